@@ -1,0 +1,2 @@
+name: napari-kreg
+display_name: Kernel restoration
