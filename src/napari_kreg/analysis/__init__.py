@@ -1,0 +1,1 @@
+"""Tools that tell how far a restoration can be trusted."""

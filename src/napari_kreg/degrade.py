@@ -1,0 +1,246 @@
+"""Simulate damage on a good image, so that a restoration can be scored against the truth."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_kreg.analysis import optics
+from napari_kreg.analysis.layout import Layout, as_floats, as_image, float_dtype
+from napari_kreg.analysis.progress import Callback, report
+
+__all__ = [
+    "PATTERNS",
+    "Degraded",
+    "degrade",
+    "dust_mask",
+    "lines_mask",
+    "random_mask",
+    "scratches_mask",
+]
+
+Seed = int | np.random.Generator
+
+
+@dataclass(frozen=True)
+class Degraded:
+    """A simulated acquisition, with what is needed to restore it.
+
+    `mask` is True at the missing pixels, and has the shape of `image` without its channel axis.
+    `psf` has sum 1 and is sampled at the original pixel size. Each is None if not applied.
+    """
+
+    image: np.ndarray
+    mask: np.ndarray | None
+    psf: np.ndarray | None
+
+
+def random_mask(shape: Sequence[int], *, fraction: float = 0.8, seed: Seed = 0) -> np.ndarray:
+    """A sparse scan: each pixel is missing with probability `fraction`."""
+    _check_fraction(fraction)
+    return np.random.default_rng(seed).random(tuple(shape)) < fraction
+
+
+def lines_mask(
+    shape: Sequence[int], *, fraction: float | None = None, seed: Seed = 0
+) -> np.ndarray:
+    """Dropped lines: bands of 1 to 3 rows, height/20 of them or enough to cover `fraction`."""
+
+    def add_band(mask: np.ndarray, rng: np.random.Generator) -> None:
+        rows = min(int(rng.integers(1, 4)), len(mask))
+        top = rng.integers(len(mask) - rows + 1)
+        mask[top : top + rows] = True
+
+    return _scatter(add_band, shape, max(shape[0] // 20, 1), fraction, seed)
+
+
+def scratches_mask(
+    shape: Sequence[int], *, fraction: float | None = None, seed: Seed = 0
+) -> np.ndarray:
+    """Scratches: straight lines 3 to 7 px wide, 12 of them or enough to cover `fraction`."""
+
+    def add_scratch(mask: np.ndarray, rng: np.random.Generator) -> None:
+        start, end = rng.random((2, 2)) * mask.shape - 0.5
+        _stroke(mask, start, end, rng.integers(3, 8) / 2)
+
+    return _scatter(add_scratch, shape, 12, fraction, seed)
+
+
+def dust_mask(shape: Sequence[int], *, fraction: float | None = None, seed: Seed = 0) -> np.ndarray:
+    """Dust: discs of radius 4 to 12 px, 60 of them or enough to cover `fraction`."""
+
+    def add_disc(mask: np.ndarray, rng: np.random.Generator) -> None:
+        centre = rng.integers(mask.shape)
+        _stroke(mask, centre, centre, int(rng.integers(4, 13)))
+
+    return _scatter(add_disc, shape, 60, fraction, seed)
+
+
+_MAKERS: dict[str, tuple[Callable[..., np.ndarray], float]] = {
+    "random": (random_mask, 0.8),
+    "lines": (lines_mask, 0.1),
+    "scratches": (scratches_mask, 0.06),
+    "dust": (dust_mask, 0.05),
+}
+PATTERNS = tuple(_MAKERS)
+
+
+def degrade(
+    image: Any,
+    *,
+    missing: str | None = None,
+    fraction: float | None = None,
+    psf: Any = None,
+    boundary: str = "unknown",
+    factor: int | Sequence[int] = 1,
+    align: str = "center",
+    gain: float = 0.0,
+    noise: float = 0.0,
+    channel_axis: int | None = None,
+    spatial_axes: Sequence[int] | None = None,
+    seed: int = 0,
+    progress: Callback = None,
+) -> Degraded:
+    """Blur, decimate, add noise and drop pixels, in that order.
+
+    Parameters
+    ----------
+    missing : "random", "lines", "scratches", "dust" or None
+        The pattern of missing pixels, drawn anew for each plane. They are set to 0.
+    fraction : float, optional
+        The share of pixels to drop; by default 0.8, 0.1, 0.06 and 0.05 for the four patterns.
+    psf : array, Gaussian σ in pixels, or one σ per spatial axis
+        The blur, centred at ``shape // 2``.
+    boundary : "unknown" or "wrap"
+        Whether the blur sees the image mirrored beyond the frame, or periodic.
+    factor, align
+        Decimation as `superresolve` models it. "center" averages whole blocks and drops any
+        rows left over; "corner" keeps ``[::factor]``.
+    gain : float
+        Image units per photon. Above 0 it adds photon noise, of variance ``gain * value``.
+    noise : float
+        The standard deviation of added Gaussian noise, in the image's units.
+
+    The dtype is kept if pixels are only dropped. Otherwise it is float32 (float64 for float64).
+
+    Examples
+    --------
+    >>> damaged = degrade(np.ones((64, 64)), psf=1.5, factor=2, missing="lines", seed=1)
+    >>> damaged.image.shape, damaged.mask.shape
+    ((32, 32), (32, 32))
+    """
+    image = as_image(image)
+    optics.require_choice("missing", missing, (None, *PATTERNS))
+    optics.require_choice("boundary", boundary, ("unknown", "wrap"))
+    optics.require_choice("align", align, ("center", "corner"))
+    for name, value in (("gain", gain), ("noise", noise)):
+        if not 0 <= value < np.inf:
+            raise ValueError(f"{name} must be zero or a positive number, but is {value!r}.")
+    ndim = max(optics.psf_ndim(psf), np.size(factor))
+    source = Layout.of(image.shape, channel_axis, spatial_axes, ndim)
+    steps = optics.factors(factor, len(source.spatial_axes))
+    kernel = None if psf is None else optics.psf_array(psf, len(steps))
+    target = _decimated(source, steps, align)
+
+    values_change = kernel is not None or max(steps) > 1 or gain > 0 or noise > 0
+    output = np.empty(target.shape, float_dtype(image.dtype) if values_change else image.dtype)
+    # Separate streams, so that turning the noise up does not move the holes.
+    noise_rng, mask_rng = np.random.default_rng(seed).spawn(2)
+    frames = list(source.frames())
+    for done, index in enumerate(frames):
+        report(progress, "Degrading", done / len(frames))
+        for clean, out in zip(source.frame(image, index), target.frame(output, index), strict=True):
+            if values_change:
+                seen = optics.decimate(_blurred(as_floats(clean), kernel, boundary), steps, align)
+                clean = _noisy(seen, gain, noise, noise_rng)
+            out[...] = clean
+
+    mask = None
+    if missing is not None:
+        mask = _draw_planes(target, missing, fraction, mask_rng)
+        output[target.broadcast(mask)] = 0
+    return Degraded(output, mask, kernel)
+
+
+def _decimated(source: Layout, steps: Sequence[int], align: str) -> Layout:
+    shape = list(source.shape)
+    for axis, step in zip(source.spatial_axes, steps, strict=True):
+        if step > shape[axis]:
+            raise ValueError(f"factor {step} is larger than axis {axis}, of {shape[axis]} pixels.")
+        shape[axis] = shape[axis] // step if align == "center" else -(-shape[axis] // step)
+    return Layout(tuple(shape), source.channel_axis, source.spatial_axes)
+
+
+def _blurred(values: np.ndarray, kernel: np.ndarray | None, boundary: str) -> np.ndarray:
+    if kernel is None:
+        return values
+    if not np.isfinite(values).all():
+        raise ValueError("image holds NaN or infinite values: inpaint them before blurring it.")
+    return optics.blur(values, kernel, wrap=boundary == "wrap")
+
+
+def _noisy(values: np.ndarray, gain: float, noise: float, rng: np.random.Generator) -> np.ndarray:
+    if gain > 0:
+        lit = np.isfinite(values) & (values > 0)
+        photons = np.where(lit, values / gain, 0)
+        if photons.max() > 1e18:
+            raise ValueError(f"gain {gain} is too small for values up to {values[lit].max():g}.")
+        values = np.where(lit, gain * rng.poisson(photons), values)
+    return values + rng.normal(0, noise, values.shape) if noise > 0 else values
+
+
+def _draw_planes(
+    layout: Layout, pattern: str, fraction: float | None, rng: np.random.Generator
+) -> np.ndarray:
+    make, usual_fraction = _MAKERS[pattern]
+    shape = [1 if axis == layout.channel_axis else n for axis, n in enumerate(layout.shape)]
+    planes = Layout(tuple(shape), layout.channel_axis, layout.spatial_axes[-2:])
+    mask = np.zeros(shape, bool)
+    for index in planes.frames():
+        planes.frame(mask, index)[0] = make(
+            planes.spatial_shape,
+            fraction=usual_fraction if fraction is None else fraction,
+            seed=rng,
+        )
+    return mask.reshape(layout.shape_without_channels)
+
+
+def _check_fraction(fraction: float) -> None:
+    if not 0 <= fraction < 1:
+        raise ValueError(f"fraction must be at least 0 and below 1, but is {fraction!r}.")
+
+
+def _scatter(
+    add: Callable[[np.ndarray, np.random.Generator], None],
+    shape: Sequence[int],
+    count: int,
+    fraction: float | None,
+    seed: Seed,
+) -> np.ndarray:
+    """Add `count` marks to an empty plane, or as many as it takes to cover `fraction` of it."""
+    if len(shape) != 2:
+        raise ValueError(f"shape must be (height, width), but is {tuple(shape)}.")
+    rng = np.random.default_rng(seed)
+    mask = np.zeros(shape, bool)
+    if fraction is None:
+        for _ in range(count):
+            add(mask, rng)
+        return mask
+    _check_fraction(fraction)
+    while np.count_nonzero(mask) < fraction * mask.size:
+        add(mask, rng)
+    return mask
+
+
+def _stroke(mask: np.ndarray, start: np.ndarray, end: np.ndarray, radius: float) -> None:
+    """Set the pixels within `radius` of the segment from `start` to `end`."""
+    low = np.maximum(np.floor(np.minimum(start, end) - radius), 0).astype(int)
+    high = np.minimum(np.ceil(np.maximum(start, end) + radius) + 1, mask.shape).astype(int)
+    box = np.s_[low[0] : high[0], low[1] : high[1]]
+    rows, columns = (grid - origin for grid, origin in zip(np.ogrid[box], start, strict=True))
+    down, across = end - start
+    along = np.clip((rows * down + columns * across) / max(down**2 + across**2, 1e-12), 0, 1)
+    mask[box] |= (rows - along * down) ** 2 + (columns - along * across) ** 2 <= radius**2
