@@ -126,10 +126,17 @@ def remove_background(psf: ArrayLike) -> np.ndarray:
 
 
 def center(psf: ArrayLike) -> np.ndarray:
-    """Shift a measured bead to ``shape // 2``, to a fraction of a pixel. The shape is kept."""
+    """Shift a measured bead to ``shape // 2``, to a fraction of a pixel.
+
+    The shape is kept, unless the shift would push a bright part out of the frame.
+    """
     values = _checked(psf)
     level, _ = _background(values)
-    shifted = ndimage.shift(values - level, -_displacement(values), mode="grid-constant") + level
+    shift = -_displacement(values)
+    landing = np.argwhere(_bright_part(values)) + shift
+    overhang = np.maximum(-landing.min(axis=0), landing.max(axis=0) + 1 - values.shape)
+    margins = [(n, n) for n in np.ceil(np.maximum(overhang - 1e-9, 0)).astype(int)]
+    shifted = ndimage.shift(np.pad(values - level, margins), shift, mode="grid-constant") + level
     return _normalized(np.maximum(shifted, values.min()))
 
 
@@ -173,7 +180,7 @@ def problems(psf: ArrayLike) -> list[str]:
     found = []
     level, _ = _background(values)
     low, middle = np.percentile(values, [5, 50])
-    on_a_plateau = low > 0.5 * level and middle - low < 0.25 * (values.max() - middle)
+    on_a_plateau = low > 0.4 * middle and middle - low < 0.25 * (values.max() - middle)
     share = level * values.size / values.sum()
     if on_a_plateau and share > 0.05:
         found.append(
@@ -234,6 +241,8 @@ def _displacement(values: np.ndarray) -> np.ndarray:
 
 def _is_symmetric(spot: np.ndarray) -> bool:
     """Whether a spot matches its mirror image, as a bead does and a camera's shake does not."""
+    # Spherical aberration makes real beads lopsided in depth, so judge them from above.
+    spot = spot.sum(axis=tuple(range(spot.ndim - 2)))
     spot = spot[ndimage.find_objects((spot > 0).astype(np.uint8))[0]]
     shift = 2 * np.array(ndimage.center_of_mass(spot)) - (np.array(spot.shape) - 1)
     mirrored = ndimage.shift(np.flip(spot), shift, order=1, mode="grid-constant")

@@ -1,0 +1,7 @@
+"""Recipes: the settings of a restoration, as a small JSON file that can be run again."""
+
+from napari_kreg.recipe.document import FORMAT_VERSION
+from napari_kreg.recipe.model import Recipe
+from napari_kreg.recipe.psfs import ArrayPSF, GaussianPSF, OpticsPSF
+
+__all__ = ["FORMAT_VERSION", "ArrayPSF", "GaussianPSF", "OpticsPSF", "Recipe"]

@@ -1,0 +1,99 @@
+"""A recipe's JSON text: reading it as editors save it, and naming what is wrong with it."""
+
+from __future__ import annotations
+
+import difflib
+import json
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+FORMAT_VERSION = 1
+VERSION_KEY = "napari_kreg_recipe"
+
+
+class Section(BaseModel):
+    """A part of a recipe: immutable, and with no keys but its own."""
+
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        arbitrary_types_allowed=True,
+        defer_build=True,
+    )
+
+
+def dumps(settings: Mapping[str, Any]) -> str:
+    """One setting to a line."""
+    entries = {VERSION_KEY: FORMAT_VERSION, **settings}.items()
+    lines = (f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in entries)
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def loads(text: str | bytes) -> Any:
+    """Parse JSON in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    try:
+        if isinstance(text, bytes):
+            text = text.decode(json.detect_encoding(text))
+        # Old Mac editors end lines with CR alone, and word processors indent with no-break spaces.
+        text = re.sub("\r\n?", "\n", text).replace("\xa0", " ").strip("\ufeff\x00\x1a")
+        return json.loads(text, object_pairs_hook=_without_repeats)
+    except UnicodeDecodeError:
+        raise ValueError("The recipe is not text in UTF-8 or UTF-16; save it as UTF-8.") from None
+    except json.JSONDecodeError as error:
+        raise ValueError(
+            f"The recipe is not valid JSON at line {error.lineno}, column {error.colno}: "
+            f"{error.msg[0].lower()}{error.msg[1:]}."
+        ) from None
+    except RecursionError:
+        raise ValueError("The file is nested too deeply to be a recipe.") from None
+
+
+def settings_of(document: Any) -> dict[str, Any]:
+    """The document's settings, once its format version is known to be readable."""
+    if not isinstance(document, Mapping) or VERSION_KEY not in document:
+        raise ValueError(
+            f'This is not a recipe: it must be a JSON object with "{VERSION_KEY}": '
+            f"{FORMAT_VERSION}."
+        )
+    settings = dict(document)
+    version = settings.pop(VERSION_KEY)
+    if isinstance(version, bool) or not isinstance(version, int | float) or version < 1:
+        raise ValueError(f'"{VERSION_KEY}" must be a format version such as 1, not {version!r}.')
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"The recipe has format version {version}, but this napari-kreg reads up to "
+            f"{FORMAT_VERSION}; upgrade napari-kreg."
+        )
+    return settings
+
+
+def explain(error: ValidationError, known_keys: Iterable[str]) -> str:
+    """One sentence about the first fault, preferring an unknown key: it often causes the rest."""
+    unknown = ("extra_forbidden", "unexpected_keyword_argument")
+    fault = min(error.errors(), key=lambda fault: fault["type"] not in unknown)
+    # The tags of a union's members, written <like this>, are no keys of the document.
+    keys = [str(key) for key in fault["loc"] if not str(key).startswith(("<", "["))]
+    path = ".".join(keys)
+    if fault["type"] in unknown:
+        similar = difflib.get_close_matches(keys[-1].lower(), list(known_keys), n=1)
+        hint = f'; did you mean "{similar[0]}"?' if similar and similar != keys[-1:] else "."
+        return f"The recipe has an unknown key {json.dumps(path, ensure_ascii=False)}{hint}"
+    if fault["type"] == "missing":
+        return f'The recipe needs the key "{path}".'
+    if fault["type"] == "value_error":
+        return str(fault["ctx"]["error"])
+    rule = re.sub(r"^(Input|Value|Tuple) ", "", fault["msg"]).split(", unable to")[0]
+    return f'"{path}" {rule}, but is {repr(fault["input"])[:60]}.'
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    entries: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in entries:
+            raise ValueError(f"The recipe gives the key {json.dumps(key)} twice; keep one.")
+        entries[key] = value
+    return entries
