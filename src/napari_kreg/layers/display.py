@@ -1,0 +1,47 @@
+"""How new layers look, and how the plugin recognises its own."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from napari.layers import Image, Layer
+
+METADATA_KEY = "napari-kreg"
+"""`layer.metadata[METADATA_KEY]` is a dict whose "role" says what the plugin made the layer as."""
+
+_LOOK = (
+    "blending",
+    "colormap",
+    "gamma",
+    "opacity",
+    "interpolation2d",
+    "interpolation3d",
+    "rendering",
+    "depiction",
+    "iso_threshold",
+    "attenuation",
+    "projection_mode",
+    "rgb",
+)
+
+
+def look_of(layer: Image) -> dict[str, Any]:
+    """Keyword arguments that make a new Image layer look like `layer`."""
+    look = {name: getattr(layer, name) for name in _LOOK}
+    return look | {"contrast_limits": tuple(layer.contrast_limits)}
+
+
+def tagged(role: str, **details: Any) -> dict[str, Any]:
+    """The metadata of a layer that the plugin makes."""
+    return {METADATA_KEY: {"role": role, **details}}
+
+
+def details_of(layer: Layer) -> dict[str, Any]:
+    """What `tagged` stored; empty for a layer of the user's own."""
+    details = layer.metadata.get(METADATA_KEY)
+    return details if isinstance(details, dict) else {}
+
+
+def role_of(layer: Layer) -> str | None:
+    return details_of(layer).get("role")

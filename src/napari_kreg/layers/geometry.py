@@ -1,0 +1,162 @@
+"""Where a layer's pixels lie in the world."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from napari.components import ViewerModel
+    from napari.layers import Layer
+
+Window = tuple[slice, ...]
+"""A box of pixels: one slice per axis, each with its start and stop."""
+
+
+def full_resolution(layer: Layer) -> Any:
+    """The layer's array, unloaded. (`np.asarray` of multiscale data gives the coarsest level.)"""
+    return layer.data[0] if layer.multiscale else layer.data
+
+
+def layer_shape(layer: Layer) -> tuple[int, ...]:
+    """The full-resolution shape of an Image or Labels layer, without an RGB axis."""
+    return tuple(int(n) for n in full_resolution(layer).shape[: layer.ndim])
+
+
+def whole(shape: Sequence[int]) -> Window:
+    return tuple(slice(0, n) for n in shape)
+
+
+def window_shape(window: Window) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in window)
+
+
+def padded(window: Window, margin: int, axes: Sequence[int], shape: Sequence[int]) -> Window:
+    """`window` with a margin along `axes`, cut off at `shape`."""
+    return tuple(
+        slice(max(part.start - margin, 0), min(part.stop + margin, n)) if axis in axes else part
+        for axis, (part, n) in enumerate(zip(window, shape, strict=True))
+    )
+
+
+def relative(inner: Window, outer: Window) -> Window:
+    """The index that cuts `inner` out of an array that holds `outer`."""
+    return tuple(
+        slice(part.start - around.start, part.stop - around.start)
+        for part, around in zip(inner, outer, strict=True)
+    )
+
+
+def world_matrix(layer: Layer, viewer: ViewerModel | None = None) -> np.ndarray:
+    """The homogeneous matrix from the layer's coordinates to the world's.
+
+    Given the viewer, it includes the conversion of units (nm to µm) that napari draws with.
+    """
+    # `data_to_world` takes one point at a time.
+    origin = np.array(layer.data_to_world(np.zeros(layer.ndim)))
+    matrix = np.eye(layer.ndim + 1)
+    matrix[:-1, -1] = origin
+    for axis, step in enumerate(np.eye(layer.ndim)):
+        matrix[:-1, axis] = np.array(layer.data_to_world(step)) - origin
+    world_units = None if viewer is None else viewer.layers.extent.units
+    if world_units is not None and len(world_units) >= layer.ndim:
+        for axis, unit in enumerate(world_units[-layer.ndim :]):
+            matrix[axis] *= (1 * layer.units[axis]).to(unit).magnitude
+    return matrix
+
+
+def displayed_axes(layer: Layer, viewer: ViewerModel | None) -> tuple[int, ...]:
+    """All of the layer's axes in the viewer's order: the last two are those on the screen."""
+    if viewer is None:
+        return tuple(range(layer.ndim))
+    absent = viewer.dims.ndim - layer.ndim
+    return tuple(int(axis) - absent for axis in viewer.dims.order if axis >= absent)
+
+
+def slider_position(layer: Layer, viewer: ViewerModel) -> tuple[int, ...]:
+    """The index in the layer that the sliders point at. It may lie outside the layer."""
+    point = np.append(viewer.dims.point[-layer.ndim :], 1)
+    index = np.linalg.solve(world_matrix(layer, viewer), point)[:-1]
+    return tuple(int(i) for i in np.round(index))
+
+
+def pixel_map(source: Layer, target: Layer, viewer: ViewerModel | None = None) -> np.ndarray:
+    """The matrix `[A | b]` that takes a pixel index of `source` to `target`'s coordinates.
+
+    napari aligns the last axes of its layers. Axes that only `target` has stand at the sliders.
+    """
+    to_world = world_matrix(source, viewer)
+    extra = target.ndim - source.ndim
+    if extra > 0:
+        sliders = np.zeros((extra, source.ndim + 1))
+        if viewer is not None:
+            sliders[:, -1] = viewer.dims.point[-target.ndim : -source.ndim]
+        to_world = np.vstack([sliders, to_world])
+    matrix = np.linalg.solve(world_matrix(target, viewer), to_world[-target.ndim - 1 :])[:-1]
+    nearest = np.round(matrix)
+    return np.where(np.abs(matrix - nearest) < 1e-9, nearest, matrix)
+
+
+@dataclass(frozen=True)
+class Placement:
+    """A copy of a layer's position, to give to the layers that are made from it."""
+
+    scale: np.ndarray
+    translate: np.ndarray
+    rotate: np.ndarray
+    shear: np.ndarray
+    affine: np.ndarray
+    units: tuple[Any, ...]
+    axis_labels: tuple[str, ...]
+
+    @classmethod
+    def of(cls, layer: Layer) -> Placement:
+        return cls(
+            scale=np.array(layer.scale, dtype=float),
+            translate=np.array(layer.translate, dtype=float),
+            rotate=np.array(layer.rotate),
+            shear=np.array(layer.shear),
+            affine=np.array(layer.affine.affine_matrix),
+            units=tuple(layer.units),
+            axis_labels=tuple(layer.axis_labels),
+        )
+
+    def shifted(self, origin: Sequence[float] | np.ndarray) -> Placement:
+        """The placement of a crop whose first pixel is at the index `origin`."""
+        from napari.utils.transforms import Affine
+
+        linear = Affine(scale=self.scale, rotate=self.rotate, shear=self.shear).linear_matrix
+        return replace(self, translate=self.translate + linear @ np.asarray(origin, dtype=float))
+
+    def resampled(self, zoom: Sequence[float], align: str = "center") -> Placement:
+        """The placement of the same scene with `zoom` times as many pixels along each axis."""
+        step = 1 / np.asarray(zoom, dtype=float)
+        # Coordinates are pixel centres, so pixels that share their outer edge differ in origin.
+        origin = (step - 1) / 2 if align == "center" else np.zeros_like(step)
+        return replace(self.shifted(origin), scale=self.scale * step)
+
+    def last_axes(self, count: int) -> Placement:
+        """The placement of a layer that has only the last axes, and so shows on every plane."""
+        from napari.utils.transforms import Affine
+
+        full = Affine(scale=self.scale, rotate=self.rotate, shear=self.shear).linear_matrix
+        part = Affine(linear_matrix=full[-count:, -count:], translate=self.translate[-count:])
+        return Placement(
+            scale=np.array(part.scale),
+            translate=np.array(part.translate),
+            rotate=np.array(part.rotate),
+            shear=np.array(part.shear),
+            affine=self.affine[-count - 1 :, -count - 1 :],
+            units=self.units[-count:],
+            axis_labels=self.axis_labels[-count:],
+        )
+
+    def keywords(self) -> dict[str, Any]:
+        """Keyword arguments for any layer class. Layers never share the arrays."""
+        return {
+            name: value.copy() if isinstance(value, np.ndarray) else value
+            for name, value in vars(self).items()
+        }

@@ -1,0 +1,77 @@
+"""Run one job at a time in a napari thread worker."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from napari.qt.threading import create_worker
+from superqt.utils import FunctionWorker
+
+from napari_kreg import Cancelled, Progress
+
+Report = Callable[[Progress], None]
+"""The `progress` argument of the core's functions. It raises `Cancelled` to stop the job."""
+
+
+@dataclass
+class Outcome:
+    """How a job ended: with a value or an error, and with the warnings meant for users."""
+
+    value: Any = None
+    error: Exception | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+class Job:
+    """`work(report)` in a worker, then `finish(outcome)` on the GUI thread.
+
+    A cancelled job is abandoned, not awaited: numba cannot be interrupted while it compiles.
+    Its thread stops at the next report, and `finish` is never called.
+    """
+
+    def __init__(self, work: Callable[[Report], Any], finish: Callable[[Outcome], None]) -> None:
+        self.progress = Progress("Starting", 0.0)
+        self._work: Callable[[Report], Any] | None = work
+        self._finish: Callable[[Outcome], None] | None = finish
+        self._outcome = Outcome()
+        # superqt's class, unlike napari's, does not repeat each warning as a notification.
+        self._worker = create_worker(self._run, _worker_class=FunctionWorker, _start_thread=False)
+        self._worker.warned.connect(self._keep_warning)
+        self._worker.finished.connect(self._deliver)
+        self._worker.start()
+
+    def __repr__(self) -> str:
+        return "napari-kreg"  # napari shows this when it asks whether to close during a job
+
+    def cancel(self) -> None:
+        self._finish = None
+        self._worker.quit()
+
+    def _report(self, progress: Progress) -> None:
+        if self._worker.abort_requested:  # napari sets this too, when its window closes
+            raise Cancelled
+        self.progress = progress
+
+    def _run(self) -> None:
+        # napari keeps every worker until its window closes, so let go of the arrays.
+        work, self._work = self._work, None
+        try:
+            if work is not None and not self._worker.abort_requested:
+                self._outcome.value = work(self._report)
+        except Cancelled:
+            pass
+        except Exception as error:  # a RuntimeError would end the worker without any signal
+            self._outcome.error = error
+
+    def _keep_warning(self, shown: tuple[Any, ...]) -> None:
+        message, category = str(shown[0]), shown[1]
+        if issubclass(category, UserWarning) and message not in self._outcome.warnings:
+            self._outcome.warnings.append(message)
+
+    def _deliver(self) -> None:
+        finish, outcome = self._finish, self._outcome
+        self._finish, self._outcome = None, Outcome()
+        if finish is not None and not self._worker.abort_requested:
+            finish(outcome)

@@ -1,0 +1,68 @@
+"""Give every test a display, and napari users' least forgiving numba threading layer."""
+
+import atexit
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+# This layer aborts the process when two threads enter it, and is all that many users have.
+os.environ["NUMBA_THREADING_LAYER"] = "workqueue"
+
+
+def _start_xvfb():
+    """Start a virtual display on a free number. Xvfb writes the number once it is ready."""
+    read_end, write_end = os.pipe()
+    options = ["-displayfd", str(write_end), "-screen", "0", "1280x800x24", "-nolisten", "tcp"]
+    server = subprocess.Popen(
+        ["Xvfb", *options, "-noreset"], pass_fds=[write_end], stderr=subprocess.DEVNULL
+    )
+    os.close(write_end)
+    with os.fdopen(read_end) as pipe:
+        number = pipe.readline().strip()
+    atexit.register(server.terminate)
+    if number:
+        os.environ["DISPLAY"] = f":{number}"
+
+
+def _has_display():
+    return sys.platform != "linux" or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY")))
+
+
+@pytest.fixture(scope="session")
+def qapp_args():
+    """pytest-qt asks for this just before it makes the application, which needs the display."""
+    if not _has_display() and shutil.which("Xvfb"):
+        _start_xvfb()
+    if not _has_display():
+        pytest.fail("The viewer tests need a display: install Xvfb (see docs/development.md).")
+    return ["napari-kreg-tests"]
+
+
+@pytest.fixture(scope="session")
+def _shared_viewer(qapp):
+    import napari
+
+    viewer = napari.Viewer()
+    yield viewer
+    viewer.close()
+
+
+@pytest.fixture
+def viewer(_shared_viewer, qtbot):
+    """A real, visible napari viewer. Opening one takes seconds, so it is emptied and reused."""
+    from qtpy.QtCore import QThreadPool
+
+    viewer = _shared_viewer
+    yield viewer
+    for widget in list(viewer.window.dock_widgets.values()):
+        native = getattr(widget, "native", widget)
+        viewer.window.remove_dock_widget(native)
+        native.deleteLater()
+    qtbot.waitUntil(lambda: QThreadPool.globalInstance().activeThreadCount() == 0, timeout=300_000)
+    viewer.dims.ndisplay = 2
+    viewer.dims.order = tuple(range(viewer.dims.ndim))
+    viewer.canvas.grid.enabled = False
+    viewer.layers.clear()
