@@ -1,1 +1,24 @@
-"""Tools that tell how far a restoration can be trusted."""
+"""Find defects, and tell how far a restoration can be trusted. Nothing here needs napari."""
+
+from napari_kreg.analysis.check import FillCheck, check_fill, uncertainty
+from napari_kreg.analysis.classical import baselines
+from napari_kreg.analysis.defects import Defect, describe_defects, find_defects
+from napari_kreg.analysis.grain import add_grain
+from napari_kreg.analysis.scores import Metrics, Scores, metrics
+from napari_kreg.analysis.sweeps import Sweep, sweep
+
+__all__ = [
+    "Defect",
+    "FillCheck",
+    "Metrics",
+    "Scores",
+    "Sweep",
+    "add_grain",
+    "baselines",
+    "check_fill",
+    "describe_defects",
+    "find_defects",
+    "metrics",
+    "sweep",
+    "uncertainty",
+]

@@ -1,0 +1,234 @@
+"""Estimate a fill's error where there is no ground truth, by hiding pixels that are known."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import napari_kreg as kreg
+from napari_kreg.analysis.classical import fill_biharmonic
+from napari_kreg.analysis.error_model import ErrorModel, error_terms
+from napari_kreg.analysis.hiding import choose_hidden
+from napari_kreg.analysis.holes import Cell, Holes, Window, depth
+from napari_kreg.analysis.layout import as_floats, as_image, cast
+from napari_kreg.analysis.progress import Callback, portion, report
+from napari_kreg.analysis.texture import fill_nearest
+
+_STAGE = "Filling hidden pixels"
+_FEWEST_ROUNDS = 4
+_MOST_PIXELS = 2**21  # in the windows of all rounds, unless the fewest rounds need more
+_MOST_ROUNDS = 12
+_ENOUGH_HIDDEN = 20_000
+
+
+@dataclass(frozen=True)
+class FillCheck:
+    """Estimated root-mean-square errors of filling the mask, in the image's units."""
+
+    rmse: float
+    biharmonic_rmse: float
+    nearest_rmse: float
+    pixels: int
+    """How many known values were hidden and filled."""
+    _models: tuple[ErrorModel | None, ...] = field(repr=False, compare=False)
+
+    def summary(self) -> str:
+        return (
+            f"Expected error of the fill: {_figure(self.rmse)} (RMS, in the image's units).\n"
+            f"Biharmonic filling: {_figure(self.biharmonic_rmse)}. "
+            f"Nearest value: {_figure(self.nearest_rmse)}.\n"
+            f"Estimated by hiding {self.pixels:,} known pixels near the mask."
+        )
+
+
+def check_fill(
+    image: Any, mask: Any = None, *, seed: int = 0, progress: Callback = None, **options: Any
+) -> FillCheck:
+    """Estimate the error of ``inpaint(image, mask, **options)`` from the image alone.
+
+    Copies of the mask are laid beside it, the known pixels under them are hidden and filled, and
+    the fill is compared with their values. The errors are then scaled by how much harder or
+    easier the real holes look than the copies. They include the noise of the hidden pixels, which
+    no fill can predict. Of a large image, only a sample of windows is filled.
+
+    Examples
+    --------
+    >>> image = np.random.default_rng(0).normal(100, 5, (64, 64))
+    >>> image[30:33] = np.nan
+    >>> 4 < check_fill(image, quality="fast").rmse < 7
+    True
+    """
+    holes = Holes(image, mask, options.get("channel_axis"), options.get("spatial_axes"))
+    cells = list(holes.cells(partial(report, progress, "Reading the mask", 0.0)))
+    if not cells:
+        raise ValueError("The mask is empty: mark the pixels to fill before checking the fill.")
+    rng = np.random.default_rng(seed)
+    plan = _plan_rounds(cells, holes.layout.channels, rng)
+    rounds = sum(plan.values())
+    trials: list[list[_Trial]] = [[] for _ in range(holes.layout.channels)]
+    done = 0
+    for number, repeats in plan.items():
+        window = holes.window(cells[number])
+        used = np.zeros_like(window.missing)
+        for _ in range(repeats):
+            step = portion(progress, _STAGE, done, rounds)
+            keep_alive = partial(report, step, _STAGE)
+            keep_alive(0.0)
+            done += 1
+            hidden = choose_hidden(window, used, rng)
+            if not hidden.any():
+                continue
+            used |= hidden
+            filled = _fill(holes, window, hidden, options, step)
+            for channel in np.flatnonzero(hidden.reshape(len(hidden), -1).any(axis=1)):
+                keep_alive(1.0)
+                trial = _score(holes, window, channel, hidden, filled, options, keep_alive)
+                trials[channel].append(trial)
+    if not any(trials):
+        raise ValueError("There are too few known pixels near the mask to hide some of them.")
+    return _conclude(trials)
+
+
+def uncertainty(
+    image: Any,
+    mask: Any,
+    filled: Any,
+    *,
+    check: FillCheck | None = None,
+    seed: int = 0,
+    progress: Callback = None,
+    **options: Any,
+) -> np.ndarray:
+    """The standard deviation of the error at each pixel of `filled`, in the image's units.
+
+    `filled` is ``inpaint(image, mask, **options).image``. The deviation grows with the local
+    variation of the fill and the distance to known pixels, by amounts that `check_fill` measures
+    on this image; pass its result as `check` to save running it again.
+
+    The result is float32, 0 at known pixels, and NaN in a channel that has no pixels to check on.
+    """
+    holes = Holes(image, mask, options.get("channel_axis"), options.get("spatial_axes"))
+    layout, spacing = holes.layout, options.get("spacing")
+    filled = as_image(filled, "filled")
+    if tuple(filled.shape) != layout.shape:
+        raise ValueError(f"filled has shape {filled.shape}, but the image has {layout.shape}.")
+    deviation = np.zeros(layout.shape, np.float32)
+    cells = list(holes.cells(partial(report, progress, "Reading the mask", 0.0)))
+    if not cells:
+        return deviation
+    if check is None:
+        check = check_fill(
+            image, mask, seed=seed, progress=portion(progress, _STAGE, 0, 2), **options
+        )
+        progress = portion(progress, "Estimating the uncertainty", 1, 2)
+    if len(check._models) != layout.channels:
+        raise ValueError("check was made on an image with another number of channels.")
+    for done, cell in enumerate(cells):
+        window = holes.window(cell)
+        values = as_floats(layout.frame(filled, window.index))
+        distance = depth(window.missing, spacing)
+        for channel, out in enumerate(layout.frame(deviation, window.index)):
+            report(progress, "Estimating the uncertainty", done / len(cells))
+            model, own = check._models[channel], window.own[channel]
+            if model is None:
+                out[own] = np.nan
+            elif own.any():
+                terms = error_terms(values[channel], distance[channel], own, spacing)
+                out[own] = np.sqrt(model.variance(terms))
+    return deviation
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """One round in one channel."""
+
+    errors: np.ndarray
+    """A row per hidden pixel: ours, biharmonic's and the nearest value's."""
+    hidden_terms: np.ndarray
+    missing_terms: np.ndarray
+    share: float
+    """The share of the window's missing values that lie in this channel."""
+
+
+def _plan_rounds(cells: list[Cell], channels: int, rng: np.random.Generator) -> Counter[int]:
+    """How many rounds each cell gets: in proportion to its missing pixels, evenly spread."""
+    counts = np.array([cell.count for cell in cells])
+    sizes = [channels * np.prod([part.stop - part.start + 32 for part in c.box]) for c in cells]
+    wanted = max(len(cells), _ENOUGH_HIDDEN / counts.mean())
+    affordable = _MOST_PIXELS / np.average(sizes, weights=counts)
+    rounds = int(np.clip(min(wanted, affordable), _FEWEST_ROUNDS, _MOST_ROUNDS))
+    marks = (np.arange(rounds) + rng.random()) / rounds * counts.sum()
+    return Counter(np.searchsorted(np.cumsum(counts), marks, side="right").tolist())
+
+
+def _fill(
+    holes: Holes, window: Window, hidden: np.ndarray, options: dict[str, Any], progress: Callback
+) -> np.ndarray:
+    layout = holes.layout
+    changes: dict[str, Any] = {"channel_axis": 0, "spatial_axes": tuple(range(1, hidden.ndim))}
+    if options.get("guide") is not None:
+        guide = layout.broadcast(options["guide"], "guide")
+        changes["guide"] = np.array(layout.frame(guide, window.index))
+    result = kreg.inpaint(
+        window.values, window.missing | hidden, progress=progress, **(options | changes)
+    )
+    return result.image
+
+
+def _score(
+    holes: Holes,
+    window: Window,
+    channel: int,
+    hidden: np.ndarray,
+    filled: np.ndarray,
+    options: dict[str, Any],
+    keep_alive: Any,
+) -> _Trial:
+    truth, missing, own = window.values[channel], window.missing[channel], window.own[channel]
+    hidden, spacing = hidden[channel], options.get("spacing")
+    unknown = missing | hidden
+    fills = (
+        filled[channel],
+        fill_biharmonic(truth, unknown, lambda: keep_alive(1.0), wanted=hidden),
+        fill_nearest(truth, unknown),
+    )
+    rounded = [cast(fill, holes.image.dtype).astype(np.float64) for fill in fills]
+    # The two sets do not overlap, and each is measured in the mask that it was filled with.
+    distance = np.where(hidden, *depth(np.stack([unknown, missing]), spacing))
+    terms = error_terms(rounded[0], distance, hidden | own, spacing)
+    is_hidden = hidden[hidden | own]
+    return _Trial(
+        errors=np.stack([fill[hidden] - truth[hidden] for fill in rounded], axis=1),
+        hidden_terms=terms[is_hidden],
+        missing_terms=terms[~is_hidden],
+        share=own.sum() / window.own.sum(),
+    )
+
+
+def _conclude(channels: list[list[_Trial]]) -> FillCheck:
+    models: list[ErrorModel | None] = []
+    squares, shares, pixels = [], [], 0
+    for trials in channels:
+        if not trials:
+            models.append(None)
+            continue
+        errors = np.concatenate([trial.errors for trial in trials])
+        terms = np.concatenate([trial.hidden_terms for trial in trials])
+        model = ErrorModel.fit(terms, errors[:, 0])
+        models.append(model)
+        on_hidden = model.variance(terms).mean()
+        # Every round stands for the same number of missing pixels.
+        on_missing = np.mean([model.variance(t.missing_terms).mean() for t in trials])
+        squares.append((errors**2).mean(axis=0) * (on_missing / on_hidden if on_hidden else 1))
+        shares.append(sum(trial.share for trial in trials))
+        pixels += len(errors)
+    ours, biharmonic, nearest = np.sqrt(np.average(squares, axis=0, weights=shares)).tolist()
+    return FillCheck(ours, biharmonic, nearest, pixels, tuple(models))
+
+
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 1000 else f"{value:.3g}"

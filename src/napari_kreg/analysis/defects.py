@@ -1,0 +1,207 @@
+"""Find the pixels that a camera or a scanner got wrong."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from enum import IntEnum
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from napari_kreg.analysis.layout import Layout, as_floats, as_image
+from napari_kreg.analysis.outliers import find_outliers
+from napari_kreg.analysis.progress import Callback, report
+from napari_kreg.analysis.stripes import find_bad_rows
+
+DEFAULT_THRESHOLD = 3.5
+_FEWEST_PLANES = 3  # for a defect to count as persistent
+_FEWEST_CLIPPED = 4
+
+
+class Defect(IntEnum):
+    """The label values that `find_defects` gives."""
+
+    HOT = 1
+    DEAD = 2
+    LINE = 3
+    SATURATED = 4
+    NODATA = 5
+
+
+_WORDS = {
+    Defect.HOT: "hot",
+    Defect.DEAD: "dead",
+    Defect.LINE: "in bad rows or columns",
+    Defect.SATURATED: "saturated",
+    Defect.NODATA: "without data",
+}
+
+
+def find_defects(
+    image: Any,
+    *,
+    pixels: bool = True,
+    lines: bool = True,
+    saturated: bool | float = False,
+    nodata: float | None = None,
+    threshold: float | None = None,
+    channel_axis: int | None = None,
+    spatial_axes: Sequence[int] | None = None,
+    progress: Callback = None,
+) -> np.ndarray:
+    """Label the defective pixels of an image or a stack, as a mask for `inpaint`.
+
+    Parameters
+    ----------
+    pixels : bool
+        Find hot and dead pixels. In a stack, also those that are too faint to see in one plane
+        but persist through all of them.
+    lines : bool
+        Find dropped and striped rows and columns.
+    saturated : bool or float
+        Find pixels at or above this level. True finds the level at which each channel clips,
+        if it does.
+    nodata : float, optional
+        Find pixels of this value. NaN and infinity are always found.
+    threshold : float, optional
+        How far a pixel or a line must stand out, in multiples of the local noise and texture.
+        The default is 3.5; higher finds fewer.
+    spatial_axes : sequence of int, optional
+        The last two of them are the camera's plane. A lazy stack is read one plane at a time.
+
+    Returns
+    -------
+    ndarray of uint8
+        0 or a `Defect`, with the image's shape less its channel axis. A pixel that is defective
+        in any channel is labelled.
+
+    Examples
+    --------
+    >>> image = np.random.default_rng(0).normal(100, 1, (32, 32))
+    >>> image[5, 7] = 200
+    >>> np.argwhere(find_defects(image) == Defect.HOT).tolist()
+    [[5, 7]]
+    """
+    image = as_image(image)
+    threshold = DEFAULT_THRESHOLD if threshold is None else threshold
+    if not 0 < threshold < np.inf:
+        raise ValueError(f"threshold must be a positive number, but is {threshold!r}.")
+    layout = Layout.of(image.shape, channel_axis, spatial_axes)
+    layout = Layout(layout.shape, layout.channel_axis, layout.spatial_axes[-2:])
+    frames = list(layout.frames())
+    if nodata is not None and image.dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            nodata = float(image.dtype.type(nodata))  # -9999.9 is another number in float32
+
+    def read(index: tuple) -> np.ndarray:
+        frame = as_floats(layout.frame(image, index))
+        frame[~np.isfinite(frame) | (frame == nodata)] = np.nan
+        return frame
+
+    if isinstance(saturated, bool | np.bool_):
+        ceilings = np.full(layout.channels, np.inf)
+        if saturated:
+            ceilings = _clipping_levels(read, frames, layout.channels, progress)
+    else:
+        ceilings = np.full(layout.channels, float(saturated))
+
+    flat = Layout(
+        tuple(1 if axis == layout.channel_axis else n for axis, n in enumerate(layout.shape)),
+        layout.channel_axis,
+        layout.spatial_axes,
+    )
+    labels = np.zeros(flat.shape, np.uint8)
+    stacked = pixels and len(frames) >= _FEWEST_PLANES
+    averages = [_Average(layout.spatial_shape) for _ in range(layout.channels if stacked else 0)]
+    for done, index in enumerate(frames):
+        keep_alive = partial(report, progress, "Finding defects", done / (len(frames) + stacked))
+        found = flat.frame(labels, index)[0]
+        for channel, plane in enumerate(read(index)):
+            keep_alive()
+            own = _label_unusable(plane, ceilings[channel], threshold if lines else None)
+            if pixels:
+                signs, repaired = find_outliers(
+                    np.where(own > 0, np.nan, plane), threshold, keep_alive
+                )
+                _label_outliers(own, signs)
+                if stacked:
+                    averages[channel].add(repaired, signs)
+            np.maximum(found, own, out=found)
+
+    for average in averages:
+        keep_alive = partial(report, progress, "Finding defects", len(frames) / (len(frames) + 1))
+        signs = average.persistent(threshold, keep_alive)
+        for index in frames:
+            _label_outliers(flat.frame(labels, index)[0], signs)
+    return labels.reshape(layout.shape_without_channels)
+
+
+def describe_defects(labels: np.ndarray) -> str:
+    """Say in a sentence what `find_defects` found."""
+    counts = {kind: np.count_nonzero(labels == kind) for kind in Defect}
+    total = sum(counts.values())
+    if not total:
+        return "Found no defects."
+    parts = ", ".join(f"{count:,} {_WORDS[kind]}" for kind, count in counts.items() if count)
+    noun = "pixel" if total == 1 else "pixels"
+    return f"Found {total:,} {noun} ({100 * total / labels.size:.3g}%): {parts}."
+
+
+class _Average:
+    """The mean plane of a stack, in which noise fades and the camera's faults remain."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self._sum = np.zeros(shape)
+        self._count = np.zeros(shape, np.int32)
+        self._votes = np.zeros(shape, np.int32)
+
+    def add(self, repaired: np.ndarray, signs: np.ndarray) -> None:
+        self._sum += np.nan_to_num(repaired)
+        self._count += ~np.isnan(repaired)
+        self._votes += signs
+
+    def persistent(self, threshold: float, keep_alive: Callable[[], None]) -> np.ndarray:
+        """Signs of the pixels that are bad in most planes, or in the mean of all."""
+        enough = self._count >= _FEWEST_PLANES
+        mean = np.where(enough, self._sum / np.maximum(self._count, 1), np.nan)
+        signs, _ = find_outliers(mean, threshold, keep_alive)
+        majority = enough & (2 * np.abs(self._votes) > self._count)
+        return np.where(majority, np.sign(self._votes), signs)
+
+
+def _label_unusable(plane: np.ndarray, ceiling: float, line_threshold: float | None) -> np.ndarray:
+    labels = np.zeros(plane.shape, np.uint8)
+    labels[plane >= ceiling] = Defect.SATURATED
+    labels[np.isnan(plane)] = Defect.NODATA
+    if line_threshold is not None:
+        for values, found in ((plane, labels), (plane.T, labels.T)):
+            rows = find_bad_rows(np.where(found > 0, np.nan, values), line_threshold)
+            found[rows[:, None] & (found == 0)] = Defect.LINE
+    return labels
+
+
+def _label_outliers(labels: np.ndarray, signs: np.ndarray) -> None:
+    labels[(labels == 0) & (signs > 0)] = Defect.HOT
+    labels[(labels == 0) & (signs < 0)] = Defect.DEAD
+
+
+def _clipping_levels(
+    read: Callable[[tuple], np.ndarray], frames: list[tuple], channels: int, progress: Callback
+) -> np.ndarray:
+    """Each channel's maximum if it is a converter's last value or pixels pile up there."""
+    tops: list[dict[float, int]] = [{} for _ in range(channels)]
+    for done, index in enumerate(frames):
+        report(progress, "Finding the saturation level", done / len(frames))
+        for top, plane in zip(tops, read(index), strict=True):
+            values, counts = np.unique(plane[~np.isnan(plane)], return_counts=True)
+            for value, count in zip(values[-2:], counts[-2:], strict=True):
+                top[value] = top.get(value, 0) + count
+    levels = np.full(channels, np.inf)
+    for channel, top in enumerate(tops):
+        if len(top) > 1:
+            second, highest = sorted(top)[-2:]
+            last_code = highest >= 255 and np.log2(highest + 1) % 1 == 0
+            if last_code or top[highest] >= _FEWEST_CLIPPED * top[second]:
+                levels[channel] = highest
+    return levels

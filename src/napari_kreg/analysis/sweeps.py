@@ -1,0 +1,85 @@
+"""Restore one image with several values of one setting."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+import napari_kreg as kreg
+from napari_kreg.analysis.optics import require_choice
+from napari_kreg.analysis.progress import Callback, portion
+from napari_kreg.options import KERNELS, SOLVERS
+
+SWEEPS = ("rho", "kernel", "solver")
+_RHO_FACTORS = (1 / 16, 1 / 4, 1, 4, 16)
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """``images[i]`` and ``results[i]`` were restored with `parameter` set to ``values[i]``.
+
+    `diverged` lists the values that gave no image.
+    """
+
+    parameter: str
+    values: tuple[Any, ...]
+    images: np.ndarray
+    results: tuple[kreg.Result, ...]
+    diverged: tuple[Any, ...]
+
+
+def sweep(
+    restore: Callable[..., kreg.Result],
+    parameter: str,
+    values: Iterable[Any] | None = None,
+    *,
+    progress: Callback = None,
+) -> Sweep:
+    """Call ``restore(**{parameter: value})`` for each value, and stack the images on a new axis.
+
+    `parameter` is "rho", "kernel" or "solver". By default the values are all kernels, all
+    solvers, or five from 1/16 to 16 times the ρ that `restore` uses by itself.
+
+    Examples
+    --------
+    >>> from functools import partial
+    >>> image = np.random.default_rng(0).random((32, 32))
+    >>> sweep(partial(kreg.deblur, image, 1.0, quality="fast"), "rho", [0.1, 1]).images.shape
+    (2, 32, 32)
+    """
+    require_choice("parameter", parameter, SWEEPS)
+    finished: dict[Any, kreg.Result] = {}
+    if values is None and parameter == "rho":
+        usual = restore(progress=portion(progress, "Sweeping", 0, len(_RHO_FACTORS)))
+        rho = usual.settings.get("rho")
+        if rho is None:
+            raise ValueError("There is nothing to restore, so there is no ρ to sweep around.")
+        finished[rho] = usual
+        values = [rho * factor for factor in _RHO_FACTORS]
+    elif values is None:
+        values = KERNELS if parameter == "kernel" else SOLVERS
+    values = list(dict.fromkeys(values))
+    if not values:
+        raise ValueError("values is empty: give at least one value to try.")
+    if parameter != "rho":
+        for value in values:  # before any time is spent on the good ones
+            require_choice(parameter, value, KERNELS if parameter == "kernel" else SOLVERS)
+
+    diverged = []
+    for value in values:
+        if value not in finished:
+            stage = f"Trying {parameter} = {value:.3g}" if parameter == "rho" else f"Trying {value}"
+            step = portion(progress, stage, len(finished) + len(diverged), len(values))
+            try:
+                finished[value] = restore(**{parameter: value}, progress=step)
+            except kreg.DivergenceError:
+                diverged.append(value)
+    kept = tuple(value for value in values if value in finished)
+    if not kept:
+        raise kreg.DivergenceError(f"The solver diverged for every value of {parameter}.")
+    images = np.stack([finished[value].image for value in kept])
+    results = (replace(finished[value], image=images[i]) for i, value in enumerate(kept))
+    return Sweep(parameter, kept, images, tuple(results), tuple(diverged))
