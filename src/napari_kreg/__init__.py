@@ -1,0 +1,30 @@
+"""Inpaint, deblur and super-resolve scientific images with no training, GPU or tuning.
+
+The method is that of Pravin Nair and Kunal N. Chaudhury, "Plug-and-Play Regularization using
+Linear Solvers". Importing this package imports neither Qt nor napari.
+"""
+
+from napari_kreg.api.general import restore
+from napari_kreg.api.result import Result
+from napari_kreg.api.run import package_version as _package_version
+from napari_kreg.api.tasks import deblur, inpaint, superresolve
+from napari_kreg.options import Expert, PoissonGaussian
+from napari_kreg.runtime.progress import Cancelled, Progress
+from napari_kreg.solvers import DivergenceError
+from napari_kreg.tiling.eager import ConvergenceWarning
+
+__version__ = _package_version()
+
+__all__ = [
+    "Cancelled",
+    "ConvergenceWarning",
+    "DivergenceError",
+    "Expert",
+    "PoissonGaussian",
+    "Progress",
+    "Result",
+    "deblur",
+    "inpaint",
+    "restore",
+    "superresolve",
+]

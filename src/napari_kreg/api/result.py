@@ -1,0 +1,37 @@
+"""What a restoration returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from napari_kreg.tiling.eager import Iteration, Log
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A restored image, with a record of how it was made.
+
+    Attributes
+    ----------
+    image
+        The restored image, in the input's units: a Dask array if the input was lazy.
+    guide
+        The image from which the kernel was built.
+    settings
+        Every value that was used, fit for JSON.
+    """
+
+    image: Any = field(repr=False)
+    guide: Any = field(repr=False)
+    settings: dict[str, Any]
+    _log: Log = field(default_factory=Log, repr=False)
+
+    @property
+    def history(self) -> list[Iteration]:
+        """For each solver iteration: region, iteration, objective, residual, seconds and
+        w_applications. A lazy result lists the tiles computed so far in this process."""
+        return self._log.history
+
+    @property
+    def converged(self) -> bool:
+        """Whether every solve in `history` reached `tol` within `max_iter` iterations."""
+        return self._log.converged

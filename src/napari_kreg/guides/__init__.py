@@ -1,0 +1,1 @@
+"""Guide images: first estimates of the truth, from which the kernel is built."""

@@ -1,0 +1,264 @@
+"""Groups of similar patches: finding them, reading them, and averaging them back."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_kreg.runtime import threads
+from napari_kreg.runtime.jit import Array, Indices, compiled
+from napari_kreg.runtime.lattice import Lattice, Triple, offsets_within, triple
+from napari_kreg.runtime.simd import (
+    LANES,
+    fma,
+    if_less,
+    load,
+    peek,
+    poke,
+    splat,
+    store,
+    total,
+    whole_vectors,
+)
+
+Members = NDArray[np.int32]
+
+_SEARCH_WIDTH = 3 * LANES  # displacements along x that one sweep tries
+
+
+def window_sums(values: NDArray[Any], patch: Triple) -> NDArray[Any]:
+    """The sum of a (z, y, x) array over the patch at each corner at which one fits."""
+    for axis, size in enumerate(patch):
+        count = values.shape[axis] - size + 1
+        moved = np.moveaxis(values, axis, 0)
+        sums = moved[:count].copy(order="K")
+        for shift in range(1, size):
+            sums += moved[shift : shift + count]
+        values = np.moveaxis(sums, 0, axis)
+    return values
+
+
+class Groups:
+    """For reference patches on a grid, the most similar patches nearby, nearest first.
+
+    A patch is named by the flat position of its first corner in `lattice`. It is read as `rows`
+    of `width` pixels, and spans `joint` channels.
+    """
+
+    def __init__(
+        self, shape: tuple[int, ...], patch: Triple, search: Triple, joint: int = 1
+    ) -> None:
+        self.channels, *size = shape
+        self.patch = triple(np.minimum(patch, size))
+        self.corners = triple(np.subtract(size, self.patch) + 1)
+        self.search = triple(np.minimum(search, np.subtract(self.corners, 1)))
+        sweeps = -(-(2 * self.search[2] + 1) // _SEARCH_WIDTH)
+        lattice = self.lattice = Lattice(size, (*self.search[:2], sweeps * _SEARCH_WIDTH // 2))
+        across = np.arange(sweeps) * _SEARCH_WIDTH - lattice.margin[2]
+        down = lattice.offset(offsets_within((*self.search[:2], 0)))
+        self._sweeps = np.add.outer(down, across).ravel()
+
+        self.steps = np.indices(self.patch).reshape(3, -1).T
+        self.width = self.patch[2]
+        channel_starts = np.arange(self.channels, dtype=np.int64) * lattice.volume
+        self.pixels = np.add.outer(channel_starts[:joint], lattice.offset(self.steps)).ravel()
+        self.rows = self.pixels[:: self.width].copy()
+        self.layers = channel_starts[::joint].copy()
+
+    def taper(self, power: float) -> Array:
+        """Weights for averaging overlapping patches, as rows padded to whole vectors."""
+        tent = np.prod(1 - np.abs((2 * self.steps + 1) / self.patch - 1), axis=1) ** power
+        weights = np.zeros((len(self.rows), whole_vectors(self.width)), np.float32)
+        weights[:, : self.width] = np.resize(tent, (len(self.rows), self.width))
+        return weights
+
+    def find(
+        self,
+        image: Array,
+        stride: Triple,
+        size: int,
+        ranked: int,
+        *,
+        phase: Triple = (0, 0, 0),
+        wanted: NDArray[np.bool_] | None = None,
+        penalty: Array | None = None,
+    ) -> None:
+        """Match patches of the padded `image`. The first `ranked` of each `size` are in order.
+
+        `wanted` selects references and `penalty` adds to a candidate's squared distance; both
+        are given for each corner. `phase` shifts the grid of references.
+        """
+        axes = [
+            np.unique(np.r_[0, np.arange(shift % step, count, step), count - 1])
+            for count, step, shift in zip(
+                self.corners, np.minimum(stride, self.patch), phase, strict=True
+            )
+        ]
+        chosen = np.ones([len(a) for a in axes], bool) if wanted is None else wanted[np.ix_(*axes)]
+        y, z, x = np.nonzero(chosen.transpose(1, 0, 2))
+        corners = np.stack([axes[0][z], axes[1][y], axes[2][x]], axis=1)
+        references = self.lattice.origin + self.lattice.offset(corners)
+
+        # Bands of rows so high that the groups of every second band never touch.
+        band_height = max(2 * self.search[1] + self.patch[1], 16)
+        edges = np.arange(0, self.corners[1] + band_height, band_height)
+        bounds = np.searchsorted(corners[:, 1], edges)
+        bands = np.stack([bounds[:-1], bounds[1:]], axis=1).astype(np.int64)
+        self._phases = bands[0::2].copy(), bands[1::2].copy()
+
+        costs = np.full(self.lattice.padded_shape, np.inf, np.float32)
+        depth, height, width = self.corners
+        self.lattice.inside(costs)[:depth, :height, :width] = 0 if penalty is None else penalty
+        in_a_corner = np.minimum(self.corners, (*np.add(self.search[:2], 1), _SEARCH_WIDTH // 2))
+        self.members: Members = np.empty(
+            (len(references), min(size, int(np.prod(in_a_corner)))), np.int32
+        )
+        channel_starts = np.arange(len(image), dtype=np.int64) * self.lattice.volume
+        compared = np.add.outer(channel_starts, self.lattice.offset(self.steps)).ravel()
+        threads.run(
+            _match, len(references), 256,
+            references, image, costs, compared, self._sweeps, ranked, self.members,
+        )  # fmt: skip
+
+    def average(self, patch_filter: Any, fallback: Array, *args: Any) -> Array:
+        """Run a compiled filter on every group, and average its patches into a padded image."""
+        sums, weights = self.lattice.zeros(self.channels), self.lattice.zeros(self.channels)
+        for bands in self._phases:
+            threads.run(
+                patch_filter, len(bands), 1,
+                bands, self.members, self.layers, self.rows, self.width, sums, weights, *args,
+            )  # fmt: skip
+        return np.divide(sums, weights, out=fallback.copy(), where=weights > 0)
+
+
+@compiled
+def _match(
+    start: int,
+    stop: int,
+    references: Indices,
+    image: Array,
+    costs: Array,
+    compared: Indices,
+    sweeps: Indices,
+    ranked: int,
+    members: Members,
+) -> None:
+    size, count = members.shape[1], len(sweeps) * _SEARCH_WIDTH
+    distances = np.zeros(count + 1, np.float32)
+    nearest = np.zeros(count + 1, np.float32)
+    positions = np.zeros(count + 1, np.int64)
+    zero, one = splat(0.0), splat(1.0)
+    limit = 1.0
+    for index in range(start, stop):
+        reference = references[index]
+        for sweep in range(len(sweeps)):
+            first = reference + sweeps[sweep]
+            s0, s1 = load(costs, first), load(costs, first + LANES)
+            s2 = load(costs, first + 2 * LANES)
+            for k in range(len(compared)):
+                pixel = peek(compared, k)
+                value = splat(peek(image, reference + pixel))
+                d0 = load(image, first + pixel) - value
+                d1 = load(image, first + pixel + LANES) - value
+                d2 = load(image, first + pixel + 2 * LANES) - value
+                s0, s1, s2 = fma(d0, d0, s0), fma(d1, d1, s1), fma(d2, d2, s2)
+            at = sweep * _SEARCH_WIDTH
+            store(distances, at, s0)
+            store(distances, at + LANES, s1)
+            store(distances, at + 2 * LANES, s2)
+            if first <= reference < first + _SEARCH_WIDTH:
+                poke(distances, at + reference - first, np.inf)  # it is put first below
+
+        # Bisect for a distance that admits just enough candidates.
+        low, high = 0.0, np.inf
+        for _ in range(40):
+            below = zero
+            for at in range(0, count, LANES):
+                below = below + if_less(load(distances, at), splat(limit), one, zero)
+            if total(below) < size - 1:
+                low = limit
+            else:
+                high = limit
+                if total(below) <= size + 1 or high < 1e-12:
+                    break
+            limit = low * 4 if high == np.inf else high / 4 if low == 0 else (low + high) / 2
+        limit = min(max(limit, 1e-12), 1e12)
+        found, bound = 0, np.float32(high)
+        for sweep in range(len(sweeps)):
+            for lane in range(_SEARCH_WIDTH):
+                distance = peek(distances, sweep * _SEARCH_WIDTH + lane)
+                poke(nearest, found, distance)
+                poke(positions, found, reference + peek(sweeps, sweep) + lane)
+                found += distance < bound
+        while found >= size and found <= size + 1:  # drop the farthest of the few too many
+            worst = 0
+            for k in range(found):
+                worst = k if peek(nearest, k) > peek(nearest, worst) else worst
+            found -= 1
+            nearest[worst], positions[worst] = nearest[found], positions[found]
+
+        members[index, 0] = reference
+        for rank in range(size - 1):
+            best, least = rank, peek(nearest, rank)
+            for k in range(rank + 1, found if rank + 1 < ranked else 0):
+                if peek(nearest, k) < least:
+                    best, least = k, peek(nearest, k)
+            members[index, rank + 1] = positions[best] if rank < found else reference
+            nearest[best], positions[best] = nearest[rank], positions[rank]
+
+
+@compiled
+def gather(
+    image: Array,
+    members: Members,
+    group: int,
+    layer: int,
+    rows: Indices,
+    width: int,
+    patches: Array,
+    mean: Array,
+) -> None:
+    """Read a group's patches into the rows of `patches`, and move their mean to `mean`."""
+    count, length, line = members.shape[1], len(rows) * width, len(mean)
+    for member in range(count):
+        corner = layer + members[group, member]
+        at = member * line
+        # Each store runs over into the next row's place, and is overwritten from there.
+        if width <= LANES:
+            for r in range(len(rows)):
+                store(patches, at + r * width, load(image, corner + peek(rows, r)))
+        else:
+            for r in range(len(rows)):
+                for x in range(0, width, LANES):
+                    store(patches, at + r * width + x, load(image, corner + peek(rows, r) + x))
+        store(patches, at + length, splat(0.0))
+    for j in range(0, line, LANES):
+        summed = splat(0.0)
+        for member in range(count):
+            summed = summed + load(patches, member * line + j)
+        summed = summed * splat(1 / count)
+        store(mean, j, summed)
+        for member in range(count):
+            store(patches, member * line + j, load(patches, member * line + j) - summed)
+
+
+@compiled
+def scatter(
+    patches: Array,
+    first: int,
+    corner: int,
+    rows: Indices,
+    width: int,
+    taper: Array,
+    weight: float,
+    sums: Array,
+    weights: Array,
+) -> None:
+    """Add the patch that starts at `patches[first]` to the running average at `corner`."""
+    line = taper.shape[1]
+    for x in range(0, width, LANES):
+        for r in range(len(rows)):
+            at = corner + peek(rows, r) + x
+            share = load(taper, r * line + x) * splat(weight)
+            store(sums, at, fma(share, load(patches, first + r * width + x), load(sums, at)))
+            store(weights, at, load(weights, at) + share)

@@ -1,0 +1,107 @@
+"""Products and Cholesky factors of the small matrices that patch filters need.
+
+Matrices are row-major inside flat scratch arrays, and their rows are padded to whole vectors.
+"""
+
+import numpy as np
+
+from napari_kreg.runtime.jit import Array, compiled
+from napari_kreg.runtime.simd import LANES, fma, load, peek, poke, splat, store, total
+
+
+@compiled
+def multiply(
+    a: Array,
+    a_start: int,
+    a_row: int,
+    a_column: int,
+    b: Array,
+    b_start: int,
+    b_row: int,
+    out: Array,
+    rows: int,
+    inner: int,
+    columns: int,
+) -> None:
+    """`out = A @ B`, with `A[i, k] = a[a_start + i·a_row + k·a_column]`; swap those for Aᵀ.
+
+    `rows` and `columns` are multiples of 8. Each 8 × 8 block of `out` is summed in registers.
+    """
+    for i in range(0, rows, 8):
+        for j in range(0, columns, LANES):
+            s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(0.0)
+            left, right = a_start + i * a_row, b_start + j
+            for _ in range(inner):
+                value = load(b, right)
+                s0 = fma(splat(peek(a, left)), value, s0)
+                s1 = fma(splat(peek(a, left + a_row)), value, s1)
+                s2 = fma(splat(peek(a, left + 2 * a_row)), value, s2)
+                s3 = fma(splat(peek(a, left + 3 * a_row)), value, s3)
+                s4 = fma(splat(peek(a, left + 4 * a_row)), value, s4)
+                s5 = fma(splat(peek(a, left + 5 * a_row)), value, s5)
+                s6 = fma(splat(peek(a, left + 6 * a_row)), value, s6)
+                s7 = fma(splat(peek(a, left + 7 * a_row)), value, s7)
+                left += a_column
+                right += b_row
+            at = i * columns + j
+            store(out, at, s0)
+            store(out, at + columns, s1)
+            store(out, at + 2 * columns, s2)
+            store(out, at + 3 * columns, s3)
+            store(out, at + 4 * columns, s4)
+            store(out, at + 5 * columns, s5)
+            store(out, at + 6 * columns, s6)
+            store(out, at + 7 * columns, s7)
+
+
+@compiled
+def factor(matrix: Array, size: int, row: int, columns: int, growth: int, least: float) -> None:
+    """Turn `[A | B]` into `[U | U⁻ᵀB]` in place, where `A = UᵀU`. Reads A's upper triangle.
+
+    Row i is worked on up to column `columns + growth·i`: a growth of 1 suits `B = I`. Pivots are
+    kept above `least`, so rounding cannot break the factorisation. Rows need two spare vectors.
+    """
+    for i in range(size):
+        first, last = i // LANES * LANES, columns + growth * i
+        here, j = i * row, first
+        while j + 2 * LANES < last:
+            s0 = s1 = s2 = s3 = splat(0.0)
+            for above in range(0, here, row):
+                share = splat(peek(matrix, above + i))
+                s0 = fma(share, load(matrix, above + j), s0)
+                s1 = fma(share, load(matrix, above + j + LANES), s1)
+                s2 = fma(share, load(matrix, above + j + 2 * LANES), s2)
+                s3 = fma(share, load(matrix, above + j + 3 * LANES), s3)
+            at = here + j
+            store(matrix, at, load(matrix, at) - s0)
+            store(matrix, at + LANES, load(matrix, at + LANES) - s1)
+            store(matrix, at + 2 * LANES, load(matrix, at + 2 * LANES) - s2)
+            store(matrix, at + 3 * LANES, load(matrix, at + 3 * LANES) - s3)
+            j += 4 * LANES
+        if j < last:
+            s0 = s1 = splat(0.0)
+            for above in range(0, here, row):
+                share = splat(peek(matrix, above + i))
+                s0 = fma(share, load(matrix, above + j), s0)
+                s1 = fma(share, load(matrix, above + j + LANES), s1)
+            at = here + j
+            store(matrix, at, load(matrix, at) - s0)
+            store(matrix, at + LANES, load(matrix, at + LANES) - s1)
+            j += 2 * LANES
+        pivot = np.sqrt(max(peek(matrix, here + i), np.float32(least)))
+        scale = splat(np.float32(1.0) / pivot)
+        for at in range(here + first, here + j, LANES):
+            store(matrix, at, load(matrix, at) * scale)
+        poke(matrix, here + i, pivot)
+
+
+@compiled
+def back_substitute(matrix: Array, size: int, row: int, out: Array) -> None:
+    """After `factor` of `[A | b]`, put `A⁻¹b` in `out`."""
+    for i in range(0, size + LANES, LANES):
+        store(out, i, splat(0.0))
+    for i in range(size - 1, -1, -1):
+        known = splat(0.0)
+        for j in range(i // LANES * LANES, size, LANES):
+            known = fma(load(matrix, i * row + j), load(out, j), known)
+        poke(out, i, (peek(matrix, i * row + size) - total(known)) / peek(matrix, i * row + i))

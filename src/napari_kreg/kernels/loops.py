@@ -1,0 +1,136 @@
+"""The compiled loops that build and apply a kernel.
+
+Each symmetric pair of pixels is stored once, as a 16-bit fraction, in `weights[1 + row, offset,
+lead + column]`. Row 0 and the first `lead` columns stay zero and stand for pixels outside the
+image. Work is listed as boxes (z, y0, y1, x0, x1) whose x0 is a multiple of the vector length.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_kreg.runtime.jit import Array, Indices, compiled
+from napari_kreg.runtime.simd import LANES, fma, if_less, load, peek, poke, root, splat, store
+
+WEIGHT_UNIT = 65535.0
+BOX_HEIGHT = 16
+BOX_WIDTH = 1024
+
+
+@compiled
+def build_weights(
+    start: int,
+    stop: int,
+    boxes: Indices,
+    weights: NDArray[np.uint16],
+    lead: int,
+    guide: Array,
+    active: Array,
+    origin: int,
+    height: int,
+    offsets: Indices,
+    similar: Array,
+    constant: Array,
+    layers: Indices,
+    layer_weights: Array,
+    along_y: Array,
+    along_x: Array,
+    laplacian: bool,
+) -> None:
+    """Fill `weights` in the boxes. `layers` are the channels and slices that a patch spans."""
+    row, plane = guide.shape[3], guide.shape[2] * guide.shape[3]
+    reach_y, reach_x = len(along_y) // 2, len(along_x) // 2
+    line = BOX_WIDTH + 2 * (reach_x + LANES)
+    squares = np.zeros((BOX_HEIGHT + 2 * reach_y + 1) * line, np.float32)
+    column_sums = (BOX_HEIGHT + 2 * reach_y) * line
+    zero, one, largest = splat(0.0), splat(1.0), splat(12.0)
+    for box in range(start, stop):
+        z, y0, y1 = boxes[box, 0], boxes[box, 1], boxes[box, 2]
+        x0, width = boxes[box, 3], boxes[box, 4] - boxes[box, 3]
+        corner = origin + z * plane + y0 * row + x0
+        for k in range(len(offsets)):
+            offset = offsets[k]
+            for y in range(y1 - y0 + 2 * reach_y):
+                for layer in range(len(layers)):
+                    here = corner + layers[layer] + (y - reach_y) * row - reach_x
+                    share = splat(layer_weights[layer])
+                    for x in range(0, width + 2 * reach_x, LANES):
+                        step = load(guide, here + x) - load(guide, here + x + offset)
+                        before = load(squares, y * line + x) if layer else zero
+                        store(squares, y * line + x, fma(step * share, step, before))
+            gain, base = splat(similar[k]), splat(constant[k])
+            for y in range(y1 - y0):
+                for x in range(0, width + 2 * reach_x, LANES):
+                    summed = zero
+                    for j in range(len(along_y)):
+                        value = load(squares, (y + j) * line + x)
+                        summed = fma(splat(peek(along_y, j)), value, summed)
+                    store(squares, column_sums + x, summed)
+                here = corner + y * row
+                target = ((1 + z * height + y0 + y) * len(offsets) + k) * weights.shape[2]
+                for x in range(0, width, LANES):
+                    distance = zero
+                    for j in range(len(along_x)):
+                        value = load(squares, column_sums + x + j)
+                        distance = fma(splat(peek(along_x, j)), value, distance)
+                    if laplacian:
+                        distance = root(distance)
+                    # exp(−d) as the 32nd power of a short series for exp(−d / 32)
+                    t = if_less(distance, largest, distance, largest) * splat(-1 / 32)
+                    e = fma(fma(t, splat(1 / 24), splat(1 / 6)), t, splat(0.5))
+                    e = fma(fma(e, t, one), t, one)
+                    for _ in range(5):
+                        e = e * e
+                    both = load(active, here + x) * load(active, here + x + offset)
+                    store(weights, target + lead + x0 + x, fma(e, gain, base) * both)
+
+
+@compiled
+def apply_weights(
+    start: int,
+    stop: int,
+    boxes: Indices,
+    weights: NDArray[np.uint16],
+    lead: int,
+    image: Array,
+    origin: int,
+    offsets: Indices,
+    row_steps: Indices,
+    column_steps: Indices,
+    diagonal: float,
+    scale: Array,
+    out: Array,
+) -> None:
+    """`out = scale · (K @ image)` in the boxes. The number of offsets must be even.
+
+    A pixel gathers both halves of its window, so that threads never write to the same place.
+    """
+    channels, depth, height, full_width = out.shape
+    row, plane = image.shape[3], image.shape[2] * image.shape[3]
+    line, count = weights.shape[2], len(offsets)
+    sums = np.zeros(BOX_WIDTH, np.float32)
+    for box in range(start, stop):
+        z, x0, width = boxes[box, 0], boxes[box, 3], boxes[box, 4] - boxes[box, 3]
+        for y in range(boxes[box, 1], boxes[box, 2]):
+            r = z * height + y
+            for channel in range(channels):
+                here = origin + (channel * image.shape[1] + z) * plane + y * row + x0
+                for x in range(0, width, LANES):
+                    store(sums, x, splat(diagonal) * load(image, here + x))
+                for k in range(0, count, 2):
+                    ahead = ((1 + r) * count + k) * line + lead + x0
+                    behind0 = (max(0, 1 + r - row_steps[k]) * count + k) * line
+                    behind1 = (max(0, 1 + r - row_steps[k + 1]) * count + k + 1) * line
+                    behind0 += lead + x0 - column_steps[k]
+                    behind1 += lead + x0 - column_steps[k + 1]
+                    d0, d1 = offsets[k], offsets[k + 1]
+                    for x in range(0, width, LANES):
+                        at = here + x
+                        s = fma(load(weights, ahead + x), load(image, at + d0), load(sums, x))
+                        s = fma(load(weights, ahead + line + x), load(image, at + d1), s)
+                        s = fma(load(weights, behind0 + x), load(image, at - d0), s)
+                        s = fma(load(weights, behind1 + x), load(image, at - d1), s)
+                        store(sums, x, s)
+                pixel = r * full_width + x0
+                target = pixel + channel * depth * height * full_width
+                for x in range(width):
+                    poke(out, target + x, peek(sums, x) * peek(scale, pixel + x))

@@ -1,0 +1,46 @@
+"""What tells the four kernels apart: their patches, similarities and windows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_kreg.runtime.jit import Array, Indices
+from napari_kreg.runtime.lattice import Triple
+
+
+@dataclass(frozen=True)
+class KernelShape:
+    """`K[s, t] = hat(s − t) · ((1 − floor) · similarity(s, t) + floor · near(s − t))`.
+
+    Each factor is a positive semidefinite kernel, and so K is one. `near` is a Gaussian one
+    pixel wide. It ties pixels with rare patches to their neighbours, which keeps the system
+    well conditioned. With `d` the weighted root mean square difference of two patches, the
+    similarity is `exp(−d² / bandwidth²)`, or `exp(−d / bandwidth)` for "nlm-laplacian".
+    """
+
+    name: str
+    window_radius: Triple
+    patch_radius: Triple
+    bandwidth: float
+    floor: float
+    spacing: tuple[float, float, float] = (1.0, 1.0, 1.0)  # relative to the finest axis
+
+    def patch_weights(self, axis: int) -> Array:
+        """The Gaussian weights of a patch's pixels along one axis, summing to 1."""
+        radius = self.patch_radius[axis] if self.name.startswith("nlm") else 0
+        steps = np.arange(-radius, radius + 1)
+        weights = np.exp(-0.5 * (steps / max(1.0, radius / 2)) ** 2)
+        return (weights / weights.sum()).astype(np.float32)
+
+    def window_weights(self, offsets: Indices) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """For each offset, what multiplies the similarity and what is added to the product."""
+        reach = np.array(self.window_radius) + 1
+        hat = np.prod(1 - np.abs(offsets) / reach, axis=1)
+        similar = hat
+        if self.name == "bilateral":
+            similar = hat * np.exp(-0.5 * np.sum((2 * offsets / reach) ** 2, axis=1))
+        # Neighbouring slices stay tied, however far apart they are.
+        distances = offsets * np.minimum(self.spacing, 2.0)
+        near = hat * np.exp(-0.5 * np.sum(distances**2, axis=1))
+        return (1 - self.floor) * similar, self.floor * near

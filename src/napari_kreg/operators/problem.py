@@ -1,0 +1,112 @@
+"""The operator interface and the data term ½‖y − Fx‖², weighted per measurement."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_kreg.runtime.jit import Array
+from napari_kreg.runtime.lattice import Triple
+
+
+class Operator(Protocol):
+    """A linear map from a (channel, z, y, x) float32 image to measurements."""
+
+    def forward(self, image: Array) -> Array: ...
+
+    def adjoint(self, measurements: Array) -> Array: ...
+
+
+class Identity:
+    """Inpainting's model. Which pixels are missing is said by the problem's weights."""
+
+    def forward(self, image: Array) -> Array:
+        return image
+
+    def adjoint(self, measurements: Array) -> Array:
+        return measurements
+
+
+@dataclass(frozen=True)
+class External:
+    """A SciPy or PyLops `LinearOperator` on flattened images, times `gain`.
+
+    The operator sees the core's layout transposed by `order`, which is the user's layout. The
+    real and imaginary parts of a complex measurement count as two measurements.
+    """
+
+    operator: Any
+    shape: tuple[int, ...]
+    order: tuple[int, ...] = (0, 1, 2, 3)
+    gain: float = 1.0
+
+    def forward(self, image: Array) -> Array:
+        measurements = self.operator.matvec(image.transpose(self.order).astype(np.float64).ravel())
+        return (self.as_real(measurements) * self.gain).astype(np.float32)
+
+    def adjoint(self, measurements: Array) -> Array:
+        values = measurements.astype(np.float64).view(self._dtype)
+        image = np.real(self.operator.rmatvec(values)) * self.gain
+        image = image.reshape([self.shape[axis] for axis in self.order])
+        return np.ascontiguousarray(image.transpose(np.argsort(self.order)), np.float32)
+
+    def normalised(self) -> "External":
+        """This operator scaled to a norm of about 1, found by power iteration."""
+        vector = 1 + np.random.default_rng(0).standard_normal(self.shape, np.float32)
+        scaled = self
+        with np.errstate(all="ignore"):  # a broken operator shows in a gain that is not finite
+            for _ in range(12):
+                vector /= np.linalg.norm(vector)
+                measurements = scaled.forward(vector)
+                norm = np.linalg.norm(measurements.astype(np.float64))
+                scaled = replace(scaled, gain=float(scaled.gain / norm))
+                vector = scaled.adjoint((measurements / norm).astype(np.float32))
+        return scaled
+
+    def as_real(self, measurements: Any) -> NDArray[np.float64]:
+        """The operator's measurements as a flat real array."""
+        return np.ascontiguousarray(measurements, self._dtype).ravel().view(np.float64)
+
+    @property
+    def _dtype(self) -> type:
+        return np.complex128 if np.dtype(self.operator.dtype).kind == "c" else np.float64
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Measurements `data = F x + noise`, with `weights` Λ ∝ 1 / noise variance.
+
+    A weight of zero marks a missing measurement, whose entry in `data` is zero too. A weight of
+    one stands for noise of standard deviation `noise`.
+    """
+
+    operator: Operator
+    data: Array
+    weights: Array
+    noise: float = 0.0
+    # The noise at each pixel of x, relative to `noise`; any shape that broadcasts.
+    local_noise: Array = field(default_factory=lambda: np.ones((1, 1, 1, 1), np.float32))
+    # The least value of each channel, if x is bounded below.
+    lower_bound: Array | None = None
+    # Where x starts in the whole image. Patch grids follow it, so that tiles agree.
+    origin: Triple = (0, 0, 0)
+
+    def back_projection(self) -> Array:
+        """`FᵀΛ y`."""
+        return self.operator.adjoint(self.weights * self.data)
+
+    def normal(self, image: Array) -> Array:
+        """`FᵀΛF @ image`, as a new array."""
+        return self.operator.adjoint(self.weights * self.operator.forward(image))
+
+    def coverage(self) -> Array:
+        """How strongly the data hold each pixel: the size of its row of `FᵀΛF`."""
+        if isinstance(self.operator, External):  # scaled to norm 1; its entries may cancel
+            return np.ones(self.operator.shape, np.float32)
+        return np.abs(self.operator.adjoint(self.weights))
+
+    def misfit(self, image: Array) -> float:
+        """`½‖y − Fx‖²`, weighted."""
+        error = self.data - self.operator.forward(image)
+        return 0.5 * float(np.sum(self.weights * error * error, dtype=np.float64))

@@ -1,0 +1,1 @@
+"""What the numeric code runs on: compilation, SIMD, threads and progress reports."""

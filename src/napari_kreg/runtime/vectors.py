@@ -1,0 +1,61 @@
+"""Whole-array arithmetic that accumulates in float64 and does not call BLAS.
+
+BLAS would bring threads of its own, and results that depend on how many.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from napari_kreg.runtime import threads
+from napari_kreg.runtime.jit import Array, compiled
+from napari_kreg.runtime.simd import peek
+
+CHUNK = 1 << 19
+
+
+def dot(a: Array, b: Array) -> float:
+    """The inner product of two arrays of one shape."""
+    return sum(threads.run(_dot, a.size, CHUNK, a.ravel(), b.ravel()))
+
+
+def conjugate_gradients(
+    multiply: Callable[[Array], Array],
+    rhs: Array,
+    start: Array | None,
+    precondition: Callable[[Array], Array],
+    *,
+    reduction: float,
+    max_iter: int,
+) -> Array:
+    """Solve a symmetric positive definite system roughly, as the inner step of another method.
+
+    Stops when the residual has fallen to `reduction` times its size at `start` (None is zero).
+    """
+    x = np.zeros_like(rhs) if start is None else start.copy()
+    residual = rhs if start is None else rhs - multiply(x)
+    goal = reduction**2 * dot(residual, residual)
+    direction, previous = np.zeros_like(rhs), np.inf
+    for _ in range(max_iter):
+        smoothed = precondition(residual)
+        current = dot(residual, smoothed)
+        direction *= np.float32(current / previous)
+        direction += smoothed
+        product = multiply(direction)
+        curvature = dot(direction, product)
+        if current <= 0 or curvature <= 0:
+            break
+        step, previous = np.float32(current / curvature), current
+        x += step * direction
+        residual = residual - step * product
+        if dot(residual, residual) <= goal:
+            break
+    return x
+
+
+@compiled
+def _dot(start: int, stop: int, a: Array, b: Array) -> float:
+    result = 0.0
+    for i in range(start, stop):
+        result += np.float64(peek(a, i) * peek(b, i))
+    return result

@@ -1,0 +1,163 @@
+"""Restoring arrays that are in memory: plane by plane, region by region, tile by tile."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, TypedDict
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_kreg.runtime import progress
+from napari_kreg.runtime.lattice import Triple, triple
+from napari_kreg.solvers import Solution
+from napari_kreg.tiling import grid
+from napari_kreg.tiling.axes import Axes
+from napari_kreg.tiling.job import Job, Plane, Window, scaled
+from napari_kreg.tiling.survey import Survey, survey_plane
+from napari_kreg.tiling.tile import in_user_units, solve_tile
+
+_CELL = 16  # damage is located to cells of this many rows and columns
+_WORTH_A_SPLIT = 96  # pixels of undamaged image between two regions, beyond their context
+
+
+class ConvergenceWarning(UserWarning):
+    """A tile of a lazy result stopped at `max_iter`, before it reached `tol`."""
+
+
+class Iteration(TypedDict):
+    """One solver iteration. Each separately solved plane, tile or hole is a region."""
+
+    region: int
+    iteration: int
+    objective: float
+    residual: float
+    seconds: float
+    w_applications: int
+
+
+@dataclass
+class Log:
+    """What the solves of one run recorded."""
+
+    history: list[Iteration] = field(default_factory=list)
+    converged: bool = True
+    missing_pixels: int = 0
+    surveys: dict[tuple[int, ...], Survey] = field(default_factory=dict)
+
+    def add(self, solution: Solution) -> None:
+        region = self.history[-1]["region"] + 1 if self.history else 0
+        self.history.extend(Iteration(region=region, **step) for step in solution.history)
+        self.converged &= solution.converged
+
+    def extend(self, other: "Log") -> None:
+        first = self.history[-1]["region"] + 1 if self.history else 0
+        self.history.extend({**step, "region": first + step["region"]} for step in other.history)
+        self.converged &= other.converged
+
+
+def restore_array(
+    arrays: Plane,
+    axes: Axes,
+    job: Job,
+    log: Log,
+    survey: Survey | None = None,
+    origin: Triple = (0, 0, 0),
+) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The result and its guide. `arrays` all have the axes of the user's image.
+
+    A window of a larger array comes with that array's `survey`, and its `origin` there.
+    """
+    if job.choices.goal == "fill":
+        result, guide = (np.array(np.ma.getdata(arrays.image)) for _ in range(2))
+    else:
+        shape = np.multiply(arrays.image.shape, axes.per_axis(job.factor, 1))
+        result, guide = (np.empty(shape, job.dtype) for _ in range(2))
+    indices = list(axes.planes())
+    for number, index in enumerate(indices):
+        plane = arrays.view(axes, index)
+        with progress.part(number / len(indices), (number + 1) / len(indices)):
+            damaged, count = _damaged_cells(plane)
+            log.missing_pixels += count
+            tiles = _tiles(damaged, axes, job)
+            if not tiles and (log.surveys or survey):
+                continue
+            found = survey or survey_plane(plane, job)
+            if found is None:
+                raise ValueError(nothing_known(index, axes))
+            log.surveys[index] = found
+            outputs = axes.view(result, index), axes.view(guide, index)
+            for done, tile in enumerate(tiles):
+                with progress.part(done / len(tiles), (done + 1) / len(tiles)):
+                    log.add(_restore_tile(plane, tile, job, found, origin, outputs))
+    return result, guide
+
+
+def nothing_known(index: tuple[int, ...], axes: Axes) -> str:
+    what = "the image" if not index else f"plane {index[0] if len(index) == 1 else index}"
+    what = what if axes.channels == 1 else f"a channel of {what}"
+    advice = "unmask some pixels" + (", or restore a volume with spatial_axes" if index else "")
+    return f"Every pixel of {what} is masked or NaN, so there is nothing to restore from: {advice}."
+
+
+def _damaged_cells(plane: Plane) -> tuple[NDArray[np.bool_], int]:
+    """Which cells hold a missing pixel, and how many such pixels there are. Reads in slabs."""
+    channels, depth, height, width = plane.image.shape
+    rows = _CELL * max(1, 1_000_000 // (_CELL * channels * width))
+    cells = np.zeros((depth, -(-height // _CELL), -(-width // _CELL)), bool)
+    count = 0
+    for z in range(depth):
+        for y in range(0, height, rows):
+            slab = slice(z, z + 1), slice(y, min(y + rows, height)), slice(0, width)
+            missing = plane._replace(guide=None).crop(slab).missing().any(axis=0)[0]
+            if missing.any():
+                count += int(np.count_nonzero(missing))
+                whole = np.pad(missing, [(0, -n % _CELL) for n in missing.shape])
+                bands = whole.reshape(-1, _CELL, whole.shape[1]).any(axis=1)
+                first = y // _CELL
+                cells[z, first : first + len(bands)] = bands.reshape(len(bands), -1, _CELL).any(2)
+            progress.report()
+    return cells, count
+
+
+def _tiles(damaged: NDArray[np.bool_], axes: Axes, job: Job) -> list[tuple[grid.Span, ...]]:
+    cell = (1, _CELL, _CELL)
+    boxes: list[Window] = [(slice(0, axes.size[0]), slice(0, axes.size[1]), slice(0, axes.size[2]))]
+    if job.choices.goal == "fill":
+        gap = triple(np.ceil((2 * np.array(grid.context(job)) + _WORTH_A_SPLIT) / cell))
+        boxes = [_clipped(scaled(box, cell), axes.size) for box in grid.boxes_around(damaged, gap)]
+    tiles = [t for box in boxes for t in grid.tiles(grid.split(box, axes.size, axes.channels, job))]
+    if job.choices.goal != "fill":
+        return tiles
+
+    def cells(span: grid.Span, size: int) -> slice:
+        return slice(span.core.start // size, -(-span.core.stop // size))
+
+    return [tile for tile in tiles if damaged[tuple(map(cells, tile, cell))].any()]
+
+
+def _clipped(box: Window, size: Triple) -> Window:
+    z, y, x = (slice(s.start, min(s.stop, n)) for s, n in zip(box, size, strict=True))
+    return z, y, x
+
+
+def _restore_tile(
+    plane: Plane,
+    spans: tuple[grid.Span, ...],
+    job: Job,
+    survey: Survey,
+    origin: Triple,
+    outputs: tuple[NDArray[Any], NDArray[Any]],
+) -> Solution:
+    z, y, x = spans
+    tile = plane.crop((z.window, y.window, x.window), job.factor)
+    missing = tile.missing()
+    whole = [s.core == slice(0, n) for s, n in zip(spans, plane.image.shape[1:], strict=True)]
+    job = replace(job, periodic=tuple(np.logical_and(job.periodic, whole)))
+    start = triple(np.add(origin, [span.window.start for span in spans]))
+    guide, solution = solve_tile(tile, missing, job, survey, start)
+
+    core = scaled((z.core, y.core, x.core), job.factor)
+    kept = scaled((z.kept, y.kept, x.kept), job.factor)
+    for output, values in zip(outputs, (solution.image, guide), strict=True):
+        changed = missing[:, *kept] if job.choices.goal == "fill" else True
+        np.copyto(output[:, *core], in_user_units(values[:, *kept], job, survey), where=changed)
+    return solution

@@ -1,0 +1,145 @@
+"""Cutting a plane into tiles that fit the memory budget."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from napari_kreg.runtime.lattice import Triple, radii, triple
+from napari_kreg.tiling.job import Job, Window
+from napari_kreg.tuning import automatic_settings
+
+# Peak working memory, measured with tracemalloc, beside the kernel's weights.
+_BYTES_PER_PIXEL = 50
+_BYTES_PER_VALUE = 110
+_FIXED_BYTES = 3_000_000
+_USABLE = 0.8  # of the budget; the rest is for the allocator, and for chunks being read and written
+
+_ALIGNMENT = 16  # windows start at multiples of this, so that their pyramids coincide
+
+
+class Span(NamedTuple):
+    """Along one axis: the pixels that a tile keeps, and those that it is solved on."""
+
+    core: slice
+    window: slice
+
+    @property
+    def kept(self) -> slice:
+        """The core, counted from the window's start."""
+        return slice(self.core.start - self.window.start, self.core.stop - self.window.start)
+
+
+def psf_reach(job: Job) -> Triple:
+    """How many input pixels away the PSFs still carry light: all but a ten-thousandth of it."""
+    reach = np.zeros(3)
+    for psf in job.psfs:
+        for axis, others in enumerate(((1, 2), (0, 2), (0, 1))):
+            profile = np.abs(psf).sum(axis=others)
+            by_distance = np.bincount(np.abs(np.arange(len(profile)) - len(profile) // 2), profile)
+            radius = np.searchsorted(np.cumsum(by_distance), (1 - 1e-4) * profile.sum())
+            reach[axis] = max(reach[axis], radius)
+    return triple(np.ceil(reach / job.factor))
+
+
+def canvas(size: Triple, reach: Triple, periodic: tuple[bool, ...]) -> list[tuple[int, int]]:
+    """The unobserved margin before and after each axis, in input pixels."""
+    margins = []
+    for length, radius, wraps in zip(size, reach, periodic, strict=True):
+        before = 0 if wraps or length == 1 else min(radius, max(length // 2, 8))
+        full = fft.next_fast_len(length + 2 * before, real=True) if before else length
+        margins.append((before, full - length - before))
+    return margins
+
+
+def context(job: Job) -> Triple:
+    """How far, in input pixels, one pixel's result depends on others."""
+    volume = np.isfinite(job.choices.spacing).all()
+    patches = np.divide(radii(12 if volume else 32, job.choices.spacing, least=4), job.factor)
+    window = automatic_settings(job.choices, 0.0).kernel.window_radius
+    return triple(np.ceil(np.maximum(patches, window)) + np.array(psf_reach(job)))
+
+
+def working_memory(pixels: int, channels: int, job: Job) -> float:
+    """The budget, in bytes, that solving on this many input pixels at once needs."""
+    window = automatic_settings(job.choices, 0.0).kernel.window_radius
+    links = math.prod(2 * radius + 1 for radius in window)  # two bytes for each pair
+    per_pixel = math.prod(job.factor) * (links + _BYTES_PER_PIXEL + _BYTES_PER_VALUE * channels)
+    return (pixels * per_pixel + _FIXED_BYTES) / _USABLE
+
+
+def split(
+    box: Window, size: Triple, channels: int, job: Job, halo: Triple | None = None
+) -> list[list[Span]]:
+    """For each axis, the spans of the fewest tiles that cover `box` within the budget."""
+    halo, reach = halo or context(job), psf_reach(job)
+    extents = [s.stop - s.start for s in box]
+    counts = [1, 1, 1]
+    while True:
+        spans = [_spans(*axis) for axis in zip(box, counts, halo, size, job.periodic, strict=True)]
+        largest = triple(max(s.window.stop - s.window.start for s in axis) for axis in spans)
+        uncut = tuple(wraps and n == 1 for wraps, n in zip(job.periodic, counts, strict=True))
+        margins = canvas(largest, reach, uncut)
+        pixels = math.prod(n + sum(m) for n, m in zip(largest, margins, strict=True))
+        needed = working_memory(pixels, channels, job)
+        if needed <= job.memory:
+            return spans
+        # Cut the axis that loses least to its halos, until a core is smaller than its halo.
+        room = [e / n / max(h, 4) for e, n, h in zip(extents, counts, halo, strict=True)]
+        axis = int(np.argmax(room))
+        if room[axis] <= 1:
+            raise ValueError(
+                f"This job needs about {readable(needed)} even in its smallest tiles, and memory "
+                f"is {readable(job.memory)}: raise memory, or use a smaller factor, "
+                "window_radius or psf, or fewer channels."
+            )
+        counts[axis] += 1 + counts[axis] // 16
+
+
+def tiles(spans: list[list[Span]]) -> list[tuple[Span, ...]]:
+    return list(itertools.product(*spans))
+
+
+def _spans(box: slice, count: int, halo: int, size: int, periodic: bool) -> list[Span]:
+    step = -(-(box.stop - box.start) // count)
+    snap = min(_ALIGNMENT, 1 << max(0, halo // 2).bit_length() - 1) if halo > 1 else 1
+    spans = []
+    for start in range(box.start, box.stop, step):
+        stop = min(start + step, box.stop)
+        first, last = (start - halo) // snap * snap, stop + halo
+        if not periodic or count == 1:
+            first, last = max(first, 0), min(last, size)
+        spans.append(Span(slice(start, stop), slice(first, last)))
+    return spans
+
+
+def boxes_around(damaged: NDArray[np.bool_], gap: Triple) -> list[Window]:
+    """Boxes that hold every true entry, split where `gap` or more empty entries lie between."""
+    if not damaged.any():
+        return []
+    used = [np.flatnonzero(damaged.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
+    z, y, x = (slice(int(u[0]), int(u[-1]) + 1) for u in used)
+    gaps = [np.diff(u, append=u[-1] + 1) - 1 for u in used]
+    axis = int(np.argmax([g.max() / least for g, least in zip(gaps, gap, strict=True)]))
+    if gaps[axis].max() < gap[axis]:
+        return [(z, y, x)]
+    cuts = used[axis][gaps[axis] >= gap[axis]] + 1
+    boxes = []
+    for offset, part in zip([0, *cuts.tolist()], np.split(damaged, cuts, axis), strict=True):
+        for box in boxes_around(part, gap):
+            moved = list(box)
+            moved[axis] = slice(box[axis].start + offset, box[axis].stop + offset)
+            boxes.append((moved[0], moved[1], moved[2]))
+    return boxes
+
+
+def readable(size: float) -> str:
+    """A number of bytes, for a message."""
+    for unit in ("bytes", "kB", "MB", "GB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:.3g} TB"

@@ -1,0 +1,224 @@
+"""Restoring Dask and Zarr arrays as a Dask graph with one task a tile."""
+
+import threading
+import uuid
+import warnings
+import weakref
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_kreg.runtime import progress, threads
+from napari_kreg.runtime.lattice import radii, triple
+from napari_kreg.tiling import grid
+from napari_kreg.tiling.axes import Aligned, Axes
+from napari_kreg.tiling.eager import ConvergenceWarning, Log, nothing_known, restore_array
+from napari_kreg.tiling.job import Job, Plane, Window, scaled
+from napari_kreg.tiling.survey import Survey, sample_windows, survey
+
+# One tile at a time in each process, on all its threads: that holds memory to the budget and
+# threads to the cores, however many tasks the scheduler starts.
+_one_tile_at_a_time = threading.Lock()
+
+# Tasks find their run's log here, if they run in the process that made the graph.
+_logs: "weakref.WeakValueDictionary[str, Log]" = weakref.WeakValueDictionary()
+
+Sources = tuple[Aligned, Aligned | None, Aligned | None]  # image, mask, guide
+
+
+def restore_lazily(sources: Sources, axes: Axes, job: Job, log: Log) -> tuple[da.Array, da.Array]:
+    """The result and its guide. Only a sample of the first plane is read now."""
+    spans = _spans(axes, job)
+    tiled = any(len(axis) > 1 for axis in spans)
+    first, *others = axes.planes()
+    samples = _samples(sources, axes, job, first)
+    found = _survey(dask.compute(*samples), axes, job, whole=not tiled)
+    if found is not None:
+        log.surveys[first] = found
+    elif not tiled and len(samples) == 1:
+        raise ValueError(nothing_known(first, axes))
+
+    per_axis = [
+        placed or _plain_spans(length, whole=axis == axes.channel)
+        for axis, (placed, length) in enumerate(
+            zip(axes.per_axis(spans, None), axes.shape, strict=True)
+        )
+    ]
+    factors = axes.per_axis(job.factor, 1)
+    blocks = [
+        None if source is None else _windows(source, per_axis, factors if is_guide else None)
+        for source, is_guide in zip(sources, (False, False, True), strict=True)
+    ]
+    # A plane that is one tile surveys itself.
+    surveys = None
+    if tiled:
+        later = [
+            dask.delayed(_survey)(_samples(sources, axes, job, index), axes, job, whole=False)
+            for index in others
+        ]
+        surveys = _as_blocks([dask.delayed(found, traverse=False), *later], axes)
+
+    token = uuid.uuid4().hex
+    _logs[token] = log
+    chunks = tuple(
+        tuple((span.core.stop - span.core.start) * factor for span in axis)
+        for axis, factor in zip(per_axis, factors, strict=True)
+    )
+    pairs = da.map_blocks(
+        _TileTask(axes, job, per_axis, token), *blocks, surveys,
+        chunks=((2,), *chunks), new_axis=0, dtype=job.dtype, name=f"kreg-{token}",
+        meta=np.empty((0,) * (len(chunks) + 1), job.dtype),
+    )  # fmt: skip
+    return pairs[0], pairs[1]
+
+
+@dataclass(frozen=True)
+class _TileTask:
+    axes: Axes
+    job: Job
+    spans: list[list[grid.Span]]
+    token: str
+
+    def __call__(
+        self, image: Any, mask: Any, guide: Any, surveys: Any, block_id: tuple[int, ...] = ()
+    ) -> NDArray[Any]:
+        axes, job = self.axes, self.job
+        tile = [axis[i] for axis, i in zip(self.spans, block_id[1:], strict=True)]
+        uncut = axes.zyx([len(self.spans[axis]) == 1 for axis in axes.spatial], True)
+        job = replace(job, periodic=tuple(np.logical_and(job.periodic, uncut)))
+        origin = triple(axes.zyx([tile[axis].window.start for axis in axes.spatial], 0))
+        found = None if surveys is None else surveys.item()
+        own = Log()
+        with _one_tile_at_a_time, threads.limit(_worker_threads()), progress.reporting(None):
+            arrays = Plane(image, mask, guide)
+            pair = restore_array(arrays, replace(axes, shape=image.shape), job, own, found, origin)
+            if (log := _logs.get(self.token)) is not None:
+                log.extend(own)
+        if not own.converged:
+            warnings.warn("A tile did not converge: raise max_iter.", ConvergenceWarning, 1)
+        factors = axes.per_axis(job.factor, 1)
+        kept = [
+            slice(s.kept.start * f, s.kept.stop * f) for s, f in zip(tile, factors, strict=True)
+        ]
+        return np.stack([array[*kept] for array in pair])
+
+
+def _worker_threads() -> int | None:
+    """The threads of the Dask Distributed worker that runs this task, if one does."""
+    try:
+        from distributed import get_worker
+
+        return min(int(get_worker().state.nthreads), threads.count())
+    except (ImportError, ValueError):
+        return None
+
+
+def _spans(axes: Axes, job: Job) -> list[list[grid.Span]]:
+    depth, height, width = axes.size
+    plane = slice(0, depth), slice(0, height), slice(0, width)
+    spans = grid.split(plane, axes.size, axes.channels, job)
+    if job.psfs or len(axes.spatial) == 3:
+        return spans
+    # The holes are not known yet, and one is filled seamlessly only if each tile that it crosses
+    # sees all of it. So take as wide a halo as is cheap.
+    cores = [axis[0].core.stop for axis in spans if len(axis) > 1]
+    wide = radii(min(128, min(cores, default=0) // 12), job.choices.spacing)
+    halo = triple(np.maximum(grid.context(job), wide))
+    return grid.split(plane, axes.size, axes.channels, job, halo)
+
+
+def _plain_spans(length: int, *, whole: bool) -> list[grid.Span]:
+    parts = [slice(0, length)] if whole else [slice(i, i + 1) for i in range(length)]
+    return [grid.Span(part, part) for part in parts]
+
+
+def _samples(sources: Sources, axes: Axes, job: Job, plane: tuple[int, ...]) -> list[Any]:
+    """Delayed reads of the windows that a plane is surveyed on."""
+
+    def read(source: Aligned | None, window: Window) -> Any:
+        if source is None:
+            return None
+        index = axes.per_axis(window, slice(None))
+        for axis, position in zip(axes.looped, plane, strict=True):
+            index[axis] = slice(position, position + 1)
+        if isinstance(source.array, np.ndarray | da.Array):
+            return source.read(index)
+        return dask.delayed(_Reader(source, []).read, pure=False)(index)
+
+    image, mask, guide = sources
+    return [
+        [read(image, window), read(mask, window), read(guide, scaled(window, job.factor))]
+        for window in sample_windows(axes.size)
+    ]
+
+
+def _survey(samples: Any, axes: Axes, job: Job, *, whole: bool) -> Survey | None:
+    only = (0,) * len(axes.looped)
+    return survey([Plane(*arrays).view(axes, only) for arrays in samples], job, whole=whole)
+
+
+def _as_blocks(surveys: list[Any], axes: Axes) -> da.Array:
+    """An object array with one block for each plane, which broadcasts over the plane's tiles."""
+    boxed = [dask.delayed(np.full)((1,), one, object) for one in surveys]
+    flat = da.concatenate([da.from_delayed(box, (1,), dtype=object) for box in boxed])
+    return flat.reshape([n if axis in axes.looped else 1 for axis, n in enumerate(axes.shape)])
+
+
+def _windows(source: Aligned, per_axis: list[list[grid.Span]], factors: list[int] | None) -> Any:
+    """A Dask array whose blocks are the tiles' windows, halos included."""
+    lengths = dict(zip(source.axes, source.array.shape, strict=True))
+    pieces = []
+    for axis, spans in enumerate(per_axis):
+        factor, length = factors[axis] if factors else 1, lengths.get(axis, 1)
+        windows = [slice(s.window.start * factor, s.window.stop * factor) for s in spans]
+        pieces.append([_unwrapped(w, length) for w in windows] if length > 1 else [[slice(0, 1)]])
+    chunks = tuple(tuple(sum(p.stop - p.start for p in parts) for parts in axis) for axis in pieces)
+
+    if not isinstance(source.array, np.ndarray | da.Array):
+        # Each task reads its own window from the store, so no chunk waits in memory.
+        meta = np.empty((0,) * len(chunks), source.array.dtype)
+        name = f"kreg-read-{uuid.uuid4().hex}"
+        return da.map_blocks(_Reader(source, pieces), chunks=chunks, meta=meta, name=name)
+
+    array = source.read([slice(None)] * len(per_axis))
+    if isinstance(array, np.ndarray):
+        cores = [max(sizes) for sizes in chunks]
+        array = da.from_array(array, chunks=cores, name=False)
+    for axis, windows in enumerate(pieces):
+        parts = [part for window in windows for part in window]
+        if len(parts) > 1 and sum(chunks[axis]) != array.shape[axis]:
+            array = da.concatenate([array[(slice(None),) * axis + (p,)] for p in parts], axis)
+        array = array.rechunk({axis: chunks[axis]}, method="tasks")
+    return array
+
+
+def _unwrapped(window: slice, length: int) -> list[slice]:
+    """A window that may run round a periodic axis, as slices within it."""
+    turns = range(window.start // length, -(-window.stop // length))
+    return [
+        slice(max(window.start - turn * length, 0), min(window.stop - turn * length, length))
+        for turn in turns
+    ]
+
+
+@dataclass(frozen=True)
+class _Reader:
+    source: Aligned
+    pieces: list[list[list[slice]]]
+
+    def read(self, index: list[slice]) -> NDArray[Any]:
+        return self.source.read(index)
+
+    def __call__(self, block_id: tuple[int, ...] = ()) -> NDArray[Any]:
+        window = [axis[i] for axis, i in zip(self.pieces, block_id, strict=True)]
+
+        def nested(index: list[slice]) -> Any:
+            if len(index) == len(window):
+                return self.read(index)
+            return [nested([*index, part]) for part in window[len(index)]]
+
+        return np.block(nested([]))

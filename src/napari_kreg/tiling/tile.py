@@ -1,0 +1,109 @@
+"""One tile: from the user's units to a problem for the pipeline, and back."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from napari_kreg.guides.groups import window_sums
+from napari_kreg.guides.smooth import smooth_fill
+from napari_kreg.noise import photon_variance
+from napari_kreg.operators import Blur, Identity, Problem
+from napari_kreg.pipeline import Reconstruction, reconstruct
+from napari_kreg.runtime.jit import Array
+from napari_kreg.runtime.lattice import Triple, triple
+from napari_kreg.tiling.grid import canvas, psf_reach
+from napari_kreg.tiling.job import Job, Plane
+from napari_kreg.tiling.survey import Levels, Survey
+from napari_kreg.tuning import LEAST_NOISE, automatic_settings
+
+
+def solve_tile(
+    tile: Plane, missing: NDArray[np.bool_], job: Job, survey: Survey, origin: Triple
+) -> Reconstruction:
+    """Restore a tile whose first pixel is at `origin` in its plane, in the core's units."""
+    settings = automatic_settings(job.choices, survey.core_noise)
+    data = survey.levels.to_core(tile.image, missing)
+    size = triple(data.shape[1:])
+    margins = canvas(size, psf_reach(job), job.periodic)
+    padding = [(0, 0), *margins]
+    data, known = np.pad(data, padding), np.pad(~missing, padding)
+    before = np.array(margins)[:, 0]
+
+    local_noise = _local_noise(data, known, job, survey)
+    # Pixels that are kept as they are count as exact, however noisy.
+    weights = known.astype(np.float32) if job.choices.goal == "fill" else known / local_noise**2
+    problem = Problem(Identity(), data, weights, survey.core_noise)
+    if job.psfs:
+        shape = triple(np.multiply(data.shape[1:], job.factor))
+        problem = replace(problem, operator=Blur(job.psfs, shape, job.factor))
+        for axis, factor in enumerate(job.factor, start=1):
+            if local_noise.shape[axis] > 1:
+                local_noise = np.repeat(local_noise, factor, axis)
+    problem = replace(
+        problem,
+        local_noise=local_noise,
+        lower_bound=lower_bound(job, survey.levels),
+        origin=triple((origin - before) * job.factor),
+    )
+
+    likeness = core_guide(tile.guide, survey)
+    if likeness is not None:
+        likeness = np.pad(likeness, np.multiply(padding, np.c_[[1, *job.factor]]), "edge")
+    active = None
+    if job.choices.goal == "fill":
+        active = _grown(missing.any(axis=0), settings.kernel.window_radius)
+
+    guide, solution = reconstruct(problem, job.choices, settings, likeness, active)
+    frame = [slice(b * f, (b + n) * f) for b, n, f in zip(before, size, job.factor, strict=True)]
+    return Reconstruction(guide[:, *frame], solution._replace(image=solution.image[:, *frame]))
+
+
+def lower_bound(job: Job, levels: Levels) -> Array | None:
+    """The user's zero in the core's units, if the result must not be negative."""
+    return (-levels.centre / levels.scale).astype(np.float32) if job.nonnegative else None
+
+
+def core_guide(guide: NDArray[Any] | None, survey: Survey) -> Array | None:
+    """The user's own guide in the core's units."""
+    if guide is None or survey.guide_levels is None:
+        return None
+    missing = Plane(guide).missing()
+    if missing.any():
+        raise ValueError("guide holds NaN, infinite or masked values: fill them first.")
+    return survey.guide_levels.to_core(guide, missing)
+
+
+def in_user_units(values: Array, job: Job, survey: Survey) -> NDArray[Any]:
+    """In the result's dtype: rounded and saturated if that is not a float."""
+    result = survey.levels.to_user(values)
+    if job.nonnegative:
+        np.maximum(result, 0, out=result)
+    if job.dtype.kind == "b":
+        return result >= 0.5
+    if job.dtype.kind == "f":
+        limits = np.finfo(job.dtype)
+        return np.clip(result, limits.min, limits.max).astype(job.dtype)
+    whole = np.iinfo(job.dtype)
+    # As a float, the largest 64-bit integer rounds up and out of range.
+    top = float(whole.max) if whole.bits < 64 else np.nextafter(float(whole.max), 0)
+    return np.clip(np.rint(result), whole.min, top).astype(job.dtype)
+
+
+def _local_noise(data: Array, known: NDArray[np.bool_], job: Job, survey: Survey) -> Array:
+    """The noise at each measurement, relative to the survey's one figure."""
+    noise = survey.channel_noise
+    if survey.photons is not None:
+        # From smoothed data: weights taken from single pixels would favour the darker ones.
+        blur = [0, *(1.5 / np.array(job.choices.spacing))]
+        smooth = ndimage.gaussian_filter(smooth_fill(data, known, job.choices.spacing), blur)
+        variance = list(map(photon_variance, survey.photons, survey.levels.to_user(smooth)))
+        noise = np.maximum(np.sqrt(variance) / survey.levels.scale, LEAST_NOISE)
+    return (noise / survey.core_noise).astype(np.float32)
+
+
+def _grown(pixels: NDArray[np.bool_], radius: Triple) -> NDArray[np.bool_]:
+    padded = np.pad(pixels, [(r, r) for r in radius])
+    return window_sums(padded, triple(2 * np.array(radius) + 1))

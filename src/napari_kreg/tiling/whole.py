@@ -1,0 +1,64 @@
+"""Solving under an external operator, which may mix all pixels and so cannot be tiled."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_kreg.guides.data_step import first_estimate
+from napari_kreg.operators import External, Problem
+from napari_kreg.pipeline import Reconstruction, reconstruct
+from napari_kreg.runtime import progress
+from napari_kreg.tiling.job import Job, Plane
+from napari_kreg.tiling.survey import Levels, Survey, guide_levels
+from napari_kreg.tiling.tile import core_guide, lower_bound
+from napari_kreg.tuning import LEAST_NOISE, automatic_settings
+
+_NOISE_CANDIDATES = LEAST_NOISE * 3.0 ** np.arange(6)
+
+
+def solve_whole(
+    operator: External, measured: NDArray[np.float64], job: Job, guide: NDArray[Any] | None
+) -> tuple[Reconstruction, Survey]:
+    """The reconstruction in the core's units. The survey's noise is that of `gain · y`."""
+    known = np.isfinite(measured)
+    data = np.where(known, measured, 0) * operator.gain
+    flat = operator.forward(np.ones(operator.shape, np.float32)) * known.astype(float)
+    centre = float(np.sum(flat * data) / max(np.sum(flat * flat), 1e-300))
+    data -= centre * flat
+    size = float(np.abs(data).max()) or 1.0
+    problem = Problem(operator, (data / size).astype(np.float32), known.astype(np.float32))
+    rough = first_estimate(problem, job.choices.spacing)
+    spread = float(Levels.of([rough.ravel().astype(float)]).scale.item())
+    levels = Levels(np.full((1, 1, 1, 1), centre), np.full((1, 1, 1, 1), size * spread))
+    problem = replace(
+        problem, data=problem.data / np.float32(spread), lower_bound=lower_bound(job, levels)
+    )
+
+    if isinstance(job.noise, tuple):
+        noise = job.noise[0] * operator.gain
+    else:
+        with progress.part(0.0, 0.5):
+            noise = _noise_by_holding_out(problem, job) * size * spread
+    survey = Survey(levels, np.array([noise]), None, guide_levels([Plane(rough, None, guide)]))
+    problem = replace(problem, noise=survey.core_noise)
+    settings = automatic_settings(job.choices, survey.core_noise)
+    with progress.part(0.0 if job.noise else 0.5, 1.0):
+        return reconstruct(problem, job.choices, settings, core_guide(guide, survey)), survey
+
+
+def _noise_by_holding_out(problem: Problem, job: Job) -> float:
+    """The noise level with which a fast run best predicts measurements that it was not shown."""
+    held_out = (np.random.default_rng(0).random(problem.data.shape) < 0.1) * problem.weights
+    if not held_out.any():
+        return LEAST_NOISE
+    shown = problem.weights - held_out
+    choices = replace(job.choices, quality="fast", solver="cg", rho=None, tol=None, max_iter=10)
+    errors = []
+    for index, noise in enumerate(_NOISE_CANDIDATES):
+        trial = replace(problem, data=problem.data * shown, weights=shown, noise=noise)
+        with progress.part(index / len(_NOISE_CANDIDATES), (index + 1) / len(_NOISE_CANDIDATES)):
+            guide = reconstruct(trial, choices, automatic_settings(choices, noise)).guide
+        errors.append(replace(problem, weights=held_out).misfit(guide))
+    return float(_NOISE_CANDIDATES[np.argmin(errors)])
