@@ -1,2 +1,70 @@
 name: napari-kreg
 display_name: Kernel restoration
+categories: [Image Processing]
+contributions:
+  commands:
+    - id: napari-kreg.inpaint
+      title: Inpaint
+      python_name: napari_kreg.widgets.inpaint:InpaintWidget
+    - id: napari-kreg.deblur
+      title: Deblur
+      python_name: napari_kreg.widgets.deblur:DeblurWidget
+    - id: napari-kreg.superresolve
+      title: Super-resolve
+      python_name: napari_kreg.widgets.deblur:SuperResolveWidget
+    - id: napari-kreg.compare
+      title: Compare
+      python_name: napari_kreg.widgets.compare:CompareWidget
+    - id: napari-kreg.degrade
+      title: Degrade
+      python_name: napari_kreg.widgets.degrade:DegradeWidget
+    - id: napari-kreg.scratched_cell
+      title: Scratched cell
+      python_name: napari_kreg.samples:scratched_cell
+    - id: napari-kreg.dusty_tissue
+      title: Dusty tissue
+      python_name: napari_kreg.samples:dusty_tissue
+    - id: napari-kreg.faulty_camera
+      title: Faulty camera
+      python_name: napari_kreg.samples:faulty_camera
+    - id: napari-kreg.blurred_tissue
+      title: Blurred tissue
+      python_name: napari_kreg.samples:blurred_tissue
+    - id: napari-kreg.coarse_text
+      title: Coarse text
+      python_name: napari_kreg.samples:coarse_text
+  widgets:
+    - command: napari-kreg.inpaint
+      display_name: Inpaint
+    - command: napari-kreg.deblur
+      display_name: Deblur
+    - command: napari-kreg.superresolve
+      display_name: Super-resolve
+    - command: napari-kreg.compare
+      display_name: Compare
+    - command: napari-kreg.degrade
+      display_name: Degrade
+  sample_data:
+    - command: napari-kreg.scratched_cell
+      key: scratched_cell
+      display_name: Scratched cell (Labels mask)
+    - command: napari-kreg.dusty_tissue
+      key: dusty_tissue
+      display_name: Dusty tissue (Shapes mask)
+    - command: napari-kreg.faulty_camera
+      key: faulty_camera
+      display_name: Faulty camera (find defects)
+    - command: napari-kreg.blurred_tissue
+      key: blurred_tissue
+      display_name: Blurred tissue (deblur)
+    - command: napari-kreg.coarse_text
+      key: coarse_text
+      display_name: Coarse text (super-resolve)
+  menus:
+    napari/layers/filter:
+      - command: napari-kreg.inpaint
+      - command: napari-kreg.deblur
+      - command: napari-kreg.superresolve
+      - command: napari-kreg.degrade
+    napari/layers/measure:
+      - command: napari-kreg.compare

@@ -100,6 +100,41 @@ def pixel_map(source: Layer, target: Layer, viewer: ViewerModel | None = None) -
     return np.where(np.abs(matrix - nearest) < 1e-9, nearest, matrix)
 
 
+def pixel_size(layer: Layer, axes: Sequence[int], unit: Any = None) -> tuple[float, ...]:
+    """The length of a pixel along `axes`, in `unit` (default: the last one's) where it converts."""
+    lengths = np.linalg.norm(world_matrix(layer)[:-1, :-1], axis=0)
+    unit = layer.units[axes[-1]] if unit is None else unit
+    sizes = [lengths[axis] * layer.units[axis] for axis in axes]
+    converted = [size.to(unit) if size.is_compatible_with(unit) else size for size in sizes]
+    return tuple(float(f"{size.magnitude:.10g}") for size in converted)
+
+
+def has_length_units(layer: Layer) -> bool:
+    return bool(layer.units[-1].is_compatible_with("meter"))
+
+
+def has_scale(layer: Layer) -> bool:
+    """Whether someone has given the layer a pixel size."""
+    return has_length_units(layer) or not np.allclose(np.abs(layer.scale), 1)
+
+
+def visible_box(layer: Layer, viewer: ViewerModel) -> dict[int, slice]:
+    """The pixels on the screen in the 2D view, for each of the layer's two displayed axes."""
+    camera, shown = viewer.scene.camera, list(viewer.dims.displayed)
+    reach = np.array(viewer.canvas.viewbox_size(viewer.layers)) / camera.zoom / 2
+    corners = np.tile(np.append(viewer.dims.point, 1.0), (4, 1))
+    corners[:, shown] = camera.center[-2:] + reach * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
+    indices = np.linalg.solve(world_matrix(layer, viewer), corners[:, -layer.ndim - 1 :].T)
+    shape = layer_shape(layer)
+    return {
+        axis: slice(
+            int(np.clip(np.floor(indices[axis].min()), 0, shape[axis])),
+            int(np.clip(np.ceil(indices[axis].max()) + 1, 0, shape[axis])),
+        )
+        for axis in displayed_axes(layer, viewer)[-2:]
+    }
+
+
 @dataclass(frozen=True)
 class Placement:
     """A copy of a layer's position, to give to the layers that are made from it."""
@@ -137,22 +172,6 @@ class Placement:
         # Coordinates are pixel centres, so pixels that share their outer edge differ in origin.
         origin = (step - 1) / 2 if align == "center" else np.zeros_like(step)
         return replace(self.shifted(origin), scale=self.scale * step)
-
-    def last_axes(self, count: int) -> Placement:
-        """The placement of a layer that has only the last axes, and so shows on every plane."""
-        from napari.utils.transforms import Affine
-
-        full = Affine(scale=self.scale, rotate=self.rotate, shear=self.shear).linear_matrix
-        part = Affine(linear_matrix=full[-count:, -count:], translate=self.translate[-count:])
-        return Placement(
-            scale=np.array(part.scale),
-            translate=np.array(part.translate),
-            rotate=np.array(part.rotate),
-            shear=np.array(part.shear),
-            affine=self.affine[-count - 1 :, -count - 1 :],
-            units=self.units[-count:],
-            axis_labels=self.axis_labels[-count:],
-        )
 
     def keywords(self) -> dict[str, Any]:
         """Keyword arguments for any layer class. Layers never share the arrays."""

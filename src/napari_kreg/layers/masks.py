@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -9,17 +10,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from napari.layers import Image, Labels, Layer, Points, Shapes
-from scipy import ndimage
 
+from napari_kreg.layers.display import tagged
 from napari_kreg.layers.geometry import (
     Placement,
     Window,
     displayed_axes,
     full_resolution,
     layer_shape,
-    padded,
     pixel_map,
-    relative,
+    slider_position,
     whole,
     window_shape,
 )
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
 MASK_LAYERS = (Labels, Shapes, Points, Image)
 _COPY_LIMIT = 2**27  # bytes; copying more would stall the viewer
+_DENSE_LIMIT = 2**30  # pixels
 
 
 @dataclass(frozen=True)
@@ -40,10 +41,7 @@ class LayerMask:
     """The image's shape, without an RGB axis."""
     repeated: tuple[int, ...]
     """The image's axes along which the mask is the same, as for a 2D mask on a stack."""
-    plane: tuple[int, ...]
     draw: Callable[[Window], np.ndarray]
-    invert: bool = False
-    grow: int = 0
 
     @classmethod
     def of(
@@ -53,13 +51,22 @@ class LayerMask:
         viewer: ViewerModel | None = None,
         *,
         selected_only: bool = False,
-        invert: bool = False,
-        grow: int = 0,
+        every_plane: bool = False,
+        copy: bool = True,
     ) -> LayerMask:
-        """Take the marks of `layer` for `image`, matched through world coordinates."""
+        """Take the marks of `layer` for `image`, matched through world coordinates.
+
+        `every_plane` repeats the marks of the plane on the screen. Without `copy`, later brush
+        strokes show in the mask.
+        """
         if layer is image:
             raise ValueError(f"“{layer.name}” is both the image and the mask: choose another mask.")
         to_mask = pixel_map(image, layer, viewer)
+        if every_plane and viewer is not None:
+            position = slider_position(image, viewer)
+            for axis in displayed_axes(image, viewer)[:-2]:
+                to_mask[:, -1] += to_mask[:, axis] * position[axis]
+                to_mask[:, axis] = 0
         draw: Callable[[Window], np.ndarray]
         if isinstance(layer, Shapes | Points):
             in_3d = isinstance(layer, Points) and viewer is not None and viewer.dims.ndisplay == 3
@@ -67,46 +74,33 @@ class LayerMask:
             draw = partial(rasterise, _figures(layer), to_mask, on_screen=on_screen)
         else:
             _check_shape(layer, image, to_mask)
-            draw = _Raster.of(layer, to_mask, selected_only).sample
-        return cls(
-            shape=layer_shape(image),
-            repeated=tuple(np.flatnonzero(~to_mask[:, :-1].any(axis=0)).tolist()),
-            plane=displayed_axes(image, viewer)[-2:],
-            draw=draw,
-            invert=invert,
-            grow=grow,
-        )
+            draw = _Raster.of(layer, to_mask, selected_only, copy).sample
+        repeated = np.flatnonzero(~to_mask[:, :-1].any(axis=0))
+        return cls(layer_shape(image), tuple(repeated.tolist()), draw)
 
     def render(self, window: Window | None = None) -> np.ndarray:
         """The mask in `window` (default: the whole image), as a read-only boolean array."""
         window = whole(self.shape) if window is None else window
         once = tuple(slice(0, 1) if i in self.repeated else part for i, part in enumerate(window))
-        margin_axes = [axis for axis in self.plane if axis not in self.repeated]
-        around = padded(once, self.grow, margin_axes, self.shape)
-        marked = self.draw(around)
-        marked = grown(~marked if self.invert else marked, self.grow, self.plane)
-        return np.broadcast_to(marked[relative(once, around)], window_shape(window))
+        return np.broadcast_to(self.draw(once), window_shape(window))
 
 
-def grown(mask: np.ndarray, pixels: int, plane: tuple[int, ...]) -> np.ndarray:
-    """`mask` and all that lies within `pixels` of it along the two axes of `plane`."""
-    if pixels == 0:
-        return mask
-    result = mask.copy()
-    planes = np.moveaxis(result, plane, (-2, -1))
-    for index in np.ndindex(planes.shape[:-2]):
-        for box in ndimage.find_objects(planes[index].view(np.uint8)):
-            near = planes[index][padded(box, pixels, (0, 1), planes.shape[-2:])]
-            near[...] = ndimage.distance_transform_edt(~near) <= pixels
-    return result
+def empty_mask_layer(image: Layer) -> Labels:
+    """An empty Labels layer on the image's pixels."""
+    shape = layer_shape(image)
+    data: Any
+    if math.prod(shape) <= _DENSE_LIMIT:
+        data = np.zeros(shape, np.uint8)
+    else:
+        import zarr  # keeps only the chunks that get painted
+
+        data = zarr.zeros(shape, chunks=(1,) * (len(shape) - 2) + (1024, 1024), dtype=np.uint8)
+    return mask_layer(data, f"{image.name} mask", Placement.of(image))
 
 
-def empty_mask_layer(image: Layer, *, one_plane: bool = False) -> Labels:
-    """An empty Labels layer on the image's pixels, or on those of its last two axes."""
-    shape, placement = layer_shape(image), Placement.of(image)
-    if one_plane:
-        shape, placement = shape[-2:], placement.last_axes(2)
-    return Labels(np.zeros(shape, np.uint8), name=f"{image.name} mask", **placement.keywords())
+def mask_layer(data: Any, name: str, placement: Placement, role: str = "mask") -> Labels:
+    """A Labels layer, faint enough to show the image and the live preview under it."""
+    return Labels(data, name=name, opacity=0.4, metadata=tagged(role), **placement.keywords())
 
 
 def _figures(layer: Shapes | Points) -> list[Figure]:
@@ -146,9 +140,9 @@ class _Raster:
     is_picture: bool
 
     @classmethod
-    def of(cls, layer: Layer, to_mask: np.ndarray, selected_only: bool) -> _Raster:
+    def of(cls, layer: Layer, to_mask: np.ndarray, selected_only: bool, copy: bool) -> _Raster:
         data, is_labels = full_resolution(layer), isinstance(layer, Labels)
-        if is_labels and isinstance(data, np.ndarray) and data.nbytes <= _COPY_LIMIT:
+        if copy and is_labels and isinstance(data, np.ndarray) and data.nbytes <= _COPY_LIMIT:
             data = data.copy()  # painting goes on during a run
         label = int(layer.selected_label) if is_labels and selected_only else None
         return cls(layer.name, data, to_mask, label, not is_labels)

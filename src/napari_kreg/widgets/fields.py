@@ -98,7 +98,7 @@ class LayerChoice(Choice):
     """A choice among the viewer's layers, which survives renaming and reordering.
 
     Until a user or a script chooses, it shows `suggest(layers)`, given the accepted layers from
-    the top down. `none` is the text of an entry for no layer.
+    the top down. `none` is the text of an entry for no layer, and `others` are further entries.
     """
 
     def __init__(
@@ -108,9 +108,11 @@ class LayerChoice(Choice):
         *,
         suggest: Callable[[list[Layer]], Layer | None] = lambda _: None,
         none: str | None = None,
+        others: Sequence[tuple[str, Any]] = (),
         **options: Any,
     ) -> None:
-        self._viewer, self._accepts, self._suggest, self._none = viewer, accepts, suggest, none
+        self._viewer, self._accepts, self._suggest = viewer, accepts, suggest
+        self._others = [*([] if none is None else [(none, None)]), *others]
         self._chosen = False
         self._ready = False
         super().__init__(**options)
@@ -130,14 +132,16 @@ class LayerChoice(Choice):
         """Stop following suggestions, for as long as the present layer exists."""
         self._chosen = True
 
+    def suggest_again(self) -> None:
+        self._chosen = False
+        self.reset_choices()
+
     def reset_choices(self, *_: Any) -> None:
         if not self._ready:
             return
         layers = [layer for layer in reversed(self._viewer.layers) if self._accepts(layer)]
-        entries: list[tuple[str, Layer | None]] = [(layer.name, layer) for layer in layers]
-        if self._none is not None:
-            entries.insert(0, (self._none, None))
-        self._chosen &= any(layer is self.value for _, layer in entries)
+        entries = [*self._others, *((layer.name, layer) for layer in layers)]
+        self._chosen &= any(entry == self.value for _, entry in entries)
         self.offer(entries, self.value if self._chosen else self._suggest(layers))
 
 
@@ -178,6 +182,12 @@ class Numbers(LineEdit):
         if (value := self.number()) is None:
             raise ValueError(f"{self.label} is empty: enter a number.")
         return value
+
+    def counts(self) -> tuple[int, ...]:
+        """At least one positive whole number."""
+        if min(values := self.numbers(), default=0) < 1:
+            raise ValueError(f"{self.label} must be a positive whole number, not “{self.value}”.")
+        return values
 
     def set_numbers(self, values: Any) -> None:
         self.value = "" if values is None else _as_text(values, "")

@@ -45,6 +45,7 @@ class Panel(Container):
         self.controls = column(self.buttons, self.progress, self.stage, self.status, labels=False)
 
         self._job: Job | None = None
+        self._refreshing = False
         self._starters = [self.run]
         self._subscriptions: list[tuple[Any, Callable[..., None]]] = []
         self._ticker = QTimer(self.native)
@@ -75,8 +76,14 @@ class Panel(Container):
         self.native.layout().addWidget(area)
         self.margins = (0, 0, 0, 0)
         for name in _LAYER_EVENTS:
-            self.subscribe(getattr(self.viewer.layers.events, name), self.reset_choices)
+            self.subscribe(getattr(self.viewer.layers.events, name), self._on_layers_change)
         self.reset_choices()
+
+    def follow(self, *forms: Container) -> None:
+        """Call `_refresh` now, and whenever one of `forms` or the list of layers changes."""
+        for form in forms:
+            form.changed.connect(self._refresh_once)
+        self._refresh_once()
 
     def subscribe(self, emitter: Any, callback: Callable[..., None]) -> None:
         """Connect to an event of the viewer for as long as the panel exists."""
@@ -125,6 +132,21 @@ class Panel(Container):
 
     def _run(self) -> None:
         raise NotImplementedError
+
+    def _refresh(self) -> None:
+        """Make fields that depend on others consistent with them."""
+
+    def _refresh_once(self) -> None:
+        if not self._refreshing:  # refreshing changes fields too
+            self._refreshing = True
+            try:
+                self._refresh()
+            finally:
+                self._refreshing = False
+
+    def _on_layers_change(self, _: Any) -> None:
+        self.reset_choices()
+        self._refresh_once()
 
     def _closed(self) -> None:
         """The panel was taken out of the window: stop whatever it has going on."""

@@ -1,0 +1,164 @@
+"""A restoration's result, and the layers that show it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from napari.layers import Image, Layer
+
+from napari_kreg import Progress, Result
+from napari_kreg.layers.display import tagged
+from napari_kreg.layers.geometry import Placement
+from napari_kreg.layers.lazy import StoredBlocks, is_lazy
+from napari_kreg.layers.masks import mask_layer
+from napari_kreg.layers.restoration import Restoration, warn_if_unconverged
+from napari_kreg.layers.selection import Source
+
+GUIDE, DIFFERENCE, MASK_USED, UNCERTAINTY = "guide", "difference", "mask used", "uncertainty"
+_SUFFIXES = {"inpaint": "inpainted", "deblur": "deblurred", "superresolve": "super-resolved"}
+_LARGEST_TEXTURE = 8192
+
+Report = Callable[[Progress], None]
+MakeLayer = Callable[[], Layer]
+
+
+@dataclass(frozen=True)
+class Output:
+    """A finished restoration. Call the makers on the GUI thread; the result's come last."""
+
+    result: Result
+    makers: list[MakeLayer]
+    on_demand: bool
+    """Whether some of a lazy result is still to be restored."""
+
+
+def restore(
+    job: Restoration, extras: Collection[str], report: Report, *, all_blocks: bool = False
+) -> Output:
+    """Do all the slow work for the result and the `extras` layers."""
+    selection = job.selection
+    report(Progress("Reading the layers", 0.0))
+    image = selection.loaded("The uncertainty") if UNCERTAINTY in extras else selection.array()
+    marks = selection.mask_array(job.mask, image)
+    result = job.run(image, marks, report)
+    first = () if all_blocks else job.view_in_result()
+    restored = _prepared(result.image, first, report)
+    warn_if_unconverged(result)
+
+    makers: list[MakeLayer] = []
+    if MASK_USED in extras:
+        used = job.missing(image, marks).astype(np.uint8)
+        name = f"{selection.sources[0].name} {MASK_USED}"
+        makers.append(partial(mask_layer, used, name, selection.window_placement(), MASK_USED))
+    if GUIDE in extras:
+        makers += _like_sources(job, _prepared(result.guide, first, report), GUIDE, GUIDE)
+    if DIFFERENCE in extras:
+        makers += _differences(job, image, restored, first)
+    if UNCERTAINTY in extras:
+        makers += _uncertainties(job, image, marks, restored, report)
+    record = {"settings": result.settings, "history": result.history, "converged": result.converged}
+    makers += _like_sources(job, restored, _SUFFIXES[job.recipe.task], "result", **record)
+    return Output(result, makers, is_lazy(restored) and restored[first].size < restored.size)
+
+
+def image_like(
+    source: Source, data: Any, placement: Placement, name: str, metadata: dict[str, Any]
+) -> Image:
+    """A layer that is displayed as `source` is."""
+    layer = _image(data, placement, name=name, metadata=metadata, **source.look)
+    layer.contrast_limits_range = source.contrast_range
+    layer.contrast_limits = source.look["contrast_limits"]
+    return layer
+
+
+def _image(data: Any, placement: Placement, *, rgb: bool, **options: Any) -> Image:
+    levels = [data]
+    # napari would read all of a lazy plane only to thin it out for the graphics card.
+    while is_lazy(data) and max(levels[-1].shape[-2 - rgb :]) > _LARGEST_TEXTURE // len(levels):
+        levels.append(
+            levels[-1][(..., slice(None, None, 2), slice(None, None, 2), *[slice(None)] * rgb)]
+        )
+    multiscale = len(levels) > 1
+    data = levels if multiscale else data
+    return Image(data, multiscale=multiscale, rgb=rgb, **placement.keywords(), **options)
+
+
+def _prepared(array: Any, window: tuple[slice, ...], report: Report) -> Any:
+    if not is_lazy(array):
+        return array
+    blocks = StoredBlocks(array)
+    blocks.prepare(window, report)
+    return blocks.array
+
+
+def _like_sources(
+    job: Restoration, array: Any, suffix: str, role: str, **details: Any
+) -> list[MakeLayer]:
+    # Separate layers were restored in a dtype that holds them all.
+    keeps_dtype = job.selection.stacked and job.recipe.task == "inpaint" and role == "result"
+    return [
+        partial(
+            image_like,
+            source,
+            _in_dtype(data, source.data.dtype) if keeps_dtype else data,
+            job.placement,
+            f"{source.name} {suffix}",
+            tagged(role, source=source.name, **details),
+        )
+        for source, data in zip(job.selection.sources, job.selection.split(array), strict=True)
+    ]
+
+
+def _in_dtype(data: Any, dtype: np.dtype) -> Any:
+    if dtype.kind in "iu" and data.dtype != dtype:
+        limits = np.iinfo(dtype)
+        data = np.clip(np.rint(data), limits.min, limits.max)
+    return data.astype(dtype, copy=False)
+
+
+def _differences(
+    job: Restoration, image: Any, restored: Any, shown: tuple[slice, ...]
+) -> list[MakeLayer]:
+    for axis, factor in enumerate(job.zoom):
+        if factor > 1:
+            image = np.repeat(image, factor, axis + job.selection.stacked)
+    difference = restored.astype(np.result_type(restored.dtype, np.float32)) - image
+    difference = np.where(np.isfinite(difference), difference, 0)
+    if job.selection.rgb:
+        difference = difference[..., :3].mean(axis=-1)
+    sample = difference[shown] if is_lazy(difference) else difference
+    reach = float(abs(sample).max()) or 1.0
+    return _maps(job, difference, DIFFERENCE, colormap="bwr", contrast_limits=(-reach, reach))
+
+
+def _uncertainties(
+    job: Restoration, image: np.ndarray, marks: Any, restored: np.ndarray, report: Report
+) -> list[MakeLayer]:
+    from napari_kreg.analysis import uncertainty
+
+    colours, mask, keywords = job.analysis_inputs(image, marks)
+    filled = job.colours(restored, image.ndim)
+    deviation = uncertainty(colours, mask, filled, progress=report, **keywords)
+    if job.selection.rgb:
+        deviation = np.sqrt(np.mean(deviation**2, axis=-1))
+    limits = (0, float(deviation.max()) or 1.0)
+    return _maps(job, deviation, UNCERTAINTY, colormap="magma", contrast_limits=limits)
+
+
+def _maps(job: Restoration, array: Any, role: str, **look: Any) -> list[MakeLayer]:
+    return [
+        partial(
+            _image,
+            data,
+            job.placement,
+            rgb=False,
+            name=f"{source.name} {role}",
+            metadata=tagged(role, source=source.name),
+            **look,
+        )
+        for source, data in zip(job.selection.sources, job.selection.split(array), strict=True)
+    ]

@@ -1,0 +1,251 @@
+"""The blur: a Gaussian, a microscope's optics, or a measured PSF in a layer."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from magicgui.widgets import CheckBox, Widget
+from napari.components import ViewerModel
+from napari.layers import Image, Layer
+
+from napari_kreg import psf as psf_tools
+from napari_kreg.layers.display import tagged
+from napari_kreg.layers.geometry import has_length_units, layer_shape
+from napari_kreg.layers.psfs import measured_psf, micrometres
+from napari_kreg.layers.selection import Selection
+from napari_kreg.recipe import ArrayPSF, GaussianPSF, OpticsPSF
+from napari_kreg.widgets.fields import Choice, LayerChoice, Numbers, TextLine, column, row
+from napari_kreg.widgets.forms.source import SourceForm, is_image, seems_a_psf
+
+GAUSSIAN, OPTICS = "gaussian", "optics"
+_CHECKED_PIXELS = 2**20  # larger PSFs are checked by the run, off the GUI thread
+
+Description = GaussianPSF | OpticsPSF | ArrayPSF
+
+
+class PSFForm:
+    """One PSF. `none` is the text of an entry for no PSF; without it, one is required."""
+
+    def __init__(
+        self,
+        viewer: ViewerModel,
+        image: LayerChoice,
+        *,
+        none: str | None = None,
+        suggest: bool = False,
+        pixels: str = "pixels",
+    ) -> None:
+        self._viewer, self._image, self._pixels = viewer, image, pixels
+        self.psf = LayerChoice(
+            viewer,
+            is_image,
+            suggest=self._suggest if suggest else lambda _: None,
+            none=none,
+            others=[("Gaussian", GAUSSIAN), ("From the microscope's optics", OPTICS)],
+            name="psf",
+            label="Blur",
+            tooltip="The point spread function (PSF): what one bright point looks like.\n"
+            "Describe it, or choose a layer that shows it, such as the image of a bead.",
+        )
+        self.size = Numbers(
+            value="1.5",
+            empty="",
+            label="Width",
+            tooltip="One number, or one per axis such as “3, 1.5, 1.5”.",
+        )
+        self.size.native.setMinimumWidth(50)
+        self.measure = Choice(
+            choices=[("", "sigma")],
+            tooltip="σ is the standard deviation. FWHM, the full width at half maximum, is 2.35 σ.",
+        )
+        self.measure.native.setMinimumContentsLength(11)
+        self.na = Numbers(
+            value="1.4",
+            empty="",
+            label="Aperture (NA)",
+            tooltip="The numerical aperture, which is printed on the objective.",
+        )
+        self.wavelength = Numbers(
+            value="520", empty="", label="Light (nm)", tooltip="The emission wavelength."
+        )
+        self.pixel_size = Numbers(
+            label="Pixel (µm)",
+            tooltip="The image's pixel size in the sample: one number, or one per axis.\n"
+            "Automatic if the layer has a scale.",
+        )
+        self.immersion = Numbers(
+            label="Immersion",
+            tooltip="The refractive index: 1 for air, 1.333 for water, 1.518 for oil.",
+        )
+        self.confocal = CheckBox(text="Confocal", tooltip="With a closed pinhole.")
+        self.remove_background = CheckBox(
+            text="Remove its background", tooltip="Subtract the camera's offset from the PSF."
+        )
+        self.center = CheckBox(text="Centre it", tooltip="An off-centre PSF shifts the result.")
+        self.advice = TextLine(label="")
+        self._groups: dict[str, list[Widget]] = {
+            GAUSSIAN: [row(self.size, self.measure, label="Width")],
+            OPTICS: [self.na, self.wavelength, self.pixel_size, self.immersion, self.confocal],
+            "layer": [row(self.remove_background, self.center, label="")],
+        }
+        self.fields = [
+            self.psf,
+            *(f for group in self._groups.values() for f in group),
+            self.advice,
+        ]
+
+    def fields_with(self, button: Widget) -> list[Widget]:
+        """The fields, with `button` beside the first."""
+        return [row(self.psf, button, label="Blur"), *self.fields[1:]]
+
+    def refresh(self) -> None:
+        self.psf.reset_choices()
+        choice, image = self.psf.value, self._image.value
+        for kind, group in self._groups.items():
+            for field in group:
+                field.visible = kind == ("layer" if isinstance(choice, Image) else choice)
+        has_unit = image is not None and has_length_units(image)
+        unit = f"{image.units[-1]:~P}" if has_unit else "layer units"
+        entries = [
+            (f"{symbol} in {name}", measure + suffix)
+            for name, suffix in ((self._pixels, ""), (unit, " physical"))
+            for symbol, measure in (("σ", "sigma"), ("FWHM", "fwhm"))
+        ]
+        self.measure.offer(entries, self.measure.value)
+        self.pixel_size.show_automatic(None if image is None else micrometres(image, (-1,)))
+        self.advice.say("\n".join(self._advice()), warning=True)
+
+    def description(self, selection: Selection) -> Description | None:
+        choice, image = self.psf.value, self._image.value
+        if choice == GAUSSIAN:
+            widths = self.size.numbers() or (self.size.required(),)
+            if min(widths) < 0:
+                raise ValueError(f"Width cannot be negative, but is “{self.size.value}”.")
+            measure, *physical = self.measure.value.split()
+            return GaussianPSF(width=widths, measure=measure, physical=bool(physical))
+        if choice == OPTICS:
+            return self._optics(self.pixel_size.numbers() or micrometres(image, selection.spatial))
+        if choice is None:
+            return None
+        return measured_psf(
+            choice,
+            image,
+            selection,
+            remove_background=self.remove_background.value,
+            center=self.center.value,
+        )
+
+    def load(self, psf: Description | None) -> None:
+        if isinstance(psf, GaussianPSF):
+            self.size.set_numbers(psf.width)
+            self.measure.value = psf.measure + " physical" * psf.physical
+            self.psf.value = GAUSSIAN
+        elif isinstance(psf, OpticsPSF):
+            self.na.set_numbers(psf.na)
+            self.wavelength.set_numbers(psf.wavelength_nm)
+            self.pixel_size.set_numbers(psf.pixel_size_um)
+            self.immersion.set_numbers(psf.refractive_index)
+            self.confocal.value = psf.confocal
+            self.psf.value = OPTICS
+        elif isinstance(psf, ArrayPSF):
+            self.remove_background.value, self.center.value = psf.remove_background, psf.center
+            self.psf.value = self._viewer.add_layer(self._layer_for(psf))
+        else:
+            self.psf.value = None
+
+    def _layer_for(self, psf: ArrayPSF) -> Image:
+        values, image = np.atleast_2d(psf.values), self._image.value
+        layer = Image(
+            values.copy(),
+            name="PSF of the recipe",
+            rgb=False,
+            visible=False,
+            metadata=tagged("psf"),
+        )
+        if psf.spacing is not None:
+            layer.scale = np.broadcast_to(psf.spacing, values.ndim)
+            if image is not None:
+                layer.units = (image.units[-1],) * values.ndim
+        return layer
+
+    def _optics(self, pixel_size: tuple[float, ...] | None) -> OpticsPSF:
+        if pixel_size is None:
+            raise ValueError("The image has no scale, so enter its pixel size under “Pixel (µm)”.")
+        for field in (self.na, self.wavelength, self.pixel_size, self.immersion):
+            if min(field.numbers(), default=1) <= 0:
+                raise ValueError(f"{field.label} must be positive, not “{field.value}”.")
+        return OpticsPSF(
+            na=self.na.required(),
+            wavelength_nm=self.wavelength.required(),
+            pixel_size_um=pixel_size,
+            refractive_index=self.immersion.number(),
+            confocal=self.confocal.value,
+        )
+
+    def _advice(self) -> list[str]:
+        layer = self.psf.value
+        if not isinstance(layer, Image) or not isinstance(layer.data, np.ndarray):
+            return []
+        if math.prod(layer_shape(layer)) > _CHECKED_PIXELS or layer.rgb:
+            return []
+        try:
+            values = layer.data.squeeze()
+            if self.remove_background.value:
+                values = psf_tools.remove_background(values)
+            return psf_tools.problems(psf_tools.center(values) if self.center.value else values)
+        except (TypeError, ValueError) as error:
+            return [str(error)]
+
+    def _suggest(self, layers: list[Layer]) -> Layer | None:
+        return next((p for p in layers if seems_a_psf(p) and p is not self._image.value), None)
+
+
+class ChannelPSFs:
+    """A PSF of its own for any channel. The others use the panel's main one."""
+
+    def __init__(self, viewer: ViewerModel, source: SourceForm, pixels: str) -> None:
+        self._viewer, self._source, self._pixels = viewer, source, pixels
+        self._forms: dict[int, tuple[PSFForm, Widget]] = {}
+        self.channel = Choice(
+            choices=[("", 0)], label="Own blur for", tooltip="Give this channel its own PSF."
+        )
+        self._chooser = column(self.channel)
+        self.container = column(self._chooser, labels=False)
+
+    def form(self, channel: int) -> PSFForm:
+        """Forms are made on demand, since a spectrum has hundreds of channels."""
+        if channel not in self._forms:
+            form = PSFForm(
+                self._viewer, self._source.image, none="Same as above", pixels=self._pixels
+            )
+            self._forms[channel] = form, column(*form.fields)
+            form.refresh()
+            self.container.append(self._forms[channel][1])
+        return self._forms[channel][0]
+
+    def refresh(self) -> None:
+        names = self._source.channel_names()
+        self.container.visible = len(names) > 1
+        if len(names) > 1:
+            self.channel.offer([(name, i) for i, name in enumerate(names)], self.channel.value)
+            self.form(self.channel.value)
+        for channel, (form, fields) in self._forms.items():
+            fields.visible = channel == self.channel.value
+            form.refresh()
+
+    def descriptions(self, selection: Selection, main: Description | None) -> Any:
+        """`main` if no channel has its own PSF, and else one PSF for every channel."""
+        count = selection.channel_count
+        own = {i: form.description(selection) for i, (form, _) in self._forms.items() if i < count}
+        if count == 1 or all(psf is None for psf in own.values()):
+            return main
+        psfs = {channel: own.get(channel) or main for channel in range(count)}
+        if any(psf is None for psf in psfs.values()):
+            raise ValueError("Some channels have their own blur, so choose one for the others too.")
+        return psfs
+
+    def load(self, psfs: dict[int, Description]) -> None:
+        for channel in sorted({*psfs, *self._forms}):
+            self.form(channel).load(psfs.get(channel))

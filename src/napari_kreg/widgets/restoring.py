@@ -1,0 +1,214 @@
+"""The form and the workflow that Inpaint, Deblur and Super-resolve share."""
+
+from __future__ import annotations
+
+import time
+from pathlib import Path
+from typing import Any, ClassVar
+
+import napari
+from magicgui.widgets import CheckBox, PushButton, Widget
+from qtpy.QtWidgets import QApplication, QFileDialog
+
+from napari_kreg.layers import results
+from napari_kreg.layers.restoration import Restoration
+from napari_kreg.layers.selection import Selection
+from napari_kreg.recipe import Recipe
+from napari_kreg.widgets.fields import Choice, Section, TextLine, column, row
+from napari_kreg.widgets.forms.expert import ExpertForm
+from napari_kreg.widgets.forms.mask import MaskForm
+from napari_kreg.widgets.forms.noise import NoiseForm
+from napari_kreg.widgets.forms.source import NO_IMAGE, SourceForm
+from napari_kreg.widgets.panel import Panel
+from napari_kreg.widgets.preview import LivePreview
+
+_PANEL_NAMES = {"inpaint": "Inpaint", "deblur": "Deblur", "superresolve": "Super-resolve"}
+_RECIPE_FILES = "Recipes (*.json);;All files (*)"
+
+
+class RestoringPanel(Panel):
+    """A subclass adds its task's fields, and calls `_assemble`."""
+
+    _task: ClassVar[str]
+    _expert_choices: ClassVar[tuple[str, ...]] = ("kernel", "solver")
+
+    def __init__(self, napari_viewer: napari.Viewer | None = None) -> None:
+        super().__init__(napari_viewer)
+        self._source = SourceForm(self.viewer)
+        self._mask = MaskForm(self.viewer, self._source.image, expected=self._task == "inpaint")
+        self._noise = NoiseForm()
+        self._expert = ExpertForm(self.viewer, self._expert_choices)
+        self._preview = LivePreview(self.viewer, lambda: self._plan(copy=False), self._inputs)
+        self.image, self.scope, self.mask = self._source.image, self._source.scope, self._mask.mask
+        self.preview = self._preview.switch
+        self.quality = Choice(
+            name="quality",
+            choices=[("Fast", "fast"), ("Balanced", "balanced"), ("Best", "best")],
+            value="balanced",
+            label="Quality",
+            tooltip="Higher quality takes longer. Everything else is chosen from the image.",
+        )
+        self._hint = TextLine()
+        self._extras = {
+            results.GUIDE: CheckBox(
+                text="Guide", tooltip="The first estimate, which shows the solver the edges."
+            ),
+            results.DIFFERENCE: CheckBox(
+                text="Difference", tooltip="The result minus the image: red is brighter."
+            ),
+            results.MASK_USED: CheckBox(
+                text="Mask used", tooltip="The pixels that were treated as missing."
+            ),
+        }
+        self._all_blocks = CheckBox(
+            text="Restore all of a lazy layer now",
+            tooltip="Otherwise the planes of a Dask or Zarr layer are restored as you browse them.",
+        )
+        self._sections: dict[str, Section] = {}
+        self._mask.new.changed.connect(self.guarded(self._mask.add_empty))
+
+    def recipe(self) -> Recipe:
+        """The form's settings, for the chosen image."""
+        return self._recipe(self._source.selection())
+
+    def save_recipe(self, path: str | Path) -> None:
+        self.recipe().save(path)
+        self.status.say(f"Saved the recipe as {Path(path).name}.")
+
+    def load_recipe(self, path: str | Path) -> None:
+        recipe = Recipe.load(path)
+        if recipe.task != self._task:
+            raise ValueError(f"This recipe is for the {_PANEL_NAMES[recipe.task]} panel.")
+        self.image.keep()
+        self._load(recipe)
+        message = f"Loaded {Path(path).name}."
+        spacing = None if self.image.value is None else self._source.selection().spacing
+        differs = None not in (recipe.spacing, spacing) and recipe.spacing != spacing
+        if differs:
+            message += f" Its pixel size is {recipe.spacing}; the layer's, {spacing}, is used."
+        self.status.say(message, warning=differs)
+
+    def _assemble(
+        self, main: list[Widget], sections: list[Section], *, noise: tuple[Widget, ...] = ()
+    ) -> None:
+        self.buttons.append(self.preview)
+        self.buttons.native.layout().setStretch(0, 1)
+        form = column(self.image, *main, self.scope, self.quality)
+        sections = [
+            *sections,
+            Section("Noise", *self._noise.fields, *noise),
+            Section("Extra layers", *self._extras.values(), self._all_blocks),
+            Section("Expert settings", *self._expert.fields),
+            Section("Recipe", *self._recipe_buttons(), labels=False),
+        ]
+        self._sections = {section.title: section for section in sections}
+        folded = column(*sections, labels=False)
+        folded.native.layout().setSpacing(0)
+        self.lay_out(form, self._hint, self.controls, self._preview.note, folded)
+        self.follow(form, *(section.body for section in sections))
+
+    def _refresh(self) -> None:
+        for form in (self._source, self._mask, self._noise):
+            form.refresh()
+        self._hint.say(NO_IMAGE if self.image.value is None else self._advice())
+        self._preview.schedule()
+
+    def _advice(self) -> str:
+        """What a new user should do next, if that is not simply to press Run."""
+        return ""
+
+    def _inputs(self) -> list[Any]:
+        others = self._source.other_layers.value
+        return [self.image.value, self.mask.value, self._expert.guide.value, *others]
+
+    def _task_settings(self, selection: Selection) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _recipe(self, selection: Selection) -> Recipe:
+        return Recipe(
+            task=self._task,
+            quality=self.quality.value,
+            alpha=selection.alpha,
+            spacing=selection.spacing,
+            **selection.axes(),
+            **self._task_settings(selection),
+            **self._mask.settings(),
+            **self._noise.settings(),
+            **self._expert.settings(),
+        )
+
+    def _load(self, recipe: Recipe) -> None:
+        self.quality.value = recipe.quality
+        for form in (self._source, self._mask, self._noise, self._expert):
+            form.load(recipe)
+
+    def _plan(self, *, copy: bool = True) -> Restoration:
+        selection = self._source.selection()
+        self.image.keep()
+        marks, guide = self._mask.marks(copy=copy), self._expert.guide_layer()
+        return Restoration(selection, self._recipe(selection), marks, guide)
+
+    def _wanted_extras(self) -> set[str]:
+        return {name for name, box in self._extras.items() if box.value}
+
+    def _run(self) -> None:
+        job, extras, all_blocks = self._plan(), self._wanted_extras(), self._all_blocks.value
+        self.preview.value = False
+        started = time.perf_counter()
+        self.start(
+            lambda report: results.restore(job, extras, report, all_blocks=all_blocks),
+            lambda output: self._show(job, output, time.perf_counter() - started),
+        )
+
+    def _show(self, job: Restoration, output: results.Output, seconds: float) -> str:
+        for make in output.makers:
+            self.viewer.add_layer(make())
+        settings = output.result.settings
+        self._noise.show_chosen(settings)
+        self._expert.show_chosen(settings)
+        later = ["The other planes are restored as you browse them."] * output.on_demand
+        return " ".join([self._summary(settings, seconds), *self._remarks(job), *later])
+
+    def _remarks(self, job: Restoration) -> list[str]:
+        return []
+
+    def _summary(self, settings: dict[str, Any], seconds: float) -> str:
+        return f"Done in {seconds:.1f} s."
+
+    def _closed(self) -> None:
+        super()._closed()
+        self.preview.value = False
+
+    def _recipe_buttons(self) -> list[Widget]:
+        save = PushButton(text="Save…", tooltip="Save the settings for later, or for a batch run.")
+        load = PushButton(text="Load…", tooltip="Take the settings from a saved recipe.")
+        copy = PushButton(text="Copy Python call", tooltip="Code that gives the same result.")
+        save.changed.connect(self.guarded(self._ask_to_save))
+        load.changed.connect(self.guarded(self._ask_to_load))
+        copy.changed.connect(self.guarded(self._copy_call))
+        return [row(save, load, copy)]
+
+    def _ask_to_save(self) -> None:
+        self.recipe()  # find a mistake in the form before asking for a name
+        path, _ = QFileDialog.getSaveFileName(
+            self.native, "Save recipe", f"{self._task}.json", _RECIPE_FILES
+        )
+        if path:
+            self.save_recipe(path)
+            self._mention_guide()
+
+    def _ask_to_load(self) -> None:
+        path, _ = QFileDialog.getOpenFileName(self.native, "Load recipe", "", _RECIPE_FILES)
+        if path:
+            self.load_recipe(path)
+
+    def _copy_call(self) -> None:
+        clipboard = QApplication.clipboard()
+        assert clipboard is not None
+        clipboard.setText(self.recipe().python_call())
+        self.status.say("Copied the Python call.")
+        self._mention_guide()
+
+    def _mention_guide(self) -> None:
+        if self._expert.guide.value is not None:
+            self.status.say(f"{self.status.value} The guide layer is not part of it.", warning=True)

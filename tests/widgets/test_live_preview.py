@@ -1,0 +1,126 @@
+import numpy as np
+import pytest
+
+import napari_kreg as kreg
+from napari_kreg.recipe import Recipe
+
+
+@pytest.fixture
+def settled(viewer, qtbot):
+    """Wait until the preview has nothing left to do, and return its layer."""
+
+    def settled(panel):
+        live = panel._preview
+        qtbot.waitUntil(lambda: live._job is None and not live._timer.isActive(), timeout=600_000)
+        previews = [layer for layer in viewer.layers if layer.name.endswith("preview")]
+        assert len(previews) == panel.preview.value, live.note.value
+        return previews[0] if previews else None
+
+    return settled
+
+
+@pytest.fixture
+def runs(monkeypatch):
+    """The quality and the image's shape in each restoration."""
+    runs, real_run = [], Recipe.run
+
+    def run(self, image, *arguments, **keywords):
+        runs.append((self.quality, image.shape))
+        return real_run(self, image, *arguments, **keywords)
+
+    monkeypatch.setattr(Recipe, "run", run)
+    return runs
+
+
+@pytest.fixture
+def large(scene):
+    return np.pad(scene, ((0, 352), (0, 344)), mode="symmetric")
+
+
+def test_strokes_and_undo_update_one_layer(viewer, open_panel, settled, runs, large):
+    damaged = large.copy()
+    damaged[99:102, 99:102] = damaged[299:302, 49:52] = 0
+    viewer.add_image(damaged)
+    panel = open_panel("Inpaint")
+    panel.quality.value = "best"
+    panel._mask.new.native.click()
+    mask = panel.mask.value
+    panel.preview.value = True
+    layer = settled(panel)
+    assert viewer.layers.selection.active is mask and mask.mode == "paint"
+    assert viewer.layers.index(layer) < viewer.layers.index(mask)
+
+    mask.paint((100, 100), 1)
+    assert settled(panel) is layer and layer.data[300, 50] == 0
+    mask.paint((300, 50), 1)
+    assert np.abs(settled(panel).data - large).max() < 150
+    assert np.array_equal(layer.data[mask.data == 0], damaged[mask.data == 0])
+    assert {quality for quality, _ in runs} == {"fast"} and max(runs[-1][1]) < 100
+    mask.undo()
+    assert settled(panel).data[300, 50] == 0 and layer.data[100, 100] > 0
+
+    panel.preview.value = False
+    assert layer not in viewer.layers
+
+
+@pytest.mark.parametrize(("name", "factor"), [("Deblur", 1), ("Super-resolve", 2)])
+def test_only_the_visible_part_of_the_plane(viewer, open_panel, settled, large, name, factor):
+    source = viewer.add_image(np.stack([large, large + 1000]), scale=(1, 2, 2))
+    panel = open_panel(name)
+    panel.preview.value = True
+    camera = viewer.scene.camera
+    for plane, centre in [(0, (200, 240)), (0, (600, 500)), (1, (600, 500))]:
+        viewer.dims.set_point(0, plane)
+        camera.center, camera.zoom = centre, 20
+        layer = settled(panel)
+        assert layer.data.shape[0] == 1 and max(layer.data.shape) < 90 * factor
+        point = (plane, *centre)
+        assert layer.get_value(point, world=True) == pytest.approx(
+            source.get_value(point, world=True), abs=60
+        )
+
+
+def test_the_last_setting_wins(viewer, open_panel, settled, qtbot, scene):
+    viewer.add_image(scene)
+    panel = open_panel("Deblur")
+    panel.preview.value = True
+    for width in ("3", "2", "0.9"):
+        qtbot.waitUntil(lambda: not panel._preview._timer.isActive())
+        panel._psf.size.value = width
+    assert np.array_equal(settled(panel).data, kreg.deblur(scene, 0.9, quality="fast").image)
+
+
+def test_a_volume_preview_uses_the_neighbouring_planes(viewer, open_panel, settled, scene):
+    volume = np.stack([scene[:24, :24]] * 3)
+    volume[1] = np.nan
+    viewer.add_image(volume)
+    panel = open_panel("Inpaint")
+    panel.scope.value, panel.preview.value = "volume", True
+    layer = settled(panel)
+    assert layer.translate[0] == 1 and np.abs(layer.data - volume[:1]).mean() < 25
+
+
+def test_a_mistake_hides_the_preview_until_it_is_mended(viewer, open_panel, settled, scene):
+    viewer.add_image(scene)
+    panel = open_panel("Deblur")
+    panel.preview.value = True
+    layer = settled(panel)
+    panel._psf.size.value = "wide"
+    assert not settled(panel).visible and "Width" in panel._preview.note.value
+    panel._psf.size.value = "1"
+    assert settled(panel) is layer and layer.visible
+
+
+@pytest.mark.parametrize("how", ["delete it", "close the panel", "run"])
+def test_ways_to_end_the_preview(viewer, open_panel, settled, press, scene, how):
+    viewer.add_image(scene)
+    panel = open_panel("Inpaint")
+    panel.preview.value = True
+    layer = settled(panel)
+    if how == "delete it":
+        viewer.layers.remove(layer)
+    elif how == "run":
+        press(panel)
+    else:
+        viewer.window.remove_dock_widget(panel.native)
+    assert settled(panel) is None

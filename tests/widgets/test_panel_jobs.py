@@ -1,0 +1,115 @@
+"""What may happen while a job runs. A gate holds the job, as a compiler would."""
+
+import threading
+
+import napari
+import numpy as np
+import pytest
+from napari.utils.notifications import notification_manager
+from qtpy.QtCore import QThreadPool
+
+from napari_kreg import Cancelled, Progress
+from napari_kreg.recipe import Recipe
+
+
+class Gate:
+    def __init__(self):
+        self.reached, self.opened, self.stopped = (threading.Event() for _ in range(3))
+        self.thread = None
+
+
+@pytest.fixture
+def gate(monkeypatch):
+    gate, real_run = Gate(), Recipe.run
+
+    def held_run(self, *arguments, progress, **keywords):
+        gate.thread = threading.current_thread()
+        progress(Progress("Compiling", 0.25))
+        gate.reached.set()
+        gate.opened.wait(60)
+        try:
+            progress(Progress("Going on", 0.5))
+        except Cancelled:
+            gate.stopped.set()
+            raise
+        return real_run(self, *arguments, progress=progress, **keywords)
+
+    monkeypatch.setattr(Recipe, "run", held_run)
+    yield gate
+    gate.opened.set()
+
+
+def start_held(viewer, qtbot, gate, scene, hole):
+    viewer.add_image(np.where(hole, 0, scene), name="cells", scale=(2, 2))
+    viewer.add_labels(hole.copy(), name="damage", scale=(2, 2))
+    _, panel = viewer.window.add_plugin_dock_widget("napari-kreg", "Inpaint")
+    panel.quality.value = "fast"
+    panel.run.native.click()
+    qtbot.waitUntil(gate.reached.is_set, timeout=60_000)
+    return panel
+
+
+@pytest.fixture
+def running(viewer, qtbot, gate, scene, hole):
+    return start_held(viewer, qtbot, gate, scene, hole)
+
+
+def finish(qtbot, gate):
+    gate.opened.set()
+    qtbot.waitUntil(lambda: QThreadPool.globalInstance().activeThreadCount() == 0, timeout=600_000)
+    qtbot.wait(20)
+
+
+def test_progress_shows_while_the_work_is_in_another_thread(running, gate, qtbot):
+    qtbot.waitUntil(lambda: running.stage.value.startswith("Compiling"))
+    assert gate.thread is not threading.main_thread()
+    assert running.progress.value == 25
+    assert running.cancel.enabled and not running.run.enabled
+
+
+def test_cancel_frees_the_panel_before_the_job_notices(viewer, running, gate, qtbot, run):
+    running.cancel.native.click()
+    assert running.run.enabled and not running.busy and running.status.value == "Cancelled."
+    finish(qtbot, gate)
+    assert gate.stopped.is_set() and len(viewer.layers) == 2
+    run(running)
+
+
+def test_the_result_is_for_the_layers_as_they_were(viewer, running, gate, qtbot, scene, hole):
+    viewer.layers["damage"].paint((40, 40), 1)
+    viewer.layers.clear()
+    finish(qtbot, gate)
+    (result,) = viewer.layers
+    assert np.array_equal(result.data[hole == 0], scene[hole == 0])
+    assert tuple(result.scale) == (2, 2)
+
+
+def test_closing_the_panel_stops_the_job(viewer, running, gate, qtbot):
+    viewer.window.remove_dock_widget(running.native)
+    finish(qtbot, gate)
+    assert gate.stopped.is_set() and len(viewer.layers) == 2
+
+
+def test_closing_the_viewer_stops_the_job(viewer, gate, qtbot, scene, hole):
+    own_viewer = napari.Viewer()
+    start_held(own_viewer, qtbot, gate, scene, hole)
+    own_viewer.close()
+    finish(qtbot, gate)
+    assert gate.stopped.is_set() and len(own_viewer.layers) == 0
+
+
+@pytest.mark.parametrize("error", [RuntimeError("broken"), MemoryError(), KeyError("broken")])
+def test_any_failure_leaves_the_panel_usable(
+    viewer, open_panel, press, run, scene, monkeypatch, error
+):
+    def fail(*_, **__):
+        raise error
+
+    viewer.add_image(scene)
+    panel = open_panel("Inpaint")
+    with monkeypatch.context() as patch:
+        patch.setattr(Recipe, "run", fail)
+        patch.setattr(type(notification_manager), "receive_error", lambda *_: None)
+        assert press(panel) == []
+    assert type(error).__name__ in panel.status.value
+    run(panel)
