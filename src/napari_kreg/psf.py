@@ -17,7 +17,7 @@ from scipy import ndimage, special
 __all__ = ["center", "from_optics", "gaussian", "problems", "remove_background", "resample"]
 
 _MAX_PIXELS = 2**26
-_MAD_TO_STD = 1.4826
+_SIGMAS_TO_5_PERCENT = 1.645
 
 
 def gaussian(sigma: Sequence[float], shape: Sequence[int] | None = None) -> np.ndarray:
@@ -118,8 +118,8 @@ def remove_background(psf: ArrayLike) -> np.ndarray:
     signal = np.maximum(values - level, 0)
     # Clipping alone would leave a pedestal of the noise's positive half. Three-pixel means
     # tell the bead's faint skirt from it.
-    faint = ndimage.uniform_filter(values - level, 3) < 4 * noise / math.sqrt(3**values.ndim)
-    signal[faint] = 0
+    means = ndimage.uniform_filter(values - level, 3, mode="constant")
+    signal[means < 4 * noise / math.sqrt(3**values.ndim)] = 0
     if not signal.any():
         raise ValueError("psf has nothing above its background; crop it around one bright bead.")
     return _normalized(signal)
@@ -222,9 +222,11 @@ def _background(values: np.ndarray) -> tuple[float, float]:
     sides = [axis for axis in range(values.ndim)[-2:] if values.shape[axis] >= 5]
     if not sides:
         return 0.0, 0.0
-    rim = np.concatenate([values.take([0, -1], axis).ravel() for axis in sides])
+    widths = {axis: max(values.shape[axis] // 8, 1) for axis in sides}
+    rim = np.concatenate([values.take(range(-n, n), axis).ravel() for axis, n in widths.items()])
     level = float(np.median(rim))
-    return level, _MAD_TO_STD * float(np.median(np.abs(rim - level)))
+    # Only the dark side tells noise from the bead's own light.
+    return level, (level - float(np.percentile(rim, 5))) / _SIGMAS_TO_5_PERCENT
 
 
 def _bright_part(values: np.ndarray) -> np.ndarray:
@@ -246,7 +248,7 @@ def _is_symmetric(spot: np.ndarray) -> bool:
     spot = spot[ndimage.find_objects((spot > 0).astype(np.uint8))[0]]
     shift = 2 * np.array(ndimage.center_of_mass(spot)) - (np.array(spot.shape) - 1)
     mirrored = ndimage.shift(np.flip(spot), shift, order=1, mode="grid-constant")
-    return bool(np.vdot(spot, mirrored) > 0.85 * np.linalg.norm(spot) * np.linalg.norm(mirrored))
+    return bool(np.vdot(spot, mirrored) > 0.8 * np.linalg.norm(spot) * np.linalg.norm(mirrored))
 
 
 def _offsets(size: int) -> np.ndarray:

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator
 
 FORMAT_VERSION = 1
 VERSION_KEY = "napari_kreg_recipe"
@@ -24,6 +24,14 @@ class Section(BaseModel):
         arbitrary_types_allowed=True,
         defer_build=True,
     )
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _refuse_true_for_one(cls, value: Any, info: ValidationInfo) -> Any:
+        name = str(info.field_name)
+        if isinstance(value, bool) and cls.model_fields[name].annotation is not bool:
+            raise ValueError(f'"{name}" is not a switch, but is {json.dumps(value)}.')
+        return value
 
 
 def dumps(settings: Mapping[str, Any]) -> str:

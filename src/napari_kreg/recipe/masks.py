@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
+from napari_kreg.api import arrays
+from napari_kreg.tiling.axes import Axes
 
-def as_array(data: Any) -> Any:
+
+def computable(name: str, data: Any) -> Any:
     """A Dask array for Dask or Zarr data, which stay unread, and else a NumPy array."""
-    if not hasattr(data, "chunks"):
-        return np.asanyarray(data)
+    data = arrays.real_array(name, data)
+    if not arrays.is_lazy(data):
+        return data
     import dask.array as da
 
-    return data if isinstance(data, da.Array) else da.from_array(data, chunks=data.chunks or "auto")
+    return data if isinstance(data, da.Array) else da.from_array(data, data.chunks, name=False)
 
 
 def invalid_pixels(image: Any) -> Any:
@@ -27,26 +30,24 @@ def invalid_pixels(image: Any) -> Any:
     return ~np.isfinite(image) if image.dtype.kind == "f" else None
 
 
-def covered_axes(
-    mask_shape: tuple[int, ...],
-    shape: tuple[int, ...],
-    channel_axis: int | None,
-    spatial_axes: Sequence[int],
-) -> tuple[int, ...]:
-    """The axes of the image that the mask has, by the same rules as `kreg.inpaint`."""
-    every = tuple(range(len(shape)))
-    without_channels = tuple(axis for axis in every if axis != channel_axis)
-    for axes in (every, without_channels, sorted(spatial_axes), sorted(spatial_axes)[-2:]):
-        if mask_shape == tuple(shape[axis] for axis in axes):
-            return tuple(axes)
-    raise ValueError(
-        f"mask has the shape {mask_shape}, which fits neither the image's {shape} nor its "
-        "planes; give a mask drawn on this image."
-    )
+def with_invalid_pixels(mask: Any, image: Any, axes: Axes) -> Any:
+    """All that a restoration takes for missing, or None if nothing can be."""
+    invalid, aligned = invalid_pixels(computable("image", image)), arrays.mask_for(mask, axes)
+    if aligned is None or invalid is None:
+        return invalid if aligned is None else mask
+    spread = aligned._replace(array=computable("mask", mask)).read([slice(None)] * image.ndim)
+    return invalid | (spread != 0)
 
 
-def grow(mask: Any, radius: float, steps: dict[int, float]) -> Any:
-    """Add all that lies within `radius`; `steps` has a pixel's length on each axis to grow on."""
+def grow(mask: Any, radius: float, axes: Axes, spacing: tuple[float, ...]) -> Any:
+    """Add all that lies within `radius` of the finest spatial axis's pixels."""
+    aligned = arrays.mask_for(mask, axes)
+    assert aligned is not None
+    steps = {
+        aligned.axes.index(axis): step / min(spacing)
+        for axis, step in zip(axes.spatial, spacing, strict=True)
+        if axis in aligned.axes
+    }
     grow_block = functools.partial(_grow_block, radius=radius, steps=steps)
     if isinstance(mask, np.ndarray):
         return grow_block(mask)
@@ -55,7 +56,7 @@ def grow(mask: Any, radius: float, steps: dict[int, float]) -> Any:
 
 
 def _grow_block(mask: np.ndarray, radius: float, steps: dict[int, float]) -> np.ndarray:
-    grown = mask.copy()
+    grown = np.array(mask)
     parts = np.moveaxis(grown, list(steps), range(-len(steps), 0))
     lengths = list(steps.values())
     reach = [math.floor(radius / length) for length in lengths]

@@ -6,16 +6,14 @@ import dataclasses
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import (
-    Discriminator,
     NonNegativeFloat,
     NonNegativeInt,
     PositiveFloat,
     PositiveInt,
-    Tag,
     ValidationError,
     ValidationInfo,
     field_validator,
@@ -25,8 +23,11 @@ from pydantic import (
 import napari_kreg as kreg
 from napari_kreg import options
 from napari_kreg import psf as psf_tools
-from napari_kreg.recipe import document, masks, source
-from napari_kreg.recipe.psfs import ArrayPSF, Factors, GaussianPSF, Grid, Lengths, OpticsPSF, PSFs
+from napari_kreg.api import arrays, values
+from napari_kreg.recipe import alpha, document, masks, source
+from napari_kreg.recipe.fields import Factors, Lengths, Memory, Noise
+from napari_kreg.recipe.psfs import ArrayPSF, GaussianPSF, Grid, OpticsPSF, PSFs
+from napari_kreg.tiling.axes import Axes
 
 _CHOICES = {
     "quality": options.QUALITIES,
@@ -45,21 +46,6 @@ _ONLY_FOR = {
 }
 # Settings that the recipe applies itself; every other one is a keyword of the task's function.
 _OWN = {"task", "volume", "alpha", "mask_label", "mask_invert", "mask_grow", "grain", "grain_seed"}
-
-
-def _noise_form(noise: Any) -> str:
-    if isinstance(noise, dict | kreg.PoissonGaussian):
-        return "<model>"
-    return "<name>" if isinstance(noise, str) else "<many>" if np.iterable(noise) else "<one>"
-
-
-Noise = Annotated[
-    Annotated[NonNegativeFloat, Tag("<one>")]
-    | Annotated[tuple[NonNegativeFloat, ...], Tag("<many>")]
-    | Annotated[Literal["poisson"], Tag("<name>")]
-    | Annotated[kreg.PoissonGaussian, Tag("<model>")],
-    Discriminator(_noise_form),
-]
 
 
 class Recipe(document.Section):
@@ -104,10 +90,10 @@ class Recipe(document.Section):
     kernel: str = "nlm"
     solver: str = "cg"
     rho: PositiveFloat | None = None
-    tol: NonNegativeFloat | None = None
+    tol: PositiveFloat | None = None
     max_iter: PositiveInt | None = None
     expert: kreg.Expert | None = None
-    memory: int | float | str | None = None
+    memory: Memory | None = None
 
     def __init__(self, /, **settings: Any) -> None:
         try:
@@ -129,6 +115,15 @@ class Recipe(document.Section):
                 f'"{info.field_name}" must be one of {", ".join(choices)}, but is {value!r}.'
             )
         return value
+
+    @field_validator("expert", "noise", "memory")
+    @classmethod
+    def _check_as_the_tasks_do(cls, value: Any, info: ValidationInfo) -> Any:
+        if info.field_name == "noise":
+            values.noise(value, len(value) if isinstance(value, tuple) else 1)
+        else:
+            getattr(values, str(info.field_name))(value)
+        return None if value == kreg.Expert() else value
 
     @model_validator(mode="after")
     def _check_task(self) -> Self:
@@ -180,63 +175,46 @@ class Recipe(document.Section):
         progress: Callable[[kreg.Progress], object] | None = None,
     ) -> kreg.Result:
         """Restore `image`. The result's settings hold this recipe under ``"recipe"``."""
-        image = masks.as_array(image)
-        mask = self.prepare_mask(image, mask)
-        channel_axis, spatial_axes = self.axes(image.ndim)
-        keywords = self._keywords(image.ndim)
-        if self.psf is not None:
-            keywords["psf"] = self._each_psf(lambda psf, grid: psf.build(grid))
-        opacity = None
+        image = arrays.real_array("image", image)
+        axes = self._axes_of(image)
+        if self.mask_label is not None or self.mask_invert or self.mask_grow:
+            mask = self.prepare_mask(image, mask)
+        keywords = self._keywords() | {"spatial_axes": axes.spatial, "progress": progress}
+        if isinstance(self.psf, dict):
+            keywords["psf"] = {i: psf.build(self._grid()) for i, psf in self.psf.items()}
+        elif self.psf is not None:
+            keywords["psf"] = self.psf.build(self._grid())
+        colors = image
         if self.alpha:
-            if channel_axis is None or image.shape[channel_axis] < 2:
-                raise ValueError('"alpha" needs a channel_axis with at least two channels.')
-            opacity = image[(slice(None),) * channel_axis + (slice(-1, None),)]
-            colors = (slice(None),) * channel_axis + (slice(image.shape[channel_axis] - 1),)
-            image, mask, guide = (
-                data[colors] if np.ndim(data) == opacity.ndim else data
-                for data in (image, mask, guide)
-            )
-        result = getattr(kreg, self.task)(
-            image, mask=mask, guide=guide, progress=progress, **keywords
-        )
-        restored, guide = result.image, result.guide
-        if self.grain:
-            restored = self._with_grain(restored, image, mask, progress)
-        if opacity is not None:
-            factors = self._grid().per_axis("factor", self.factor or (1,))
-            for axis, factor in zip(spatial_axes, factors, strict=True):
-                opacity = np.repeat(opacity, factor, axis)
-            restored, guide = (
-                np.concatenate([data, opacity.astype(data.dtype)], channel_axis)
-                for data in (restored, guide)
-            )
+            colors, mask, guide = (alpha.without_alpha(a, axes) for a in (image, mask, guide))
+
+        result = getattr(kreg, self.task)(colors, mask=mask, guide=guide, **keywords)
         result.settings["recipe"] = self.to_dict()
-        return dataclasses.replace(result, image=restored, guide=guide)
+        if self.grain:
+            result = dataclasses.replace(
+                result, image=self._with_grain(result.image, colors, mask, progress)
+            )
+        if self.alpha:
+            own = ("image", "guide") if guide is None else ("image",)
+            whole = {name: alpha.with_alpha(getattr(result, name), image, axes) for name in own}
+            result = dataclasses.replace(result, **whole)
+        return result
 
     def prepare_mask(self, image: Any, mask: Any = None) -> Any:
         """The boolean mask that `run` uses. Without a mask, the image's NaN pixels are grown."""
-        image = masks.as_array(image)
-        if mask is None:
-            if self.mask_invert or self.mask_label is not None:
-                raise ValueError("There is no mask to invert or to take a label from; give one.")
-            missing = masks.invalid_pixels(image) if self.mask_grow else None
-        else:
-            mask = masks.as_array(mask)
-            if mask.dtype.kind not in "biuf":
-                raise TypeError(f"mask must be an array of real numbers, not of {mask.dtype}.")
+        image = masks.computable("image", image)
+        if mask is not None:
+            mask = masks.computable("mask", mask)
             missing = mask != 0 if self.mask_label is None else mask == self.mask_label
             missing = ~missing if self.mask_invert else missing
+        elif self.mask_invert or self.mask_label is not None:
+            raise ValueError("There is no mask to invert or to take a label from; give one.")
+        else:
+            missing = masks.invalid_pixels(image) if self.mask_grow else None
         if missing is None or not self.mask_grow:
             return missing
-        channel_axis, spatial_axes = self.axes(image.ndim)
-        covered = masks.covered_axes(missing.shape, image.shape, channel_axis, spatial_axes)
         spacing = self._grid().per_axis("spacing", self.spacing or (1.0,))
-        steps = {
-            covered.index(axis): step / min(spacing)
-            for axis, step in zip(spatial_axes, spacing, strict=True)
-            if axis in covered
-        }
-        return masks.grow(missing, self.mask_grow, steps)
+        return masks.grow(missing, self.mask_grow, self._axes_of(image), spacing)
 
     def psf_array(self, channel: int = 0) -> np.ndarray:
         """The PSF that `run` uses for a channel, on the output's pixels and with a sum of 1."""
@@ -259,7 +237,7 @@ class Recipe(document.Section):
         if self.spatial_axes is not None:
             return channel_axis, tuple(axis % ndim for axis in self.spatial_axes)
         others = tuple(axis for axis in range(ndim) if axis != channel_axis)
-        if len(others) < self.spatial_ndim:
+        if len(others) < self.spatial_ndim > 2:
             raise ValueError(
                 f"The settings need {self.spatial_ndim} spatial axes, but the image has "
                 f"{len(others)}."
@@ -283,7 +261,9 @@ class Recipe(document.Section):
         `psf` stands for a measured PSF's array, or for a dict of them by channel.
         """
         changed = self._changed()
-        if changed.keys() & _OWN - {"task", "volume"}:
+        # Without the image, it is not known which axes make the volume.
+        implied_volume = self.spatial_axes is None and self.spatial_ndim > 2
+        if implied_volume or (changed.keys() & _OWN) - {"task", "volume", "grain_seed"}:
             return source.recipe_call(changed)
         return source.task_call(self.task, self._keywords(), self._grid())
 
@@ -294,42 +274,22 @@ class Recipe(document.Section):
     def _grid(self) -> Grid:
         return Grid(self.spatial_ndim, self.spacing, self.factor)
 
-    def _each_psf(self, apply: Callable[[Any, Grid], Any]) -> Any:
-        if isinstance(self.psf, dict):
-            return {channel: apply(psf, self._grid()) for channel, psf in self.psf.items()}
-        return apply(self.psf, self._grid())
+    def _axes_of(self, image: Any) -> Axes:
+        return arrays.axes_of(image.shape, *self.axes(len(image.shape)))
 
-    def _keywords(self, ndim: int | None = None) -> dict[str, Any]:
+    def _keywords(self) -> dict[str, Any]:
         keywords = {name: value for name, value in self._changed().items() if name not in _OWN}
-        if self.spacing is not None:
-            keywords["spacing"] = self._grid().per_axis("spacing", self.spacing)
-        if self.factor is not None and len(self.factor) == 1:
-            keywords["factor"] = self.factor[0]
-        if ndim is not None:
-            keywords["spatial_axes"] = self.axes(ndim)[1]
-        elif self.spatial_axes is None and self.spatial_ndim > 2:
-            last = [axis for axis in (-4, -3, -2, -1) if axis != self.channel_axis]
-            keywords["spatial_axes"] = tuple(last[-3:])
+        for name in keywords.keys() & {"spacing", "factor"}:
+            if len(keywords[name]) == 1:
+                (keywords[name],) = keywords[name]
         return keywords
 
     def _with_grain(self, filled: Any, image: Any, mask: Any, progress: Any) -> Any:
-        from napari_kreg.analysis import add_grain
+        from napari_kreg.analysis import add_grain  # slow to import
 
-        channel_axis, spatial_axes = self.axes(image.ndim)
-        invalid = masks.invalid_pixels(image)
-        if mask is None:
-            mask = invalid
-        elif invalid is not None:
-            covered = masks.covered_axes(mask.shape, image.shape, channel_axis, spatial_axes)
-            spread = tuple(slice(None) if a in covered else None for a in range(image.ndim))
-            mask = invalid | mask[spread]
-        if mask is None:
+        axes = self._axes_of(image)
+        missing = masks.with_invalid_pixels(mask, image, axes)
+        if missing is None:
             return filled
-        return add_grain(
-            filled,
-            mask,
-            seed=self.grain_seed,
-            channel_axis=channel_axis,
-            spatial_axes=spatial_axes,
-            progress=progress,
-        )
+        layout: dict[str, Any] = {"channel_axis": axes.channel, "spatial_axes": axes.spatial}
+        return add_grain(filled, missing, seed=self.grain_seed, progress=progress, **layout)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import math
+import warnings
 import zlib
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
@@ -13,7 +14,6 @@ from pydantic import (
     BeforeValidator,
     Discriminator,
     Field,
-    NonNegativeFloat,
     NonNegativeInt,
     PositiveFloat,
     Tag,
@@ -23,22 +23,10 @@ from pydantic import (
 
 from napari_kreg import psf as tools
 from napari_kreg.recipe.document import Section
+from napari_kreg.recipe.fields import Lengths, Widths
 
 _FWHM_PER_SIGMA = 2 * math.sqrt(2 * math.log(2))
 _MOST_LISTED_VALUES = 1024
-
-
-def _as_sequence(value: Any) -> Any:
-    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-    return value if isinstance(value, list | tuple) else (value,)
-
-
-# One number stands for the same number on every axis.
-Lengths = Annotated[tuple[PositiveFloat, ...], BeforeValidator(_as_sequence), Field(min_length=1)]
-Widths = Annotated[tuple[NonNegativeFloat, ...], BeforeValidator(_as_sequence), Field(min_length=1)]
-Factors = Annotated[
-    tuple[Annotated[int, Field(gt=0)], ...], BeforeValidator(_as_sequence), Field(min_length=1)
-]
 
 
 @dataclass(frozen=True)
@@ -156,6 +144,10 @@ class ArrayPSF(Section):
     def build(self, grid: Grid) -> np.ndarray:
         values = self.values
         for name, arguments in self.steps(grid):
+            if name == "resample" and arguments[0] != arguments[1]:
+                # The tasks look for these too, but resampling blurs the signs.
+                for problem in tools.problems(values):
+                    warnings.warn(problem, stacklevel=2)
             values = getattr(tools, name)(values, *arguments)
         return values
 
