@@ -1,0 +1,26 @@
+"""Image files with their axes, pixel sizes and channel names, for the command line."""
+
+from napari_kreg.files.formats import (
+    SUFFIXES,
+    check_writable,
+    is_image,
+    read_image,
+    read_record,
+    split_name,
+    write_image,
+)
+from napari_kreg.files.image import Axis, ImageFile
+from napari_kreg.files.masks import read_mask
+
+__all__ = [
+    "SUFFIXES",
+    "Axis",
+    "ImageFile",
+    "check_writable",
+    "is_image",
+    "read_image",
+    "read_mask",
+    "read_record",
+    "split_name",
+    "write_image",
+]

@@ -1,0 +1,66 @@
+"""Make an output appear whole or not at all."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import platform
+import shutil
+import tempfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+
+# The machine is part of the name because a process id means nothing across a shared disk.
+_PREFIX = f".napari-kreg-partial-{zlib.crc32(platform.node().encode()):08x}-"
+
+
+@contextlib.contextmanager
+def staged(target: Path, *, overwrite: bool) -> Iterator[Path]:
+    """Yield a path to write to. On success it becomes `target`, and files beside it follow."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    _remove_abandoned(target.parent)
+    scratch = Path(tempfile.mkdtemp(prefix=f"{_PREFIX}{os.getpid()}-", dir=target.parent))
+    try:
+        draft = scratch / "new" / target.name
+        draft.parent.mkdir()
+        yield draft
+        # The output itself moves last: once it is there, so are its companions.
+        written = sorted(draft.parent.iterdir(), key=lambda path: path == draft)
+        for path in written:
+            _flush(path)
+        if not overwrite and os.path.lexists(target):
+            raise FileExistsError(f"{target} exists; add --overwrite to replace it.")
+        for path in written:
+            _move(path, target.with_name(path.name), scratch / "old")
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _flush(path: Path) -> None:
+    if path.is_file():
+        with path.open("r+b") as file:
+            os.fsync(file.fileno())
+
+
+def _move(new: Path, target: Path, aside: Path) -> None:
+    if not (new.is_dir() and os.path.lexists(target)):
+        new.replace(target)
+        return
+    # No system call replaces a folder that has content.
+    try:
+        target.replace(aside)
+        new.replace(target)
+    finally:
+        if not os.path.lexists(target):
+            aside.replace(target)
+
+
+def _remove_abandoned(folder: Path) -> None:
+    """Clear what a killed run on this machine left behind."""
+    for path in folder.glob(f"{_PREFIX}*"):
+        owner = path.name.removeprefix(_PREFIX).partition("-")[0]
+        if owner.isdigit() and not psutil.pid_exists(int(owner)):
+            shutil.rmtree(path, ignore_errors=True)

@@ -1,0 +1,167 @@
+"""An image with what its file says about it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from napari_kreg.files import units
+
+RECORD_KEY = "napari_kreg"
+UNKNOWN = "Q"
+AXIS_NAMES = "TCZYXS"
+
+
+@dataclass(frozen=True)
+class Axis:
+    """`name` is T, C, Z, Y, X, S for the samples of an RGB pixel, or Q where it is not known.
+
+    `origin` is the position of the first pixel's centre.
+    """
+
+    name: str
+    size: float | None = None
+    unit: str | None = None
+    origin: float | None = None
+
+    @property
+    def micrometers(self) -> float | None:
+        if self.size is None or self.unit not in units.MICROMETERS:
+            return None
+        return float(f"{self.size * units.MICROMETERS[self.unit]:.12g}")
+
+
+def calibrated(name: str, size: Any, unit: Any = None, origin: float | None = None) -> Axis:
+    """An axis from a file's raw entries, where zero and nonsense mean "not set"."""
+    try:
+        size = abs(float(size))
+    except (TypeError, ValueError):
+        size = 0
+    if not 0 < size < math.inf or (size == 1 and not units.canonical(unit) and not origin):
+        return Axis(name)
+    return Axis(name, size, units.canonical(unit), origin)
+
+
+def guessed_axes(shape: Sequence[int]) -> tuple[Axis, ...]:
+    """Y and X for the last two axes that are longer than one pixel."""
+    long = [index for index, n in enumerate(shape) if n > 1]
+    plane = (long if len(long) > 1 else list(range(len(shape))))[-2:]
+    names = dict(zip(reversed(plane), "XY", strict=False))
+    return tuple(Axis(names.get(index, UNKNOWN)) for index in range(len(shape)))
+
+
+@dataclass(frozen=True)
+class ImageFile:
+    """`data` is a NumPy array, or a Dask array that reads from the file when computed.
+
+    `alpha` says that the last channel is opacity, and `labels` that values must not be averaged.
+    `flavor` names the variant of the format, which an output in the same format keeps, together
+    with the `display` settings that only this variant has. `record` tells how the image was made.
+    """
+
+    data: Any
+    axes: tuple[Axis, ...]
+    channel_names: tuple[str, ...] | None = None
+    alpha: bool = False
+    labels: bool = False
+    flavor: str = ""
+    compressed: bool = False
+    display: dict[str, Any] = field(default_factory=dict)
+    record: dict[str, Any] | None = None
+
+    @property
+    def names(self) -> str:
+        return "".join(axis.name for axis in self.axes)
+
+    @property
+    def is_lazy(self) -> bool:
+        return not isinstance(self.data, np.ndarray)
+
+    @property
+    def channel_axis(self) -> int | None:
+        return next((self.names.index(name) for name in "SC" if name in self.names), None)
+
+    def axis(self, name: str) -> Axis:
+        return next((axis for axis in self.axes if axis.name == name), Axis(name))
+
+    def length(self, name: str) -> int:
+        return self.data.shape[self.names.index(name)] if name in self.names else 1
+
+    def loaded(self) -> ImageFile:
+        if not self.is_lazy:
+            return self
+        return replace(self, data=self.data.compute(scheduler="synchronous"))
+
+    def long_axes(self) -> list[int]:
+        """The axes that `squeezed` keeps."""
+        return [i for i, n in enumerate(self.data.shape) if n != 1 or self.names[i] in "YX"]
+
+    def squeezed(self) -> ImageFile:
+        kept = self.long_axes()
+        index = tuple(slice(None) if i in kept else 0 for i in range(self.data.ndim))
+        return replace(self, data=self.data[index], axes=tuple(self.axes[i] for i in kept))
+
+    def renamed(self, names: str) -> ImageFile:
+        """With other axis names, given for all axes or for those longer than one pixel."""
+        image = self if len(names) == self.data.ndim else self.squeezed()
+        if len(names) != image.data.ndim:
+            raise ValueError(
+                f"--axes {names} names {len(names)} axes, but the shape is {self.data.shape}."
+            )
+        axes = tuple(
+            replace(old, name=name) if name in "YX" and old.name in "YX" else self.axis(name)
+            for name, old in zip(names, image.axes, strict=True)
+        )
+        if names == image.names:
+            return replace(image, axes=image.axes)
+        same_channels = replace(image, axes=axes).channel_axis == image.channel_axis
+        return replace(
+            image,
+            axes=axes,
+            channel_names=image.channel_names if same_channels else None,
+            alpha="S" in names and image.data.shape[names.index("S")] in (2, 4),
+            display={},
+        )
+
+    def in_order(self, order: str) -> ImageFile:
+        """With the axes sorted as in `order`, less those of one pixel that it does not have."""
+        shape = self.data.shape
+        kept = [i for i, name in enumerate(self.names) if name in order or shape[i] != 1]
+        names = [self.names[i] for i in kept]
+        if not set(names) <= set(order) or len(set(names)) < len(names):
+            raise ValueError(
+                f"This format needs axes out of {order}, but the image has {self.names}; name them "
+                "with --axes, or write a plain .tif or .npy."
+            )
+        data = self.data[tuple(slice(None) if i in kept else 0 for i in range(len(shape)))]
+        ranks = sorted(range(len(kept)), key=lambda i: order.index(names[i]))
+        axes = tuple(self.axes[kept[i]] for i in ranks)
+        return replace(self, data=data.transpose(ranks), axes=axes)
+
+    def description(self) -> dict[str, Any]:
+        """The metadata as JSON, for formats that have no standard place for them."""
+        return {
+            "axes": [{k: v for k, v in asdict(a).items() if v is not None} for a in self.axes],
+            "channel_names": self.channel_names,
+            "alpha": self.alpha,
+            "record": self.record,
+        }
+
+    def described(self, description: Any) -> ImageFile:
+        """With the metadata of a `description`, if that still fits the data."""
+        if not isinstance(description, dict) or len(description.get("axes", ())) != self.data.ndim:
+            return self
+        return replace(
+            self,
+            axes=tuple(
+                calibrated(a["name"], a.get("size"), a.get("unit"), a.get("origin"))
+                for a in description["axes"]
+            ),
+            channel_names=tuple(description.get("channel_names") or ()) or None,
+            alpha=bool(description.get("alpha")),
+            record=description.get("record"),
+        )

@@ -1,0 +1,48 @@
+"""Read a mask as a drawing program, ImageJ or a script saved it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_kreg.files.formats import read_image, split_name
+from napari_kreg.files.image import ImageFile
+
+
+def read_mask(path: Path, *, labels: bool = False) -> ImageFile:
+    """A mask without colour samples or axes of one pixel, where nonzero means missing.
+
+    With `labels`, the values must be label numbers, which a palette's indices are.
+    """
+    mask = read_image(path).squeezed()
+    if "S" not in mask.names:
+        return mask
+    samples = np.moveaxis(mask.data, mask.names.index("S"), 0)
+    mask = replace(mask, axes=tuple(axis for axis in mask.axes if axis.name != "S"), alpha=False)
+    has_alpha = len(samples) in (2, 4)
+    colors = samples[:-1] if has_alpha else samples
+    painted = _painted(colors, samples[-1] if has_alpha else None)
+    # In a palette without black, the first entry is the background.
+    if split_name(path)[1].lower() == ".png" and (labels or painted.all()):
+        from napari_kreg.files.png import palette_indices
+
+        if (indices := palette_indices(path)) is not None:
+            return replace(mask, data=indices)
+    if not labels:
+        return replace(mask, data=painted)
+    if (colors != colors[0]).any():
+        raise ValueError(f"{path.name} holds colours, not label numbers; leave the label out.")
+    return replace(mask, data=colors[0])
+
+
+def _painted(colors: Any, opacity: Any) -> Any:
+    not_black = (colors != 0).any(axis=0)
+    if opacity is None or opacity.all():
+        return not_black
+    visible = opacity != 0
+    # On a transparent sheet any stroke counts, a black one too, unless black is the backdrop
+    # of other strokes.
+    return visible & not_black if (visible & not_black).any() else visible

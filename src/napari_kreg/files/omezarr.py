@@ -1,0 +1,199 @@
+"""OME-Zarr 0.1 to 0.5, and plain Zarr arrays, through zarr-python."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from napari_kreg.files import streams
+from napari_kreg.files.image import RECORD_KEY, UNKNOWN, Axis, ImageFile, calibrated, guessed_axes
+
+_PLAIN = "zarr-array"
+_VERSION_5 = "ome-zarr-0.5"
+_TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
+_COLORS = ("FF0000", "00FF00", "0000FF", "FF00FF", "00FFFF", "FFFF00")
+_COARSEST_LEVEL = 1024
+
+
+def read(path: Path, series: int | None) -> ImageFile:
+    node = zarr.open(path, mode="r")
+    if isinstance(node, zarr.Array):
+        image = ImageFile(streams.open_array(node, path), _plain_axes(node), flavor=_PLAIN)
+        return image.described(node.attrs.get(RECORD_KEY))
+    node = _image_group(node, path, series)
+    entries = _ome_entries(node)
+    multiscale = entries["multiscales"][0]
+    finest = multiscale["datasets"][0]
+    data = streams.open_array(node[finest["path"]], path)
+    channels = entries.get("omero", {}).get("channels", [])
+    names = tuple(channel.get("label") or "" for channel in channels)
+    own: Any = node.attrs.get(RECORD_KEY, {})
+    image = ImageFile(
+        data,
+        _ome_axes(multiscale, finest, data.ndim),
+        alpha=bool(own.get("alpha")),
+        flavor=_VERSION_5 if "ome" in node.attrs else "ome-zarr",
+        display={"name": multiscale.get("name"), "channels": channels},
+        record=own.get("record"),
+    )
+    named = any(names) and len(names) == image.length("C")
+    return replace(image, channel_names=names) if named else image
+
+
+def prepare(image: ImageFile, path: Path) -> ImageFile:
+    unnamed = UNKNOWN in image.squeezed().names
+    if not path.name.lower().endswith(".ome.zarr") and (image.flavor == _PLAIN or unnamed):
+        return replace(image, flavor=_PLAIN)
+    if not image.flavor.startswith("ome-zarr"):
+        image = replace(image, flavor="ome-zarr", display={})
+    if image.length("C") == 1 and "S" in image.names:
+        image = image.in_order("TSZYX")
+        axes = tuple(Axis("C") if axis.name == "S" else axis for axis in image.axes)
+        image = replace(image, axes=axes, channel_names=None)
+    return image.in_order("TCZYX")
+
+
+def write(image: ImageFile, path: Path, report: streams.Report | None) -> None:
+    data = image.data
+    # Version 0.4, on Zarr format 2, is the one that every viewer opens.
+    version_5 = image.flavor == _VERSION_5
+    layout: dict[str, Any] = {"dtype": data.dtype, "chunks": streams.plane_chunks(data.shape)}
+    if image.flavor == _PLAIN:
+        attributes: Any = {RECORD_KEY: image.description()}
+        array = zarr.create_array(path, shape=data.shape, attributes=attributes, **layout)
+        streams.store(data, array, report)
+        return
+    layout["chunks"] = (1,) * (data.ndim - 2) + tuple(min(n, 512) for n in data.shape[-2:])
+    if version_5:
+        layout["dimension_names"] = list(image.names.lower())
+    else:
+        layout["chunk_key_encoding"] = {"name": "v2", "separator": "/"}
+    group = zarr.create_group(path, zarr_format=3 if version_5 else 2)
+    levels = 0
+    while True:
+        level = group.create_array(str(levels), shape=data.shape, **layout)
+        streams.store(data, level, None if levels else report)
+        levels += 1
+        if max(data.shape[-2:]) <= _COARSEST_LEVEL or min(data.shape[-2:]) < 2:
+            break
+        data = _halved(level, labels=image.labels)
+    entries = {"multiscales": [_multiscale(image, levels)], **_omero(image, level)}
+    if version_5:
+        entries = {"ome": {"version": "0.5", **entries}}
+    else:
+        entries["multiscales"][0]["version"] = "0.4"
+    group.attrs.update(entries | {RECORD_KEY: {"alpha": image.alpha, "record": image.record}})
+
+
+def _ome_entries(group: zarr.Group) -> dict[str, Any]:
+    attributes: dict[str, Any] = dict(group.attrs)
+    return attributes.get("ome", attributes)
+
+
+def _image_group(group: zarr.Group, path: Path, series: int | None) -> zarr.Group:
+    """The group itself, or one of the numbered images that bioformats2raw puts into it."""
+    if "multiscales" in _ome_entries(group):
+        return group
+    images = {
+        int(name): child
+        for name, child in group.groups()
+        if name.isdigit() and "multiscales" in _ome_entries(child)
+    }
+    if series is None and len(images) == 1:
+        return next(iter(images.values()))
+    if series is not None and series in images:
+        return images[series]
+    if images:
+        raise streams.UnreadableError(
+            f"{path.name} holds {len(images)} image series; choose one with --series, from "
+            f"{min(images)} to {max(images)}."
+        )
+    raise streams.UnreadableError(
+        f"{path.name} is a Zarr group but not one image; give the path of an image inside it."
+    )
+
+
+def _plain_axes(array: zarr.Array) -> tuple[Axis, ...]:
+    given: Any = getattr(array.metadata, "dimension_names", None)
+    names = [str(name).upper() for name in given or array.attrs.get("_ARRAY_DIMENSIONS", ())]  # type: ignore[union-attr]
+    if "Y" not in names or "X" not in names:
+        return guessed_axes(array.shape)
+    return tuple(Axis(name if name in _TYPES else UNKNOWN) for name in names)
+
+
+def _ome_axes(multiscale: dict[str, Any], dataset: dict[str, Any], ndim: int) -> tuple[Axis, ...]:
+    scale, origin = np.ones(ndim), np.zeros(ndim)
+    for owner in (dataset, multiscale):
+        for step in owner.get("coordinateTransformations") or []:
+            scale, origin = scale * step.get("scale", 1), origin * step.get("scale", 1)
+            origin += step.get("translation", 0)
+    # Before version 0.4 axes were bare names, and before 0.3 always these five.
+    listed = multiscale.get("axes", "tczyx")
+    entries = [axis if isinstance(axis, dict) else {"name": axis} for axis in listed]
+    names = [
+        {"time": "T", "channel": "C"}.get(entry.get("type", ""), entry["name"].upper())
+        for entry in entries
+    ]
+    if "Y" not in names or "X" not in names:
+        names[-2:] = "YX"
+    return tuple(
+        calibrated(name if name in _TYPES else UNKNOWN, size, entry.get("unit"), start or None)
+        for name, entry, size, start in zip(names, entries, scale, origin.tolist(), strict=True)
+    )
+
+
+def _halved(level: zarr.Array, *, labels: bool) -> Any:
+    import dask.array as da
+
+    fine = da.from_array(level, chunks=(*level.chunks[:-2], 1024, 1024), name=False)
+    plane = {fine.ndim - 2: 2, fine.ndim - 1: 2}
+    coarse = da.coarsen(np.max if labels else np.mean, fine, plane, trim_excess=True)
+    return (coarse if level.dtype.kind == "f" or labels else coarse.round()).astype(level.dtype)
+
+
+def _multiscale(image: ImageFile, levels: int) -> dict[str, Any]:
+    size = np.array([axis.size or 1.0 for axis in image.axes])
+    origin = np.array([axis.origin or 0.0 for axis in image.axes])
+    datasets = []
+    for level in range(levels):
+        scale = size * [2**level if name in "YX" else 1 for name in image.names]
+        steps = [
+            {"type": "scale", "scale": scale.tolist()},
+            {"type": "translation", "translation": (origin + (scale - size) / 2).tolist()},
+        ]
+        datasets.append({"path": str(level), "coordinateTransformations": steps})
+    axes = [
+        {"name": a.name.lower(), "type": _TYPES[a.name], **({"unit": a.unit} if a.unit else {})}
+        for a in image.axes
+    ]
+    return {"name": image.display.get("name") or "image", "axes": axes, "datasets": datasets}
+
+
+def _omero(image: ImageFile, coarsest: Any) -> dict[str, Any]:
+    """Channel names live among the display settings, which must have a colour and a range."""
+    channels = image.display.get("channels")
+    if channels and len(channels) == image.length("C"):
+        return {"omero": {"channels": channels}}
+    if not image.channel_names:
+        return {}
+    middle = tuple(
+        slice(None) if name in "CYX" else n // 2
+        for name, n in zip(image.names, coarsest.shape, strict=True)
+    )
+    planes = np.nan_to_num(np.asarray(coarsest[middle], float), posinf=0, neginf=0)
+    channels = []
+    for index, plane in enumerate(planes.reshape(image.length("C"), -1)):
+        low, high = float(plane.min()), float(plane.max())
+        channels.append(
+            {
+                "label": image.channel_names[index],
+                "color": _COLORS[index % len(_COLORS)] if image.length("C") > 1 else "FFFFFF",
+                "active": True,
+                "window": {"min": low, "max": high, "start": low, "end": high},
+            }
+        )
+    return {"omero": {"channels": channels}}

@@ -1,0 +1,80 @@
+"""PNG. Pixels go through imagecodecs, because Pillow cuts 16-bit colour down to 8 bits."""
+
+from __future__ import annotations
+
+import io
+import json
+import struct
+from dataclasses import replace
+from pathlib import Path
+
+import imagecodecs
+import numpy as np
+from PIL import PngImagePlugin
+
+from napari_kreg.files import streams
+from napari_kreg.files.image import RECORD_KEY, Axis, ImageFile, calibrated
+
+_END_OF_HEADER = 33
+
+
+def read(path: Path, series: int | None) -> ImageFile:
+    # Opened through the plugin's class, which has no limit on the number of pixels.
+    with PngImagePlugin.PngImageFile(path) as picture:
+        info = dict(picture.info)
+        if picture.is_animated:
+            raise streams.UnreadableError(f"{path.name} is animated; save its frames as a TIFF.")
+        picture.verify()
+    data = imagecodecs.png_decode(path.read_bytes())
+    dots_per_inch = info.get("dpi", (0, 0))
+    axes = [
+        calibrated(name, 1 / dots if dots else None, "inch")
+        for name, dots in zip("YX", reversed(dots_per_inch), strict=True)
+    ]
+    image = ImageFile(data, (*axes, Axis("S"))[: data.ndim], alpha=data.shape[2:] in ((2,), (4,)))
+    return image.described(json.loads(info.get(RECORD_KEY, "null")))
+
+
+def palette_indices(path: Path) -> np.ndarray | None:
+    with PngImagePlugin.PngImageFile(path) as picture:
+        return np.asarray(picture) if picture.mode == "P" else None
+
+
+def prepare(image: ImageFile, path: Path) -> ImageFile:
+    image = image.squeezed()
+    channels = [name for name in image.names if name not in "YX"]
+    if channels not in ([], ["C"], ["S"]) or any(image.length(name) > 4 for name in channels):
+        raise ValueError(
+            f"A PNG holds one grey or colour plane, but the image is {image.names} "
+            f"{image.data.shape}; write a .tif instead."
+        )
+    if channels == ["C"] and image.length("C") != 3:
+        raise ValueError("A PNG would show the last channel as opacity; write a .tif instead.")
+    if image.data.dtype not in (bool, np.uint8, np.uint16):
+        raise ValueError(
+            f"A PNG cannot hold {image.data.dtype} values; write a .tif, or round them with "
+            "--dtype uint8 or --dtype uint16."
+        )
+    if image.data.dtype == bool:
+        image = replace(image, data=image.data.astype(np.uint8))
+    return image.in_order("YXCS")
+
+
+def write(image: ImageFile, path: Path, report: streams.Report | None) -> None:
+    pixels = np.empty(image.data.shape, image.data.dtype)
+    streams.store(image.data, pixels, report)
+    encoded = bytes(imagecodecs.png_encode(pixels))
+    chunks = PngImagePlugin.PngInfo()
+    chunks.add_text(RECORD_KEY, json.dumps(image.description()), zip=False)
+    sizes = [_micrometers(image.axis(name)) for name in "XY"]
+    per_meter = [round(1e6 / size) for size in sizes if size]
+    if len(per_meter) == 2 and all(0 < n < 2**31 for n in per_meter):
+        chunks.add(b"pHYs", struct.pack(">IIB", *per_meter, 1))
+    extra = io.BytesIO()
+    for kind, content, _ in chunks.chunks:
+        PngImagePlugin.putchunk(extra, kind, content)
+    path.write_bytes(encoded[:_END_OF_HEADER] + extra.getvalue() + encoded[_END_OF_HEADER:])
+
+
+def _micrometers(axis: Axis) -> float | None:
+    return axis.size * 25400 if axis.size and axis.unit == "inch" else axis.micrometers

@@ -1,0 +1,139 @@
+"""Read and write arrays piece by piece, so that no file has to fit into memory."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import shutil
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+# Smaller files are simply read.
+LAZY_ABOVE_BYTES = 16 * 2**20
+_CHUNK_BYTES = 4 * 2**20
+
+Report = Callable[[float], object]
+
+
+class UnreadableError(ValueError):
+    """A file's content is not what its format requires."""
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever a decoder raises on a broken file into one sentence."""
+    try:
+        yield
+    except (UnreadableError, PermissionError, MemoryError):
+        raise
+    except Exception as error:  # each codec has exception types of its own
+        cause = " ".join(str(error).split())[:120].rstrip(".") or type(error).__name__
+        raise UnreadableError(
+            f"{path.name} is truncated, damaged or not of the type that its name says ({cause})."
+        ) from error
+
+
+@dataclass(frozen=True)
+class RawArray:
+    """An uncompressed array inside a file.
+
+    Each access maps the file anew, because a lasting map would keep every page that was ever
+    touched in the process's memory.
+    """
+
+    path: Path
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    offset: int = 0
+    order: Literal["C", "F"] = "C"
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        return np.array(self._map("r")[index])
+
+    def __setitem__(self, index: Any, values: np.ndarray) -> None:
+        self._map("r+")[index] = values
+
+    def _map(self, mode: Literal["r", "r+"]) -> np.memmap:
+        return np.memmap(self.path, self.dtype, mode, self.offset, self.shape, self.order)
+
+
+@dataclass(frozen=True)
+class _Source:
+    array: Any
+    path: Path
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    ndim: int
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        with reading(self.path):
+            return np.asarray(self.array[index], self.dtype)
+
+
+def open_array(array: Any, path: Path) -> Any:
+    """A Zarr or raw array as a NumPy array if it is small, and else as a Dask array."""
+    shape, dtype = tuple(array.shape), np.dtype(array.dtype).newbyteorder("=")
+    source = _Source(array, path, shape, dtype, len(shape))
+    if np.prod(shape, dtype=float) * dtype.itemsize <= LAZY_ABOVE_BYTES:
+        return source[...]
+    import dask.array as da
+
+    chunks = da.core.normalize_chunks(
+        "auto", shape, _CHUNK_BYTES, dtype, getattr(array, "chunks", None) or plane_chunks(shape)
+    )
+    return da.from_array(source, chunks, name=False, fancy=False, meta=np.empty((0,), dtype))
+
+
+class Windows:
+    """An array that reads what is asked of it at once, as a Zarr array does.
+
+    Given a Dask array, tiles share its chunks, which then wait in memory for the last tile that
+    needs them. Given this, each tile reads its own window and forgets it.
+    """
+
+    def __init__(self, data: Any) -> None:
+        self._data = data
+        self.shape, self.dtype, self.ndim = data.shape, data.dtype, data.ndim
+        self.chunks = getattr(data, "chunksize", None) or plane_chunks(data.shape)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        window = self._data[index]
+        return window.compute(scheduler="synchronous") if hasattr(window, "compute") else window
+
+
+def plane_chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Chunks that are square pieces of a plane, with any RGB samples kept together."""
+    plane = 3 if len(shape) > 2 and shape[-1] <= 4 else 2
+    return (1,) * (len(shape) - plane) + tuple(min(n, 512) for n in shape[-plane:])
+
+
+def store(data: Any, target: Any, report: Report | None = None) -> None:
+    """Copy `data` into `target`; a Dask array is computed one chunk at a time."""
+    if isinstance(data, np.ndarray):
+        target[...] = data
+        return
+    done = itertools.count(1)
+    total = data.npartitions
+
+    class Counted:
+        def __setitem__(self, index: Any, values: np.ndarray) -> None:
+            target[index] = values
+            if report:
+                report(next(done) / total)
+
+    # A restoration uses all cores within a tile, and its memory budget is for one tile.
+    data.store(Counted(), lock=False, scheduler="synchronous")
+
+
+def require_space(folder: Path, size: int) -> None:
+    """Fail now: a full disk under a memory map would end the process without a message."""
+    free = shutil.disk_usage(folder).free
+    if size > free:
+        raise OSError(
+            f"The output needs {size / 1e9:.3g} GB, but only {free / 1e9:.3g} GB are free; write "
+            "it to another disk."
+        )
