@@ -1,0 +1,54 @@
+"""The `napari-kreg` command. Only `demo` ever imports Qt."""
+
+from __future__ import annotations
+
+import contextlib
+import signal
+import threading
+from collections.abc import Iterator, Sequence
+
+from napari_kreg.cli import defects, demo, info, restore
+from napari_kreg.cli.console import EXPECTED_ERRORS, Console, UsageError
+from napari_kreg.cli.parser import build_parser
+
+__all__ = ["main"]
+
+_COMMANDS = {"find-defects": defects.run, "info": info.run, "demo": demo.run}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit code."""
+    parser = build_parser()
+    try:
+        arguments = parser.parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    if arguments.command is None:
+        parser.print_help()
+        return 2
+    console = Console(quiet=arguments.quiet, bars=arguments.progress)
+    try:
+        with _termination_as_interrupt():
+            return _COMMANDS.get(arguments.command, restore.run)(arguments, console)
+    except KeyboardInterrupt:
+        console.error("Interrupted. Finished outputs are kept; run the same command to go on.")
+        return 130
+    except UsageError as error:
+        console.error(error)
+        return 2
+    except EXPECTED_ERRORS as error:
+        console.error(error)
+        return 1
+
+
+@contextlib.contextmanager
+def _termination_as_interrupt() -> Iterator[None]:
+    """Clean up after a job scheduler's SIGTERM as after Ctrl+C."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

@@ -1,0 +1,153 @@
+"""Decide which files are read and written, before anything is computed."""
+
+from __future__ import annotations
+
+import glob
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from napari_kreg import files
+from napari_kreg.cli.console import UsageError
+
+_COMPANIONS = ("mask", "guide")
+
+
+@dataclass(frozen=True)
+class Job:
+    """`companions` has, by flag, the file that goes with the source, or the folder it is not in."""
+
+    source: Path
+    target: Path
+    companions: dict[str, Path]
+
+    def companion(self, flag: str) -> Path | None:
+        path = self.companions.get(flag)
+        if path is not None and _is_folder(path):
+            stem = files.split_name(self.source)[0]
+            raise ValueError(
+                f"{path} must hold exactly one {flag} for {self.source.name}, named {stem} or "
+                f"{stem}_{flag}, with any suffix."
+            )
+        return path
+
+
+def plan(flags: dict[str, Any]) -> tuple[list[Job], bool]:
+    """The jobs, and whether they are a batch: one whose outputs go into a folder."""
+    given = {flag: flags[flag] for flag in _COMPANIONS if flag in flags}
+    for flag, path in given.items():
+        if not path.exists():
+            raise UsageError(f"The {flag} {path} does not exist.")
+    helpers = [*given.values(), *flags.get("psf", ())]
+    helpers += [flags["recipe"]] if "recipe" in flags else []
+    sources = _sources(flags["inputs"], helpers)
+    candidates = {flag: _by_stem(path) for flag, path in given.items() if _is_folder(path)}
+    companions = {source: given | _matches(source, candidates) for source in sources}
+    taken = {path for found in companions.values() for path in found.values()}
+    sources = [s for s in sources if s not in taken] or sources
+
+    output = Path(flags["output"]).expanduser()
+    batch = not files.is_image(output)
+    if not batch:
+        if len(sources) > 1:
+            raise UsageError(f"There are {len(sources)} inputs, so -o must name a folder.")
+        if flags["format"]:
+            raise UsageError("--format is for an output folder; a file's suffix sets its format.")
+    elif output.exists() and not output.is_dir():
+        raise UsageError(f"{output} is neither a folder nor of a type that can be written.")
+    elif output.suffix[1:].isalpha() and not (output.is_dir() or flags["output"][-1] in "/\\"):
+        raise UsageError(
+            f"{output.suffix} cannot be written; use .tif, .ome.tif, .ome.zarr, .png or .npy, or "
+            "end a folder's name with a slash."
+        )
+    suffix = f".{flags['format']}" if flags["format"] else None
+    jobs = [
+        Job(source, output / _name(source, suffix) if batch else output, companions[source])
+        for source in sources
+    ]
+    _check_targets(jobs, [*sources, *taken, *helpers])
+    return jobs, batch
+
+
+def _is_folder(path: Path) -> bool:
+    return path.is_dir() and not files.is_image(path)
+
+
+def _images_in(folder: Path) -> list[Path]:
+    # Hidden files include the "._name.tif" companions that macOS leaves on shared disks.
+    return sorted(p for p in folder.iterdir() if not p.name.startswith(".") and files.is_image(p))
+
+
+def _sources(patterns: list[str], helpers: list[Path]) -> list[Path]:
+    left_out = {path.resolve() for path in helpers}
+    sources: dict[Path, Path] = {}
+    for pattern in patterns:
+        path = Path(pattern).expanduser()
+        found = [path]
+        if _is_folder(path):
+            found = [image for image in _images_in(path) if image.resolve() not in left_out]
+            if not found:
+                raise UsageError(f"{path} holds no TIFF, OME-Zarr, PNG or NPY images.")
+        elif not path.exists():  # Windows shells leave wildcards to the program
+            found = [Path(match) for match in sorted(glob.glob(str(path)))] or found
+        for source in found:
+            sources.setdefault(source.absolute(), source)
+    return list(sources.values())
+
+
+def _by_stem(folder: Path) -> dict[str, list[Path]]:
+    stems: dict[str, list[Path]] = {}
+    for path in _images_in(folder):
+        stems.setdefault(files.split_name(path)[0].casefold(), []).append(path)
+    return stems
+
+
+def _matches(source: Path, candidates: dict[str, dict[str, list[Path]]]) -> dict[str, Path]:
+    stem = files.split_name(source)[0].casefold()
+    matches = {}
+    for flag, by_stem in candidates.items():
+        named = [
+            p for name in (stem, f"{stem}_{flag}", f"{stem}-{flag}") for p in by_stem.get(name, ())
+        ]
+        named = [path for path in named if path.resolve() != source.resolve()]
+        if len(named) == 1:
+            matches[flag] = named[0]
+    return matches
+
+
+def _name(source: Path, suffix: str | None) -> str:
+    stem, own = files.split_name(source)
+    return stem + (suffix or own or ".zarr")
+
+
+def _identities(paths: Iterable[Path]) -> dict[tuple[int, int], Path]:
+    """Files by device and inode, which sees through links and case-blind file systems."""
+    found = {}
+    for path in paths:
+        if path.exists() and not _is_folder(path):
+            status = path.stat()
+            # Some network drives number no files.
+            number = status.st_ino or hash(os.path.normcase(path.resolve()))
+            found[status.st_dev, number] = path
+    return found
+
+
+def _check_targets(jobs: list[Job], inputs: list[Path]) -> None:
+    protected = _identities(inputs)
+    holders = {parent for path in protected.values() for parent in path.resolve().parents}
+    names: dict[str, Path] = {}
+    for job in jobs:
+        target = job.target.resolve()
+        touched = _identities([target, *target.parents]).keys() & protected.keys()
+        if touched or (target in holders and files.is_image(target)):
+            raise UsageError(
+                f"{job.target} would be written over or into an input; choose another output."
+            )
+        other = names.setdefault(job.target.name.casefold(), job.source)
+        if other != job.source:
+            raise UsageError(
+                f"{other} and {job.source} would both be written to {job.target}; run them into "
+                "separate folders."
+            )

@@ -1,0 +1,166 @@
+"""The commands `inpaint`, `deblur` and `superresolve`."""
+
+from __future__ import annotations
+
+import functools
+import math
+import warnings
+from argparse import Namespace
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+import napari_kreg as kreg
+from napari_kreg import files
+from napari_kreg.api import values
+from napari_kreg.cli import batch, jobs, layout, settings
+from napari_kreg.cli.console import Bar, Console, UsageError
+from napari_kreg.files import Axis, ImageFile, atomic
+from napari_kreg.files.streams import Windows
+from napari_kreg.recipe import Recipe
+
+# An image is streamed if it, the result and the guide would take more of the memory budget.
+_IN_MEMORY_SHARE = 0.5
+
+
+def run(arguments: Namespace, console: Console) -> int:
+    flags = vars(arguments)
+    try:
+        recipe = settings.recipe_from(arguments.command, flags)
+    except (OSError, TypeError, ValueError) as error:
+        raise UsageError(error) from None
+    planned, is_batch = jobs.plan(flags)
+    if "save_recipe" in flags:
+        _save_recipe(recipe, flags)
+    return batch.run_jobs(
+        planned,
+        functools.partial(_restore, recipe=recipe, flags=flags),
+        # A batch that ran out of memory should resume with less.
+        settings=recipe.replace(memory=None).to_dict(),
+        flags=flags,
+        resume=is_batch,
+        console=console,
+    )
+
+
+def _save_recipe(recipe: Recipe, flags: dict[str, Any]) -> None:
+    path, text = flags["save_recipe"], recipe.to_json()
+    if path.suffix.lower() != ".json":
+        raise UsageError(f"--save-recipe needs a name that ends in .json, not {path.name}.")
+    if path.is_file() and path.read_text("utf-8", "replace") == text:
+        return
+    if path.exists() and "recipe" in flags and path.samefile(flags["recipe"]):
+        raise UsageError(f"{path} is an input; save the recipe under another name.")
+    with atomic.staged(path, overwrite=flags["overwrite"] or flags["update"]) as draft:
+        recipe.save(draft)
+
+
+def _restore(
+    job: jobs.Job,
+    report: Bar,
+    save: batch.Save,
+    *,
+    recipe: Recipe,
+    flags: dict[str, Any],
+) -> str:
+    report("Reading", 0)
+    source = layout.read_input(job.source, flags)
+    image = source.squeezed()
+    recipe = layout.fit_recipe(recipe, image, flags)
+    factors = _factors(recipe, source)
+    output = _blank_output(source, recipe, factors, _dtype(source, recipe, job, flags))
+    files.check_writable(output, job.target)
+
+    held = image.data.nbytes + 8 * output.data.size
+    in_memory = held <= _IN_MEMORY_SHARE * values.memory(recipe.memory)
+    as_input = np.asarray if in_memory else Windows
+    mask = guide = None
+    if path := job.companion("mask"):
+        drawn = files.read_mask(path, labels=recipe.mask_label is not None)
+        mask = as_input(layout.fit_mask(drawn, image, recipe))
+    if path := job.companion("guide"):
+        guide = as_input(files.read_image(path).squeezed().data)
+
+    warnings.simplefilter("ignore", kreg.ConvergenceWarning)  # said once, below
+    result = recipe.run(
+        as_input(image.data),
+        mask,
+        guide=guide,
+        progress=lambda step: report(step.stage, step.fraction),
+    )
+    used = dict(result.settings)
+    record = {"recipe": used.pop("recipe"), "settings": used}
+    record |= {flag: path.name for flag, path in job.companions.items()}
+    if in_memory:
+        record["converged"] = result.converged
+    kept = source.long_axes()
+    restored = result.image[tuple(slice(None) if i in kept else None for i in range(len(factors)))]
+    save(replace(output, data=_converted(restored, output.data.dtype), record=record))
+
+    missing = used.get("missing_pixels")
+    if recipe.task == "inpaint" and missing == 0 and recipe.keep_known:
+        advice = "" if mask is not None else "; give --mask"
+        warnings.warn(f"No pixel is missing, so the output is a copy{advice}.", stacklevel=2)
+    if not result.converged:
+        warnings.warn("The solver did not converge; try a higher --max-iter.", stacklevel=2)
+    return f"{missing:,} pixels filled" if missing else ""
+
+
+def _factors(recipe: Recipe, source: ImageFile) -> list[int]:
+    """The enlargement of each axis of the file."""
+    factors = [1] * source.data.ndim
+    spatial = recipe.spatial_axes or ()
+    given = recipe.factor or (1,)
+    if len(given) not in (1, len(spatial)):
+        raise ValueError(f"The factor has {len(given)} entries for {len(spatial)} spatial axes.")
+    for axis, factor in zip(spatial, given * len(spatial), strict=False):
+        factors[source.long_axes()[axis]] = factor
+    return factors
+
+
+def _dtype(source: ImageFile, recipe: Recipe, job: jobs.Job, flags: dict[str, Any]) -> np.dtype:
+    own = source.data.dtype
+    if flags["dtype"]:
+        return own if flags["dtype"] == "input" else np.dtype(flags["dtype"])
+    if recipe.task == "inpaint" or own == np.float64 or job.target.suffix.lower() == ".png":
+        return own
+    return np.dtype(np.float32)
+
+
+def _blank_output(
+    source: ImageFile, recipe: Recipe, factors: list[int], dtype: np.dtype
+) -> ImageFile:
+    """The output's metadata, on pixels that take no memory."""
+
+    def finer(axis: Axis, factor: int) -> Axis:
+        size = axis.size or (1.0 if source.flavor.startswith("ome-zarr") else None)
+        if factor == 1 or size is None:
+            return axis
+        shift = (size / factor - size) / 2 if recipe.align == "center" else 0
+        return replace(axis, size=size / factor, origin=(axis.origin or 0) + shift)
+
+    shape = [n * factor for n, factor in zip(source.data.shape, factors, strict=True)]
+    if math.prod(shape) >= 2**59:
+        raise ValueError(f"The output would have {math.prod(shape):.3g} pixels; lower --factor.")
+    return replace(
+        source,
+        data=np.broadcast_to(np.zeros((), dtype), shape),
+        axes=tuple(map(finer, source.axes, factors)),
+    )
+
+
+def _converted(data: Any, dtype: np.dtype) -> Any:
+    if data.dtype == dtype or dtype.kind == "f":
+        return data.astype(dtype, copy=False)
+    if not isinstance(data, np.ndarray):
+        return data.map_blocks(_converted, dtype, meta=np.empty((0,), dtype))
+    low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+    # float32 cannot hold the limits of wider integers.
+    rounded = np.rint(data, dtype=np.float32 if dtype.itemsize <= 2 else np.float64)
+    if np.count_nonzero((rounded < low) | (rounded > high)) > 0.01 * rounded.size:
+        warnings.warn(
+            f"Values outside the range of {dtype} were clipped; a float32 .tif keeps them.",
+            stacklevel=2,
+        )
+    return np.clip(rounded, low, high, out=rounded).astype(dtype)

@@ -1,0 +1,117 @@
+"""Turn the flags, on top of any `--recipe`, into one recipe."""
+
+from __future__ import annotations
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import napari_kreg as kreg
+from napari_kreg import files
+from napari_kreg.recipe import Recipe
+
+_PSF_FLAGS = {
+    "psf": ("psf_remove_background", "psf_center", "psf_spacing"),
+    "sigma": ("physical",),
+    "fwhm": ("physical",),
+    "na": ("wavelength", "refractive_index", "confocal"),
+}
+
+
+def recipe_from(task: str, flags: dict[str, Any]) -> Recipe:
+    settings: dict[str, Any] = (
+        dict(_load(flags["recipe"], task)) if "recipe" in flags else {"task": task}
+    )
+    settings |= {name: flags[name] for name in flags.keys() & Recipe.model_fields.keys() - {"psf"}}
+    if flags.keys() & {"volume", "channel_axis"} and (saved := settings.pop("spatial_axes", None)):
+        settings["volume"] = flags.get("volume", len(saved) > 2)
+    for name, kind in (("expert", kreg.Expert), ("noise", kreg.PoissonGaussian)):
+        given = {f.name: flags[f.name] for f in dataclasses.fields(kind) if f.name in flags}
+        if given:
+            known: Any = settings.get(name)
+            if name == "noise" and flags.get("noise") not in (None, "poisson"):
+                raise ValueError("--gain, --offset and --read-noise need --noise poisson.")
+            settings[name] = (vars(known) if isinstance(known, kind) else {}) | given
+    if (psf := _psf(flags)) is not None:
+        settings["psf"] = psf
+    if task == "deblur" and "psf" not in settings:
+        raise ValueError("deblur needs a PSF; give --psf, --sigma, --fwhm, --na or --recipe.")
+    if task == "superresolve" and "factor" not in settings:
+        raise ValueError("superresolve needs --factor or --recipe.")
+    recipe = Recipe(**settings)
+    if flags.get("volume") is False and recipe.spatial_ndim > 2:
+        raise ValueError("--no-volume does not go with a PSF or a factor that has three axes.")
+    if "volume" in flags and "spacing" not in flags and recipe.spacing:
+        keep = recipe.spacing[-recipe.spatial_ndim :]
+        recipe = recipe.replace(spacing=keep if len(keep) == recipe.spatial_ndim else None)
+    return recipe
+
+
+def _load(path: Path, task: str) -> Recipe:
+    if not path.exists():
+        raise ValueError(f"The recipe {path} does not exist.")
+    try:
+        if not files.is_image(path):
+            recipe = Recipe.load(path)
+        elif stored := files.read_record(path).get("recipe"):
+            recipe = Recipe.from_dict(stored)
+        else:
+            raise ValueError("This image carries no recipe.")
+    except ValueError as error:
+        raise ValueError(f"{path.name}: {error}") from None
+    if recipe.task != task:
+        raise ValueError(f"{path.name} is for another task; run napari-kreg {recipe.task}.")
+    return recipe
+
+
+def _psf(flags: dict[str, Any]) -> Any:
+    """The PSF as a recipe describes it, or None if no flag gives one."""
+    kinds = [kind for kind in _PSF_FLAGS if kind in flags]
+    if len(kinds) > 1:
+        raise ValueError(f"--{kinds[0]} and --{kinds[1]} both give a PSF; keep one.")
+    for kind, details in _PSF_FLAGS.items():
+        for name in details:
+            if name in flags and not (kinds and name in _PSF_FLAGS[kinds[0]]):
+                raise ValueError(f"--{name.replace('_', '-')} goes with --{kind}.")
+    if not kinds:
+        return None
+    psfs: list[dict[str, Any]]
+    if "psf" in flags:
+        psfs = [psf for path in flags["psf"] for psf in _measured(path, flags)]
+    elif "na" in flags:
+        if "wavelength" not in flags:
+            raise ValueError("--na needs --wavelength, in nanometres.")
+        optics: dict[str, Any] = {
+            name: flags[name] for name in ("na", "refractive_index", "confocal") if name in flags
+        }
+        psfs = [{"kind": "optics", "wavelength_nm": nm, **optics} for nm in flags["wavelength"]]
+    else:
+        width = {"width": flags[kinds[0]], "measure": kinds[0], "physical": "physical" in flags}
+        psfs = [{"kind": "gaussian", **width}]
+    return psfs[0] if len(psfs) == 1 else dict(enumerate(psfs))
+
+
+def _measured(path: Path, flags: dict[str, Any]) -> list[dict[str, Any]]:
+    """One PSF for each channel of a file; a grey picture that was saved as RGB is one."""
+    image = files.read_image(path).squeezed().loaded()
+    channels = [image.data]
+    if image.channel_axis is not None:
+        channels = list(np.moveaxis(image.data, image.channel_axis, 0))
+        channels = channels[:-1] if image.alpha else channels
+        if all(np.array_equal(channel, channels[0]) for channel in channels):
+            channels = channels[:1]
+    sizes = [axis.micrometers for i, axis in enumerate(image.axes) if i != image.channel_axis]
+    if not channels[0].any():
+        raise ValueError(f"The PSF {path.name} is all zero.")
+    return [
+        {
+            "kind": "array",
+            "values": values,
+            "spacing": flags.get("psf_spacing", sizes if all(sizes) else None),
+            "remove_background": "psf_remove_background" in flags,
+            "center": "psf_center" in flags,
+        }
+        for values in channels
+    ]

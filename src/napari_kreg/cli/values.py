@@ -1,0 +1,53 @@
+"""Parsers for the values of flags."""
+
+from __future__ import annotations
+
+import math
+from argparse import ArgumentTypeError
+from pathlib import Path
+
+from napari_kreg.files.image import AXIS_NAMES, UNKNOWN
+
+
+def path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
+def numbers(text: str) -> tuple[float, ...]:
+    try:
+        values = tuple(float(part) for part in text.split(","))
+    except ValueError:
+        values = (math.nan,)
+    if not all(0 <= value < math.inf for value in values):
+        raise ArgumentTypeError(f"expected numbers such as 1.5 or 3,1,1, not {text!r}")
+    return values
+
+
+def factors(text: str) -> tuple[int, ...]:
+    parts = text.split(",")
+    if not all(part.strip().isdecimal() and int(part) > 0 for part in parts):
+        raise ArgumentTypeError(f"expected positive whole numbers such as 2 or 1,2,2, not {text!r}")
+    return tuple(int(part) for part in parts)
+
+
+def index(text: str) -> int:
+    if not text.isdecimal():
+        raise ArgumentTypeError(f"expected a whole number from 0, not {text!r}")
+    return int(text)
+
+
+def noise(text: str) -> str | float | tuple[float, ...] | None:
+    if text in ("auto", "poisson"):
+        return None if text == "auto" else text
+    levels = numbers(text)
+    return levels[0] if len(levels) == 1 else levels
+
+
+def axes(text: str) -> str:
+    names = text.upper()
+    named = names.replace(UNKNOWN, "")
+    if not {"Y", "X"} <= set(named) <= set(AXIS_NAMES) or len(set(named)) < len(named):
+        raise ArgumentTypeError(
+            f"expected Y, X and any of T, C, Z and S, each once, such as ZYX, not {text!r}"
+        )
+    return names
