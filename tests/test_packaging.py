@@ -1,0 +1,71 @@
+"""What an installation must do. CI also runs these against the wheel, outside the checkout."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from npe2 import PluginManifest
+from PIL import Image
+
+import napari_kreg as kreg
+
+PANELS = ["Inpaint", "Deblur", "Super-resolve", "Compare", "Degrade"]
+
+
+def python(*arguments, cwd):
+    hidden = ("DISPLAY", "WAYLAND_DISPLAY")
+    environment = {name: value for name, value in os.environ.items() if name not in hidden}
+    done = subprocess.run(
+        [sys.executable, *arguments], cwd=cwd, env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_napari_finds_the_manifest():
+    widgets = PluginManifest.from_distribution("napari-kreg").contributions.widgets
+    assert sorted(widget.display_name for widget in widgets) == sorted(PANELS)
+
+
+def test_the_module_is_the_command(tmp_path):
+    assert python("-m", "napari_kreg", "--version", cwd=tmp_path).split()[1] == kreg.__version__
+
+
+def test_the_demo_picture_and_the_commands_need_no_qt(tmp_path):
+    np.save(tmp_path / "in.npy", np.where(np.eye(20), np.nan, 1.0))
+    script = """if True:
+        import sys
+        from napari_kreg.cli import main
+        assert main(["inpaint", "in.npy", "-o", "out.tif"]) == 0
+        no_window = [] if sys.platform == "linux" else ["--picture", "napari-kreg-demo.png"]
+        assert main(["demo", *no_window]) == 0
+        assert not {"qtpy", "PyQt6", "PySide6", "napari"} & set(sys.modules)
+    """
+    python("-c", script, cwd=tmp_path)
+    with Image.open(tmp_path / "napari-kreg-demo.png") as picture:
+        pixels = np.asarray(picture.convert("L"), float)[40:]
+    width = (pixels.shape[1] - 12) // 2
+    before, after = pixels[:, :width], pixels[:, -width:]
+    assert 0 < np.mean(before != after) < 0.5
+    assert np.square(np.diff(after)).sum() < np.square(np.diff(before)).sum() / 2
+
+
+@pytest.mark.parametrize("name", PANELS)
+def test_panel_opens(viewer, name):
+    dock, _ = viewer.window.add_plugin_dock_widget("napari-kreg", name)
+    assert dock.isVisible()
+
+
+def test_panel_inpaints_a_layer(viewer, qtbot):
+    truth = np.add.outer(np.arange(48.0), np.arange(48.0))
+    hole = np.zeros((48, 48), np.uint8)
+    hole[20:24, 10:30] = 1
+    viewer.add_image(truth * (1 - hole))
+    viewer.add_labels(hole)
+    _, panel = viewer.window.add_plugin_dock_widget("napari-kreg", "Inpaint")
+    panel.quality.value = "fast"
+    panel.run.native.click()
+    qtbot.waitUntil(lambda: len(viewer.layers) == 3, timeout=300_000)
+    np.testing.assert_allclose(viewer.layers[-1].data, truth, atol=2)
