@@ -1,6 +1,7 @@
 """Give every test a display, and napari users' least forgiving numba threading layer."""
 
 import atexit
+import gc
 import os
 import shutil
 import subprocess
@@ -10,6 +11,8 @@ import pytest
 
 # This layer aborts the process when two threads enter it, and is all that many users have.
 os.environ["NUMBA_THREADING_LAYER"] = "workqueue"
+# Keeps napari from reading or writing the developer's own settings.
+os.environ["NAPARI_CONFIG"] = ""
 
 
 def _start_xvfb():
@@ -17,7 +20,7 @@ def _start_xvfb():
     read_end, write_end = os.pipe()
     options = ["-displayfd", str(write_end), "-screen", "0", "1280x800x24", "-nolisten", "tcp"]
     server = subprocess.Popen(
-        ["Xvfb", *options, "-noreset"], pass_fds=[write_end], stderr=subprocess.DEVNULL
+        ["Xvfb", *options, "-terminate"], pass_fds=[write_end], stderr=subprocess.DEVNULL
     )
     os.close(write_end)
     with os.fdopen(read_end) as pipe:
@@ -46,6 +49,7 @@ def _shared_viewer(qapp):
     import napari
 
     viewer = napari.Viewer()
+    gc.freeze()  # napari collects garbage for each layer that it removes, which is slow
     yield viewer
     viewer.close()
 

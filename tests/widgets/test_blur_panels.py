@@ -90,7 +90,7 @@ def test_a_psf_with_another_pixel_size_is_resampled(viewer, open_panel, press, r
 @pytest.mark.parametrize(
     ("values", "words"),
     [
-        (np.zeros((5, 5)), "sum"),
+        (np.zeros((5, 5)), "all zero"),
         (np.where(np.eye(5), np.nan, 1), "NaN"),
         (np.ones((5, 5, 5)), "3 axes"),
     ],

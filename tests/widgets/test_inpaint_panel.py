@@ -109,7 +109,7 @@ def test_not_converging_is_said(panel, run):
 
 
 @pytest.mark.parametrize(
-    ("mask", "words"), [(np.ones((48, 56), int), "missing"), (np.ones((9, 9), int), "(9, 9)")]
+    ("mask", "words"), [(np.ones((48, 56), int), "Every pixel"), (np.ones((9, 9), int), "(9, 9)")]
 )
 def test_a_bad_mask_gets_a_sentence_and_the_panel_goes_on(viewer, panel, press, run, mask, words):
     panel.mask.value = viewer.add_labels(mask, name="<b>bad</b>")

@@ -1,8 +1,9 @@
 """What may happen while a job runs. A gate holds the job, as a compiler would."""
 
+import subprocess
+import sys
 import threading
 
-import napari
 import numpy as np
 import pytest
 from napari.utils.notifications import notification_manager
@@ -39,19 +40,14 @@ def gate(monkeypatch):
     gate.opened.set()
 
 
-def start_held(viewer, qtbot, gate, scene, hole):
+@pytest.fixture
+def running(viewer, open_panel, qtbot, gate, scene, hole):
     viewer.add_image(np.where(hole, 0, scene), name="cells", scale=(2, 2))
     viewer.add_labels(hole.copy(), name="damage", scale=(2, 2))
-    _, panel = viewer.window.add_plugin_dock_widget("napari-kreg", "Inpaint")
-    panel.quality.value = "fast"
+    panel = open_panel("Inpaint")
     panel.run.native.click()
     qtbot.waitUntil(gate.reached.is_set, timeout=60_000)
     return panel
-
-
-@pytest.fixture
-def running(viewer, qtbot, gate, scene, hole):
-    return start_held(viewer, qtbot, gate, scene, hole)
 
 
 def finish(qtbot, gate):
@@ -90,12 +86,34 @@ def test_closing_the_panel_stops_the_job(viewer, running, gate, qtbot):
     assert gate.stopped.is_set() and len(viewer.layers) == 2
 
 
-def test_closing_the_viewer_stops_the_job(viewer, gate, qtbot, scene, hole):
-    own_viewer = napari.Viewer()
-    start_held(own_viewer, qtbot, gate, scene, hole)
-    own_viewer.close()
-    finish(qtbot, gate)
-    assert gate.stopped.is_set() and len(own_viewer.layers) == 0
+CLOSE_DURING_A_JOB = """
+import time, napari, numpy
+from qtpy.QtCore import QTimer
+from napari_kreg import Progress
+
+def endless(report):
+    try:
+        while True:
+            report(Progress("Working", 0.5))
+            time.sleep(0.01)
+    finally:
+        print("stopped")
+
+viewer = napari.Viewer()
+viewer.add_image(numpy.zeros((8, 8)))
+_, panel = viewer.window.add_plugin_dock_widget("napari-kreg", "Inpaint")
+panel.start(endless, print)
+panel.preview.value = True
+QTimer.singleShot(200, viewer.close)
+napari.run()
+"""
+
+
+def test_closing_the_viewer_stops_the_job_and_the_process_ends(qapp):
+    command = [sys.executable, "-c", CLOSE_DURING_A_JOB]
+    ended = subprocess.run(command, capture_output=True, text=True, timeout=600)
+    assert (ended.returncode, ended.stdout) == (0, "stopped\n"), ended.stderr
+    assert "Traceback" not in ended.stderr
 
 
 @pytest.mark.parametrize("error", [RuntimeError("broken"), MemoryError(), KeyError("broken")])

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from napari.layers import Image, Layer
@@ -24,6 +25,8 @@ _LARGEST_TEXTURE = 8192
 
 Report = Callable[[Progress], None]
 MakeLayer = Callable[[], Layer]
+
+_origins: WeakKeyDictionary[Layer, Restoration] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -61,8 +64,20 @@ def restore(
     if UNCERTAINTY in extras:
         makers += _uncertainties(job, image, marks, restored, report)
     record = {"settings": result.settings, "history": result.history, "converged": result.converged}
-    makers += _like_sources(job, restored, _SUFFIXES[job.recipe.task], "result", **record)
+    for make in _like_sources(job, restored, _SUFFIXES[job.recipe.task], "result", **record):
+        makers.append(partial(_with_origin, make, job))
     return Output(result, makers, is_lazy(restored) and restored[first].size < restored.size)
+
+
+def origin_of(layer: Layer) -> Restoration | None:
+    """The run that made a result layer, if that was in this process."""
+    return _origins.get(layer)
+
+
+def _with_origin(make: MakeLayer, job: Restoration) -> Layer:
+    layer = make()
+    _origins[layer] = job
+    return layer
 
 
 def image_like(
@@ -145,7 +160,7 @@ def _uncertainties(
     deviation = uncertainty(colours, mask, filled, progress=report, **keywords)
     if job.selection.rgb:
         deviation = np.sqrt(np.mean(deviation**2, axis=-1))
-    limits = (0, float(deviation.max()) or 1.0)
+    limits = (0, float(np.nan_to_num(deviation).max()) or 1.0)
     return _maps(job, deviation, UNCERTAINTY, colormap="magma", contrast_limits=limits)
 
 
