@@ -53,9 +53,9 @@ def test_the_demo_picture_and_the_commands_need_no_qt(tmp_path):
 
 
 @pytest.mark.parametrize("name", PANELS)
-def test_panel_opens(viewer, name):
+def test_panel_opens(viewer, qtbot, name):
     dock, _ = viewer.window.add_plugin_dock_widget("napari-kreg", name)
-    assert dock.isVisible()
+    qtbot.waitUntil(dock.isVisible, timeout=60_000)
 
 
 def test_panel_inpaints_a_layer(viewer, qtbot):

@@ -54,7 +54,7 @@ def loads(text: str | bytes) -> Any:
     except json.JSONDecodeError as error:
         raise ValueError(
             f"The recipe is not valid JSON at line {error.lineno}, column {error.colno}: "
-            f"{error.msg[0].lower()}{error.msg[1:]}."
+            f"{_syntax_fault(error)}."
         ) from None
     except RecursionError:
         raise ValueError("The file is nested too deeply to be a recipe.") from None
@@ -96,6 +96,20 @@ def explain(error: ValidationError, known_keys: Iterable[str]) -> str:
         return str(fault["ctx"]["error"])
     rule = re.sub(r"^(Input|Value|Tuple) ", "", fault["msg"]).split(", unable to")[0]
     return f'"{path}" {rule}, but is {repr(fault["input"])[:60]}.'
+
+
+def _syntax_fault(error: json.JSONDecodeError) -> str:
+    before, after = error.doc[: error.pos].rstrip(), error.doc[error.pos :]
+    if not error.doc.strip():
+        return "the file is empty"
+    if after.startswith(("//", "/*", "#")):
+        return "JSON has no comments"
+    if before.endswith(",") and after.startswith(("}", "]")):
+        return "remove the comma after the last entry"
+    if after.startswith(("“", "”", "'")):
+        return 'use straight double quotes (")'
+    found = after.partition("\n")[0][:20]
+    return f"{error.msg.lower()}, found {found!r}" if found else "it ends too early"
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -131,6 +131,8 @@ class Recipe(document.Section):
             if self.task not in _ONLY_FOR.get(name, (self.task,)):
                 tasks = " and ".join(_ONLY_FOR[name])
                 raise ValueError(f'"{name}" is a setting of {tasks}, but the task is {self.task}.')
+        if self.volume and self.spatial_ndim != 3:
+            raise ValueError('"volume" contradicts "spatial_axes"; remove one of them.')
         needed = {"deblur": "psf", "superresolve": "factor"}.get(self.task)
         if needed and getattr(self, needed) is None:
             raise ValueError(f'The task {self.task} needs a "{needed}".')

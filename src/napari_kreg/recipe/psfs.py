@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import (
+    AfterValidator,
     BeforeValidator,
     Discriminator,
     Field,
@@ -106,7 +107,8 @@ class ArrayPSF(Section):
         try:
             if isinstance(values, dict):
                 packed = zlib.decompress(base64.b64decode(values["zlib"]))
-                values = np.frombuffer(packed, values["dtype"]).reshape(values["shape"])
+                shape = [int(n) for n in values["shape"]]
+                values = np.frombuffer(packed, values["dtype"]).reshape(shape)
             if np.iscomplexobj(values):
                 raise TypeError
             array = np.array(values, dtype=float)
@@ -181,7 +183,10 @@ PSF = Annotated[
     ),
     BeforeValidator(_from_shorthand),
 ]
+_ByChannel = Annotated[
+    dict[NonNegativeInt, PSF], AfterValidator(lambda psfs: dict(sorted(psfs.items())))
+]
 PSFs = Annotated[
-    Annotated[PSF, Tag("<one>")] | Annotated[dict[NonNegativeInt, PSF], Tag("<many>")],
+    Annotated[PSF, Tag("<one>")] | Annotated[_ByChannel, Tag("<many>")],
     Discriminator(_one_or_many),
 ]
