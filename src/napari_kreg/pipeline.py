@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_kreg.guides.provisional import automatic_guide
+from napari_kreg.guides import estimate_guide
 from napari_kreg.kernels import KernelDenoiser
 from napari_kreg.operators import Problem
 from napari_kreg.runtime import progress
@@ -31,7 +31,7 @@ def reconstruct(
     `likeness` is the user's own guide. It shapes the kernel only, so its units do not matter.
     """
     with progress.part(0.0, 0.75, "Estimating the guide"):
-        guide = automatic_guide(problem, choices, settings)
+        guide = estimate_guide(problem, choices, settings)
     with progress.part(0.75, 0.8, "Building the kernel"):
         denoiser = KernelDenoiser(guide if likeness is None else likeness, settings.kernel, active)
     with progress.part(0.8, 1.0, "Solving"):

@@ -47,9 +47,9 @@ def automatic_settings(choices: Choices, noise: float) -> Settings:
     """Complete the user's choices, for noise of this standard deviation."""
     volume = np.isfinite(choices.spacing).all()
     if choices.goal == "fill":
-        window, patch, bandwidth, floor, rho, tol = 5, 5, 0.04, 0.02, 0.002, 1e-4
+        window, patch, bandwidth, floor, rho, tol = 6, 1, 0.025, 0.01, 0.01, 1e-4
     else:
-        window, patch, bandwidth, floor, rho, tol = 4, 1, 0.05, 0.1, 12 * noise**2, 1e-5
+        window, patch, bandwidth, floor, rho, tol = 5, 1, 0.055, 0.05, 8 * noise**2, 1e-5
     if volume:
         window, patch = 2, 1
     expert = choices.expert

@@ -3,13 +3,14 @@
 from functools import cache
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 from scipy import fft
 
 from napari_kreg.guides.matrices import multiply
 from napari_kreg.runtime import threads
 from napari_kreg.runtime.jit import Array, Indices, compiled
 from napari_kreg.runtime.lattice import Lattice, Triple
-from napari_kreg.runtime.simd import LANES, fma, if_less, load, peek, splat, store, total
+from napari_kreg.runtime.simd import LANES, fma, if_less, load, peek, poke, splat, store, total
 
 
 @cache
@@ -17,26 +18,53 @@ def _tables(size: int) -> tuple[Array, Array]:
     """The transform's matrix with its transpose, and the taper of a block."""
     basis = fft.dct(np.eye(size), axis=0, norm="ortho")
     bell = np.sin(np.pi * (np.arange(size) + 0.5) / size)
-    return np.stack([basis, basis.T]).astype(np.float32), np.outer(bell, bell).astype(np.float32)
+    return np.r_[basis, basis.T].astype(np.float32).ravel(), np.outer(bell, bell).astype(np.float32)
 
 
-def threshold_blocks(image: Array, level: float, size: int, stride: int, phase: Triple) -> Array:
-    """Zero the coefficients below `level`. `size` is a multiple of 8; `phase` moves the grid."""
+def threshold_blocks(
+    image: Array,
+    level: ArrayLike,
+    size: int,
+    stride: int,
+    phase: Triple,
+    wanted: NDArray[np.bool_] | None = None,
+) -> Array:
+    """Zero the coefficients below `level`, which may vary over the image.
+
+    `size` is a multiple of 8, and `phase` moves the grid of blocks. If `wanted` is given, only
+    blocks that may hold such a (z, y, x) pixel are filtered.
+    """
     lattice = Lattice(image.shape[1:], (0, size, size))
     padded = lattice.pad(image, "reflect")
     sums, weights = np.zeros_like(padded), np.zeros_like(padded)
     height, width = image.shape[2:]
     tops = np.arange(1 + phase[1] % stride, size + height, stride, dtype=np.int64)
     lefts = np.arange(1 + phase[2] % stride, size + width, stride, dtype=np.int64)
-    planes = np.arange(image.shape[0] * image.shape[1], dtype=np.int64) * lattice.plane
-    for parity in (0, 1):  # every second band, so that threads never write to the same rows
-        bands = [(plane, top) for plane in planes for top in range(parity * 64, tops[-1] + 1, 128)]
+    levels = np.array(level, np.float32, ndmin=4)
+    for axis, starts in ((2, tops), (3, lefts)):
+        levels = levels.take(starts - size // 2, axis, mode="clip")
+    levels = np.broadcast_to(levels, (*image.shape[:2], len(tops), len(lefts))).copy()
+    if wanted is not None:
+        for axis, starts in ((1, tops), (2, lefts)):
+            spans = (slice(max(start - size, 0), start) for start in starts)
+            wanted = np.stack([wanted[(slice(None),) * axis + (s,)].any(axis) for s in spans], axis)
+        levels[:, ~wanted] = -1
+
+    # Bands of block rows so high that every second band never writes to the same pixels.
+    band = max(64 // stride, 1)
+    for first in (0, band):
+        bands = [
+            (plane, top, min(top + band, len(tops)))
+            for plane in range(image.shape[0] * image.shape[1])
+            for top in range(first, len(tops), 2 * band)
+        ]
         threads.run(
             _threshold, len(bands), 1,
-            np.array(bands, np.int64).reshape(-1, 2), tops, lefts, padded, *_tables(size),
-            float(level), sums, weights,
+            np.array(bands, np.int64).reshape(-1, 3), tops, lefts, padded, *_tables(size), levels,
+            sums, weights,
         )  # fmt: skip
-    return lattice.inside(sums) / lattice.inside(weights)
+    weights = lattice.inside(weights)
+    return np.divide(lattice.inside(sums), weights, out=image.copy(), where=weights > 0)
 
 
 @compiled
@@ -47,35 +75,35 @@ def _threshold(
     tops: Indices,
     lefts: Indices,
     image: Array,
-    bases: Array,
+    basis: Array,
     taper: Array,
-    level: float,
+    levels: Array,
     sums: Array,
     weights: Array,
 ) -> None:
-    size, row = len(taper), image.shape[3]
-    area, pixels, basis = size * size, image.ravel(), bases.ravel()
+    size, row, pixels = len(taper), image.shape[3], image.ravel()
+    area, zero, one = size * size, np.int64(0), np.int64(1)
     half, block = np.zeros(area, np.float32), np.zeros(area, np.float32)
-    zero, one, bound = splat(0.0), splat(1.0), splat(level * level)
     for band in range(start, stop):
-        for top in tops:
-            if not bands[band, 1] <= top < bands[band, 1] + 64:
-                continue
-            for left in lefts:
-                corner = bands[band, 0] + top * row + left
-                multiply(basis, 0, size, 1, pixels, corner, row, half, size, size, size)
-                multiply(half, 0, size, 1, basis, area, size, block, size, size, size)
-                brightness, kept = peek(block, 0), zero
-                block[0] = np.float32(2 * level)
-                for i in range(0, area, LANES):
-                    value = load(block, i)
-                    keep = if_less(value * value, bound, zero, one)
-                    store(block, i, value * keep)
+        plane = bands[band, 0]
+        for i in range(bands[band, 1], bands[band, 2]):
+            for j in range(len(lefts)):
+                level = peek(levels, (plane * len(tops) + i) * len(lefts) + j)
+                if level < 0:
+                    continue
+                corner = (plane * image.shape[2] + tops[i]) * row + lefts[j]
+                multiply(basis, zero, size, one, pixels, corner, row, half, size, size, size)
+                multiply(half, zero, size, one, basis, area, size, block, size, size, size)
+                brightness, kept = peek(block, 0), splat(0.0)
+                for k in range(0, area, LANES):
+                    value = load(block, k)
+                    keep = if_less(value * value, splat(level * level), splat(0.0), splat(1.0))
+                    store(block, k, value * keep)
                     kept = kept + keep
-                block[0] = brightness
-                multiply(basis, area, size, 1, block, 0, size, half, size, size, size)
-                multiply(half, 0, size, 1, basis, 0, size, block, size, size, size)
-                weight = splat(1 / total(kept))
+                poke(block, 0, brightness)
+                multiply(basis, area, size, one, block, zero, size, half, size, size, size)
+                multiply(half, zero, size, one, basis, zero, size, block, size, size, size)
+                weight = splat(1 / (total(kept) + (abs(brightness) < level)))
                 for y in range(size):
                     for x in range(0, size, LANES):
                         at, share = corner + y * row + x, load(taper, y * size + x) * weight

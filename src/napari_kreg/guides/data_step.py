@@ -1,6 +1,7 @@
 """The data step of plug-and-play methods, and the estimate that they start from."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from napari_kreg.guides.smooth import smooth_fill
 from napari_kreg.operators import Blur, Identity, Problem, fourier
@@ -20,7 +21,7 @@ class DataStep:
         self._problem, operator = problem, problem.operator
         self._known = (problem.weights > 0).astype(np.float32)
         self._complete = bool(self._known.all())
-        self._pull: Array | None = None
+        self._measurements_per_pixel = problem.data.size / operator.adjoint(problem.data).size
         self._gram = None
         if isinstance(operator, Blur):
             impulse = np.zeros_like(problem.data)
@@ -28,15 +29,21 @@ class DataStep:
             response = fourier.spectrum(operator.forward(operator.adjoint(impulse)))
             self._gram = np.maximum(response.real, 0)
 
-    def __call__(self, v: Array, mu: float) -> Array:
+    def noise_gain(self, mu: Array) -> Array:
+        """The standard deviation in `x` of unit noise in `y`, for each channel's `mu`."""
+        gram = np.ones_like(mu) if self._gram is None else self._gram
+        power = np.mean(gram / (gram + mu) ** 2, axis=(1, 2, 3), keepdims=True)
+        return np.sqrt(power * self._measurements_per_pixel)
+
+    def __call__(self, v: Array, mu: ArrayLike) -> Array:
         operator, known, gram = self._problem.operator, self._known, self._gram
-        mu32 = np.float32(mu)
+        mu32 = np.asarray(mu, np.float32)
         misfit = known * (self._problem.data - operator.forward(v))
         if isinstance(operator, Identity):
             return v + misfit / (1 + mu32)
         if gram is None:
             pull = conjugate_gradients(
-                lambda a: known * operator.forward(operator.adjoint(a)) + mu32 * a,
+                lambda a: known * operator.forward(operator.adjoint(a)) + mu32.item() * a,
                 misfit, None, lambda residual: residual, reduction=0.02, max_iter=25,
             )  # fmt: skip
             return v + operator.adjoint(pull)

@@ -63,7 +63,8 @@ class Groups:
         channel_starts = np.arange(self.channels, dtype=np.int64) * lattice.volume
         self.pixels = np.add.outer(channel_starts[:joint], lattice.offset(self.steps)).ravel()
         self.rows = self.pixels[:: self.width].copy()
-        self.layers = channel_starts[::joint].copy()
+        # The last run of channels overlaps the one before, if they do not divide evenly.
+        self.layers = np.minimum(channel_starts[::joint], channel_starts[-joint])
 
     def taper(self, power: float) -> Array:
         """Weights for averaging overlapping patches, as rows padded to whole vectors."""

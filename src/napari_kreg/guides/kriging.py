@@ -30,7 +30,7 @@ def krige(
     padded[: len(prior), : len(prior)] = prior
     return groups.average(
         _krige, estimate,
-        groups.pixels, estimate, data, variance, padded, groups.taper(taper), targets, float(power), float(nugget), float(decay)
+        groups.pixels, estimate, data, variance, padded, groups.taper(taper), targets, float(power), float(nugget)
     )  # fmt: skip
 
 
@@ -54,7 +54,6 @@ def _krige(
     targets: int,
     power,
     nugget,
-    decay,
 ) -> None:
     count, length, line = members.shape[1], len(pixels), len(prior)
     patches = np.zeros((count + 2) * line, np.float32)
@@ -63,17 +62,13 @@ def _krige(
     system = np.zeros(line * (line + 4 * LANES), np.float32)
     coefficients = np.zeros(line + 2 * LANES, np.float32)
     patch = np.zeros(line + 2 * LANES, np.float32)
+    zero, one = np.int64(0), np.int64(1)
     seen = np.zeros(length + 1, np.int64)
     for band in range(start, stop):
         for group in range(bands[band, 0], bands[band, 1]):
             for layer in layers:
                 gather(estimate, members, group, layer, rows, width, patches, mean)
-                if decay > 0:
-                    for m in range(count):
-                        w = splat(np.sqrt((1 + decay) / (1 + decay * 4 * m / count)))
-                        for j in range(0, line, LANES):
-                            store(patches, m * line + j, load(patches, m * line + j) * w)
-                multiply(patches, 0, 1, line, patches, 0, line, covariance, line, count, line)
+                multiply(patches, zero, one, line, patches, zero, line, covariance, line, count, line)
                 spread = 1e-12
                 for i in range(length):
                     spread += peek(covariance, i * line + i) / (length * count)
@@ -100,7 +95,7 @@ def _krige(
                             poke(system, i * row + j, peek(covariance, source + peek(seen, j)))
                         system[i * row + i] += min(peek(variance, at) / spread, 1e12) + nugget
                         system[i * row + known] = peek(data, at) - peek(mean, peek(seen, i))
-                    factor(system, known, row, known + 1, 0, nugget)
+                    factor(system, known, row, known + 1, zero, nugget)
                     back_substitute(system, known, row, coefficients)
                     surprise = 0.0
                     for i in range(known):
@@ -112,4 +107,4 @@ def _krige(
                             value = fma(share, load(covariance, peek(seen, i) * line + j), value)
                         store(patch, j, value)
                     weight = ((surprise + spread) / (known + 1) + 1e-7) ** -power
-                    scatter(patch, 0, corner, rows, width, taper, weight, sums, weights)
+                    scatter(patch, zero, corner, rows, width, taper, weight, sums, weights)

@@ -88,17 +88,27 @@ class KernelDenoiser:
         along_z, along_y, along_x = (shape.patch_weights(axis) for axis in range(3))
         reach = np.array([len(along_z), len(along_y), len(along_x)]) // 2
         lattice = Lattice(active.shape, radius + reach)
+        padded, on = lattice.pad(guide, "reflect"), lattice.pad(active[None])
+        shares = lattice.zeros(len(loops.BANDWIDTHS))
+        # Along the finely sampled axes only, where a step is short enough to show a slope.
+        fine = (radius > 0) & (np.array(shape.spacing) < 1.5)
+        threads.run(
+            loops.share_bandwidths, lattice.volume // lattice.row, 65536 // lattice.row,
+            padded, on, lattice.offset(np.eye(3)[fine]), shares,
+        )  # fmt: skip
+        laplacian = shape.name == "nlm-laplacian"
+        rates = np.power(loops.BANDWIDTHS, -1 if laplacian else -2).astype(np.float32)
         slices = np.arange(-reach[0], reach[0] + 1, dtype=np.int64) * lattice.plane
         layers = np.add.outer(np.arange(len(guide)) * lattice.volume, slices).ravel()
         layer_weights = np.tile(along_z, len(guide)) / np.float32(len(guide) * shape.bandwidth**2)
         threads.run(
             loops.build_weights, len(self._boxes), self._chunk // 4,
             self._boxes, self.weights, self._lead,
-            lattice.pad(guide, "reflect"), lattice.pad(active[None]), lattice.origin,
+            padded, on, shares, rates, lattice.origin,
             active.shape[1], lattice.offset(self._steps),
             (similar * loops.WEIGHT_UNIT).astype(np.float32),
             (constant * loops.WEIGHT_UNIT + 0.5).astype(np.float32),  # + 0.5 rounds to nearest
-            layers, layer_weights, along_y, along_x, shape.name == "nlm-laplacian",
+            layers, layer_weights, along_y, along_x, laplacian,
         )  # fmt: skip
 
 

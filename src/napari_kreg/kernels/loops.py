@@ -5,15 +5,62 @@ lead + column]`. Row 0 and the first `lead` columns stay zero and stand for pixe
 image. Work is listed as boxes (z, y0, y1, x0, x1) whose x0 is a multiple of the vector length.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_kreg.runtime.jit import Array, Indices, compiled
-from napari_kreg.runtime.simd import LANES, fma, if_less, load, peek, poke, root, splat, store
+from napari_kreg.runtime.simd import LANES, fma, if_less, load, peek, poke, root, splat, store, total
 
 WEIGHT_UNIT = 65535.0
 BOX_HEIGHT = 16
 BOX_WIDTH = 1024
+
+BANDWIDTHS = (2.0, 2 / 3, 2 / 9)
+# A pixel favours the bandwidth √((slope + _FLAT) / _STEEP), with slopes in ranges per pixel.
+_FLAT, _STEEP = 0.003, 0.053
+
+
+@compiled
+def share_bandwidths(
+    start: int, stop: int, guide: Array, active: Array, steps: Indices, shares: Array
+) -> None:
+    """Each active pixel's share in each bandwidth, for rows `start` to `stop` of the lattice."""
+    row, volume = guide.shape[3], active.size
+    norm, one = splat(1 / (len(guide) * max(len(steps), 1))), splat(1.0)
+    for at in range(start * row, stop * row, LANES):
+        on = load(active, at)
+        if total(on) == 0:
+            continue
+        squares = splat(0.0)
+        for here in range(at, guide.size, volume):
+            for step in steps:
+                ahead = load(guide, here + step) - load(guide, here)
+                behind = load(guide, here - step) - load(guide, here)
+                squares = fma(ahead, ahead, fma(behind, behind, squares))
+        favoured = root((root(squares * norm) + splat(_FLAT)) * splat(1 / _STEEP))
+        favoured = if_less(favoured, splat(4.0), favoured, splat(4.0))
+        length = splat(0.0)
+        for j in range(len(BANDWIDTHS)):
+            ratio = favoured * splat(1 / BANDWIDTHS[j])
+            bell = ratio / fma(ratio, ratio, one)
+            share = bell * bell * bell
+            store(shares, j * volume + at, share)
+            length = fma(share, share, length)
+        for j in range(at, shares.size, volume):
+            store(shares, j, load(shares, j) * on / root(length))
+
+
+@compiled
+def _decay(distance: Any) -> Any:
+    """`exp(−distance)`, as the 32nd power of a short series for `exp(−distance / 32)`."""
+    one, largest = splat(1.0), splat(16.0)
+    t = if_less(distance, largest, distance, largest) * splat(-1 / 32)
+    e = fma(fma(fma(fma(t, splat(1 / 24), splat(1 / 6)), t, splat(0.5)), t, one), t, one)
+    for _ in range(5):
+        e = e * e
+    return e
 
 
 @compiled
@@ -25,6 +72,8 @@ def build_weights(
     lead: int,
     guide: Array,
     active: Array,
+    shares: Array,
+    rates: Array,
     origin: int,
     height: int,
     offsets: Indices,
@@ -42,7 +91,7 @@ def build_weights(
     line = BOX_WIDTH + 2 * (reach_x + LANES)
     squares = np.zeros((BOX_HEIGHT + 2 * reach_y + 1) * line, np.float32)
     column_sums = (BOX_HEIGHT + 2 * reach_y) * line
-    zero, one, largest = splat(0.0), splat(1.0), splat(12.0)
+    zero = splat(0.0)
     for box in range(start, stop):
         z, y0, y1 = boxes[box, 0], boxes[box, 1], boxes[box, 2]
         x0, width = boxes[box, 3], boxes[box, 4] - boxes[box, 3]
@@ -74,12 +123,11 @@ def build_weights(
                         distance = fma(splat(peek(along_x, j)), value, distance)
                     if laplacian:
                         distance = root(distance)
-                    # exp(−d) as the 32nd power of a short series for exp(−d / 32)
-                    t = if_less(distance, largest, distance, largest) * splat(-1 / 32)
-                    e = fma(fma(t, splat(1 / 24), splat(1 / 6)), t, splat(0.5))
-                    e = fma(fma(e, t, one), t, one)
-                    for _ in range(5):
-                        e = e * e
+                    e = zero
+                    for j in range(len(BANDWIDTHS)):
+                        at = j * active.size + here + x
+                        share = load(shares, at) * load(shares, at + offset)
+                        e = fma(share, _decay(distance * splat(peek(rates, j))), e)
                     both = load(active, here + x) * load(active, here + x + offset)
                     store(weights, target + lead + x0 + x, fma(e, gain, base) * both)
 

@@ -100,6 +100,10 @@ class Problem:
         """`FᵀΛF @ image`, as a new array."""
         return self.operator.adjoint(self.weights * self.operator.forward(image))
 
+    def bounded(self, image: Array) -> Array:
+        """The nearest image that respects the lower bound."""
+        return image if self.lower_bound is None else np.maximum(image, self.lower_bound)
+
     def coverage(self) -> Array:
         """How strongly the data hold each pixel: the size of its row of `FᵀΛF`."""
         if isinstance(self.operator, External):  # scaled to norm 1; its entries may cancel

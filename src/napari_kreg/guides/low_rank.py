@@ -1,0 +1,95 @@
+"""Denoising by keeping the principal components of each group of similar patches.
+
+With C a group's covariance, `B = (I + C/level²)⁻¹` is what a Wiener filter would take away. The
+polynomial `3B² − 2B³` pushes B's eigenvalues towards 0 and 1, which makes the filter a soft
+projection on the components above `level`, and needs no eigendecomposition.
+"""
+
+import numpy as np
+
+from napari_kreg.guides.groups import Groups, Members, gather, scatter
+from napari_kreg.guides.matrices import factor, multiply
+from napari_kreg.runtime.jit import Array, Indices, compiled
+from napari_kreg.runtime.simd import LANES, fma, load, peek, poke, splat, store, whole_vectors
+
+
+def project_groups(groups: Groups, noisy: Array, levels: Array, sharpenings: int, taper=0.3, power=0.2) -> Array:
+    """Denoise a padded image. `levels` is the threshold at each pixel, as an amplitude."""
+    line = whole_vectors(len(groups.pixels))
+    return groups.average(
+        _project, noisy, groups.pixels, line, noisy, levels, groups.taper(taper), sharpenings, float(power)
+    )
+
+
+@compiled
+def _project(
+    start: int,
+    stop: int,
+    bands: Indices,
+    members: Members,
+    layers: Indices,
+    rows: Indices,
+    width: int,
+    sums: Array,
+    weights: Array,
+    pixels: Indices,
+    line: int,
+    noisy: Array,
+    levels: Array,
+    taper: Array,
+    sharpenings: int,
+    power,
+) -> None:
+    # A group has fewer patches than a patch has pixels, so work with its Gram matrix, which has
+    # the covariance's eigenvalues.
+    count, length = members.shape[1], len(pixels)
+    side = (count + LANES - 1) // LANES * LANES
+    row, zero, one = 2 * side + 2 * LANES, np.int64(0), np.int64(1)
+    patches = np.zeros((side + 2) * line, np.float32)
+    transposed = np.zeros(line * side, np.float32)
+    removed = np.zeros((side + 2) * line, np.float32)
+    mean = np.zeros(line, np.float32)
+    scales = np.zeros(line, np.float32)
+    b = np.zeros(side * side, np.float32)
+    b2 = np.zeros(side * side, np.float32)
+    b3 = np.zeros(side * side, np.float32)
+    system = np.zeros(side * row, np.float32)
+    for band in range(start, stop):
+        for group in range(bands[band, 0], bands[band, 1]):
+            for layer in layers:
+                gather(noisy, members, group, layer, rows, width, patches, mean)
+                for i in range(length):
+                    level = peek(levels, layer + members[group, 0] + peek(pixels, i))
+                    poke(scales, i, 1 / (level * level * count))
+                for m in range(count):
+                    for i in range(length):
+                        value = peek(patches, m * line + i) * peek(scales, i)
+                        poke(transposed, i * side + m, value)
+                multiply(patches, zero, line, one, transposed, zero, side, b, side, length, side)
+                for i in range(count):
+                    for j in range(0, side, LANES):
+                        store(system, i * row + j, load(b, i * side + j))
+                    for j in range(side, row, LANES):
+                        store(system, i * row + j, splat(0.0))
+                    # Far above the level, a relative ridge keeps float32 rounding harmless.
+                    poke(system, i * row + i, 1 + peek(b, i * side + i) * (1 + 1e-5))
+                    poke(system, i * row + side + i, 1.0)
+                factor(system, count, row, side + 1, one, 0.5)
+                multiply(system, side, one, row, system, side, row, b, side, count, side)
+                for _ in range(sharpenings):
+                    multiply(b, zero, side, one, b, zero, side, b2, side, count, side)
+                    multiply(b, zero, side, one, b2, zero, side, b3, side, count, side)
+                    for i in range(0, side * side, LANES):
+                        store(b, i, splat(3.0) * load(b2, i) - splat(2.0) * load(b3, i))
+                multiply(b, zero, side, one, patches, zero, line, removed, side, count, line)
+
+                rank = count + 1.0
+                for m in range(count):
+                    rank -= peek(b, m * side + m)
+                    for j in range(0, line, LANES):
+                        at = m * line + j
+                        store(removed, at, load(patches, at) + load(mean, j) - load(removed, at))
+                weight = max(rank, 1.0) ** -power
+                for m in range(count):
+                    corner = layer + members[group, m]
+                    scatter(removed, m * line, corner, rows, width, taper, weight, sums, weights)
