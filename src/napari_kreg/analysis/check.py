@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -13,13 +14,13 @@ import napari_kreg as kreg
 from napari_kreg.analysis.classical import fill_biharmonic
 from napari_kreg.analysis.error_model import ErrorModel, error_terms
 from napari_kreg.analysis.hiding import choose_hidden
-from napari_kreg.analysis.holes import Cell, Holes, Window, depth
+from napari_kreg.analysis.holes import Cell, Holes, Window
 from napari_kreg.analysis.layout import as_floats, as_image, cast
 from napari_kreg.analysis.progress import Callback, portion, report
 from napari_kreg.analysis.texture import fill_nearest
 
 _STAGE = "Filling hidden pixels"
-_FEWEST_ROUNDS = 4
+_FEWEST_ROUNDS = 3
 _MOST_PIXELS = 2**21  # in the windows of all rounds, unless the fewest rounds need more
 _MOST_ROUNDS = 12
 _ENOUGH_HIDDEN = 20_000
@@ -76,8 +77,8 @@ def check_fill(
         used = np.zeros_like(window.missing)
         for _ in range(repeats):
             step = portion(progress, _STAGE, done, rounds)
-            keep_alive = partial(report, step, _STAGE)
-            keep_alive(0.0)
+            keep_alive = partial(report, step, _STAGE, 1.0)
+            report(step, _STAGE, 0.0)
             done += 1
             hidden = choose_hidden(window, used, rng)
             if not hidden.any():
@@ -85,7 +86,7 @@ def check_fill(
             used |= hidden
             filled = _fill(holes, window, hidden, options, step)
             for channel in np.flatnonzero(hidden.reshape(len(hidden), -1).any(axis=1)):
-                keep_alive(1.0)
+                keep_alive()
                 trial = _score(holes, window, channel, hidden, filled, options, keep_alive)
                 trials[channel].append(trial)
     if not any(trials):
@@ -130,14 +131,13 @@ def uncertainty(
     for done, cell in enumerate(cells):
         window = holes.window(cell)
         values = as_floats(layout.frame(filled, window.index))
-        distance = depth(window.missing, spacing)
         for channel, out in enumerate(layout.frame(deviation, window.index)):
             report(progress, "Estimating the uncertainty", done / len(cells))
             model, own = check._models[channel], window.own[channel]
             if model is None:
                 out[own] = np.nan
             elif own.any():
-                terms = error_terms(values[channel], distance[channel], own, spacing)
+                terms = error_terms(values[channel], window.missing[channel], own, spacing)
                 out[own] = np.sqrt(model.variance(terms))
     return deviation
 
@@ -186,25 +186,21 @@ def _score(
     hidden: np.ndarray,
     filled: np.ndarray,
     options: dict[str, Any],
-    keep_alive: Any,
+    keep_alive: Callable[[], None],
 ) -> _Trial:
     truth, missing, own = window.values[channel], window.missing[channel], window.own[channel]
     hidden, spacing = hidden[channel], options.get("spacing")
     unknown = missing | hidden
     fills = (
         filled[channel],
-        fill_biharmonic(truth, unknown, lambda: keep_alive(1.0), wanted=hidden),
+        fill_biharmonic(truth, unknown, keep_alive, wanted=hidden),
         fill_nearest(truth, unknown),
     )
     rounded = [cast(fill, holes.image.dtype).astype(np.float64) for fill in fills]
-    # The two sets do not overlap, and each is measured in the mask that it was filled with.
-    distance = np.where(hidden, *depth(np.stack([unknown, missing]), spacing))
-    terms = error_terms(rounded[0], distance, hidden | own, spacing)
-    is_hidden = hidden[hidden | own]
     return _Trial(
         errors=np.stack([fill[hidden] - truth[hidden] for fill in rounded], axis=1),
-        hidden_terms=terms[is_hidden],
-        missing_terms=terms[~is_hidden],
+        hidden_terms=error_terms(rounded[0], unknown, hidden, spacing),
+        missing_terms=error_terms(rounded[0], missing, own, spacing),
         share=own.sum() / window.own.sum(),
     )
 
@@ -218,16 +214,22 @@ def _conclude(channels: list[list[_Trial]]) -> FillCheck:
             continue
         errors = np.concatenate([trial.errors for trial in trials])
         terms = np.concatenate([trial.hidden_terms for trial in trials])
-        model = ErrorModel.fit(terms, errors[:, 0])
-        models.append(model)
-        on_hidden = model.variance(terms).mean()
-        # Every round stands for the same number of missing pixels.
-        on_missing = np.mean([model.variance(t.missing_terms).mean() for t in trials])
-        squares.append((errors**2).mean(axis=0) * (on_missing / on_hidden if on_hidden else 1))
+        fits = [ErrorModel.fit(terms, column) for column in errors.T]
+        models.append(fits[0])
+        ratios = [_hardness(fit, terms, trials) for fit in fits]
+        squares.append((errors**2).mean(axis=0) * ratios)
         shares.append(sum(trial.share for trial in trials))
         pixels += len(errors)
     ours, biharmonic, nearest = np.sqrt(np.average(squares, axis=0, weights=shares)).tolist()
     return FillCheck(ours, biharmonic, nearest, pixels, tuple(models))
+
+
+def _hardness(model: ErrorModel, hidden_terms: np.ndarray, trials: list[_Trial]) -> float:
+    """The variance that the model expects in the real holes, relative to that in the copies."""
+    # Every round stands for the same number of missing pixels.
+    on_missing = np.mean([model.variance(trial.missing_terms).mean() for trial in trials])
+    on_hidden = model.variance(hidden_terms).mean()
+    return float(on_missing / on_hidden) if on_hidden else 1.0
 
 
 def _figure(value: float) -> str:

@@ -18,6 +18,7 @@ from napari_kreg.analysis.progress import Callback, report
 from napari_kreg.analysis.texture import fill_nearest
 
 KeepAlive = Callable[[], None]
+RICHARDSON_LUCY_ITERATIONS = 30
 _TILE = 128
 
 
@@ -28,7 +29,8 @@ def baselines(
     psf: Any = None,
     factor: int | Sequence[int] = 1,
     align: str = "center",
-    iterations: int = 30,
+    methods: Sequence[str] | None = None,
+    iterations: int = RICHARDSON_LUCY_ITERATIONS,
     channel_axis: int | None = None,
     spatial_axes: Sequence[int] | None = None,
     progress: Callback = None,
@@ -37,7 +39,8 @@ def baselines(
 
     With a `factor` that is "bicubic". Otherwise, with a `psf`, it is "Wiener" (its balance
     estimated from the image) and "Richardson-Lucy" (`iterations` steps). With neither it is
-    "biharmonic". Missing pixels are always filled biharmonically first.
+    "biharmonic". `methods` picks among those. Missing pixels are always filled biharmonically
+    first.
 
     The results are float32 (float64 for float64), and are never rescaled.
 
@@ -59,7 +62,13 @@ def baselines(
         shape[axis] *= step
     target = Layout(tuple(shape), source.channel_axis, source.spatial_axes)
 
-    results: dict[str, np.ndarray] = {}
+    fitting = fitting_methods(psf, steps)
+    for method in methods or ():
+        optics.require_choice("methods", method, fitting)
+    results = {
+        name: np.empty(target.shape, float_dtype(image.dtype)) for name in methods or fitting
+    }
+    kernel = partial(optics.psf_array, psf, len(steps))
     planes = list(itertools.product(source.frames(), range(source.channels)))
     for done, (index, channel) in enumerate(planes):
         keep_alive = partial(report, progress, "Running the classical methods", done / len(planes))
@@ -67,21 +76,22 @@ def baselines(
         if channel == 0:
             values, missing = source.read(image, mask, index)
         whole = fill_biharmonic(values[channel], missing[channel], keep_alive)
-        if max(steps) > 1:
-            restored = {"bicubic": _bicubic(whole, steps, align)}
-        elif psf is not None:
-            kernel = optics.psf_array(psf, whole.ndim, channel)
-            restored = {
-                "Wiener": _wiener(whole, kernel, keep_alive),
-                "Richardson-Lucy": _richardson_lucy(whole, kernel, iterations, keep_alive),
-            }
-        else:
-            restored = {"biharmonic": whole}
-        for name, plane in restored.items():
-            if name not in results:
-                results[name] = np.empty(target.shape, float_dtype(image.dtype))
-            target.frame(results[name], index)[channel] = plane
+        for method, result in results.items():
+            restored = whole
+            if method == "bicubic":
+                restored = _bicubic(whole, steps, align)
+            elif method == "Wiener":
+                restored = _wiener(whole, kernel(channel), keep_alive)
+            elif method == "Richardson-Lucy":
+                restored = _richardson_lucy(whole, kernel(channel), iterations, keep_alive)
+            target.frame(result, index)[channel] = restored
     return results
+
+
+def fitting_methods(psf: Any = None, factor: int | Sequence[int] = 1) -> tuple[str, ...]:
+    if np.max(factor) > 1:
+        return ("bicubic",)
+    return ("biharmonic",) if psf is None else ("Wiener", "Richardson-Lucy")
 
 
 def fill_biharmonic(

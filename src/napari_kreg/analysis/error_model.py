@@ -13,15 +13,23 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from napari_kreg.analysis.holes import depth
+
 _FIT_STEPS = 40
+_CROWD_RADIUS = 6
+_FLOOR = 1e-3  # of the mean variance: no pixel is certain
 
 
 def error_terms(
-    filled: np.ndarray, distance: np.ndarray, at: np.ndarray, spacing: Sequence[float] | None
+    filled: np.ndarray, missing: np.ndarray, at: np.ndarray, spacing: Sequence[float] | None
 ) -> np.ndarray:
-    """The terms for one channel, as a row per pixel of `at`. The first is the brightness."""
+    """The terms for one channel, as a row per pixel of `at`, which are among the `missing`.
+
+    The first term is the brightness, and the last is the error of extrapolating to the frame.
+    """
     steps = np.ones(filled.ndim) if spacing is None else np.divide(spacing, min(spacing))
-    reach = distance[at]
+    reach = depth(missing[np.newaxis], spacing)[0][at]
+    crowding = local_mean(missing.astype(float), _CROWD_RADIUS / steps)[at] ** 2
     centre = filled.mean()
     filled = filled - centre  # squares of large offsets would lose the local variance
     slope, bend = np.zeros((2, *filled.shape))
@@ -44,7 +52,25 @@ def error_terms(
         shares = np.maximum(1 - np.abs(position - np.arange(len(radii))[:, None]), 0)
         variance, slopes, bends = np.maximum(np.einsum("rn,rkn->kn", shares, measures[:, 1:]), 0)
         terms += [variance, slopes * reach, slopes * reach**2, bends, bends * reach**2]
-    return np.stack(terms, axis=1)
+        terms += [variance * crowding, slopes * reach * crowding, bends * crowding]
+    return np.stack([*terms, _open_to_frame(missing)[at] * slopes * reach**2], axis=1)
+
+
+def _open_to_frame(missing: np.ndarray) -> np.ndarray:
+    """The missing pixels that have known ones on one side only, along the axis of the nearest."""
+    nearest = np.full(missing.shape, np.inf)
+    one_sided = np.zeros(missing.shape, bool)
+    for axis in range(missing.ndim):
+        position = np.indices(missing.shape, sparse=True)[axis]
+        before = position - np.maximum.accumulate(np.where(missing, -np.inf, position), axis)
+        flipped = np.flip(np.where(missing, np.inf, position), axis)
+        after = np.flip(np.minimum.accumulate(flipped, axis), axis) - position
+        gap = np.minimum(before, after)
+        # An axis with known pixels on both sides, not much farther off, is interpolation too.
+        span = np.where(np.isinf(before + after), 3 * gap, np.maximum(before, after))
+        one_sided = np.where(span < nearest, np.isinf(before + after), one_sided)
+        nearest = np.minimum(nearest, span)
+    return one_sided
 
 
 def local_mean(values: np.ndarray, radii: np.ndarray) -> np.ndarray:
@@ -57,30 +83,34 @@ def local_mean(values: np.ndarray, radii: np.ndarray) -> np.ndarray:
 class ErrorModel:
     weights: np.ndarray
     darkest: float
+    floor: float
 
     @classmethod
     def fit(cls, terms: np.ndarray, errors: np.ndarray) -> ErrorModel:
         """Raise the Gaussian likelihood of `errors`, from a start where all terms count alike.
 
         Stopping early keeps the weights near that start when there are few errors to go by.
+        The last term keeps a weight of 1, since copies of a hole rarely reach the frame.
         """
-        darkest = float(terms[:, 0].min())
+        darkest, mean_square = float(terms[:, 0].min()), float(np.mean(errors**2))
         terms = _above(terms, darkest)
-        squares, sizes = errors**2, terms.mean(axis=0)
+        sizes = terms.mean(axis=0)
+        useful = np.flatnonzero(sizes[:-1] > 0)
         weights = np.zeros(len(sizes))
-        if squares.mean() > 0:
-            useful = sizes > 0
-            terms, squares = terms[:, useful] / sizes[useful], squares / squares.mean()
-            shares = np.full(useful.sum(), 1 / useful.sum())
+        weights[-1] = 1
+        if mean_square > 0:
+            fixed = _FLOOR + terms[:, -1] / mean_square
+            terms, squares = terms[:, useful] / sizes[useful], errors**2 / mean_square
+            shares = np.full(useful.size, 1 / useful.size)
             for _ in range(min(_FIT_STEPS, len(errors) // 20)):
-                variances = terms @ shares + 1e-6
+                variances = terms @ shares + fixed
                 shares *= np.sqrt((squares / variances**2) @ terms / ((1 / variances) @ terms))
-            shares *= np.mean(squares / (terms @ shares + 1e-6))
-            weights[useful] = shares / sizes[useful] * np.mean(errors**2)
-        return cls(weights, darkest)
+            shares *= np.mean(squares / (terms @ shares + fixed))
+            weights[useful] = shares / sizes[useful] * mean_square
+        return cls(weights, darkest, _FLOOR * mean_square)
 
     def variance(self, terms: np.ndarray) -> np.ndarray:
-        return _above(terms, self.darkest) @ self.weights
+        return _above(terms, self.darkest) @ self.weights + self.floor
 
 
 def _above(terms: np.ndarray, darkest: float) -> np.ndarray:

@@ -38,7 +38,7 @@ def find_outliers(
     unknown = np.isnan(plane)
     if unknown.all() or min(plane.shape) < 3:
         return signs, plane
-    smooth = ndimage.median_filter(fill_nearest(plane, unknown), 3, mode="mirror")
+    smooth = ndimage.median_filter(fill_nearest(plane, unknown), 3, mode="nearest")
     keep_alive()
     noise = _noise_map(plane, smooth)
     # Padding with the plane itself would let a bad pixel hide behind its own mirror image.
@@ -79,6 +79,9 @@ def _noise_map(plane: np.ndarray, smooth: np.ndarray) -> np.ndarray:
     curve = NoiseCurve.fit(smooth, fine_detail(plane))
     noise = np.sqrt(0.25 * curve(smooth) ** 2 + 0.75 * curve.overall**2)
     # Where counts are low most pixels are equal, and a step of one or two is still only noise.
+    # Beside the frame or a hole, a prediction rests on guessed pixels, which are off on a slope.
+    exposed = ndimage.maximum_filter(np.isnan(plane), 3, mode="constant", cval=True)
+    noise = np.hypot(noise, 0.4 * exposed * ndimage.morphological_gradient(smooth, 3))
     return np.maximum(noise, 0.7 * resolution(plane))
 
 

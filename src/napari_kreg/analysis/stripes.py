@@ -76,7 +76,9 @@ def _striped(plane: np.ndarray, gaps: np.ndarray, threshold: float) -> np.ndarra
         ends = first + np.flatnonzero(undone & abrupt[first : first + offsets.size])
         if ends.size:
             last = ends[0]
-            striped[first + 1 : last + 1] = is_sharp(first, first - 1) and is_sharp(last, last + 1)
+            is_level = (np.abs(jumps[first + 1 : last]) < abs(jumps[first]) / 2).all()
+            has_walls = is_sharp(first, first - 1) and is_sharp(last, last + 1)
+            striped[first + 1 : last + 1] = is_level and has_walls
         elif first == 0:  # a stripe on the rim has only one step
             striped[0] = is_sharp(0, 1)
         elif first == len(jumps) - 1:

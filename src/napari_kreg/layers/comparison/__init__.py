@@ -1,0 +1,1 @@
+"""What the Compare panel does with layers, without Qt."""

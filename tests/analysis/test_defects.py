@@ -1,0 +1,140 @@
+import dask.array as da
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import napari_kreg as kreg
+from napari_kreg.analysis import Defect, describe_defects, find_defects
+
+
+def scene(seed=0, shape=(96, 96)):
+    """Smooth blobs around 1000, with noise of σ = 2."""
+    blobs = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=shape), 4)
+    return 1000 + 40 * blobs / blobs.std() + np.random.default_rng(seed + 1).normal(0, 2, shape)
+
+
+def labelled(labels, kind):
+    return sorted(map(tuple, np.argwhere(labels == kind).tolist()))
+
+
+@pytest.mark.parametrize("dtype", [np.uint16, np.int32, np.float32, ">f8"])
+def test_hot_and_dead_pixels_are_told_apart_also_on_the_rim(dtype):
+    image = scene()
+    hot, dead = [(0, 0), (1, 40), (50, 50), (95, 20)], [(20, 95), (70, 30)]
+    image[tuple(np.transpose(hot))] += 60
+    image[tuple(np.transpose(dead))] -= 60
+    image = image.astype(dtype)
+    before = image.copy()
+    labels = find_defects(image)
+    assert labelled(labels, Defect.HOT) == hot
+    assert labelled(labels, Defect.DEAD) == dead
+    assert np.count_nonzero(labels) == 6
+    np.testing.assert_array_equal(image, before)
+
+
+def test_bad_pixels_do_not_hide_each_other():
+    image, bad = scene(), np.zeros((96, 96), bool)
+    bad[10, 10:12] = bad[40:42, 40:42] = bad[70, 70] = bad[70, 72] = True
+    np.testing.assert_array_equal(find_defects(image + 500 * bad) > 0, bad)
+
+
+@pytest.mark.parametrize("width", [0.8, 1.5])
+@pytest.mark.parametrize("peak", [30, 3000])
+def test_puncta_survive(width, peak):
+    rng = np.random.default_rng(0)
+    rows, columns = np.mgrid[:96, :96]
+    image = rng.normal(100, 1, (96, 96))
+    for y, x in np.mgrid[8:96:16, 8:96:16].reshape(2, -1).T + rng.random((36, 2)):
+        image += peak * np.exp(-((rows - y) ** 2 + (columns - x) ** 2) / (2 * width**2))
+    assert not find_defects(image).any()
+
+
+@pytest.mark.parametrize("photons", [0.02, 2, 500])
+def test_photon_noise_is_not_a_defect(photons):
+    counts = np.random.default_rng(0).poisson(photons * np.linspace(0.2, 1, 200), (200, 200))
+    assert (find_defects(counts) > 0).mean() < 0.001
+
+
+def test_units_do_not_matter():
+    image = scene()
+    image[30, 30] += 30
+    image[60] += 30
+    np.testing.assert_array_equal(find_defects(image * 1e-7 - 3e-4), find_defects(image))
+
+
+def test_a_faint_pixel_is_found_only_when_it_persists():
+    stack = np.stack([scene(seed, (48, 48)) for seed in range(24)])
+    stack[:, 20, 20] += 6
+    stack[3, 30, 10] += 2000
+    assert not find_defects(stack[0]).any()
+    labels = find_defects(stack)
+    assert (labels[:, 20, 20] == Defect.HOT).all()
+    assert np.flatnonzero(labels[:, 30, 10]).tolist() == [3]
+    np.testing.assert_array_equal(find_defects(da.from_array(stack, chunks=(5, 48, 48))), labels)
+
+
+def test_dropped_and_striped_lines():
+    image, bad = scene(), np.zeros((96, 96), bool)
+    image[20:23] += 25
+    image[26] += 25  # the three good rows between these two must stay
+    image[:, 50] *= 0.9
+    image[0] -= 30
+    image[60:72] = 0
+    image[:, 95] = 4095
+    bad[[0, 20, 21, 22, 26]] = bad[60:72] = bad[:, [50, 95]] = True
+    np.testing.assert_array_equal(find_defects(image) == Defect.LINE, bad)
+    assert not (find_defects(image, lines=False) == Defect.LINE).any()
+
+
+def test_real_edges_and_fibres_across_the_frame_are_not_lines():
+    rows = np.arange(96)[:, None]
+    image = scene() + 300 * (rows > 70) + 300 * np.exp(-((rows - 30.3) ** 2) / 2)
+    assert not find_defects(image).any()
+
+
+def test_saturation_is_found_only_where_the_image_clips():
+    image = scene()
+    assert not find_defects(image, saturated=True, pixels=False).any()
+    clipped = np.minimum(image, 1050)
+    for level in (True, 1050):
+        found = find_defects(clipped, saturated=level) == Defect.SATURATED
+        np.testing.assert_array_equal(found, image >= 1050)
+
+
+def test_no_data_values_are_matched_in_the_images_precision():
+    image = scene().astype(np.float32)
+    image[10:30, 10:30] = -9999.9
+    image[50, 50] = np.nan
+    labels = find_defects(image, nodata=-9999.9)
+    assert (labels == Defect.NODATA).sum() == np.count_nonzero(labels) == 401
+
+
+def test_a_defect_in_any_channel_is_labelled():
+    image = np.stack([scene(), 1e-3 * scene(1), np.ones((96, 96))], axis=1)
+    image[5, 1, 7] += 0.1
+    labels = find_defects(image, channel_axis=1, saturated=True)
+    assert labels.shape == (96, 96)
+    assert np.argwhere(labels).tolist() == [[5, 7]]
+    assert describe_defects(labels) == "Found 1 pixel (0.0109%): 1 hot."
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (2, 40), (3, 3), (40, 40)])
+def test_tiny_and_constant_images_are_clean(shape):
+    assert describe_defects(find_defects(np.full(shape, 7), saturated=True)) == "Found no defects."
+
+
+def test_cancelling():
+    def cancel(_):
+        raise kreg.Cancelled
+
+    with pytest.raises(kreg.Cancelled):
+        find_defects(scene(), progress=cancel)
+
+
+def test_bad_input_is_named():
+    with pytest.raises(TypeError, match="complex"):
+        find_defects(scene() * 1j)
+    with pytest.raises(ValueError, match="threshold"):
+        find_defects(scene(), threshold=0)
+    with pytest.raises(ValueError, match="two or more axes"):
+        find_defects(np.ones(9))
