@@ -85,7 +85,7 @@ def check_fill(
                 continue
             used |= hidden
             filled = _fill(holes, window, hidden, options, step)
-            for channel in np.flatnonzero(hidden.reshape(len(hidden), -1).any(axis=1)):
+            for channel in np.flatnonzero(hidden.reshape(len(hidden), -1).any(axis=1)).tolist():
                 keep_alive()
                 trial = _score(holes, window, channel, hidden, filled, options, keep_alive)
                 trials[channel].append(trial)

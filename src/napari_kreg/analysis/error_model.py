@@ -61,7 +61,7 @@ def _open_to_frame(missing: np.ndarray) -> np.ndarray:
     nearest = np.full(missing.shape, np.inf)
     one_sided = np.zeros(missing.shape, bool)
     for axis in range(missing.ndim):
-        position = np.indices(missing.shape, sparse=True)[axis]
+        position: np.ndarray = np.indices(missing.shape, sparse=True)[axis]
         before = position - np.maximum.accumulate(np.where(missing, -np.inf, position), axis)
         flipped = np.flip(np.where(missing, np.inf, position), axis)
         after = np.flip(np.minimum.accumulate(flipped, axis), axis) - position

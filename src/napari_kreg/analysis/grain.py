@@ -45,7 +45,7 @@ def add_grain(
     5
     """
     holes = Holes(filled, mask, channel_axis, spatial_axes)
-    if mask is None:
+    if holes.mask is None:
         raise ValueError("mask is None: give the pixels that were filled.")
     layout, margin = holes.layout, holes.margin
     if not isinstance(holes.image, np.ndarray):

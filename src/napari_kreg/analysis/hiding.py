@@ -12,6 +12,7 @@ from napari_kreg.analysis.holes import Window, depth
 _CLEARANCE = 2  # known pixels to keep between a copy and any other hole
 _CROWDED = 0.5  # a copy that touches other holes with more than this share of its pixels
 _THINNING = 0.08  # the share of known pixels to hide where there is no room for a copy
+_PIECE_SIDE = 48
 _PROBES = 300
 _DIRECTIONS = 8
 
@@ -25,9 +26,9 @@ def choose_hidden(window: Window, used: np.ndarray, rng: np.random.Generator) ->
     shape = np.array(missing.shape[1:])
     deepest = depth(missing)[window.own].max()
     taken = ndimage.maximum_filter(missing.any(axis=0), 2 * _CLEARANCE + 1)
-    stale = used.any(axis=0)
+    stale = used.max(axis=0)
     hidden = np.zeros_like(missing)
-    for points in _pieces(window.own.any(axis=0), int(max(48, 8 * deepest))):
+    for points in _pieces(window.own.max(axis=0), int(max(_PIECE_SIDE, 8 * deepest))):
         shift, contact = _best_shift(points, taken, stale, deepest, rng)
         box = _box(points, 0)
         if contact > _CROWDED and _is_scattered(missing[:, *box]):

@@ -64,7 +64,7 @@ class Holes:
             _, missing = self.layout.read(self.image, self.mask, self.layout.within(frame, part))
             for box in ndimage.find_objects(missing.any(axis=0).view(np.uint8)):
                 moved = _moved(box, [whole.start for whole in part])
-                yield Cell(frame, moved, np.count_nonzero(missing))
+                yield Cell(frame, moved, int(missing.sum()))
 
     def window(self, cell: Cell) -> Window:
         """The cell with enough room around it to lay a copy of its largest hole beside it."""

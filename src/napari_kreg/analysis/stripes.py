@@ -68,7 +68,7 @@ def _striped(plane: np.ndarray, gaps: np.ndarray, threshold: float) -> np.ndarra
         return not 0 <= beyond < len(jumps) or jumps[beyond] / jumps[step] < 0.25
 
     striped = np.zeros(len(plane), bool)
-    for first in np.flatnonzero(abrupt):
+    for first in np.flatnonzero(abrupt).tolist():
         if striped[first] or (first > 0 and unusual[first + 1] / jumps[first] < 0.5):
             continue
         offsets = np.cumsum(jumps[first : first + _WIDEST_STRIPE + 1])

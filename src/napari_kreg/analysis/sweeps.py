@@ -68,7 +68,7 @@ def sweep(
         for value in values:  # before any time is spent on the good ones
             require_choice(parameter, value, KERNELS if parameter == "kernel" else SOLVERS)
 
-    diverged = []
+    diverged: list[Any] = []
     for value in values:
         if value not in finished:
             stage = f"Trying {parameter} = {value:.3g}" if parameter == "rho" else f"Trying {value}"
