@@ -16,7 +16,6 @@ from skimage.measure import points_in_poly
 from napari_kreg.layers.geometry import Window, relative, window_shape
 
 _PIECE_PIXELS = 64  # long strokes are cut up, so that the work follows their length
-_ELLIPSE_VERTICES = 96
 
 
 @dataclass(frozen=True)
@@ -94,7 +93,8 @@ def _stamps(figure: Figure, along: list[int], pixel_size: float) -> Iterator[_St
         yield _ball(vertices[0], radius, pixel_size)
         return
     if figure.kind == "ellipse":
-        vertices = _ellipse_outline(vertices)
+        yield _ellipse(vertices, radius)
+        return
     if figure.kind in ("line", "path"):
         joints = vertices[1:-1]
     else:
@@ -110,10 +110,19 @@ def _stamps(figure: Figure, along: list[int], pixel_size: float) -> Iterator[_St
         yield from (_ball(joint, radius, pixel_size) for joint in joints)
 
 
-def _ellipse_outline(corners: np.ndarray) -> np.ndarray:
-    angle = np.linspace(0, 2 * np.pi, _ELLIPSE_VERTICES, endpoint=False)[:, None]
-    first, second = (corners[1] - corners[0]) / 2, (corners[3] - corners[0]) / 2
-    return corners.mean(axis=0) + np.cos(angle) * first + np.sin(angle) * second
+def _ellipse(corners: np.ndarray, margin: float) -> _Stamp:
+    """The ellipse within four corners, with `margin` added to both of its half axes."""
+    centre, half_axes = corners.mean(axis=0), (corners[[1, 3]] - corners[0]) / 2
+    lengths = np.linalg.norm(half_axes, axis=1, keepdims=True)
+    if not lengths.all():
+        return _stroke(corners[0], corners[2], margin, margin)
+    half_axes *= 1 + margin / lengths
+    to_disc, reach = np.linalg.pinv(half_axes), np.linalg.norm(half_axes, axis=0)
+
+    def contains(points: np.ndarray) -> np.ndarray:
+        return np.linalg.norm((points - centre) @ to_disc, axis=1) <= 1
+
+    return _Stamp(centre - reach, centre + reach, contains)
 
 
 def _polygon(vertices: np.ndarray) -> _Stamp:

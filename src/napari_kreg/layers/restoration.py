@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -88,8 +89,10 @@ class Restoration:
     def missing(self, image: Any, marks: Any) -> Any:
         """The pixels that `run` treats as missing, on the window's own axes."""
         used = self.on_marks.prepare_mask(image, marks)
-        missing = self.selection.without_channels(~np.isfinite(image))
-        return missing if used is None else missing | self.selection.without_channels(used)
+        parts = [] if used is None else [used]
+        if image.dtype.kind == "f" or not parts:
+            parts.append(~np.isfinite(image))
+        return reduce(np.logical_or, map(self.selection.without_channels, parts))
 
     def analysis_inputs(self, image: np.ndarray, marks: Any) -> tuple[Any, Any, dict[str, Any]]:
         """The image, the mask and the keywords of `kreg.inpaint` that this run amounts to."""

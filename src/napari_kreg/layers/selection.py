@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -190,7 +191,8 @@ class Selection:
         """A mask of any shape that the core accepts, on the window's own axes."""
         shape = window_shape(self.window)
         if marks.ndim > len(shape):
-            return marks.any(axis=0 if self.stacked else -1)
+            # `any` is slow along a short last axis.
+            return reduce(np.logical_or, np.moveaxis(marks, 0 if self.stacked else -1, 0))
         if marks.ndim == len(shape):
             return marks
         own = self.spatial[-2:] if marks.ndim == 2 else set(range(len(shape))) - {self.channel}

@@ -17,7 +17,8 @@ _WARNING_STYLE = "QLabel { border-left: 3px solid #e39117; border-radius: 0; pad
 
 
 def column(*widgets: Widget, labels: bool = True, **options: Any) -> Container:
-    container = Container(widgets=widgets, labels=labels, **options)
+    container = Container(labels=labels, **options)
+    container.extend(widgets)  # magicgui lines up only the labels of widgets that are added later
     container.margins = (0, 0, 0, 0)
     return container
 

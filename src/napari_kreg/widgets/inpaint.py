@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import napari
 import numpy as np
 from magicgui.widgets import CheckBox, PushButton, SpinBox
 
+from napari_kreg.layers.geometry import window_shape
 from napari_kreg.layers.masks import mask_layer
 from napari_kreg.layers.results import UNCERTAINTY
 from napari_kreg.layers.selection import Selection
@@ -15,6 +17,8 @@ from napari_kreg.recipe import Recipe
 from napari_kreg.widgets.fields import Numbers, Section
 from napari_kreg.widgets.jobs import Report
 from napari_kreg.widgets.restoring import RestoringPanel
+
+_MOST_DEFECT_LABELS = 2**31  # a byte each, in memory
 
 
 class InpaintWidget(RestoringPanel):
@@ -113,6 +117,8 @@ class InpaintWidget(RestoringPanel):
 
     def _find_defects(self) -> None:
         selection = self._source.selection()
+        if math.prod(window_shape(selection.window)) > _MOST_DEFECT_LABELS:
+            raise ValueError("A mask for all of this image would not fit: choose “This plane”.")
         self.image.keep()
         kinds = {
             "pixels": self._pixels.value,
@@ -125,7 +131,7 @@ class InpaintWidget(RestoringPanel):
         def find(report: Report) -> tuple[np.ndarray, str]:
             from napari_kreg.analysis import describe_defects, find_defects
 
-            image = selection.loaded("Finding defects")
+            image = selection.array()
             colours = image[..., :3] if selection.rgb else image
             labels = find_defects(colours, progress=report, **kinds, **selection.axes())
             return np.array(selection.without_channels(labels)), describe_defects(labels)
@@ -146,7 +152,7 @@ class InpaintWidget(RestoringPanel):
         def check(report: Report) -> str:
             from napari_kreg.analysis import check_fill
 
-            image = job.selection.loaded("The check")
+            image = job.selection.array()
             image, mask, keywords = job.analysis_inputs(
                 image, job.selection.mask_array(job.mask, image)
             )

@@ -88,6 +88,8 @@ class LivePreview:
             self._job = None
 
     def _listen(self, connections: list[tuple[Any, Callable[..., None]]]) -> None:
+        if connections == self._connections:
+            return  # connecting is slow enough to delay the picture
         for emitter, callback in self._connections:
             emitter.disconnect(callback)
         self._connections = connections

@@ -43,7 +43,7 @@ class PSFForm:
             is_image,
             suggest=self._suggest if suggest else lambda _: None,
             none=none,
-            others=[("Gaussian", GAUSSIAN), ("From the microscope's optics", OPTICS)],
+            others=[("Gaussian", GAUSSIAN), ("From the optics", OPTICS)],
             name="psf",
             label="Blur",
             tooltip="The point spread function (PSF): what one bright point looks like.\n"
