@@ -6,10 +6,12 @@ import sys
 
 import numpy as np
 import pytest
+import tifffile
 from npe2 import PluginManifest
 from PIL import Image
 
 import napari_kreg as kreg
+from napari_kreg.cli import main
 
 PANELS = ["Inpaint", "Deblur", "Super-resolve", "Compare", "Degrade"]
 
@@ -22,6 +24,11 @@ def python(*arguments, cwd):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def press_run(panel, qtbot):
+    panel.run.native.click()
+    qtbot.waitUntil(lambda: panel.run.enabled, timeout=300_000)
 
 
 def test_napari_finds_the_manifest():
@@ -66,6 +73,30 @@ def test_panel_inpaints_a_layer(viewer, qtbot):
     viewer.add_labels(hole)
     _, panel = viewer.window.add_plugin_dock_widget("napari-kreg", "Inpaint")
     panel.quality.value = "fast"
-    panel.run.native.click()
-    qtbot.waitUntil(lambda: len(viewer.layers) == 3, timeout=300_000)
+    press_run(panel, qtbot)
+    assert len(viewer.layers) == 3
     np.testing.assert_allclose(viewer.layers[-1].data, truth, atol=2)
+
+
+def test_panel_and_command_line_agree_on_a_saved_recipe(viewer, qtbot, tmp_path, monkeypatch):
+    from qtpy.QtWidgets import QFileDialog, QPushButton
+
+    stack = np.random.default_rng(0).integers(100, 200, (2, 40, 44), dtype=np.uint16)
+    labels = np.zeros((40, 44), np.uint8)
+    labels[20:24, 10:30] = 3
+    monkeypatch.chdir(tmp_path)
+    tifffile.imwrite("in.tif", stack, imagej=True, metadata={"axes": "TYX"})
+    tifffile.imwrite("mask.tif", labels)
+    viewer.open("in.tif")
+    viewer.open("mask.tif", layer_type="labels")
+    _, panel = viewer.window.add_plugin_dock_widget("napari-kreg", "Inpaint")
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: ("recipe.json", ""))
+    next(b for b in panel.native.findChildren(QPushButton) if b.text() == "Save…").click()
+    press_run(panel, qtbot)
+    assert len(viewer.layers) == 3
+
+    assert main(["inpaint", "in.tif", "--mask=mask.tif", "--recipe=recipe.json", "-o=out.tif"]) == 0
+    shown = viewer.layers[-1]
+    first = round(shown.translate[0])
+    restored = tifffile.imread("out.tif")[first : first + len(shown.data)]
+    np.testing.assert_array_equal(restored, shown.data)

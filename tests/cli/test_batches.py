@@ -122,7 +122,7 @@ def test_a_single_output_is_replaced_only_on_request():
 )
 def test_an_input_is_never_written_over(line, capsys):
     os.link("raw/a.tif", "link.tif")
-    zarr.create_group("group.zarr").create_array("0", data=IMAGE)
+    zarr.create_group("group.zarr").create_array("0", shape=IMAGE.shape, dtype=IMAGE.dtype)
     main(["inpaint", "raw/a.tif", "-o", "made.tif"])
     before = contents(".")
     assert main([*line.split(), "--overwrite"]) == 2

@@ -177,6 +177,23 @@ def test_a_panels_recipe_gives_the_panels_pixels(run, tmp_path, layer, layout):
     assert_pixels(tmp_path / "out.tif", expected if layer is STACK else expected.swapaxes(0, 1))
 
 
+def test_time_is_not_taken_for_a_channel_axis_of_one(run, tmp_path):
+    layer = STACK[:2, :1]
+    zarr.create_array("in.zarr", data=layer, dimension_names=list("tcyx"))
+    recipe = Recipe(task="inpaint", spatial_axes=(-2, -1), channel_axis=-3, **FAST)
+    recipe.save("recipe.json")
+    run("inpaint in.zarr --mask mask.png --recipe recipe.json -o out.npy")
+    assert_pixels(tmp_path / "out.npy", recipe.run(layer, HOLE).image)
+
+
+def test_micrometres_in_flags_are_not_mixed_with_a_recipes_unit(run, tmp_path):
+    layout = {"spatial_axes": (-2, -1), "channel_axis": -3}
+    Recipe(task="deblur", psf=1.0, spacing=(200, 200), **layout).save("recipe.json")
+    run("deblur stack.tif --recipe recipe.json --sigma 0.3 --physical -o out.tif")
+    used = Recipe.from_dict(read_record(tmp_path / "out.tif")["recipe"])
+    np.testing.assert_allclose(used.psf_array(), psf.gaussian([0.3 / 0.2] * 2))
+
+
 @pytest.mark.parametrize("names", [("in.zarr", "out.zarr"), ("in.tif", "out.tif")])
 def test_a_large_image_is_streamed(run, tmp_path, monkeypatch, names):
     image, mask = np.tile(PLANE, (12, 12)), np.tile(HOLE, (12, 12))
@@ -192,6 +209,19 @@ def test_a_large_image_is_streamed(run, tmp_path, monkeypatch, names):
     np.testing.assert_array_equal(restored[~mask], image[~mask])
     expected = kreg.inpaint(image, mask, **FAST).image
     assert np.std(restored - expected.astype(float)) < 0.003 * np.ptp(image)
+
+
+def test_streaming_with_alpha_grain_and_a_grown_mask(run, tmp_path, monkeypatch):
+    rgba = np.moveaxis(STACK[:4, 0], 0, -1)[None]
+    np.save("in.npy", rgba)
+    line = "inpaint in.npy --axes TYXS --mask mask.png --mask-grow 1 --grain"
+    run(f"{line} -o whole.npy")
+    monkeypatch.setattr(streams, "LAZY_ABOVE_BYTES", 0)
+    monkeypatch.setattr("napari_kreg.cli.restore._IN_MEMORY_SHARE", 0)
+    run(f"{line} -o streamed.npy")
+    streamed = np.load("streamed.npy")
+    np.testing.assert_allclose(streamed, np.load("whole.npy"), atol=3)
+    np.testing.assert_array_equal(streamed[..., 3], rgba[..., 3])
 
 
 def test_found_defects_are_a_mask_for_inpaint(run):

@@ -239,6 +239,17 @@ def test_a_truncated_file_is_never_misread(tmp_path, lazy, name, write, capfd):
     assert capfd.readouterr().err == ""
 
 
+def test_a_broken_vendor_tag_is_no_reason_to_refuse_a_file(tmp_path):
+    path = tmp_path / "a.tif"
+    tifffile.imwrite(path, STACK[0, 0, 0], extratags=[(65000, "s", 0, "vendor notes", True)])
+    with tifffile.TiffFile(path) as tif:
+        pointer = tif.pages[0].tags[65000].offset + 8
+    content = bytearray(path.read_bytes())
+    content[pointer : pointer + 4] = b"\x7f" * 4
+    path.write_bytes(content)
+    np.testing.assert_array_equal(read_image(path).data, STACK[0, 0, 0])
+
+
 def test_a_broken_zarr_chunk_names_its_file(tmp_path, lazy):
     zarr.create_array(tmp_path / "a.zarr", data=STACK[0, 0, 0], zarr_format=2)
     (tmp_path / "a.zarr" / "0.0").write_bytes(b"broken")

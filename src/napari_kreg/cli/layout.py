@@ -47,12 +47,21 @@ def require_clear_axes(image: ImageFile) -> None:
     )
 
 
-def fit_recipe(recipe: Recipe, image: ImageFile, flags: dict[str, Any]) -> Recipe:
-    """The recipe with the axes and the pixel size of this image, which has no one-pixel axes."""
-    saved = recipe.spatial_axes is not None
-    channel, spatial = (
-        _axes_as_saved(recipe, image) if saved else _axes_by_name(recipe, image, flags)
-    )
+def fit_recipe(recipe: Recipe, source: ImageFile, flags: dict[str, Any]) -> Recipe:
+    """The recipe with the axes and the pixel size of `source.squeezed()`."""
+    image = source.squeezed()
+    one_channel = source.channel_axis is not None and image.channel_axis is None
+    if saved := recipe.spatial_axes is not None:
+        channel, spatial = _axes_as_saved(recipe, image, one_channel=one_channel)
+    else:
+        recipe = recipe.replace(channel_axis=None) if one_channel else recipe
+        channel, spatial = _axes_by_name(recipe, image, flags)
+    if channel is not None and image.names[channel] in "TZ":
+        warnings.warn(
+            f"The recipe takes the axis {image.names[channel]} for channels; if that is meant, "
+            "say so with --axes.",
+            stacklevel=2,
+        )
     alpha = recipe.alpha and channel is not None
     if channel is not None and image.names[channel] == "S":
         alpha = image.alpha or (alpha and image.length("S") in (2, 4))
@@ -64,30 +73,34 @@ def fit_recipe(recipe: Recipe, image: ImageFile, flags: dict[str, Any]) -> Recip
     return _with_pixel_size(fitted, image, saved=saved, given="spacing" in flags)
 
 
-def fit_mask(mask: ImageFile, image: ImageFile, recipe: Recipe) -> Any:
-    """The mask's pixels, in a shape that the recipe takes for this image."""
+def fit_mask(mask: ImageFile, image: ImageFile, recipe: Recipe) -> ImageFile:
+    """The mask, in a shape that the recipe takes for this image."""
     shape = image.data.shape
     channel, spatial = recipe.axes(len(shape))
     every = list(range(len(shape)))
     without_channels = [axis for axis in every if axis != channel]
     usual = [every, without_channels, sorted(spatial), sorted(spatial)[-2:]]
-    others = map(list, itertools.combinations(every, mask.data.ndim))
+    # As in napari, unnamed axes line up from the end.
+    others = [list(axes) for axes in itertools.combinations(every, mask.data.ndim)][::-1]
+    planes = [set(usual[-1]), {image.names.find(name) for name in "YX"}]
     named = [image.names.find(name) for name in mask.names]
     by_name = [named] if UNKNOWN not in mask.names and -1 not in named else []
     for axes in (*by_name, *usual, *others):
-        if mask.data.shape == tuple(shape[a] for a in axes) and set(usual[-1]) <= set(axes):
+        fits = mask.data.shape == tuple(shape[a] for a in axes)
+        if fits and any(plane <= set(axes) for plane in planes):
             break
     else:
         raise ValueError(
             f"The mask has the shape {mask.data.shape}, which does not fit the image's {shape} "
             f"({image.names}); give a mask that was made for this image."
         )
+    if axes == next((u for u in usual if mask.data.shape == tuple(shape[a] for a in u)), None):
+        return mask
     data = mask.data.transpose(np.argsort(axes).tolist())
-    if sorted(axes) == next((u for u in usual if data.shape == tuple(shape[a] for a in u)), None):
-        return data
     target = every if channel in axes else without_channels
     spread = data[tuple(slice(None) if axis in axes else None for axis in target)]
-    return np.broadcast_to(spread, tuple(shape[axis] for axis in target))
+    data = np.broadcast_to(spread, tuple(shape[axis] for axis in target))
+    return ImageFile(data, tuple(image.axes[axis] for axis in target))
 
 
 def _with_channels_at(image: ImageFile, channel: int) -> ImageFile:
@@ -106,8 +119,7 @@ def _axes_by_name(
     """For flags and hand-written recipes: the file's channels, Y and X, and for volumes Z."""
     wanted = recipe.spatial_ndim
     if image.channel_axis is None and recipe.channel_axis is not None:
-        if "channel_axis" not in flags:  # else it was an axis of one pixel
-            image = _with_channels_at(image, recipe.axes(image.data.ndim)[0] or 0)
+        image = _with_channels_at(image, recipe.axes(image.data.ndim)[0] or 0)
     elif not (flags["axes"] or "volume" in flags or wanted == image.data.ndim):
         require_clear_axes(image)
         if UNKNOWN in image.names and wanted == 2:
@@ -129,7 +141,9 @@ def _axes_by_name(
     return image.channel_axis, sorted(spatial)
 
 
-def _axes_as_saved(recipe: Recipe, image: ImageFile) -> tuple[int | None, list[int]]:
+def _axes_as_saved(
+    recipe: Recipe, image: ImageFile, *, one_channel: bool
+) -> tuple[int | None, list[int]]:
     """For a recipe from the panel, whose layer may have had its channels elsewhere, or none.
 
     The spatial axes keep their places among the axes that are not channels.
@@ -141,14 +155,11 @@ def _axes_as_saved(recipe: Recipe, image: ImageFile) -> tuple[int | None, list[i
     )
     places = [a + (saved_channel is not None and a < saved_channel) for a in saved_spatial if a]
     channel = skipped = image.channel_axis
-    if (
-        channel is None
-        and saved_channel is not None
-        and ndim >= max(len(places) + 1, -saved_channel)
-    ):
-        # Without names, only the recipe knows. A named Y or X is never a channel.
+    if channel is None and saved_channel is not None and not one_channel:
+        # The file names no channels, so only the recipe knows. A named Y or X is never one.
         at = ndim + saved_channel
-        if image.names[at] not in "YX" or UNKNOWN in image.names:
+        has_room = at >= 0 and ndim > len(places)
+        if has_room and (image.names[at] not in "YX" or UNKNOWN in image.names):
             channel = skipped = at
     elif channel is not None and saved_channel is None and image.names[channel:] != "S":
         # The panel took each channel alone, or took the axis for depth.

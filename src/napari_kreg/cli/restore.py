@@ -7,6 +7,7 @@ import math
 import warnings
 from argparse import Namespace
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -67,24 +68,29 @@ def _restore(
     report("Reading", 0)
     source = layout.read_input(job.source, flags)
     image = source.squeezed()
-    recipe = layout.fit_recipe(recipe, image, flags)
+    recipe = layout.fit_recipe(recipe, source, flags)
     factors = _factors(recipe, source)
     output = _blank_output(source, recipe, factors, _dtype(source, recipe, job, flags))
     files.check_writable(output, job.target)
 
     held = image.data.nbytes + 8 * output.data.size
     in_memory = held <= _IN_MEMORY_SHARE * values.memory(recipe.memory)
-    as_input = np.asarray if in_memory else Windows
+
+    def pixels(file: ImageFile, path: Path) -> Any:
+        if in_memory:
+            return file.loaded().data
+        return Windows(file.data if file.stored is None else file.stored, path, file.data.shape)
+
     mask = guide = None
     if path := job.companion("mask"):
         drawn = files.read_mask(path, labels=recipe.mask_label is not None)
-        mask = as_input(layout.fit_mask(drawn, image, recipe))
+        mask = pixels(layout.fit_mask(drawn, image, recipe), path)
     if path := job.companion("guide"):
-        guide = as_input(files.read_image(path).squeezed().data)
+        guide = pixels(files.read_image(path).squeezed(), path)
 
     warnings.simplefilter("ignore", kreg.ConvergenceWarning)  # said once, below
     result = recipe.run(
-        as_input(image.data),
+        pixels(image, job.source),
         mask,
         guide=guide,
         progress=lambda step: report(step.stage, step.fraction),
@@ -146,6 +152,7 @@ def _blank_output(
     return replace(
         source,
         data=np.broadcast_to(np.zeros((), dtype), shape),
+        stored=None,
         axes=tuple(map(finer, source.axes, factors)),
     )
 

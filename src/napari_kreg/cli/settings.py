@@ -36,6 +36,10 @@ def recipe_from(task: str, flags: dict[str, Any]) -> Recipe:
             settings[name] = (vars(known) if isinstance(known, kind) else {}) | given
     if (psf := _psf(flags)) is not None:
         settings["psf"] = psf
+        # Flags give lengths in µm, whereas a recipe's spacing is in its layer's unit, or none.
+        described = psf.values() if 0 in psf else [psf]
+        if any(one.get("physical") or one.get("spacing") for one in described):
+            settings["spacing"] = flags.get("spacing")
     if task == "deblur" and "psf" not in settings:
         raise ValueError("deblur needs a PSF; give --psf, --sigma, --fwhm, --na or --recipe.")
     if task == "superresolve" and "factor" not in settings:

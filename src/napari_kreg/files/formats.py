@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -50,11 +51,13 @@ def read_image(path: Path, series: int | None = None) -> ImageFile:
     module = _module(path, "omezarr" if is_zarr(path) else None)
     with streams.reading(path):
         image: ImageFile = module.read(path, series)
-    if image.data.ndim < 2 or not image.data.size or image.data.dtype.kind not in "biuf":
+    if image.data.ndim < 2 or 0 in image.data.shape or image.data.dtype.kind not in "biuf":
         raise ValueError(
             f"{path.name} is no image: it holds {image.data.dtype} values in the shape "
             f"{image.data.shape}."
         )
+    if isinstance(image.data, streams.Windows):
+        return replace(image, data=image.data.as_dask(), stored=image.data.array)
     return image
 
 

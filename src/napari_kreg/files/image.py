@@ -57,6 +57,7 @@ def guessed_axes(shape: Sequence[int]) -> tuple[Axis, ...]:
 @dataclass(frozen=True)
 class ImageFile:
     """`data` is a NumPy array, or a Dask array that reads from the file when computed.
+    `stored` is then the file's own array, while `data` differs from it only by one-pixel axes.
 
     `alpha` says that the last channel is opacity, and `labels` that values must not be averaged.
     `flavor` names the variant of the format, which an output in the same format keeps, together
@@ -72,6 +73,7 @@ class ImageFile:
     compressed: bool = False
     display: dict[str, Any] = field(default_factory=dict)
     record: dict[str, Any] | None = None
+    stored: Any = None
 
     @property
     def names(self) -> str:
@@ -140,7 +142,7 @@ class ImageFile:
         data = self.data[tuple(slice(None) if i in kept else 0 for i in range(len(shape)))]
         ranks = sorted(range(len(kept)), key=lambda i: order.index(names[i]))
         axes = tuple(self.axes[kept[i]] for i in ranks)
-        return replace(self, data=data.transpose(ranks), axes=axes)
+        return replace(self, data=data.transpose(ranks), axes=axes, stored=None)
 
     def description(self) -> dict[str, Any]:
         """The metadata as JSON, for formats that have no standard place for them."""

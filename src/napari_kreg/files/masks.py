@@ -21,7 +21,8 @@ def read_mask(path: Path, *, labels: bool = False) -> ImageFile:
     if "S" not in mask.names:
         return mask
     samples = np.moveaxis(mask.data, mask.names.index("S"), 0)
-    mask = replace(mask, axes=tuple(axis for axis in mask.axes if axis.name != "S"), alpha=False)
+    axes = tuple(axis for axis in mask.axes if axis.name != "S")
+    mask = replace(mask, axes=axes, alpha=False, stored=None)
     has_alpha = len(samples) in (2, 4)
     colors = samples[:-1] if has_alpha else samples
     painted = _painted(colors, samples[-1] if has_alpha else None)

@@ -64,15 +64,13 @@ def write(image: ImageFile, path: Path, report: streams.Report | None) -> None:
     pixels = np.empty(image.data.shape, image.data.dtype)
     streams.store(image.data, pixels, report)
     encoded = bytes(imagecodecs.png_encode(pixels))
-    chunks = PngImagePlugin.PngInfo()
-    chunks.add_text(RECORD_KEY, json.dumps(image.description()), zip=False)
+    extra = io.BytesIO()
+    text = f"{RECORD_KEY}\0{json.dumps(image.description())}"
+    PngImagePlugin.putchunk(extra, b"tEXt", text.encode("ascii"))
     sizes = [_micrometers(image.axis(name)) for name in "XY"]
     per_meter = [round(1e6 / size) for size in sizes if size]
     if len(per_meter) == 2 and all(0 < n < 2**31 for n in per_meter):
-        chunks.add(b"pHYs", struct.pack(">IIB", *per_meter, 1))
-    extra = io.BytesIO()
-    for kind, content, _ in chunks.chunks:
-        PngImagePlugin.putchunk(extra, kind, content)
+        PngImagePlugin.putchunk(extra, b"pHYs", struct.pack(">IIB", *per_meter, 1))
     path.write_bytes(encoded[:_END_OF_HEADER] + extra.getvalue() + encoded[_END_OF_HEADER:])
 
 

@@ -62,47 +62,59 @@ class RawArray:
 
 
 @dataclass(frozen=True)
-class _Source:
+class Windows:
+    """An array that reads what is asked of it at once, and keeps nothing, as a Zarr array does.
+
+    Tiles are given this and not a Dask array, whose chunks would wait in memory for the last
+    tile that needs them. `shape` is that of `array`, perhaps less axes of one pixel.
+    """
+
     array: Any
     path: Path
     shape: tuple[int, ...]
-    dtype: np.dtype
-    ndim: int
 
-    def __getitem__(self, index: Any) -> np.ndarray:
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(self.array.dtype).newbyteorder("=")
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        own = getattr(self.array, "chunksize", None) or getattr(self.array, "chunks", None)
+        return tuple(own) if own and len(own) == self.ndim else plane_chunks(self.shape)
+
+    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
+        index = (*index, *[slice(None)] * (self.ndim - len(index)))
+        lengths = [len(range(n)[part]) for n, part in zip(self.shape, index, strict=True)]
+        if not all(lengths):
+            return np.empty(lengths, self.dtype)
+        long = (part for n, part in zip(self.shape, index, strict=True) if n > 1)
         with reading(self.path):
-            return np.asarray(self.array[index], self.dtype)
+            window = self.array[tuple(next(long) if n > 1 else slice(1) for n in self.array.shape)]
+            if hasattr(window, "compute"):
+                window = window.compute(scheduler="synchronous")
+        return np.asarray(window, self.dtype).reshape(lengths)
+
+    def as_dask(self) -> Any:
+        import dask.array as da
+
+        chunks = da.core.normalize_chunks("auto", self.shape, _CHUNK_BYTES, self.dtype, self.chunks)
+        return da.from_array(self, chunks, name=False, getitem=_read, meta=np.empty(0, self.dtype))
 
 
-def open_array(array: Any, path: Path) -> Any:
-    """A Zarr or raw array as a NumPy array if it is small, and else as a Dask array."""
-    shape, dtype = tuple(array.shape), np.dtype(array.dtype).newbyteorder("=")
-    source = _Source(array, path, shape, dtype, len(shape))
-    if np.prod(shape, dtype=float) * dtype.itemsize <= LAZY_ABOVE_BYTES:
-        return source[...]
-    import dask.array as da
-
-    chunks = da.core.normalize_chunks(
-        "auto", shape, _CHUNK_BYTES, dtype, getattr(array, "chunks", None) or plane_chunks(shape)
-    )
-    return da.from_array(source, chunks, name=False, fancy=False, meta=np.empty((0,), dtype))
+def _read(windows: Windows, index: tuple[slice, ...]) -> np.ndarray:
+    """Dask fuses later indexing into the getters that it knows, and `Windows` takes only slices."""
+    return windows[index]
 
 
-class Windows:
-    """An array that reads what is asked of it at once, as a Zarr array does.
-
-    Given a Dask array, tiles share its chunks, which then wait in memory for the last tile that
-    needs them. Given this, each tile reads its own window and forgets it.
-    """
-
-    def __init__(self, data: Any) -> None:
-        self._data = data
-        self.shape, self.dtype, self.ndim = data.shape, data.dtype, data.ndim
-        self.chunks = getattr(data, "chunksize", None) or plane_chunks(data.shape)
-
-    def __getitem__(self, index: Any) -> np.ndarray:
-        window = self._data[index]
-        return window.compute(scheduler="synchronous") if hasattr(window, "compute") else window
+def open_array(array: Any, path: Path) -> np.ndarray | Windows:
+    """The pixels of a Zarr or raw array if they are few, and else a way to read them."""
+    windows = Windows(array, path, tuple(array.shape))
+    small = np.prod(windows.shape, dtype=float) * windows.dtype.itemsize <= LAZY_ABOVE_BYTES
+    return windows[()] if small else windows
 
 
 def plane_chunks(shape: tuple[int, ...]) -> tuple[int, ...]:

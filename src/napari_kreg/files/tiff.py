@@ -19,7 +19,12 @@ from napari_kreg.files.image import AXIS_NAMES, UNKNOWN, Axis, ImageFile, guesse
 
 _CLASSIC_TIFF_BYTES = 2**32 - 2**27
 _TILE = 512
-_DAMAGE = re.compile("corrupt|missing|invalid (page|value) offset|invalid offset|failed to", re.I)
+# The complaints that cost pixels, axes or pixel sizes. A broken vendor tag is common and harmless.
+_DAMAGE = re.compile(
+    "corrupted (file|tag list of page)|data are zeroed|series is missing|failed to reshape"
+    "|invalid (page offset|offset to)|missing (data|ByteCounts|required)"
+    "|TiffTag (258|270|273|279|282|283|324|325|339|5083[89]) .*invalid value offset"
+)
 _FLAVORS = {"imagej": tiff_metadata.to_imagej, "ome": tiff_metadata.to_ome}
 
 

@@ -20,7 +20,14 @@ def computable(name: str, data: Any) -> Any:
         return data
     import dask.array as da
 
-    return data if isinstance(data, da.Array) else da.from_array(data, data.chunks, name=False)
+    if isinstance(data, da.Array):
+        return data
+    meta = np.empty(0, data.dtype)
+    return da.from_array(data, data.chunks, name=False, getitem=_read, meta=meta)
+
+
+def _read(array: Any, index: tuple[slice, ...]) -> np.ndarray:
+    return np.asarray(array[index])
 
 
 def invalid_pixels(image: Any) -> Any:
