@@ -1,5 +1,6 @@
 """What may happen while a job runs. A gate holds the job, as a compiler would."""
 
+import gc
 import subprocess
 import sys
 import threading
@@ -84,6 +85,16 @@ def test_closing_the_panel_stops_the_job(viewer, running, gate, qtbot):
     viewer.window.remove_dock_widget(running.native)
     finish(qtbot, gate)
     assert gate.stopped.is_set() and len(viewer.layers) == 2
+
+
+def test_a_closed_panel_can_be_garbage_collected(viewer, scene):
+    viewer.add_image(scene)
+    _, panel = viewer.window.add_plugin_dock_widget("napari-kreg", "Inpaint")
+    viewer.window.remove_dock_widget(panel.native)
+    del panel
+    gc.collect()  # pytest-qt fails the test if a slot raises meanwhile
+    viewer.add_image(scene)
+    assert len(viewer.layers) == 2
 
 
 CLOSE_DURING_A_JOB = """

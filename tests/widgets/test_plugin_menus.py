@@ -65,6 +65,8 @@ def test_an_empty_viewer_gets_a_helpful_line(open_panel, press, name):
 def test_every_field_has_a_tooltip_and_fits_the_width(viewer, open_panel, qtbot, name):
     viewer.add_image(np.zeros((2, 3, 8, 8)), name="a very long name " * 9, axis_labels=list("tcyx"))
     panel = open_panel(name)
+    if hasattr(panel, "psf"):
+        panel.psf.value = viewer.add_image(np.ones((3, 3))) if name == "Deblur" else "gaussian"
     for native in panel.native.findChildren(type(panel.native)):
         if isinstance(section := getattr(native, "_magic_widget", None), Section):
             section.unfold()

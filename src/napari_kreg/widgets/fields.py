@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,14 +18,40 @@ _WARNING_STYLE = "QLabel { border-left: 3px solid #e39117; border-radius: 0; pad
 
 
 def column(*widgets: Widget, labels: bool = True, **options: Any) -> Container:
-    container = Container(labels=labels, **options)
-    container.extend(widgets)  # magicgui lines up only the labels of widgets that are added later
+    container = Container(widgets=widgets, labels=labels, **options)
     container.margins = (0, 0, 0, 0)
     return container
 
 
 def row(*widgets: Widget, **options: Any) -> Container:
     return column(*widgets, labels=False, layout="horizontal", **options)
+
+
+def align_labels(container: Container) -> None:
+    """Give the visible labels of each form one width. magicgui measures them in another font."""
+    labels = []
+    for widget in container:
+        if isinstance(widget, Container):
+            align_labels(widget)
+        holder = widget.native.parent()
+        if container.labels and holder is not container.native and not holder.isHidden():
+            labels.append(holder.layout().itemAt(0).widget())
+    for label in labels:
+        label.setMinimumWidth(0)
+    width = max((label.sizeHint().width() for label in labels), default=0)
+    for label in labels:
+        label.setMinimumWidth(width)
+
+
+def when_destroyed(widget: Widget, method: Callable[[], None]) -> None:
+    """Call `method` when Qt deletes `widget`, unless the garbage collector is taking its owner."""
+    reference = weakref.WeakMethod(method)
+
+    def call(*_: Any) -> None:
+        if (alive := reference()) is not None:
+            alive()
+
+    widget.native.destroyed.connect(call)
 
 
 class TextLine(Label):

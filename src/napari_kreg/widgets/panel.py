@@ -12,7 +12,7 @@ from napari.utils.notifications import notification_manager
 from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import QFrame, QScrollArea
 
-from napari_kreg.widgets.fields import TextLine, column, row
+from napari_kreg.widgets.fields import TextLine, align_labels, column, row, when_destroyed
 from napari_kreg.widgets.jobs import Job, Outcome, Report
 
 # These name their cause in a sentence. Anything else is a fault, and deserves a traceback.
@@ -51,10 +51,13 @@ class Panel(Container):
         self._ticker = QTimer(self.native)
         self._ticker.setInterval(100)
         self._ticker.timeout.connect(self._show_progress)
+        self._docked = QTimer(self.native)
+        self._docked.setSingleShot(True)
+        self._docked.timeout.connect(self._refresh_once)
         self.run.changed.connect(self.guarded(self._run))
         self.cancel.changed.connect(self._cancel)
         self.native_parent_changed.connect(self._on_parent_change)
-        self.native.destroyed.connect(lambda *_: self._release())
+        when_destroyed(self, self._release)
 
     @property
     def busy(self) -> bool:
@@ -141,6 +144,7 @@ class Panel(Container):
             self._refreshing = True
             try:
                 self._refresh()
+                align_labels(self)
             finally:
                 self._refreshing = False
 
@@ -192,6 +196,8 @@ class Panel(Container):
     def _on_parent_change(self, *_: Any) -> None:
         if self.native.parent() is None:
             self._closed()
+        else:
+            self._docked.start(0)  # napari's style applies only from now on
 
     def _release(self) -> None:
         """The Qt widgets are gone, so nothing may call back into them."""

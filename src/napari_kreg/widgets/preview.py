@@ -16,7 +16,7 @@ from napari_kreg.layers.geometry import visible_box
 from napari_kreg.layers.preview import Picture, next_picture, visible_part
 from napari_kreg.layers.restoration import Restoration
 from napari_kreg.layers.results import image_like
-from napari_kreg.widgets.fields import TextLine
+from napari_kreg.widgets.fields import TextLine, when_destroyed
 from napari_kreg.widgets.jobs import Job, Outcome
 
 _SETTLE_MS = 120  # a pan, a drag or typing sends a stream of events
@@ -50,7 +50,7 @@ class LivePreview:
         self._timer.setSingleShot(True)
         self._timer.timeout.connect(self._update)
         self.switch.changed.connect(self._on_switch)
-        self.switch.native.destroyed.connect(lambda *_: self._stop())
+        when_destroyed(self.switch, self._stop)
 
     def schedule(self, *_: Any) -> None:
         """Something changed: drop the run that is under way, and start anew in a moment."""

@@ -81,14 +81,16 @@ class PSFForm:
         )
         self.confocal = CheckBox(text="Confocal", tooltip="With a closed pinhole.")
         self.remove_background = CheckBox(
-            text="Remove its background", tooltip="Subtract the camera's offset from the PSF."
+            text="Remove the PSF's background", tooltip="Subtract the camera's offset from the PSF."
         )
-        self.center = CheckBox(text="Centre it", tooltip="An off-centre PSF shifts the result.")
+        self.center = CheckBox(
+            text="Centre the PSF", tooltip="An off-centre PSF shifts the result."
+        )
         self.advice = TextLine(label="")
         self._groups: dict[str, list[Widget]] = {
             GAUSSIAN: [row(self.size, self.measure, label="Width")],
             OPTICS: [self.na, self.wavelength, self.pixel_size, self.immersion, self.confocal],
-            "layer": [row(self.remove_background, self.center, label="")],
+            "layer": [self.remove_background, self.center],
         }
         self.fields = [
             self.psf,

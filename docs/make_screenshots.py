@@ -1,0 +1,146 @@
+"""Make the pictures in docs/images by driving a real napari window.
+
+python docs/make_screenshots.py [FOLDER]
+
+Without a display, start it with: xvfb-run -a -s "-screen 0 1280x800x24"
+"""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+os.environ["NAPARI_CONFIG"] = ""  # napari's default theme and layout, not the developer's
+
+import napari
+import numpy as np
+from PIL import Image
+from qtpy.QtCore import QEventLoop, QTimer
+from qtpy.QtWidgets import QPushButton
+from skimage import data
+
+
+class Studio:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.viewer = napari.Viewer()
+        self.viewer.window.set_geometry(0, 0, 1280, 800)
+
+    def wait(self, done: Callable[[], object] = lambda: True) -> None:
+        while True:
+            loop = QEventLoop()
+            QTimer.singleShot(400, loop.quit)
+            loop.exec()
+            if done():
+                return
+
+    def open(self, name: str, sample: str | None = None) -> Any:
+        """Show only the panel `name`, and only the layers of `sample` if one is given."""
+        for panel in list(self.viewer.window.dock_widgets.values()):
+            self.viewer.window.remove_dock_widget(panel.native)
+        if sample is not None:
+            self.viewer.layers.clear()
+            self.viewer.open_sample("napari-kreg", sample)
+        _, panel = self.viewer.window.add_plugin_dock_widget("napari-kreg", name)
+        self.wait()
+        self.viewer.reset_view()
+        return panel
+
+    def click(self, panel: Any, *texts: str) -> None:
+        """Press buttons, or unfold sections, by their text."""
+        for text in texts:
+            buttons = panel.native.findChildren(QPushButton)
+            next(b for b in buttons if b.text() == text).click()
+            self.wait(lambda: not panel.busy)
+
+    def run(self, panel: Any) -> None:
+        self.click(panel, "Run")
+        panel.status.say("")  # the time that it took depends on the machine
+
+    def save(self, name: str, panel: Any = None, height: int = 0) -> None:
+        """The whole window, or the top of one panel."""
+        self.wait()
+        pixels = self.viewer.window.screenshot(flash=False)
+        picture = Image.fromarray(pixels).convert("RGB")
+        if panel is None:
+            picture = picture.resize((1024, 640), Image.Resampling.LANCZOS)
+        else:
+            dock = panel.native.parent().geometry()
+            picture = picture.crop((dock.left(), dock.top(), dock.right(), dock.top() + height))
+        palette = picture.quantize(128, Image.Quantize.MAXCOVERAGE, kmeans=2)
+        palette.save(self.folder / f"{name}.png", optimize=True)
+
+
+def inpainting(studio: Studio) -> None:
+    viewer = studio.viewer
+    panel = studio.open("Inpaint", "dusty_tissue")
+    viewer.layers.remove("dust and hair")
+    studio.click(panel, "New")
+    mask = panel.mask.value
+    for t in np.linspace(0, 0.55, 200):  # the upper half of the hair
+        mask.paint((60 + 380 * t, 230 + 90 * np.sin(5 * t) + 80 * t), 1)
+    panel.preview.value = True
+    studio.wait(lambda: "dusty tissue preview" in viewer.layers)
+    studio.save("inpaint-preview")
+
+    panel = studio.open("Inpaint", "dusty_tissue")
+    studio.run(panel)
+    viewer.layers["dust and hair"].visible = False
+    viewer.canvas.grid.shape, viewer.canvas.grid.stride = (1, 2), 2
+    viewer.canvas.grid.enabled = True
+    studio.wait()
+    viewer.scene.camera.center, viewer.scene.camera.zoom = (256, 300), 1.45
+    studio.save("inpaint-panel")
+    viewer.canvas.grid.enabled = False
+
+    panel = studio.open("Inpaint", "faulty_camera")
+    studio.click(panel, "▸  Find defects", "Find defects")
+    viewer.scene.camera.center, viewer.scene.camera.zoom = (160, 300), 3.5
+    studio.save("find-defects")
+    studio.click(panel, "▾  Find defects", "▸  Check the fill", "Check on my data")
+    studio.save("inpaint-check", panel, 400)
+
+
+def deblurring(studio: Studio) -> None:
+    viewer = studio.viewer
+    panel = studio.open("Deblur", "blurred_tissue")
+    studio.run(panel)
+    viewer.canvas.grid.enabled = True
+    studio.wait()
+    viewer.scene.camera.center, viewer.scene.camera.zoom = (330, 300), 2.4
+    studio.save("deblur-panel")
+    viewer.canvas.grid.enabled = False
+    studio.click(panel, "▸  Recipe")
+    studio.save("save-recipe", panel, 385)
+    viewer.layers["blurred tissue"].scale = (0.1, 0.1)
+    viewer.layers.remove("blurred tissue deblurred")
+    panel = studio.open("Deblur")
+    panel.psf.value = "optics"
+    studio.save("deblur-optics", panel, 292)
+
+
+def comparing(studio: Studio) -> None:
+    studio.viewer.layers.clear()
+    studio.viewer.add_image(data.camera()[40:296, 140:396], name="camera")
+    studio.click(studio.open("Degrade"), "Run")
+    studio.click(studio.open("Inpaint"), "Run")
+    panel = studio.open("Compare")
+    studio.click(panel, "Add classical methods", "Score")
+    panel.view.value = "grid"
+    studio.save("compare-panel")
+
+
+def main() -> None:
+    folder = Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parent / "images"
+    folder.mkdir(parents=True, exist_ok=True)
+    studio = Studio(folder)
+    for scenes in (inpainting, deblurring, comparing):
+        scenes(studio)
+    studio.viewer.close()
+
+
+if __name__ == "__main__":
+    main()
