@@ -29,6 +29,7 @@ LIBRARIES = {
     "libEGL.so.1": "libegl1",
     "libGLX_mesa.so.0": "libglx-mesa0 libgl1-mesa-dri",
     "libglib-2.0.so.0": "libglib2.0-0",
+    "libgssapi_krb5.so.2": "libgssapi-krb5-2",
     "libdbus-1.so.3": "libdbus-1-3",
     "libfontconfig.so.1": "libfontconfig1 fonts-dejavu-core",
     "libxkbcommon-x11.so.0": "libxkbcommon-x11-0",

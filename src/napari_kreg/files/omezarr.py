@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -73,14 +74,13 @@ def write(image: ImageFile, path: Path, report: streams.Report | None) -> None:
     else:
         layout["chunk_key_encoding"] = {"name": "v2", "separator": "/"}
     group = zarr.create_group(path, zarr_format=3 if version_5 else 2)
-    levels = 0
-    while True:
-        level = group.create_array(str(levels), shape=data.shape, **layout)
-        streams.store(data, level, None if levels else report)
-        levels += 1
-        if max(data.shape[-2:]) <= _COARSEST_LEVEL or min(data.shape[-2:]) < 2:
-            break
-        data = _halved(level, labels=image.labels)
+    level, levels = group.create_array("0", shape=data.shape, **layout), 1
+    streams.store(data, level, report)
+    while max(level.shape[-2:]) > _COARSEST_LEVEL and min(level.shape[-2:]) > 1:
+        shape = (*level.shape[:-2], level.shape[-2] // 2, level.shape[-1] // 2)
+        coarse = group.create_array(str(levels), shape=shape, **layout)
+        _halve(level, coarse, labels=image.labels)
+        level, levels = coarse, levels + 1
     entries = {"multiscales": [_multiscale(image, levels)], **_omero(image, level)}
     if version_5:
         entries = {"ome": {"version": "0.5", **entries}}
@@ -146,13 +146,20 @@ def _ome_axes(multiscale: dict[str, Any], dataset: dict[str, Any], ndim: int) ->
     )
 
 
-def _halved(level: zarr.Array, *, labels: bool) -> Any:
-    import dask.array as da
-
-    fine = da.from_array(level, chunks=(*level.chunks[:-2], 1024, 1024), name=False)
-    plane = {fine.ndim - 2: 2, fine.ndim - 1: 2}
-    coarse = da.coarsen(np.max if labels else np.mean, fine, plane, trim_excess=True)
-    return (coarse if level.dtype.kind == "f" or labels else coarse.round()).astype(level.dtype)
+def _halve(fine: zarr.Array, coarse: zarr.Array, *, labels: bool) -> None:
+    """Fill `coarse`, one chunk at a time, with the means of 2 × 2 pixels."""
+    *stack, height, width = coarse.shape
+    rows, columns = coarse.chunks[-2:]
+    corners = itertools.product(
+        np.ndindex(*stack), range(0, height, rows), range(0, width, columns)
+    )
+    for plane, top, left in corners:
+        bottom, right = min(top + rows, height), min(left + columns, width)
+        block = np.asarray(fine[*plane, 2 * top : 2 * bottom, 2 * left : 2 * right])
+        quads = block.reshape(bottom - top, 2, right - left, 2)
+        values = quads.max(axis=(1, 3)) if labels else quads.mean(axis=(1, 3))
+        values = values if coarse.dtype.kind == "f" else values.round()
+        coarse[*plane, top:bottom, left:right] = values.astype(coarse.dtype)
 
 
 def _multiscale(image: ImageFile, levels: int) -> dict[str, Any]:
