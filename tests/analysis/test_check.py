@@ -43,6 +43,7 @@ def test_the_estimates_match_the_errors_that_were_really_made(make, fraction):
     biharmonic = rms((inpaint_biharmonic(image, mask) - truth)[mask])
     assert check.biharmonic_rmse == pytest.approx(biharmonic, rel=0.3)
     assert check.nearest_rmse > check.biharmonic_rmse
+    assert check.reliable
 
     deviation = uncertainty(image, mask, filled, check=check)
     assert deviation.dtype == np.float32
@@ -77,6 +78,7 @@ def test_the_copy_of_a_missing_slice_is_a_slice():
 def test_the_model_recovers_a_known_variance():
     rng = np.random.default_rng(0)
     terms = rng.exponential(size=(20_000, 5))
+    terms[:, -1] = 0  # the one term whose weight is fixed
     variance = 4 * terms[:, 1] + 0.5 * terms[:, 3]
     model = ErrorModel.fit(terms, rng.normal(0, np.sqrt(variance)))
     assert np.median(np.abs(model.variance(terms) / variance - 1)) < 0.05
@@ -114,6 +116,21 @@ def test_the_check_is_seeded_and_blind_to_what_is_under_the_mask():
     first, second = (check_fill(np.where(mask, junk, image), mask, **FAST) for junk in (0, 1e9))
     assert first == second
     assert f"{first.rmse:.3g}" in first.summary()
+
+
+def test_a_mask_without_room_for_a_copy_is_said_to_be_rough():
+    image = texture((40, 40))
+    image[::2] = np.nan
+    check = check_fill(image, **FAST)
+    assert not check.reliable
+    assert "only rough" in check.summary()
+
+
+def test_a_band_on_the_frame_is_less_certain_than_one_inside():
+    image = texture((64, 64), noise=0.2)
+    image[:2] = image[30:33] = np.nan
+    deviation = uncertainty(image, None, kreg.inpaint(image, **FAST).image, **FAST)
+    assert deviation[0].mean() > 1.5 * deviation[31].mean()
 
 
 def test_a_constant_image_has_no_error():

@@ -6,10 +6,14 @@ import pytest
 from napari.components import ViewerModel
 
 from napari_kreg.layers.comparison.pairs import Pair, difference_layers, with_first_axis
+from napari_kreg.layers.comparison.reruns import baseline_layers, sweep_layers
 from napari_kreg.layers.comparison.rows import runs_of, score, write_csv
 from napari_kreg.layers.comparison.views import Curtain, Flicker, SideBySide
 from napari_kreg.layers.display import tagged
 from napari_kreg.layers.geometry import Placement, world_matrix
+from napari_kreg.layers.restoration import Restoration
+from napari_kreg.layers.selection import THIS_PLANE, Selection
+from napari_kreg.recipe import Recipe
 
 IMAGE = np.random.default_rng(0).integers(10, 200, (24, 32), dtype=np.uint8)
 
@@ -122,3 +126,18 @@ def test_the_curtain_crops_along_the_axis_that_runs_across_the_screen(model):
     np.testing.assert_array_equal(curtain.drape.data[0], IMAGE[:6])
     curtain.move(0)
     assert curtain.drape.data[0].shape == (1, 32)
+
+
+def test_channels_in_separate_layers_are_redone_on_the_chosen_plane(model):
+    stack = np.stack([IMAGE, IMAGE // 2]).astype(np.float32)
+    stack[1, 10] = np.nan
+    red, green = model.add_image(stack, name="red"), model.add_image(10 * stack, name="green")
+    model.dims.set_point(0, 1)
+    selection = Selection.of(red, model, THIS_PLANE, other_channels=[green])
+    job = Restoration(selection, Recipe(task="inpaint", quality="fast", **selection.axes()))
+    makers = baseline_layers(job, quiet) + sweep_layers(job, "rho", [0.01, 0.1, 1], quiet)
+    layers = [model.add_layer(make()) for make in makers]
+    assert [layer.data.shape[:-2] for layer in layers] == [(1,), (1,), (3, 1), (3, 1)]
+    for layer, source in zip(layers, [red, green] * 2, strict=True):
+        assert np.isfinite(layer.data).all()
+        assert {row.metrics.whole.rmse for row in scored(model, source, layer)} == {0}

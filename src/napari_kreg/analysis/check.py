@@ -12,7 +12,7 @@ import numpy as np
 
 import napari_kreg as kreg
 from napari_kreg.analysis.classical import fill_biharmonic
-from napari_kreg.analysis.error_model import ErrorModel, error_terms
+from napari_kreg.analysis.error_model import ErrorModel, error_terms, mean_depth
 from napari_kreg.analysis.hiding import choose_hidden
 from napari_kreg.analysis.holes import Cell, Holes, Window
 from napari_kreg.analysis.layout import as_floats, as_image, cast
@@ -24,6 +24,8 @@ _FEWEST_ROUNDS = 3
 _MOST_PIXELS = 2**21  # in the windows of all rounds, unless the fewest rounds need more
 _MOST_ROUNDS = 12
 _ENOUGH_HIDDEN = 20_000
+_EASIEST = 0.5  # a hole can look easy only because its fill is smooth, so trust that just so far
+_FAIR_DEPTHS = (0.7, 1.2)  # of the copies, relative to the real holes
 
 
 @dataclass(frozen=True)
@@ -35,15 +37,18 @@ class FillCheck:
     nearest_rmse: float
     pixels: int
     """How many known values were hidden and filled."""
+    reliable: bool
+    """False if there was no room for a true copy of the mask, which makes the errors rough."""
     _models: tuple[ErrorModel | None, ...] = field(repr=False, compare=False)
 
     def summary(self) -> str:
+        caution = "\nThe mask leaves no room for a true copy, so these figures are only rough."
         return (
             f"Expected error of the fill: {_figure(self.rmse)} (RMS, in the image's units).\n"
             f"Biharmonic filling: {_figure(self.biharmonic_rmse)}. "
             f"Nearest value: {_figure(self.nearest_rmse)}.\n"
             f"Estimated by hiding {self.pixels:,} known pixels near the mask."
-        )
+        ) + ("" if self.reliable else caution)
 
 
 def check_fill(
@@ -220,8 +225,14 @@ def _conclude(channels: list[list[_Trial]]) -> FillCheck:
         squares.append((errors**2).mean(axis=0) * ratios)
         shares.append(sum(trial.share for trial in trials))
         pixels += len(errors)
+    depths = [
+        mean_depth(trial.hidden_terms) / mean_depth(trial.missing_terms)
+        for trials in channels
+        for trial in trials
+    ]
+    reliable = bool(_FAIR_DEPTHS[0] <= np.mean(depths) <= _FAIR_DEPTHS[1])
     ours, biharmonic, nearest = np.sqrt(np.average(squares, axis=0, weights=shares)).tolist()
-    return FillCheck(ours, biharmonic, nearest, pixels, tuple(models))
+    return FillCheck(ours, biharmonic, nearest, pixels, reliable, tuple(models))
 
 
 def _hardness(model: ErrorModel, hidden_terms: np.ndarray, trials: list[_Trial]) -> float:
@@ -229,7 +240,7 @@ def _hardness(model: ErrorModel, hidden_terms: np.ndarray, trials: list[_Trial])
     # Every round stands for the same number of missing pixels.
     on_missing = np.mean([model.variance(trial.missing_terms).mean() for trial in trials])
     on_hidden = model.variance(hidden_terms).mean()
-    return float(on_missing / on_hidden) if on_hidden else 1.0
+    return max(float(on_missing / on_hidden), _EASIEST) if on_hidden else 1.0
 
 
 def _figure(value: float) -> str:

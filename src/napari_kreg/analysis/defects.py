@@ -120,6 +120,7 @@ def find_defects(
         for channel, plane in enumerate(read(index)):
             keep_alive()
             own = _label_unusable(plane, ceilings[channel], threshold if lines else None)
+            keep_alive()
             if pixels:
                 signs, repaired = find_outliers(
                     np.where(own > 0, np.nan, plane), threshold, keep_alive

@@ -16,7 +16,6 @@ from scipy import ndimage
 from napari_kreg.analysis.holes import depth
 
 _FIT_STEPS = 40
-_CROWD_RADIUS = 6
 _FLOOR = 1e-3  # of the mean variance: no pixel is certain
 
 
@@ -29,7 +28,6 @@ def error_terms(
     """
     steps = np.ones(filled.ndim) if spacing is None else np.divide(spacing, min(spacing))
     reach = depth(missing[np.newaxis], spacing)[0][at]
-    crowding = local_mean(missing.astype(float), _CROWD_RADIUS / steps)[at] ** 2
     centre = filled.mean()
     filled = filled - centre  # squares of large offsets would lose the local variance
     slope, bend = np.zeros((2, *filled.shape))
@@ -47,13 +45,22 @@ def error_terms(
         measure[:] = mean + centre, square - mean**2, *energies
 
     terms = [measures[0, 0], np.ones_like(reach), reach - 1]
-    for widening in (1, 3):
+    for widening, crowd_radius in ((1, 1), (3, 6)):
+        # Close by, this tells a wide hole from a thin one; farther out, it counts other holes.
+        crowding = local_mean(missing.astype(float), crowd_radius / steps)[at] ** 2
         position = np.clip(np.log2(widening * reach), 0, len(radii) - 1)
         shares = np.maximum(1 - np.abs(position - np.arange(len(radii))[:, None]), 0)
         variance, slopes, bends = np.maximum(np.einsum("rn,rkn->kn", shares, measures[:, 1:]), 0)
         terms += [variance, slopes * reach, slopes * reach**2, bends, bends * reach**2]
-        terms += [variance * crowding, slopes * reach * crowding, bends * crowding]
-    return np.stack([*terms, _open_to_frame(missing)[at] * slopes * reach**2], axis=1)
+        terms += [variance * crowding, slopes * reach * crowding, bends * crowding**2]
+    # Following a slope cannot lead farther than two unrelated pixels are apart.
+    extrapolation = _open_to_frame(missing)[at] * np.minimum(slopes * reach**2, 2 * variance)
+    return np.stack([*terms, extrapolation], axis=1)
+
+
+def mean_depth(terms: np.ndarray) -> float:
+    """The mean distance to a known pixel, of the pixels that `terms` describe."""
+    return float(terms[:, 2].mean()) + 1
 
 
 def _open_to_frame(missing: np.ndarray) -> np.ndarray:

@@ -12,7 +12,9 @@ from napari_kreg.analysis.holes import Window, depth
 _CLEARANCE = 2  # known pixels to keep between a copy and any other hole
 _CROWDED = 0.5  # a copy that touches other holes with more than this share of its pixels
 _THINNING = 0.08  # the share of known pixels to hide where there is no room for a copy
-_PIECE_SIDE = 48
+_GROUP_SIDE = 96
+_SMALL_HOLE = 30  # pixels; smaller holes are moved together
+_SPARSEST_SCATTER = 0.05
 _PROBES = 300
 _DIRECTIONS = 8
 
@@ -28,13 +30,17 @@ def choose_hidden(window: Window, used: np.ndarray, rng: np.random.Generator) ->
     taken = ndimage.maximum_filter(missing.any(axis=0), 2 * _CLEARANCE + 1)
     stale = used.max(axis=0)
     hidden = np.zeros_like(missing)
-    for points in _pieces(window.own.max(axis=0), int(max(_PIECE_SIDE, 8 * deepest))):
-        shift, contact = _best_shift(points, taken, stale, deepest, rng)
+    pieces = []
+    for points, holes in _groups(window.own.max(axis=0), int(max(_GROUP_SIDE, 8 * deepest))):
         box = _box(points, 0)
-        if contact > _CROWDED and _is_scattered(missing[:, *box]):
+        if _is_scattered(missing[:, *box]):
             # In a random mask, a known pixel has the same surroundings as a missing one.
             hidden[:, *box] |= rng.random(taken[box].shape) < _THINNING
-            continue
+        else:
+            pieces += _split(points, holes)
+    for number in rng.permutation(len(pieces)):
+        points = pieces[number]
+        shift, contact = _best_shift(points, missing, taken, stale, deepest, rng)
         moved = points + shift
         inside = ((moved >= 0) & (moved < shape)).all(axis=1)
         source, target = points[inside], moved[inside]
@@ -53,8 +59,11 @@ def choose_hidden(window: Window, used: np.ndarray, rng: np.random.Generator) ->
     return hidden
 
 
-def _pieces(missing: np.ndarray, side: int) -> Iterator[np.ndarray]:
-    """Group the missing pixels by a grid of this side, cutting only holes longer than it."""
+def _groups(missing: np.ndarray, side: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Group the missing pixels by a grid of this side, cutting only holes longer than it.
+
+    Each group comes with the number of each pixel's hole, which is -1 for all the small ones.
+    """
     labels, _ = ndimage.label(missing, np.ones((3,) * missing.ndim))
     ends = np.array([[(s.start, s.stop) for s in box] for box in ndimage.find_objects(labels)])
     is_long = (ends[..., 1] - ends[..., 0]).max(axis=1) > side
@@ -62,12 +71,18 @@ def _pieces(missing: np.ndarray, side: int) -> Iterator[np.ndarray]:
     hole = labels[missing] - 1
     anchors = np.where(is_long[hole, None], points, ends.sum(axis=2)[hole] // 2)
     cells = np.ravel_multi_index(tuple(((anchors - points.min(axis=0)) // side).T), missing.shape)
-    order = np.argsort(cells, kind="stable")
-    yield from np.split(points[order], np.flatnonzero(np.diff(cells[order])) + 1)
+    hole = np.where(np.bincount(hole)[hole] < _SMALL_HOLE, -1, hole)
+    yield from zip(_split(points, cells), _split(hole, cells), strict=True)
+
+
+def _split(values: np.ndarray, keys: np.ndarray) -> list[np.ndarray]:
+    order = np.argsort(keys, kind="stable")
+    return np.split(values[order], np.flatnonzero(np.diff(keys[order])) + 1)
 
 
 def _best_shift(
     points: np.ndarray,
+    missing: np.ndarray,
     taken: np.ndarray,
     stale: np.ndarray,
     deepest: float,
@@ -83,21 +98,26 @@ def _best_shift(
     moved = probes + shifts[:, None]
     clipped = np.clip(moved, 0, np.array(taken.shape) - 1)
     at = tuple(np.moveaxis(clipped, -1, 0))
-    contact = (taken[at] | (moved != clipped).any(axis=-1)).mean(axis=1)
-    cost = contact + 0.3 * stale[at].mean(axis=1) + 0.3 * np.linalg.norm(shifts, axis=1) / radii[-1]
+    outside = (moved != clipped).any(axis=-1)
+    contact = (taken[at] | outside).mean(axis=1)
+    hides = (missing[:, *probes.T][:, None] & ~missing[:, *at]).any(axis=0) & ~outside
+    length = np.linalg.norm(shifts, axis=1) / radii[-1]
+    cost = contact - 0.5 * hides.mean(axis=1) + 0.3 * stale[at].mean(axis=1) + 0.3 * length
     best = np.argmin(cost)
     return shifts[best], contact[best]
 
 
 def _is_scattered(missing: np.ndarray) -> bool:
-    """Whether a missing pixel says little about its neighbours, along every axis."""
+    """Whether many pixels are missing, and each says little about its neighbours."""
     share = missing.mean()
+    if share < _SPARSEST_SCATTER:
+        return False
     centred = missing - share
     for axis in range(1, missing.ndim):
         along = np.moveaxis(centred, axis, 0)
         if len(along) > 1 and abs((along[1:] * along[:-1]).mean()) >= 0.3 * share * (1 - share):
             return False
-    return True
+    return bool(share < 1)
 
 
 def _some_blocks(points: np.ndarray, side: int, rng: np.random.Generator) -> np.ndarray:

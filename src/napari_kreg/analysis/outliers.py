@@ -20,7 +20,7 @@ _REACH = 2  # of a predictor
 _AROUND = 3  # how far away the neighbours are whose errors set the bar
 _MARGIN = _REACH + _AROUND
 _ROUNDS = 3  # repairing one pixel can uncover a weaker one next to it
-_BATCH = 8192
+_BATCH = 2048
 _LARGEST_CLUSTER = 4
 _CLUSTER_CONTRAST = 6.0
 _SQUARE_CONTRAST = 20.0  # a sharp spot between four pixels looks much like four bad ones
@@ -108,7 +108,7 @@ def _prediction_error(
     """The error at each centre and its expected size, by the predictors that work best there."""
     count = len(patches)
     flat = patches.reshape(count, -1)
-    flat = (flat - flat.mean(axis=1, keepdims=True)) / noise[:, None]
+    flat = ((flat - flat.mean(axis=1, keepdims=True)) / noise[:, None]).astype(np.float32)
     matrix = _error_matrix()
     errors = (flat @ matrix.reshape(len(matrix), -1)).reshape(count, *matrix.shape[1:])
     centre = errors[:, :, errors.shape[2] // 2].copy()
@@ -117,7 +117,7 @@ def _prediction_error(
     squared_distance = (np.mgrid[-_AROUND : _AROUND + 1, -_AROUND : _AROUND + 1] ** 2).sum(axis=0)
     nearness = (known * np.exp(-squared_distance / 4) * (squared_distance > 0)).reshape(count, -1)
     nearness /= np.maximum(nearness.sum(axis=1, keepdims=True), 1e-12)
-    variances = 1 + np.einsum("npk,npk,nk->np", errors, errors, nearness)
+    variances = 1 + np.einsum("npk,nk->np", errors**2, nearness.astype(np.float32))
     trust = (variances.min(axis=1, keepdims=True) / variances) ** 4
     trust /= trust.sum(axis=1, keepdims=True)
     return noise * (trust * centre).sum(axis=1), noise * np.sqrt((trust * variances).sum(axis=1))
@@ -159,7 +159,7 @@ def _error_matrix() -> np.ndarray:
     """Maps a flattened patch to the errors of (each predictor, each pixel around its centre)."""
     side, reach = 2 * _MARGIN + 1, 2 * _REACH + 1
     around = 2 * _AROUND + 1
-    matrix = np.zeros((side, side, len(_predictors()), around, around))
+    matrix = np.zeros((side, side, len(_predictors()), around, around), np.float32)
     for row, column in np.ndindex(around, around):
         matrix[row : row + reach, column : column + reach, :, row, column] = np.dstack(
             _predictors()

@@ -25,9 +25,16 @@ def find_bad_rows(plane: np.ndarray, threshold: float) -> np.ndarray:
     return bad
 
 
+def _row_quantiles(plane: np.ndarray, *quantiles: float) -> list[np.ndarray]:
+    """A column for each quantile, ignoring NaN. (`np.nanquantile` loops over rows in Python.)"""
+    ordered = np.sort(plane, axis=1)
+    last = np.isfinite(plane).sum(axis=1, keepdims=True) - 1
+    return [np.take_along_axis(ordered, np.rint(q * last).astype(int), 1) for q in quantiles]
+
+
 def _dropped(plane: np.ndarray) -> np.ndarray:
     """Short runs of rows of one value, which the rows next to them do not share."""
-    level = np.nanmedian(plane, axis=1)
+    level = _row_quantiles(plane, 0.5)[0].ravel()
     known = np.isfinite(plane)
 
     def share_at(rows: slice | int, value: np.ndarray) -> np.ndarray:
@@ -46,7 +53,7 @@ def _striped(plane: np.ndarray, gaps: np.ndarray, threshold: float) -> np.ndarra
     """Narrow bands between an abrupt step along most of a row and the step that undoes it."""
     differences = np.diff(plane, axis=0) / gaps[:, None]
     differences[np.isnan(differences).all(axis=1)] = 0
-    low, high = np.nanquantile(differences, [0.25, 0.75], axis=1, method="nearest", keepdims=True)
+    low, high = _row_quantiles(differences, 0.25, 0.75)
     steps = np.mean(differences, axis=1, where=(differences >= low) & (differences <= high))
     standard_error = (high - low).ravel() / np.sqrt(np.isfinite(differences).sum(axis=1))
 
