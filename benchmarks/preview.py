@@ -37,7 +37,8 @@ def tissue_image(colour: bool) -> np.ndarray:
 
 def time_stroke(canvas: Any, preview: Image, mask: Labels, path: np.ndarray) -> tuple[float, float]:
     """Seconds until the preview layer has its new pixels, and until they are drawn."""
-    loop, times = QEventLoop(), []
+    loop = QEventLoop()
+    times: list[float] = []
 
     def on_drawn() -> None:
         if times:

@@ -34,7 +34,7 @@ def dusty_tissue() -> list[LayerData]:
     shapes = []
     for centre in rng.uniform(20, 490, (24, 2)):
         radii = rng.uniform(3, 9, 2)
-        image[draw.ellipse(*centre, *radii, shape=image.shape[:2])] = (35, 30, 30)
+        image[draw.ellipse(*centre, *radii)] = (35, 30, 30)
         shapes.append(centre + (radii + 0.5) * np.array([[-1, -1], [-1, 1], [1, 1], [1, -1]]))
 
     def hair(count: int) -> np.ndarray:

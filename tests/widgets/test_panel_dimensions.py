@@ -1,3 +1,5 @@
+import threading
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -118,8 +120,16 @@ def test_multiscale_layers_use_full_resolution(viewer, open_panel, run, scene, h
     )
 
 
-def test_a_lazy_stack_is_restored_as_it_is_browsed(viewer, open_panel, press, scene, hole):
-    read = []
+def test_a_lazy_stack_is_restored_as_it_is_browsed(
+    viewer, open_panel, press, scene, hole, monkeypatch
+):
+    read, restored_in, save = [], set(), np.save
+
+    def spy(*arguments):
+        restored_in.add(threading.current_thread().name)
+        save(*arguments)
+
+    monkeypatch.setattr(np, "save", spy)
 
     def plane(block_id):
         read.append(block_id[0])
@@ -135,6 +145,8 @@ def test_a_lazy_stack_is_restored_as_it_is_browsed(viewer, open_panel, press, sc
     added = press(panel)
     assert [isinstance(layer.data, da.Array) for layer in added] == [True] * 4, panel.status.value
     assert len(set(read)) < 100 and "browse" in panel.status.value
+    assert all(layer.visible for layer in added)
+    assert len(restored_in) == 1 and "MainThread" not in restored_in
     result = added[-1].data
     assert np.abs(np.asarray(result[77]) - scene - 77).max() < 100
     read.clear()
@@ -151,6 +163,15 @@ def test_a_zarr_layer_with_shapes_all_at_once(viewer, open_panel, run, stack, ho
     result = run(panel)
     stored[:] = 0  # nothing is left to be read
     assert np.abs(np.asarray(result.data) - stack).max() < 100
+
+
+def test_a_large_lazy_plane_becomes_multiscale(viewer, open_panel, run, scene, hole, monkeypatch):
+    monkeypatch.setattr("napari_kreg.layers.results._LARGEST_TEXTURE", 50)
+    lazy = da.from_array(np.where(hole, 0, scene), 32)
+    viewer.add_image([lazy, lazy[::2, ::2]], multiscale=True)
+    viewer.add_labels(hole)
+    result = run(open_panel("Inpaint"))
+    assert result.multiscale and np.abs(np.asarray(result.data[0]) - scene).max() < 100
 
 
 def test_this_plane_of_a_lazy_stack(viewer, open_panel, run, stack, hole):

@@ -99,7 +99,7 @@ def test_a_closed_panel_can_be_garbage_collected(viewer, scene):
 
 CLOSE_DURING_A_JOB = """
 import time, napari, numpy
-from qtpy.QtCore import QTimer
+from qtpy.QtCore import QCoreApplication, QTimer
 from napari_kreg import Progress
 
 def endless(report):
@@ -110,12 +110,12 @@ def endless(report):
     finally:
         print("stopped")
 
-viewer = napari.Viewer()
+viewer = napari.Viewer(show=False)
 viewer.add_image(numpy.zeros((8, 8)))
 _, panel = viewer.window.add_plugin_dock_widget("napari-kreg", "Inpaint")
 panel.start(endless, print)
 panel.preview.value = True
-QTimer.singleShot(200, viewer.close)
+QTimer.singleShot(200, lambda: (viewer.close(), QCoreApplication.quit()))
 napari.run()
 """
 

@@ -166,7 +166,8 @@ class _Raster:
 
     def _is_shift(self) -> bool:
         linear = self.to_mask[:, :-1]
-        return np.array_equal(linear, np.eye(*linear.shape, k=linear.shape[1] - linear.shape[0]))
+        rows, columns = linear.shape
+        return np.array_equal(linear, np.eye(rows, columns, k=columns - rows))
 
     def _marked(self, values: np.ndarray) -> np.ndarray:
         if values.ndim > len(self.to_mask):

@@ -9,6 +9,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from napari.components import ViewerModel
 from napari.layers import Image, Layer
 
 from napari_kreg import Progress, Result
@@ -31,12 +32,20 @@ _origins: WeakKeyDictionary[Layer, Restoration] = WeakKeyDictionary()
 
 @dataclass(frozen=True)
 class Output:
-    """A finished restoration. Call the makers on the GUI thread; the result's come last."""
+    """A finished restoration.
+
+    The makers give hidden layers: a visible one reads its first plane as soon as it is made,
+    which would restore that plane of a lazy result on the GUI thread.
+    """
 
     result: Result
     makers: list[MakeLayer]
     on_demand: bool
     """Whether some of a lazy result is still to be restored."""
+
+    def add_to(self, viewer: ViewerModel) -> None:
+        for make in self.makers:
+            viewer.add_layer(make()).visible = True
 
 
 def restore(
@@ -81,24 +90,28 @@ def _with_origin(make: MakeLayer, job: Restoration) -> Layer:
 
 
 def image_like(
-    source: Source, data: Any, placement: Placement, name: str, metadata: dict[str, Any]
+    source: Source,
+    data: Any,
+    placement: Placement,
+    name: str,
+    metadata: dict[str, Any],
+    **look: Any,
 ) -> Image:
     """A layer that is displayed as `source` is."""
-    layer = _image(data, placement, name=name, metadata=metadata, **source.look)
+    layer = _image(data, placement, name=name, metadata=metadata, **(source.look | look))
     layer.contrast_limits_range = source.contrast_range
     layer.contrast_limits = source.look["contrast_limits"]
     return layer
 
 
 def _image(data: Any, placement: Placement, *, rgb: bool, **options: Any) -> Image:
-    levels = [data]
-    # napari would read all of a lazy plane only to thin it out for the graphics card.
-    while is_lazy(data) and max(levels[-1].shape[-2 - rgb :]) > _LARGEST_TEXTURE // len(levels):
-        levels.append(
-            levels[-1][(..., slice(None, None, 2), slice(None, None, 2), *[slice(None)] * rgb)]
-        )
-    multiscale = len(levels) > 1
-    data = levels if multiscale else data
+    plane = slice(-3, -1) if rgb else slice(-2, None)
+    # napari would read all of a large lazy plane only to thin it out for the graphics card.
+    multiscale = is_lazy(data) and max(data.shape[plane]) > _LARGEST_TEXTURE
+    if multiscale:
+        data, halve = [data], np.s_[..., ::2, ::2, :] if rgb else np.s_[..., ::2, ::2]
+        while max(data[-1].shape[plane]) > _LARGEST_TEXTURE // 4:
+            data.append(data[-1][halve])
     return Image(data, multiscale=multiscale, rgb=rgb, **placement.keywords(), **options)
 
 
@@ -123,6 +136,7 @@ def _like_sources(
             job.placement,
             f"{source.name} {suffix}",
             tagged(role, source=source.name, **details),
+            visible=False,
         )
         for source, data in zip(job.selection.sources, job.selection.split(array), strict=True)
     ]
@@ -171,6 +185,7 @@ def _maps(job: Restoration, array: Any, role: str, **look: Any) -> list[MakeLaye
             data,
             job.placement,
             rgb=False,
+            visible=False,
             name=f"{source.name} {role}",
             metadata=tagged(role, source=source.name),
             **look,

@@ -14,7 +14,7 @@ from napari_kreg.layers.restoration import Restoration
 from napari_kreg.layers.selection import VOLUME, Selection
 from napari_kreg.recipe import ArrayPSF, Recipe
 from napari_kreg.widgets.fields import Numbers, Section, column
-from napari_kreg.widgets.forms.psf import ChannelPSFs, PSFForm
+from napari_kreg.widgets.forms.psf import GAUSSIAN, ChannelPSFs, PSFForm
 from napari_kreg.widgets.restoring import RestoringPanel
 
 
@@ -54,12 +54,12 @@ class _BlurPanel(RestoringPanel):
     def _task_settings(self, selection: Selection) -> dict[str, Any]:
         return {"psf": self._channel_psfs.descriptions(selection, self._psf.description(selection))}
 
-    def _load(self, recipe: Recipe) -> None:
+    def _show_recipe(self, recipe: Recipe) -> None:
         psfs = dict(recipe.psf) if isinstance(recipe.psf, dict) else {0: recipe.psf}
         main = psfs[min(psfs)]
         self._psf.load(main)
         self._channel_psfs.load({i: psf for i, psf in psfs.items() if psf and psf != main})
-        super()._load(recipe)
+        super()._show_recipe(recipe)
 
     def _summary(self, settings: dict[str, Any], seconds: float) -> str:
         summary = super()._summary(settings, seconds)
@@ -115,6 +115,10 @@ class DeblurWidget(_BlurPanel):
         super().__init__(napari_viewer)
         self._add_blur()
 
+    def _advice(self) -> str:
+        is_a_guess = self.psf.value == GAUSSIAN
+        return "If you do not know the width, try some with Live preview." * is_a_guess
+
 
 class SuperResolveWidget(_BlurPanel):
     """Estimate the image on finer pixels."""
@@ -142,6 +146,6 @@ class SuperResolveWidget(_BlurPanel):
         selection.zoom(factor)  # refuses a wrong number of them
         return super()._task_settings(selection) | {"factor": factor}
 
-    def _load(self, recipe: Recipe) -> None:
-        super()._load(recipe)
+    def _show_recipe(self, recipe: Recipe) -> None:
+        super()._show_recipe(recipe)
         self.factor.set_numbers(recipe.factor)

@@ -99,8 +99,8 @@ class InpaintWidget(RestoringPanel):
         grain = {"grain": True, "grain_seed": self._seed.value} if self._grain.value else {}
         return {"keep_known": not self._denoise.value, **grain}
 
-    def _load(self, recipe: Recipe) -> None:
-        super()._load(recipe)
+    def _show_recipe(self, recipe: Recipe) -> None:
+        super()._show_recipe(recipe)
         self._denoise.value = not recipe.keep_known
         self._grain.value, self._seed.value = recipe.grain, recipe.grain_seed
 

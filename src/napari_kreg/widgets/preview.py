@@ -159,7 +159,9 @@ class LivePreview:
         name = f"{source.name} preview"
         if layer is None or (layer.data.ndim, layer.rgb) != (data.ndim, job.selection.rgb):
             self._remove_layer()
-            self._insert(image_like(source, data, job.placement, name, tagged("preview")))
+            # It must hide its source, even where that blends with other channels.
+            opaque = {"blending": "translucent", "opacity": 1.0}
+            self._insert(image_like(source, data, job.placement, name, tagged("preview"), **opaque))
             return
         layer.data = data
         # Every assignment redraws the layer, so make only those that change something.

@@ -80,12 +80,13 @@ class RestoringPanel(Panel):
         if recipe.task != self._task:
             raise ValueError(f"This recipe is for the {_PANEL_NAMES[recipe.task]} panel.")
         self.image.keep()
-        self._load(recipe)
+        self._show_recipe(recipe)
         message = f"Loaded {Path(path).name}."
         spacing = None if self.image.value is None else self._source.selection().spacing
-        differs = None not in (recipe.spacing, spacing) and recipe.spacing != spacing
+        own = recipe.spacing
+        differs = bool(own and spacing) and spacing not in (own, (own or ()) * recipe.spatial_ndim)
         if differs:
-            message += f" Its pixel size is {recipe.spacing}; the layer's, {spacing}, is used."
+            message += f" Its pixel size is {own}; the layer's, {spacing}, is used."
         self.status.say(message, warning=differs)
 
     def _assemble(
@@ -137,7 +138,7 @@ class RestoringPanel(Panel):
             **self._expert.settings(),
         )
 
-    def _load(self, recipe: Recipe) -> None:
+    def _show_recipe(self, recipe: Recipe) -> None:
         self.quality.value = recipe.quality
         for form in (self._source, self._mask, self._noise, self._expert):
             form.load(recipe)
@@ -161,8 +162,7 @@ class RestoringPanel(Panel):
         )
 
     def _show(self, job: Restoration, output: results.Output, seconds: float) -> str:
-        for make in output.makers:
-            self.viewer.add_layer(make())
+        output.add_to(self.viewer)
         settings = output.result.settings
         self._noise.show_chosen(settings)
         self._expert.show_chosen(settings)

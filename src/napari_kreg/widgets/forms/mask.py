@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from magicgui.widgets import CheckBox, FloatSpinBox, PushButton
+from magicgui.widgets import CheckBox, FloatSpinBox, PushButton, Widget
 from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer
 
@@ -56,7 +56,12 @@ class MaskForm:
         self.grow.native.setSuffix(" px")
         self.grow.native.setDecimals(1)
         image.native.activated.connect(lambda _: self.mask.suggest_again())
-        self.option_fields = [self.grow, self.invert, self.selected_only, self.every_plane]
+        self.option_fields: list[Widget] = [
+            self.grow,
+            self.invert,
+            self.selected_only,
+            self.every_plane,
+        ]
 
     def refresh(self) -> None:
         self.mask.reset_choices()
