@@ -1,13 +1,13 @@
 """Automatic settings of the kernel solve. Intensities are in units of the image's range."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, TypeVar
 
 import numpy as np
 
 from napari_kreg.kernels import KernelShape
 from napari_kreg.options import Expert
-from napari_kreg.runtime.lattice import radii
+from napari_kreg.runtime.lattice import Spacing, radii
 
 # "fill" estimates missing pixels only; "denoise" estimates known pixels too.
 Goal = Literal["fill", "denoise", "invert"]
@@ -28,9 +28,8 @@ class Choices:
     rho: float | None = None
     tol: float | None = None
     max_iter: int | None = None
-    expert: Expert = Expert()
-    # Of z, y and x, relative to the finest. Infinite on an axis that has one pixel.
-    spacing: tuple[float, float, float] = (np.inf, 1.0, 1.0)
+    expert: Expert = field(default_factory=Expert)
+    spacing: Spacing = (np.inf, 1.0, 1.0)
 
 
 @dataclass(frozen=True)
@@ -45,18 +44,24 @@ class Settings:
 
 def automatic_settings(choices: Choices, noise: float) -> Settings:
     """Complete the user's choices, for noise of this standard deviation."""
-    volume = np.isfinite(choices.spacing).all()
+    noise = max(noise, LEAST_NOISE)
+    fast, volume = choices.quality == "fast", np.isfinite(choices.spacing).all()
+    window = (2 if fast else 3) if volume else (3 if fast else 6)
     if choices.goal == "fill":
-        window, patch, bandwidth, floor, rho, tol = 6, 1, 0.025, 0.01, 0.01, 1e-4
+        bandwidth, floor = 0.02, 0.002
+        rho, tol = (0.05, 3e-4) if fast else (0.008, 1e-4)
     else:
-        window, patch, bandwidth, floor, rho, tol = 5, 1, 0.055, 0.05, 8 * noise**2, 1e-5
-    if volume:
-        window, patch = 2, 1
+        bandwidth, floor, strength = (
+            (0.048, 0.05, 8) if choices.goal == "invert" else (0.03, 0.01, 24)
+        )
+        # D grows with the window, and ρD is what counts.
+        rho = strength * noise**2 * (2.5 if fast else 1)
+        tol = float(np.clip(0.002 * noise, 2e-5, 1e-4))
     expert = choices.expert
     kernel = KernelShape(
         choices.kernel,
         radii(_either(expert.window_radius, window), choices.spacing, least=1),
-        radii(_either(expert.patch_radius, patch), choices.spacing, least=0),
+        radii(_either(expert.patch_radius, 1), choices.spacing, least=0),
         _either(expert.bandwidth, bandwidth),
         _either(expert.floor, floor),
         choices.spacing,

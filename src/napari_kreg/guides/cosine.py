@@ -3,7 +3,7 @@
 from functools import cache
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy import fft
 
 from napari_kreg.guides.matrices import multiply
@@ -27,12 +27,11 @@ def threshold_blocks(
     size: int,
     stride: int,
     phase: Triple,
-    wanted: NDArray[np.bool_] | None = None,
 ) -> Array:
     """Zero the coefficients below `level`, which may vary over the image.
 
-    `size` is a multiple of 8, and `phase` moves the grid of blocks. If `wanted` is given, only
-    blocks that may hold such a (z, y, x) pixel are filtered.
+    `size` is a multiple of 8, and `phase` moves the grid of blocks. Blocks are left out where
+    the level at their centre is negative.
     """
     lattice = Lattice(image.shape[1:], (0, size, size))
     padded = lattice.pad(image, "reflect")
@@ -44,11 +43,6 @@ def threshold_blocks(
     for axis, starts in ((2, tops), (3, lefts)):
         levels = levels.take(starts - size // 2, axis, mode="clip")
     levels = np.broadcast_to(levels, (*image.shape[:2], len(tops), len(lefts))).copy()
-    if wanted is not None:
-        for axis, starts in ((1, tops), (2, lefts)):
-            spans = (slice(max(start - size, 0), start) for start in starts)
-            wanted = np.stack([wanted[(slice(None),) * axis + (s,)].any(axis) for s in spans], axis)
-        levels[:, ~wanted] = -1
 
     # Bands of block rows so high that every second band never writes to the same pixels.
     band = max(64 // stride, 1)

@@ -1,11 +1,14 @@
 """The data step of plug-and-play methods, and the estimate that they start from."""
 
+from dataclasses import replace
+
 import numpy as np
-from numpy.typing import ArrayLike
 
 from napari_kreg.guides.smooth import smooth_fill
 from napari_kreg.operators import Blur, Identity, Problem, fourier
+from napari_kreg.operators.convolution import Convolution
 from napari_kreg.runtime.jit import Array
+from napari_kreg.runtime.lattice import Spacing
 from napari_kreg.runtime.vectors import conjugate_gradients
 
 
@@ -15,56 +18,64 @@ class DataStep:
     It is solved as `x = v + Fᵀa` with `(FFᵀ + μ) a = y − Fv`. For a blur, with or without
     decimation, `FFᵀ` is a convolution, so one FFT pair solves this if nothing is missing, and
     preconditions it otherwise.
+
+    Noise that varies over the image scales both terms alike, and so drops out here. It is the
+    denoiser that must follow it, by multiplying its level by `unevenness`.
     """
 
     def __init__(self, problem: Problem) -> None:
         self._problem, operator = problem, problem.operator
+        typical = np.sqrt(np.mean(problem.local_noise**2, axis=(1, 2, 3), keepdims=True))
+        self.unevenness: Array = problem.local_noise / typical
+        self._noise = np.float32(problem.noise) * typical
         self._known = (problem.weights > 0).astype(np.float32)
         self._complete = bool(self._known.all())
         self._measurements_per_pixel = problem.data.size / operator.adjoint(problem.data).size
-        self._gram = None
+        self._gram = np.ones((1, 1, 1, 1), np.float32)  # the spectrum of FFᵀ
         if isinstance(operator, Blur):
             impulse = np.zeros_like(problem.data)
             impulse[:, 0, 0, 0] = 1
             response = fourier.spectrum(operator.forward(operator.adjoint(impulse)))
             self._gram = np.maximum(response.real, 0)
 
-    def noise_gain(self, mu: Array) -> Array:
-        """The standard deviation in `x` of unit noise in `y`, for each channel's `mu`."""
-        gram = np.ones_like(mu) if self._gram is None else self._gram
-        power = np.mean(gram / (gram + mu) ** 2, axis=(1, 2, 3), keepdims=True)
-        return np.sqrt(power * self._measurements_per_pixel)
+    def __call__(self, v: Array, level: float, stiffness: float) -> tuple[Array, Array]:
+        """`x` for `μ = stiffness · (noise / level)²`, and the noise left in each of its channels."""
+        mu = (stiffness * (self._noise / level) ** 2).astype(np.float32)
+        operator, inverse = self._problem.operator, 1 / (self._gram + mu)
+        misfit = self._known * (self._problem.data - operator.forward(v))
+        x = v + operator.adjoint(self._solve(misfit, mu, inverse))
+        power = np.mean(self._gram * inverse * inverse, axis=(1, 2, 3), keepdims=True)
+        return x, self._noise * np.sqrt(power * self._measurements_per_pixel)
 
-    def __call__(self, v: Array, mu: ArrayLike) -> Array:
-        operator, known, gram = self._problem.operator, self._known, self._gram
-        mu32 = np.asarray(mu, np.float32)
-        misfit = known * (self._problem.data - operator.forward(v))
+    def _solve(self, misfit: Array, mu: Array, inverse: Array) -> Array:
+        operator, known = self._problem.operator, self._known
         if isinstance(operator, Identity):
-            return v + misfit / (1 + mu32)
-        if gram is None:
-            pull = conjugate_gradients(
-                lambda a: known * operator.forward(operator.adjoint(a)) + mu32.item() * a,
+            return misfit * inverse
+        if not isinstance(operator, Blur):
+            return conjugate_gradients(
+                lambda a: known * operator.forward(operator.adjoint(a)) + mu.item() * a,
                 misfit, None, lambda residual: residual, reduction=0.02, max_iter=25,
             )  # fmt: skip
-            return v + operator.adjoint(pull)
-        inverse = 1 / (gram + mu32)
         if self._complete:
-            return v + operator.adjoint(fourier.filtered(misfit, inverse))
-        pull = conjugate_gradients(
-            lambda a: known * fourier.filtered(a, gram + mu32),
+            return fourier.filtered(misfit, inverse)
+        shifted = self._gram + mu
+        return conjugate_gradients(
+            lambda a: known * fourier.filtered(a, shifted),
             misfit, None, lambda residual: known * fourier.filtered(residual, inverse),
             reduction=0.05, max_iter=12,
         )  # fmt: skip
-        return v + operator.adjoint(pull)
 
 
-def first_estimate(problem: Problem, spacing: tuple[float, ...]) -> Array:
+def first_estimate(problem: Problem, spacing: Spacing) -> Array:
     """The measurements, filled smoothly and brought to the grid of x."""
     operator = problem.operator
     if not isinstance(operator, Blur | Identity):
-        return DataStep(problem)(np.zeros_like(operator.adjoint(problem.data)), 1e-2)
+        zero = np.zeros_like(operator.adjoint(problem.data))
+        return DataStep(replace(problem, noise=0.1))(zero, 1.0, 1.0)[0]
     filled = smooth_fill(problem.data, problem.weights > 0, spacing)
-    if isinstance(operator, Blur) and operator.factor != (1, 1, 1):
-        for axis, factor in enumerate(operator.factor):
-            filled = np.repeat(filled, factor, axis + 1)
-    return filled
+    if not isinstance(operator, Blur) or operator.factor == (1, 1, 1):
+        return filled
+    # The adjoint puts each sample in its place, and a tent interpolates between the samples.
+    tent = np.einsum("i,j,k->ijk", *(1 - np.abs(np.arange(1 - f, f)) / f for f in operator.factor))
+    interpolate = Convolution(tent / tent.sum(), operator.shape)
+    return interpolate(operator.adjoint(filled)) * np.float32(tent.sum())

@@ -26,18 +26,6 @@ Members = NDArray[np.int32]
 _SEARCH_WIDTH = 3 * LANES  # displacements along x that one sweep tries
 
 
-def window_sums(values: NDArray[Any], patch: Triple) -> NDArray[Any]:
-    """The sum of a (z, y, x) array over the patch at each corner at which one fits."""
-    for axis, size in enumerate(patch):
-        count = values.shape[axis] - size + 1
-        moved = np.moveaxis(values, axis, 0)
-        sums = moved[:count].copy(order="K")
-        for shift in range(1, size):
-            sums += moved[shift : shift + count]
-        values = np.moveaxis(sums, 0, axis)
-    return values
-
-
 class Groups:
     """For reference patches on a grid, the most similar patches nearby, nearest first.
 
@@ -78,16 +66,14 @@ class Groups:
         image: Array,
         stride: Triple,
         size: int,
-        ranked: int,
         *,
+        ranked: int = 0,
         phase: Triple = (0, 0, 0),
         wanted: NDArray[np.bool_] | None = None,
-        penalty: Array | None = None,
     ) -> None:
         """Match patches of the padded `image`. The first `ranked` of each `size` are in order.
 
-        `wanted` selects references and `penalty` adds to a candidate's squared distance; both
-        are given for each corner. `phase` shifts the grid of references.
+        `wanted` says, for each corner, whether it may be a reference. `phase` shifts their grid.
         """
         axes = [
             np.unique(np.r_[0, np.arange(shift % step, count, step), count - 1])
@@ -107,9 +93,10 @@ class Groups:
         bands = np.stack([bounds[:-1], bounds[1:]], axis=1).astype(np.int64)
         self._phases = bands[0::2].copy(), bands[1::2].copy()
 
+        # Added to each distance, so that a patch that leaves the image never matches.
         costs = np.full(self.lattice.padded_shape, np.inf, np.float32)
         depth, height, width = self.corners
-        self.lattice.inside(costs)[:depth, :height, :width] = 0 if penalty is None else penalty
+        self.lattice.inside(costs)[:depth, :height, :width] = 0
         in_a_corner = np.minimum(self.corners, (*np.add(self.search[:2], 1), _SEARCH_WIDTH // 2))
         self.members: Members = np.empty(
             (len(references), min(size, int(np.prod(in_a_corner)))), np.int32

@@ -3,87 +3,111 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
 
 from napari_kreg.guides.cosine import threshold_blocks
 from napari_kreg.guides.geometry import MOST_JOINT_CHANNELS, grid_phase, groups_for
-from napari_kreg.guides.groups import Groups, window_sums
+from napari_kreg.guides.groups import Groups
 from napari_kreg.guides.kriging import krige
 from napari_kreg.operators import Problem
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
+from napari_kreg.runtime.lattice import Spacing, triple, window_sums
+
+_BLOCK = 32  # cosine blocks this wide find stripes that patch matching alone would miss
+_CELL = 8
+_CORRELATION_LENGTH = 3.8  # of the prior, in pixels
 
 
 @dataclass(frozen=True)
 class Schedule:
-    nd: int = 16
-    dhi: float = 0.5
-    dlo: float = 0.03
-    db: int = 32
-    dst: int = 16
-    over: float = 2.0
-    dmix: float = 1.0
-    ps: tuple = (8, 8, 8, 8)
-    st: int = -1
-    K: int = 80
-    T: int = 16
-    R: int = 20
-    a0: float = 0.3
-    a1: float = 0.1
-    l: float = 3.0
-    nv: float = 0.7
-    nug: float = 0.003
-    taper: float = 1.0
-    power: float = 0.4
-    avg: int = 1
-    keep: float = 1.0
-    keepend: float = 1.0
-    smix: float = 0.0
-    mom: float = 0.0
+    cosine_steps: int
+    patch_sides: tuple[int, ...]  # one pass of kriging for each
+    search: int = 20
+    group_size: int = 80
+    targets: int = 16  # the patches of each group that are estimated again
+    # The smooth prior's share of a group's variance, in the first pass and in the last.
+    prior: tuple[float, float] = (0.3, 0.06)
+    averaged: int = 1  # the last passes, whose results are averaged
+    # Cosine steps are taken only where more than this fraction of the pixels is missing.
+    least_damage: float = 0.0
+    noise_share: float = 0.4
 
 
-def fill(problem: Problem, start: Array, spacing, p: Schedule, *, everywhere: bool) -> Array:
-    known, data = problem.weights > 0, problem.data
-    noise = problem.noise * problem.local_noise
+def fill(
+    problem: Problem, start: Array, spacing: Spacing, schedule: Schedule, *, denoise: bool
+) -> Array:
+    """With `denoise`, estimate every pixel. Without, work only near the missing ones."""
+    known = problem.weights > 0
     damaged = ~known.all(axis=0)
     v = start
-    if p.nd and start.shape[1] == 1:
-        pull = known * np.float32(p.over)
-        for i, level in enumerate(np.geomspace(p.dhi, p.dlo + problem.noise, p.nd)):
-            v = threshold_blocks(v + pull * (data - v), level, p.db, p.dst, grid_phase(problem, i), None if everywhere else damaged)
-        v = start + np.float32(p.dmix) * (v - start)
-        v = v + np.float32(p.keep) * known * (data - v)
+    if start.shape[1] == 1:  # in a volume the neighbouring slices say more than stripes do
+        with progress.part(0.0, 0.15):
+            v = _cosine_steps(problem, v, damaged, schedule)
 
+    # Channels that miss the same pixels have little to tell each other.
     joint = 1 if (known == known[0]).all() else min(len(v), MOST_JOINT_CHANNELS)
-    variance = np.where(known, p.nv * noise**2, np.inf)
-    total, previous = 0, v
-    for i, (side, share) in enumerate(zip(p.ps, np.geomspace(p.a0, p.a1, len(p.ps)), strict=True)):
-        progress.report(i / len(p.ps))
-        groups = groups_for(v.shape, spacing, side, p.R, joint)
-        pad = groups.lattice.pad
-        estimate = pad(v + np.float32(p.mom) * (v - previous))
-        groups.find(
-            estimate, tuple(max(1, s + p.st) for s in groups.patch), p.K, p.T, phase=grid_phase(problem, i),
-            wanted=None if everywhere else window_sums(damaged, groups.patch),
-        )
-        prior = share * _prior(groups, spacing, v, joint, p.l)
-        new = groups.lattice.inside(krige(groups, estimate, pad(data), pad(variance), prior, p.T, p.taper, p.power, p.nug))
-        if i >= len(p.ps) - p.avg:
-            total = total + new / np.float32(p.avg)
-        previous, v = v, new + np.float32(p.keep) * known * (data - new)
-    v = total if p.ps else v
-    v = v + np.float32(p.smix) * (start - v)
-    return problem.bounded(v + np.float32(p.keepend) * known * (data - v))
+    # An estimate of noise is partly texture, which is worth following when pixels are kept.
+    noise = np.float32(problem.noise) * problem.local_noise
+    variance = np.where(known, noise**2 * (0.9 if denoise else schedule.noise_share), np.inf)
+    shares = np.geomspace(*schedule.prior, len(schedule.patch_sides))
+    total, groups = np.zeros_like(v), None
+    with progress.part(0.15, 1.0):
+        for step, side in enumerate(progress.counted(schedule.patch_sides)):
+            groups = groups_for(v.shape, spacing, side, schedule.search, joint)
+            pad = groups.lattice.pad
+            pilot = pad(v if denoise else np.where(known, problem.data, v))
+            groups.find(
+                pilot,
+                triple(np.maximum(np.subtract(groups.patch, 1), 1)),
+                schedule.group_size,
+                ranked=schedule.targets,
+                phase=grid_phase(problem, step),
+                wanted=None if denoise else window_sums(damaged, groups.patch),
+            )
+            prior = shares[step] * np.kron(_correlation(v, joint), _matern(groups, spacing))
+            kriged = krige(groups, pilot, pad(problem.data), pad(variance), prior, schedule.targets)
+            v = groups.lattice.inside(kriged)
+            if step >= len(shares) - schedule.averaged:
+                total += v
+    return problem.bounded(total / np.float32(schedule.averaged))
 
 
-def _prior(groups: Groups, spacing, estimate: Array, joint: int, length):
-    """A Matérn-3/2 covariance between a patch's pixels, correlated across joint channels."""
+def _cosine_steps(
+    problem: Problem, v: Array, damaged: NDArray[np.bool_], schedule: Schedule
+) -> Array:
+    cells = np.pad(damaged, [(0, 0), *((0, -n % _CELL) for n in damaged.shape[1:])], "edge")[0]
+    cells = cells.reshape(-1, _CELL, cells.shape[1]).sum(axis=1, dtype=np.uint8)
+    cells = cells.reshape(len(cells), -1, _CELL).sum(axis=2, dtype=np.float32) / _CELL**2
+    wanted = ndimage.uniform_filter(cells, _BLOCK // _CELL + 1) > schedule.least_damage + 1e-5
+    if not wanted.any():
+        return v
+    wanted = wanted.repeat(_CELL, 0).repeat(_CELL, 1)[: v.shape[2], : v.shape[3]]
+    sign = np.where(wanted, np.float32(1), np.float32(-1))
+    # Overshooting the data doubles the speed at which the missing pixels follow.
+    pull = (problem.weights > 0) * np.float32(2)
+    levels = np.geomspace(0.5, 0.03 + problem.noise, schedule.cosine_steps, dtype=np.float32)
+    for step in progress.counted(range(len(levels))):
+        pulled, phase = v + pull * (problem.data - v), grid_phase(problem, step)
+        filtered = threshold_blocks(pulled, levels[step] * sign, _BLOCK, _BLOCK // 2, phase)
+        v = np.where(wanted, filtered, v)
+    return v
+
+
+def _matern(groups: Groups, spacing: Spacing) -> NDArray[np.float64]:
+    """The Matérn-3/2 covariance of a patch's pixels."""
     positions = groups.steps * np.nan_to_num(spacing, posinf=1.0)
-    distance = np.linalg.norm(positions[:, None] - positions, axis=2) * 3**0.5 / length
-    correlation = np.eye(joint)
-    if 1 < joint == len(estimate):
-        slopes = np.concatenate(
-            [(a[:, 2:] - a[:, :-2]).reshape(joint, -1) for a in (estimate.swapaxes(1, k) for k in (2, 3))], axis=1
-        )
-        covariance = np.einsum("ip,jp->ij", slopes, slopes, dtype=float) + 1e-12 * correlation
-        correlation = covariance / np.sqrt(np.outer(*2 * [covariance.diagonal()]))
-    return np.kron(correlation, (1 + distance) * np.exp(-distance))
+    distance = np.linalg.norm(positions[:, None] - positions, axis=2)
+    distance *= 3**0.5 / _CORRELATION_LENGTH
+    return (1 + distance) * np.exp(-distance)
+
+
+def _correlation(image: Array, joint: int) -> NDArray[np.float64]:
+    """How the slopes of the channels in one patch go together."""
+    if not 1 < joint == len(image):
+        return np.eye(joint)
+    down, across = image[:, :, 2:] - image[:, :, :-2], image[..., 2:] - image[..., :-2]
+    slopes = np.concatenate([down.reshape(joint, -1), across.reshape(joint, -1)], axis=1)
+    covariance = np.einsum("ip,jp->ij", slopes, slopes, dtype=float) + 1e-12 * np.eye(joint)
+    return covariance / np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))

@@ -1,24 +1,21 @@
 """Patch-group kriging: each patch's Gaussian conditional mean, given its measured pixels."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from napari_kreg.guides.groups import Groups, Members, gather, scatter
 from napari_kreg.guides.matrices import back_substitute, factor, multiply
 from napari_kreg.runtime.jit import Array, Indices, compiled
 from napari_kreg.runtime.simd import LANES, fma, load, peek, poke, splat, store, whole_vectors
 
+# Added to the diagonal, in units of the group's variance: no pixel is fitted exactly.
+_NUGGET = 0.004
+
 
 def krige(
-    groups: Groups,
-    estimate: Array,
-    data: Array,
-    variance: Array,
-    prior: Array,
-    targets: int,
-    taper=1.0,
-    power=0.0,
-    nugget=1e-4,
-    decay=0.0,
+    groups: Groups, estimate: Array, data: Array, variance: Array, prior: NDArray[Any], targets: int
 ) -> Array:
     """One pass over padded images. `variance` is the noise's, and infinite at missing pixels.
 
@@ -30,7 +27,7 @@ def krige(
     padded[: len(prior), : len(prior)] = prior
     return groups.average(
         _krige, estimate,
-        groups.pixels, estimate, data, variance, padded, groups.taper(taper), targets, float(power), float(nugget)
+        groups.pixels, estimate, data, variance, padded, groups.taper(0.8), targets,
     )  # fmt: skip
 
 
@@ -52,8 +49,6 @@ def _krige(
     prior: Array,
     taper: Array,
     targets: int,
-    power,
-    nugget,
 ) -> None:
     count, length, line = members.shape[1], len(pixels), len(prior)
     patches = np.zeros((count + 2) * line, np.float32)
@@ -68,7 +63,9 @@ def _krige(
         for group in range(bands[band, 0], bands[band, 1]):
             for layer in layers:
                 gather(estimate, members, group, layer, rows, width, patches, mean)
-                multiply(patches, zero, one, line, patches, zero, line, covariance, line, count, line)
+                multiply(
+                    patches, zero, one, line, patches, zero, line, covariance, line, count, line
+                )
                 spread = 1e-12
                 for i in range(length):
                     spread += peek(covariance, i * line + i) / (length * count)
@@ -93,10 +90,11 @@ def _krige(
                             store(system, i * row + j, splat(0.0))
                         for j in range(i, known):
                             poke(system, i * row + j, peek(covariance, source + peek(seen, j)))
-                        system[i * row + i] += min(peek(variance, at) / spread, 1e12) + nugget
+                        system[i * row + i] += min(peek(variance, at) / spread, 1e12) + _NUGGET
                         system[i * row + known] = peek(data, at) - peek(mean, peek(seen, i))
-                    factor(system, known, row, known + 1, zero, nugget)
+                    factor(system, known, row, known + 1, zero, _NUGGET)
                     back_substitute(system, known, row, coefficients)
+                    # A patch that its group explains well counts for more.
                     surprise = 0.0
                     for i in range(known):
                         surprise += peek(system, i * row + known) ** 2
@@ -106,5 +104,5 @@ def _krige(
                             share = splat(peek(coefficients, i))
                             value = fma(share, load(covariance, peek(seen, i) * line + j), value)
                         store(patch, j, value)
-                    weight = ((surprise + spread) / (known + 1) + 1e-7) ** -power
+                    weight = ((surprise + spread) / (known + 1) + 1e-7) ** -0.25
                     scatter(patch, zero, corner, rows, width, taper, weight, sums, weights)

@@ -10,15 +10,13 @@ import numpy as np
 from napari_kreg.guides.groups import Groups, Members, gather, scatter
 from napari_kreg.guides.matrices import factor, multiply
 from napari_kreg.runtime.jit import Array, Indices, compiled
-from napari_kreg.runtime.simd import LANES, fma, load, peek, poke, splat, store, whole_vectors
+from napari_kreg.runtime.simd import LANES, load, peek, poke, splat, store, whole_vectors
 
 
-def project_groups(groups: Groups, noisy: Array, levels: Array, sharpenings: int, taper=0.3, power=0.2) -> Array:
+def project_groups(groups: Groups, noisy: Array, levels: Array) -> Array:
     """Denoise a padded image. `levels` is the threshold at each pixel, as an amplitude."""
     line = whole_vectors(len(groups.pixels))
-    return groups.average(
-        _project, noisy, groups.pixels, line, noisy, levels, groups.taper(taper), sharpenings, float(power)
-    )
+    return groups.average(_project, noisy, groups.pixels, line, noisy, levels, groups.taper(0))
 
 
 @compiled
@@ -37,8 +35,6 @@ def _project(
     noisy: Array,
     levels: Array,
     taper: Array,
-    sharpenings: int,
-    power,
 ) -> None:
     # A group has fewer patches than a patch has pixels, so work with its Gram matrix, which has
     # the covariance's eigenvalues.
@@ -76,20 +72,15 @@ def _project(
                     poke(system, i * row + side + i, 1.0)
                 factor(system, count, row, side + 1, one, 0.5)
                 multiply(system, side, one, row, system, side, row, b, side, count, side)
-                for _ in range(sharpenings):
-                    multiply(b, zero, side, one, b, zero, side, b2, side, count, side)
-                    multiply(b, zero, side, one, b2, zero, side, b3, side, count, side)
-                    for i in range(0, side * side, LANES):
-                        store(b, i, splat(3.0) * load(b2, i) - splat(2.0) * load(b3, i))
+                multiply(b, zero, side, one, b, zero, side, b2, side, count, side)
+                multiply(b, zero, side, one, b2, zero, side, b3, side, count, side)
+                for i in range(0, side * side, LANES):
+                    store(b, i, splat(3.0) * load(b2, i) - splat(2.0) * load(b3, i))
                 multiply(b, zero, side, one, patches, zero, line, removed, side, count, line)
-
-                rank = count + 1.0
                 for m in range(count):
-                    rank -= peek(b, m * side + m)
                     for j in range(0, line, LANES):
                         at = m * line + j
                         store(removed, at, load(patches, at) + load(mean, j) - load(removed, at))
-                weight = max(rank, 1.0) ** -power
                 for m in range(count):
                     corner = layer + members[group, m]
-                    scatter(removed, m * line, corner, rows, width, taper, weight, sums, weights)
+                    scatter(removed, m * line, corner, rows, width, taper, 1.0, sums, weights)

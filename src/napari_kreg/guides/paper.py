@@ -16,6 +16,6 @@ def iterate(problem: Problem, start: Array, kernel: KernelShape, iterations: int
     patch = radii(3, kernel.spacing)
     for step in progress.counted(range(iterations)):
         level = max(0.08 * 0.8**step, 0.02, problem.noise)
-        x = data_step(x, 0.1 * (problem.noise / level) ** 2)
+        x, _ = data_step(x, level, 0.3)
         x = KernelDenoiser(x, replace(kernel, patch_radius=patch, bandwidth=level))(x)
     return x

@@ -11,15 +11,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_kreg.runtime.jit import Array, Indices, compiled
-from napari_kreg.runtime.simd import LANES, fma, if_less, load, peek, poke, root, splat, store, total
+from napari_kreg.runtime.simd import (
+    LANES,
+    fma,
+    if_less,
+    load,
+    peek,
+    poke,
+    root,
+    splat,
+    store,
+    total,
+)
 
 WEIGHT_UNIT = 65535.0
 BOX_HEIGHT = 16
 BOX_WIDTH = 1024
 
-BANDWIDTHS = (2.0, 2 / 3, 2 / 9)
-# A pixel favours the bandwidth √((slope + _FLAT) / _STEEP), with slopes in ranges per pixel.
-_FLAT, _STEEP = 0.003, 0.053
+BANDWIDTHS = (2.5, 2.5 / 4, 2.5 / 16)
+# A pixel favours the bandwidth ((slope + _FLAT) / _STEEP)^¾, with slopes in ranges per pixel.
+_FLAT, _STEEP = 0.006, 0.056
 
 
 @compiled
@@ -39,13 +50,14 @@ def share_bandwidths(
                 ahead = load(guide, here + step) - load(guide, here)
                 behind = load(guide, here - step) - load(guide, here)
                 squares = fma(ahead, ahead, fma(behind, behind, squares))
-        favoured = root((root(squares * norm) + splat(_FLAT)) * splat(1 / _STEEP))
-        favoured = if_less(favoured, splat(4.0), favoured, splat(4.0))
+        steepness = (root(squares * norm) + splat(_FLAT)) * splat(1 / _STEEP)
+        steepness = if_less(steepness, splat(16.0), steepness, splat(16.0))
+        favoured = root(steepness * root(steepness))
         length = splat(0.0)
         for j in range(len(BANDWIDTHS)):
             ratio = favoured * splat(1 / BANDWIDTHS[j])
             bell = ratio / fma(ratio, ratio, one)
-            share = bell * bell * bell
+            share = bell * bell
             store(shares, j * volume + at, share)
             length = fma(share, share, length)
         for j in range(at, shares.size, volume):

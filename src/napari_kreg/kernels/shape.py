@@ -19,7 +19,7 @@ class KernelShape:
     similarity is `exp(−d² / h²)`, or `exp(−d / h)` for "nlm-laplacian".
 
     One `h` cannot suit both faint texture and strong edges. So the similarity is the mixture
-    `Σⱼ aⱼ(s) aⱼ(t) similarity(hⱼ)` over `hⱼ = bandwidth · (2, 2/3, 2/9)`, which is semidefinite
+    `Σⱼ aⱼ(s) aⱼ(t) similarity(hⱼ)` over `hⱼ = bandwidth · 2.5 / 4ʲ`, which is semidefinite
     too. The shares `a` have unit length, and favour a wider `h` where the guide is steeper.
     """
 
@@ -34,7 +34,7 @@ class KernelShape:
         """The Gaussian weights of a patch's pixels along one axis, summing to 1."""
         radius = self.patch_radius[axis] if self.name.startswith("nlm") else 0
         steps = np.arange(-radius, radius + 1)
-        weights = np.exp(-0.5 * (steps / max(0.35, radius / 2 - 0.15)) ** 2)
+        weights = np.exp(-0.5 * (steps / max(0.3, radius / 2 - 0.2)) ** 2)
         return (weights / weights.sum()).astype(np.float32)
 
     def window_weights(self, offsets: Indices) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

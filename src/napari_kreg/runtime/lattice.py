@@ -9,6 +9,8 @@ from napari_kreg.runtime.jit import Array, Indices
 from napari_kreg.runtime.simd import LANES, whole_vectors
 
 Triple = tuple[int, int, int]
+# Pixel sizes along z, y and x, relative to the finest. Infinite on an axis that has one pixel.
+Spacing = tuple[float, float, float]
 
 
 def triple(values: Any) -> Triple:
@@ -27,6 +29,18 @@ def offsets_within(radius: ArrayLike) -> Indices:
     """Every (dz, dy, dx) up to `radius` away on each axis, in raster order."""
     reach = np.asarray(radius, dtype=np.int64)
     return np.indices(triple(2 * reach + 1), dtype=np.int64).reshape(3, -1).T - reach
+
+
+def window_sums(values: NDArray[Any], patch: Triple) -> NDArray[Any]:
+    """The sum of a (z, y, x) array over the patch at each corner at which one fits."""
+    for axis, size in enumerate(patch):
+        count = values.shape[axis] - size + 1
+        moved = np.moveaxis(values, axis, 0)
+        sums = moved[:count].copy(order="K")
+        for shift in range(1, size):
+            sums += moved[shift : shift + count]
+        values = np.moveaxis(sums, 0, axis)
+    return values
 
 
 class Lattice:

@@ -49,7 +49,7 @@ def run(function: Any, items: int, chunk: int, *args: Any) -> list[Any]:
     The chunks do not depend on the number of threads, and so neither does any result.
     """
     pool = _pool(os.getpid())
-    if not function.signatures:
+    if not function.overloads:
         # An empty range compiles the function. Waiting from outside keeps the run cancellable.
         compiling = pool.submit(function, 0, 0, *args)
         while not wait([compiling], timeout=0.1).done:
@@ -57,6 +57,8 @@ def run(function: Any, items: int, chunk: int, *args: Any) -> list[Any]:
         compiling.result()
 
     chunk = max(1, int(chunk))
+    if 0 < items <= chunk:
+        return [function(0, items, *args)]
     starts = range(0, items, chunk)
     results: list[Any] = [None] * len(starts)
     queue = iter(starts)

@@ -7,13 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from napari_kreg.guides.groups import window_sums
 from napari_kreg.guides.smooth import smooth_fill
 from napari_kreg.noise import photon_variance
 from napari_kreg.operators import Blur, Identity, Problem
 from napari_kreg.pipeline import Reconstruction, reconstruct
 from napari_kreg.runtime.jit import Array
-from napari_kreg.runtime.lattice import Triple, triple
+from napari_kreg.runtime.lattice import Triple, triple, window_sums
 from napari_kreg.tiling.grid import canvas, psf_reach
 from napari_kreg.tiling.job import Job, Plane
 from napari_kreg.tiling.survey import Levels, Survey
