@@ -19,7 +19,8 @@ import napari
 import numpy as np
 from PIL import Image
 from qtpy.QtCore import QEventLoop, QTimer
-from qtpy.QtWidgets import QPushButton
+from qtpy.QtOpenGLWidgets import QOpenGLWidget
+from qtpy.QtWidgets import QApplication, QPushButton
 from skimage import data
 
 
@@ -28,6 +29,9 @@ class Studio:
         self.folder = folder
         self.viewer = napari.Viewer()
         self.viewer.window.set_geometry(0, 0, 1280, 800)
+        # napari sends OpenGL commands when it removes a layer, to whichever context is current.
+        canvas = next(w for w in QApplication.allWidgets() if isinstance(w, QOpenGLWidget))
+        self.viewer.layers.events.removing.connect(lambda _: canvas.makeCurrent())
 
     def wait(self, done: Callable[[], object] = lambda: True) -> None:
         while True:

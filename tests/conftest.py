@@ -47,8 +47,12 @@ def qapp_args():
 @pytest.fixture(scope="session")
 def _shared_viewer(qapp):
     import napari
+    from qtpy.QtOpenGLWidgets import QOpenGLWidget
 
     viewer = napari.Viewer()
+    # napari sends OpenGL commands when it removes a layer, to whichever context is current.
+    canvas = next(w for w in qapp.allWidgets() if isinstance(w, QOpenGLWidget))
+    viewer.layers.events.removing.connect(lambda _: canvas.makeCurrent())
     gc.freeze()  # napari collects garbage for each layer that it removes, which is slow
     yield viewer
     viewer.close()

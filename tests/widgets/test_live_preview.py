@@ -45,6 +45,7 @@ def test_strokes_and_undo_update_one_layer(viewer, open_panel, settled, runs, la
     panel.quality.value = "best"
     panel._mask.new.native.click()
     mask = panel.mask.value
+    mask.brush_size = 5
     viewer.scene.camera.zoom = 0.5  # all of it stays in view when the panel narrows the canvas
     panel.preview.value = True
     layer = settled(panel)

@@ -4,6 +4,7 @@ import gc
 import subprocess
 import sys
 import threading
+import weakref
 
 import numpy as np
 import pytest
@@ -87,14 +88,18 @@ def test_closing_the_panel_stops_the_job(viewer, running, gate, qtbot):
     assert gate.stopped.is_set() and len(viewer.layers) == 2
 
 
-def test_a_closed_panel_can_be_garbage_collected(viewer, scene):
+@pytest.mark.parametrize("name", ["Inpaint", "Deblur"])
+def test_a_closed_panel_can_be_garbage_collected(viewer, open_panel, run, qtbot, scene, name):
     viewer.add_image(scene)
-    _, panel = viewer.window.add_plugin_dock_widget("napari-kreg", "Inpaint")
+    panel = open_panel(name)
+    run(panel)
+    gc.collect()  # an older object is cleared in another order
     viewer.window.remove_dock_widget(panel.native)
+    qtbot.wait(20)
+    reference = weakref.ref(panel)
     del panel
     gc.collect()  # pytest-qt fails the test if a slot raises meanwhile
-    viewer.add_image(scene)
-    assert len(viewer.layers) == 2
+    assert reference() is None
 
 
 CLOSE_DURING_A_JOB = """

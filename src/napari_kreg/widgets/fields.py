@@ -16,6 +16,9 @@ from qtpy.QtWidgets import QComboBox, QSizePolicy
 
 _WARNING_STYLE = "QLabel { border-left: 3px solid #e39117; border-radius: 0; padding-left: 4px; }"
 
+# Keeps these slots from being collected with their widget: calling a cleared function crashes.
+_awaiting_destruction: set[Callable[..., None]] = set()
+
 
 def column(*widgets: Widget, labels: bool = True, **options: Any) -> Container:
     container = Container(widgets=widgets, labels=labels, **options)
@@ -48,9 +51,11 @@ def when_destroyed(widget: Widget, method: Callable[[], None]) -> None:
     reference = weakref.WeakMethod(method)
 
     def call(*_: Any) -> None:
+        _awaiting_destruction.discard(call)
         if (alive := reference()) is not None:
             alive()
 
+    _awaiting_destruction.add(call)
     widget.native.destroyed.connect(call)
 
 

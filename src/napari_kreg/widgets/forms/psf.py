@@ -55,12 +55,11 @@ class PSFForm:
             label="Width",
             tooltip="One number, or one per axis such as “3, 1.5, 1.5”.",
         )
-        self.size.native.setMinimumWidth(50)
         self.measure = Choice(
             choices=[("", "sigma")],
+            label="Given as",
             tooltip="σ is the standard deviation. FWHM, the full width at half maximum, is 2.35 σ.",
         )
-        self.measure.native.setMinimumContentsLength(11)
         self.na = Numbers(
             value="1.4",
             empty="",
@@ -88,7 +87,7 @@ class PSFForm:
         )
         self.advice = TextLine(label="")
         self._groups: dict[str, list[Widget]] = {
-            GAUSSIAN: [row(self.size, self.measure, label="Width")],
+            GAUSSIAN: [self.size, self.measure],
             OPTICS: [self.na, self.wavelength, self.pixel_size, self.immersion, self.confocal],
             "layer": [self.remove_background, self.center],
         }
