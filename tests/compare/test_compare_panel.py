@@ -139,6 +139,21 @@ def test_a_layer_that_does_not_line_up_does_not_stop_the_others(viewer, two_imag
     assert row.metrics.region.rmse == pytest.approx(np.sqrt(np.mean(inside**2)), rel=0.05)
 
 
+def test_side_by_side_fits_the_scene_into_each_box(viewer, two_images, qtbot):
+    panel = dock(viewer, "Compare")
+    qtbot.wait(200)
+    viewer.reset_view()
+    camera = viewer.scene.camera
+    zoom = camera.zoom
+    panel.view.value = "grid"
+    qtbot.waitUntil(lambda: 0.4 * zoom < camera.zoom < 0.6 * zoom, timeout=20_000)
+    viewer.screenshot(flash=False)
+    assert 0.4 * zoom < camera.zoom < 0.6 * zoom
+    panel.view.value = None
+    qtbot.waitUntil(lambda: not viewer.canvas.grid.enabled, timeout=20_000)
+    assert camera.zoom == pytest.approx(zoom, rel=0.05)
+
+
 def test_flicker_alternates_until_the_panel_is_closed(viewer, two_images, qtbot):
     truth, dim = two_images
     panel = dock(viewer, "Compare")

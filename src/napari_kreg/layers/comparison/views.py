@@ -41,16 +41,18 @@ class View:
 
 class SideBySide(View):
     def __init__(self, viewer: ViewerModel, layers: Sequence[Image]) -> None:
-        zoom = viewer.scene.camera.zoom
         super().__init__(viewer, layers)
+        camera = viewer.scene.camera
+        self._scene_size = np.array(viewer.canvas.viewbox_size(viewer.layers)) / camera.zoom
+        self._change(camera, "zoom", camera.zoom)
         for name, value in (("stride", 1), ("shape", (-1, -1)), ("spacing", 4), ("enabled", True)):
             self._change(viewer.canvas.grid, name, value)
         self._show_names()
-        # The same part of the scene, in smaller boxes.
-        camera, whole_canvas = viewer.scene.camera, np.array(viewer.canvas.size)
-        shrink = np.min(np.array(viewer.canvas.viewbox_size(viewer.layers)) / whole_canvas)
-        self._before.insert(0, (camera, "zoom", zoom))
-        camera.zoom = zoom * shrink
+
+    def fit(self) -> None:
+        """Show in each box what the canvas showed. napari must have drawn the grid once."""
+        box = self.viewer.canvas.viewbox_size(self.viewer.layers)
+        self.viewer.scene.camera.zoom = float(np.min(box / self._scene_size))
 
 
 class Flicker(View):

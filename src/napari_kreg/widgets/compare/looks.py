@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from magicgui.widgets import Slider
-from napari.components import ViewerModel
+from napari import Viewer
 from napari.layers import Image
 from qtpy.QtCore import QTimer
 
@@ -25,7 +25,7 @@ _LOOKS = [
 class LookForm:
     """`layers` gives the reference, if there is one, and then the ticked layers."""
 
-    def __init__(self, viewer: ViewerModel, layers: Callable[[], list[Image]]) -> None:
+    def __init__(self, viewer: Viewer, layers: Callable[[], list[Image]]) -> None:
         self._viewer, self._layers = viewer, layers
         self.view = Choice(
             choices=_LOOKS,
@@ -45,7 +45,6 @@ class LookForm:
         self._view: View | None = None
         self._wanted: tuple[object, ...] = ()
         self._timer = QTimer(self.view.native)
-        self._timer.setInterval(_FLICKER_MS)
         self._timer.timeout.connect(self._flick)
         self.curtain.changed.connect(self._move_curtain)
 
@@ -73,9 +72,12 @@ class LookForm:
             self.description = "This view needs two layers: tick more of them."
         elif kind == "grid":
             self._view = SideBySide(self._viewer, layers)
+            # This forces a draw. Until one, the grid's boxes have no size and a zoom goes wild.
+            self._viewer.screenshot(flash=False)
+            self._view.fit()
         elif kind == "flicker":
             self._view = Flicker(self._viewer, layers)
-            self._timer.start()
+            self._timer.start(_FLICKER_MS)
         elif kind == "curtain":
             self._view = Curtain(self._viewer, layers, self._on_drag)
             self._move_curtain()

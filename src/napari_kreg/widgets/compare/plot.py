@@ -74,6 +74,9 @@ class ConvergencePlot(Container):
             text = f"<span style='color: {colour}'>■</span> {html.escape(name)}"
             label = self._canvas.addLabel(text, row=number + 1, col=0, color=ink, justify="left")
             legend_height += int(label.minimumHeight())
+        if runs and self.quantity.value == "residual":
+            residuals = np.concatenate([self._points(run)[1] for run in runs])
+            self._plot.getAxis("left").setTicks([_log_ticks(residuals)])
         self._canvas.ci.setSpacing(0)
         self._canvas.setFixedHeight(_PLOT_HEIGHT + legend_height)
         self._canvas.setVisible(bool(runs))
@@ -90,3 +93,14 @@ class ConvergencePlot(Container):
         points = [[step[key] for key in keys] for step in run.history if step["region"] == slowest]
         across, up = np.array(points, dtype=float).T
         return across, up
+
+
+def _log_ticks(values: np.ndarray) -> list[tuple[float, str]]:
+    """A few round ticks. pyqtgraph's own overlap on a short logarithmic axis."""
+    exponents = np.log10(values[np.isfinite(values) & (values > 0)])
+    if not exponents.size:
+        return []
+    decades = range(int(np.floor(exponents.min())), int(np.ceil(exponents.max())) + 1)
+    digits = (1, 2, 5) if len(decades) <= 3 else (1,)
+    shown = decades[:: len(decades) // 8 + 1]
+    return [(power + np.log10(digit), f"{digit}e{power}") for power in shown for digit in digits]
