@@ -149,7 +149,7 @@ def test_side_by_side_fits_the_scene_into_each_box(viewer, two_images, qtbot):
     qtbot.waitUntil(lambda: 0.4 * zoom < camera.zoom < 0.6 * zoom, timeout=20_000)
     viewer.screenshot(flash=False)
     assert 0.4 * zoom < camera.zoom < 0.6 * zoom
-    panel.view.value = None
+    panel.view.value = "usual"
     qtbot.waitUntil(lambda: not viewer.canvas.grid.enabled, timeout=20_000)
     assert camera.zoom == pytest.approx(zoom, rel=0.05)
 
@@ -183,7 +183,7 @@ def test_the_curtain_follows_the_mouse_and_survives_deletions(viewer, two_images
     assert camera.mouse_pan
 
     viewer.layers.remove(drape)
-    qtbot.waitUntil(lambda: panel.view.value is None, timeout=20_000)
+    qtbot.waitUntil(lambda: panel.view.value == "usual", timeout=20_000)
     assert all(layer.visible for layer in two_images)
 
     panel.view.value = "curtain"

@@ -40,19 +40,30 @@ class View:
 
 
 class SideBySide(View):
+    """Each box of a grid shows what the whole canvas showed."""
+
     def __init__(self, viewer: ViewerModel, layers: Sequence[Image]) -> None:
         super().__init__(viewer, layers)
-        camera = viewer.scene.camera
-        self._scene_size = np.array(viewer.canvas.viewbox_size(viewer.layers)) / camera.zoom
-        self._change(camera, "zoom", camera.zoom)
+        zoom, size = viewer.scene.camera.zoom, self._box_size()
         for name, value in (("stride", 1), ("shape", (-1, -1)), ("spacing", 4), ("enabled", True)):
             self._change(viewer.canvas.grid, name, value)
         self._show_names()
+        self._shrink = np.min(self._box_size() / size)
+        self._zoom_to(zoom * self._shrink)
 
-    def fit(self) -> None:
-        """Show in each box what the canvas showed. napari must have drawn the grid once."""
-        box = self.viewer.canvas.viewbox_size(self.viewer.layers)
-        self.viewer.scene.camera.zoom = float(np.min(box / self._scene_size))
+    def end(self) -> None:
+        zoom = self.viewer.scene.camera.zoom / self._shrink
+        super().end()
+        self._zoom_to(zoom)
+
+    def _box_size(self) -> np.ndarray:
+        return np.array(self.viewer.canvas.viewbox_size(self.viewer.layers))
+
+    def _zoom_to(self, zoom: float) -> None:
+        if self.viewer.layers and hasattr(self.viewer, "screenshot"):
+            # Forces a draw. Until one, the boxes have their old size and a zoom goes wild.
+            self.viewer.screenshot(flash=False)
+        self.viewer.scene.camera.zoom = float(zoom)
 
 
 class Flicker(View):

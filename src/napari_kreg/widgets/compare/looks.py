@@ -15,7 +15,7 @@ from napari_kreg.widgets.fields import Choice
 _FLICKER_MS = 600
 _CURTAIN_STEPS = 10_000
 _LOOKS = [
-    ("As usual", None),
+    ("As usual", "usual"),
     ("Side by side", "grid"),
     ("Flicker", "flicker"),
     ("Curtain", "curtain"),
@@ -64,17 +64,14 @@ class LookForm:
 
     def end(self) -> None:
         self._stop()
-        self.view.value = None
+        self.view.value = "usual"
 
     def _start(self, layers: list[Image]) -> None:
         kind = self.view.value
-        if kind is not None and len(layers) < 2:
+        if kind != "usual" and len(layers) < 2:
             self.description = "This view needs two layers: tick more of them."
         elif kind == "grid":
             self._view = SideBySide(self._viewer, layers)
-            # This forces a draw. Until one, the grid's boxes have no size and a zoom goes wild.
-            self._viewer.screenshot(flash=False)
-            self._view.fit()
         elif kind == "flicker":
             self._view = Flicker(self._viewer, layers)
             self._timer.start(_FLICKER_MS)

@@ -105,6 +105,8 @@ class CompareWidget(Panel):
         self.subscribe(self.viewer.dims.events.order, self._on_layers_change)
         self.subscribe(self.viewer.events.theme, self._draw)
         self.plot.changed.connect(self._draw)
+        # magicgui emits no `changed` for the value None.
+        self.reference.native.activated.connect(self._on_layers_change)
         self.follow(form, self._sweep_form)
 
     def save_csv(self, path: str | Path) -> None:

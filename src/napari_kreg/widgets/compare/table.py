@@ -8,7 +8,7 @@ from typing import Any
 
 from magicgui.widgets import Container
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QHeaderView, QTableWidget, QTableWidgetItem
+from qtpy.QtWidgets import QHeaderView, QSizePolicy, QTableWidget, QTableWidgetItem
 
 from napari_kreg.analysis import Scores
 from napari_kreg.layers.comparison.rows import Row
@@ -50,6 +50,7 @@ class ScoreTable(Container):
         table.horizontalHeader().setDefaultAlignment(Qt.AlignmentFlag.AlignRight)
         table.verticalHeader().hide()
         table.verticalHeader().setMinimumSectionSize(0)
+        table.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
         table.setShowGrid(False)
         table.setWordWrap(False)
         table.setTextElideMode(Qt.TextElideMode.ElideMiddle)

@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 from magicgui.widgets import Container
 from napari.layers import Layer
 from qtpy.QtCore import QSignalBlocker, QSize, Qt
-from qtpy.QtWidgets import QListWidget, QListWidgetItem
+from qtpy.QtWidgets import QListWidget, QListWidgetItem, QSizePolicy
 
 _MOST_ROWS = 6
 
@@ -26,6 +26,7 @@ class LayerTicks(Container):
         self._items.setSelectionMode(QListWidget.SelectionMode.NoSelection)
         self._items.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self._items.setTextElideMode(Qt.TextElideMode.ElideMiddle)
+        self._items.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
         self._items.itemChanged.connect(self._on_tick)
         self.native.layout().addWidget(self._items)
 
