@@ -26,6 +26,7 @@ class Blocks(NamedTuple):
     mean: _Values
     structure: _Values
     variance: _Values
+    ties: _Values  # the share of its neighbouring pixels that are exactly equal
 
 
 def fit_blocks(samples: Sequence[NDArray[Any]], centre: float, scale: float) -> Blocks:
@@ -44,7 +45,7 @@ def fit_blocks(samples: Sequence[NDArray[Any]], centre: float, scale: float) -> 
     values = (values.reshape(-1, size.prod()) - centre) / scale
 
     y, x = (np.indices(size).reshape(2, -1).T / size - 0.5).T
-    order = 3 if density > 0.6 else 2
+    order = 4 if density > 0.9 and size.min() > 4 else 3 if density > 0.6 else 2
     powers = [(i, j) for i in range(min(order + 1, size[0])) for j in range(order + 1 - i)]
     basis = np.stack([y**i * x**j for i, j in powers], axis=1)
     terms = len(powers)
@@ -68,7 +69,9 @@ def fit_blocks(samples: Sequence[NDArray[Any]], centre: float, scale: float) -> 
     # Divided by the median of χ²/n, so that a median over blocks is unbiased.
     variance /= (1 - 2 / (9 * freedom)) ** 3
     variance[variance < 1e-20] = 0
-    return Blocks(centre + scale * mean, scale**2 * explained / (terms - 1), scale**2 * variance)
+    ties = (np.diff(values) == 0).sum(axis=1) / np.maximum((seen[:, 1:] & seen[:, :-1]).sum(1), 1)
+    structure = explained / (terms - 1)
+    return Blocks(centre + scale * mean, scale**2 * structure, scale**2 * variance, ties)
 
 
 def white_noise(blocks: Blocks) -> float:
@@ -77,10 +80,9 @@ def white_noise(blocks: Blocks) -> float:
     if not varying.any():
         return 0.0
     variance, structure = _flattest(blocks, varying)
-    # Constant blocks are padding or saturation, unless the rest are edges and not noise.
-    if varying.mean() < 0.9 and structure > 1.5 * variance:
-        return 0.0
-    return variance**0.5
+    # Constant blocks are padding or saturation, unless the rest are just edges between them.
+    drawn = np.median(blocks.ties[varying]) > 0.5 and structure > 1.5 * variance
+    return 0.0 if drawn and varying.mean() < 0.9 else variance**0.5
 
 
 def photon_noise(blocks: Blocks, given: PoissonGaussian) -> PoissonGaussian:

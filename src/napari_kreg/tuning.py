@@ -46,17 +46,17 @@ def automatic_settings(choices: Choices, noise: float) -> Settings:
     """Complete the user's choices, for noise of this standard deviation."""
     noise = max(noise, LEAST_NOISE)
     fast, volume = choices.quality == "fast", np.isfinite(choices.spacing).all()
-    window = (2 if fast else 3) if volume else (3 if fast else 6)
     if choices.goal == "fill":
-        bandwidth, floor = 0.02, 0.002
-        rho, tol = (0.05, 3e-4) if fast else (0.008, 1e-4)
+        window, bandwidth, floor = 7, 0.011, 0.03
+        rho, tol = 0.016, 3e-4 if fast else 1e-4
     else:
-        bandwidth, floor, strength = (
-            (0.048, 0.05, 8) if choices.goal == "invert" else (0.03, 0.01, 24)
-        )
-        # D grows with the window, and ρD is what counts.
-        rho = strength * noise**2 * (2.5 if fast else 1)
-        tol = float(np.clip(0.002 * noise, 2e-5, 1e-4))
+        inverting = choices.goal == "invert"
+        window, bandwidth, floor = (6, 0.048, 0.1) if inverting else (6, 0.037, 0.03)
+        rho, tol = (8 if inverting else 13) * noise**2, float(np.clip(0.002 * noise, 2e-5, 1e-4))
+    if fast:  # a smaller window has a smaller D, and ρD is what counts
+        window, bandwidth, rho = 3, max(bandwidth, 0.02), 3 * rho
+    if volume:
+        window = 2 if fast else 3
     expert = choices.expert
     kernel = KernelShape(
         choices.kernel,

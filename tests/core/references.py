@@ -12,7 +12,7 @@ def dense(function, shape):
     return np.stack([function(e.reshape(shape)).ravel() for e in basis], axis=1).astype(float)
 
 
-BANDWIDTHS = 2.5 / 4.0 ** np.arange(3)
+BANDWIDTHS = 2 / 3.0 ** np.arange(3)
 
 
 def bandwidth_shares(guide):
@@ -22,8 +22,8 @@ def bandwidth_shares(guide):
         for axis in axes
         for taps in ([1, -1, 0], [0, -1, 1])
     )
-    favoured = ((np.sqrt(squares.mean(axis=0) / len(axes)) + 0.006) / 0.056) ** 0.75
-    shares = np.cosh(np.log(np.minimum(favoured, 8)[..., None] / BANDWIDTHS)) ** -2
+    favoured = ((np.sqrt(squares.mean(axis=0) / len(axes)) + 0.006) / 0.056) ** 0.5
+    shares = np.cosh(np.log(np.minimum(favoured, 4)[..., None] / BANDWIDTHS)) ** -2
     return shares / np.linalg.norm(shares, axis=-1, keepdims=True)
 
 
@@ -47,12 +47,12 @@ def kernel_matrix(guide, shape):
         if hat == 0:
             continue
         squared = np.sum(weights * (patches[i] - patches[j]) ** 2) / len(guide) / shape.bandwidth**2
+        near = np.exp(-0.5 * np.sum(step**2)) / np.sqrt(1 + squared)
         squared = squared / BANDWIDTHS**2
         similarity = np.exp(-np.sqrt(squared) if shape.name == "nlm-laplacian" else -squared)
         similarity = np.sum(shares[s] * shares[t] * similarity)
         if shape.name == "bilateral":
             similarity *= np.exp(-2 * np.sum((step / reach) ** 2))
-        near = np.exp(-0.5 * np.sum(step**2))
         matrix[i, j] = hat * ((1 - shape.floor) * similarity + shape.floor * near)
     return matrix
 

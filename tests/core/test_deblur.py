@@ -65,7 +65,7 @@ def test_superresolution_does_not_shift(factor, align):
 def test_superresolution_beats_cubic_interpolation():
     coarse = TRUTH.reshape(24, 3, 24, 3).mean(axis=(1, 3))
     cubic = ndimage.zoom(coarse, 3, grid_mode=True, mode="reflect")
-    assert psnr(kreg.superresolve(coarse, 3).image, TRUTH) > psnr(cubic, TRUTH) + 1
+    assert psnr(kreg.superresolve(coarse, 3, 0, noise=0).image, TRUTH) > psnr(cubic, TRUTH) + 1
 
 
 def test_masked_pixels_are_left_out_of_the_solve():

@@ -3,8 +3,8 @@
 import math
 import time
 from dataclasses import asdict
-from importlib.metadata import version
 from functools import cache
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np

@@ -154,8 +154,8 @@ def choices(goal: Goal, options: Options, axes: Axes, factor: Sequence[int]) -> 
     """`factor` is for (z, y, x)."""
     if options["progress"] is not None and not callable(options["progress"]):
         raise TypeError(f"progress is {options['progress']!r}: give a function, or None.")
-    steps = np.divide(axes.zyx(spacing(options["spacing"], axes), 1.0), factor)
-    steps[np.multiply(axes.size, factor) == 1] = np.inf
+    steps = np.divide(axes.zyx(spacing(options["spacing"], axes), 1.0), np.array(factor, float))
+    steps[np.multiply(axes.size, np.array(factor, float)) == 1] = np.inf
     z, y, x = (steps / steps.min() if np.isfinite(steps).any() else steps).tolist()
     rho, tol, max_iter = options["rho"], options["tol"], options["max_iter"]
     return Choices(

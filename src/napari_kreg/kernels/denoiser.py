@@ -28,10 +28,10 @@ class KernelDenoiser:
         radius = np.minimum(shape.window_radius, np.subtract(size, 1))
         window = offsets_within(radius)
         steps = window[len(window) // 2 + 1 :]
-        similar, constant = shape.window_weights(steps)
+        similar, nearness = shape.window_weights(steps)
         if len(steps) % 2:
             steps = np.vstack([steps, np.zeros(3, np.int64)])
-            similar, constant = np.append(similar, 0), np.append(constant, 0)
+            similar, nearness = np.append(similar, 0), np.append(nearness, 0)
 
         self.applications = 0
         self.active_pixels = int(np.count_nonzero(active))
@@ -43,7 +43,7 @@ class KernelDenoiser:
         self.weights = np.zeros((rows, len(steps), line), np.uint16)
         areas = (self._boxes[:, 2] - self._boxes[:, 1]) * (self._boxes[:, 4] - self._boxes[:, 3])
         self._chunk = int(_PAIRS_PER_CHUNK * len(areas) / max(1, areas.sum() * len(steps)))
-        self._build(guide, shape, active, radius, similar, constant)
+        self._build(guide, shape, active, radius, similar, nearness)
 
         self._lattice = Lattice(size, radius)
         self._offsets = self._lattice.offset(steps)
@@ -83,7 +83,7 @@ class KernelDenoiser:
         active: NDArray[np.bool_],
         radius: Indices,
         similar: NDArray[np.float64],
-        constant: NDArray[np.float64],
+        nearness: NDArray[np.float64],
     ) -> None:
         along_z, along_y, along_x = (shape.patch_weights(axis) for axis in range(3))
         reach = np.array([len(along_z), len(along_y), len(along_x)]) // 2
@@ -107,7 +107,7 @@ class KernelDenoiser:
             padded, on, shares, rates, lattice.origin,
             active.shape[1], lattice.offset(self._steps),
             (similar * loops.WEIGHT_UNIT).astype(np.float32),
-            (constant * loops.WEIGHT_UNIT + 0.5).astype(np.float32),  # + 0.5 rounds to nearest
+            (nearness * loops.WEIGHT_UNIT).astype(np.float32),
             layers, layer_weights, along_y, along_x, laplacian,
         )  # fmt: skip
 

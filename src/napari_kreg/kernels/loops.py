@@ -28,8 +28,8 @@ WEIGHT_UNIT = 65535.0
 BOX_HEIGHT = 16
 BOX_WIDTH = 1024
 
-BANDWIDTHS = (2.5, 2.5 / 4, 2.5 / 16)
-# A pixel favours the bandwidth ((slope + _FLAT) / _STEEP)^¾, with slopes in ranges per pixel.
+BANDWIDTHS = (2.0, 2 / 3, 2 / 9)
+# A pixel favours the bandwidth √((slope + _FLAT) / _STEEP), with slopes in ranges per pixel.
 _FLAT, _STEEP = 0.006, 0.056
 
 
@@ -52,7 +52,7 @@ def share_bandwidths(
                 squares = fma(ahead, ahead, fma(behind, behind, squares))
         steepness = (root(squares * norm) + splat(_FLAT)) * splat(1 / _STEEP)
         steepness = if_less(steepness, splat(16.0), steepness, splat(16.0))
-        favoured = root(steepness * root(steepness))
+        favoured = root(steepness)
         length = splat(0.0)
         for j in range(len(BANDWIDTHS)):
             ratio = favoured * splat(1 / BANDWIDTHS[j])
@@ -90,7 +90,7 @@ def build_weights(
     height: int,
     offsets: Indices,
     similar: Array,
-    constant: Array,
+    nearness: Array,
     layers: Indices,
     layer_weights: Array,
     along_y: Array,
@@ -103,7 +103,7 @@ def build_weights(
     line = BOX_WIDTH + 2 * (reach_x + LANES)
     squares = np.zeros((BOX_HEIGHT + 2 * reach_y + 1) * line, np.float32)
     column_sums = (BOX_HEIGHT + 2 * reach_y) * line
-    zero = splat(0.0)
+    zero, half, one = splat(0.0), splat(0.5), splat(1.0)  # adding a half rounds to nearest
     for box in range(start, stop):
         z, y0, y1 = boxes[box, 0], boxes[box, 1], boxes[box, 2]
         x0, width = boxes[box, 3], boxes[box, 4] - boxes[box, 3]
@@ -118,7 +118,7 @@ def build_weights(
                         step = load(guide, here + x) - load(guide, here + x + offset)
                         before = load(squares, y * line + x) if layer else zero
                         store(squares, y * line + x, fma(step * share, step, before))
-            gain, base = splat(similar[k]), splat(constant[k])
+            gain, base, near = splat(similar[k]), splat(nearness[k]), nearness[k] > 0.01
             for y in range(y1 - y0):
                 for x in range(0, width + 2 * reach_x, LANES):
                     summed = zero
@@ -133,6 +133,7 @@ def build_weights(
                     for j in range(len(along_x)):
                         value = load(squares, column_sums + x + j)
                         distance = fma(splat(peek(along_x, j)), value, distance)
+                    tie = base / root(one + distance) if near else zero
                     if laplacian:
                         distance = root(distance)
                     e = zero
@@ -141,7 +142,7 @@ def build_weights(
                         share = load(shares, at) * load(shares, at + offset)
                         e = fma(share, _decay(distance * splat(peek(rates, j))), e)
                     both = load(active, here + x) * load(active, here + x + offset)
-                    store(weights, target + lead + x0 + x, fma(e, gain, base) * both)
+                    store(weights, target + lead + x0 + x, fma(e, gain, tie + half) * both)
 
 
 @compiled

@@ -11,15 +11,18 @@ from napari_kreg.runtime.lattice import Triple
 
 @dataclass(frozen=True)
 class KernelShape:
-    """`K[s, t] = hat(s − t) · ((1 − floor) · similarity(s, t) + floor · near(s − t))`.
+    """`K[s, t] = hat(s − t) · ((1 − floor) · similarity(s, t) + floor · near(s, t))`.
 
-    Each factor is a positive semidefinite kernel, and so K is one. `near` is a Gaussian one
-    pixel wide. It ties pixels with rare patches to their neighbours, which keeps the system
-    well conditioned. With `d` the weighted root mean square difference of two patches, the
-    similarity is `exp(−d² / h²)`, or `exp(−d / h)` for "nlm-laplacian".
+    Each factor is a positive semidefinite kernel, and so K is one. With `d` the weighted root
+    mean square difference of two patches, the similarity is `exp(−d² / h²)`, or `exp(−d / h)` for
+    "nlm-laplacian".
+
+    `near` is a Gaussian one pixel wide, over `√(1 + d² / bandwidth²)`. It ties pixels with rare
+    patches to their neighbours, which keeps the system well conditioned. Falling as `1 / d`, it
+    carries the same flux across small steps and large ones, and so keeps an edge's profile.
 
     One `h` cannot suit both faint texture and strong edges. So the similarity is the mixture
-    `Σⱼ aⱼ(s) aⱼ(t) similarity(hⱼ)` over `hⱼ = bandwidth · 2.5 / 4ʲ`, which is semidefinite
+    `Σⱼ aⱼ(s) aⱼ(t) similarity(hⱼ)` over `hⱼ = bandwidth · 2 / 3ʲ`, which is semidefinite
     too. The shares `a` have unit length, and favour a wider `h` where the guide is steeper.
     """
 
@@ -38,7 +41,7 @@ class KernelShape:
         return (weights / weights.sum()).astype(np.float32)
 
     def window_weights(self, offsets: Indices) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """For each offset, what multiplies the similarity and what is added to the product."""
+        """For each offset, the spatial factors of the similarity and of `near`."""
         reach = np.array(self.window_radius) + 1
         hat = np.prod(1 - np.abs(offsets) / reach, axis=1)
         similar = hat

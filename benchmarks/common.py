@@ -1,0 +1,106 @@
+"""Loading, scoring, timing and printing."""
+
+import argparse
+import platform
+import time
+from collections.abc import Callable, Iterable, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+from skimage import color, io, metrics, util
+
+from napari_kreg import psf
+from napari_kreg.options import QUALITIES
+from napari_kreg.runtime import threads
+
+Images = dict[str, np.ndarray]
+
+
+def arguments(doc: str | None, parts: Iterable[str] = ()) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=doc)
+    parser.add_argument("data", type=Path, help="the data folder")
+    parser.add_argument("--quality", nargs="+", choices=QUALITIES, default=list(QUALITIES))
+    parser.add_argument("--seed", type=int, default=0, help="of the masks and the noise")
+    parser.add_argument("--out", type=Path, default=Path("."), help="folder for pictures")
+    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
+    return parser.parse_args()
+
+
+def read_folder(folder: Path, preferred: str, *, stretch: bool = False) -> Images:
+    """The grey images in `folder / preferred`, or else in `folder`, from 0 to 1."""
+    folder = folder / preferred if (folder / preferred).is_dir() else folder
+    images = {}
+    for path in sorted(folder.iterdir()):
+        if path.suffix.lower() in (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".bmp"):
+            image = io.imread(path)
+            image = color.rgb2gray(image[..., :3]) if image.ndim == 3 else image
+            images[path.stem] = stretched(image) if stretch else util.img_as_float32(image)
+    if not images:
+        raise SystemExit(f"There are no images in {folder}.")
+    return images
+
+
+def stretched(image: np.ndarray) -> np.ndarray:
+    values = image.astype(float)
+    return ((values - values.min()) / np.ptp(values)).astype(np.float32)
+
+
+def gaussian(size: int, sigma: float) -> np.ndarray:
+    return psf.gaussian((sigma, sigma), (size, size))
+
+
+def blurred(image: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+    return ndimage.convolve(image, kernel / kernel.sum(), mode="wrap")
+
+
+def with_noise(image: np.ndarray, sigma: float, seed: int) -> np.ndarray:
+    # Not the mask's stream, which has the same seed.
+    noise = np.random.default_rng([seed, 1]).normal(0, sigma, image.shape)
+    return (image + noise).astype(np.float32)
+
+
+def psnr(image: np.ndarray, truth: np.ndarray, where: Any = ...) -> float:
+    error = np.clip(image, 0, 1).astype(float) - truth
+    return float(-10 * np.log10(np.mean(error[where] ** 2)))
+
+
+def ssim(image: np.ndarray, truth: np.ndarray) -> float:
+    options = {"gaussian_weights": True, "use_sample_covariance": False, "data_range": 1}
+    return float(metrics.structural_similarity(np.clip(image, 0, 1), truth, **options))
+
+
+def seconds(function: Callable[[], object], repeats: int = 5) -> float:
+    """The median of warm runs."""
+    function()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a Markdown table, row by row as the rows are computed."""
+
+    def line(cells: Iterable[Any]) -> None:
+        texts = (f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in cells)
+        print("|", " | ".join(texts), "|", flush=True)
+
+    print(f"\n{title}\n")
+    line(header)
+    line("---" for _ in header)
+    for row in rows:
+        line(row)
+
+
+def run_parts(doc: str | None, parts: dict[str, Callable[[argparse.Namespace], None]]) -> None:
+    args = arguments(doc, parts)
+    packages = ("numpy", "scipy", "numba", "scikit-image")
+    print(f"{platform.machine()}, {threads.count()} threads, Python {platform.python_version()},")
+    print(", ".join(f"{name} {version(name)}" for name in packages))
+    for name in args.only:
+        parts[name](args)

@@ -1,0 +1,58 @@
+"""The tools that we compare with. Images run from 0 to 1, and a mask is true where missing."""
+
+import cv2
+import numpy as np
+from skimage import restoration
+
+from benchmarks.common import psnr
+
+
+def biharmonic(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    return restoration.inpaint_biharmonic(image * ~mask, mask)
+
+
+def _opencv(image: np.ndarray, mask: np.ndarray, method: int) -> np.ndarray:
+    # In 16 bits: these methods assume integer steps, and misbehave on floats from 0 to 1.
+    counts = np.rint(image * ~mask * 65535).astype(np.uint16)
+    return cv2.inpaint(counts, mask.astype(np.uint8), 3, method) / 65535
+
+
+def telea(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    return _opencv(image, mask, cv2.INPAINT_TELEA)
+
+
+def navier_stokes(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    return _opencv(image, mask, cv2.INPAINT_NS)
+
+
+def fsr_fast(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """It works in 8 bits, whatever it is given."""
+    counts = np.rint(image * ~mask * 255).astype(np.uint8)
+    filled = np.zeros_like(counts)
+    cv2.xphoto.inpaint(counts, (~mask).astype(np.uint8), filled, cv2.xphoto.INPAINT_FSR_FAST)
+    return np.where(mask, filled / 255, image)
+
+
+INPAINTERS = {
+    "biharmonic": biharmonic,
+    "Telea": telea,
+    "Navier-Stokes": navier_stokes,
+    "FSR-fast": fsr_fast,
+}
+
+
+def tuned_wiener(image: np.ndarray, psf: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """With the balance that scores best against the truth."""
+    results = (restoration.wiener(image, psf, b, clip=False) for b in np.geomspace(1e-3, 30, 19))
+    return max(results, key=lambda result: psnr(result, truth))
+
+
+def tuned_richardson_lucy(image: np.ndarray, psf: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """With the best number of iterations, and periodic padding that spares it the border."""
+    pad = 2 * max(psf.shape)
+    padded = np.pad(np.maximum(image, 0), pad, mode="wrap")
+    results = (
+        restoration.richardson_lucy(padded, psf, count, clip=False)[pad:-pad, pad:-pad]
+        for count in (1, 2, 3, 4, 6, 8, 12, 18, 30)
+    )
+    return max(results, key=lambda result: psnr(result, truth))

@@ -1,0 +1,201 @@
+"""Speed and memory, as ratios within one run. Run nothing else meanwhile.
+
+python -m benchmarks.speed DATA
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from skimage import restoration
+
+import napari_kreg as kreg
+from benchmarks import peers
+from benchmarks.common import blurred, gaussian, read_folder, run_parts, seconds, table, with_noise
+from napari_kreg import degrade
+from napari_kreg.kernels import KernelDenoiser, KernelShape
+from napari_kreg.options import QUALITIES
+from napari_kreg.runtime import threads
+
+HEADER = ["what", "seconds", "against", "seconds", "ratio"]
+PSF = gaussian(25, 1.6)
+
+
+def sample_image(args: Namespace) -> np.ndarray:
+    image = next(iter(read_folder(args.data, "microscopy", stretch=True).values()))
+    return enlarged(image, 512)
+
+
+def enlarged(image: np.ndarray, side: int) -> np.ndarray:
+    return np.pad(image[:side, :side], [(0, max(side - n, 0)) for n in image.shape], "symmetric")
+
+
+def row(what: str, ours: float, against: str, theirs: float) -> list[str]:
+    ratio = f"{theirs / ours:.1f}× faster" if ours < theirs else f"{ours / theirs:.2f}× the time"
+    return [what, f"{ours:.3g}", against, f"{theirs:.3g}", ratio]
+
+
+def kernel(args: Namespace) -> None:
+    image = sample_image(args)
+    guide, rows = image[None, None], []
+    for patch in (1, 5):
+        shape = KernelShape("nlm", (0, 5, 5), (0, patch, patch), 0.04, 0.02)
+        ours = seconds(partial(KernelDenoiser, guide, shape))
+        theirs = seconds(partial(restoration.denoise_nl_means, image, 2 * patch + 1, 5, 0.04))
+        rows.append(row(f"building, {2 * patch + 1} px patch", ours, "`denoise_nl_means`", theirs))
+    denoiser = KernelDenoiser(guide, shape)
+    reading = seconds(denoiser.weights.max, 50)
+    rows.append(
+        row("one `W`", seconds(partial(denoiser, guide), 50), "reading its weights", reading)
+    )
+    table("The kernel, with an 11 px window", HEADER, rows)
+
+
+def tasks(args: Namespace) -> None:
+    image = sample_image(args)
+    sparse, scratches = degrade.random_mask(image.shape), degrade.scratches_mask(image.shape)
+    soft = with_noise(blurred(image, PSF), 0.02, args.seed)
+    biharmonic = ("biharmonic", partial(peers.biharmonic, image, scratches))
+    classic = ("30 Richardson-Lucy iterations", partial(restoration.richardson_lucy, soft, PSF, 30))
+    races: dict[str, tuple[Callable[..., Any], list[tuple[str, Callable[[], Any]]]]] = {
+        "sparse scan": (
+            partial(kreg.inpaint, image, sparse),
+            [("biharmonic", partial(peers.biharmonic, image, sparse))],
+        ),
+        "scratches": (
+            partial(kreg.inpaint, image, scratches),
+            [biharmonic, ("FSR-fast", partial(peers.fsr_fast, image, scratches))],
+        ),
+        "deblurring, periodic": (partial(kreg.deblur, soft, PSF, boundary="wrap"), [classic]),
+        "deblurring": (partial(kreg.deblur, soft, PSF), [classic]),
+    }
+
+    def rows() -> Iterator[list[str]]:
+        for name, (ours, rivals) in races.items():
+            theirs = [(rival, seconds(run, 3)) for rival, run in rivals]
+            taken = {
+                q: seconds(partial(ours, quality=q), 3 if q == "best" else 5) for q in QUALITIES
+            }
+            yield row(f"{name}, `fast`", taken["fast"], *theirs[0])
+            yield row(f"{name}, `balanced`", taken["balanced"], *theirs[-1])
+            yield row(f"{name}, `best`", taken["best"], "`balanced`", taken["balanced"])
+            with threads.limit(1):
+                one = seconds(ours, 3)
+            with threads.limit(2):
+                yield row(f"{name}, two threads", seconds(ours, 3), "one thread", one)
+
+    table("Whole calls on 512²", HEADER, rows())
+
+
+def size(args: Namespace) -> None:
+    image = sample_image(args)
+
+    def one_hole(picture: np.ndarray) -> float:
+        mask = np.zeros(picture.shape, bool)
+        mask[240:270, 240:270] = True
+        return seconds(partial(kreg.inpaint, picture, mask))
+
+    large = enlarged(image, 4096)
+    allowed = one_hole(image) + seconds(large.copy)
+    rows = [row("a 30 px hole in 4096²", one_hole(large), "in 512², plus a copy", allowed)]
+    runs: dict[str, Callable[[np.ndarray], Callable[[], Any]]] = {
+        "sparse scan": lambda x: partial(kreg.inpaint, x, degrade.random_mask(x.shape)),
+        "deblurring": lambda x: partial(kreg.deblur, with_noise(x, 0.02, args.seed), PSF),
+    }
+    for name, prepare in runs.items():
+        small, tenfold = prepare(image), prepare(enlarged(image, 1620))
+        times = seconds(tenfold, 1), seconds(small)
+        tracemalloc.start()
+        result = tenfold()
+        peak = tracemalloc.get_traced_memory()[1] - 2 * result.image.nbytes
+        tracemalloc.stop()
+        rows.append(row(f"{name}, 1620² ({peak / 1e6:.0f} MB)", times[0], "512²", times[1]))
+    table("Size, with peak working memory in brackets", HEADER, rows)
+
+
+def dimensions(args: Namespace) -> None:
+    image = enlarged(sample_image(args), 600)
+    layouts: dict[str, tuple[np.ndarray, dict[str, Any]]] = {
+        "2D": (image[:512, :512], {}),
+        "3 channels": (
+            np.stack([image[k : k + 296, :296] for k in (0, 1, 2)]),
+            {"channel_axis": 0},
+        ),
+        "3D": (
+            np.stack([image[k : k + 128, :128] for k in range(16)]),
+            {"spatial_axes": (0, 1, 2)},
+        ),
+    }
+
+    def costs(name: str) -> list[Any]:
+        truth, options = layouts[name]
+        data = with_noise(truth, 0.02, args.seed)
+        mask = degrade.random_mask(truth.shape[name == "3 channels" :])
+        runs = (
+            partial(kreg.inpaint, data, mask, **options),
+            partial(kreg.deblur, data, 1, **options),
+        )
+        return [name, *(1e6 * seconds(run, 2) / truth.size for run in runs)]
+
+    table(
+        "Microseconds a value, `balanced`", ["", "sparse scan", "deblurring"], map(costs, layouts)
+    )
+
+
+_FIRST_CALL = """
+import time, numpy as np, napari_kreg as kreg
+image = np.random.default_rng(0).random((128, 128))
+for _ in range(2):
+    start = time.perf_counter()
+    kreg.{}
+    print(time.perf_counter() - start)
+"""
+
+
+def start_up(args: Namespace) -> None:
+    def extra_seconds(call: str) -> list[Any]:
+        cells = []
+        with tempfile.TemporaryDirectory() as cache:
+            for _ in ("compiling", "cached"):
+                command = [sys.executable, "-c", _FIRST_CALL.format(call)]
+                text = subprocess.check_output(command, env=os.environ | {"NUMBA_CACHE_DIR": cache})
+                first, warm = map(float, text.split())
+                cells.append(first - warm)
+        return [f"`{call.partition('(')[0]}`", *cells]
+
+    rows = map(extra_seconds, ("inpaint(image, image > 0.9)", "deblur(image, 1.5)"))
+    table("Extra seconds on the first call of a process", ["", "compiling", "cached"], rows)
+
+
+def larger_than_memory(args: Namespace) -> None:
+    import zarr
+
+    budget, side = 100_000_000, 10240
+    image = enlarged(sample_image(args), 1024)
+    with tempfile.TemporaryDirectory() as folder:
+        options = {"shape": (side, side), "chunks": (256, 256), "dtype": "float32"}
+        source = zarr.create_array(Path(folder, "in.zarr"), **options)
+        image[degrade.scratches_mask(image.shape)] = np.nan
+        for top in range(0, side, 1024):
+            source[top : top + 1024] = np.tile(image, side // 1024)
+        start = time.perf_counter()
+        command = [sys.executable, "-m", "benchmarks.stream", folder, str(budget)]
+        peak, missing = map(int, subprocess.check_output(command).split())
+        cells = [f"{size / 1e6:.0f} MB" for size in (source.nbytes, budget, peak)]
+        cells += [str(missing), f"{time.perf_counter() - start:.0f}"]
+    header = ["array", "budget", "peak above idle", "pixels left missing", "seconds"]
+    table("Zarr to Zarr, scratches, `fast`", header, [cells])
+
+
+if __name__ == "__main__":
+    parts = [kernel, tasks, size, dimensions, start_up, larger_than_memory]
+    run_parts(__doc__, {part.__name__.replace("_", "-"): part for part in parts})
