@@ -1,6 +1,6 @@
 """Make the pictures in docs/images by driving a real napari window.
 
-python docs/make_screenshots.py [FOLDER]
+python docs/make_screenshots.py [inpainting] [deblurring] [comparing]
 
 Without a display, start it with: xvfb-run -a -s "-screen 0 1280x800x24"
 """
@@ -64,6 +64,15 @@ class Studio:
         self.click(panel, "Run")
         panel.status.say("")  # the time that it took depends on the machine
 
+    def save_before_and_after(self, name: str, centre: tuple[int, int], zoom: float) -> None:
+        """The first two layers on the left, and the third on the right."""
+        grid, camera = self.viewer.canvas.grid, self.viewer.scene.camera
+        grid.shape, grid.stride, grid.enabled = (1, 2), 2, True
+        self.wait()
+        camera.center, camera.zoom = centre, zoom
+        self.save(name)
+        grid.enabled, grid.shape, grid.stride = False, (-1, -1), 1
+
     def save(self, name: str, panel: Any = None, height: int = 0) -> None:
         """The whole window, or the top of one panel."""
         self.wait()
@@ -93,12 +102,7 @@ def inpainting(studio: Studio) -> None:
     panel = studio.open("Inpaint", "dusty_tissue")
     studio.run(panel)
     viewer.layers["dust and hair"].visible = False
-    viewer.canvas.grid.shape, viewer.canvas.grid.stride = (1, 2), 2
-    viewer.canvas.grid.enabled = True
-    studio.wait()
-    viewer.scene.camera.center, viewer.scene.camera.zoom = (256, 300), 1.45
-    studio.save("inpaint-panel")
-    viewer.canvas.grid.enabled = False
+    studio.save_before_and_after("inpaint-panel", (256, 300), 1.45)
 
     panel = studio.open("Inpaint", "faulty_camera")
     studio.click(panel, "▸  Find defects", "Find defects")
@@ -112,13 +116,9 @@ def deblurring(studio: Studio) -> None:
     viewer = studio.viewer
     panel = studio.open("Deblur", "blurred_tissue")
     studio.run(panel)
-    viewer.canvas.grid.enabled = True
-    studio.wait()
-    viewer.scene.camera.center, viewer.scene.camera.zoom = (330, 300), 2.4
-    studio.save("deblur-panel")
-    viewer.canvas.grid.enabled = False
+    studio.save_before_and_after("deblur-panel", (330, 300), 2.4)
     studio.click(panel, "▸  Recipe")
-    studio.save("save-recipe", panel, 385)
+    studio.save("save-recipe", panel, 410)
     viewer.layers["blurred tissue"].scale = (0.1, 0.1)
     viewer.layers.remove("blurred tissue deblurred")
     panel = studio.open("Deblur")
@@ -138,11 +138,12 @@ def comparing(studio: Studio) -> None:
 
 
 def main() -> None:
-    folder = Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parent / "images"
-    folder.mkdir(parents=True, exist_ok=True)
-    studio = Studio(folder)
-    for scenes in (inpainting, deblurring, comparing):
-        scenes(studio)
+    scenes = {scene.__name__: scene for scene in (inpainting, deblurring, comparing)}
+    if unknown := set(sys.argv[1:]) - set(scenes):
+        sys.exit(f"Unknown scene {unknown.pop()!r}: choose from {', '.join(scenes)}.")
+    studio = Studio(Path(__file__).parent / "images")
+    for name in sys.argv[1:] or scenes:
+        scenes[name](studio)
     studio.viewer.close()
 
 
