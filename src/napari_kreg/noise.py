@@ -44,7 +44,7 @@ def fit_blocks(samples: Sequence[NDArray[Any]], centre: float, scale: float) -> 
     values = sliding_window_view(planes, tuple(size), axis=(1, 2))[:, ::stride, ::stride]
     values = (values.reshape(-1, size.prod()) - centre) / scale
 
-    y, x = (np.indices(size).reshape(2, -1).T / size - 0.5).T
+    y, x = (np.indices(size.tolist()).reshape(2, -1).T / size - 0.5).T
     order = 4 if density > 0.9 and size.min() > 4 else 3 if density > 0.6 else 2
     powers = [(i, j) for i in range(min(order + 1, size[0])) for j in range(order + 1 - i)]
     basis = np.stack([y**i * x**j for i, j in powers], axis=1)
@@ -83,6 +83,19 @@ def white_noise(blocks: Blocks) -> float:
     # Constant blocks are padding or saturation, unless the rest are just edges between them.
     drawn = np.median(blocks.ties[varying]) > 0.5 and structure > 1.5 * variance
     return 0.0 if drawn and varying.mean() < 0.9 else variance**0.5
+
+
+def average_noise(blocks: Blocks) -> float:
+    """Like `white_noise`, but averaged over all brightnesses and not taken from the calmest.
+
+    It suits blurred images, in which little texture is left to be mistaken for noise, and whose
+    bright parts would be ruined by the noise level of their dark background.
+    """
+    calmest = white_noise(blocks)
+    _, variances, counts = _variance_by_brightness(blocks)
+    if calmest == 0 or not len(counts):
+        return calmest
+    return max(calmest, float(np.average(variances, weights=counts)) ** 0.5)
 
 
 def photon_noise(blocks: Blocks, given: PoissonGaussian) -> PoissonGaussian:

@@ -11,12 +11,13 @@ from napari_kreg.operators import Problem
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
 from napari_kreg.solvers import Solution, System, solve
-from napari_kreg.tuning import Choices, Settings
+from napari_kreg.tuning import Choices, Settings, mismatch
 
 
 class Reconstruction(NamedTuple):
     guide: Array
     solution: Solution
+    rho: float
 
 
 def reconstruct(
@@ -35,6 +36,7 @@ def reconstruct(
     with progress.part(0.75, 0.8, "Building the kernel"):
         denoiser = KernelDenoiser(guide if likeness is None else likeness, settings.kernel, active)
     with progress.part(0.8, 1.0, "Solving"):
-        system = System(problem, denoiser, settings.rho)
+        rho = choices.rho or settings.rho * mismatch(problem, guide) ** 2
+        system = System(problem, denoiser, rho)
         solution = solve(system, guide, choices.solver, settings.tol, settings.max_iter)
-    return Reconstruction(guide, solution)
+    return Reconstruction(guide, solution, rho)

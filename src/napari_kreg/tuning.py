@@ -6,7 +6,9 @@ from typing import Literal, TypeVar
 import numpy as np
 
 from napari_kreg.kernels import KernelShape
+from napari_kreg.operators import Problem
 from napari_kreg.options import Expert
+from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Spacing, radii
 
 # "fill" estimates missing pixels only; "denoise" estimates known pixels too.
@@ -72,6 +74,18 @@ def automatic_settings(choices: Choices, noise: float) -> Settings:
         _either(choices.tol, tol),
         _either(choices.max_iter, 1000),
     )
+
+
+def mismatch(problem: Problem, guide: Array) -> float:
+    """How many times larger than the noise the model's error is: 1 unless there is proof.
+
+    A guide that is held back by its bounds and then cannot explain the data shows that the PSF is
+    wrong. The solve has no bounds, and would ring unless it trusted the data that much less.
+    """
+    if problem.bounds is None or not any(np.any(abs(guide - b) < 1e-4) for b in problem.bounds):
+        return 1.0
+    error = (2 * problem.misfit(guide) / max(1, int(np.count_nonzero(problem.weights)))) ** 0.5
+    return max(1.0, error / problem.noise - 2)
 
 
 def _either(given: _T | None, automatic: _T) -> _T:

@@ -93,7 +93,7 @@ def restore(
     log = Log()
     with reports.reporting(progress):
         reconstruction, survey = solve_whole(external, measured, job, likeness)
-    log.add(reconstruction.solution)
+    log.add((), reconstruction)
     log.surveys[()] = survey
     image, own_guide = np.empty(size, job.dtype), np.empty(size, job.dtype)
     axes.view(image, ())[...] = in_user_units(reconstruction.solution.image, job, survey)
@@ -120,9 +120,8 @@ def _external(operator: Any, axes: Axes) -> External:
             f"operator takes {linear.shape[1]} values, but shape {axes.shape} has "
             f"{math.prod(axes.shape)}: make them agree."
         )
-    core_axes = (axes.channel, *axes.zyx(axes.spatial, None))
-    order = sorted(range(4), key=lambda k: -1 if core_axes[k] is None else core_axes[k])
-    external = External(linear, (axes.channels, *axes.size), tuple(order))
+    order = np.argsort([-1 if axes.channel is None else axes.channel, *axes.zyx(axes.spatial, -1)])
+    external = External(linear, (axes.channels, *axes.size), tuple(order.tolist()))
     try:
         external = external.normalised()
     except NotImplementedError:

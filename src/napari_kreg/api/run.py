@@ -67,6 +67,8 @@ def run(
     )
     refuse_if_too_large(image, axes, job)
     log, lazy = Log(), arrays.is_lazy(image)
+    result: Any
+    guide: Any
     with progress.reporting(options["progress"]):
         if lazy:
             from napari_kreg.tiling.lazy import restore_lazily  # Dask is slow to import
@@ -74,8 +76,8 @@ def run(
             result, guide = restore_lazily(sources, axes, job, log)
         else:
             everything = [slice(None)] * len(shape)
-            mask, guide = (s and np.asanyarray(s.read(everything)) for s in sources[1:])
-            result, guide = restore_array(Plane(image, mask, guide), axes, job, log)
+            others = (None if s is None else np.asanyarray(s.read(everything)) for s in sources[1:])
+            result, guide = restore_array(Plane(image, *others), axes, job, log)
     settings = describe(axes, job, options, log) | model
     settings["missing_pixels"] = None if lazy else log.missing_pixels
     settings["seconds"] = time.perf_counter() - started
@@ -88,7 +90,8 @@ def describe(axes: Axes, job: Job, options: values.Options, log: Log) -> dict[st
     planes = []
     for index, survey in log.surveys.items():
         used = automatic_settings(choices, survey.core_noise)
-        estimated = {"rho": used.rho, "bandwidth": used.kernel.bandwidth, "tol": used.tol}
+        rho = log.largest_rho.get(index, used.rho)
+        estimated = {"rho": rho, "bandwidth": used.kernel.bandwidth, "tol": used.tol}
         planes.append({"plane": list(index), **survey.describe(), **estimated})
     first = next(iter(log.surveys.values()), None)
     used = automatic_settings(choices, first.core_noise if first else 0.0)

@@ -39,7 +39,7 @@ class DataStep:
             self._gram = np.maximum(response.real, 0)
 
     def __call__(self, v: Array, level: float, stiffness: float) -> tuple[Array, Array]:
-        """`x` for `μ = stiffness · (noise / level)²`, and the noise left in each of its channels."""
+        """`x` for `μ = stiffness · (noise / level)²`, and the noise left in each channel."""
         mu = (stiffness * (self._noise / level) ** 2).astype(np.float32)
         operator, inverse = self._problem.operator, 1 / (self._gram + mu)
         misfit = self._known * (self._problem.data - operator.forward(v))

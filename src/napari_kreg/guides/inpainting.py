@@ -40,7 +40,7 @@ def fill(
 ) -> Array:
     """With `denoise`, estimate every pixel. Without, work only near the missing ones."""
     known = problem.weights > 0
-    damaged = ~known.all(axis=0)
+    damaged = np.asarray(~known.all(axis=0))
     v = start
     if start.shape[1] == 1:  # in a volume the neighbouring slices say more than stripes do
         with progress.part(0.0, 0.15):

@@ -46,7 +46,7 @@ class External:
         return (self.as_real(measurements) * self.gain).astype(np.float32)
 
     def adjoint(self, measurements: Array) -> Array:
-        values = measurements.astype(np.float64).view(self._dtype)
+        values: NDArray[Any] = measurements.astype(np.float64).view(self._dtype)
         image = np.real(self.operator.rmatvec(values)) * self.gain
         image = image.reshape([self.shape[axis] for axis in self.order])
         return np.ascontiguousarray(image.transpose(np.argsort(self.order)), np.float32)
@@ -87,8 +87,8 @@ class Problem:
     noise: float = 0.0
     # The noise at each pixel of x, relative to `noise`; any shape that broadcasts.
     local_noise: Array = field(default_factory=lambda: np.ones((1, 1, 1, 1), np.float32))
-    # The least value of each channel, if x is bounded below.
-    lower_bound: Array | None = None
+    # The least and the greatest value that a guide may take, for each channel.
+    bounds: tuple[Array, Array] | None = None
     # Where x starts in the whole image. Patch grids follow it, so that tiles agree.
     origin: Triple = (0, 0, 0)
 
@@ -101,8 +101,10 @@ class Problem:
         return self.operator.adjoint(self.weights * self.operator.forward(image))
 
     def bounded(self, image: Array) -> Array:
-        """The nearest image that respects the lower bound."""
-        return image if self.lower_bound is None else np.maximum(image, self.lower_bound)
+        """The nearest image that respects the bounds."""
+        if self.bounds is None or np.isinf(self.bounds).all():
+            return image
+        return np.clip(image, *self.bounds)
 
     def coverage(self) -> Array:
         """How strongly the data hold each pixel: the size of its row of `FᵀΛF`."""

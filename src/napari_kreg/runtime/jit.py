@@ -7,7 +7,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float32]
+Array = NDArray[Any]  # of float32; NumPy's stubs lose the precision in arithmetic
 Indices = NDArray[np.int64]
 
 # No parallel=True: numba's workqueue layer aborts the process when napari's GUI thread and a

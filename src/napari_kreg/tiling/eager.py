@@ -6,9 +6,9 @@ from typing import Any, TypedDict
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_kreg.pipeline import Reconstruction
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.lattice import Triple, triple
-from napari_kreg.solvers import Solution
 from napari_kreg.tiling import grid
 from napari_kreg.tiling.axes import Axes
 from napari_kreg.tiling.job import Job, Plane, Window, scaled
@@ -41,9 +41,12 @@ class Log:
     history: list[Iteration] = field(default_factory=list)
     converged: bool = True
     missing_pixels: int = 0
+    largest_rho: dict[tuple[int, ...], float] = field(default_factory=dict)
     surveys: dict[tuple[int, ...], Survey] = field(default_factory=dict)
 
-    def add(self, solution: Solution) -> None:
+    def add(self, plane: tuple[int, ...], solved: Reconstruction) -> None:
+        solution = solved.solution
+        self.largest_rho[plane] = max(solved.rho, self.largest_rho.get(plane, 0.0))
         region = self.history[-1]["region"] + 1 if self.history else 0
         self.history.extend(Iteration(region=region, **step) for step in solution.history)
         self.converged &= solution.converged
@@ -87,7 +90,7 @@ def restore_array(
             outputs = axes.view(result, index), axes.view(guide, index)
             for done, tile in enumerate(tiles):
                 with progress.part(done / len(tiles), (done + 1) / len(tiles)):
-                    log.add(_restore_tile(plane, tile, job, found, origin, outputs))
+                    log.add(index, _restore_tile(plane, tile, job, found, origin, outputs))
     return result, guide
 
 
@@ -107,11 +110,11 @@ def _damaged_cells(plane: Plane) -> tuple[NDArray[np.bool_], int]:
     for z in range(depth):
         for y in range(0, height, rows):
             slab = slice(z, z + 1), slice(y, min(y + rows, height)), slice(0, width)
-            missing = plane._replace(guide=None).crop(slab).missing().any(axis=0)[0]
+            missing: Any = plane._replace(guide=None).crop(slab).missing()[:, 0].any(axis=0)
             if missing.any():
                 count += int(np.count_nonzero(missing))
                 whole = np.pad(missing, [(0, -n % _CELL) for n in missing.shape])
-                bands = whole.reshape(-1, _CELL, whole.shape[1]).any(axis=1)
+                bands: Any = whole.reshape(-1, _CELL, whole.shape[1]).any(axis=1)
                 first = y // _CELL
                 cells[z, first : first + len(bands)] = bands.reshape(len(bands), -1, _CELL).any(2)
             progress.report()
@@ -146,18 +149,18 @@ def _restore_tile(
     survey: Survey,
     origin: Triple,
     outputs: tuple[NDArray[Any], NDArray[Any]],
-) -> Solution:
+) -> Reconstruction:
     z, y, x = spans
     tile = plane.crop((z.window, y.window, x.window), job.factor)
     missing = tile.missing()
     whole = [s.core == slice(0, n) for s, n in zip(spans, plane.image.shape[1:], strict=True)]
     job = replace(job, periodic=tuple(np.logical_and(job.periodic, whole)))
     start = triple(np.add(origin, [span.window.start for span in spans]))
-    guide, solution = solve_tile(tile, missing, job, survey, start)
+    solved = solve_tile(tile, missing, job, survey, start)
 
     core = scaled((z.core, y.core, x.core), job.factor)
     kept = scaled((z.kept, y.kept, x.kept), job.factor)
-    for output, values in zip(outputs, (solution.image, guide), strict=True):
+    for output, values in zip(outputs, (solved.solution.image, solved.guide), strict=True):
         changed = missing[:, *kept] if job.choices.goal == "fill" else True
         np.copyto(output[:, *core], in_user_units(values[:, *kept], job, survey), where=changed)
-    return solution
+    return solved

@@ -188,8 +188,8 @@ def _windows(source: Aligned, per_axis: list[list[grid.Span]], factors: list[int
     if isinstance(array, np.ndarray):
         cores = [max(sizes) for sizes in chunks]
         array = da.from_array(array, chunks=cores, name=False)
-    for axis, windows in enumerate(pieces):
-        parts = [part for window in windows for part in window]
+    for axis, along in enumerate(pieces):
+        parts = [part for window in along for part in window]
         if len(parts) > 1 and sum(chunks[axis]) != array.shape[axis]:
             array = da.concatenate([array[(slice(None),) * axis + (p,)] for p in parts], axis)
         array = array.rechunk({axis: chunks[axis]}, method="tasks")

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -24,18 +24,20 @@ class Levels:
 
     centre: NDArray[np.float64]
     scale: NDArray[np.float64]
+    # Where the median lies in the range, from 0 to 1: near 0 on a dark background.
+    position: NDArray[np.float64] = field(default_factory=lambda: np.full((1, 1, 1, 1), 0.5))
 
     @classmethod
     def of(cls, channels: Sequence[NDArray[np.float64]]) -> "Levels":
         """The median and a robust range of each channel's values."""
-        centres, scales = [], []
+        rows = []
         for values in channels:
             some = values[:: (len(values) // _RANKED_PIXELS) | 1]
             low, centre, high = np.percentile(some, [0.5, 50, 99.5])
             # The second term serves a few bright spots on an empty background.
-            centres.append(centre)
-            scales.append(max(high - low, np.ptp(values) * (1e-2 if high > low else 1.0)) or 1.0)
-        return cls(np.reshape(centres, (-1, 1, 1, 1)), np.reshape(scales, (-1, 1, 1, 1)))
+            scale = max(high - low, np.ptp(values) * (1e-2 if high > low else 1.0)) or 1.0
+            rows.append((centre, scale, (centre - low) / (high - low) if high > low else 0.5))
+        return cls(*np.transpose(rows).reshape(3, -1, 1, 1, 1))
 
     def to_core(self, values: NDArray[Any], missing: NDArray[np.bool_]) -> NDArray[np.float32]:
         normalised = np.where(missing, self.centre, np.ma.getdata(values)).astype(float, copy=False)
@@ -133,7 +135,9 @@ def survey(samples: Sequence[Plane], job: Job, *, whole: bool) -> Survey | None:
             )
         ]
         if job.noise is None:
-            noise = np.array([estimators.white_noise(fit) for fit in fits])
+            deblurring = job.psfs and job.factor == (1, 1, 1)
+            estimate = estimators.average_noise if deblurring else estimators.white_noise
+            noise = np.array([estimate(fit) for fit in fits])
         else:
             photons = tuple(estimators.photon_noise(fit, job.noise) for fit in fits)
             means = [values.mean() for values in known]

@@ -18,6 +18,9 @@ from napari_kreg.tiling.job import Job, Plane
 from napari_kreg.tiling.survey import Levels, Survey
 from napari_kreg.tuning import LEAST_NOISE, automatic_settings
 
+_BACKGROUND = 0.2  # a median this near one end of the range is a background
+_LEEWAY = 0.5  # of the range
+
 
 def solve_tile(
     tile: Plane, missing: NDArray[np.bool_], job: Job, survey: Survey, origin: Triple
@@ -44,7 +47,7 @@ def solve_tile(
     problem = replace(
         problem,
         local_noise=local_noise,
-        lower_bound=lower_bound(job, survey.levels),
+        bounds=bounds(job, survey.levels),
         origin=triple((origin - before) * job.factor),
     )
 
@@ -53,16 +56,27 @@ def solve_tile(
         likeness = np.pad(likeness, np.multiply(padding, np.c_[[1, *job.factor]]), "edge")
     active = None
     if job.choices.goal == "fill":
-        active = _grown(missing.any(axis=0), settings.kernel.window_radius)
+        active = _grown(np.asarray(missing.any(axis=0)), settings.kernel.window_radius)
 
-    guide, solution = reconstruct(problem, job.choices, settings, likeness, active)
+    guide, solution, rho = reconstruct(problem, job.choices, settings, likeness, active)
     frame = [slice(b * f, (b + n) * f) for b, n, f in zip(before, size, job.factor, strict=True)]
-    return Reconstruction(guide[:, *frame], solution._replace(image=solution.image[:, *frame]))
+    return Reconstruction(guide[:, *frame], solution._replace(image=solution.image[:, *frame]), rho)
 
 
-def lower_bound(job: Job, levels: Levels) -> Array | None:
-    """The user's zero in the core's units, if the result must not be negative."""
-    return (-levels.centre / levels.scale).astype(np.float32) if job.nonnegative else None
+def bounds(job: Job, levels: Levels) -> tuple[Array, Array]:
+    """The least and the greatest value of each channel's guide, in the core's units.
+
+    Objects on a plain background can be far brighter than they look when blurred, but nothing is
+    much darker than the background. Saying so stops the ringing of a PSF that fits only roughly.
+    The same holds upside down for a bright background.
+    """
+    lowest = np.where(levels.position < _BACKGROUND, -levels.position - _LEEWAY, -np.inf)
+    highest = np.where(levels.position > 1 - _BACKGROUND, 1 - levels.position + _LEEWAY, np.inf)
+    if job.choices.goal != "invert":
+        lowest, highest = np.full_like(lowest, -np.inf), np.full_like(highest, np.inf)
+    if job.nonnegative:
+        lowest = np.maximum(lowest, -levels.centre / levels.scale)
+    return lowest.astype(np.float32), highest.astype(np.float32)
 
 
 def core_guide(guide: NDArray[Any] | None, survey: Survey) -> Array | None:

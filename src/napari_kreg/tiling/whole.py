@@ -12,7 +12,7 @@ from napari_kreg.pipeline import Reconstruction, reconstruct
 from napari_kreg.runtime import progress
 from napari_kreg.tiling.job import Job, Plane
 from napari_kreg.tiling.survey import Levels, Survey, guide_levels
-from napari_kreg.tiling.tile import core_guide, lower_bound
+from napari_kreg.tiling.tile import bounds, core_guide
 from napari_kreg.tuning import LEAST_NOISE, automatic_settings
 
 _NOISE_CANDIDATES = LEAST_NOISE * 3.0 ** np.arange(6)
@@ -32,9 +32,7 @@ def solve_whole(
     rough = first_estimate(problem, job.choices.spacing)
     spread = float(Levels.of([rough.ravel().astype(float)]).scale.item())
     levels = Levels(np.full((1, 1, 1, 1), centre), np.full((1, 1, 1, 1), size * spread))
-    problem = replace(
-        problem, data=problem.data / np.float32(spread), lower_bound=lower_bound(job, levels)
-    )
+    problem = replace(problem, data=problem.data / np.float32(spread), bounds=bounds(job, levels))
 
     if isinstance(job.noise, tuple):
         noise = job.noise[0] * operator.gain
