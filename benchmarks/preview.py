@@ -47,6 +47,7 @@ def time_stroke(canvas: Any, preview: Image, mask: Labels, path: np.ndarray) -> 
     def on_data(_: Any) -> None:
         times.append(time.perf_counter())
 
+    pause(500)  # an update that is still due would pick up the stroke before its end
     with mask.block_history():  # as for the mouse: one `paint` event, at the end
         for point in path:
             mask.paint(point, 1)
