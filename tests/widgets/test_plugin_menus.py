@@ -92,6 +92,15 @@ def test_a_choice_survives_renaming_and_reordering(viewer, open_panel, scene):
     assert panel.image.value in viewer.layers
 
 
+def test_the_form_follows_a_choice_of_none(viewer, open_panel, scene, hole):
+    viewer.add_image(scene)
+    viewer.add_labels(hole)
+    panel = open_panel("Inpaint")
+    assert panel._hint.value == ""
+    panel.mask.value = None
+    assert "Press New" in panel._hint.value
+
+
 def test_the_selected_layer_is_preselected(viewer, open_panel, scene):
     first, _ = viewer.add_image(scene), viewer.add_image(scene)
     viewer.layers.selection.active = first

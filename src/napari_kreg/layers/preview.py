@@ -17,6 +17,7 @@ from napari_kreg.layers.restoration import Restoration, zoomed
 _MOST_PIXELS = 2048**2  # of the output, in each channel
 _CONTEXT = 24  # pixels around the visible part or a hole
 _CONTEXT_PLANES = 4  # on either side of the current plane of a volume
+_FILL_TOLERANCE = 1e-3  # a stroke's answer should not wait for the last digits
 _HOLE_REACH = 96  # how far from a stroke the holes that it touches are filled again
 
 
@@ -52,7 +53,10 @@ def visible_part(job: Restoration, box: dict[int, slice]) -> tuple[Restoration, 
     shrink = math.sqrt(_MOST_PIXELS / math.prod(sizes[axis] for axis in selection.spatial))
     if shrink < 1:
         window = tuple(_middle(p, shrink) if axis in box else p for axis, p in enumerate(window))
-    return replace(_within(job, window), recipe=job.recipe.replace(quality="fast")), shrink < 1
+    recipe = job.recipe.replace(quality="fast")
+    if recipe.task == "inpaint" and recipe.tol is None:
+        recipe = recipe.replace(tol=_FILL_TOLERANCE)
+    return replace(_within(job, window), recipe=recipe), shrink < 1
 
 
 def next_picture(

@@ -109,6 +109,9 @@ class Choice(ComboBox):
         self.native.setMinimumContentsLength(8)
         self.native.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
 
+    def _on_value_change(self, value: Any = None) -> None:
+        self.changed.emit(value)  # magicgui keeps quiet about an entry whose value is None
+
     def offer(self, entries: Sequence[tuple[str, Any]], value: Any) -> None:
         """Replace the entries, in this order, and emit `changed` only if the value differs."""
         before = self.value
