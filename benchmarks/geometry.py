@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 import tifffile
+from scipy import fft, ndimage
+from scipy.sparse.linalg import LinearOperator, cg
 from skimage import restoration
 
 import napari_kreg as kreg
@@ -22,7 +24,30 @@ from benchmarks.common import (
     with_noise,
 )
 
-RIM, CROP = 8, 32
+RIM, CROP, NOISE = 8, 32, 0.02
+
+
+def exact_wiener(data: np.ndarray, psf: np.ndarray, truth: np.ndarray, seen: np.ndarray) -> Any:
+    """The best linear estimate from the `seen` pixels, given the truth's smoothed spectrum.
+
+    It treats the border exactly, so what it loses to cropping is light that left the frame.
+    """
+    impulse = np.zeros(truth.shape)
+    impulse[0, 0] = 1
+    transfer = fft.rfft2(blurred(impulse, psf.astype(float)))
+    power = ndimage.gaussian_filter(abs(fft.fft2(truth - truth.mean())) ** 2, 2, mode="wrap")
+    power = power[:, : transfer.shape[1]] / truth.size
+    covariance = power * abs(transfer) ** 2 + NOISE**2
+
+    def filtered(image: np.ndarray, response: np.ndarray) -> np.ndarray:
+        return fft.irfft2(fft.rfft2(image.reshape(truth.shape)) * response, truth.shape)
+
+    def on_seen(response: np.ndarray) -> LinearOperator:
+        return LinearOperator((truth.size,) * 2, lambda v: seen * filtered(v, response))
+
+    rhs = (seen * (data - truth.mean())).ravel()
+    weights, _ = cg(on_seen(covariance), rhs, M=on_seen(1 / covariance), rtol=1e-4)
+    return truth.mean() + filtered(weights, power * transfer.conj())
 
 
 def borders(args: Namespace) -> None:
@@ -34,17 +59,23 @@ def borders(args: Namespace) -> None:
     def row(name: str) -> list[Any]:
         scores = []
         for truth in images.values():
-            data = with_noise(blurred(truth, psfs[name].astype(float)), 0.02, args.seed)
+            data = with_noise(blurred(truth, psfs[name].astype(float)), NOISE, args.seed)
             rim = np.ones(truth[inner].shape, bool)
             rim[RIM:-RIM, RIM:-RIM] = False
             periodic = kreg.deblur(data, psfs[name], boundary="wrap").image[inner]
             cropped = kreg.deblur(data[inner], psfs[name]).image
-            scores.append([psnr(image, truth[inner], rim) for image in (periodic, cropped)])
-        periodic, cropped = np.mean(scores, axis=0)
-        return [name, periodic, cropped, f"{cropped - periodic:+.2f}"]
+            seen = np.pad(np.ones(rim.shape), CROP)
+            ideal = [exact_wiener(data, psfs[name], truth, s)[inner] for s in (1 + 0 * seen, seen)]
+            scores.append([psnr(image, truth[inner], rim) for image in (periodic, cropped, *ideal)])
+        periodic, cropped, whole, part = np.mean(scores, axis=0)
+        return [name, periodic, cropped, f"{cropped - periodic:+.2f}", f"{part - whole:+.2f}"]
 
-    title = f"Mean PSNR (dB) in a rim of {RIM} px, σ = 0.02"
-    table(title, ["PSF", "uncropped, periodic", "cropped", "difference"], map(row, psfs))
+    title = f"Mean PSNR (dB) in a rim of {RIM} px, σ = {NOISE}"
+    table(
+        title,
+        ["PSF", "uncropped, periodic", "cropped", "difference", "exact Wiener's"],
+        map(row, psfs),
+    )
 
 
 def missing_slice(args: Namespace) -> None:

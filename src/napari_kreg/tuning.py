@@ -18,6 +18,8 @@ _T = TypeVar("_T")
 
 LEAST_NOISE = 1e-3  # no image is modelled as cleaner than this, which keeps ρ away from zero
 
+_WINDOWS = {"fast": (3, 2), "balanced": (5, 3), "best": (7, 3)}  # radii in a plane, and in a volume
+
 
 @dataclass(frozen=True)
 class Choices:
@@ -48,17 +50,16 @@ def automatic_settings(choices: Choices, noise: float) -> Settings:
     """Complete the user's choices, for noise of this standard deviation."""
     noise = max(noise, LEAST_NOISE)
     fast, volume = choices.quality == "fast", np.isfinite(choices.spacing).all()
+    window = _WINDOWS[choices.quality][int(volume)]
     if choices.goal == "fill":
-        window, bandwidth, floor = 7, 0.011, 0.03
-        rho, tol = 0.016, 3e-4 if fast else 1e-4
+        bandwidth, floor = 0.02 if fast else 0.011, 0.03
+        rho, tol = 0.025 if fast else 0.016, 3e-4 if fast else 1e-4
     else:
         inverting = choices.goal == "invert"
-        window, bandwidth, floor = (6, 0.048, 0.1) if inverting else (6, 0.037, 0.03)
+        bandwidth, floor = (0.048, 0.1) if inverting else (0.037, 0.03)
         rho, tol = (8 if inverting else 13) * noise**2, float(np.clip(0.002 * noise, 2e-5, 1e-4))
-    if fast:  # a smaller window has a smaller D, and ρD is what counts
-        window, bandwidth, rho = 3, max(bandwidth, 0.02), 3 * rho
-    if volume:
-        window = 2 if fast else 3
+    # A smaller window has a smaller D, and ρD is what counts.
+    rho *= (7 / (_WINDOWS[choices.quality][0] + 1)) ** 1.7
     expert = choices.expert
     kernel = KernelShape(
         choices.kernel,

@@ -9,7 +9,7 @@ from napari_kreg.tuning import Choices, Settings
 __all__ = ["estimate_guide"]
 
 _INPAINTING = {
-    "fast": inpainting.Schedule(12, (8,), search=11, group_size=48, targets=8, least_damage=0.4),
+    "fast": inpainting.Schedule(12, (8,), search=11, group_size=48, targets=8, least_damage=0.6),
     "balanced": inpainting.Schedule(16, (8, 8, 8, 8)),
     "best": inpainting.Schedule(
         32, (12, 10, 8, 10, 8, 7, 8, 6), group_size=96, targets=24, averaged=4

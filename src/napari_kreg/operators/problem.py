@@ -89,6 +89,8 @@ class Problem:
     local_noise: Array = field(default_factory=lambda: np.ones((1, 1, 1, 1), np.float32))
     # The least and the greatest value that a guide may take, for each channel.
     bounds: tuple[Array, Array] | None = None
+    # The part of x that is wanted. The rest is a margin that the frame sees only dimly.
+    frame: tuple[slice, ...] = (slice(None),) * 3
     # Where x starts in the whole image. Patch grids follow it, so that tiles agree.
     origin: Triple = (0, 0, 0)
 

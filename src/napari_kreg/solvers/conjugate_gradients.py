@@ -38,7 +38,7 @@ def cg(system: System, start: Array, monitor: Monitor) -> None:
         step = current / curvature
         squares = threads.run(
             _advance, z.size, CHUNK,
-            np.float32(step), p_z, p_x, q, system.rho_degree, system.row_scale, z, x, residual, s_z,
+            np.float32(step), p_z, p_x, q, system.rho_degree, system.error_scale, z, x, residual, s_z,
         )  # fmt: skip
         objective -= 0.5 * step * current
         size, previous = (sum(squares) / system.unknowns) ** 0.5, current
@@ -76,7 +76,7 @@ def _advance(
     p_x: Array,
     q: Array,
     rho_degree: Array,
-    row_scale: Array,
+    error_scale: Array,
     z: Array,
     x: Array,
     residual: Array,
@@ -91,6 +91,6 @@ def _advance(
         value = peek(residual, i) - step * peek(q, i)
         poke(residual, i, value)
         poke(s_z, i, value / peek(rho_degree, i))
-        scaled = value * peek(row_scale, i)
+        scaled = value * peek(error_scale, i)
         squares += np.float64(scaled * scaled)
     return squares

@@ -21,7 +21,10 @@ class System:
         # Dividing a row by its size turns its residual into an error in intensity, so that one
         # tolerance suits both the measured pixels and the missing ones.
         self.row_scale = 1 / (problem.coverage() + self.rho_degree)
-        self.unknowns = max(1, denoiser.active_pixels * len(self.rhs))
+        # The margin converges slowly and is thrown away, so its residual does not count.
+        self.error_scale = np.zeros_like(self.row_scale)
+        self.error_scale[:, *problem.frame] = inside = self.row_scale[:, *problem.frame]
+        self.unknowns = max(1, min(denoiser.active_pixels * len(self.rhs), inside.size))
 
     def product(self, z: Array, x: Array) -> Array:
         """`C z`, given `x = W z`."""
@@ -32,5 +35,5 @@ class System:
 
     def residual_size(self, residual: Array) -> float:
         """The root mean square of the row-scaled residual: what `tol` bounds."""
-        scaled = residual * self.row_scale
+        scaled = residual * self.error_scale
         return (dot(scaled, scaled) / self.unknowns) ** 0.5

@@ -33,6 +33,7 @@ def solve_tile(
     padding = [(0, 0), *margins]
     data, known = np.pad(data, padding), np.pad(~missing, padding)
     before = np.array(margins)[:, 0]
+    frame = [slice(b * f, (b + n) * f) for b, n, f in zip(before, size, job.factor, strict=True)]
 
     local_noise = _local_noise(data, known, job, survey)
     # Pixels that are kept as they are count as exact, however noisy.
@@ -48,6 +49,7 @@ def solve_tile(
         problem,
         local_noise=local_noise,
         bounds=bounds(job, survey.levels),
+        frame=tuple(frame),
         origin=triple((origin - before) * job.factor),
     )
 
@@ -59,7 +61,6 @@ def solve_tile(
         active = _grown(np.asarray(missing.any(axis=0)), settings.kernel.window_radius)
 
     guide, solution, rho = reconstruct(problem, job.choices, settings, likeness, active)
-    frame = [slice(b * f, (b + n) * f) for b, n, f in zip(before, size, job.factor, strict=True)]
     return Reconstruction(guide[:, *frame], solution._replace(image=solution.image[:, *frame]), rho)
 
 
