@@ -16,7 +16,7 @@ from napari_kreg.options import PoissonGaussian
 
 _Values = NDArray[np.float64]
 
-_MOST_BLOCKS = 2500
+_MOST_BLOCKS = 2000
 _FLATTEST = 0.25  # the share of the blocks that is used
 
 

@@ -11,6 +11,7 @@ from napari_kreg.runtime import threads
 from napari_kreg.runtime.jit import Array, Indices, compiled
 from napari_kreg.runtime.lattice import Lattice, Triple
 from napari_kreg.runtime.simd import LANES, fma, if_less, load, peek, poke, splat, store, total
+from napari_kreg.runtime.vectors import weighted_mean
 
 
 @cache
@@ -35,7 +36,7 @@ def threshold_blocks(
     """
     lattice = Lattice(image.shape[1:], (0, size, size))
     padded = lattice.pad(image, "reflect")
-    sums, weights = np.zeros_like(padded), np.zeros_like(padded)
+    sums, weights = lattice.zeros(len(image)), lattice.zeros(len(image))
     height, width = image.shape[2:]
     tops = np.arange(1 + phase[1] % stride, size + height, stride, dtype=np.int64)
     lefts = np.arange(1 + phase[2] % stride, size + width, stride, dtype=np.int64)
@@ -57,8 +58,7 @@ def threshold_blocks(
             np.array(bands, np.int64).reshape(-1, 3), tops, lefts, padded, *_tables(size), levels,
             sums, weights,
         )  # fmt: skip
-    weights = lattice.inside(weights)
-    return np.divide(lattice.inside(sums), weights, out=image.copy(), where=weights > 0)
+    return np.ascontiguousarray(lattice.inside(weighted_mean(sums, weights, padded)))
 
 
 @compiled

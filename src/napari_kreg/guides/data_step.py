@@ -62,7 +62,7 @@ class DataStep:
         return conjugate_gradients(
             lambda a: known * fourier.filtered(a, shifted),
             misfit, None, lambda residual: known * fourier.filtered(residual, inverse),
-            reduction=0.05, max_iter=3,
+            reduction=0.05, max_iter=2,
         )  # fmt: skip
 
 

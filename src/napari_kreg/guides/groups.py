@@ -20,6 +20,7 @@ from napari_kreg.runtime.simd import (
     total,
     whole_vectors,
 )
+from napari_kreg.runtime.vectors import weighted_mean
 
 Members = NDArray[np.int32]
 
@@ -116,7 +117,7 @@ class Groups:
                 patch_filter, len(bands), 1,
                 bands, self.members, self.layers, self.rows, self.width, sums, weights, *args,
             )  # fmt: skip
-        return np.divide(sums, weights, out=fallback.copy(), where=weights > 0)
+        return weighted_mean(sums, weights, fallback)
 
 
 @compiled

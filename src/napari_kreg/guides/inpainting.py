@@ -32,7 +32,6 @@ class Schedule:
     averaged: int = 1  # the last passes, whose results are averaged
     # Cosine steps are taken only where more than this fraction of the pixels is missing.
     least_damage: float = 0.0
-    noise_share: float = 0.4
 
 
 def fill(
@@ -50,9 +49,9 @@ def fill(
     joint = 1 if (known == known[0]).all() else min(len(v), MOST_JOINT_CHANNELS)
     # An estimate of noise is partly texture, which is worth following when pixels are kept.
     noise = np.float32(problem.noise) * problem.local_noise
-    variance = np.where(known, noise**2 * (0.9 if denoise else schedule.noise_share), np.inf)
+    variance = np.where(known, noise**2 * (0.9 if denoise else 0.4), np.inf)
     shares = np.geomspace(*schedule.prior, len(schedule.patch_sides))
-    total, groups = np.zeros_like(v), None
+    total = np.zeros_like(v)
     with progress.part(0.15, 1.0):
         for step, side in enumerate(progress.counted(schedule.patch_sides)):
             groups = groups_for(v.shape, spacing, side, schedule.search, joint)
@@ -90,8 +89,7 @@ def _cosine_steps(
     levels = np.geomspace(0.5, 0.03 + problem.noise, schedule.cosine_steps, dtype=np.float32)
     for step in progress.counted(range(len(levels))):
         pulled, phase = v + pull * (problem.data - v), grid_phase(problem, step)
-        filtered = threshold_blocks(pulled, levels[step] * sign, _BLOCK, _BLOCK // 2, phase)
-        v = np.where(wanted, filtered, v)
+        v = threshold_blocks(pulled, levels[step] * sign, _BLOCK, _BLOCK // 2, phase)
     return v
 
 

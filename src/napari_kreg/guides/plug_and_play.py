@@ -29,8 +29,6 @@ class Schedule:
     stiffness: tuple[float, float] = (0.5, 1.05)
     momentum: float = 0.72
     averaged: int = 1  # the last steps, which stay at the last level and are averaged
-    cosine_levels: tuple[float, float] = (0.8, 0.025)
-    noise_margin: float = 2.75
 
 
 def refine(problem: Problem, start: Array, spacing: Spacing, schedule: Schedule) -> Array:
@@ -43,7 +41,7 @@ def refine(problem: Problem, start: Array, spacing: Spacing, schedule: Schedule)
 
 def _cosine_steps(problem: Problem, data_step: DataStep, v: Array, schedule: Schedule) -> Array:
     previous = v
-    levels = np.geomspace(*schedule.cosine_levels, schedule.cosine_steps)
+    levels = np.geomspace(0.8, 0.025, schedule.cosine_steps)
     for step, level in enumerate(levels):
         progress.report(step / len(levels))
         x, noise = data_step(v + np.float32(0.4 * (step > 1)) * (v - previous), level, 0.75)
@@ -74,7 +72,7 @@ def _low_rank_steps(
 
         level, stiffness = levels[min(step, falling - 1)], stiffnesses[min(step, falling - 1)]
         x, noise = data_step(v + np.float32(schedule.momentum) * (v - previous), level, stiffness)
-        threshold = (size * np.hypot(level, schedule.noise_margin * noise)).astype(np.float32)
+        threshold = (size * np.hypot(level, 2.75 * noise)).astype(np.float32)
         denoised = project_groups(groups, groups.lattice.pad(x), threshold * unevenness)
         previous, v = v, problem.bounded(np.ascontiguousarray(groups.lattice.inside(denoised)))
         if step >= falling - 1:

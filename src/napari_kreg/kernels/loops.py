@@ -18,6 +18,7 @@ from napari_kreg.runtime.simd import (
     load,
     peek,
     poke,
+    prefetch,
     root,
     splat,
     store,
@@ -185,6 +186,11 @@ def apply_weights(
                     behind1 += lead + x0 - column_steps[k + 1]
                     d0, d1 = offsets[k], offsets[k + 1]
                     for x in range(0, width, LANES):
+                        # Rows of weights are too short for the processor to see them coming.
+                        prefetch(weights, ahead + 6 * line + x)
+                        prefetch(weights, ahead + 7 * line + x)
+                        prefetch(weights, behind0 + 6 * line + x)
+                        prefetch(weights, behind1 + 6 * line + x)
                         at = here + x
                         s = fma(load(weights, ahead + x), load(image, at + d0), load(sums, x))
                         s = fma(load(weights, ahead + line + x), load(image, at + d1), s)

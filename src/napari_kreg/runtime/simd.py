@@ -117,6 +117,20 @@ def poke(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @_operation
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start loading the cache line of `array.flat[index]`. Any index is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, number = _address(context, builder, signature, args, ir.IntType(8)), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(function, [address, number(0), number(3), number(1)])  # read, keep, data
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), generate
+
+
+@_operation
 def splat(_: Any, value: Any) -> Any:
     """One number in every lane."""
     return _vector(types.float32), lambda context, builder, signature, args: _splat(builder, *args)

@@ -13,6 +13,7 @@ from napari_kreg.runtime import progress
 _limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 
 
+@cache
 def _cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))

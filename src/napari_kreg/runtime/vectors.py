@@ -9,14 +9,20 @@ import numpy as np
 
 from napari_kreg.runtime import threads
 from napari_kreg.runtime.jit import Array, compiled
-from napari_kreg.runtime.simd import peek
+from napari_kreg.runtime.simd import peek, poke
 
-CHUNK = 1 << 19
+CHUNK = 150_000
 
 
 def dot(a: Array, b: Array) -> float:
     """The inner product of two arrays of one shape."""
     return sum(threads.run(_dot, a.size, CHUNK, a.ravel(), b.ravel()))
+
+
+def weighted_mean(sums: Array, weights: Array, fallback: Array) -> Array:
+    """`sums / weights`, or `fallback` where the weight is zero. Overwrites `sums`."""
+    threads.run(_divide, sums.size, CHUNK, sums, weights, fallback)
+    return sums
 
 
 def conjugate_gradients(
@@ -51,6 +57,13 @@ def conjugate_gradients(
         if dot(residual, residual) <= goal:
             break
     return x
+
+
+@compiled
+def _divide(start: int, stop: int, sums: Array, weights: Array, fallback: Array) -> None:
+    for i in range(start, stop):
+        weight, mean, other = peek(weights, i), peek(sums, i) / peek(weights, i), peek(fallback, i)
+        poke(sums, i, mean if weight > 0 else other)
 
 
 @compiled
