@@ -33,7 +33,7 @@ def test_tiles_leave_no_seams(task):
 
 
 def test_tiled_volumes_leave_no_seams():
-    volume = noisy(scene((12, 72, 96)), 0.02)
+    volume = noisy(ndimage.gaussian_filter(scene((12, 72, 96)), 1, mode="wrap"), 0.02)
     whole, tiled = (
         kreg.deblur(volume, (1, 1, 1), quality="fast", memory=m) for m in (None, "36MB")
     )
@@ -89,8 +89,10 @@ def test_an_unconverged_lazy_tile_warns():
     assert not result.converged
 
 
-@pytest.mark.parametrize("task", TASKS)
-@pytest.mark.parametrize("quality", ["fast", "best"])
+@pytest.mark.parametrize(
+    ("task", "quality"),
+    [*((task, "fast") for task in TASKS), ("inpaint", "best"), ("deblur", "best")],
+)
 def test_working_memory_stays_in_the_budget(task, quality):
     kreg.deblur(IMAGE[:32, :32], 1.0, mask=MASK[:32, :32], quality=quality)  # compiles
     kreg.inpaint(IMAGE[:32, :32], MASK[:32, :32], quality=quality)

@@ -240,6 +240,8 @@ def _invert(
     kernels = psfs.kernels(psf, axes)
     if align == "center":
         kernels = tuple(psfs.with_pixel_area(kernel, job.factor) for kernel in kernels)
-    job = replace(job, psfs=kernels, periodic=(wraps,) * 3)
+    job = replace(
+        job, psfs=kernels, periodic=(wraps,) * 3, period=axes.size if wraps else (0, 0, 0)
+    )
     model = model | {"boundary": boundary, "psf": psfs.describe(psf)}
     return run(image, mask, axes, job, options, model)

@@ -16,9 +16,7 @@ _INPAINTING = {
     ),
 }
 _PLUG_AND_PLAY = {
-    "fast": plug_and_play.Schedule(
-        4, (6,), 1, group_size=24, levels=(0.04, 0.04), stiffness=(1, 1)
-    ),
+    "fast": plug_and_play.Schedule(4, (6,), 2, group_size=24, levels=(0.06, 0.033)),
     "balanced": plug_and_play.Schedule(6, (8, 6, 5), 4),
     "best": plug_and_play.Schedule(10, (10, 6, 8, 5) * 5, 2, momentum=0.75, averaged=16),
 }

@@ -58,11 +58,12 @@ class DataStep:
             )  # fmt: skip
         if self._complete:
             return fourier.filtered(misfit, inverse)
-        shifted = self._gram + mu
+        # What is left over is met again at the next step. A volume has far more border.
+        shifted, iterations = self._gram + mu, 8 if misfit.shape[1] > 1 else 2
         return conjugate_gradients(
             lambda a: known * fourier.filtered(a, shifted),
             misfit, None, lambda residual: known * fourier.filtered(residual, inverse),
-            reduction=0.05, max_iter=2,
+            reduction=0.05, max_iter=iterations,
         )  # fmt: skip
 
 

@@ -37,8 +37,8 @@ def cg(system: System, start: Array, monitor: Monitor) -> None:
             return
         step = current / curvature
         squares = threads.run(
-            _advance, z.size, CHUNK,
-            np.float32(step), p_z, p_x, q, system.rho_degree, system.error_scale, z, x, residual, s_z,
+            _advance, z.size, CHUNK, np.float32(step),
+            p_z, p_x, q, system.rho_degree, system.error_scale, z, x, residual, s_z,
         )  # fmt: skip
         objective -= 0.5 * step * current
         size, previous = (sum(squares) / system.unknowns) ** 0.5, current

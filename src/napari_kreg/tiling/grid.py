@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
 
 from napari_kreg.runtime.lattice import Triple, radii, triple
+from napari_kreg.tiling.canvas import margins, psf_reach
 from napari_kreg.tiling.job import Job, Window
 from napari_kreg.tuning import automatic_settings
 
@@ -31,28 +31,6 @@ class Span(NamedTuple):
     def kept(self) -> slice:
         """The core, counted from the window's start."""
         return slice(self.core.start - self.window.start, self.core.stop - self.window.start)
-
-
-def psf_reach(job: Job) -> Triple:
-    """How many input pixels away the PSFs still carry light: all but a ten-thousandth of it."""
-    reach = np.zeros(3)
-    for psf in job.psfs:
-        for axis, others in enumerate(((1, 2), (0, 2), (0, 1))):
-            profile = np.abs(psf).sum(axis=others)
-            by_distance = np.bincount(np.abs(np.arange(len(profile)) - len(profile) // 2), profile)
-            radius = np.searchsorted(np.cumsum(by_distance), (1 - 1e-4) * profile.sum())
-            reach[axis] = max(reach[axis], radius)
-    return triple(np.ceil(reach / job.factor))
-
-
-def canvas(size: Triple, reach: Triple, periodic: tuple[bool, ...]) -> list[tuple[int, int]]:
-    """The unobserved margin before and after each axis, in input pixels."""
-    margins = []
-    for length, radius, wraps in zip(size, reach, periodic, strict=True):
-        before = 0 if wraps or length == 1 else min(radius, max(length // 2, 8))
-        full = fft.next_fast_len(length + 2 * before, real=True) if before else length
-        margins.append((before, full - length - before))
-    return margins
 
 
 def context(job: Job) -> Triple:
@@ -82,8 +60,8 @@ def split(
         spans = [_spans(*axis) for axis in zip(box, counts, halo, size, job.periodic, strict=True)]
         largest = triple(max(s.window.stop - s.window.start for s in axis) for axis in spans)
         uncut = tuple(wraps and n == 1 for wraps, n in zip(job.periodic, counts, strict=True))
-        margins = canvas(largest, reach, uncut)
-        pixels = math.prod(n + sum(m) for n, m in zip(largest, margins, strict=True))
+        widths = margins(largest, reach, uncut)
+        pixels = math.prod(n + sum(m) for n, m in zip(largest, widths, strict=True))
         needed = working_memory(pixels, channels, job)
         if needed <= job.memory:
             return spans

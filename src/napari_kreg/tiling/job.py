@@ -25,7 +25,8 @@ class Job:
     dtype: np.dtype[Any]  # of the result
     psfs: tuple[NDArray[np.float64], ...] = ()  # none, one, or one for each channel
     factor: Triple = (1, 1, 1)
-    periodic: tuple[bool, ...] = (False, False, False)
+    periodic: tuple[bool, ...] = (False, False, False)  # of the array at hand, which may be a tile
+    period: Triple = (0, 0, 0)  # the whole plane's size, if it is periodic
 
 
 class Plane(NamedTuple):

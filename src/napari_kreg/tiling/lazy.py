@@ -35,11 +35,15 @@ def restore_lazily(sources: Sources, axes: Axes, job: Job, log: Log) -> tuple[da
     spans = _spans(axes, job)
     tiled = any(len(axis) > 1 for axis in spans)
     first, *others = axes.planes()
-    samples = _samples(sources, axes, job, first)
-    found = _survey(dask.compute(*samples), axes, job, whole=not tiled)
+
+    def surveyed(plane: tuple[int, ...]) -> Any:
+        samples, whole = _samples(sources, axes, job, plane), len(sample_windows(axes.size)) == 1
+        return dask.delayed(_survey)(samples, axes, job, whole=whole)
+
+    found = surveyed(first).compute()
     if found is not None:
         log.surveys[first] = found
-    elif not tiled and len(samples) == 1:
+    elif len(sample_windows(axes.size)) == 1:
         raise ValueError(nothing_known(first, axes))
 
     per_axis = [
@@ -56,11 +60,7 @@ def restore_lazily(sources: Sources, axes: Axes, job: Job, log: Log) -> tuple[da
     # A plane that is one tile surveys itself.
     surveys = None
     if tiled:
-        later = [
-            dask.delayed(_survey)(_samples(sources, axes, job, index), axes, job, whole=False)
-            for index in others
-        ]
-        surveys = _as_blocks([dask.delayed(found, traverse=False), *later], axes)
+        surveys = _as_blocks([dask.delayed(found, traverse=False), *map(surveyed, others)], axes)
 
     token = uuid.uuid4().hex
     _logs[token] = log
@@ -146,7 +146,8 @@ def _samples(sources: Sources, axes: Axes, job: Job, plane: tuple[int, ...]) -> 
         for axis, position in zip(axes.looped, plane, strict=True):
             index[axis] = slice(position, position + 1)
         if isinstance(source.array, np.ndarray | da.Array):
-            return source.read(index)
+            # Delayed like the other reads: Dask reorders a list that mixes the two kinds.
+            return dask.delayed(np.asanyarray)(source.read(index))
         return dask.delayed(_Reader(source, []).read, pure=False)(index)
 
     image, mask, guide = sources

@@ -13,7 +13,7 @@ from napari_kreg.operators import Blur, Identity, Problem
 from napari_kreg.pipeline import Reconstruction, reconstruct
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Triple, triple, window_sums
-from napari_kreg.tiling.grid import canvas, psf_reach
+from napari_kreg.tiling.canvas import Canvas
 from napari_kreg.tiling.job import Job, Plane
 from napari_kreg.tiling.survey import Levels, Survey
 from napari_kreg.tuning import LEAST_NOISE, automatic_settings
@@ -27,13 +27,8 @@ def solve_tile(
 ) -> Reconstruction:
     """Restore a tile whose first pixel is at `origin` in its plane, in the core's units."""
     settings = automatic_settings(job.choices, survey.core_noise)
-    data = survey.levels.to_core(tile.image, missing)
-    size = triple(data.shape[1:])
-    margins = canvas(size, psf_reach(job), job.periodic)
-    padding = [(0, 0), *margins]
-    data, known = np.pad(data, padding), np.pad(~missing, padding)
-    before = np.array(margins)[:, 0]
-    frame = [slice(b * f, (b + n) * f) for b, n, f in zip(before, size, job.factor, strict=True)]
+    canvas = Canvas(triple(missing.shape[1:]), origin, job)
+    data, known = canvas.place(survey.levels.to_core(tile.image, missing)), canvas.place(~missing)
 
     local_noise = _local_noise(data, known, job, survey)
     # Pixels that are kept as they are count as exact, however noisy.
@@ -49,19 +44,20 @@ def solve_tile(
         problem,
         local_noise=local_noise,
         bounds=bounds(job, survey.levels),
-        frame=tuple(frame),
-        origin=triple((origin - before) * job.factor),
+        frame=canvas.frame,
+        origin=canvas.origin,
     )
 
     likeness = core_guide(tile.guide, survey)
     if likeness is not None:
-        likeness = np.pad(likeness, np.multiply(padding, np.c_[[1, *job.factor]]), "edge")
+        likeness = canvas.place(likeness, job.factor, "edge")
     active = None
     if job.choices.goal == "fill":
         active = _grown(np.asarray(missing.any(axis=0)), settings.kernel.window_radius)
 
     guide, solution, rho = reconstruct(problem, job.choices, settings, likeness, active)
-    return Reconstruction(guide[:, *frame], solution._replace(image=solution.image[:, *frame]), rho)
+    solution = solution._replace(image=canvas.crop(solution.image))
+    return Reconstruction(canvas.crop(guide), solution, rho)
 
 
 def bounds(job: Job, levels: Levels) -> tuple[Array, Array]:
