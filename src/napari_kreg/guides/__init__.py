@@ -9,16 +9,33 @@ from napari_kreg.tuning import Choices, Settings
 __all__ = ["estimate_guide"]
 
 _INPAINTING = {
-    "fast": inpainting.Schedule(12, (8,), search=11, group_size=48, targets=8, least_damage=0.6),
-    "balanced": inpainting.Schedule(16, (8, 8, 8, 8)),
+    "fast": inpainting.Schedule(
+        cosine_steps=12, patch_sides=(8,), search=11, group_size=48, targets=8, least_damage=0.6
+    ),
+    "balanced": inpainting.Schedule(
+        cosine_steps=16, patch_sides=(8,) * 4, search=35, group_size=72, targets=20, averaged=2
+    ),
     "best": inpainting.Schedule(
-        32, (12, 10, 8, 10, 8, 7, 8, 6), group_size=96, targets=24, averaged=4
+        cosine_steps=32,
+        patch_sides=(12, 10, 8, 6) * 2,
+        search=47,
+        group_size=64,
+        targets=40,
+        averaged=6,
     ),
 }
 _PLUG_AND_PLAY = {
-    "fast": plug_and_play.Schedule(4, (6,), 2, group_size=24, levels=(0.06, 0.033)),
-    "balanced": plug_and_play.Schedule(6, (8, 6, 5), 4),
-    "best": plug_and_play.Schedule(10, (10, 6, 8, 5) * 5, 2, momentum=0.75, averaged=16),
+    "fast": plug_and_play.Schedule(
+        cosine_steps=4, patch_sides=(6,), steps_per_side=2, group_size=24, levels=(0.06, 0.033)
+    ),
+    "balanced": plug_and_play.Schedule(cosine_steps=6, patch_sides=(8, 6, 5), steps_per_side=4),
+    "best": plug_and_play.Schedule(
+        cosine_steps=10,
+        patch_sides=(10, 8, 8, 6, 6, 6, 5, 8, 4, 6, 5, 7),
+        steps_per_side=2,
+        levels=(0.22, 0.04),
+        averaged=10,
+    ),
 }
 
 

@@ -24,4 +24,4 @@ def groups_for(
 
 def grid_phase(problem: Problem, step: int) -> Triple:
     """A different shift for each step, fixed to the whole image and not to the tile."""
-    return triple(np.multiply(step, (1, 7, 11)) - problem.origin)
+    return triple(np.multiply(step, (1, 11, 13)) - problem.origin)

@@ -17,6 +17,7 @@ from napari_kreg.runtime.lattice import Spacing, triple, window_sums
 
 _BLOCK = 32  # cosine blocks this wide find stripes that patch matching alone would miss
 _CELL = 8
+_PRIOR_SHARES = (0.3, 0.06)  # of a group's variance, in the first pass and in the last
 _CORRELATION_LENGTH = 3.8  # of the prior, in pixels
 
 
@@ -24,11 +25,9 @@ _CORRELATION_LENGTH = 3.8  # of the prior, in pixels
 class Schedule:
     cosine_steps: int
     patch_sides: tuple[int, ...]  # one pass of kriging for each
-    search: int = 20
-    group_size: int = 80
-    targets: int = 16  # the patches of each group that are estimated again
-    # The smooth prior's share of a group's variance, in the first pass and in the last.
-    prior: tuple[float, float] = (0.3, 0.06)
+    search: int  # how far, in pixels, similar patches are looked for
+    group_size: int
+    targets: int  # the patches of each group that are estimated again
     averaged: int = 1  # the last passes, whose results are averaged
     # Cosine steps are taken only where more than this fraction of the pixels is missing.
     least_damage: float = 0.0
@@ -50,7 +49,7 @@ def fill(
     # An estimate of noise is partly texture, which is worth following when pixels are kept.
     noise = np.float32(problem.noise) * problem.local_noise
     variance = np.where(known, noise**2 * (0.9 if denoise else 0.4), np.inf)
-    shares = np.geomspace(*schedule.prior, len(schedule.patch_sides))
+    shares = np.geomspace(*_PRIOR_SHARES, len(schedule.patch_sides))
     total = np.zeros_like(v)
     with progress.part(0.15, 1.0):
         for step, side in enumerate(progress.counted(schedule.patch_sides)):

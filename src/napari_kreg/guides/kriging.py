@@ -11,7 +11,7 @@ from napari_kreg.runtime.jit import Array, Indices, compiled
 from napari_kreg.runtime.simd import LANES, fma, load, peek, poke, splat, store, whole_vectors
 
 # Added to the diagonal, in units of the group's variance: no pixel is fitted exactly.
-_NUGGET = 0.004
+_NUGGET = 3e-4
 
 
 def krige(
@@ -27,7 +27,7 @@ def krige(
     padded[: len(prior), : len(prior)] = prior
     return groups.average(
         _krige, estimate,
-        groups.pixels, estimate, data, variance, padded, groups.taper(0.8), targets,
+        groups.pixels, estimate, data, variance, padded, groups.taper(1), targets,
     )  # fmt: skip
 
 
@@ -104,5 +104,5 @@ def _krige(
                             share = splat(peek(coefficients, i))
                             value = fma(share, load(covariance, peek(seen, i) * line + j), value)
                         store(patch, j, value)
-                    weight = ((surprise + spread) / (known + 1) + 1e-7) ** -0.25
+                    weight = ((surprise + spread) / (known + 1) + 1e-7) ** -0.4
                     scatter(patch, zero, corner, rows, width, taper, weight, sums, weights)

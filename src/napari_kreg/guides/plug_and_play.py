@@ -17,6 +17,10 @@ from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Spacing
 
+# How hard the first and the last data step hold on to the denoised image, over (noise / level)².
+_STIFFNESS = (0.5, 1.05)
+_MOMENTUM = np.float32(0.72)
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -25,9 +29,6 @@ class Schedule:
     steps_per_side: int
     group_size: int = 32
     levels: tuple[float, float] = (0.18, 0.033)
-    # How hard a data step holds on to the denoised image, relative to (noise / level)².
-    stiffness: tuple[float, float] = (0.5, 1.05)
-    momentum: float = 0.72
     averaged: int = 1  # the last steps, which stay at the last level and are averaged
 
 
@@ -57,7 +58,7 @@ def _low_rank_steps(
     steps = len(schedule.patch_sides) * schedule.steps_per_side
     falling = steps - schedule.averaged + 1
     levels = np.geomspace(*schedule.levels, falling)
-    stiffnesses = np.geomspace(*schedule.stiffness, falling)
+    stiffnesses = np.geomspace(*_STIFFNESS, falling)
     previous, total = v, np.zeros_like(v)
     for step in progress.counted(range(steps)):
         matching, since = divmod(step, schedule.steps_per_side)
@@ -71,7 +72,7 @@ def _low_rank_steps(
             size = (1 + (len(groups.pixels) / schedule.group_size) ** 0.5) / 2.13
 
         level, stiffness = levels[min(step, falling - 1)], stiffnesses[min(step, falling - 1)]
-        x, noise = data_step(v + np.float32(schedule.momentum) * (v - previous), level, stiffness)
+        x, noise = data_step(v + _MOMENTUM * (v - previous), level, stiffness)
         threshold = (size * np.hypot(level, 2.75 * noise)).astype(np.float32)
         denoised = project_groups(groups, groups.lattice.pad(x), threshold * unevenness)
         previous, v = v, problem.bounded(np.ascontiguousarray(groups.lattice.inside(denoised)))
