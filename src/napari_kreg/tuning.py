@@ -56,8 +56,8 @@ def automatic_settings(choices: Choices, noise: float) -> Settings:
         rho, tol = 0.025 if fast else 0.016, 3e-4 if fast else 1e-4
     else:
         inverting = choices.goal == "invert"
-        bandwidth, floor = (0.048, 0.1) if inverting else (0.037, 0.03)
-        rho, tol = (8 if inverting else 13) * noise**2, float(np.clip(0.002 * noise, 2e-5, 1e-4))
+        bandwidth, floor = (0.048, 0.4) if inverting else (0.037, 0.03)
+        rho, tol = (10.5 if inverting else 13) * noise**2, float(np.clip(0.002 * noise, 2e-5, 1e-4))
     # A smaller window has a smaller D, and ρD is what counts.
     rho *= (7 / (_WINDOWS[choices.quality][0] + 1)) ** 1.7
     expert = choices.expert
