@@ -86,16 +86,17 @@ def white_noise(blocks: Blocks) -> float:
 
 
 def average_noise(blocks: Blocks) -> float:
-    """Like `white_noise`, but averaged over all brightnesses and not taken from the calmest.
+    """Like `white_noise`, but averaged over the image's objects and not its background.
 
     It suits blurred images, in which little texture is left to be mistaken for noise, and whose
     bright parts would be ruined by the noise level of their dark background.
     """
     calmest = white_noise(blocks)
-    _, variances, counts = _variance_by_brightness(blocks)
+    means, variances, counts = _variance_by_brightness(blocks)
     if calmest == 0 or not len(counts):
         return calmest
-    return max(calmest, float(np.average(variances, weights=counts)) ** 0.5)
+    contrast = (means - np.median(blocks.mean)) ** 2 + calmest**2
+    return max(calmest, float(np.average(variances, weights=counts * contrast)) ** 0.5)
 
 
 def photon_noise(blocks: Blocks, given: PoissonGaussian) -> PoissonGaussian:

@@ -9,21 +9,15 @@ from napari_kreg.runtime.lattice import Lattice
 from napari_kreg.runtime.simd import LANES, fma, load, splat, store, total
 
 _TENSION = 0.02  # per pixel² of each level; it keeps the plate from overshooting in wide holes
+_MOST_ITERATIONS = 100  # at each level; narrow holes need far fewer
 
 
-def smooth_fill(
-    image: Array,
-    known: NDArray[np.bool_],
-    spacing: tuple[float, ...] = (1.0, 1.0, 1.0),
-    iterations: int = 16,
-) -> Array:
+def smooth_fill(image: Array, known: NDArray[np.bool_], spacing: tuple[float, ...]) -> Array:
     """A (channel, z, y, x) image with its unknown pixels replaced. Empty channels become zero."""
-    return _fill(
-        np.where(known, image, np.float32(0)), known.astype(np.float32), spacing, iterations
-    )
+    return _fill(np.where(known, image, np.float32(0)), known.astype(np.float32), spacing)
 
 
-def _fill(sums: Array, counts: Array, spacing: tuple[float, ...], iterations: int) -> Array:
+def _fill(sums: Array, counts: Array, spacing: tuple[float, ...]) -> Array:
     """Fill one level of the pyramid, whose pixels are the means `sums / counts`."""
     known = counts > 0
     image = sums / np.maximum(counts, 1)
@@ -35,7 +29,7 @@ def _fill(sums: Array, counts: Array, spacing: tuple[float, ...], iterations: in
     for axis in halved:
         sums, counts = _halve(sums, axis + 1), _halve(counts, axis + 1)
     coarser = tuple(step * (2 if axis in halved else 1) for axis, step in enumerate(spacing))
-    start = _fill(sums, counts, coarser, iterations)
+    start = _fill(sums, counts, coarser)
     for axis in halved[::-1]:
         start = _double(start, axis + 1, image.shape[axis + 1])
     np.copyto(image, start, where=~known)
@@ -46,9 +40,7 @@ def _fill(sums: Array, counts: Array, spacing: tuple[float, ...], iterations: in
     stiffness = ((finest / np.array(spacing)[long_axes]) ** 2).astype(np.float32)
     inside = lattice.pad(np.ones((1, *lattice.shape), np.float32))
     work = np.zeros((4, *padded.shape), np.float32)
-    threads.run(
-        _relax, len(image), 1, padded, free, inside, steps, stiffness, _TENSION, iterations, work
-    )
+    threads.run(_relax, len(image), 1, padded, free, inside, steps, stiffness, work)
     return np.ascontiguousarray(lattice.inside(padded))
 
 
@@ -96,8 +88,6 @@ def _relax(
     inside: Array,
     steps: Indices,
     stiffness: Array,
-    tension: float,
-    iterations: int,
     work: Array,
 ) -> None:
     """Conjugate gradients on `(Δ² − tension·Δ) x = 0` at the free pixels of each channel."""
@@ -115,13 +105,13 @@ def _relax(
             count += total(near) > 0
         where = vectors[:count]
 
-        previous = 0.0
-        for iteration in range(iterations + 1):
+        previous = goal = 0.0
+        for iteration in range(_MOST_ITERATIONS + 1):
             _laplacian(direction if iteration else image, inside, where, steps, stiffness, bending)
             _laplacian(bending, inside, where, steps, stiffness, product)
             summed = splat(0.0)
             for at in where:
-                value = fma(splat(tension), load(bending, at), load(product, at)) * load(free, at)
+                value = fma(splat(_TENSION), load(bending, at), load(product, at)) * load(free, at)
                 store(product, at, value)
                 summed = fma(value, load(direction, at), summed)
             length = splat(previous / max(total(summed), 1e-30) if iteration else 1.0)
@@ -132,7 +122,8 @@ def _relax(
                 store(residual, at, value)
                 summed = fma(value, value, summed)
             current = np.float64(total(summed))
-            if current < 1e-16:
+            goal = goal if iteration else max(1e-7 * current, 1e-16)
+            if current < goal:
                 break
             keep = splat(current / previous if iteration else 0.0)
             for at in where:
