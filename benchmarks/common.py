@@ -19,13 +19,15 @@ from napari_kreg.runtime import threads
 Images = dict[str, np.ndarray]
 
 
-def arguments(doc: str | None, parts: Iterable[str] = ()) -> argparse.Namespace:
+def arguments(doc: str | None, parts: Iterable[str], cases: Sequence[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=doc)
     parser.add_argument("data", type=Path, help="the data folder")
     parser.add_argument("--quality", nargs="+", choices=QUALITIES, default=list(QUALITIES))
     parser.add_argument("--seed", type=int, default=0, help="of the masks and the noise")
     parser.add_argument("--out", type=Path, default=Path("."), help="folder for pictures")
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
+    if cases:
+        parser.add_argument("--cases", nargs="+", choices=cases, default=cases)
     return parser.parse_args()
 
 
@@ -97,8 +99,12 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> N
         line(row)
 
 
-def run_parts(doc: str | None, parts: dict[str, Callable[[argparse.Namespace], None]]) -> None:
-    args = arguments(doc, parts)
+def run_parts(
+    doc: str | None,
+    parts: dict[str, Callable[[argparse.Namespace], None]],
+    cases: Sequence[str] = (),
+) -> None:
+    args = arguments(doc, parts, cases)
     packages = ("numpy", "scipy", "numba", "scikit-image")
     print(f"{platform.machine()}, {threads.count()} threads, Python {platform.python_version()},")
     print(", ".join(f"{name} {version(name)}" for name in packages))

@@ -40,7 +40,8 @@ def tables(args: Namespace) -> None:
     images = read_folder(args.data, "classic")
 
     def rows() -> Iterator[list[Any]]:
-        for key, case in cases.CASES.items():
+        for key in args.cases:
+            case = cases.CASES[key]
             paper = published(images, cases.PUBLISHED.get((key, "nlm")))
             if key in cases.PUBLISHED_MEANS and tuple(images) == cases.NAMES:
                 paper[-1] = f"{cases.PUBLISHED_MEANS[key]:.2f}*"
@@ -64,6 +65,7 @@ def estimated_noise(args: Namespace) -> None:
             ),
         ]
         for key, case in cases.CASES.items()
+        if key in args.cases
     )
     table("Mean PSNR (dB), with the noise estimated", ["case", *args.quality], rows)
 
@@ -103,4 +105,4 @@ if __name__ == "__main__":
         "kernels": kernels,
         "guides": guide_iterations,
     }
-    run_parts(__doc__, parts)
+    run_parts(__doc__, parts, list(cases.CASES))

@@ -7,6 +7,7 @@ from napari_kreg.operators import Problem
 from napari_kreg.runtime.lattice import Triple, radii, triple
 
 MOST_JOINT_CHANNELS = 4
+_MOST_VALUES = 150  # in one patch: the cost of kriging grows with their cube
 
 
 def groups_for(
@@ -18,8 +19,12 @@ def groups_for(
         side, search = round(0.6 * side + 0.2), min(search, 5)
     if joint > 1:
         side = max(3, round(side * joint**-0.25))
-    patch = radii(side, steps, least=3)
-    return Groups(shape, triple(np.maximum(patch, 1)), radii(search, steps, least=2), joint)
+    while True:
+        patch = triple(np.maximum(radii(side, steps, least=3), 1))
+        if side <= 3 or joint * np.prod(patch) <= _MOST_VALUES:
+            break
+        side -= 1
+    return Groups(shape, patch, radii(search, steps, least=2), joint)
 
 
 def grid_phase(problem: Problem, step: int) -> Triple:

@@ -50,6 +50,8 @@ def fill(
     noise = np.float32(problem.noise) * problem.local_noise
     variance = np.where(known, noise**2 * (0.9 if denoise else 0.4), np.inf)
     shares = np.geomspace(*_PRIOR_SHARES, len(schedule.patch_sides))
+    # Patches overlap along three axes in a volume, so fewer estimates of each are enough.
+    targets = schedule.targets if start.shape[1] == 1 else schedule.targets // 2
     total = np.zeros_like(v)
     with progress.part(0.15, 1.0):
         for step, side in enumerate(progress.counted(schedule.patch_sides)):
@@ -60,12 +62,12 @@ def fill(
                 pilot,
                 triple(np.maximum(np.subtract(groups.patch, 1), 1)),
                 schedule.group_size,
-                ranked=schedule.targets,
+                ranked=targets,
                 phase=grid_phase(problem, step),
                 wanted=None if denoise else window_sums(damaged, groups.patch),
             )
             prior = shares[step] * np.kron(_correlation(v, joint), _matern(groups, spacing))
-            kriged = krige(groups, pilot, pad(problem.data), pad(variance), prior, schedule.targets)
+            kriged = krige(groups, pilot, pad(problem.data), pad(variance), prior, targets)
             v = groups.lattice.inside(kriged)
             if step >= len(shares) - schedule.averaged:
                 total += v
