@@ -87,7 +87,8 @@ class KernelDenoiser:
     ) -> None:
         along_z, along_y, along_x = (shape.patch_weights(axis) for axis in range(3))
         reach = np.array([len(along_z), len(along_y), len(along_x)]) // 2
-        lattice = Lattice(active.shape, radius + reach)
+        # A whole vector of margin, so that a one-row image is never read before its start.
+        lattice = Lattice(active.shape, np.maximum(radius + reach, (0, 0, LANES)))
         padded, on = lattice.pad(guide, "reflect"), lattice.pad(active[None])
         shares = lattice.zeros(len(loops.BANDWIDTHS))
         # Along the finely sampled axes only, where a step is short enough to show a slope.
