@@ -36,7 +36,7 @@ def trace(
 
     with suppress(DivergenceError):
         history = solve(
-            system, start, solver, 2e-7, 15 if solver in RESTARTED else 300, observe
+            system, start, solver, 1e-6, 12 if solver in RESTARTED else 150, observe
         ).history
         return {
             k: np.array([(a | b)[k] for a, b in zip(history, seen, strict=True)]) for k in COLUMNS
