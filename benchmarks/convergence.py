@@ -65,6 +65,9 @@ def convergence(args: Namespace) -> None:
             if found is None:
                 cells.append("diverges")
                 continue
+            if solver in ("cg", "gcrot"):  # the race that matters: take the median of five runs
+                again = [trace(system, data, solver, truth, best)["seconds"] for _ in range(4)]
+                found["seconds"] = np.median([found["seconds"], *again], axis=0)
             there = np.flatnonzero(found["error"] <= ERROR)
             cells.append(
                 f"{found['seconds'][there[0]]:.3f} ({found['w_applications'][there[0]]})"
