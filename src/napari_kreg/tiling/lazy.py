@@ -27,12 +27,19 @@ _one_tile_at_a_time = threading.Lock()
 # Tasks find their run's log here, if they run in the process that made the graph.
 _logs: "weakref.WeakValueDictionary[str, Log]" = weakref.WeakValueDictionary()
 
+# Of the budget. The rest is for chunks on their way in and out, and for what the allocator keeps
+# for each of the scheduler's threads.
+_SOLVING_SHARE = 0.6
+
 Sources = tuple[Aligned, Aligned | None, Aligned | None]  # image, mask, guide
 
 
 def restore_lazily(sources: Sources, axes: Axes, job: Job, log: Log) -> tuple[da.Array, da.Array]:
     """The result and its guide. Only a sample of the first plane is read now."""
-    spans = _spans(axes, job)
+    try:
+        spans = _spans(axes, replace(job, memory=int(_SOLVING_SHARE * job.memory)))
+    except ValueError:  # the smallest tiles need all of the budget
+        spans = _spans(axes, job)
     tiled = any(len(axis) > 1 for axis in spans)
     first, *others = axes.planes()
 
