@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from references import noisy, periodic_blur, psnr, rms, scattered, scene
 from scipy import ndimage
+from skimage import data
 from skimage.restoration import richardson_lucy
 
 import napari_kreg as kreg
@@ -107,8 +108,9 @@ def test_the_papers_guide(iterations):
 
 
 def test_the_photon_model_wins_at_low_counts_and_can_stay_nonnegative():
-    truth = 60 * scene((96, 96)) ** 4
-    counts = np.random.default_rng(0).poisson(periodic_blur(truth, GAUSSIAN)).astype(float)
+    # Sparse objects of unequal brightness on a dark ground, as in fluorescence.
+    truth = 60 * (data.hubble_deep_field()[200:328, 300:428, 1] / 255) ** 1.5
+    counts = np.random.default_rng(0).poisson(ndimage.gaussian_filter(truth, 1.6)).astype(float)
     photons = kreg.deblur(counts, 1.6, noise="poisson", nonnegative=True).image
     assert photons.min() >= 0
     assert rms(photons, truth) < rms(kreg.deblur(counts, 1.6).image, truth)
