@@ -74,15 +74,14 @@ def ssim(image: np.ndarray, truth: np.ndarray) -> float:
     return float(metrics.structural_similarity(np.clip(image, 0, 1), truth, **options))
 
 
-def seconds(function: Callable[[], object], repeats: int = 5) -> float:
-    """The median of warm runs."""
-    function()
-    times = []
-    for _ in range(repeats):
+def race(*functions: Callable[[], object], rounds: int = 5) -> list[float]:
+    """Each one's median seconds, warm. They take turns, so that a busy spell slows them all."""
+    times = np.zeros((1 + rounds, len(functions)))
+    for index in np.ndindex(times.shape):
         start = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - start)
-    return float(np.median(times))
+        functions[index[1]]()
+        times[index] = time.perf_counter() - start
+    return np.median(times[1:], axis=0).tolist()
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -20,7 +20,7 @@ from skimage import restoration
 
 import napari_kreg as kreg
 from benchmarks import peers
-from benchmarks.common import blurred, gaussian, read_folder, run_parts, seconds, table, with_noise
+from benchmarks.common import blurred, gaussian, race, read_folder, run_parts, table, with_noise
 from napari_kreg import degrade
 from napari_kreg.kernels import KernelDenoiser, KernelShape
 from napari_kreg.options import QUALITIES
@@ -39,8 +39,8 @@ def enlarged(image: np.ndarray, side: int) -> np.ndarray:
     return np.pad(image[:side, :side], [(0, max(side - n, 0)) for n in image.shape], "symmetric")
 
 
-def row(what: str, ours: float, against: str, theirs: float) -> list[str]:
-    ratio = f"{theirs / ours:.1f}× faster" if ours < theirs else f"{ours / theirs:.2f}× the time"
+def row(what: str, against: str, ours: float, theirs: float) -> list[str]:
+    ratio = f"{theirs / ours:.2f}× faster" if ours < theirs else f"{ours / theirs:.2f}× the time"
     return [what, f"{ours:.3g}", against, f"{theirs:.3g}", ratio]
 
 
@@ -49,14 +49,15 @@ def kernel(args: Namespace) -> None:
     guide, rows = image[None, None], []
     for patch in (1, 5):
         shape = KernelShape("nlm", (0, 5, 5), (0, patch, patch), 0.04, 0.02)
-        ours = seconds(partial(KernelDenoiser, guide, shape))
-        theirs = seconds(partial(restoration.denoise_nl_means, image, 2 * patch + 1, 5, 0.04))
-        rows.append(row(f"building, {2 * patch + 1} px patch", ours, "`denoise_nl_means`", theirs))
+        times = race(
+            partial(KernelDenoiser, guide, shape),
+            partial(restoration.denoise_nl_means, image, 2 * patch + 1, 5, 0.04),
+            rounds=11,
+        )
+        rows.append(row(f"building, {2 * patch + 1} px patch", "`denoise_nl_means`", *times))
     denoiser = KernelDenoiser(guide, shape)
-    reading = seconds(denoiser.weights.max, 50)
-    rows.append(
-        row("one `W`", seconds(partial(denoiser, guide), 50), "reading its weights", reading)
-    )
+    times = race(partial(denoiser, guide), denoiser.weights.max, rounds=1001)
+    rows.append(row("one `W`", "reading its weights", *times))
     table("The kernel, with an 11 px window", HEADER, rows)
 
 
@@ -79,19 +80,20 @@ def tasks(args: Namespace) -> None:
         "deblurring": (partial(kreg.deblur, soft, PSF), [classic]),
     }
 
+    def on_one_thread(run: Callable[[], Any]) -> None:
+        with threads.limit(1):
+            run()
+
     def rows() -> Iterator[list[str]]:
         for name, (ours, rivals) in races.items():
-            theirs = [(rival, seconds(run, 3)) for rival, run in rivals]
-            taken = {
-                q: seconds(partial(ours, quality=q), 3 if q == "best" else 5) for q in QUALITIES
-            }
-            yield row(f"{name}, `fast`", taken["fast"], *theirs[0])
-            yield row(f"{name}, `balanced`", taken["balanced"], *theirs[-1])
-            yield row(f"{name}, `best`", taken["best"], "`balanced`", taken["balanced"])
-            with threads.limit(1):
-                one = seconds(ours, 3)
-            with threads.limit(2):
-                yield row(f"{name}, two threads", seconds(ours, 3), "one thread", one)
+            runs = {quality: partial(ours, quality=quality) for quality in QUALITIES}
+            runs |= {"one thread": partial(on_one_thread, ours), **dict(rivals)}
+            taken = dict(zip(runs, race(*runs.values(), rounds=7), strict=True))
+            against = {"fast": rivals[0][0], "balanced": rivals[-1][0], "best": "balanced"}
+            for quality, rival in against.items():
+                yield row(f"{name}, `{quality}`", rival, taken[quality], taken[rival])
+            what = f"{name}, {threads.count()} threads"
+            yield row(what, "one thread", taken["balanced"], taken["one thread"])
 
     table("Whole calls on 512²", HEADER, rows())
 
@@ -99,26 +101,26 @@ def tasks(args: Namespace) -> None:
 def size(args: Namespace) -> None:
     image = sample_image(args)
 
-    def one_hole(picture: np.ndarray) -> float:
+    def one_hole(picture: np.ndarray) -> Callable[[], Any]:
         mask = np.zeros(picture.shape, bool)
         mask[240:270, 240:270] = True
-        return seconds(partial(kreg.inpaint, picture, mask))
+        return partial(kreg.inpaint, picture, mask)
 
     large = enlarged(image, 4096)
-    allowed = one_hole(image) + seconds(large.copy)
-    rows = [row("a 30 px hole in 4096²", one_hole(large), "in 512², plus a copy", allowed)]
+    ours, *allowed = race(one_hole(large), one_hole(image), large.copy, rounds=11)
+    rows = [row("a 30 px hole in 4096²", "in 512², plus a copy", ours, sum(allowed))]
     runs: dict[str, Callable[[np.ndarray], Callable[[], Any]]] = {
         "sparse scan": lambda x: partial(kreg.inpaint, x, degrade.random_mask(x.shape)),
         "deblurring": lambda x: partial(kreg.deblur, with_noise(x, 0.02, args.seed), PSF),
     }
     for name, prepare in runs.items():
         small, tenfold = prepare(image), prepare(enlarged(image, 1620))
-        times = seconds(tenfold, 1), seconds(small)
+        times = race(tenfold, small, rounds=3)
         tracemalloc.start()
         result = tenfold()
         peak = tracemalloc.get_traced_memory()[1] - 2 * result.image.nbytes
         tracemalloc.stop()
-        rows.append(row(f"{name}, 1620² ({peak / 1e6:.0f} MB)", times[0], "512²", times[1]))
+        rows.append(row(f"{name}, 1620² ({peak / 1e6:.0f} MB)", "512²", *times))
     table("Size, with peak working memory in brackets", HEADER, rows)
 
 
@@ -144,7 +146,7 @@ def dimensions(args: Namespace) -> None:
             partial(kreg.inpaint, data, mask, **options),
             partial(kreg.deblur, data, 1, **options),
         )
-        return [name, *(1e6 * seconds(run, 2) / truth.size for run in runs)]
+        return [name, *(1e6 * taken / truth.size for taken in race(*runs, rounds=3))]
 
     table(
         "Microseconds a value, `balanced`", ["", "sparse scan", "deblurring"], map(costs, layouts)

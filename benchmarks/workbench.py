@@ -6,7 +6,7 @@ python -m benchmarks.workbench DATA [--seeds N] [--first-seed N] [--other-images
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,19 +15,14 @@ from scipy import ndimage
 from skimage import color, data
 
 import napari_kreg as kreg
+from benchmarks.common import Images, table
+from benchmarks.microscopy import MASKS
 from napari_kreg import analysis
-from napari_kreg.degrade import dust_mask, lines_mask, random_mask, scratches_mask
+from napari_kreg.degrade import lines_mask
 from napari_kreg.options import QUALITIES
 
-Images = dict[str, np.ndarray]
 Injection = Callable[[np.ndarray, float, np.random.Generator], np.ndarray]
 
-MASKS: dict[str, Callable[..., np.ndarray]] = {
-    "sparse scan": random_mask,
-    "dropped lines": lines_mask,
-    "scratches": scratches_mask,
-    "dust": dust_mask,
-}
 BAD_PIXEL_SHARE = 0.002
 LEAST_DEFECT = 10  # in noise σ
 
@@ -112,7 +107,7 @@ def defect_table(images: Images, seeds: Sequence[int]) -> None:
                 false.append(flagged[~bad])
             cells.append(f"{np.concatenate(found).mean():.1%} / {np.concatenate(false).mean():.3%}")
         rows.append([title, *cells])
-    print_table("Defects found / clean pixels flagged", ["defects", *images], rows)
+    table("Defects found / clean pixels flagged", ["defects", *images], rows)
 
 
 def fill_tables(images: Images, seeds: Sequence[int], quality: str) -> None:
@@ -125,8 +120,8 @@ def fill_tables(images: Images, seeds: Sequence[int], quality: str) -> None:
         estimates.append([title, *(_span(trial[:, 0], "+.0%") for trial in trials)])
         coverages.append([title, *(_span(trial[:, 1], ".1%") for trial in trials)])
     header = ["mask", *images]
-    print_table("Estimated RMS error against the true one", header, estimates)
-    print_table("True values within ±2σ of the fill", header, coverages)
+    table("Estimated RMS error against the true one", header, estimates)
+    table("True values within ±2σ of the fill", header, coverages)
 
 
 def _try_fill(image: np.ndarray, mask: np.ndarray, seed: int, quality: str) -> tuple[float, float]:
@@ -142,12 +137,6 @@ def _try_fill(image: np.ndarray, mask: np.ndarray, seed: int, quality: str) -> t
 def _span(values: np.ndarray, form: str) -> str:
     ends = dict.fromkeys(format(value, form) for value in (values.min(), values.max()))
     return " to ".join(ends)
-
-
-def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    print(f"\n### {title}\n")
-    for row in (header, ["---"] * len(header), *rows):
-        print(f"| {' | '.join(row)} |", flush=True)
 
 
 def main() -> None:

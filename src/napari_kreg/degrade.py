@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from napari_kreg.analysis import optics
-from napari_kreg.analysis.layout import Layout, as_floats, as_image, float_dtype
+from napari_kreg.analysis.layout import Layout, as_floats, as_image
 from napari_kreg.analysis.progress import Callback, report
+from napari_kreg.tiling.dtypes import float_dtype
 
 __all__ = [
     "PATTERNS",
@@ -141,7 +142,7 @@ def degrade(
             raise ValueError(f"{name} must be zero or a positive number, but is {value!r}.")
     ndim = max(optics.psf_ndim(psf), np.size(factor))
     source = Layout.of(image.shape, channel_axis, spatial_axes, ndim)
-    steps = optics.factors(factor, len(source.spatial_axes))
+    steps = optics.factors(factor, len(source.spatial))
     kernel = None if psf is None else optics.psf_array(psf, len(steps))
     target = _decimated(source, steps, align)
 
@@ -167,11 +168,11 @@ def degrade(
 
 def _decimated(source: Layout, steps: Sequence[int], align: str) -> Layout:
     shape = list(source.shape)
-    for axis, step in zip(source.spatial_axes, steps, strict=True):
+    for axis, step in zip(source.spatial, steps, strict=True):
         if step > shape[axis]:
             raise ValueError(f"factor {step} is larger than axis {axis}, of {shape[axis]} pixels.")
         shape[axis] = shape[axis] // step if align == "center" else -(-shape[axis] // step)
-    return Layout(tuple(shape), source.channel_axis, source.spatial_axes)
+    return Layout(tuple(shape), source.channel, source.spatial)
 
 
 def _blurred(values: np.ndarray, kernel: np.ndarray | None, boundary: str) -> np.ndarray:
@@ -196,8 +197,8 @@ def _draw_planes(
     layout: Layout, pattern: str, fraction: float | None, rng: np.random.Generator
 ) -> np.ndarray:
     make, usual_fraction = _MAKERS[pattern]
-    shape = [1 if axis == layout.channel_axis else n for axis, n in enumerate(layout.shape)]
-    planes = Layout(tuple(shape), layout.channel_axis, layout.spatial_axes[-2:])
+    shape = [1 if axis == layout.channel else n for axis, n in enumerate(layout.shape)]
+    planes = Layout(tuple(shape), layout.channel, layout.spatial[-2:])
     mask = np.zeros(shape, bool)
     for index in planes.frames():
         planes.frame(mask, index)[0] = make(

@@ -37,6 +37,11 @@ def reconstruct(
         denoiser = KernelDenoiser(guide if likeness is None else likeness, settings.kernel, active)
     with progress.part(0.8, 1.0, "Solving"):
         rho = choices.rho or settings.rho * mismatch(problem, guide) ** 2
+        pack = denoiser.pack
+        if active is not None:  # F is the identity, which does not mind where pixels are
+            problem = Problem(problem.operator, pack(problem.data), pack(problem.weights))
         system = System(problem, denoiser, rho)
-        solution = solve(system, guide, choices.solver, settings.tol, settings.max_iter)
-    return Reconstruction(guide, solution, rho)
+        solution = solve(system, pack(guide), choices.solver, settings.tol, settings.max_iter)
+    return Reconstruction(
+        guide, solution._replace(image=denoiser.unpack(solution.image, guide)), rho
+    )

@@ -46,18 +46,28 @@ class Settings:
     max_iter: int
 
 
-def automatic_settings(choices: Choices, noise: float) -> Settings:
-    """Complete the user's choices, for noise of this standard deviation."""
-    noise = max(noise, LEAST_NOISE)
+def automatic_settings(
+    choices: Choices, noise: float, known: float = 1.0, *, rough_guide: bool = False
+) -> Settings:
+    """Complete the user's choices, for noise of this standard deviation.
+
+    `known` is the share of the measurements that is not missing. A `rough_guide` tells which
+    pixels are alike, but not what their values are.
+    """
+    noise, known = max(noise, LEAST_NOISE), max(known, 0.05)
     fast, volume = choices.quality == "fast", np.isfinite(choices.spacing).all()
     window = _WINDOWS[choices.quality][int(volume)]
+    tol = float(np.clip(0.002 * noise, 2e-5, 1e-4))
     if choices.goal == "fill":
-        bandwidth, floor = 0.02 if fast else 0.011, 0.03
-        rho, tol = 0.025 if fast else 0.016, 3e-4 if fast else 1e-4
+        # A good guide leaves little to smooth, and a higher floor would flatten its peaks.
+        rough = rough_guide or choices.expert.guide_iterations is not None
+        bandwidth, floor = 0.02 if fast or rough else 0.006, 0.03 if rough else 0.005
+        rho, tol = 0.04 if fast else 0.03, 3e-4 if fast else 1e-4
+    elif choices.goal == "denoise":
+        bandwidth, floor = 0.036 * known**0.45, 0.01
+        rho = 37 * known**-0.4 * (noise / 0.05) ** -0.35 * noise**2
     else:
-        inverting = choices.goal == "invert"
-        bandwidth, floor = (0.048, 0.4) if inverting else (0.037, 0.03)
-        rho, tol = (10.5 if inverting else 13) * noise**2, float(np.clip(0.002 * noise, 2e-5, 1e-4))
+        bandwidth, floor, rho = 0.048, 0.4, 10.5 * noise**2
     # A smaller window has a smaller D, and ρD is what counts.
     rho *= (7 / (_WINDOWS[choices.quality][0] + 1)) ** 1.7
     expert = choices.expert

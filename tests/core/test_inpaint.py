@@ -207,3 +207,18 @@ def test_importing_needs_neither_qt_nor_napari_nor_a_cache_folder():
         "import napari_kreg; assert not {'napari', 'qtpy'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize("fraction", [0.02, 0.8])
+def test_denoising_keeps_up_with_its_guide_however_much_is_missing(fraction):
+    image = data.camera()[100:196, 200:296] / 255
+    mask = scattered(image.shape, fraction)
+    result = kreg.inpaint(noisy(image, 0.04), mask, keep_known=False, noise=0.04)
+    assert psnr(result.image, image) > psnr(result.guide, image) - 0.25
+
+
+def test_the_solve_does_not_flatten_bright_spots():
+    spots = ndimage.gaussian_filter(scattered((128, 128), 0.002).astype(float), 1.3)
+    image, mask = noisy(spots / spots.max(), 0.01), scattered((128, 128), 0.8)
+    result = kreg.inpaint(image, mask)
+    assert rms(result.image, image, mask) < 1.02 * rms(result.guide, image, mask)

@@ -16,8 +16,8 @@ GEOMETRIES = [
 
 def matrices(guide, shape, active=None):
     denoiser = KernelDenoiser(guide, shape, active)
-    w = dense(denoiser, (1, *guide.shape[1:]))
-    degree = denoiser.degree.ravel().astype(float)
+    w = dense(lambda x: denoiser.unpack(denoiser(denoiser.pack(x)), x), (1, *guide.shape[1:]))
+    degree = denoiser.unpack(denoiser.degree, np.ones_like(guide[:1])).ravel().astype(float)
     return degree[:, None] * w, degree, w
 
 

@@ -15,9 +15,10 @@ from napari_kreg.analysis.classical import fill_biharmonic
 from napari_kreg.analysis.error_model import ErrorModel, error_terms, mean_depth
 from napari_kreg.analysis.hiding import choose_hidden
 from napari_kreg.analysis.holes import Cell, Holes, Window
-from napari_kreg.analysis.layout import as_floats, as_image, cast
+from napari_kreg.analysis.layout import as_floats, as_image
 from napari_kreg.analysis.progress import Callback, portion, report
 from napari_kreg.analysis.texture import fill_nearest
+from napari_kreg.tiling.dtypes import cast
 
 _STAGE = "Filling hidden pixels"
 _FEWEST_ROUNDS = 3

@@ -13,9 +13,10 @@ from skimage import restoration
 from skimage.restoration import uft
 
 from napari_kreg.analysis import optics
-from napari_kreg.analysis.layout import Layout, as_image, float_dtype
+from napari_kreg.analysis.layout import Layout, as_image
 from napari_kreg.analysis.progress import Callback, report
 from napari_kreg.analysis.texture import fill_nearest
+from napari_kreg.tiling.dtypes import float_dtype
 
 KeepAlive = Callable[[], None]
 RICHARDSON_LUCY_ITERATIONS = 30
@@ -55,12 +56,12 @@ def baselines(
         raise ValueError(f"iterations must be 1 or more, but is {iterations!r}.")
     ndim = max(optics.psf_ndim(psf), np.size(factor))
     source = Layout.of(image.shape, channel_axis, spatial_axes, ndim)
-    steps = optics.factors(factor, len(source.spatial_axes))
+    steps = optics.factors(factor, len(source.spatial))
     mask = None if mask is None else source.broadcast(mask)
     shape = list(source.shape)
-    for axis, step in zip(source.spatial_axes, steps, strict=True):
+    for axis, step in zip(source.spatial, steps, strict=True):
         shape[axis] *= step
-    target = Layout(tuple(shape), source.channel_axis, source.spatial_axes)
+    target = Layout(tuple(shape), source.channel, source.spatial)
 
     fitting = fitting_methods(psf, steps)
     for method in methods or ():

@@ -88,7 +88,7 @@ def find_defects(
     if not 0 < threshold < np.inf:
         raise ValueError(f"threshold must be a positive number, but is {threshold!r}.")
     layout = Layout.of(image.shape, channel_axis, spatial_axes)
-    layout = Layout(layout.shape, layout.channel_axis, layout.spatial_axes[-2:])
+    layout = Layout(layout.shape, layout.channel, layout.spatial[-2:])
     frames = list(layout.frames())
     if nodata is not None and image.dtype.kind == "f":
         with np.errstate(over="ignore"):
@@ -107,9 +107,9 @@ def find_defects(
         ceilings = np.full(layout.channels, float(saturated))
 
     flat = Layout(
-        tuple(1 if axis == layout.channel_axis else n for axis, n in enumerate(layout.shape)),
-        layout.channel_axis,
-        layout.spatial_axes,
+        tuple(1 if axis == layout.channel else n for axis, n in enumerate(layout.shape)),
+        layout.channel,
+        layout.spatial,
     )
     labels = np.zeros(flat.shape, np.uint8)
     stacked = pixels and len(frames) >= _FEWEST_PLANES

@@ -11,9 +11,9 @@ from scipy import ndimage
 
 from napari_kreg.analysis.error_model import local_mean
 from napari_kreg.analysis.holes import Holes
-from napari_kreg.analysis.layout import cast
 from napari_kreg.analysis.progress import Callback, report
 from napari_kreg.analysis.texture import NoiseCurve, fine_detail
+from napari_kreg.tiling.dtypes import cast
 
 _NEARBY = 12  # px
 _ENOUGH_SAMPLES = 100
@@ -75,14 +75,14 @@ def _lazily(holes: Holes, seed: int) -> Any:
 
     layout = holes.layout
     chunks: list[tuple[int, ...]] = [(1,) * n for n in layout.shape]
-    if layout.channel_axis is not None:
-        chunks[layout.channel_axis] = (layout.channels,)
-    for axis, cuts in zip(layout.spatial_axes, holes.cuts(), strict=True):
+    if layout.channel is not None:
+        chunks[layout.channel] = (layout.channels,)
+    for axis, cuts in zip(layout.spatial, holes.cuts(), strict=True):
         chunks[axis] = tuple(np.diff(cuts).tolist())
 
     def one_chunk(block: np.ndarray, mask: np.ndarray, block_id: tuple[int, ...]) -> np.ndarray:
         block = np.array(block)
-        frame = tuple(0 if a in layout.loop_axes else slice(None) for a in range(block.ndim))
+        frame = tuple(0 if a in layout.looped else slice(None) for a in range(block.ndim))
         values, missing = layout.read(block, mask, frame)
         corner = [sum(sizes[:number]) for sizes, number in zip(chunks, block_id, strict=True)]
         own = layout.frame(mask, frame) != 0
@@ -91,7 +91,7 @@ def _lazily(holes: Holes, seed: int) -> Any:
         return block
 
     image, mask = (da.asarray(array).rechunk(tuple(chunks)) for array in (holes.image, holes.mask))
-    depth = {axis: holes.margin for axis in layout.spatial_axes if len(chunks[axis]) > 1}
+    depth = {axis: holes.margin for axis in layout.spatial if len(chunks[axis]) > 1}
     meta = np.empty((0,) * image.ndim, image.dtype)
     return da.map_overlap(one_chunk, image, mask, depth=depth, boundary="none", meta=meta)
 

@@ -46,7 +46,7 @@ class Holes:
         self.image = as_image(image)
         self.layout = Layout.of(self.image.shape, channel_axis, spatial_axes)
         self.mask = None if mask is None else self.layout.broadcast(mask)
-        self.margin = _MARGIN[len(self.layout.spatial_axes)]
+        self.margin = _MARGIN[len(self.layout.spatial)]
 
     def cuts(self) -> list[list[int]]:
         """Where each spatial axis is cut into parts of about equal size, with both its ends."""

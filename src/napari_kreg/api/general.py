@@ -11,13 +11,14 @@ from scipy.sparse.linalg import aslinearoperator
 
 from napari_kreg.api import arrays, values
 from napari_kreg.api.result import Result
-from napari_kreg.api.run import describe, float_type, job_for
+from napari_kreg.api.run import describe, job_for
 from napari_kreg.operators import External
 from napari_kreg.options import Expert
 from napari_kreg.runtime import progress as reports
 from napari_kreg.runtime.progress import Progress
 from napari_kreg.tiling import grid
 from napari_kreg.tiling.axes import Axes
+from napari_kreg.tiling.dtypes import float_dtype
 from napari_kreg.tiling.eager import Log
 from napari_kreg.tiling.tile import in_user_units
 from napari_kreg.tiling.whole import solve_whole
@@ -79,7 +80,7 @@ def restore(
         )
     external = _external(operator, axes)
     measured = _measurements(y, external)
-    job = job_for("invert", options, axes, float_type(np.asarray(y).real.dtype))
+    job = job_for("invert", options, axes, float_dtype(np.asarray(y).real.dtype))
     if job.noise is not None and (not isinstance(job.noise, tuple) or len(job.noise) > 1):
         raise ValueError(f"noise is {noise!r}: with an operator, give one standard deviation.")
     if (needed := grid.working_memory(math.prod(axes.size), axes.channels, job)) > job.memory:

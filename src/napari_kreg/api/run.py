@@ -34,11 +34,6 @@ def job_for(
     )
 
 
-def float_type(dtype: Any) -> type:
-    """float64 for float64 and wider, and float32 for all else."""
-    return np.float64 if dtype.kind == "f" and dtype.itemsize >= 8 else np.float32
-
-
 def refuse_if_too_large(image: Any, axes: Axes, job: Job) -> None:
     """Fail now, and not when the machine starts to swap."""
     needed = 2 * math.prod(axes.shape) * math.prod(job.factor) * job.dtype.itemsize
@@ -89,12 +84,12 @@ def describe(axes: Axes, job: Job, options: values.Options, log: Log) -> dict[st
     choices = job.choices
     planes = []
     for index, survey in log.surveys.items():
-        used = automatic_settings(choices, survey.core_noise)
+        used = survey.settings(job)
         rho = log.largest_rho.get(index, used.rho)
         estimated = {"rho": rho, "bandwidth": used.kernel.bandwidth, "tol": used.tol}
         planes.append({"plane": list(index), **survey.describe(), **estimated})
     first = next(iter(log.surveys.values()), None)
-    used = automatic_settings(choices, first.core_noise if first else 0.0)
+    used = first.settings(job) if first else automatic_settings(choices, 0.0)
     guide = "automatic" if choices.expert.guide_iterations is None else "paper"
     settings = {
         "quality": choices.quality,

@@ -8,11 +8,12 @@ from numpy.typing import ArrayLike
 
 from napari_kreg.api import arrays, psfs, values
 from napari_kreg.api.result import Result
-from napari_kreg.api.run import float_type, job_for, refuse_if_too_large, run
+from napari_kreg.api.run import job_for, refuse_if_too_large, run
 from napari_kreg.options import ALIGNMENTS, BOUNDARIES, Expert, PoissonGaussian
 from napari_kreg.runtime.lattice import triple
 from napari_kreg.runtime.progress import Progress
 from napari_kreg.tiling.axes import Axes
+from napari_kreg.tiling.dtypes import float_dtype
 
 Noise = float | Sequence[float] | str | PoissonGaussian | None
 Psf = ArrayLike | Mapping[int, ArrayLike]
@@ -231,7 +232,7 @@ def _invert(
     given = values.per_spatial_axis("factor", factor, axes)
     factors = [values.whole_number("factor", one, least=1) for one in given]
     wraps = values.one_of("boundary", boundary, BOUNDARIES) == "wrap"
-    job = job_for("invert", options, axes, float_type(image.dtype), triple(axes.zyx(factors, 1)))
+    job = job_for("invert", options, axes, float_dtype(image.dtype), triple(axes.zyx(factors, 1)))
     refuse_if_too_large(image, axes, job)  # before a PSF is made for an enormous factor
     if model["task"] == "superresolve":
         model = model | {"factor": factors}

@@ -10,17 +10,30 @@ __all__ = ["estimate_guide"]
 
 _INPAINTING = {
     "fast": inpainting.Schedule(
-        cosine_steps=12, patch_sides=(8,), search=11, group_size=48, targets=8, least_damage=0.6
+        cosine_steps=12,
+        wide_passes=0,
+        patch_sides=(8,),
+        searches=(11,),
+        group_size=40,
+        targets=8,
+        least_damage=0.6,
     ),
     "balanced": inpainting.Schedule(
-        cosine_steps=16, patch_sides=(8,) * 4, search=35, group_size=72, targets=20, averaged=2
+        cosine_steps=16,
+        wide_passes=4,
+        patch_sides=(8,) * 5,
+        searches=(47, 23),
+        group_size=52,
+        targets=20,
+        averaged=2,
     ),
     "best": inpainting.Schedule(
-        cosine_steps=32,
-        patch_sides=(12, 10, 8, 6) * 2,
-        search=47,
-        group_size=64,
-        targets=40,
+        cosine_steps=24,
+        wide_passes=8,
+        patch_sides=(10, 8, 8, 7, 8, 6) * 2,
+        searches=(23, 47, 35),
+        group_size=56,
+        targets=32,
         averaged=6,
     ),
 }
@@ -40,7 +53,8 @@ _PLUG_AND_PLAY = {
 
 
 def estimate_guide(problem: Problem, choices: Choices, settings: Settings) -> Array:
-    start, spacing = first_estimate(problem, choices.spacing), choices.spacing
+    spacing = choices.spacing
+    start = first_estimate(problem, spacing, 1e-2 if choices.quality == "fast" else 3e-4)
     if choices.expert.guide_iterations is not None:
         return paper.iterate(problem, start, settings.kernel, choices.expert.guide_iterations)
     if choices.goal == "invert":

@@ -51,29 +51,34 @@ class DataStep:
         operator, known = self._problem.operator, self._known
         if isinstance(operator, Identity):
             return misfit * inverse
+        ridge = mu if isinstance(operator, Blur) else mu.item()
+
+        def multiply(a: Array) -> Array:
+            if isinstance(operator, Blur) and not operator.cheap:
+                return known * fourier.filtered(a, self._gram + mu)
+            return known * operator.forward(operator.adjoint(a)) + ridge * a
+
         if not isinstance(operator, Blur):
             return conjugate_gradients(
-                lambda a: known * operator.forward(operator.adjoint(a)) + mu.item() * a,
-                misfit, None, lambda residual: residual, reduction=0.02, max_iter=25,
-            )  # fmt: skip
+                multiply, misfit, None, lambda residual: residual, reduction=0.02, max_iter=25
+            )
         if self._complete:
             return fourier.filtered(misfit, inverse)
         # What is left over is met again at the next step. A volume has far more border.
-        shifted, iterations = self._gram + mu, 8 if misfit.shape[1] > 1 else 2
+        iterations = 8 if misfit.shape[1] > 1 else 2
         return conjugate_gradients(
-            lambda a: known * fourier.filtered(a, shifted),
-            misfit, None, lambda residual: known * fourier.filtered(residual, inverse),
+            multiply, misfit, None, lambda residual: known * fourier.filtered(residual, inverse),
             reduction=0.05, max_iter=iterations,
         )  # fmt: skip
 
 
-def first_estimate(problem: Problem, spacing: Spacing) -> Array:
+def first_estimate(problem: Problem, spacing: Spacing, tol: float = 3e-4) -> Array:
     """The measurements, filled smoothly and brought to the grid of x."""
     operator = problem.operator
     if not isinstance(operator, Blur | Identity):
         zero = np.zeros_like(operator.adjoint(problem.data))
         return DataStep(replace(problem, noise=0.1))(zero, 1.0, 1.0)[0]
-    filled = smooth_fill(problem.data, problem.weights > 0, spacing)
+    filled = smooth_fill(problem.data, problem.weights > 0, spacing, tol)
     if not isinstance(operator, Blur) or operator.factor == (1, 1, 1):
         return filled
     # The adjoint puts each sample in its place, and a tent interpolates between the samples.

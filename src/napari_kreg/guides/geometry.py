@@ -2,21 +2,27 @@
 
 import numpy as np
 
-from napari_kreg.guides.groups import Groups
+from napari_kreg.guides.groups import Groups, searchable
 from napari_kreg.operators import Problem
-from napari_kreg.runtime.lattice import Triple, radii, triple
+from napari_kreg.runtime.jit import Array, Indices
+from napari_kreg.runtime.lattice import Lattice, Spacing, Triple, radii, triple
 
 MOST_JOINT_CHANNELS = 4
 _MOST_VALUES = 150  # in one patch: the cost of kriging grows with their cube
 
 
+def lattice_for(image: Array, spacing: Spacing, search: int) -> Lattice:
+    """The layout of `image` for groups whose search is no wider than this."""
+    return searchable(triple(image.shape[1:]), _reach(search, spacing))
+
+
 def groups_for(
-    shape: tuple[int, ...], spacing: tuple[float, ...], side: int, search: int, joint: int = 1
+    lattice: Lattice, channels: int, spacing: Spacing, side: int, search: int, joint: int
 ) -> Groups:
     """Groups whose patches hold a little more than a grey 2D patch of this `side` would."""
     steps = np.array(spacing)
     if np.isfinite(steps).all():
-        side, search = round(0.6 * side + 0.2), min(search, 5)
+        side = round(0.6 * side + 0.2)
     if joint > 1:
         side = max(3, round(side * joint**-0.25))
     while True:
@@ -24,9 +30,23 @@ def groups_for(
         if side <= 3 or joint * np.prod(patch) <= _MOST_VALUES:
             break
         side -= 1
-    return Groups(shape, patch, radii(search, steps, least=2), joint)
+    return Groups(lattice, channels, patch, _reach(search, spacing), joint)
+
+
+def _reach(search: int, spacing: Spacing) -> Triple:
+    return radii(min(search, 5) if np.isfinite(spacing).all() else search, spacing, least=2)
 
 
 def grid_phase(problem: Problem, step: int) -> Triple:
     """A different shift for each step, fixed to the whole image and not to the tile."""
     return triple(np.multiply(step, (1, 11, 13)) - problem.origin)
+
+
+def corners_on_grid(groups: Groups, stride: Triple, phase: Triple) -> Indices:
+    """Reference patches that cover the image."""
+    z, y, x = (
+        np.unique(np.r_[0, np.arange(shift % step, count, step), count - 1])
+        for count, step, shift in zip(groups.corners, stride, phase, strict=True)
+    )
+    y, z, x = np.meshgrid(y, z, x, indexing="ij")
+    return np.stack([z, y, x], axis=-1, dtype=np.int64).reshape(-1, 3)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_kreg.guides.bands import Bands
 from napari_kreg.runtime import threads
 from napari_kreg.runtime.jit import Array, Indices, compiled
 from napari_kreg.runtime.lattice import Lattice, Triple, offsets_within, triple
@@ -15,35 +16,41 @@ from napari_kreg.runtime.simd import (
     load,
     peek,
     poke,
+    smallest,
     splat,
     store,
     total,
     whole_vectors,
 )
-from napari_kreg.runtime.vectors import weighted_mean
 
 Members = NDArray[np.int32]
 
 _SEARCH_WIDTH = 3 * LANES  # displacements along x that one sweep tries
 
 
+def searchable(size: Triple, search: Triple) -> Lattice:
+    """A lattice with the margin that a search this wide reads."""
+    z, y, x = np.minimum(search, np.subtract(size, 1))
+    return Lattice(size, (z, y, -(-(2 * x + 1) // _SEARCH_WIDTH) * _SEARCH_WIDTH // 2))
+
+
 class Groups:
-    """For reference patches on a grid, the most similar patches nearby, nearest first.
+    """For each reference patch, the most similar patches nearby, nearest first.
 
     A patch is named by the flat position of its first corner in `lattice`. It is read as `rows`
     of `width` pixels, and spans `joint` channels.
     """
 
     def __init__(
-        self, shape: tuple[int, ...], patch: Triple, search: Triple, joint: int = 1
+        self, lattice: Lattice, channels: int, patch: Triple, search: Triple, joint: int = 1
     ) -> None:
-        self.channels, *size = shape
+        self.channels, size = channels, lattice.shape
         self.patch = triple(np.minimum(patch, size))
         self.corners = triple(np.subtract(size, self.patch) + 1)
         self.search = triple(np.minimum(search, np.subtract(self.corners, 1)))
         sweeps = -(-(2 * self.search[2] + 1) // _SEARCH_WIDTH)
-        lattice = self.lattice = Lattice(size, (*self.search[:2], sweeps * _SEARCH_WIDTH // 2))
-        across = np.arange(sweeps) * _SEARCH_WIDTH - lattice.margin[2]
+        self.lattice = lattice
+        across = np.arange(sweeps) * _SEARCH_WIDTH - sweeps * _SEARCH_WIDTH // 2
         down = lattice.offset(offsets_within((*self.search[:2], 0)))
         self._sweeps = np.add.outer(down, across).ravel()
 
@@ -63,36 +70,17 @@ class Groups:
         return weights
 
     def find(
-        self,
-        image: Array,
-        stride: Triple,
-        size: int,
-        *,
-        ranked: int = 0,
-        phase: Triple = (0, 0, 0),
-        wanted: NDArray[np.bool_] | None = None,
+        self, image: Array, corners: Indices, size: int, ranked: int = 0, every: int = 1
     ) -> None:
         """Match patches of the padded `image`. The first `ranked` of each `size` are in order.
 
-        `wanted` says, for each corner, whether it may be a reference. `phase` shifts their grid.
+        The references are at `corners`, a list of (z, y, x) in which y rises. Patches are
+        compared on one diagonal in `every`.
         """
-        axes = [
-            np.unique(np.r_[0, np.arange(shift % step, count, step), count - 1])
-            for count, step, shift in zip(
-                self.corners, np.minimum(stride, self.patch), phase, strict=True
-            )
-        ]
-        chosen = np.ones([len(a) for a in axes], bool) if wanted is None else wanted[np.ix_(*axes)]
-        y, z, x = np.nonzero(chosen.transpose(1, 0, 2))
-        corners = np.stack([axes[0][z], axes[1][y], axes[2][x]], axis=1)
         references = self.lattice.origin + self.lattice.offset(corners)
 
-        # Bands of rows so high that the groups of every second band never touch.
-        band_height = max(2 * self.search[1] + self.patch[1], 16)
-        edges = np.arange(0, self.corners[1] + band_height, band_height)
-        bounds = np.searchsorted(corners[:, 1], edges)
-        bands = np.stack([bounds[:-1], bounds[1:]], axis=1).astype(np.int64)
-        self._phases = bands[0::2].copy(), bands[1::2].copy()
+        reach = 2 * self.search[1] + self.patch[1]
+        self._bands = Bands(corners[:, 1], reach)
 
         # Added to each distance, so that a patch that leaves the image never matches.
         costs = np.full(self.lattice.padded_shape, np.inf, np.float32)
@@ -103,7 +91,8 @@ class Groups:
             (len(references), min(size, int(np.prod(in_a_corner)))), np.int32
         )
         channel_starts = np.arange(len(image), dtype=np.int64) * self.lattice.volume
-        compared = np.add.outer(channel_starts, self.lattice.offset(self.steps)).ravel()
+        steps = self.steps[self.steps.sum(axis=1) % every == 0]
+        compared = np.add.outer(channel_starts, self.lattice.offset(steps)).ravel()
         threads.run(
             _match, len(references), 256,
             references, image, costs, compared, self._sweeps, ranked, self.members,
@@ -111,13 +100,9 @@ class Groups:
 
     def average(self, patch_filter: Any, fallback: Array, *args: Any) -> Array:
         """Run a compiled filter on every group, and average its patches into a padded image."""
-        sums, weights = self.lattice.zeros(self.channels), self.lattice.zeros(self.channels)
-        for bands in self._phases:
-            threads.run(
-                patch_filter, len(bands), 1,
-                bands, self.members, self.layers, self.rows, self.width, sums, weights, *args,
-            )  # fmt: skip
-        return weighted_mean(sums, weights, fallback)
+        return self._bands.average(
+            patch_filter, fallback, self.members, self.layers, self.rows, self.width, *args
+        )
 
 
 @compiled
@@ -134,6 +119,7 @@ def _match(
 ) -> None:
     size, count = members.shape[1], len(sweeps) * _SEARCH_WIDTH
     distances = np.zeros(count + 1, np.float32)
+    closest = np.zeros(len(sweeps), np.float32)
     nearest = np.zeros(count + 1, np.float32)
     positions = np.zeros(count + 1, np.int64)
     zero, one = splat(0.0), splat(1.0)
@@ -155,6 +141,8 @@ def _match(
             store(distances, at, s0)
             store(distances, at + LANES, s1)
             store(distances, at + 2 * LANES, s2)
+            s0 = if_less(s0, s1, s0, s1)
+            poke(closest, sweep, smallest(if_less(s0, s2, s0, s2)))
             if first <= reference < first + _SEARCH_WIDTH:
                 poke(distances, at + reference - first, np.inf)  # it is put first below
 
@@ -162,8 +150,11 @@ def _match(
         low, high = 0.0, np.inf
         for _ in range(40):
             below = zero
-            for at in range(0, count, LANES):
-                below = below + if_less(load(distances, at), splat(limit), one, zero)
+            for at in range(0, count, _SEARCH_WIDTH):
+                hits = if_less(load(distances, at), splat(limit), one, zero)
+                hits = hits + if_less(load(distances, at + LANES), splat(limit), one, zero)
+                hits = hits + if_less(load(distances, at + 2 * LANES), splat(limit), one, zero)
+                below = below + hits
             if total(below) < size - 1:
                 low = limit
             else:
@@ -174,6 +165,8 @@ def _match(
         limit = min(max(limit, 1e-12), 1e12)
         found, bound = 0, np.float32(high)
         for sweep in range(len(sweeps)):
+            if peek(closest, sweep) >= bound:
+                continue
             for lane in range(_SEARCH_WIDTH):
                 distance = peek(distances, sweep * _SEARCH_WIDTH + lane)
                 poke(nearest, found, distance)
@@ -240,14 +233,13 @@ def scatter(
     width: int,
     taper: Array,
     weight: float,
-    sums: Array,
-    weights: Array,
+    sheet: Array,
 ) -> None:
-    """Add the patch that starts at `patches[first]` to the running average at `corner`."""
-    line = taper.shape[1]
+    """Add the patch that starts at `patches[first]` to the sheet's average at `corner`."""
+    line, weights = taper.shape[1], sheet.size // 2
     for x in range(0, width, LANES):
         for r in range(len(rows)):
             at = corner + peek(rows, r) + x
             share = load(taper, r * line + x) * splat(weight)
-            store(sums, at, fma(share, load(patches, first + r * width + x), load(sums, at)))
-            store(weights, at, load(weights, at) + share)
+            store(sheet, at, fma(share, load(patches, first + r * width + x), load(sheet, at)))
+            store(sheet, weights + at, load(sheet, weights + at) + share)

@@ -1,15 +1,16 @@
 """The guide for inpainting: a smooth fill, cosine thresholding, then passes of kriging."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from napari_kreg.guides import geometry
 from napari_kreg.guides.cosine import threshold_blocks
-from napari_kreg.guides.geometry import MOST_JOINT_CHANNELS, grid_phase, groups_for
-from napari_kreg.guides.groups import Groups
 from napari_kreg.guides.kriging import krige
+from napari_kreg.guides.prior import prior_covariance
+from napari_kreg.guides.wide_holes import deep_pixels, hedged
 from napari_kreg.operators import Problem
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
@@ -17,15 +18,18 @@ from napari_kreg.runtime.lattice import Spacing, triple, window_sums
 
 _BLOCK = 32  # cosine blocks this wide find stripes that patch matching alone would miss
 _CELL = 8
-_PRIOR_SHARES = (0.3, 0.06)  # of a group's variance, in the first pass and in the last
-_CORRELATION_LENGTH = 3.8  # of the prior, in pixels
+_WIDE_SIDE = 12
+_PRIOR_SHARES = (0.2, 0.05)  # of a group's variance, in the first pass and in the last
+_MOMENTUM = np.float32(0.5)
+_SHADING = 17  # pixels; half of the mean over this width is ignored when patches are matched
 
 
 @dataclass(frozen=True)
 class Schedule:
     cosine_steps: int
+    wide_passes: int  # of kriging with large patches, deep in wide holes only
     patch_sides: tuple[int, ...]  # one pass of kriging for each
-    search: int  # how far, in pixels, similar patches are looked for
+    searches: tuple[int, ...]  # how far similar patches are looked for, in turn
     group_size: int
     targets: int  # the patches of each group that are estimated again
     averaged: int = 1  # the last passes, whose results are averaged
@@ -37,41 +41,62 @@ def fill(
     problem: Problem, start: Array, spacing: Spacing, schedule: Schedule, *, denoise: bool
 ) -> Array:
     """With `denoise`, estimate every pixel. Without, work only near the missing ones."""
-    known = problem.weights > 0
-    damaged = np.asarray(~known.all(axis=0))
-    v = start
-    if start.shape[1] == 1:  # in a volume the neighbouring slices say more than stripes do
-        with progress.part(0.0, 0.15):
-            v = _cosine_steps(problem, v, damaged, schedule)
+    missing = problem.weights == 0
+    damaged = np.asarray(missing.any(axis=0))
+    flat = start.shape[1] == 1  # in a volume the neighbouring slices say more than texture does
+    with progress.part(0.0, 0.15):
+        v = cautious = _cosine_steps(problem, start, damaged, schedule) if flat else start
+    deep = deep_pixels(np.asarray(missing.all(axis=0))) if flat and schedule.wide_passes else None
+    if deep is not None:
+        with progress.part(0.15, 0.3):
+            wide = replace(schedule, patch_sides=(_WIDE_SIDE,) * schedule.wide_passes, averaged=1)
+            v = _kriging_passes(problem, v, deep, spacing, wide)
+    with progress.part(0.3, 1.0):
+        v = _kriging_passes(problem, v, None if denoise else damaged, spacing, schedule)
+    return problem.bounded(v if deep is None else hedged(v, cautious, deep))
 
+
+def _kriging_passes(
+    problem: Problem,
+    start: Array,
+    wanted: NDArray[np.bool_] | None,
+    spacing: Spacing,
+    schedule: Schedule,
+) -> Array:
+    """Estimate the `wanted` missing pixels again, or with None, all pixels."""
+    known, denoise = problem.weights > 0, wanted is None
+    lattice = geometry.lattice_for(start, spacing, max(schedule.searches))
     # Channels that miss the same pixels have little to tell each other.
-    joint = 1 if (known == known[0]).all() else min(len(v), MOST_JOINT_CHANNELS)
+    joint = 1 if (known == known[0]).all() else min(len(start), geometry.MOST_JOINT_CHANNELS)
     # An estimate of noise is partly texture, which is worth following when pixels are kept.
     noise = np.float32(problem.noise) * problem.local_noise
-    variance = np.where(known, noise**2 * (0.9 if denoise else 0.4), np.inf)
-    shares = np.geomspace(*_PRIOR_SHARES, len(schedule.patch_sides))
+    variance = lattice.pad(np.where(known, noise**2 * (1.0 if denoise else 0.6), np.inf))
+    data, kept = lattice.pad(problem.data), variance < (0 if denoise else np.inf)
+    passes = len(schedule.patch_sides)
+    shares = np.geomspace(*_PRIOR_SHARES, passes)
     # Patches overlap along three axes in a volume, so fewer estimates of each are enough.
     targets = schedule.targets if start.shape[1] == 1 else schedule.targets // 2
-    total = np.zeros_like(v)
-    with progress.part(0.15, 1.0):
-        for step, side in enumerate(progress.counted(schedule.patch_sides)):
-            groups = groups_for(v.shape, spacing, side, schedule.search, joint)
-            pad = groups.lattice.pad
-            pilot = pad(v if denoise else np.where(known, problem.data, v))
-            groups.find(
-                pilot,
-                triple(np.maximum(np.subtract(groups.patch, 1), 1)),
-                schedule.group_size,
-                ranked=targets,
-                phase=grid_phase(problem, step),
-                wanted=None if denoise else window_sums(damaged, groups.patch),
-            )
-            prior = shares[step] * np.kron(_correlation(v, joint), _matern(groups, spacing))
-            kriged = krige(groups, pilot, pad(problem.data), pad(variance), prior, targets)
-            v = groups.lattice.inside(kriged)
-            if step >= len(shares) - schedule.averaged:
-                total += v
-    return problem.bounded(total / np.float32(schedule.averaged))
+    shading = None
+    if passes > 1:
+        shading = lattice.pad(ndimage.uniform_filter(start, (1, 1, _SHADING, _SHADING)) / 2)
+
+    v = previous = total = lattice.pad(start)
+    for step, side in enumerate(progress.counted(schedule.patch_sides)):
+        search = schedule.searches[step % len(schedule.searches)]
+        groups = geometry.groups_for(lattice, len(v), spacing, side, search, joint)
+        stride = triple(np.maximum(np.subtract(groups.patch, 1), 1))
+        corners = geometry.corners_on_grid(groups, stride, geometry.grid_phase(problem, step))
+        if wanted is not None:
+            corners = corners[window_sums(wanted, groups.patch)[tuple(corners.T)]]
+        pilot = np.where(kept, data, v + _MOMENTUM * (v - previous) if step > 1 else v)
+        matched = pilot if shading is None else pilot - shading
+        groups.find(matched, corners, schedule.group_size, ranked=targets, every=3)
+        prior = shares[step] * prior_covariance(groups, start, spacing)
+        previous, v = v, krige(groups, pilot, data, variance, prior, targets, denoise=denoise)
+        if step >= passes - schedule.averaged:
+            total = total + v if step > passes - schedule.averaged else v
+    mean = lattice.inside(total) / np.float32(schedule.averaged)
+    return mean if denoise else np.where(known, problem.data, mean)
 
 
 def _cosine_steps(
@@ -89,24 +114,6 @@ def _cosine_steps(
     pull = (problem.weights > 0) * np.float32(2)
     levels = np.geomspace(0.5, 0.03 + problem.noise, schedule.cosine_steps, dtype=np.float32)
     for step in progress.counted(range(len(levels))):
-        pulled, phase = v + pull * (problem.data - v), grid_phase(problem, step)
+        pulled, phase = v + pull * (problem.data - v), geometry.grid_phase(problem, step)
         v = threshold_blocks(pulled, levels[step] * sign, _BLOCK, _BLOCK // 2, phase)
     return v
-
-
-def _matern(groups: Groups, spacing: Spacing) -> NDArray[np.float64]:
-    """The Matérn-3/2 covariance of a patch's pixels."""
-    positions = groups.steps * np.nan_to_num(spacing, posinf=1.0)
-    distance = np.linalg.norm(positions[:, None] - positions, axis=2)
-    distance *= 3**0.5 / _CORRELATION_LENGTH
-    return (1 + distance) * np.exp(-distance)
-
-
-def _correlation(image: Array, joint: int) -> NDArray[np.float64]:
-    """How the slopes of the channels in one patch go together."""
-    if not 1 < joint == len(image):
-        return np.eye(joint)
-    down, across = image[:, :, 2:] - image[:, :, :-2], image[..., 2:] - image[..., :-2]
-    slopes = np.concatenate([down.reshape(joint, -1), across.reshape(joint, -1)], axis=1)
-    covariance = np.einsum("ip,jp->ij", slopes, slopes, dtype=float) + 1e-12 * np.eye(joint)
-    return covariance / np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_kreg.guides.groups import Groups, Members, gather, scatter
-from napari_kreg.guides.matrices import back_substitute, factor, multiply
+from napari_kreg.guides.matrices import multiply
 from napari_kreg.runtime.jit import Array, Indices, compiled
 from napari_kreg.runtime.simd import LANES, fma, load, peek, poke, splat, store, whole_vectors
 
@@ -15,19 +15,27 @@ _NUGGET = 3e-4
 
 
 def krige(
-    groups: Groups, estimate: Array, data: Array, variance: Array, prior: NDArray[Any], targets: int
+    groups: Groups,
+    estimate: Array,
+    data: Array,
+    variance: Array,
+    prior: NDArray[Any],
+    targets: int,
+    *,
+    denoise: bool,
 ) -> Array:
     """One pass over padded images. `variance` is the noise's, and infinite at missing pixels.
 
     A group's covariance is that of its patches in `estimate`, plus `prior` times their mean
-    variance. Its first `targets` patches are estimated again from `data`.
+    variance. Its first `targets` patches are estimated again from `data`; those that miss no
+    pixel only with `denoise`.
     """
     line = whole_vectors(len(prior))
     padded = np.zeros((line, line), np.float32)
     padded[: len(prior), : len(prior)] = prior
     return groups.average(
         _krige, estimate,
-        groups.pixels, estimate, data, variance, padded, groups.taper(1), targets,
+        groups.pixels, estimate, data, variance, padded, groups.taper(0.7), targets, denoise,
     )  # fmt: skip
 
 
@@ -36,12 +44,11 @@ def _krige(
     start: int,
     stop: int,
     bands: Indices,
+    sheets: Array,
     members: Members,
     layers: Indices,
     rows: Indices,
     width: int,
-    sums: Array,
-    weights: Array,
     pixels: Indices,
     estimate: Array,
     data: Array,
@@ -49,28 +56,41 @@ def _krige(
     prior: Array,
     taper: Array,
     targets: int,
+    denoise: bool,
 ) -> None:
     count, length, line = members.shape[1], len(pixels), len(prior)
     patches = np.zeros((count + 2) * line, np.float32)
     mean = np.zeros(line, np.float32)
-    covariance = np.zeros(line * line, np.float32)
-    system = np.zeros(line * (line + 4 * LANES), np.float32)
-    coefficients = np.zeros(line + 2 * LANES, np.float32)
+    covariance = np.zeros(line * line + 4 * LANES, np.float32)
+    factor = np.zeros(line * (line + 4 * LANES), np.float32)
     patch = np.zeros(line + 2 * LANES, np.float32)
-    zero, one = np.int64(0), np.int64(1)
+    values, noises = np.zeros(length + 1, np.float32), np.zeros(length + 1, np.float32)
     seen = np.zeros(length + 1, np.int64)
+    zero, one = np.int64(0), np.int64(1)
     for band in range(start, stop):
+        sheet = sheets[bands[band, 2]]
         for group in range(bands[band, 0], bands[band, 1]):
             for layer in layers:
                 gather(estimate, members, group, layer, rows, width, patches, mean)
                 multiply(
-                    patches, zero, one, line, patches, zero, line, covariance, line, count, line
+                    patches,
+                    zero,
+                    one,
+                    line,
+                    patches,
+                    zero,
+                    line,
+                    covariance,
+                    line,
+                    count,
+                    line,
+                    one,
                 )
                 spread = 1e-12
                 for i in range(length):
                     spread += peek(covariance, i * line + i) / (length * count)
                 # In units of the group's variance, so that faint groups lose no precision.
-                scale = splat(1 / (spread * count))
+                scale, unit = splat(1 / (spread * count)), np.float32(1 / spread)
                 for i in range(0, line * line, LANES):
                     store(covariance, i, fma(load(covariance, i), scale, load(prior, i)))
 
@@ -78,31 +98,61 @@ def _krige(
                     corner = layer + members[group, target]
                     known = 0
                     for i in range(length):
+                        at = corner + peek(pixels, i)
                         poke(seen, known, i)
-                        known += peek(variance, corner + peek(pixels, i)) < np.inf
-                    if known == 0:
+                        poke(values, known, peek(data, at))
+                        poke(noises, known, peek(variance, at) * unit)
+                        known += peek(variance, at) < np.inf
+                    if known == 0 or (known == length and not denoise):
                         continue
-                    row = (known // LANES + 3) * LANES
-                    for i in range(known):
-                        source, at = peek(seen, i) * line, corner + peek(pixels, peek(seen, i))
-                        store(system, i * row + i // LANES * LANES, splat(0.0))
-                        for j in range(known // LANES * LANES, row, LANES):
-                            store(system, i * row + j, splat(0.0))
-                        for j in range(i, known):
-                            poke(system, i * row + j, peek(covariance, source + peek(seen, j)))
-                        system[i * row + i] += min(peek(variance, at) / spread, 1e12) + _NUGGET
-                        system[i * row + known] = peek(data, at) - peek(mean, peek(seen, i))
-                    factor(system, known, row, known + 1, zero, _NUGGET)
-                    back_substitute(system, known, row, coefficients)
-                    # A patch that its group explains well counts for more.
-                    surprise = 0.0
-                    for i in range(known):
-                        surprise += peek(system, i * row + known) ** 2
                     for j in range(0, line, LANES):
-                        value = load(mean, j)
-                        for i in range(known):
-                            share = splat(peek(coefficients, i))
-                            value = fma(share, load(covariance, peek(seen, i) * line + j), value)
-                        store(patch, j, value)
+                        store(patch, j, load(mean, j))
+                    surprise = _condition(
+                        patch, covariance, line, seen, values, noises, known, factor
+                    )
+                    # A patch counts for more if much of it is known, and its group explains that.
                     weight = ((surprise + spread) / (known + 1) + 1e-7) ** -0.4
-                    scatter(patch, zero, corner, rows, width, taper, weight, sums, weights)
+                    weight *= known / length * np.sqrt(known / length)
+                    scatter(patch, zero, corner, rows, width, taper, weight, sheet)
+
+
+@compiled
+def _condition(
+    mean: Array,
+    covariance: Array,
+    line: int,
+    seen: Indices,
+    values: Array,
+    noises: Array,
+    known: int,
+    factor: Array,
+) -> float:
+    """Update a Gaussian's `mean` for noisy `values` of the entries `seen`, one after another.
+
+    Each adds a row to the covariance's Cholesky factor. Returns their squared Mahalanobis distance.
+    """
+    row, surprise = line + 3 * LANES, np.float32(0)
+    for k in range(known):
+        i, here = peek(seen, k), k * row
+        for j in range(0, line, 4 * LANES):
+            s0 = s1 = s2 = s3 = splat(0.0)
+            for above in range(0, here, row):
+                share = splat(peek(factor, above + i))
+                s0 = fma(share, load(factor, above + j), s0)
+                s1 = fma(share, load(factor, above + j + LANES), s1)
+                s2 = fma(share, load(factor, above + j + 2 * LANES), s2)
+                s3 = fma(share, load(factor, above + j + 3 * LANES), s3)
+            at = i * line + j
+            store(factor, here + j, load(covariance, at) - s0)
+            store(factor, here + j + LANES, load(covariance, at + LANES) - s1)
+            store(factor, here + j + 2 * LANES, load(covariance, at + 2 * LANES) - s2)
+            store(factor, here + j + 3 * LANES, load(covariance, at + 3 * LANES) - s3)
+        doubt = max(peek(factor, here + i), np.float32(0)) + peek(noises, k) + np.float32(_NUGGET)
+        inverse = np.float32(1) / np.sqrt(doubt)
+        news = (peek(values, k) - peek(mean, i)) * inverse
+        surprise += news * news
+        for j in range(0, line, LANES):
+            column = load(factor, here + j) * splat(inverse)
+            store(factor, here + j, column)
+            store(mean, j, fma(column, splat(news), load(mean, j)))
+    return float(surprise)

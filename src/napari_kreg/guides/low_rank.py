@@ -10,7 +10,16 @@ import numpy as np
 from napari_kreg.guides.groups import Groups, Members, gather, scatter
 from napari_kreg.guides.matrices import factor, multiply
 from napari_kreg.runtime.jit import Array, Indices, compiled
-from napari_kreg.runtime.simd import LANES, load, peek, poke, splat, store, whole_vectors
+from napari_kreg.runtime.simd import (
+    LANES,
+    load,
+    peek,
+    poke,
+    splat,
+    store,
+    transpose_block,
+    whole_vectors,
+)
 
 
 def project_groups(groups: Groups, noisy: Array, levels: Array) -> Array:
@@ -24,12 +33,11 @@ def _project(
     start: int,
     stop: int,
     bands: Indices,
+    sheets: Array,
     members: Members,
     layers: Indices,
     rows: Indices,
     width: int,
-    sums: Array,
-    weights: Array,
     pixels: Indices,
     line: int,
     noisy: Array,
@@ -51,17 +59,22 @@ def _project(
     b3 = np.zeros(side * side, np.float32)
     system = np.zeros(side * row, np.float32)
     for band in range(start, stop):
+        sheet = sheets[bands[band, 2]]
         for group in range(bands[band, 0], bands[band, 1]):
             for layer in layers:
                 gather(noisy, members, group, layer, rows, width, patches, mean)
                 for i in range(length):
                     level = peek(levels, layer + members[group, 0] + peek(pixels, i))
                     poke(scales, i, 1 / (level * level * count))
-                for m in range(count):
-                    for i in range(length):
-                        value = peek(patches, m * line + i) * peek(scales, i)
-                        poke(transposed, i * side + m, value)
-                multiply(patches, zero, line, one, transposed, zero, side, b, side, length, side)
+                for i in range(0, line, LANES):
+                    for m in range(0, side, LANES):
+                        transpose_block(patches, m * line + i, line, transposed, i * side + m, side)
+                for i in range(length):
+                    for at in range(i * side, (i + 1) * side, LANES):
+                        store(transposed, at, load(transposed, at) * splat(peek(scales, i)))
+                multiply(
+                    patches, zero, line, one, transposed, zero, side, b, side, length, side, one
+                )
                 for i in range(count):
                     for j in range(0, side, LANES):
                         store(system, i * row + j, load(b, i * side + j))
@@ -71,16 +84,16 @@ def _project(
                     poke(system, i * row + i, 1 + peek(b, i * side + i) * (1 + 1e-5))
                     poke(system, i * row + side + i, 1.0)
                 factor(system, count, row, side + 1, one, 0.5)
-                multiply(system, side, one, row, system, side, row, b, side, count, side)
-                multiply(b, zero, side, one, b, zero, side, b2, side, count, side)
-                multiply(b, zero, side, one, b2, zero, side, b3, side, count, side)
+                multiply(system, side, one, row, system, side, row, b, side, count, side, one)
+                multiply(b, zero, side, one, b, zero, side, b2, side, count, side, one)
+                multiply(b, zero, side, one, b2, zero, side, b3, side, count, side, one)
                 for i in range(0, side * side, LANES):
                     store(b, i, splat(3.0) * load(b2, i) - splat(2.0) * load(b3, i))
-                multiply(b, zero, side, one, patches, zero, line, removed, side, count, line)
+                multiply(b, zero, side, one, patches, zero, line, removed, side, count, line, zero)
                 for m in range(count):
                     for j in range(0, line, LANES):
                         at = m * line + j
                         store(removed, at, load(patches, at) + load(mean, j) - load(removed, at))
                 for m in range(count):
                     corner = layer + members[group, m]
-                    scatter(removed, m * line, corner, rows, width, taper, 1.0, sums, weights)
+                    scatter(removed, m * line, corner, rows, width, taper, 1.0, sheet)

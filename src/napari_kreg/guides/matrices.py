@@ -6,7 +6,17 @@ Matrices are row-major inside flat scratch arrays, and their rows are padded to 
 import numpy as np
 
 from napari_kreg.runtime.jit import Array, compiled
-from napari_kreg.runtime.simd import LANES, fma, load, peek, poke, splat, store, total
+from napari_kreg.runtime.simd import (
+    LANES,
+    fma,
+    load,
+    peek,
+    poke,
+    splat,
+    store,
+    total,
+    transpose_block,
+)
 
 
 @compiled
@@ -22,36 +32,42 @@ def multiply(
     rows: int,
     inner: int,
     columns: int,
+    symmetric: int,
 ) -> None:
     """`out = A @ B`, with `A[i, k] = a[a_start + i·a_row + k·a_column]`; swap those for Aᵀ.
 
-    `rows` and `columns` are multiples of 8. Each 8 × 8 block of `out` is summed in registers.
+    `rows` and `columns` are multiples of 8. Each 4 × 16 block of `out` is summed in registers.
+    Of a product that is known to be `symmetric`, only half is computed.
     """
-    for i in range(0, rows, 8):
-        for j in range(0, columns, LANES):
-            s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(0.0)
+    for i in range(0, rows, 4):
+        for j in range(i // LANES * LANES if symmetric else 0, columns, 2 * LANES):
+            beside = min(LANES, columns - LANES - j)  # zero repeats the last of an odd number
+            s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = splat(0.0)
             left, right = a_start + i * a_row, b_start + j
             for _ in range(inner):
-                value = load(b, right)
-                s0 = fma(splat(peek(a, left)), value, s0)
-                s1 = fma(splat(peek(a, left + a_row)), value, s1)
-                s2 = fma(splat(peek(a, left + 2 * a_row)), value, s2)
-                s3 = fma(splat(peek(a, left + 3 * a_row)), value, s3)
-                s4 = fma(splat(peek(a, left + 4 * a_row)), value, s4)
-                s5 = fma(splat(peek(a, left + 5 * a_row)), value, s5)
-                s6 = fma(splat(peek(a, left + 6 * a_row)), value, s6)
-                s7 = fma(splat(peek(a, left + 7 * a_row)), value, s7)
+                first, second = load(b, right), load(b, right + beside)
+                share = splat(peek(a, left))
+                s0, t0 = fma(share, first, s0), fma(share, second, t0)
+                share = splat(peek(a, left + a_row))
+                s1, t1 = fma(share, first, s1), fma(share, second, t1)
+                share = splat(peek(a, left + 2 * a_row))
+                s2, t2 = fma(share, first, s2), fma(share, second, t2)
+                share = splat(peek(a, left + 3 * a_row))
+                s3, t3 = fma(share, first, s3), fma(share, second, t3)
                 left += a_column
                 right += b_row
             at = i * columns + j
             store(out, at, s0)
+            store(out, at + beside, t0)
             store(out, at + columns, s1)
+            store(out, at + columns + beside, t1)
             store(out, at + 2 * columns, s2)
+            store(out, at + 2 * columns + beside, t2)
             store(out, at + 3 * columns, s3)
-            store(out, at + 4 * columns, s4)
-            store(out, at + 5 * columns, s5)
-            store(out, at + 6 * columns, s6)
-            store(out, at + 7 * columns, s7)
+            store(out, at + 3 * columns + beside, t3)
+    for i in range(0, rows if symmetric else 0, LANES):
+        for j in range(0, i, LANES):
+            transpose_block(out, j * columns + i, columns, out, i * columns + j, columns)
 
 
 @compiled

@@ -10,7 +10,13 @@ import numpy as np
 
 from napari_kreg.guides.cosine import threshold_blocks
 from napari_kreg.guides.data_step import DataStep
-from napari_kreg.guides.geometry import MOST_JOINT_CHANNELS, grid_phase, groups_for
+from napari_kreg.guides.geometry import (
+    MOST_JOINT_CHANNELS,
+    corners_on_grid,
+    grid_phase,
+    groups_for,
+    lattice_for,
+)
 from napari_kreg.guides.low_rank import project_groups
 from napari_kreg.operators import Problem
 from napari_kreg.runtime import progress
@@ -19,6 +25,7 @@ from napari_kreg.runtime.lattice import Spacing
 
 # How hard the first and the last data step hold on to the denoised image, over (noise / level)².
 _STIFFNESS = (0.5, 1.05)
+_SEARCH = 11
 _MOMENTUM = np.float32(0.72)
 
 
@@ -59,23 +66,24 @@ def _low_rank_steps(
     falling = steps - schedule.averaged + 1
     levels = np.geomspace(*schedule.levels, falling)
     stiffnesses = np.geomspace(*_STIFFNESS, falling)
+    lattice = lattice_for(v, spacing, _SEARCH)
+    unevenness = lattice.pad(np.broadcast_to(data_step.unevenness, v.shape))
     previous, total = v, np.zeros_like(v)
     for step in progress.counted(range(steps)):
         matching, since = divmod(step, schedule.steps_per_side)
         if since == 0:
             side, joint = schedule.patch_sides[matching], min(len(v), MOST_JOINT_CHANNELS)
-            groups = groups_for(v.shape, spacing, side, 11, joint)
-            phase = grid_phase(problem, matching)
-            groups.find(groups.lattice.pad(v), groups.patch, schedule.group_size, phase=phase)
-            unevenness = groups.lattice.pad(np.broadcast_to(data_step.unevenness, v.shape))
+            groups = groups_for(lattice, len(v), spacing, side, _SEARCH, joint)
+            corners = corners_on_grid(groups, groups.patch, grid_phase(problem, matching))
+            groups.find(lattice.pad(v), corners, schedule.group_size)
             # The largest eigenvalue that noise alone gives a group grows with its patches.
             size = (1 + (len(groups.pixels) / schedule.group_size) ** 0.5) / 2.13
 
         level, stiffness = levels[min(step, falling - 1)], stiffnesses[min(step, falling - 1)]
         x, noise = data_step(v + _MOMENTUM * (v - previous), level, stiffness)
         threshold = (size * np.hypot(level, 2.75 * noise)).astype(np.float32)
-        denoised = project_groups(groups, groups.lattice.pad(x), threshold * unevenness)
-        previous, v = v, problem.bounded(np.ascontiguousarray(groups.lattice.inside(denoised)))
+        denoised = project_groups(groups, lattice.pad(x), threshold * unevenness)
+        previous, v = v, problem.bounded(np.ascontiguousarray(lattice.inside(denoised)))
         if step >= falling - 1:
             total += v
     return total / np.float32(schedule.averaged)

@@ -6,62 +6,111 @@ from numpy.typing import NDArray
 from napari_kreg.runtime import threads
 from napari_kreg.runtime.jit import Array, Indices, compiled
 from napari_kreg.runtime.lattice import Lattice
-from napari_kreg.runtime.simd import LANES, fma, load, splat, store, total
+from napari_kreg.runtime.simd import LANES, fma, load, peek, poke, splat, store, total
 
 _TENSION = 0.02  # per pixel² of each level; it keeps the plate from overshooting in wide holes
 _MOST_ITERATIONS = 100  # at each level; narrow holes need far fewer
 
 
-def smooth_fill(image: Array, known: NDArray[np.bool_], spacing: tuple[float, ...]) -> Array:
-    """A (channel, z, y, x) image with its unknown pixels replaced. Empty channels become zero."""
-    return _fill(np.where(known, image, np.float32(0)), known.astype(np.float32), spacing)
+def smooth_fill(
+    image: Array, known: NDArray[np.bool_], spacing: tuple[float, ...], tol: float = 3e-4
+) -> Array:
+    """A (channel, z, y, x) image with its unknown pixels replaced. Empty channels become zero.
+
+    At each level, the residual falls to `tol` times what the level below left.
+    """
+    sums = np.ascontiguousarray(np.where(known, image, np.float32(0)))
+    return _fill(sums, known.astype(np.float32, order="C"), np.array(spacing), tol)
 
 
-def _fill(sums: Array, counts: Array, spacing: tuple[float, ...]) -> Array:
+def _fill(sums: Array, counts: Array, spacing: NDArray[np.float64], tol: float) -> Array:
     """Fill one level of the pyramid, whose pixels are the means `sums / counts`."""
-    known = counts > 0
-    image = sums / np.maximum(counts, 1)
-    long_axes = [axis for axis in range(3) if image.shape[axis + 1] > 1]
-    if known.all() or not long_axes:
-        return image
-    finest = min(spacing[axis] for axis in long_axes)
-    halved = [axis for axis in long_axes if spacing[axis] < 1.5 * finest]
-    for axis in halved:
-        sums, counts = _halve(sums, axis + 1), _halve(counts, axis + 1)
-    coarser = tuple(step * (2 if axis in halved else 1) for axis, step in enumerate(spacing))
-    start = _fill(sums, counts, coarser)
-    for axis in halved[::-1]:
-        start = _double(start, axis + 1, image.shape[axis + 1])
-    np.copyto(image, start, where=~known)
+    size = np.array(sums.shape[1:])
+    long = size > 1
+    if counts.min() > 0 or not long.any():
+        return sums / np.maximum(counts, 1)
+    finest = spacing[long].min()
+    halved = (long & (spacing < 1.5 * finest)).astype(np.int64)
+    coarse = np.zeros((2, len(sums), *((size + halved) >> halved)), np.float32)
+    threads.run(_shrink, len(sums), 1, sums, counts, halved, *coarse)
+    start = _fill(coarse[0], coarse[1], spacing * (1 + halved), tol)
 
-    lattice = Lattice(image.shape[1:], [axis in long_axes for axis in range(3)])
-    padded, free = lattice.pad(image), lattice.pad(~known)
-    steps = np.array([lattice.plane, lattice.row, 1], np.int64)[long_axes]
-    stiffness = ((finest / np.array(spacing)[long_axes]) ** 2).astype(np.float32)
-    inside = lattice.pad(np.ones((1, *lattice.shape), np.float32))
+    lattice = Lattice(size, long)
+    padded, free, inside = lattice.zeros(len(sums)), lattice.zeros(len(sums)), lattice.zeros()
+    lattice.inside(inside)[...] = 1
+    threads.run(_enlarge, len(sums), 1, sums, counts, halved, start, lattice.origin, padded, free)
+    steps = np.array([lattice.plane, lattice.row, 1], np.int64)[long]
+    stiffness = ((finest / spacing[long]) ** 2).astype(np.float32)
     work = np.zeros((4, *padded.shape), np.float32)
-    threads.run(_relax, len(image), 1, padded, free, inside, steps, stiffness, work)
+    threads.run(_relax, len(sums), 1, padded, free, inside, steps, stiffness, tol, work)
     return np.ascontiguousarray(lattice.inside(padded))
 
 
-def _halve(values: Array, axis: int) -> Array:
-    """Sums of neighbouring pairs along an axis."""
-    moved = np.moveaxis(values, axis, 0)
-    sums = moved[0::2].copy(order="K")
-    sums[: len(moved) // 2] += moved[1::2]
-    return np.moveaxis(sums, 0, axis)
+@compiled
+def _shrink(
+    start: int,
+    stop: int,
+    sums: Array,
+    counts: Array,
+    halved: Indices,
+    coarse_sums: Array,
+    coarse_counts: Array,
+) -> None:
+    """Add up each channel's pixels in pairs along the `halved` axes."""
+    _, depth, height, width = sums.shape
+    _, deep, high, wide = coarse_sums.shape
+    hz, hy, hx = halved[0], halved[1], halved[2]
+    for row in range(start * depth * height, stop * depth * height):
+        y, z, channel = row % height, row // height % depth, row // (height * depth)
+        first = ((channel * deep + (z >> hz)) * high + (y >> hy)) * wide
+        for x in range(width):
+            at, here = first + (x >> hx), row * width + x
+            poke(coarse_sums, at, peek(coarse_sums, at) + peek(sums, here))
+            poke(coarse_counts, at, peek(coarse_counts, at) + peek(counts, here))
 
 
-def _double(values: Array, axis: int, size: int) -> Array:
-    """Linear interpolation to twice as many pixels along an axis."""
-    doubled = np.repeat(values, 2, axis)
-    fine, slope = (
-        np.moveaxis(doubled, axis, 0),
-        np.moveaxis(np.diff(values, axis=axis), axis, 0) / 4,
-    )
-    fine[1:-1:2] += slope
-    fine[2::2] -= slope
-    return np.moveaxis(fine[:size], 0, axis)
+@compiled
+def _enlarge(
+    start: int,
+    stop: int,
+    sums: Array,
+    counts: Array,
+    halved: Indices,
+    coarse: Array,
+    origin: int,
+    padded: Array,
+    free: Array,
+) -> None:
+    """Put the means in `padded`. Mark the gaps as `free`, and interpolate them from `coarse`."""
+    _, depth, height, width = sums.shape
+    _, deep, high, wide = coarse.shape
+    for row in range(start * depth * height, stop * depth * height):
+        y, z, channel = row % height, row // height % depth, row // (height * depth)
+        first = origin + ((channel * padded.shape[1] + z) * padded.shape[2] + y) * padded.shape[3]
+        z0, z1 = _nearest_two(z, halved[0], deep)
+        y0, y1 = _nearest_two(y, halved[1], high)
+        z0, z1 = (channel * deep + z0) * high, (channel * deep + z1) * high
+        rows = (z0 + y0) * wide, (z0 + y1) * wide, (z1 + y0) * wide, (z1 + y1) * wide
+        for x in range(width):
+            count = peek(counts, row * width + x)
+            if count > 0:
+                poke(padded, first + x, peek(sums, row * width + x) / count)
+                continue
+            x0, x1 = _nearest_two(x, halved[2], wide)
+            value = 0.0
+            for k in range(4):
+                value += (9, 3, 3, 1)[k] * (
+                    3 * peek(coarse, rows[k] + x0) + peek(coarse, rows[k] + x1)
+                )
+            poke(padded, first + x, value / 64)
+            poke(free, first + x, 1.0)
+
+
+@compiled
+def _nearest_two(fine: int, halved: int, size: int) -> tuple[int, int]:
+    """The coarse pixel that holds this fine one, and the next nearest."""
+    coarse = fine >> halved
+    return coarse, min(max(coarse + halved * (2 * (fine & 1) - 1), 0), size - 1)
 
 
 @compiled
@@ -88,6 +137,7 @@ def _relax(
     inside: Array,
     steps: Indices,
     stiffness: Array,
+    tol: float,
     work: Array,
 ) -> None:
     """Conjugate gradients on `(Δ² − tension·Δ) x = 0` at the free pixels of each channel."""
@@ -122,7 +172,7 @@ def _relax(
                 store(residual, at, value)
                 summed = fma(value, value, summed)
             current = np.float64(total(summed))
-            goal = goal if iteration else max(1e-7 * current, 1e-16)
+            goal = goal if iteration else max(tol * tol * current, 1e-16)
             if current < goal:
                 break
             keep = splat(current / previous if iteration else 0.0)

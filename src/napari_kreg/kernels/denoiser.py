@@ -4,20 +4,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_kreg.kernels import loops
+from napari_kreg.kernels.cover import Cover
 from napari_kreg.kernels.shape import KernelShape
 from napari_kreg.runtime import threads
 from napari_kreg.runtime.jit import Array, Indices
-from napari_kreg.runtime.lattice import Lattice, offsets_within
+from napari_kreg.runtime.lattice import Lattice, offsets_within, triple
 from napari_kreg.runtime.simd import LANES, whole_vectors
 
-_PAIRS_PER_CHUNK = 900_000  # about 0.15 ms: enough to be worth handing to a thread
+_PAIRS_PER_CHUNK = 3_200_000  # about 1 ms: enough to be worth handing to a thread
 
 
 class KernelDenoiser:
     """`W = D⁻¹K` for a (channel, z, y, x) guide. All channels share the one kernel.
 
-    Pairs that leave the image, or the `active` pixels, are dropped. On inactive pixels W is the
-    identity and costs next to nothing.
+    Pairs that leave the image, or the `active` pixels, are dropped, so W leaves the other pixels
+    as they are. It is stored for, and applied to, only the `covered` pixels around the active ones.
     """
 
     def __init__(
@@ -25,66 +26,76 @@ class KernelDenoiser:
     ) -> None:
         size = guide.shape[1:]
         active = np.ones(size, bool) if active is None else active
-        radius = np.minimum(shape.window_radius, np.subtract(size, 1))
+        radius = self._radius = triple(np.minimum(shape.window_radius, np.subtract(size, 1)))
         window = offsets_within(radius)
         steps = window[len(window) // 2 + 1 :]
-        similar, nearness = shape.window_weights(steps)
-        if len(steps) % 2:
-            steps = np.vstack([steps, np.zeros(3, np.int64)])
-            similar, nearness = np.append(similar, 0), np.append(nearness, 0)
+        cover = self._cover = Cover(active, radius)
 
         self.applications = 0
         self.active_pixels = int(np.count_nonzero(active))
-        self._steps = steps
-        self._boxes = _boxes(active)
-        self._lead = whole_vectors(int(radius[2]) + 1)
-        # The spare last row takes the reads that run past the end of the row before it.
-        rows, line = size[0] * size[1] + 2, self._lead + whole_vectors(size[2])
-        self.weights = np.zeros((rows, len(steps), line), np.uint16)
-        areas = (self._boxes[:, 2] - self._boxes[:, 1]) * (self._boxes[:, 4] - self._boxes[:, 3])
-        self._chunk = int(_PAIRS_PER_CHUNK * len(areas) / max(1, areas.sum() * len(steps)))
-        self._build(guide, shape, active, radius, similar, nearness)
+        self.covered = cover.pixels
+        self.weights = np.empty((1 + cover.count, len(steps), LANES), np.uint16)
+        self.weights[0] = 0
+        self._build(guide, shape, active, steps)
 
-        self._lattice = Lattice(size, radius)
-        self._offsets = self._lattice.offset(steps)
-        self._row_steps = steps[:, 0] * size[1] + steps[:, 1]
-        self._column_steps = steps[:, 2].copy()
+        self._lattice = Lattice(size, (*radius[:2], radius[2] + whole_vectors(radius[2])))
         self._padded = self._lattice.zeros()
+        self._columns = tuple(range(-radius[2], radius[2] + 1))
+        lines = offsets_within((*radius[:2], 0))
+        lines = lines[len(lines) // 2 :]
+        self._line_offsets = self._lattice.offset(lines)
+        _, rows, row = cover.blocks.shape
+        self._line_blocks = (lines[:, 0] * rows + lines[:, 1]) * row
         # Rounding moves a weight by half a unit at most. Adding that much per neighbour to the
         # diagonal keeps K positive definite (Gershgorin).
         self._diagonal = loops.WEIGHT_UNIT + len(window)
-        ones = np.ones((1, *size), np.float32)
-        self.degree: Array = self._multiply(ones, ones / np.float32(loops.WEIGHT_UNIT))
-        self._inverse_degree = 1 / (self.degree * np.float32(loops.WEIGHT_UNIT))
+        ones = self.pack(np.ones((1, *size), np.float32))
+        self.degree: Array = self._multiply(ones, ones.ravel() / np.float32(loops.WEIGHT_UNIT))
+        self._inverse_degree = 1 / (self.degree.ravel() * np.float32(loops.WEIGHT_UNIT))
 
-    def __call__(self, image: Array) -> Array:
-        """`W @ image`, for each channel."""
+    def __call__(self, packed: Array) -> Array:
+        """`W @ packed`, for each channel."""
         self.applications += 1
-        return self._multiply(image, self._inverse_degree)
+        return self._multiply(packed, self._inverse_degree)
 
-    def _multiply(self, image: Array, scale: Array) -> Array:
-        if len(self._padded) != len(image):
-            self._padded = self._lattice.zeros(len(image))
-        self._lattice.inside(self._padded)[...] = image
-        out = np.empty(image.shape, np.float32)
-        if self.active_pixels < image[0].size:
-            out[...] = image
+    def pack(self, image: Array) -> Array:
+        """The covered pixels: the image itself if that is all of them, and else one long row."""
+        if self.covered.all():
+            return image
+        return np.stack([channel[self.covered] for channel in image])[:, None, None]
+
+    def unpack(self, packed: Array, rest: Array) -> Array:
+        """An image with these values at the covered pixels, and those of `rest` elsewhere."""
+        if self.covered.all():
+            return packed
+        image = rest.copy()
+        for channel, values in zip(image, packed, strict=True):
+            channel[self.covered] = values.ravel()
+        return image
+
+    def _multiply(self, packed: Array, scale: Array) -> Array:
+        if len(self._padded) != len(packed):
+            self._padded = self._lattice.zeros(len(packed))
+        runs, origin = self._cover.runs, self._lattice.origin
+        values = np.ascontiguousarray(packed, np.float32)
+        threads.run(loops.place_runs, len(runs), len(runs), runs, values, origin, self._padded)
+        out = np.empty(packed.shape, np.float32)
         threads.run(
-            loops.apply_weights, len(self._boxes), self._chunk // len(image),
-            self._boxes, self.weights, self._lead, self._padded, self._lattice.origin,
-            self._offsets, self._row_steps, self._column_steps, self._diagonal, scale, out,
+            loops.apply_weights, len(runs), self._share(len(runs)) // len(packed),
+            runs, self._cover.blocks, self.weights, self._padded, origin, self._columns,
+            self._line_offsets, self._line_blocks, self._diagonal, scale, out,
         )  # fmt: skip
         return out
 
+    def _share(self, items: int) -> int:
+        """How many of the runs, or of the boxes, make one chunk of work."""
+        return _PAIRS_PER_CHUNK * items // max(1, self.weights.size)
+
     def _build(
-        self,
-        guide: Array,
-        shape: KernelShape,
-        active: NDArray[np.bool_],
-        radius: Indices,
-        similar: NDArray[np.float64],
-        nearness: NDArray[np.float64],
+        self, guide: Array, shape: KernelShape, active: NDArray[np.bool_], steps: Indices
     ) -> None:
+        radius, boxes = np.array(self._radius), self._cover.boxes
+        similar, nearness = shape.window_weights(steps)
         along_z, along_y, along_x = (shape.patch_weights(axis) for axis in range(3))
         reach = np.array([len(along_z), len(along_y), len(along_x)]) // 2
         # A whole vector of margin, so that a one-row image is never read before its start.
@@ -103,32 +114,10 @@ class KernelDenoiser:
         layers = np.add.outer(np.arange(len(guide)) * lattice.volume, slices).ravel()
         layer_weights = np.tile(along_z, len(guide)) / np.float32(len(guide) * shape.bandwidth**2)
         threads.run(
-            loops.build_weights, len(self._boxes), self._chunk // 4,
-            self._boxes, self.weights, self._lead,
-            padded, on, shares, rates, lattice.origin,
-            active.shape[1], lattice.offset(self._steps),
+            loops.build_weights, len(boxes), self._share(len(boxes)) // 3,
+            boxes, self._cover.blocks, self.weights,
+            padded, on, shares, rates, lattice.origin, lattice.offset(steps),
             (similar * loops.WEIGHT_UNIT).astype(np.float32),
             (nearness * loops.WEIGHT_UNIT).astype(np.float32),
             layers, layer_weights, along_y, along_x, laplacian,
         )  # fmt: skip
-
-
-def _boxes(active: NDArray[np.bool_]) -> Indices:
-    """Boxes (z, y0, y1, x0, x1) that cover the active pixels."""
-    depth, height, width = active.shape
-    bands, columns = -(-height // loops.BOX_HEIGHT), -(-width // LANES)
-    padded = np.zeros((depth, bands * loops.BOX_HEIGHT, columns * LANES), bool)
-    padded[:, :height, :width] = active
-    used = padded.reshape(depth, bands, -1, columns * LANES).any(axis=2)
-    used = used.reshape(depth, bands, columns, LANES).any(axis=3)
-    edges = np.diff(used.astype(np.int8), prepend=0, append=0)
-    boxes = [
-        (z, y, min(y + loops.BOX_HEIGHT, height), x, min(x + loops.BOX_WIDTH, end, width))
-        for (z, y, first), end in zip(
-            (np.argwhere(edges == 1) * (1, loops.BOX_HEIGHT, LANES)).tolist(),
-            (np.nonzero(edges == -1)[2] * LANES).tolist(),
-            strict=True,
-        )
-        for x in range(first, end, loops.BOX_WIDTH)
-    ]
-    return np.array(boxes, np.int64).reshape(-1, 5)

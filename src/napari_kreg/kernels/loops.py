@@ -1,8 +1,7 @@
 """The compiled loops that build and apply a kernel.
 
-Each symmetric pair of pixels is stored once, as a 16-bit fraction, in `weights[1 + row, offset,
-lead + column]`. Row 0 and the first `lead` columns stay zero and stand for pixels outside the
-image. Work is listed as boxes (z, y0, y1, x0, x1) whose x0 is a multiple of the vector length.
+Each symmetric pair of pixels is stored once, as a 16-bit fraction, in `weights[block, offset,
+lane]`. See `Cover` for blocks, boxes and runs.
 """
 
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_kreg.kernels.cover import BOX_HEIGHT, BOX_WIDTH, RUN_LENGTH
 from napari_kreg.runtime.jit import Array, Indices, compiled
 from napari_kreg.runtime.simd import (
     LANES,
@@ -19,6 +19,7 @@ from napari_kreg.runtime.simd import (
     peek,
     poke,
     prefetch,
+    registers,
     root,
     splat,
     store,
@@ -26,8 +27,6 @@ from napari_kreg.runtime.simd import (
 )
 
 WEIGHT_UNIT = 65535.0
-BOX_HEIGHT = 16
-BOX_WIDTH = 1024
 
 BANDWIDTHS = (2.0, 2 / 3, 2 / 9)
 # A pixel favours the bandwidth √((slope + _FLAT) / _STEEP), with slopes in ranges per pixel.
@@ -81,14 +80,13 @@ def build_weights(
     start: int,
     stop: int,
     boxes: Indices,
+    blocks: Indices,
     weights: NDArray[np.uint16],
-    lead: int,
     guide: Array,
     active: Array,
     shares: Array,
     rates: Array,
     origin: int,
-    height: int,
     offsets: Indices,
     similar: Array,
     nearness: Array,
@@ -128,8 +126,10 @@ def build_weights(
                         summed = fma(splat(peek(along_y, j)), value, summed)
                     store(squares, column_sums + x, summed)
                 here = corner + y * row
-                target = ((1 + z * height + y0 + y) * len(offsets) + k) * weights.shape[2]
                 for x in range(0, width, LANES):
+                    block = peek(blocks, boxes[box, 5] + y * blocks.shape[2] + x // LANES)
+                    if block == 0:
+                        continue
                     distance = zero
                     for j in range(len(along_x)):
                         value = load(squares, column_sums + x + j)
@@ -143,61 +143,92 @@ def build_weights(
                         share = load(shares, at) * load(shares, at + offset)
                         e = fma(share, _decay(distance * splat(peek(rates, j))), e)
                     both = load(active, here + x) * load(active, here + x + offset)
-                    store(weights, target + lead + x0 + x, fma(e, gain, tie + half) * both)
+                    target = (block * len(offsets) + k) * LANES
+                    store(weights, target, fma(e, gain, tie + half) * both)
+
+
+@compiled
+def place_runs(
+    start: int, stop: int, runs: Indices, packed: Array, origin: int, image: Array
+) -> None:
+    """Copy the runs from `packed` to their places in the padded `image`."""
+    channels, depth, height, row = image.shape
+    for channel in range(channels):
+        for run in range(start, stop):
+            z, y, x0 = runs[run, 0], runs[run, 1], runs[run, 2]
+            source = channel * (packed.size // channels) + runs[run, 5]
+            target = origin + ((channel * depth + z) * height + y) * row + x0
+            for x in range(runs[run, 3] - x0):
+                poke(image, target + x, peek(packed, source + x))
 
 
 @compiled
 def apply_weights(
     start: int,
     stop: int,
-    boxes: Indices,
+    runs: Indices,
+    blocks: Indices,
     weights: NDArray[np.uint16],
-    lead: int,
     image: Array,
     origin: int,
-    offsets: Indices,
-    row_steps: Indices,
-    column_steps: Indices,
+    columns: tuple[int, ...],
+    line_offsets: Indices,
+    line_blocks: Indices,
     diagonal: float,
     scale: Array,
     out: Array,
 ) -> None:
-    """`out = scale · (K @ image)` in the boxes. The number of offsets must be even.
+    """`out = scale · (K @ image)` on the runs.
 
-    A pixel gathers both halves of its window, so that threads never write to the same place.
+    The half window that is stored is made of lines of offsets, of which the first has only its
+    right half. A pixel gathers the other half from the blocks behind it, so that threads never
+    write to the same place. `columns` is as long as a line: a tuple, so that its loops unroll.
     """
-    channels, depth, height, full_width = out.shape
-    row, plane = image.shape[3], image.shape[2] * image.shape[3]
-    line, count = weights.shape[2], len(offsets)
-    sums = np.zeros(BOX_WIDTH, np.float32)
-    for box in range(start, stop):
-        z, x0, width = boxes[box, 0], boxes[box, 3], boxes[box, 4] - boxes[box, 3]
-        for y in range(boxes[box, 1], boxes[box, 2]):
-            r = z * height + y
-            for channel in range(channels):
-                here = origin + (channel * image.shape[1] + z) * plane + y * row + x0
-                for x in range(0, width, LANES):
-                    store(sums, x, splat(diagonal) * load(image, here + x))
-                for k in range(0, count, 2):
-                    ahead = ((1 + r) * count + k) * line + lead + x0
-                    behind0 = (max(0, 1 + r - row_steps[k]) * count + k) * line
-                    behind1 = (max(0, 1 + r - row_steps[k + 1]) * count + k + 1) * line
-                    behind0 += lead + x0 - column_steps[k]
-                    behind1 += lead + x0 - column_steps[k + 1]
-                    d0, d1 = offsets[k], offsets[k + 1]
-                    for x in range(0, width, LANES):
-                        # Rows of weights are too short for the processor to see them coming.
-                        prefetch(weights, ahead + 6 * line + x)
-                        prefetch(weights, ahead + 7 * line + x)
-                        prefetch(weights, behind0 + 6 * line + x)
-                        prefetch(weights, behind1 + 6 * line + x)
-                        at = here + x
-                        s = fma(load(weights, ahead + x), load(image, at + d0), load(sums, x))
-                        s = fma(load(weights, ahead + line + x), load(image, at + d1), s)
-                        s = fma(load(weights, behind0 + x), load(image, at - d0), s)
-                        s = fma(load(weights, behind1 + x), load(image, at - d1), s)
-                        store(sums, x, s)
-                pixel = r * full_width + x0
-                target = pixel + channel * depth * height * full_width
-                for x in range(width):
-                    poke(out, target + x, peek(sums, x) * peek(scale, pixel + x))
+    row, plane, volume = image.shape[3], image.shape[2] * image.shape[3], image[0].size
+    across, radius, size = len(columns), len(columns) // 2, weights.shape[1] * LANES
+    lead = (radius + LANES - 1) // LANES * LANES
+    line = RUN_LENGTH + 2 * lead + LANES
+    ahead = np.zeros(line, np.float32)
+    behind = np.zeros(across * line, np.float32)  # what each column gives each of its neighbours
+    gifts = registers(columns)
+    for run in range(start, stop):
+        z, y, x0, width = runs[run, 0], runs[run, 1], runs[run, 2], runs[run, 3] - runs[run, 2]
+        first_block, first_pixel = runs[run, 4] - lead // LANES, runs[run, 5]
+        for channel in range(len(image)):
+            corner = channel * volume + origin + z * plane + y * row + x0 - lead
+            for x in range(0, width + 2 * lead, LANES):
+                block = first_block + x // LANES
+                own, summed = peek(blocks, block) * size, splat(diagonal) * load(image, corner + x)
+                for j in range(across):
+                    store(gifts, j * LANES, splat(0.0))
+                for k in range(len(line_offsets)):
+                    other = peek(blocks, block - peek(line_blocks, k)) * size
+                    if own + other == 0:
+                        continue
+                    first = (k * across - radius - 1) * LANES
+                    here, step = corner + x, peek(line_offsets, k)
+                    source, part = load(image, here - step), splat(0.0)
+                    # Asking for later blocks now takes a third off the time.
+                    for j in range(0, across * LANES, 32):
+                        prefetch(weights, other + 3 * size + first + j)
+                        prefetch(weights, own + 8 * size + first + j)
+                    for j in range(across):
+                        if k == 0 and j <= radius:
+                            continue
+                        at, gift = first + j * LANES, j * LANES
+                        neighbour = load(image, here + step + j - radius)
+                        part = fma(load(weights, own + at), neighbour, part)
+                        share = load(weights, other + at)
+                        store(gifts, gift, fma(share, source, load(gifts, gift)))
+                    summed = summed + part
+                store(ahead, x, summed)
+                for j in range(across):
+                    store(behind, j * line + x, load(gifts, j * LANES))
+            for x in range(lead, lead + width, LANES):
+                summed = load(ahead, x)
+                for j in range(across):
+                    summed = summed + load(behind, j * line + x + radius - j)
+                store(ahead, x, summed)
+            target = channel * len(scale) + first_pixel
+            for x in range(width):
+                poke(out, target + x, peek(ahead, lead + x) * peek(scale, first_pixel + x))

@@ -3,7 +3,7 @@
 `(psf ∗ x)[s] = Σₜ psf[t] · x[s − (t − centre)]`, with `centre = psf.shape // 2`.
 """
 
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,7 @@ Method = Literal["direct", "separable", "fft"]
 _Taps = tuple[Indices, Array]
 
 _TAPS_WORTH_AN_FFT = 120
+_PRODUCTS_PER_CHUNK = 10_000_000
 _NEGLIGIBLE = 1e-7  # of the peak: below float32's precision
 
 
@@ -25,11 +26,10 @@ class Convolution:
     """Convolution with one (z, y, x) PSF, on images of one spatial shape."""
 
     def __init__(self, psf: NDArray[Any], shape: Triple, method: Method | None = None) -> None:
-        profiles = _profiles(psf)
-        passes = [_taps(part) for part in ([psf] if method == "direct" else profiles or [psf])]
+        separated = [] if method == "direct" else _separated(psf)
         if method is None:
-            narrow = sum(len(values) for _, values in passes) <= _TAPS_WORTH_AN_FFT
-            method = "fft" if not narrow else "separable" if profiles else "direct"
+            taps = sum(len(p.values) for p in separated) or np.count_nonzero(_kept(psf))
+            method = "fft" if taps > _TAPS_WORTH_AN_FFT else "separable" if separated else "direct"
         self.method = method
         if method == "fft":
             steps, values = _taps(psf)
@@ -37,89 +37,141 @@ class Convolution:
             np.add.at(wrapped[0], tuple((steps % shape).T), values)
             self._response = fourier.spectrum(wrapped)
         else:
-            self._passes = passes
+            self._passes = separated or [_row_by_row(psf)]
 
     def __call__(self, image: Array, *, adjoint: bool = False) -> Array:
         if self.method == "fft":
             return fourier.filtered(image, self._response.conj() if adjoint else self._response)
         image = np.ascontiguousarray(image)
-        for steps, values in self._passes:
+        for bounds, steps, values in self._passes:
             out = np.empty_like(image)
-            width = image.shape[3]
+            rows = image.size // image.shape[3]
+            chunks = 1 + image.size * (len(values) + 8) // _PRODUCTS_PER_CHUNK
             threads.run(
-                _correlate, image.size // width, 2_000_000 // (width * (len(values) + 8)),
-                image, steps if adjoint else -steps, values, out,
+                _correlate, rows, -(-rows // chunks),
+                image, bounds, steps if adjoint else -steps, values, out,
             )  # fmt: skip
             image = out
         return image
 
 
+class _Pass(NamedTuple):
+    """A sum of terms, each of which mixes some rows and then filters the mixture along x.
+
+    `bounds` says where each term's taps across rows start, where those along x start, and so on.
+    """
+
+    bounds: Indices
+    steps: Indices
+    values: Array
+
+    @classmethod
+    def of(cls, *parts: _Taps) -> "_Pass":
+        steps, values = zip(*parts, strict=True)
+        bounds = np.cumsum([0, *map(len, values)], dtype=np.int64)
+        return cls(bounds, np.concatenate(steps), np.concatenate(values))
+
+
+def _kept(psf: NDArray[Any]) -> NDArray[np.bool_]:
+    return np.abs(psf) > _NEGLIGIBLE * np.abs(psf).max()
+
+
 def _taps(psf: NDArray[Any]) -> _Taps:
     """The offsets from the centre, and the values, of the entries that matter."""
-    kept = np.abs(psf) > _NEGLIGIBLE * np.abs(psf).max()
+    kept = _kept(psf)
     steps = np.argwhere(kept) - np.array(psf.shape) // 2
     return np.ascontiguousarray(steps, np.int64), psf[kept].astype(np.float32)
 
 
-def _profiles(psf: NDArray[Any]) -> list[NDArray[Any]]:
-    """The 1D PSFs whose product is this one; an empty list if it is no such product."""
+def _separated(psf: NDArray[Any]) -> list[_Pass]:
+    """The passes of a PSF that is a product of 1D ones; an empty list if it is not."""
     z, y, x = (psf.sum(axis=others, keepdims=True) for others in ((1, 2), (0, 2), (0, 1)))
     if np.abs(z * y * x - psf).max() > 10 * _NEGLIGIBLE * np.abs(psf).max():
         return []
-    return [profile for profile in (z, y, x) if profile.size > 1]
+    axial = [_Pass.of(_taps(z), _taps(np.ones((1, 1, 1))))] if z.size > 1 else []
+    return [*axial, _Pass.of(_taps(y), _taps(x))]
+
+
+def _row_by_row(psf: NDArray[Any]) -> _Pass:
+    steps, values = _taps(psf)
+    parts = []
+    for first in np.unique(steps[:, :2], axis=0, return_index=True)[1]:
+        in_row = (steps[:, :2] == steps[first, :2]).all(axis=1)
+        parts += [(steps[[first]], np.ones(1, np.float32)), (steps[in_row], values[in_row])]
+    return _Pass.of(*parts)
 
 
 @compiled
 def _correlate(
-    start: int, stop: int, image: Array, steps: Indices, values: Array, out: Array
+    start: int, stop: int, image: Array, bounds: Indices, steps: Indices, values: Array, out: Array
 ) -> None:
-    """`out[s] = Σ values[k] · image[s + steps[k]]` on rows `start` to `stop`, periodically."""
+    """One `_Pass` on rows `start` to `stop`, periodically."""
     _, depth, height, width = image.shape
     reach = 0
     for k in range(len(values)):
         reach = max(reach, abs(steps[k, 2]))
-    block = 4 * LANES
-    line = np.zeros(width + 2 * reach + block, np.float32)
-    sums = np.zeros(width + block, np.float32)
+    line = np.zeros(width + 2 * reach, np.float32)
+    sources = np.zeros(len(values), np.int64)
+    pixels, results = image.ravel(), out.ravel()
     for row in range(start, stop):
         y, z, channel = row % height, row // height % depth, row // (height * depth)
-        for x in range(width):
-            poke(sums, x, 0.0)
-        first = 0
-        while first < len(values):
-            last = first + 1  # the taps from first to last read the same row
-            while (
-                last < len(values)
-                and steps[last, 0] == steps[first, 0]
-                and steps[last, 1] == steps[first, 1]
-            ):
-                last += 1
-            source = channel * depth + (z + steps[first, 0]) % depth
-            source = (source * height + (y + steps[first, 1]) % height) * width
-            if reach == 0:
-                value = values[first]
-                for x in range(width):
-                    poke(sums, x, peek(sums, x) + value * peek(image, source + x))
-                first = last
-                continue
-            for x in range(width):
-                poke(line, reach + x, peek(image, source + x))
+        for term in range(0, len(bounds) - 1, 2):
+            first, middle, last = bounds[term], bounds[term + 1], bounds[term + 2]
+            for k in range(first, middle):
+                plane = channel * depth + _wrapped(z + steps[k, 0], depth)
+                sources[k] = (plane * height + _wrapped(y + steps[k, 1], height)) * width
+            _mix(pixels, sources, values, first, middle, width, line, reach, np.int64(0))
             for x in range(reach):
                 poke(line, reach + width + x, peek(line, reach + x))
                 poke(line, reach - 1 - x, peek(line, reach - 1 - x + width))
-            for x in range(0, width, block):
-                a, b = load(sums, x), load(sums, x + LANES)
-                c, d = load(sums, x + 2 * LANES), load(sums, x + 3 * LANES)
-                for k in range(first, last):
-                    tap, at = splat(peek(values, k)), reach + x + peek(steps, 3 * k + 2)
-                    a = fma(tap, load(line, at), a)
-                    b = fma(tap, load(line, at + LANES), b)
-                    c = fma(tap, load(line, at + 2 * LANES), c)
-                    d = fma(tap, load(line, at + 3 * LANES), d)
-                store(sums, x, a)
-                store(sums, x + LANES, b)
-                store(sums, x + 2 * LANES, c)
-                store(sums, x + 3 * LANES, d)
-            first = last
-        for x in range(width):
-            poke(out, row * width + x, peek(sums, x))
+            for k in range(middle, last):
+                sources[k] = reach + steps[k, 2]
+            _mix(line, sources, values, middle, last, width, results, row * width, term)
+
+
+@compiled
+def _wrapped(index: int, size: int) -> int:
+    return index if 0 <= index < size else index % size  # division is slow
+
+
+@compiled
+def _mix(
+    source: Array,
+    starts: Indices,
+    values: Array,
+    first: int,
+    last: int,
+    width: int,
+    out: Array,
+    at: int,
+    add: int,
+) -> None:
+    """`Σ values[k] · source[starts[k] + x]` over k from first to last, into `out[at + x]`."""
+    x, zero = 0, splat(0.0)
+    while x + 4 * LANES <= width:
+        here = at + x
+        a, b = (load(out, here), load(out, here + LANES)) if add else (zero, zero)
+        c, d = (load(out, here + 2 * LANES), load(out, here + 3 * LANES)) if add else (zero, zero)
+        for k in range(first, last):
+            tap, read = splat(peek(values, k)), peek(starts, k) + x
+            a = fma(tap, load(source, read), a)
+            b = fma(tap, load(source, read + LANES), b)
+            c = fma(tap, load(source, read + 2 * LANES), c)
+            d = fma(tap, load(source, read + 3 * LANES), d)
+        store(out, here, a)
+        store(out, here + LANES, b)
+        store(out, here + 2 * LANES, c)
+        store(out, here + 3 * LANES, d)
+        x += 4 * LANES
+    while x + LANES <= width:
+        a = load(out, at + x) if add else zero
+        for k in range(first, last):
+            a = fma(splat(peek(values, k)), load(source, peek(starts, k) + x), a)
+        store(out, at + x, a)
+        x += LANES
+    while x < width:
+        value = peek(out, at + x) if add else np.float32(0)
+        for k in range(first, last):
+            value += peek(values, k) * peek(source, peek(starts, k) + x)
+        poke(out, at + x, value)
+        x += 1

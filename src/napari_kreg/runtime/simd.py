@@ -131,6 +131,19 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 
 
 @_operation
+def registers(_: Any, like: Any) -> Any:
+    """Room for one vector for each item of a tuple. Unrolled loops keep it out of memory."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        room = cgutils.alloca_once(builder, ir.ArrayType(_FLOATS, len(like)))
+        array = context.make_array(signature.return_type)(context, builder)
+        array.data = builder.bitcast(room, ir.FloatType().as_pointer())
+        return array._getvalue()
+
+    return types.float32[::1](like), generate
+
+
+@_operation
 def splat(_: Any, value: Any) -> Any:
     """One number in every lane."""
     return _vector(types.float32), lambda context, builder, signature, args: _splat(builder, *args)
@@ -178,6 +191,48 @@ def total(_: Any, value: Any) -> Any:
         return builder.extract_element(sums, ir.IntType(32)(0))
 
     return types.float32(_vector), generate
+
+
+@_operation
+def smallest(_: Any, value: Any) -> Any:
+    """The least of the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        least = args[0]
+        for shift in (4, 2, 1):
+            other = builder.shuffle_vector(least, least, _INTS([i ^ shift for i in range(LANES)]))
+            least = builder.select(builder.fcmp_ordered("<", least, other), least, other)
+        return builder.extract_element(least, ir.IntType(32)(0))
+
+    return types.float32(_vector), generate
+
+
+@_operation
+def transpose_block(
+    _: Any, source: Any, start: Any, source_row: Any, target: Any, at: Any, target_row: Any
+) -> Any:
+    """Write the transpose of the 8 × 8 block at `source[start]` to `target[at]`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def rows(first: int) -> list[Any]:
+            array, corner, row = args[first : first + 3]
+            data = context.make_array(signature.args[first])(context, builder, array).data
+            starts = (builder.add(corner, builder.mul(row, row.type(i))) for i in range(LANES))
+            return [builder.bitcast(builder.gep(data, [s]), _FLOATS.as_pointer()) for s in starts]
+
+        block = [builder.load(row, align=4) for row in rows(0)]
+        for bit in (1, 2, 4):  # exchange this bit of the row's number with that of the column's
+            low = [lane - bit + LANES if lane & bit else lane for lane in range(LANES)]
+            orders = _INTS(low), _INTS([lane + bit for lane in low])
+            block = [
+                builder.shuffle_vector(block[i & ~bit], block[i | bit], orders[i & bit > 0])
+                for i in range(LANES)
+            ]
+        for row, values in zip(rows(3), block, strict=True):
+            builder.store(values, row, align=4)
+        return context.get_dummy_value()
+
+    return types.none(source, types.intp, types.intp, target, types.intp, types.intp), generate
 
 
 def _define(python_operator: Any, instruction: str) -> None:

@@ -1,7 +1,8 @@
 """Run serial, GIL-free numba functions over chunks of work in our own thread pool."""
 
 import os
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -60,21 +61,24 @@ def run(function: Any, items: int, chunk: int, *args: Any) -> list[Any]:
     chunk = max(1, int(chunk))
     if 0 < items <= chunk:
         return [function(0, items, *args)]
-    starts = range(0, items, chunk)
+    starts = deque(range(0, items, chunk))
     results: list[Any] = [None] * len(starts)
-    queue = iter(starts)
 
-    def work() -> None:
-        for start in queue:
+    def work(take: Callable[[], int]) -> None:
+        while starts:
+            try:
+                start = take()
+            except IndexError:  # another thread was quicker
+                return
             results[start // chunk] = function(start, min(start + chunk, items), *args)
             progress.report()  # does nothing in the pool, whose threads have no reporter
 
-    helpers = [pool.submit(work) for _ in range(min(count(), len(starts)) - 1)]
+    # From opposite ends, so that each core meets the rows that are still in its cache.
+    helpers = [pool.submit(work, starts.pop) for _ in range(min(count(), len(starts)) - 1)]
     try:
-        work()
+        work(starts.popleft)
     finally:
-        for _ in queue:  # after a cancel, leave the helpers nothing more to start
-            pass
+        starts.clear()  # after a cancel, leave the helpers nothing more to start
         for helper in helpers:
             if not helper.cancel():
                 helper.result()

@@ -9,20 +9,14 @@ import numpy as np
 
 from napari_kreg.runtime import threads
 from napari_kreg.runtime.jit import Array, compiled
-from napari_kreg.runtime.simd import peek, poke
+from napari_kreg.runtime.simd import peek
 
-CHUNK = 150_000
+CHUNK = 400_000  # values in one thread's turn; a whole number of vectors
 
 
 def dot(a: Array, b: Array) -> float:
     """The inner product of two arrays of one shape."""
     return sum(threads.run(_dot, a.size, CHUNK, a.ravel(), b.ravel()))
-
-
-def weighted_mean(sums: Array, weights: Array, fallback: Array) -> Array:
-    """`sums / weights`, or `fallback` where the weight is zero. Overwrites `sums`."""
-    threads.run(_divide, sums.size, CHUNK, sums, weights, fallback)
-    return sums
 
 
 def conjugate_gradients(
@@ -40,30 +34,24 @@ def conjugate_gradients(
     """
     x = np.zeros_like(rhs) if start is None else start.copy()
     residual = rhs if start is None else rhs - multiply(x)
-    goal = reduction**2 * dot(residual, residual)
-    direction, previous = np.zeros_like(rhs), np.inf
-    for _ in range(max_iter):
+    goal, previous = reduction**2 * dot(residual, residual), 0.0
+    direction = rhs
+    for iteration in range(1, max_iter + 1):
         smoothed = precondition(residual)
         current = dot(residual, smoothed)
-        direction *= np.float32(current / previous)
-        direction += smoothed
+        direction = smoothed + np.float32(current / previous) * direction if previous else smoothed
         product = multiply(direction)
         curvature = dot(direction, product)
         if current <= 0 or curvature <= 0:
             break
         step, previous = np.float32(current / curvature), current
         x += step * direction
+        if iteration == max_iter:
+            break
         residual = residual - step * product
         if dot(residual, residual) <= goal:
             break
     return x
-
-
-@compiled
-def _divide(start: int, stop: int, sums: Array, weights: Array, fallback: Array) -> None:
-    for i in range(start, stop):
-        weight, mean, other = peek(weights, i), peek(sums, i) / peek(weights, i), peek(fallback, i)
-        poke(sums, i, mean if weight > 0 else other)
 
 
 @compiled

@@ -12,7 +12,7 @@ from napari_kreg import noise as estimators
 from napari_kreg.options import PoissonGaussian
 from napari_kreg.runtime.lattice import Triple
 from napari_kreg.tiling.job import Job, Plane, Window
-from napari_kreg.tuning import LEAST_NOISE
+from napari_kreg.tuning import LEAST_NOISE, Settings, automatic_settings
 
 _SAMPLE_PIXELS = 1 << 18
 _RANKED_PIXELS = 1 << 15  # enough for percentiles
@@ -56,6 +56,8 @@ class Survey:
     noise: NDArray[np.float64]  # each channel's typical standard deviation, in its own units
     photons: tuple[PoissonGaussian, ...] | None
     guide_levels: Levels | None
+    known: float = 1.0  # the share of the pixels that is not missing
+    mosaic: bool = False  # whether the channels miss different pixels
 
     @property
     def channel_noise(self) -> NDArray[np.float64]:
@@ -66,6 +68,10 @@ class Survey:
     def core_noise(self) -> float:
         """One figure for all channels, in the core's units."""
         return float(np.exp(np.mean(np.log(self.channel_noise))))
+
+    def settings(self, job: Job) -> Settings:
+        rough = self.mosaic or self.guide_levels is not None
+        return automatic_settings(job.choices, self.core_noise, self.known, rough_guide=rough)
 
     def describe(self) -> dict[str, Any]:
         def plain(values: list[Any]) -> Any:
@@ -142,7 +148,9 @@ def survey(samples: Sequence[Plane], job: Job, *, whole: bool) -> Survey | None:
             photons = tuple(estimators.photon_noise(fit, job.noise) for fit in fits)
             means = [values.mean() for values in known]
             noise = np.sqrt(list(map(estimators.photon_variance, photons, means)))
-    return Survey(levels, noise, photons, guide_levels(samples))
+    share = sum(map(len, known)) / sum(block.size for block in blocks)
+    mosaic = any((np.isnan(block[1:]) != np.isnan(block[0])).any() for block in blocks)
+    return Survey(levels, noise, photons, guide_levels(samples), share, mosaic)
 
 
 def guide_levels(samples: Sequence[Plane]) -> Levels | None:

@@ -14,9 +14,10 @@ from napari_kreg.pipeline import Reconstruction, reconstruct
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Triple, triple, window_sums
 from napari_kreg.tiling.canvas import Canvas
+from napari_kreg.tiling.dtypes import cast
 from napari_kreg.tiling.job import Job, Plane
 from napari_kreg.tiling.survey import Levels, Survey
-from napari_kreg.tuning import LEAST_NOISE, automatic_settings
+from napari_kreg.tuning import LEAST_NOISE
 
 _BACKGROUND = 0.2  # a median this near one end of the range is a background
 _LEEWAY = 0.5  # of the range
@@ -26,7 +27,7 @@ def solve_tile(
     tile: Plane, missing: NDArray[np.bool_], job: Job, survey: Survey, origin: Triple
 ) -> Reconstruction:
     """Restore a tile whose first pixel is at `origin` in its plane, in the core's units."""
-    settings = automatic_settings(job.choices, survey.core_noise)
+    settings = survey.settings(job)
     canvas = Canvas(triple(missing.shape[1:]), origin, job)
     data, known = canvas.place(survey.levels.to_core(tile.image, missing)), canvas.place(~missing)
 
@@ -91,15 +92,7 @@ def in_user_units(values: Array, job: Job, survey: Survey) -> NDArray[Any]:
     result = survey.levels.to_user(values)
     if job.nonnegative:
         np.maximum(result, 0, out=result)
-    if job.dtype.kind == "b":
-        return result >= 0.5
-    if job.dtype.kind == "f":
-        limits = np.finfo(job.dtype)
-        return np.clip(result, limits.min, limits.max).astype(job.dtype)
-    whole = np.iinfo(job.dtype)
-    # As a float, the largest 64-bit integer rounds up and out of range.
-    top = float(whole.max) if whole.bits < 64 else np.nextafter(float(whole.max), 0)
-    return np.clip(np.rint(result), whole.min, top).astype(job.dtype)
+    return cast(result, job.dtype)
 
 
 def _local_noise(data: Array, known: NDArray[np.bool_], job: Job, survey: Survey) -> Array:

@@ -41,7 +41,7 @@ def solve_whole(
             noise = _noise_by_holding_out(problem, job) * size * spread
     survey = Survey(levels, np.array([noise]), None, guide_levels([Plane(rough, None, guide)]))
     problem = replace(problem, noise=survey.core_noise)
-    settings = automatic_settings(job.choices, survey.core_noise)
+    settings = survey.settings(job)
     with progress.part(0.0 if job.noise else 0.5, 1.0):
         return reconstruct(problem, job.choices, settings, core_guide(guide, survey)), survey
 

@@ -15,12 +15,12 @@ from napari.layers import Layer
 from napari_kreg import Progress, Result
 from napari_kreg.analysis import baselines, sweep
 from napari_kreg.analysis.classical import RICHARDSON_LUCY_ITERATIONS, fitting_methods
-from napari_kreg.analysis.layout import cast
 from napari_kreg.analysis.progress import portion
 from napari_kreg.layers.comparison.pairs import with_first_axis
 from napari_kreg.layers.display import tagged
 from napari_kreg.layers.restoration import Restoration
 from napari_kreg.layers.results import image_like
+from napari_kreg.tiling.dtypes import cast
 
 Report = Callable[[Progress], None]
 MakeLayer = Callable[[], Layer]

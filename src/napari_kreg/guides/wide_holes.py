@@ -1,0 +1,42 @@
+"""What is special about holes that are wider than a patch."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from napari_kreg.runtime.jit import Array
+from napari_kreg.runtime.lattice import window_sums
+
+_MARGIN = 3  # a damaged pixel is deep if no known one is this near
+_SURROUNDINGS = 25  # pixels
+_CLEAR_DIRECTION = 0.8  # a coherence at which a fill is trusted in full
+
+
+def deep_pixels(damaged: NDArray[np.bool_]) -> NDArray[np.bool_] | None:
+    """The pixels of a plane that are far from any known one, or None if there are none."""
+    if min(damaged.shape[1:]) < 2:
+        return None
+    known = np.pad(~damaged, [(0, 0), (_MARGIN, _MARGIN), (_MARGIN, _MARGIN)])
+    deep = ~window_sums(known, (1, 2 * _MARGIN + 1, 2 * _MARGIN + 1))
+    return deep if deep.any() else None
+
+
+def hedged(bold: Array, cautious: Array, deep: NDArray[np.bool_]) -> Array:
+    """`bold`, but nearer to `cautious` deep in holes around which no direction stands out.
+
+    Edges and fibres can be followed far into a hole. Detail of no direction would be invented.
+    """
+    down, across = np.gradient(_mean(bold, 3), axis=(2, 3))
+    yy, xx, xy = (
+        _mean(np.sum(a * b, axis=0), _SURROUNDINGS)
+        for a, b in ((down, down), (across, across), (down, across))
+    )
+    coherence = np.hypot(yy - xx, 2 * xy) / (np.abs(yy + xx) + np.float32(1e-12))
+    doubt = _mean(deep, 2 * _MARGIN + 3) * np.clip(1 - coherence / _CLEAR_DIRECTION, 0, 1)
+    return bold + doubt * (cautious - bold)
+
+
+def _mean(values: NDArray[Any], side: int) -> Array:
+    return ndimage.uniform_filter(values, (*[1] * (values.ndim - 2), side, side), np.float32)
