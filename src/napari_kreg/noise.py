@@ -16,7 +16,6 @@ from napari_kreg.options import PoissonGaussian
 
 _Values = NDArray[np.float64]
 
-_MOST_BLOCKS = 2000
 _FLATTEST = 0.25  # the share of the blocks that is used
 
 
@@ -29,18 +28,22 @@ class Blocks(NamedTuple):
     ties: _Values  # the share of its neighbouring pixels that are exactly equal
 
 
-def fit_blocks(samples: Sequence[NDArray[Any]], centre: float, scale: float) -> Blocks:
-    """Fit blocks of (z, y, x) samples of one shape, in which NaN marks a missing pixel.
+def fit_blocks(
+    samples: Sequence[NDArray[Any]], centre: float, scale: float, most: int = 2000
+) -> Blocks:
+    """Fit about `most` blocks of (z, y, x) samples of one shape. NaN marks a missing pixel.
 
     `centre` and `scale` are a typical value and range, which keep the sums well scaled.
     """
-    planes = np.concatenate(samples)
+    planes = samples[0] if len(samples) == 1 else np.concatenate(samples)
     known = np.isfinite(planes)
     # The density around a known pixel, which wide holes do not lower.
-    density = np.count_nonzero(known[..., 2:] & known[..., :-2]) / max(1, known[..., 2:].sum())
+    density = np.count_nonzero(known[..., 2:] & known[..., :-2]) / max(
+        1, np.count_nonzero(known[..., 2:])
+    )
     side = int(np.clip(np.ceil(np.sqrt(20 / max(density, 0.01))), 6, 24))
     size = np.minimum(planes.shape[1:], side if min(planes.shape[1:]) > 2 else 3 * side)
-    stride = max(side // 2, int(np.ceil(np.sqrt(planes.size / _MOST_BLOCKS))))
+    stride = max(side // 2, int(np.ceil(np.sqrt(planes.size / most))))
     values = sliding_window_view(planes, tuple(size), axis=(1, 2))[:, ::stride, ::stride]
     values = (values.reshape(-1, size.prod()) - centre) / scale
 

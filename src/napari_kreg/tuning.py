@@ -18,7 +18,7 @@ _T = TypeVar("_T")
 
 LEAST_NOISE = 1e-3  # no image is modelled as cleaner than this, which keeps ρ away from zero
 
-_WINDOWS = {"fast": (3, 2), "balanced": (5, 3), "best": (7, 3)}  # radii in a plane, and in a volume
+_WINDOWS = {"fast": (3, 2), "balanced": (5, 2), "best": (7, 3)}  # radii in a plane, and in a volume
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Choices:
     max_iter: int | None = None
     expert: Expert = field(default_factory=Expert)
     spacing: Spacing = (np.inf, 1.0, 1.0)
+    enlarging: bool = False
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ def automatic_settings(
     noise, known = max(noise, LEAST_NOISE), max(known, 0.05)
     fast, volume = choices.quality == "fast", np.isfinite(choices.spacing).all()
     window = _WINDOWS[choices.quality][int(volume)]
-    tol = float(np.clip(0.002 * noise, 2e-5, 1e-4))
+    tol = float(np.clip(0.002 * noise, 2e-5, 1e-4)) * (3 if fast else 1)
     if choices.goal == "fill":
         # A good guide leaves little to smooth, and a higher floor would flatten its peaks.
         rough = rough_guide or choices.expert.guide_iterations is not None
@@ -67,7 +68,9 @@ def automatic_settings(
         bandwidth, floor = 0.036 * known**0.45, 0.01
         rho = 37 * known**-0.4 * (noise / 0.05) ** -0.35 * noise**2
     else:
-        bandwidth, floor, rho = 0.048, 0.4, 10.5 * noise**2
+        bandwidth, floor, rho = 0.048 if fast else 0.043, 0.37, 10.5 * noise**2
+        if choices.enlarging:  # measurements are farther apart
+            window, floor = window + (not volume), 0.25
     # A smaller window has a smaller D, and ρD is what counts.
     rho *= (7 / (_WINDOWS[choices.quality][0] + 1)) ** 1.7
     expert = choices.expert

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 from napari_kreg.guides import geometry
-from napari_kreg.guides.cosine import threshold_blocks
+from napari_kreg.guides.cosine import CosineDenoiser
 from napari_kreg.guides.kriging import krige
 from napari_kreg.guides.low_rank import project_groups
 from napari_kreg.guides.matrices import multiply
 from napari_kreg.guides.prior import prior_covariance
+from napari_kreg.guides.sheets import Sheets
 from napari_kreg.guides.smooth import smooth_fill
 from napari_kreg.guides.wide_holes import deep_pixels, hedged
 
@@ -82,7 +83,9 @@ def test_kriging_averages_gaussian_conditional_means(shape, spacing, joint):
             weights[patch] += trust * tent(groups, 0.7)
             sums[patch] += trust * tent(groups, 0.7) * (mean + covariance[:, seen] @ solved)
 
-    kriged = krige(groups, estimate, data, variance, prior, 3, denoise=True).ravel()
+    kriged = krige(
+        groups, Sheets(data.shape), estimate, data, variance, prior, 3, denoise=True
+    ).ravel()
     assert np.count_nonzero(weights) == np.prod(shape)
     np.testing.assert_allclose(
         kriged[weights > 0], sums[weights > 0] / weights[weights > 0], atol=1e-4
@@ -101,7 +104,9 @@ def test_the_low_rank_denoiser_shrinks_singular_values(shape, spacing, joint):
         b = 1 / (1 + values**2 / len(patches) / level**2)
         np.add.at(sums, pixels, patches - u * (values * (3 * b**2 - 2 * b**3)) @ vt)
         np.add.at(weights, pixels, 1)
-    denoised = project_groups(groups, noisy, np.full_like(noisy, level)).ravel()
+    denoised = project_groups(
+        groups, Sheets(noisy.shape), noisy, np.full_like(noisy, level)
+    ).ravel()
     np.testing.assert_allclose(
         denoised[weights > 0], sums[weights > 0] / weights[weights > 0], atol=1e-4
     )
@@ -110,9 +115,10 @@ def test_the_low_rank_denoiser_shrinks_singular_values(shape, spacing, joint):
 @pytest.mark.parametrize("size", [8, 32])
 def test_cosine_blocks_return_the_image_at_level_zero(size):
     image = random_image((2, 2, 75, 41))
-    np.testing.assert_allclose(
-        threshold_blocks(image, 0, size, size // 2, (0, 3, 5)), image, atol=1e-5
-    )
+    denoiser = CosineDenoiser(image.shape, size)
+    for values in (image, 1 - image):  # the second call finds the sheets used
+        denoised = denoiser(denoiser.lattice.pad(values), 0, (0, 3, 5))
+        np.testing.assert_allclose(denoiser.lattice.inside(denoised), values, atol=1e-5)
 
 
 def test_the_smooth_fill_is_a_plate_under_tension():

@@ -168,4 +168,5 @@ def choices(goal: Goal, options: Options, axes: Axes, factor: Sequence[int]) -> 
         None if max_iter is None else whole_number("max_iter", max_iter, least=1),
         expert(options["expert"]),
         (z, y, x),
+        max(factor) > 1,
     )

@@ -14,7 +14,7 @@ _INPAINTING = {
         wide_passes=0,
         patch_sides=(8,),
         searches=(11,),
-        group_size=40,
+        group_size=48,
         targets=8,
         least_damage=0.6,
     ),
@@ -41,20 +41,26 @@ _PLUG_AND_PLAY = {
     "fast": plug_and_play.Schedule(
         cosine_steps=4, patch_sides=(6,), steps_per_side=2, group_size=24, levels=(0.06, 0.033)
     ),
-    "balanced": plug_and_play.Schedule(cosine_steps=6, patch_sides=(8, 6, 5), steps_per_side=4),
+    "balanced": plug_and_play.Schedule(
+        cosine_steps=6,
+        patch_sides=(10, 8, 8, 6, 6, 5),
+        steps_per_side=2,
+        stiffnesses=(0.4, 1.05),
+        averaged=2,
+    ),
     "best": plug_and_play.Schedule(
         cosine_steps=10,
-        patch_sides=(10, 8, 8, 6, 6, 6, 5, 8, 4, 6, 5, 7),
+        patch_sides=(12, 10, 8, 8, 6, 10, 6, 8, 5, 10, 6, 8),
         steps_per_side=2,
-        levels=(0.22, 0.04),
+        levels=(0.19, 0.028),
+        stiffnesses=(0.28, 1.0),
         averaged=10,
     ),
 }
 
 
 def estimate_guide(problem: Problem, choices: Choices, settings: Settings) -> Array:
-    spacing = choices.spacing
-    start = first_estimate(problem, spacing, 1e-2 if choices.quality == "fast" else 3e-4)
+    start, spacing = first_estimate(problem, choices.spacing), choices.spacing
     if choices.expert.guide_iterations is not None:
         return paper.iterate(problem, start, settings.kernel, choices.expert.guide_iterations)
     if choices.goal == "invert":

@@ -1,51 +1,45 @@
 """Denoising by thresholding the cosine transforms of overlapping blocks, plane by plane."""
 
-from functools import cache
-
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from napari_kreg.guides.bands import Bands
 from napari_kreg.guides.matrices import multiply
+from napari_kreg.guides.sheets import Sheets
 from napari_kreg.runtime.jit import Array, Indices, compiled
 from napari_kreg.runtime.lattice import Lattice, Triple
 from napari_kreg.runtime.simd import LANES, fma, if_less, load, peek, poke, splat, store, total
 
 
-@cache
-def _tables(size: int) -> tuple[Array, Array]:
-    """The transform's matrix with its transpose, and the taper of a block."""
-    basis = fft.dct(np.eye(size), axis=0, norm="ortho")
-    bell = np.sin(np.pi * (np.arange(size) + 0.5) / size)
-    return np.r_[basis, basis.T].astype(np.float32).ravel(), np.outer(bell, bell).astype(np.float32)
+class CosineDenoiser:
+    """Blocks of a `size` that is a multiple of 8, which overlap by half, on images of one shape."""
 
+    def __init__(self, shape: tuple[int, ...], size: int) -> None:
+        self.lattice = Lattice(shape[1:], (0, size, size))
+        self._sheets = Sheets((shape[0], *self.lattice.padded_shape))
+        basis = fft.dct(np.eye(size), axis=0, norm="ortho")
+        self._basis = np.r_[basis, basis.T].astype(np.float32).ravel()
+        bell = np.sin(np.pi * (np.arange(size) + 0.5) / size)
+        self._taper = np.outer(bell, bell).astype(np.float32)
 
-def threshold_blocks(
-    image: Array,
-    level: ArrayLike,
-    size: int,
-    stride: int,
-    phase: Triple,
-) -> Array:
-    """Zero the coefficients below `level`, which may vary over the image.
+    def __call__(self, padded: Array, level: ArrayLike, phase: Triple, cell: int = 1) -> Array:
+        """Zero the coefficients below `level`, in an image that is padded for `lattice`.
 
-    `size` is a multiple of 8, and `phase` moves the grid of blocks. Blocks are left out where
-    the level at their centre is negative.
-    """
-    lattice = Lattice(image.shape[1:], (0, size, size))
-    padded = lattice.pad(image, "reflect")
-    height, width = image.shape[2:]
-    tops = np.arange(1 + phase[1] % stride, size + height, stride, dtype=np.int64)
-    lefts = np.arange(1 + phase[2] % stride, size + width, stride, dtype=np.int64)
-    levels = np.array(level, np.float32, ndmin=4)
-    for axis, starts in ((2, tops), (3, lefts)):
-        levels = levels.take(starts - size // 2, axis, mode="clip")
-    levels = np.broadcast_to(levels, (*image.shape[:2], len(tops), len(lefts))).copy()
-    averaged = Bands(tops, size).average(
-        _threshold, padded, tops, lefts, padded, *_tables(size), levels
-    )
-    return np.ascontiguousarray(lattice.inside(averaged))
+        The level may vary, with one value for each `cell` of pixels. Blocks are left out where it
+        is negative at their centre. `phase` moves the grid of blocks.
+        """
+        size, stride = len(self._taper), len(self._taper) // 2
+        tops, lefts = (
+            np.arange(1 + shift % stride, size + length, stride, dtype=np.int64)
+            for shift, length in zip(phase[1:], self.lattice.shape[1:], strict=True)
+        )
+        levels = np.array(level, np.float32, ndmin=4)
+        for axis, starts in ((2, tops), (3, lefts)):
+            levels = levels.take((starts - stride) // cell, axis, mode="clip")
+        levels = np.broadcast_to(levels, (*padded.shape[:2], len(tops), len(lefts))).copy()
+        return self._sheets.average(
+            _threshold, tops, size, padded, tops, lefts, padded, self._basis, self._taper, levels
+        )
 
 
 @compiled

@@ -72,13 +72,13 @@ class DataStep:
         )  # fmt: skip
 
 
-def first_estimate(problem: Problem, spacing: Spacing, tol: float = 3e-4) -> Array:
+def first_estimate(problem: Problem, spacing: Spacing) -> Array:
     """The measurements, filled smoothly and brought to the grid of x."""
     operator = problem.operator
     if not isinstance(operator, Blur | Identity):
         zero = np.zeros_like(operator.adjoint(problem.data))
         return DataStep(replace(problem, noise=0.1))(zero, 1.0, 1.0)[0]
-    filled = smooth_fill(problem.data, problem.weights > 0, spacing, tol)
+    filled = smooth_fill(problem.data, problem.weights > 0, spacing)
     if not isinstance(operator, Blur) or operator.factor == (1, 1, 1):
         return filled
     # The adjoint puts each sample in its place, and a tent interpolates between the samples.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_kreg.guides.bands import Bands
+from napari_kreg.guides.sheets import Sheets
 from napari_kreg.runtime import threads
 from napari_kreg.runtime.jit import Array, Indices, compiled
 from napari_kreg.runtime.lattice import Lattice, Triple, offsets_within, triple
@@ -79,8 +79,7 @@ class Groups:
         """
         references = self.lattice.origin + self.lattice.offset(corners)
 
-        reach = 2 * self.search[1] + self.patch[1]
-        self._bands = Bands(corners[:, 1], reach)
+        self._tops = corners[:, 1]
 
         # Added to each distance, so that a patch that leaves the image never matches.
         costs = np.full(self.lattice.padded_shape, np.inf, np.float32)
@@ -98,11 +97,12 @@ class Groups:
             references, image, costs, compared, self._sweeps, ranked, self.members,
         )  # fmt: skip
 
-    def average(self, patch_filter: Any, fallback: Array, *args: Any) -> Array:
+    def average(self, sheets: Sheets, patch_filter: Any, fallback: Array, *args: Any) -> Array:
         """Run a compiled filter on every group, and average its patches into a padded image."""
-        return self._bands.average(
-            patch_filter, fallback, self.members, self.layers, self.rows, self.width, *args
-        )
+        return sheets.average(
+            patch_filter, self._tops, 2 * self.search[1] + self.patch[1], fallback,
+            self.members, self.layers, self.rows, self.width, *args,
+        )  # fmt: skip
 
 
 @compiled

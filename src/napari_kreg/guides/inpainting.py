@@ -7,9 +7,10 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from napari_kreg.guides import geometry
-from napari_kreg.guides.cosine import threshold_blocks
+from napari_kreg.guides.cosine import CosineDenoiser
 from napari_kreg.guides.kriging import krige
 from napari_kreg.guides.prior import prior_covariance
+from napari_kreg.guides.sheets import Sheets
 from napari_kreg.guides.wide_holes import deep_pixels, hedged
 from napari_kreg.operators import Problem
 from napari_kreg.runtime import progress
@@ -81,6 +82,7 @@ def _kriging_passes(
         shading = lattice.pad(ndimage.uniform_filter(start, (1, 1, _SHADING, _SHADING)) / 2)
 
     v = previous = total = lattice.pad(start)
+    sheets = Sheets(v.shape)
     for step, side in enumerate(progress.counted(schedule.patch_sides)):
         search = schedule.searches[step % len(schedule.searches)]
         groups = geometry.groups_for(lattice, len(v), spacing, side, search, joint)
@@ -92,7 +94,10 @@ def _kriging_passes(
         matched = pilot if shading is None else pilot - shading
         groups.find(matched, corners, schedule.group_size, ranked=targets, every=3)
         prior = shares[step] * prior_covariance(groups, start, spacing)
-        previous, v = v, krige(groups, pilot, data, variance, prior, targets, denoise=denoise)
+        previous, v = (
+            v,
+            krige(groups, sheets, pilot, data, variance, prior, targets, denoise=denoise),
+        )
         if step >= passes - schedule.averaged:
             total = total + v if step > passes - schedule.averaged else v
     mean = lattice.inside(total) / np.float32(schedule.averaged)
@@ -108,12 +113,15 @@ def _cosine_steps(
     wanted = ndimage.uniform_filter(cells, _BLOCK // _CELL + 1) > schedule.least_damage + 1e-5
     if not wanted.any():
         return v
-    wanted = wanted.repeat(_CELL, 0).repeat(_CELL, 1)[: v.shape[2], : v.shape[3]]
-    sign = np.where(wanted, np.float32(1), np.float32(-1))
+    denoiser = CosineDenoiser(v.shape, _BLOCK)
     # Overshooting the data doubles the speed at which the missing pixels follow.
-    pull = (problem.weights > 0) * np.float32(2)
-    levels = np.geomspace(0.5, 0.03 + problem.noise, schedule.cosine_steps, dtype=np.float32)
-    for step in progress.counted(range(len(levels))):
-        pulled, phase = v + pull * (problem.data - v), geometry.grid_phase(problem, step)
-        v = threshold_blocks(pulled, levels[step] * sign, _BLOCK, _BLOCK // 2, phase)
-    return v
+    v, keep, pull = (
+        denoiser.lattice.pad(image, "reflect")
+        for image in (v, 1 - np.float32(2) * (problem.weights > 0), 2 * problem.data)
+    )
+    levels = np.geomspace(0.5, 0.03 + problem.noise, schedule.cosine_steps)
+    for step, level in enumerate(progress.counted(levels.tolist())):
+        v *= keep
+        v += pull
+        v = denoiser(v, np.where(wanted, level, -1), geometry.grid_phase(problem, step), _CELL)
+    return np.ascontiguousarray(denoiser.lattice.inside(v))

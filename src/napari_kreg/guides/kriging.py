@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from napari_kreg.guides.groups import Groups, Members, gather, scatter
 from napari_kreg.guides.matrices import multiply
+from napari_kreg.guides.sheets import Sheets
 from napari_kreg.runtime.jit import Array, Indices, compiled
 from napari_kreg.runtime.simd import LANES, fma, load, peek, poke, splat, store, whole_vectors
 
@@ -16,6 +17,7 @@ _NUGGET = 3e-4
 
 def krige(
     groups: Groups,
+    sheets: Sheets,
     estimate: Array,
     data: Array,
     variance: Array,
@@ -34,7 +36,7 @@ def krige(
     padded = np.zeros((line, line), np.float32)
     padded[: len(prior), : len(prior)] = prior
     return groups.average(
-        _krige, estimate,
+        sheets, _krige, estimate,
         groups.pixels, estimate, data, variance, padded, groups.taper(0.7), targets, denoise,
     )  # fmt: skip
 

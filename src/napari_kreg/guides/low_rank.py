@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_kreg.guides.groups import Groups, Members, gather, scatter
 from napari_kreg.guides.matrices import factor, multiply
+from napari_kreg.guides.sheets import Sheets
 from napari_kreg.runtime.jit import Array, Indices, compiled
 from napari_kreg.runtime.simd import (
     LANES,
@@ -22,10 +23,12 @@ from napari_kreg.runtime.simd import (
 )
 
 
-def project_groups(groups: Groups, noisy: Array, levels: Array) -> Array:
+def project_groups(groups: Groups, sheets: Sheets, noisy: Array, levels: Array) -> Array:
     """Denoise a padded image. `levels` is the threshold at each pixel, as an amplitude."""
     line = whole_vectors(len(groups.pixels))
-    return groups.average(_project, noisy, groups.pixels, line, noisy, levels, groups.taper(0))
+    return groups.average(
+        sheets, _project, noisy, groups.pixels, line, noisy, levels, groups.taper(0)
+    )
 
 
 @compiled

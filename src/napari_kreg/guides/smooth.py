@@ -13,7 +13,7 @@ _MOST_ITERATIONS = 100  # at each level; narrow holes need far fewer
 
 
 def smooth_fill(
-    image: Array, known: NDArray[np.bool_], spacing: tuple[float, ...], tol: float = 3e-4
+    image: Array, known: NDArray[np.bool_], spacing: tuple[float, ...], tol: float = 3e-3
 ) -> Array:
     """A (channel, z, y, x) image with its unknown pixels replaced. Empty channels become zero.
 

@@ -7,20 +7,22 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from napari_kreg.runtime.jit import Array
-from napari_kreg.runtime.lattice import window_sums
+from napari_kreg.runtime.lattice import triple, window_sums
 
 _MARGIN = 3  # a damaged pixel is deep if no known one is this near
+_LEAST_CORE = 6  # a wide hole holds a square of deep pixels with this side
 _SURROUNDINGS = 25  # pixels
 _CLEAR_DIRECTION = 0.8  # a coherence at which a fill is trusted in full
 
 
 def deep_pixels(damaged: NDArray[np.bool_]) -> NDArray[np.bool_] | None:
-    """The pixels of a plane that are far from any known one, or None if there are none."""
+    """The pixels of a plane that are far from any known one, or None if no hole is wide."""
     if min(damaged.shape[1:]) < 2:
         return None
     known = np.pad(~damaged, [(0, 0), (_MARGIN, _MARGIN), (_MARGIN, _MARGIN)])
     deep = ~window_sums(known, (1, 2 * _MARGIN + 1, 2 * _MARGIN + 1))
-    return deep if deep.any() else None
+    core = triple(np.minimum(deep.shape, _LEAST_CORE))
+    return None if window_sums(~deep, core).all() else deep
 
 
 def hedged(bold: Array, cautious: Array, deep: NDArray[np.bool_]) -> Array:

@@ -114,7 +114,7 @@ class KernelDenoiser:
         layers = np.add.outer(np.arange(len(guide)) * lattice.volume, slices).ravel()
         layer_weights = np.tile(along_z, len(guide)) / np.float32(len(guide) * shape.bandwidth**2)
         threads.run(
-            loops.build_weights, len(boxes), self._share(len(boxes)) // 3,
+            loops.build_weights, len(boxes), self._share(len(boxes)) // 8,
             boxes, self._cover.blocks, self.weights,
             padded, on, shares, rates, lattice.origin, lattice.offset(steps),
             (similar * loops.WEIGHT_UNIT).astype(np.float32),

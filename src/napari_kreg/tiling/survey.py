@@ -44,7 +44,7 @@ class Levels:
         normalised -= self.centre
         normalised /= self.scale
         # Only an outlier that the sample missed is this far out. Its square must fit a float32.
-        return np.clip(normalised, -1e9, 1e9).astype(np.float32, order="C")
+        return np.clip(normalised, -1e9, 1e9, out=normalised).astype(np.float32, order="C")
 
     def to_user(self, values: NDArray[np.float32]) -> NDArray[np.float64]:
         return values * self.scale + self.centre
@@ -134,8 +134,9 @@ def survey(samples: Sequence[Plane], job: Job, *, whole: bool) -> Survey | None:
     if isinstance(job.noise, tuple):
         noise = np.resize(job.noise, len(channels)).astype(float)
     else:
+        most = 600 if job.choices.goal == "fill" else 2000  # a fill hardly depends on the noise
         fits = [
-            estimators.fit_blocks(parts, float(centre), float(scale))
+            estimators.fit_blocks(parts, float(centre), float(scale), most)
             for parts, centre, scale in zip(
                 channels, levels.centre.flat, levels.scale.flat, strict=True
             )
