@@ -11,6 +11,7 @@ import time
 import tracemalloc
 from argparse import Namespace
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -84,16 +85,25 @@ def tasks(args: Namespace) -> None:
         with threads.limit(1):
             run()
 
+    def side_by_side(run: Callable[[], Any]) -> None:
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(on_one_thread, [run, run]))
+
     def rows() -> Iterator[list[str]]:
         for name, (ours, rivals) in races.items():
             runs = {quality: partial(ours, quality=quality) for quality in QUALITIES}
-            runs |= {"one thread": partial(on_one_thread, ours), **dict(rivals)}
+            runs |= {"one": partial(on_one_thread, ours), "pair": partial(side_by_side, ours)}
+            runs |= dict(rivals)
             taken = dict(zip(runs, race(*runs.values(), rounds=7), strict=True))
             against = {"fast": rivals[0][0], "balanced": rivals[-1][0], "best": "balanced"}
             for quality, rival in against.items():
                 yield row(f"{name}, `{quality}`", rival, taken[quality], taken[rival])
             what = f"{name}, {threads.count()} threads"
-            yield row(what, "one thread", taken["balanced"], taken["one thread"])
+            yield row(what, "one thread", taken["balanced"], taken["one"])
+            # Virtual cores may share a real one. This is all that the second can give.
+            yield row(
+                f"{name}, two calls at once, each", "one thread", taken["pair"] / 2, taken["one"]
+            )
 
     table("Whole calls on 512²", HEADER, rows())
 

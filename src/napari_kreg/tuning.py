@@ -96,7 +96,8 @@ def mismatch(problem: Problem, guide: Array) -> float:
     A guide that is held back by its bounds and then cannot explain the data shows that the PSF is
     wrong. The solve has no bounds, and would ring unless it trusted the data that much less.
     """
-    if problem.bounds is None or not any(np.any(abs(guide - b) < 1e-4) for b in problem.bounds):
+    finite = [bound for bound in problem.bounds or () if np.isfinite(bound).any()]
+    if not any(np.any(abs(guide - bound) < 1e-4) for bound in finite):
         return 1.0
     error = (2 * problem.misfit(guide) / max(1, int(np.count_nonzero(problem.weights)))) ** 0.5
     return max(1.0, error / problem.noise - 2)

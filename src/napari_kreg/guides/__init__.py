@@ -15,7 +15,7 @@ _INPAINTING = {
         patch_sides=(8,),
         searches=(11,),
         group_size=48,
-        targets=8,
+        targets=7,
         least_damage=0.6,
     ),
     "balanced": inpainting.Schedule(

@@ -8,12 +8,16 @@ from napari_kreg.runtime.jit import Array, Indices, compiled
 from napari_kreg.runtime.lattice import Lattice
 from napari_kreg.runtime.simd import LANES, fma, load, peek, poke, splat, store, total
 
+# One for each long axis. They are tuples so that the loop over the axes unrolls.
+Steps = tuple[int, ...]
+Stiffness = tuple[float, ...]
+
 _TENSION = 0.02  # per pixel² of each level; it keeps the plate from overshooting in wide holes
 _MOST_ITERATIONS = 100  # at each level; narrow holes need far fewer
 
 
 def smooth_fill(
-    image: Array, known: NDArray[np.bool_], spacing: tuple[float, ...], tol: float = 3e-3
+    image: Array, known: NDArray[np.bool_], spacing: tuple[float, ...], tol: float = 6e-3
 ) -> Array:
     """A (channel, z, y, x) image with its unknown pixels replaced. Empty channels become zero.
 
@@ -39,8 +43,8 @@ def _fill(sums: Array, counts: Array, spacing: NDArray[np.float64], tol: float) 
     padded, free, inside = lattice.zeros(len(sums)), lattice.zeros(len(sums)), lattice.zeros()
     lattice.inside(inside)[...] = 1
     threads.run(_enlarge, len(sums), 1, sums, counts, halved, start, lattice.origin, padded, free)
-    steps = np.array([lattice.plane, lattice.row, 1], np.int64)[long]
-    stiffness = ((finest / spacing[long]) ** 2).astype(np.float32)
+    steps = tuple(lattice.offset(np.eye(3)[long]))
+    stiffness = tuple(((finest / spacing[long]) ** 2).astype(np.float32))
     work = np.zeros((4, *padded.shape), np.float32)
     threads.run(_relax, len(sums), 1, padded, free, inside, steps, stiffness, tol, work)
     return np.ascontiguousarray(lattice.inside(padded))
@@ -115,7 +119,7 @@ def _nearest_two(fine: int, halved: int, size: int) -> tuple[int, int]:
 
 @compiled
 def _laplacian(
-    image: Array, inside: Array, where: Indices, steps: Indices, stiffness: Array, out: Array
+    image: Array, inside: Array, where: Indices, steps: Steps, stiffness: Stiffness, out: Array
 ) -> None:
     """Minus the Laplacian, with nothing assumed past the border, on the listed vectors."""
     for at in where:
@@ -135,8 +139,8 @@ def _relax(
     images: Array,
     frees: Array,
     inside: Array,
-    steps: Indices,
-    stiffness: Array,
+    steps: Steps,
+    stiffness: Stiffness,
     tol: float,
     work: Array,
 ) -> None:

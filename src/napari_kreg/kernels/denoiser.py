@@ -18,7 +18,7 @@ class KernelDenoiser:
     """`W = D⁻¹K` for a (channel, z, y, x) guide. All channels share the one kernel.
 
     Pairs that leave the image, or the `active` pixels, are dropped, so W leaves the other pixels
-    as they are. It is stored for, and applied to, only the `covered` pixels around the active ones.
+    as they are. It is stored for, and applied to, only the covered pixels around the active ones.
     """
 
     def __init__(
@@ -33,7 +33,7 @@ class KernelDenoiser:
 
         self.applications = 0
         self.active_pixels = int(np.count_nonzero(active))
-        self.covered = cover.pixels
+        self._covered = None if cover.pixels.all() else np.flatnonzero(cover.pixels)
         self.weights = np.empty((1 + cover.count, len(steps), LANES), np.uint16)
         self.weights[0] = 0
         self._build(guide, shape, active, steps)
@@ -60,17 +60,17 @@ class KernelDenoiser:
 
     def pack(self, image: Array) -> Array:
         """The covered pixels: the image itself if that is all of them, and else one long row."""
-        if self.covered.all():
+        if self._covered is None:
             return image
-        return np.stack([channel[self.covered] for channel in image])[:, None, None]
+        return image.reshape(len(image), 1, 1, -1).take(self._covered, axis=3)
 
     def unpack(self, packed: Array, rest: Array) -> Array:
         """An image with these values at the covered pixels, and those of `rest` elsewhere."""
-        if self.covered.all():
+        if self._covered is None:
             return packed
         image = rest.copy()
         for channel, values in zip(image, packed, strict=True):
-            channel[self.covered] = values.ravel()
+            channel.put(self._covered, values)
         return image
 
     def _multiply(self, packed: Array, scale: Array) -> Array:
@@ -119,5 +119,5 @@ class KernelDenoiser:
             padded, on, shares, rates, lattice.origin, lattice.offset(steps),
             (similar * loops.WEIGHT_UNIT).astype(np.float32),
             (nearness * loops.WEIGHT_UNIT).astype(np.float32),
-            layers, layer_weights, along_y, along_x, laplacian,
+            layers, layer_weights, tuple(along_y), tuple(along_x), laplacian,
         )  # fmt: skip

@@ -92,11 +92,14 @@ def build_weights(
     nearness: Array,
     layers: Indices,
     layer_weights: Array,
-    along_y: Array,
-    along_x: Array,
+    along_y: tuple[float, ...],
+    along_x: tuple[float, ...],
     laplacian: bool,
 ) -> None:
-    """Fill `weights` in the boxes. `layers` are the channels and slices that a patch spans."""
+    """Fill `weights` in the boxes. `layers` are the channels and slices that a patch spans.
+
+    The patch's weights along y and x are tuples, so that their loops unroll.
+    """
     row, plane = guide.shape[3], guide.shape[2] * guide.shape[3]
     reach_y, reach_x = len(along_y) // 2, len(along_x) // 2
     line = BOX_WIDTH + 2 * (reach_x + LANES)
@@ -123,7 +126,7 @@ def build_weights(
                     summed = zero
                     for j in range(len(along_y)):
                         value = load(squares, (y + j) * line + x)
-                        summed = fma(splat(peek(along_y, j)), value, summed)
+                        summed = fma(splat(along_y[j]), value, summed)
                     store(squares, column_sums + x, summed)
                 here = corner + y * row
                 for x in range(0, width, LANES):
@@ -133,7 +136,7 @@ def build_weights(
                     distance = zero
                     for j in range(len(along_x)):
                         value = load(squares, column_sums + x + j)
-                        distance = fma(splat(peek(along_x, j)), value, distance)
+                        distance = fma(splat(along_x[j]), value, distance)
                     tie = base / root(one + distance) if near else zero
                     if laplacian:
                         distance = root(distance)
@@ -210,8 +213,8 @@ def apply_weights(
                     source, part = load(image, here - step), splat(0.0)
                     # Asking for later blocks now takes a third off the time.
                     for j in range(0, across * LANES, 32):
-                        prefetch(weights, other + 3 * size + first + j)
-                        prefetch(weights, own + 8 * size + first + j)
+                        prefetch(weights, other + size + first + j)
+                        prefetch(weights, own + 3 * size + first + j)
                     for j in range(across):
                         if k == 0 and j <= radius:
                             continue

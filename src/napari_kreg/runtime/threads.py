@@ -46,7 +46,9 @@ def _pool(process_id: int) -> ThreadPoolExecutor:
 
 
 def run(function: Any, items: int, chunk: int, *args: Any) -> list[Any]:
-    """Call `function(start, stop, *args)` on each chunk of `range(items)`; list the results.
+    """Call `function(start, stop, *args)` on parts of `range(items)` of about `chunk` items.
+
+    Returns their results in order.
 
     The chunks do not depend on the number of threads, and so neither does any result.
     """
@@ -61,6 +63,9 @@ def run(function: Any, items: int, chunk: int, *args: Any) -> list[Any]:
     chunk = max(1, int(chunk))
     if 0 < items <= chunk:
         return [function(0, items, *args)]
+    # Equal chunks, as many as a power of two, leave no thread waiting for the last one.
+    pieces = 1 << (items // chunk).bit_length() - 1 if items else 1
+    chunk = 1 if chunk == 1 else max(1, -(-items // max(2, pieces)))
     starts = deque(range(0, items, chunk))
     results: list[Any] = [None] * len(starts)
 

@@ -17,7 +17,7 @@ def cast(values: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
         return values >= 0.5
     if dtype.kind == "f":
         limits = np.finfo(dtype)
-        return np.clip(values, limits.min, limits.max).astype(dtype)
+        return np.clip(values, limits.min, limits.max, np.empty(values.shape, dtype))
     whole = np.iinfo(dtype)
     # As a float, the largest 64-bit integer rounds up and out of range.
     top = float(whole.max) if whole.bits < 64 else np.nextafter(float(whole.max), 0)

@@ -47,7 +47,9 @@ class Levels:
         return np.clip(normalised, -1e9, 1e9, out=normalised).astype(np.float32, order="C")
 
     def to_user(self, values: NDArray[np.float32]) -> NDArray[np.float64]:
-        return values * self.scale + self.centre
+        result = values * self.scale
+        result += self.centre
+        return result
 
 
 @dataclass(frozen=True)
