@@ -17,7 +17,7 @@ from napari_kreg.kernels import KernelDenoiser
 from napari_kreg.operators import Blur, Problem
 from napari_kreg.options import SOLVERS
 from napari_kreg.solvers import System, solve
-from napari_kreg.tuning import Choices, automatic_settings
+from napari_kreg.tuning import Choices, Traits, automatic_settings
 
 NOISE = 10 / 255
 ERROR = 1e-4  # root mean square distance from the minimiser
@@ -51,7 +51,7 @@ def convergence(args: Namespace) -> None:
     data = with_noise(blurred(truth, psf), NOISE, args.seed)[None, None]
     problem = Problem(Blur([psf[None]], (1, *truth.shape)), data, np.ones_like(data), NOISE)
     choices = Choices("invert")
-    settings = automatic_settings(choices, NOISE)
+    settings = automatic_settings(choices, Traits(NOISE, sharpness=np.sum(psf**2)))
     denoiser = KernelDenoiser(estimate_guide(problem, choices, settings), settings.kernel)
 
     figure = Figure(figsize=(14, 9), layout="constrained")

@@ -1,7 +1,7 @@
 """Automatic settings of the kernel solve. Intensities are in units of the image's range."""
 
 from dataclasses import dataclass, field
-from typing import Literal, TypeVar
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -47,30 +47,40 @@ class Settings:
     max_iter: int
 
 
-def automatic_settings(
-    choices: Choices, noise: float, known: float = 1.0, *, rough_guide: bool = False
-) -> Settings:
-    """Complete the user's choices, for noise of this standard deviation.
+class Traits(NamedTuple):
+    """What the automatic settings need to know of the data."""
 
-    `known` is the share of the measurements that is not missing. A `rough_guide` tells which
-    pixels are alike, but not what their values are.
-    """
-    noise, known = max(noise, LEAST_NOISE), max(known, 0.05)
+    noise: float = 0.0  # its standard deviation
+    known: float = 1.0  # the share of the measurements that is not missing
+    sharpness: float = 0.03  # Σ psf²: the share of the frequencies that the blur lets through
+    # A rough guide tells which pixels are alike, but not what their values are.
+    rough_guide: bool = False
+
+
+def automatic_settings(choices: Choices, traits: Traits) -> Settings:
+    """Complete the user's choices."""
+    noise, known = max(traits.noise, LEAST_NOISE), max(traits.known, 0.05)
     fast, volume = choices.quality == "fast", np.isfinite(choices.spacing).all()
+    rough = traits.rough_guide or choices.expert.guide_iterations is not None
     window = _WINDOWS[choices.quality][int(volume)]
-    tol = float(np.clip(0.002 * noise, 2e-5, 1e-4)) * (3 if fast else 1)
+    tol = float(np.clip(0.002 * noise, 2e-5, 1e-4))
     if choices.goal == "fill":
-        # A good guide leaves little to smooth, and a higher floor would flatten its peaks.
-        rough = rough_guide or choices.expert.guide_iterations is not None
-        bandwidth, floor = 0.02 if fast or rough else 0.006, 0.03 if rough else 0.005
-        rho, tol = 0.04 if fast else 0.03, 3e-4 if fast else 1e-4
+        # The solve errs by a part of the bandwidth, which must stay below the guide's own error.
+        # A higher floor would flatten peaks.
+        bandwidth, floor = float(np.clip(0.4 * noise, 0.002, 0.006)) * (3 if fast else 1), 0.005
+        rho, tol = 0.04 if fast else 0.03, 1e-4
+        if rough:
+            bandwidth, floor = 0.02, 0.03
     elif choices.goal == "denoise":
         bandwidth, floor = 0.036 * known**0.45, 0.01
         rho = 37 * known**-0.4 * (noise / 0.05) ** -0.35 * noise**2
+    elif rough or choices.enlarging:
+        bandwidth, floor, rho = 0.044, 0.25 if choices.enlarging else 0.4, 10.5 * noise**2
     else:
-        bandwidth, floor, rho = 0.048 if fast else 0.043, 0.37, 10.5 * noise**2
-        if choices.enlarging:  # measurements are farther apart
-            window, floor = window + (not volume), 0.25
+        bandwidth, floor = 0.03 * (noise / 0.04) ** -0.2, 0.48
+        rho = 38 * (traits.sharpness / 0.03) ** 0.2 * noise**2
+    if choices.enlarging and not volume:  # measurements are farther apart
+        window += 1
     # A smaller window has a smaller D, and ρD is what counts.
     rho *= (7 / (_WINDOWS[choices.quality][0] + 1)) ** 1.7
     expert = choices.expert
@@ -85,7 +95,7 @@ def automatic_settings(
     return Settings(
         kernel,
         _either(choices.rho, rho),
-        _either(choices.tol, tol),
+        _either(choices.tol, 3 * tol if fast else tol),
         _either(choices.max_iter, 1000),
     )
 

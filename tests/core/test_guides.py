@@ -137,7 +137,7 @@ def test_detail_deep_in_a_hole_is_kept_only_if_it_has_a_direction():
     assert deep.sum() == 18 * 18
     y, x = np.indices((64, 64), np.float32)
     stripes, spots = plain + np.sin((x + y) / 2), plain + np.sin(x / 2) * np.sin(y / 2)
-    np.testing.assert_array_equal(hedged(stripes, plain, deep), stripes)
+    np.testing.assert_allclose(hedged(stripes, plain, deep), stripes, atol=1e-3)
     kept = hedged(spots, plain, deep)
     assert abs(kept[..., 28:36, 28:36]).max() < 0.2
     np.testing.assert_allclose(kept[..., :16, :], spots[..., :16, :], atol=1e-6)

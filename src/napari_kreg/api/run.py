@@ -18,7 +18,7 @@ from napari_kreg.tiling import grid
 from napari_kreg.tiling.axes import Aligned, Axes
 from napari_kreg.tiling.eager import Log, restore_array
 from napari_kreg.tiling.job import Job, Plane
-from napari_kreg.tuning import Goal, automatic_settings
+from napari_kreg.tuning import Goal, Traits, automatic_settings
 
 
 def job_for(
@@ -89,7 +89,7 @@ def describe(axes: Axes, job: Job, options: values.Options, log: Log) -> dict[st
         estimated = {"rho": rho, "bandwidth": used.kernel.bandwidth, "tol": used.tol}
         planes.append({"plane": list(index), **survey.describe(), **estimated})
     first = next(iter(log.surveys.values()), None)
-    used = first.settings(job) if first else automatic_settings(choices, 0.0)
+    used = first.settings(job) if first else automatic_settings(choices, Traits())
     guide = "automatic" if choices.expert.guide_iterations is None else "paper"
     settings = {
         "quality": choices.quality,

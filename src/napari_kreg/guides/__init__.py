@@ -25,7 +25,7 @@ _INPAINTING = {
         searches=(47, 23),
         group_size=52,
         targets=20,
-        averaged=2,
+        averaged=3,
     ),
     "best": inpainting.Schedule(
         cosine_steps=24,

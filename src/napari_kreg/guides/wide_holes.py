@@ -12,7 +12,6 @@ from napari_kreg.runtime.lattice import triple, window_sums
 _MARGIN = 3  # a damaged pixel is deep if no known one is this near
 _LEAST_CORE = 6  # a wide hole holds a square of deep pixels with this side
 _SURROUNDINGS = 25  # pixels
-_CLEAR_DIRECTION = 0.8  # a coherence at which a fill is trusted in full
 
 
 def deep_pixels(damaged: NDArray[np.bool_]) -> NDArray[np.bool_] | None:
@@ -36,7 +35,7 @@ def hedged(bold: Array, cautious: Array, deep: NDArray[np.bool_]) -> Array:
         for a, b in ((down, down), (across, across), (down, across))
     )
     coherence = np.hypot(yy - xx, 2 * xy) / (np.abs(yy + xx) + np.float32(1e-12))
-    doubt = _mean(deep, 2 * _MARGIN + 3) * np.clip(1 - coherence / _CLEAR_DIRECTION, 0, 1)
+    doubt = _mean(deep, 2 * _MARGIN + 3) * np.clip(1 - coherence, 0, 1)
     return bold + doubt * (cautious - bold)
 
 

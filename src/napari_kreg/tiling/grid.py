@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from napari_kreg.runtime.lattice import Triple, radii, triple
 from napari_kreg.tiling.canvas import margins, psf_reach
 from napari_kreg.tiling.job import Job, Window
-from napari_kreg.tuning import automatic_settings
+from napari_kreg.tuning import Traits, automatic_settings
 
 # Peak working memory, measured with tracemalloc, beside the kernel's weights.
 _BYTES_PER_PIXEL = 50
@@ -37,13 +37,13 @@ def context(job: Job) -> Triple:
     """How far, in input pixels, one pixel's result depends on others."""
     volume = np.isfinite(job.choices.spacing).all()
     patches = np.divide(radii(12 if volume else 32, job.choices.spacing, least=4), job.factor)
-    window = automatic_settings(job.choices, 0.0).kernel.window_radius
+    window = automatic_settings(job.choices, Traits()).kernel.window_radius
     return triple(np.ceil(np.maximum(patches, window)) + np.array(psf_reach(job)))
 
 
 def working_memory(pixels: int, channels: int, job: Job) -> float:
     """The budget, in bytes, that solving on this many input pixels at once needs."""
-    window = automatic_settings(job.choices, 0.0).kernel.window_radius
+    window = automatic_settings(job.choices, Traits()).kernel.window_radius
     links = math.prod(2 * radius + 1 for radius in window)  # two bytes for each pair
     per_pixel = math.prod(job.factor) * (links + _BYTES_PER_PIXEL + _BYTES_PER_VALUE * channels)
     return (pixels * per_pixel + _FIXED_BYTES) / _USABLE

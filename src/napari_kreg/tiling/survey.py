@@ -12,7 +12,7 @@ from napari_kreg import noise as estimators
 from napari_kreg.options import PoissonGaussian
 from napari_kreg.runtime.lattice import Triple
 from napari_kreg.tiling.job import Job, Plane, Window
-from napari_kreg.tuning import LEAST_NOISE, Settings, automatic_settings
+from napari_kreg.tuning import LEAST_NOISE, Settings, Traits, automatic_settings
 
 _SAMPLE_PIXELS = 1 << 18
 _RANKED_PIXELS = 1 << 15  # enough for percentiles
@@ -73,7 +73,10 @@ class Survey:
 
     def settings(self, job: Job) -> Settings:
         rough = self.mosaic or self.guide_levels is not None
-        return automatic_settings(job.choices, self.core_noise, self.known, rough_guide=rough)
+        traits = Traits(self.core_noise, self.known, rough_guide=rough)
+        if job.psfs:
+            traits = traits._replace(sharpness=float(np.mean([np.sum(p**2) for p in job.psfs])))
+        return automatic_settings(job.choices, traits)
 
     def describe(self) -> dict[str, Any]:
         def plain(values: list[Any]) -> Any:

@@ -13,7 +13,7 @@ from napari_kreg.runtime import progress
 from napari_kreg.tiling.job import Job, Plane
 from napari_kreg.tiling.survey import Levels, Survey, guide_levels
 from napari_kreg.tiling.tile import bounds, core_guide
-from napari_kreg.tuning import LEAST_NOISE, automatic_settings
+from napari_kreg.tuning import LEAST_NOISE, Traits, automatic_settings
 
 _NOISE_CANDIDATES = LEAST_NOISE * 3.0 ** np.arange(6)
 
@@ -57,6 +57,6 @@ def _noise_by_holding_out(problem: Problem, job: Job) -> float:
     for index, noise in enumerate(_NOISE_CANDIDATES):
         trial = replace(problem, data=problem.data * shown, weights=shown, noise=noise)
         with progress.part(index / len(_NOISE_CANDIDATES), (index + 1) / len(_NOISE_CANDIDATES)):
-            guide = reconstruct(trial, choices, automatic_settings(choices, noise)).guide
+            guide = reconstruct(trial, choices, automatic_settings(choices, Traits(noise))).guide
         errors.append(replace(problem, weights=held_out).misfit(guide))
     return float(_NOISE_CANDIDATES[np.argmin(errors)])
