@@ -16,7 +16,7 @@ from napari_kreg import degrade
 
 
 def main(path: str) -> None:
-    bricks, crop = stretched(data.brick()), np.s_[190:330, 190:330]
+    bricks = stretched(data.brick())
     mask = degrade.random_mask(bricks.shape)
     tissue = stretched(color.rgb2gray(data.immunohistochemistry()))
     scratches = degrade.scratches_mask(tissue.shape)
@@ -33,7 +33,10 @@ def main(path: str) -> None:
                 "napari-kreg": kreg.inpaint(truth * ~where, where).image,
             },
         )
-        for title, truth, where in (("80% missing", bricks, mask), ("scratches", tissue, scratches))
+        for title, truth, where, crop in (
+            ("80% missing", bricks, mask, np.s_[190:330, 190:330]),
+            ("scratches", tissue, scratches, np.s_[240:380, 310:450]),
+        )
     ]
     restored = {
         "blur and noise": soft,

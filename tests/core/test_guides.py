@@ -11,7 +11,7 @@ from napari_kreg.guides.matrices import multiply
 from napari_kreg.guides.prior import prior_covariance
 from napari_kreg.guides.sheets import Sheets
 from napari_kreg.guides.smooth import smooth_fill
-from napari_kreg.guides.wide_holes import deep_pixels, hedged
+from napari_kreg.guides.wide_holes import hedged
 
 FLAT = (np.inf, 1.0, 1.0)
 LAYOUTS = [
@@ -133,11 +133,10 @@ def test_the_smooth_fill_is_a_plate_under_tension():
 def test_detail_deep_in_a_hole_is_kept_only_if_it_has_a_direction():
     damaged = np.zeros((1, 64, 64), bool)
     damaged[:, 20:44, 20:44] = True
-    deep, plain = deep_pixels(damaged), np.zeros((1, 1, 64, 64), np.float32)
-    assert deep.sum() == 18 * 18
+    plain = np.zeros((1, 1, 64, 64), np.float32)
     y, x = np.indices((64, 64), np.float32)
     stripes, spots = plain + np.sin((x + y) / 2), plain + np.sin(x / 2) * np.sin(y / 2)
-    np.testing.assert_allclose(hedged(stripes, plain, deep), stripes, atol=1e-3)
-    kept = hedged(spots, plain, deep)
+    np.testing.assert_allclose(hedged(stripes, plain, damaged), stripes, atol=1e-3)
+    kept = hedged(spots, plain, damaged)
     assert abs(kept[..., 28:36, 28:36]).max() < 0.2
     np.testing.assert_allclose(kept[..., :16, :], spots[..., :16, :], atol=1e-6)

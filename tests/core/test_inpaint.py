@@ -222,3 +222,14 @@ def test_the_solve_does_not_flatten_bright_spots():
     image, mask = noisy(spots / spots.max(), 0.01), scattered((128, 128), 0.8)
     result = kreg.inpaint(image, mask)
     assert rms(result.image, image, mask) < 1.02 * rms(result.guide, image, mask)
+
+
+def test_a_spot_on_the_rim_of_a_wide_hole_leaves_no_ghost_inside():
+    points = scattered((128, 128), 0.003).astype(float)
+    points[30:98, 30:98], points[64, 39] = 0, 1
+    spots = ndimage.gaussian_filter(points, 1.5)
+    mask = np.zeros(spots.shape, bool)
+    mask[40:90, 40:90] = True
+    filled = kreg.inpaint(noisy(spots / spots[64, 39], 0.005), mask).image
+    assert filled[64, 40] > 0.7
+    assert abs(filled[45:85, 48:85]).max() < 0.1

@@ -6,12 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from napari_kreg.guides import geometry
+from napari_kreg.guides import geometry, wide_holes
 from napari_kreg.guides.cosine import CosineDenoiser
 from napari_kreg.guides.kriging import krige
 from napari_kreg.guides.prior import prior_covariance
 from napari_kreg.guides.sheets import Sheets
-from napari_kreg.guides.wide_holes import deep_pixels, hedged
 from napari_kreg.operators import Problem
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
@@ -44,17 +43,22 @@ def fill(
     """With `denoise`, estimate every pixel. Without, work only near the missing ones."""
     missing = problem.weights == 0
     damaged = np.asarray(missing.any(axis=0))
-    flat = start.shape[1] == 1  # in a volume the neighbouring slices say more than texture does
+    holes, wanted = np.asarray(missing.all(axis=0)), None if denoise else damaged
+    # In a volume the neighbouring slices say more than texture does.
+    flat = start.shape[1] == 1 and min(start.shape[2:]) > 1
     with progress.part(0.0, 0.15):
-        v = cautious = _cosine_steps(problem, start, damaged, schedule) if flat else start
-    deep = deep_pixels(np.asarray(missing.all(axis=0))) if flat and schedule.wide_passes else None
-    if deep is not None:
-        with progress.part(0.15, 0.3):
-            wide = replace(schedule, patch_sides=(_WIDE_SIDE,) * schedule.wide_passes, averaged=1)
-            v = _kriging_passes(problem, v, deep, spacing, wide)
-    with progress.part(0.3, 1.0):
-        v = _kriging_passes(problem, v, None if denoise else damaged, spacing, schedule)
-    return problem.bounded(v if deep is None else hedged(v, cautious, deep))
+        rough = _cosine_steps(problem, start, damaged, schedule) if flat else start
+    if not (flat and schedule.wide_passes and wide_holes.any_in(holes)):
+        with progress.part(0.15, 1.0):
+            return problem.bounded(_kriging_passes(problem, rough, wanted, spacing, schedule))
+
+    with progress.part(0.15, 0.5):
+        wide = replace(schedule, patch_sides=(_WIDE_SIDE,) * schedule.wide_passes, averaged=1)
+        v = _kriging_passes(problem, rough, wide_holes.deep(holes), spacing, wide)
+    with progress.part(0.5, 1.0):
+        v = _kriging_passes(problem, v, wanted, spacing, schedule)
+    v = wide_holes.carried_inward(v, rough, holes, spacing)
+    return problem.bounded(wide_holes.hedged(v, rough, holes))
 
 
 def _kriging_passes(

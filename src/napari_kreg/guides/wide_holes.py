@@ -1,4 +1,4 @@
-"""What is special about holes that are wider than a patch."""
+"""What is special about holes that are wider than a patch, in a plane."""
 
 from typing import Any
 
@@ -6,38 +6,71 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from napari_kreg.guides.smooth import smooth_fill
 from napari_kreg.runtime.jit import Array
-from napari_kreg.runtime.lattice import triple, window_sums
+from napari_kreg.runtime.lattice import Spacing, window_sums
 
-_MARGIN = 3  # a damaged pixel is deep if no known one is this near
-_LEAST_CORE = 6  # a wide hole holds a square of deep pixels with this side
-_SURROUNDINGS = 25  # pixels
+# Distances to the nearest known pixel.
+_SHALLOW = 3
+_WIDE = 5
+_PATCH_REACH = 7
 
-
-def deep_pixels(damaged: NDArray[np.bool_]) -> NDArray[np.bool_] | None:
-    """The pixels of a plane that are far from any known one, or None if no hole is wide."""
-    if min(damaged.shape[1:]) < 2:
-        return None
-    known = np.pad(~damaged, [(0, 0), (_MARGIN, _MARGIN), (_MARGIN, _MARGIN)])
-    deep = ~window_sums(known, (1, 2 * _MARGIN + 1, 2 * _MARGIN + 1))
-    core = triple(np.minimum(deep.shape, _LEAST_CORE))
-    return None if window_sums(~deep, core).all() else deep
+# Sides of windows.
+_TEXTURE = 7
+_SURROUNDINGS = 25
 
 
-def hedged(bold: Array, cautious: Array, deep: NDArray[np.bool_]) -> Array:
-    """`bold`, but nearer to `cautious` deep in holes around which no direction stands out.
+def any_in(holes: NDArray[np.bool_]) -> bool:
+    return bool(_deeper_than(_WIDE, holes).any())
 
-    Edges and fibres can be followed far into a hole. Detail of no direction would be invented.
+
+def deep(holes: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The holes without their rims."""
+    return _deeper_than(_SHALLOW, holes)
+
+
+def carried_inward(new: Array, old: Array, holes: NDArray[np.bool_], spacing: Spacing) -> Array:
+    """`new`, continued smoothly where patches do not reach, with the fine texture of `old`.
+
+    All of `old` would show a step there, and the smears of objects that `new` has closed off.
+    """
+    inner = _deeper_than(_PATCH_REACH, holes)
+    if not inner.any():
+        return new
+    texture = old - _mean(old, _TEXTURE)
+    base = smooth_fill(new - texture, np.broadcast_to(~inner, new.shape), spacing)
+    return np.where(inner, base + texture, new)
+
+
+def hedged(bold: Array, cautious: Array, holes: NDArray[np.bool_]) -> Array:
+    """`bold`, but nearer to `cautious` where it adds detail of no direction deep in a hole.
+
+    Edges and fibres can be followed far into a hole. Other detail would be invented.
     """
     down, across = np.gradient(_mean(bold, 3), axis=(2, 3))
     yy, xx, xy = (
         _mean(np.sum(a * b, axis=0), _SURROUNDINGS)
         for a, b in ((down, down), (across, across), (down, across))
     )
-    coherence = np.hypot(yy - xx, 2 * xy) / (np.abs(yy + xx) + np.float32(1e-12))
-    doubt = _mean(deep, 2 * _MARGIN + 3) * np.clip(1 - coherence, 0, 1)
+    coherence = _share(np.hypot(yy - xx, 2 * xy), yy + xx)
+    inside = deep(holes)
+    bold_detail, cautious_detail = (
+        _mean(inside * np.square(np.gradient(image, axis=(2, 3))).sum(axis=(0, 1)), _SURROUNDINGS)
+        for image in (bold, cautious)
+    )
+    boldness = _share(bold_detail, cautious_detail) ** 3
+    doubt = _mean(inside, 2 * _SHALLOW + 3) * (1 - coherence) * boldness
     return bold + doubt * (cautious - bold)
+
+
+def _deeper_than(depth: int, holes: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    known = np.pad(~holes, [(0, 0), (depth, depth), (depth, depth)])
+    return ~window_sums(known, (1, 2 * depth + 1, 2 * depth + 1))
 
 
 def _mean(values: NDArray[Any], side: int) -> Array:
     return ndimage.uniform_filter(values, (*[1] * (values.ndim - 2), side, side), np.float32)
+
+
+def _share(part: Array, whole: Array) -> Array:
+    return np.clip(part / (np.abs(whole) + np.float32(1e-12)), 0, 1)
