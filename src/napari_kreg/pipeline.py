@@ -42,6 +42,5 @@ def reconstruct(
             problem = Problem(problem.operator, pack(problem.data), pack(problem.weights))
         system = System(problem, denoiser, rho)
         solution = solve(system, pack(guide), choices.solver, settings.tol, settings.max_iter)
-    return Reconstruction(
-        guide, solution._replace(image=denoiser.unpack(solution.image, guide)), rho
-    )
+        solution = solution._replace(image=denoiser.unpack(solution.image, guide))
+    return Reconstruction(guide, solution, rho)

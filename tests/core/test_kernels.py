@@ -74,3 +74,22 @@ def test_rows_wider_than_a_box_join_up():
     part = np.ascontiguousarray(guide[..., 1000:1060])
     whole = KernelDenoiser(guide, shape)(guide)[..., 1010:1050]
     np.testing.assert_allclose(whole, KernelDenoiser(part, shape)(part)[..., 10:50], atol=1e-6)
+
+
+def test_a_window_may_be_a_thousand_pixels_wide():
+    guide = random_guide((1, 1, 1, 520))
+    denoiser = KernelDenoiser(guide, KernelShape("nlm", (0, 0, 510), (0, 0, 1), 0.4, 0.1))
+    a, b = random_guide(guide.shape, 1), random_guide(guide.shape, 2)
+    forward, back = (np.vdot(u * denoiser.degree, denoiser(v)) for u, v in ((a, b), (b, a)))
+    assert forward == pytest.approx(back, rel=1e-5)
+
+
+@pytest.mark.parametrize("size", [(1, 1, 40, 70), (2, 5, 9, 30)])
+def test_scattered_active_pixels_act_as_they_do_in_the_dense_kernel(size):
+    guide, image = random_guide(size), random_guide(size, 1)
+    active = np.random.default_rng(2).random(size[1:]) < 0.06
+    shape = KernelShape("nlm", (1, 3, 3), (0, 1, 1), 0.4, 0.1)
+    whole, part = KernelDenoiser(guide, shape), KernelDenoiser(guide, shape, active)
+    expected = whole(image * active) / whole(np.ones_like(image) * active).clip(1e-9)
+    found = part.unpack(part(part.pack(image)), image)
+    np.testing.assert_allclose(found, np.where(active, expected, image), atol=1e-5)

@@ -78,7 +78,6 @@ class Groups:
         compared on one diagonal in `every`.
         """
         references = self.lattice.origin + self.lattice.offset(corners)
-
         self._tops = corners[:, 1]
 
         # Added to each distance, so that a patch that leaves the image never matches.

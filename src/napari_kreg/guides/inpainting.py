@@ -98,10 +98,8 @@ def _kriging_passes(
         matched = pilot if shading is None else pilot - shading
         groups.find(matched, corners, schedule.group_size, ranked=targets, every=3)
         prior = shares[step] * prior_covariance(groups, start, spacing)
-        previous, v = (
-            v,
-            krige(groups, sheets, pilot, data, variance, prior, targets, denoise=denoise),
-        )
+        previous = v
+        v = krige(groups, sheets, pilot, data, variance, prior, targets, denoise=denoise)
         if step >= passes - schedule.averaged:
             total = total + v if step > passes - schedule.averaged else v
     mean = lattice.inside(total) / np.float32(schedule.averaged)

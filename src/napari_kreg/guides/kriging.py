@@ -75,19 +75,9 @@ def _krige(
             for layer in layers:
                 gather(estimate, members, group, layer, rows, width, patches, mean)
                 multiply(
-                    patches,
-                    zero,
-                    one,
-                    line,
-                    patches,
-                    zero,
-                    line,
-                    covariance,
-                    line,
-                    count,
-                    line,
-                    one,
-                )
+                    patches, zero, one, line, patches, zero, line,
+                    covariance, line, count, line, one,
+                )  # fmt: skip
                 spread = 1e-12
                 for i in range(length):
                     spread += peek(covariance, i * line + i) / (length * count)

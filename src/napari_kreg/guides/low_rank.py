@@ -86,7 +86,7 @@ def _project(
                     # Far above the level, a relative ridge keeps float32 rounding harmless.
                     poke(system, i * row + i, 1 + peek(b, i * side + i) * (1 + 1e-5))
                     poke(system, i * row + side + i, 1.0)
-                factor(system, count, row, side + 1, one, 0.5)
+                factor(system, count, row, side, 0.5)
                 multiply(system, side, one, row, system, side, row, b, side, count, side, one)
                 multiply(b, zero, side, one, b, zero, side, b2, side, count, side, one)
                 multiply(b, zero, side, one, b2, zero, side, b3, side, count, side, one)

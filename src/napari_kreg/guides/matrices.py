@@ -14,7 +14,6 @@ from napari_kreg.runtime.simd import (
     poke,
     splat,
     store,
-    total,
     transpose_block,
 )
 
@@ -71,14 +70,14 @@ def multiply(
 
 
 @compiled
-def factor(matrix: Array, size: int, row: int, columns: int, growth: int, least: float) -> None:
-    """Turn `[A | B]` into `[U | U⁻ᵀB]` in place, where `A = UᵀU`. Reads A's upper triangle.
+def factor(matrix: Array, size: int, row: int, beside: int, least: float) -> None:
+    """Turn `[A | I]` into `[U | U⁻ᵀ]` in place, where `A = UᵀU`. Reads A's upper triangle.
 
-    Row i is worked on up to column `columns + growth·i`: a growth of 1 suits `B = I`. Pivots are
-    kept above `least`, so rounding cannot break the factorisation. Rows need two spare vectors.
+    The identity starts at column `beside`. Pivots are kept above `least`, so rounding cannot break
+    the factorisation. Rows need two spare vectors.
     """
     for i in range(size):
-        first, last = i // LANES * LANES, columns + growth * i
+        first, last = i // LANES * LANES, beside + i + 1
         here, j = i * row, first
         while j + 2 * LANES < last:
             s0 = s1 = s2 = s3 = splat(0.0)
@@ -109,15 +108,3 @@ def factor(matrix: Array, size: int, row: int, columns: int, growth: int, least:
         for at in range(here + first, here + j, LANES):
             store(matrix, at, load(matrix, at) * scale)
         poke(matrix, here + i, pivot)
-
-
-@compiled
-def back_substitute(matrix: Array, size: int, row: int, out: Array) -> None:
-    """After `factor` of `[A | b]`, put `A⁻¹b` in `out`."""
-    for i in range(0, size + LANES, LANES):
-        store(out, i, splat(0.0))
-    for i in range(size - 1, -1, -1):
-        known = splat(0.0)
-        for j in range(i // LANES * LANES, size, LANES):
-            known = fma(load(matrix, i * row + j), load(out, j), known)
-        poke(out, i, (peek(matrix, i * row + size) - total(known)) / peek(matrix, i * row + i))

@@ -40,7 +40,7 @@ class KernelDenoiser:
 
         self._lattice = Lattice(size, (*radius[:2], radius[2] + whole_vectors(radius[2])))
         self._padded = self._lattice.zeros()
-        self._columns = tuple(range(-radius[2], radius[2] + 1))
+        self._columns = tuple(range(-radius[2], radius[2] + 1)) if radius[2] <= 8 else ()
         lines = offsets_within((*radius[:2], 0))
         lines = lines[len(lines) // 2 :]
         self._line_offsets = self._lattice.offset(lines)
@@ -82,8 +82,8 @@ class KernelDenoiser:
         out = np.empty(packed.shape, np.float32)
         threads.run(
             loops.apply_weights, len(runs), self._share(len(runs)) // len(packed),
-            runs, self._cover.blocks, self.weights, self._padded, origin, self._columns,
-            self._line_offsets, self._line_blocks, self._diagonal, scale, out,
+            runs, self._cover.blocks, self.weights, self._padded, origin, self._radius[2],
+            self._columns, self._line_offsets, self._line_blocks, self._diagonal, scale, out,
         )  # fmt: skip
         return out
 

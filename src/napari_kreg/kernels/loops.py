@@ -174,6 +174,7 @@ def apply_weights(
     weights: NDArray[np.uint16],
     image: Array,
     origin: int,
+    window_radius: int,
     columns: tuple[int, ...],
     line_offsets: Indices,
     line_blocks: Indices,
@@ -185,15 +186,16 @@ def apply_weights(
 
     The half window that is stored is made of lines of offsets, of which the first has only its
     right half. A pixel gathers the other half from the blocks behind it, so that threads never
-    write to the same place. `columns` is as long as a line: a tuple, so that its loops unroll.
+    write to the same place. `columns` is as long as a line, so that its loops unroll, or empty.
     """
     row, plane, volume = image.shape[3], image.shape[2] * image.shape[3], image[0].size
-    across, radius, size = len(columns), len(columns) // 2, weights.shape[1] * LANES
+    across = len(columns) if len(columns) else 2 * window_radius + 1
+    radius, size = across // 2, weights.shape[1] * LANES
     lead = (radius + LANES - 1) // LANES * LANES
     line = RUN_LENGTH + 2 * lead + LANES
     ahead = np.zeros(line, np.float32)
     behind = np.zeros(across * line, np.float32)  # what each column gives each of its neighbours
-    gifts = registers(columns)
+    gifts = registers(columns) if len(columns) else np.zeros(across * LANES, np.float32)
     for run in range(start, stop):
         z, y, x0, width = runs[run, 0], runs[run, 1], runs[run, 2], runs[run, 3] - runs[run, 2]
         first_block, first_pixel = runs[run, 4] - lead // LANES, runs[run, 5]
