@@ -44,6 +44,18 @@ def trace(
     return None
 
 
+def timed(system: System, start: np.ndarray, iterations: dict[str, int]) -> dict[str, str]:
+    """Each solver's median seconds for its iterations, and its count of W. They take turns."""
+    rounds = [
+        [solve(system, start, solver, 1e-9, n).history[-1] for solver, n in iterations.items()]
+        for _ in range(7)
+    ]
+    return {
+        solver: f"{np.median([end['seconds'] for end in ends]):.3f} ({ends[0]['w_applications']})"
+        for solver, *ends in zip(iterations, *rounds, strict=True)
+    }
+
+
 def convergence(args: Namespace) -> None:
     images = read_folder(args.data, "classic")
     truth = images.get("boat", next(iter(images.values())))
@@ -59,21 +71,14 @@ def convergence(args: Namespace) -> None:
     for rho, plots in zip((0.25, 0.05, settings.rho), figure.subplots(3, 4), strict=True):
         system = System(problem, denoiser, rho)
         best, history, _ = solve(system, data, "cg", 1e-9, 2000)
-        cells = []
+        cells, arrivals = dict.fromkeys(SOLVERS, "diverges"), {}
         for colour, solver in enumerate(SOLVERS):
             found = trace(system, data, solver, truth, best)
             if found is None:
-                cells.append("diverges")
                 continue
-            if solver in ("cg", "gcrot"):  # the race that matters: take the median of five runs
-                again = [trace(system, data, solver, truth, best)["seconds"] for _ in range(4)]
-                found["seconds"] = np.median([found["seconds"], *again], axis=0)
-            there = np.flatnonzero(found["error"] <= ERROR)
-            cells.append(
-                f"{found['seconds'][there[0]]:.3f} ({found['w_applications'][there[0]]})"
-                if len(there)
-                else f"> {found['seconds'][-1]:.2f}"
-            )
+            cells[solver] = f"> {found['seconds'][-1]:.2f}"
+            if (found["error"] <= ERROR).any():
+                arrivals[solver] = int(np.argmax(found["error"] <= ERROR))
             found["objective"] = np.maximum(found["objective"] / history[-1]["objective"] - 1, 1e-5)
             pairs = [(x, y) for y in ("objective", "psnr") for x in ("iteration", "seconds")]
             for plot, (x, y) in zip(plots, pairs, strict=True):
@@ -82,7 +87,13 @@ def convergence(args: Namespace) -> None:
                 plot.set(xscale="log", xlabel=x, ylabel=label, title=f"ρ = {rho:.3g}")
                 plot.set_yscale("linear" if y == "psnr" else "log")
         plots[0].legend(fontsize=8)
-        rows.append([f"{rho:.3g}", psnr(best[0, 0], truth), *cells])
+        rows.append(
+            [
+                f"{rho:.3g}",
+                psnr(best[0, 0], truth),
+                *(cells | timed(system, data, arrivals)).values(),
+            ]
+        )
     title = f"Seconds (applications of W) from the blurred image to within {ERROR} of the minimiser"
     table(title, ["ρ", "PSNR", *SOLVERS], rows)
     args.out.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,4 @@
-"""Images, masks and noise levels that no setting was tuned on. It needs no data folder.
+"""Images, masks and noise levels that no setting was fitted to. It needs no data folder.
 
 python -m benchmarks.held_out
 """

@@ -177,12 +177,12 @@ def start_up(args: Namespace) -> None:
     def extra_seconds(call: str) -> list[Any]:
         cells = []
         with tempfile.TemporaryDirectory() as cache:
-            for _ in ("compiling", "cached"):
+            for _ in range(6):  # only the first compiles
                 command = [sys.executable, "-c", _FIRST_CALL.format(call)]
                 text = subprocess.check_output(command, env=os.environ | {"NUMBA_CACHE_DIR": cache})
                 first, warm = map(float, text.split())
                 cells.append(first - warm)
-        return [f"`{call.partition('(')[0]}`", *cells]
+        return [f"`{call.partition('(')[0]}`", cells[0], float(np.median(cells[1:]))]
 
     rows = map(extra_seconds, ("inpaint(image, image > 0.9)", "deblur(image, 1.5)"))
     table("Extra seconds on the first call of a process", ["", "compiling", "cached"], rows)
