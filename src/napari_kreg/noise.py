@@ -38,9 +38,8 @@ def fit_blocks(
     planes = samples[0] if len(samples) == 1 else np.concatenate(samples)
     known = np.isfinite(planes)
     # The density around a known pixel, which wide holes do not lower.
-    density = np.count_nonzero(known[..., 2:] & known[..., :-2]) / max(
-        1, np.count_nonzero(known[..., 2:])
-    )
+    pairs, singles = map(np.count_nonzero, (known[..., 2:] & known[..., :-2], known[..., 2:]))
+    density = int(pairs) / max(1, int(singles))
     side = int(np.clip(np.ceil(np.sqrt(20 / max(density, 0.01))), 6, 24))
     size = np.minimum(planes.shape[1:], side if min(planes.shape[1:]) > 2 else 3 * side)
     stride = max(side // 2, int(np.ceil(np.sqrt(planes.size / most))))

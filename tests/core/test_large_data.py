@@ -101,3 +101,15 @@ def test_working_memory_stays_in_the_budget(task, quality):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak - 2 * result.image.nbytes < 30e6
+
+
+def test_the_search_margins_of_many_channels_stay_in_the_budget():
+    image = np.random.default_rng(0).random((12, 150, 300), np.float32)
+    mask = np.zeros(image.shape[1:], bool)
+    mask[::40, ::40] = True
+    kreg.inpaint(image[:, :32, :32], mask[:32, :32], channel_axis=0)  # compiles
+    tracemalloc.start()
+    kreg.inpaint(image, mask, channel_axis=0, memory=40e6)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak - 2 * image.nbytes < 40e6

@@ -43,7 +43,8 @@ class Layout(Axes):
         default_ndim: int = 2,
     ) -> Layout:
         """Resolve the axis keywords as the restoration functions do."""
-        axes = axes_of(tuple(shape), channel_axis, spatial_axes, default_ndim)
+        given = None if spatial_axes is None else tuple(spatial_axes)
+        axes = axes_of(tuple(shape), channel_axis, given, default_ndim)
         if len(axes.spatial) < (default_ndim if spatial_axes is None else 2):
             raise ValueError(
                 f"The image of shape {axes.shape} needs {default_ndim} spatial axes, but has "

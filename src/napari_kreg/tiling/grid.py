@@ -15,6 +15,7 @@ from napari_kreg.tuning import Traits, automatic_settings
 # Peak working memory, measured with tracemalloc, beside the kernel's weights.
 _BYTES_PER_PIXEL = 50
 _BYTES_PER_VALUE = 110
+_BYTES_PER_SEARCHED_VALUE = 60
 _FIXED_BYTES = 3_000_000
 _USABLE = 0.8  # of the budget; the rest is for the allocator, and for chunks being read and written
 
@@ -49,6 +50,15 @@ def working_memory(pixels: int, channels: int, job: Job) -> float:
     return (pixels * per_pixel + _FIXED_BYTES) / _USABLE
 
 
+def _guide_memory(canvas: Triple, channels: int, job: Job) -> float:
+    """The guide's peak, which is the higher one if a tile is not much wider than its search."""
+    size = np.multiply(canvas, job.factor)
+    padded = size + 2 * (
+        np.minimum(size, 6) if size[0] > 1 else size.clip((0, 32, 32), (0, 48, 48))
+    )
+    return (float(np.prod(padded)) * channels * _BYTES_PER_SEARCHED_VALUE + _FIXED_BYTES) / _USABLE
+
+
 def split(
     box: Window, size: Triple, channels: int, job: Job, halo: Triple | None = None
 ) -> list[list[Span]]:
@@ -61,14 +71,16 @@ def split(
         largest = triple(max(s.window.stop - s.window.start for s in axis) for axis in spans)
         uncut = tuple(wraps and n == 1 for wraps, n in zip(job.periodic, counts, strict=True))
         widths = margins(largest, reach, uncut)
-        pixels = math.prod(n + sum(m) for n, m in zip(largest, widths, strict=True))
-        needed = working_memory(pixels, channels, job)
-        if needed <= job.memory:
+        canvas = triple(n + sum(m) for n, m in zip(largest, widths, strict=True))
+        needed = working_memory(math.prod(canvas), channels, job)
+        if max(needed, _guide_memory(canvas, channels, job)) <= job.memory:
             return spans
         # Cut the axis that loses least to its halos, until a core is smaller than its halo.
         room = [e / n / max(h, 4) for e, n, h in zip(extents, counts, halo, strict=True)]
         axis = int(np.argmax(room))
         if room[axis] <= 1:
+            if needed <= job.memory:  # the guide's figure is too rough to refuse a job on
+                return spans
             raise ValueError(
                 f"This job needs about {readable(needed)} even in its smallest tiles, and memory "
                 f"is {readable(job.memory)}: raise memory, or use a smaller factor, "
