@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from napari_kreg.guides.smooth import smooth_fill
 from napari_kreg.runtime.jit import Array
-from napari_kreg.runtime.lattice import Spacing, window_sums
+from napari_kreg.runtime.lattice import Spacing, grown
 
 # Distances to the nearest known pixel.
 _SHALLOW = 3
@@ -64,8 +64,7 @@ def hedged(bold: Array, cautious: Array, holes: NDArray[np.bool_]) -> Array:
 
 
 def _deeper_than(depth: int, holes: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    known = np.pad(~holes, [(0, 0), (depth, depth), (depth, depth)])
-    return ~window_sums(known, (1, 2 * depth + 1, 2 * depth + 1))
+    return ~grown(~holes, (0, depth, depth))
 
 
 def _mean(values: NDArray[Any], side: int) -> Array:

@@ -43,6 +43,12 @@ def window_sums(values: NDArray[Any], patch: Triple) -> NDArray[Any]:
     return values
 
 
+def grown(pixels: NDArray[np.bool_], radius: Triple) -> NDArray[np.bool_]:
+    """The pixels of a (z, y, x) mask that have a true one within `radius` on each axis."""
+    padded = np.pad(pixels, [(r, r) for r in radius])
+    return window_sums(padded, triple(2 * np.array(radius) + 1))
+
+
 class Lattice:
     """A spatial shape with a margin all round, and room for a whole vector past it."""
 

@@ -11,7 +11,7 @@ from napari_kreg.runtime import threads
 from napari_kreg.runtime.jit import Array, compiled
 from napari_kreg.runtime.simd import peek
 
-CHUNK = 400_000  # values in one thread's turn; a whole number of vectors
+CHUNK = 400_000  # values in one thread's turn
 
 
 def dot(a: Array, b: Array) -> float:

@@ -12,7 +12,7 @@ from napari_kreg.noise import photon_variance
 from napari_kreg.operators import Blur, Identity, Problem
 from napari_kreg.pipeline import Reconstruction, reconstruct
 from napari_kreg.runtime.jit import Array
-from napari_kreg.runtime.lattice import Triple, triple, window_sums
+from napari_kreg.runtime.lattice import Triple, grown, triple
 from napari_kreg.tiling.canvas import Canvas
 from napari_kreg.tiling.dtypes import cast
 from napari_kreg.tiling.job import Job, Plane
@@ -54,7 +54,7 @@ def solve_tile(
         likeness = canvas.place(likeness, job.factor, "edge")
     active = None
     if job.choices.goal == "fill":
-        active = _grown(np.asarray(missing.any(axis=0)), settings.kernel.window_radius)
+        active = grown(np.asarray(missing.any(axis=0)), settings.kernel.window_radius)
 
     guide, solution, rho = reconstruct(problem, job.choices, settings, likeness, active)
     solution = solution._replace(image=canvas.crop(solution.image))
@@ -105,8 +105,3 @@ def _local_noise(data: Array, known: NDArray[np.bool_], job: Job, survey: Survey
         variance = list(map(photon_variance, survey.photons, survey.levels.to_user(smooth)))
         noise = np.maximum(np.sqrt(variance) / survey.levels.scale, LEAST_NOISE)
     return (noise / survey.core_noise).astype(np.float32)
-
-
-def _grown(pixels: NDArray[np.bool_], radius: Triple) -> NDArray[np.bool_]:
-    padded = np.pad(pixels, [(r, r) for r in radius])
-    return window_sums(padded, triple(2 * np.array(radius) + 1))
