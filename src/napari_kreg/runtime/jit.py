@@ -1,11 +1,14 @@
 """The one way in which this package compiles a function."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from napari_kreg.runtime.cache import SourceCache
 
 Array = NDArray[Any]  # of float32; NumPy's stubs lose the precision in arithmetic
 Indices = NDArray[np.int64]
@@ -22,7 +25,7 @@ _OPTIONS: dict[str, Any] = {
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile on first use, cached on disk if any cache folder is writable."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+    dispatcher: Any = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError, OSError):
+        dispatcher._cache = SourceCache(function)
+    return dispatcher
