@@ -130,11 +130,21 @@ def test_problems_name_an_offset_and_a_displacement_until_they_are_cured():
 
 
 def test_problems_are_quiet_on_sound_kernels():
-    kernels = [psf.gaussian([s, s], [n, n]) for n in range(2, 26) for s in (0.5, 1, 1.6, 2, 3, 5)]
-    kernels += [make(n) for n in range(1, 10) for make in (np.eye, lambda n: np.ones((n, n)))]
-    kernels += [shake(), bead((16, 16), (-0.5, -0.5)), np.ones((1, 9))]
+    kernels = [
+        psf.gaussian([s, s], [n, n])
+        for n in range(2, 26)
+        for s in (0.5, 1, 1.6, 2, 3, 5)
+        if n % 2 or n > 5 * s + 1
+    ]
+    kernels += [make(n) for n in range(1, 10, 2) for make in (np.eye, lambda n: np.ones((n, n)))]
+    kernels += [shake(), bead((16, 16), (0, 0)), np.ones((1, 9))]
     kernels += [psf.from_optics(na=1.4, wavelength=0.5, spacing=(0.2, 0.1, 0.1))]
     assert [problem for kernel in kernels for problem in psf.problems(kernel)] == []
+
+
+def test_a_symmetric_kernel_of_even_size_is_said_to_lie_between_pixels():
+    for kernel in (np.ones((4, 4)), np.eye(6), bead((16, 16), (-0.5, -0.5))):
+        assert ["between pixels" in problem for problem in psf.problems(kernel)] == [True]
 
 
 def test_the_input_is_not_changed():

@@ -41,7 +41,8 @@ def test_a_stored_recipe_of_version_1_loads_and_runs():
     assert recipe.noise == kreg.PoissonGaussian(gain=2, offset=100)
     assert recipe.expert.window_radius == 3
     stored = json.loads(STORED.read_text())
-    assert {key: recipe.to_dict()[key] for key in stored} | {"psf": 0} == stored | {"psf": 0}
+    others = {"psf": 0, "napari_kreg_recipe": 0}
+    assert {key: recipe.to_dict()[key] for key in stored} | others == stored | others
     result = recipe.run(RGBA, LABELS)
     assert result.image[..., :3].mean() == pytest.approx(RGBA[..., :3].mean(), rel=0.01)
     np.testing.assert_array_equal(result.image[..., 3], RGBA[..., 3].repeat(2, axis=1))
@@ -91,7 +92,7 @@ def test_recipes_load_as_editors_save_them(encoding, newline):
         (document(rho=float("nan")), '"rho" should be a finite number'),
         (document(memory="plenty"), "500MB"),
         (document(expert={"floor": 2}), "floor"),
-        (document(napari_kreg_recipe=2), "upgrade napari-kreg"),
+        (document(napari_kreg_recipe=3), "upgrade napari-kreg"),
         (document()[:-1] + ', "task": "deblur"}', '"task" twice'),
         (document()[:-1] + ",\n\n}", "not valid JSON at line .* comma"),
         ('{"task": "inpaint"}', "not a recipe"),

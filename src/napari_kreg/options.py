@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 QUALITIES = ("fast", "balanced", "best")
-KERNELS = ("nlm", "nlm-laplacian", "bilateral", "yaroslavsky")
+PAPER_KERNELS = ("nlm", "nlm-laplacian", "bilateral", "yaroslavsky")
+KERNELS = ("patch-gaussian", *PAPER_KERNELS)
 SOLVERS = ("cg", "gcrot", "lgmres", "gmres", "broyden", "pnp-ista", "pnp-fista", "pnp-admm")
 BOUNDARIES = ("unknown", "wrap")
 ALIGNMENTS = ("center", "corner")

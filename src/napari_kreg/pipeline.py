@@ -1,46 +1,59 @@
 """Algorithm 1 of Nair and Chaudhury, "Plug-and-Play Regularization using Linear Solvers"."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
 from napari_kreg.guides import estimate_guide
-from napari_kreg.kernels import KernelDenoiser
-from napari_kreg.operators import Problem
+from napari_kreg.kernels import PatchShape
+from napari_kreg.objective import system_for
+from napari_kreg.operators import External, Problem
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
-from napari_kreg.solvers import Solution, System, solve
-from napari_kreg.tuning import Choices, Settings, mismatch
+from napari_kreg.solvers import Solution, solve
+from napari_kreg.tuning import Choices, Settings
+
+KERNELS_AT_ONCE = 4
 
 
 class Reconstruction(NamedTuple):
     guide: Array
     solution: Solution
-    rho: float
 
 
 def reconstruct(
-    problem: Problem,
-    choices: Choices,
-    settings: Settings,
-    likeness: Array | None = None,
-    active: NDArray[np.bool_] | None = None,
+    problem: Problem, choices: Choices, settings: Settings, likeness: Array | None = None
 ) -> Reconstruction:
-    """Restore one (channel, z, y, x) image, on its `active` pixels if given.
+    """Restore one (channel, z, y, x) image.
 
     `likeness` is the user's own guide. It shapes the kernel only, so its units do not matter.
     """
-    with progress.part(0.0, 0.75, "Estimating the guide"):
-        guide = estimate_guide(problem, choices, settings)
-    with progress.part(0.75, 0.8, "Building the kernel"):
-        denoiser = KernelDenoiser(guide if likeness is None else likeness, settings.kernel, active)
-    with progress.part(0.8, 1.0, "Solving"):
-        rho = choices.rho or settings.rho * mismatch(problem, guide) ** 2
-        pack = denoiser.pack
-        if active is not None:  # F is the identity, which does not mind where pixels are
-            problem = Problem(problem.operator, pack(problem.data), pack(problem.weights))
-        system = System(problem, denoiser, rho)
-        solution = solve(system, pack(guide), choices.solver, settings.tol, settings.max_iter)
-        solution = solution._replace(image=denoiser.unpack(solution.image, guide))
-    return Reconstruction(guide, solution, rho)
+    with progress.part(0.0, 0.6, "Estimating the guide"):
+        # Beside the user's guide, ours only shows the brightness and gives the solver its start.
+        effort = choices if likeness is None else replace(choices, quality="fast")
+        guide = estimate_guide(problem, effort, settings)
+    parts = _channels_at_once(problem, settings)
+    solutions = []
+    for index, part in enumerate(parts):
+        shown = likeness if likeness is None or len(likeness) == 1 else likeness[part]
+        with progress.part(0.6 + 0.4 * index / len(parts), 0.6 + 0.4 * (index + 1) / len(parts)):
+            some = problem if len(parts) == 1 else problem.of_channels(part)
+            solutions.append(_solved(some, guide[part], choices, settings, shown))
+    return Reconstruction(guide, Solution.joined(solutions))
+
+
+def _solved(
+    problem: Problem, guide: Array, choices: Choices, settings: Settings, likeness: Array | None
+) -> Solution:
+    with progress.part(0.0, 0.4, "Building the kernel"):
+        system = system_for(problem, guide, choices, settings, likeness)
+    with progress.part(0.4, 1.0, "Solving"):
+        stencil = system.denoiser.stencil
+        found = solve(system, stencil.pack(guide), choices.solver, settings.tol, settings.max_iter)
+    return found._replace(image=stencil.unpack(found.image, guide))
+
+
+def _channels_at_once(problem: Problem, settings: Settings) -> list[slice]:
+    """Channels that have a kernel each are solved a few at a time, to save memory."""
+    if isinstance(problem.operator, External) or not isinstance(settings.kernel, PatchShape):
+        return [slice(None)]
+    return [slice(i, i + KERNELS_AT_ONCE) for i in range(0, len(problem.data), KERNELS_AT_ONCE)]

@@ -188,12 +188,18 @@ def problems(psf: ArrayLike) -> list[str]:
             "of its light; remove the background."
         )
     displacement = _displacement(values)
-    # Half a pixel is what any symmetric kernel of even size has.
-    if np.abs(displacement).max() > 0.75 and _is_symmetric(_bright_part(values)):
+    if _is_symmetric(_bright_part(values)):
         pixels = ", ".join(f"{round(d, 1) + 0.0:g}" for d in displacement)
-        found.append(
-            f"The PSF lies ({pixels}) pixels off its centre, which shifts the result; centre it."
-        )
+        if np.abs(displacement).max() > 0.75:
+            found.append(
+                f"The PSF lies ({pixels}) pixels off its centre, which shifts the result; "
+                "centre it."
+            )
+        elif (np.abs(np.abs(displacement) - 0.5) < 0.1).any():
+            found.append(
+                f"The PSF is centred between pixels, ({pixels}) off its centre, which shifts the "
+                "result by half a pixel; centre it."
+            )
     return found
 
 

@@ -1,22 +1,20 @@
 """Automatic settings of the kernel solve. Intensities are in units of the image's range."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
-from napari_kreg.kernels import KernelShape
-from napari_kreg.operators import Problem
+from napari_kreg.kernels import KernelShape, PatchShape
 from napari_kreg.options import Expert
-from napari_kreg.runtime.jit import Array
-from napari_kreg.runtime.lattice import Spacing, radii
+from napari_kreg.runtime.lattice import Spacing, radii, triple
 
 # "fill" estimates missing pixels only; "denoise" estimates known pixels too.
 Goal = Literal["fill", "denoise", "invert"]
 
 _T = TypeVar("_T")
 
-LEAST_NOISE = 1e-3  # no image is modelled as cleaner than this, which keeps ρ away from zero
+LEAST_NOISE = 1e-3  # for the one figure that ρ is scaled by, which keeps ρ away from zero
 
 _WINDOWS = {"fast": (3, 2), "balanced": (5, 2), "best": (7, 3)}  # radii in a plane, and in a volume
 
@@ -27,7 +25,7 @@ class Choices:
 
     goal: Goal
     quality: str = "balanced"
-    kernel: str = "nlm"
+    kernel: str | None = None
     solver: str = "cg"
     rho: float | None = None
     tol: float | None = None
@@ -39,12 +37,18 @@ class Choices:
 
 @dataclass(frozen=True)
 class Settings:
-    """Every number that the kernel solve uses."""
+    """Every number that the kernel solve uses. Pairs are shares of the local noise and contrast."""
 
-    kernel: KernelShape
+    kernel: KernelShape | PatchShape
     rho: float
     tol: float
     max_iter: int
+    bandwidth: float  # on a plain background
+    window_radius: int  # how far similar pixels or patches are looked for
+    levels: tuple[float, float]  # τ of the patch-Gaussian kernel
+    errors: tuple[float, float]  # the result's likely error, which `tol` is a share of
+    strength: float = 1.0  # scales the patch-Gaussian D, so that a ρ means the same for any kernel
+    local: bool = True  # whether one of the paper's kernels follows the local contrast
 
 
 class Traits(NamedTuple):
@@ -55,22 +59,118 @@ class Traits(NamedTuple):
     sharpness: float = 0.03  # Σ psf²: the share of the frequencies that the blur lets through
     # A rough guide tells which pixels are alike, but not what their values are.
     rough_guide: bool = False
+    mosaic: bool = False  # whether the channels miss different pixels
+
+
+class _PatchTuning(NamedTuple):
+    """See `PatchShape` and `Settings`. Lengths are in pixels of the finest axis."""
+
+    side: int
+    stride: int
+    search: int
+    group_size: int
+    floor: float
+    own_share: float
+    unlike: float
+    levels: tuple[float, float]
+    strength: float
+
+
+_FILL = _PatchTuning(6, 3, 23, 40, 0.04, 0.03, 12, (0.3, 0.05), 1.3)
+_DENOISE = _PatchTuning(8, 4, 23, 28, 0.01, 0.07, 200, (0.4, 0.04), 1.5)
+_INVERT = _PatchTuning(6, 3, 11, 24, 0.01, 0.25, 200, (0.35, 0.06), 1.4)
+_PATCHES: dict[Goal, dict[str, _PatchTuning]] = {
+    "fill": {
+        "fast": _PatchTuning(5, 4, 5, 16, 0.04, 0.03, 3, (0.3, 0.3), 1.3),
+        "balanced": _FILL,
+        "best": _FILL,
+    },
+    "denoise": {
+        "fast": _DENOISE._replace(side=6, search=11),
+        "balanced": _DENOISE,
+        "best": _DENOISE._replace(stride=3),
+    },
+    "invert": {
+        "fast": _INVERT._replace(stride=4, group_size=16, strength=2.1),
+        "balanced": _INVERT,
+        "best": _INVERT._replace(own_share=0.8, levels=(0.27, 0.055), strength=1.6),
+    },
+}
+_ERRORS: dict[Goal, tuple[float, float]] = {
+    "fill": (0.6, 0.45),
+    "denoise": (0.4, 0.2),
+    "invert": (0.6, 0.4),
+}
 
 
 def automatic_settings(choices: Choices, traits: Traits) -> Settings:
     """Complete the user's choices."""
+    expert = choices.expert
+    kernel, rho = _paper_kernel(choices, traits)
+    tuned = _PATCHES[choices.goal][choices.quality]
+    settings = Settings(
+        kernel,
+        _either(choices.rho, rho),
+        _either(choices.tol, 0.02),
+        _either(choices.max_iter, 1000),
+        kernel.bandwidth,
+        max(kernel.window_radius),
+        tuned.levels,
+        _ERRORS[choices.goal],
+        tuned.strength / rho,
+        local=expert.bandwidth is None and expert.guide_iterations is None,
+    )
+    # Expert settings describe the paper's kernels. In a sparse mosaic those win too, because one
+    # kernel for all channels lets each show the others its edges.
+    mosaic = traits.mosaic and traits.known < 0.6 and choices.goal == "fill"
+    automatic = "nlm" if mosaic or expert != Expert() else PatchShape.name
+    if _either(choices.kernel, automatic) != PatchShape.name:
+        return settings
+    shape = _patch_kernel(choices, traits, tuned)
+    bandwidth = _either(expert.bandwidth, tuned.levels[0] * max(traits.noise, LEAST_NOISE))
+    return replace(settings, kernel=shape, bandwidth=bandwidth, window_radius=max(shape.search))
+
+
+def _patch_kernel(choices: Choices, traits: Traits, tuned: _PatchTuning) -> PatchShape:
+    expert, spacing = choices.expert, choices.spacing
+    if traits.rough_guide:  # its own patch would only repeat its faults
+        tuned = tuned._replace(own_share=0.0, unlike=200, group_size=56, floor=0.05, search=35)
+    elif traits.mosaic:  # the guide knows what the other channels say, and these kernels do not
+        tuned = tuned._replace(own_share=3.0, floor=0.003)
+    if np.isfinite(spacing).all():
+        tuned = tuned._replace(side=3, stride=2, search=4)
+    side = tuned.side if expert.patch_radius is None else min(2 * expert.patch_radius + 1, 15)
+    patch = triple(np.maximum(radii(side, spacing, least=2), 1))
+    if choices.quality == "fast" and expert.patch_radius is None:
+        patch = (min(patch[0], 2), *patch[1:])
+    stride = np.minimum(radii(tuned.stride, spacing), np.subtract(patch, 1))  # so that they overlap
+    return PatchShape(
+        patch,
+        triple(np.maximum(stride, 1)),
+        radii(_either(expert.window_radius, tuned.search), spacing, least=2),
+        tuned.group_size,
+        _either(expert.floor, tuned.floor),
+        tuned.own_share,
+        tuned.unlike,
+        spacing,
+        expert.bandwidth,
+    )
+
+
+def _paper_kernel(choices: Choices, traits: Traits) -> tuple[KernelShape, float]:
+    """One of the paper's kernels, and the ρ that suits it."""
     noise, known = max(traits.noise, LEAST_NOISE), max(traits.known, 0.05)
-    fast, volume = choices.quality == "fast", np.isfinite(choices.spacing).all()
-    rough = traits.rough_guide or choices.expert.guide_iterations is not None
-    window = _WINDOWS[choices.quality][int(volume)]
-    tol = float(np.clip(0.002 * noise, 2e-5, 1e-4))
-    if choices.goal == "fill":
-        # The solve errs by a part of the bandwidth, which must stay below the guide's own error.
-        # A higher floor would flatten peaks.
-        bandwidth, floor = float(np.clip(0.4 * noise, 0.002, 0.006)) * (3 if fast else 1), 0.005
-        rho, tol = 0.04 if fast else 0.03, 1e-4
-        if rough:
-            bandwidth, floor = 0.02, 0.03
+    expert, volume = choices.expert, np.isfinite(choices.spacing).all()
+    rough = traits.rough_guide or traits.mosaic or expert.guide_iterations is not None
+    window, patch = _WINDOWS[choices.quality][int(volume)], 1 if volume or not rough else 2
+    if choices.goal == "fill" and expert.guide_iterations is not None:
+        bandwidth, floor, rho = 0.05, 0.01, 0.0004
+        window, patch = (window, 1) if volume else (min(window + 3, 8), 5)
+    elif choices.goal == "fill" and traits.mosaic:
+        bandwidth, floor, rho, patch = 0.06, 0.03, 0.003, 1
+    elif choices.goal == "fill":
+        bandwidth, floor, rho = 0.04 if rough else 0.12, 0.03, 0.0004
+        window, patch = (window, 1) if volume else (window + 1, 2)
     elif choices.goal == "denoise":
         bandwidth, floor = 0.036 * known**0.45, 0.01
         rho = 37 * known**-0.4 * (noise / 0.05) ** -0.35 * noise**2
@@ -83,34 +183,15 @@ def automatic_settings(choices: Choices, traits: Traits) -> Settings:
         window += 1
     # A smaller window has a smaller D, and ρD is what counts.
     rho *= (7 / (_WINDOWS[choices.quality][0] + 1)) ** 1.7
-    expert = choices.expert
     kernel = KernelShape(
-        choices.kernel,
+        "nlm" if choices.kernel in (None, PatchShape.name) else str(choices.kernel),
         radii(_either(expert.window_radius, window), choices.spacing, least=1),
-        radii(_either(expert.patch_radius, 1), choices.spacing, least=0),
+        radii(_either(expert.patch_radius, patch), choices.spacing, least=0),
         _either(expert.bandwidth, bandwidth),
         _either(expert.floor, floor),
         choices.spacing,
     )
-    return Settings(
-        kernel,
-        _either(choices.rho, rho),
-        _either(choices.tol, 3 * tol if fast else tol),
-        _either(choices.max_iter, 1000),
-    )
-
-
-def mismatch(problem: Problem, guide: Array) -> float:
-    """How many times larger than the noise the model's error is: 1 unless there is proof.
-
-    A guide that is held back by its bounds and then cannot explain the data shows that the PSF is
-    wrong. The solve has no bounds, and would ring unless it trusted the data that much less.
-    """
-    finite = [bound for bound in problem.bounds or () if np.isfinite(bound).any()]
-    if not any(np.any(abs(guide - bound) < 1e-4) for bound in finite):
-        return 1.0
-    error = (2 * problem.misfit(guide) / max(1, int(np.count_nonzero(problem.weights)))) ** 0.5
-    return max(1.0, error / problem.noise - 2)
+    return kernel, rho
 
 
 def _either(given: _T | None, automatic: _T) -> _T:

@@ -30,7 +30,7 @@ def bandwidth_shares(guide):
 def kernel_matrix(guide, shape):
     """K for a (channel, z, y, x) guide, one pair of pixels at a time."""
     radius = shape.patch_radius if shape.name.startswith("nlm") else (0, 0, 0)
-    profiles = [np.exp(-0.5 * (np.arange(-r, r + 1) / max(0.3, r / 2 - 0.2)) ** 2) for r in radius]
+    profiles = [np.exp(-0.5 * (np.arange(-r, r + 1) / max(0.6, r / 2 - 0.2)) ** 2) for r in radius]
     weights = np.einsum("i,j,k->ijk", *(p / p.sum() for p in profiles))
     padded = np.pad(guide.astype(float), [(0, 0), *((r, r) for r in radius)], mode="reflect")
     pixels = list(itertools.product(*map(range, guide.shape[1:])))
@@ -84,3 +84,9 @@ def rms(a, b, where=...):
 
 def psnr(a, b, where=...):
     return -20 * np.log10(max(rms(a, b, where), 1e-12))
+
+
+def camera(photons, seed=1):
+    """Counts at a gain of 2, an offset of 100 and a read noise of 1.5."""
+    rng = np.random.default_rng(seed)
+    return (2 * rng.poisson(photons) + rng.normal(100, 1.5, photons.shape)).astype(np.float32)

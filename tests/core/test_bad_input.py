@@ -39,8 +39,8 @@ def test_bad_arrays(image, mask, cause):
 @pytest.mark.parametrize(
     ("name", "value"),
     [
-        *(("quality", "great"), ("kernel", None), ("solver", "lu"), ("keep_known", "no")),
-        *(("noise", -1), ("noise", "white"), ("noise", [1, 2]), ("noise", np.nan)),
+        *(("quality", "great"), ("kernel", "box"), ("solver", "lu"), ("keep_known", "no")),
+        *(("noise", -1), ("noise", "pink"), ("noise", [1, 2]), ("noise", np.nan)),
         *(("noise", kreg.PoissonGaussian(gain=-1)), ("rho", 0), ("tol", "tight")),
         *(("max_iter", 0), ("max_iter", 2.5), ("channel_axis", 2), ("channel_axis", 0.5)),
         *(("spatial_axes", (0, 0)), ("spatial_axes", ()), ("spacing", (1, 0))),

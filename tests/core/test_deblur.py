@@ -113,7 +113,7 @@ def test_the_photon_model_wins_at_low_counts_and_can_stay_nonnegative():
     counts = np.random.default_rng(0).poisson(ndimage.gaussian_filter(truth, 1.6)).astype(float)
     photons = kreg.deblur(counts, 1.6, noise="poisson", nonnegative=True).image
     assert photons.min() >= 0
-    assert rms(photons, truth) < rms(kreg.deblur(counts, 1.6).image, truth)
+    assert rms(photons, truth) < rms(kreg.deblur(counts, 1.6, noise="white").image, truth)
     classic = [richardson_lucy(counts, GAUSSIAN, n, clip=False) for n in (3, 10)]
     assert rms(photons, truth) < min(rms(image, truth) for image in classic)
 

@@ -3,15 +3,15 @@
 import numpy as np
 import pytest
 
-from napari_kreg.guides import geometry
 from napari_kreg.guides.cosine import CosineDenoiser
 from napari_kreg.guides.kriging import krige
 from napari_kreg.guides.low_rank import project_groups
-from napari_kreg.guides.matrices import multiply
-from napari_kreg.guides.prior import prior_covariance
-from napari_kreg.guides.sheets import Sheets
 from napari_kreg.guides.smooth import smooth_fill
 from napari_kreg.guides.wide_holes import hedged
+from napari_kreg.patches import geometry
+from napari_kreg.patches.matrices import multiply
+from napari_kreg.patches.prior import prior_covariance
+from napari_kreg.patches.sheets import Sheets
 
 FLAT = (np.inf, 1.0, 1.0)
 LAYOUTS = [

@@ -3,7 +3,7 @@ import pytest
 from references import dense, kernel_matrix
 
 from napari_kreg.kernels import KernelDenoiser, KernelShape
-from napari_kreg.options import KERNELS
+from napari_kreg.options import PAPER_KERNELS
 
 GEOMETRIES = [
     ((1, 1, 9, 11), (0, 3, 3), (0, 1, 1)),
@@ -16,8 +16,11 @@ GEOMETRIES = [
 
 def matrices(guide, shape, active=None):
     denoiser = KernelDenoiser(guide, shape, active)
-    w = dense(lambda x: denoiser.unpack(denoiser(denoiser.pack(x)), x), (1, *guide.shape[1:]))
-    degree = denoiser.unpack(denoiser.degree, np.ones_like(guide[:1])).ravel().astype(float)
+    w = dense(
+        lambda x: denoiser.stencil.unpack(denoiser(denoiser.stencil.pack(x)), x),
+        (1, *guide.shape[1:]),
+    )
+    degree = denoiser.stencil.unpack(denoiser.degree, np.ones_like(guide[:1])).ravel().astype(float)
     return degree[:, None] * w, degree, w
 
 
@@ -25,7 +28,7 @@ def random_guide(shape, seed=0):
     return np.random.default_rng(seed).random(shape, np.float32)
 
 
-@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize("name", PAPER_KERNELS)
 @pytest.mark.parametrize(("size", "window", "patch"), GEOMETRIES)
 def test_kernel_is_its_definition_symmetric_semidefinite_and_stochastic(name, size, window, patch):
     guide, shape = random_guide(size), KernelShape(name, window, patch, 0.4, 0.1)
@@ -37,6 +40,15 @@ def test_kernel_is_its_definition_symmetric_semidefinite_and_stochastic(name, si
     np.testing.assert_allclose(k, k.T, atol=1e-6)
     assert np.linalg.eigvalsh(k).min() > 0
     np.testing.assert_allclose(w.sum(axis=1), 1, atol=1e-6)
+
+
+def test_a_strength_for_each_pixel_scales_both_ends_of_a_link():
+    guide, shape = random_guide((1, 1, 9, 11)), KernelShape("nlm", (0, 3, 3), (0, 1, 1), 0.4, 0.1)
+    strength = 0.1 + random_guide(guide.shape, 1)
+    denoiser = KernelDenoiser(guide, shape, strength=strength)
+    k = denoiser.degree.reshape(-1, 1) * dense(denoiser, guide.shape)
+    expected = np.outer(strength, strength) * matrices(guide, shape)[0]
+    np.testing.assert_allclose(k, expected, atol=1e-5)
 
 
 def test_rounded_weights_stay_definite_on_a_flat_guide_with_no_floor():
@@ -91,5 +103,5 @@ def test_scattered_active_pixels_act_as_they_do_in_the_dense_kernel(size):
     shape = KernelShape("nlm", (1, 3, 3), (0, 1, 1), 0.4, 0.1)
     whole, part = KernelDenoiser(guide, shape), KernelDenoiser(guide, shape, active)
     expected = whole(image * active) / whole(np.ones_like(image) * active).clip(1e-9)
-    found = part.unpack(part(part.pack(image)), image)
+    found = part.stencil.unpack(part(part.stencil.pack(image)), image)
     np.testing.assert_allclose(found, np.where(active, expected, image), atol=1e-5)

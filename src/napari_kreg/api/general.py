@@ -35,12 +35,12 @@ def restore(
     spatial_axes: Sequence[int] | None = None,
     spacing: Sequence[float] | None = None,
     guide: ArrayLike | None = None,
-    kernel: str = "nlm",
+    kernel: str | None = None,
     solver: str = "cg",
     rho: float | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
-    nonnegative: bool = False,
+    nonnegative: bool | None = None,
     memory: float | str | None = None,
     expert: Expert | None = None,
     progress: Callable[[Progress], object] | None = None,
@@ -81,7 +81,9 @@ def restore(
     external = _external(operator, axes)
     measured = _measurements(y, external)
     job = job_for("invert", options, axes, float_dtype(np.asarray(y).real.dtype))
-    if job.noise is not None and (not isinstance(job.noise, tuple) or len(job.noise) > 1):
+    if job.noise not in (None, "white") and (
+        not isinstance(job.noise, tuple) or len(job.noise) > 1
+    ):
         raise ValueError(f"noise is {noise!r}: with an operator, give one standard deviation.")
     if (needed := grid.working_memory(math.prod(axes.size), axes.channels, job)) > job.memory:
         raise ValueError(
@@ -94,14 +96,14 @@ def restore(
     log = Log()
     with reports.reporting(progress):
         reconstruction, survey = solve_whole(external, measured, job, likeness)
-    log.add((), reconstruction)
+    log.add(reconstruction)
     log.surveys[()] = survey
     image, own_guide = np.empty(size, job.dtype), np.empty(size, job.dtype)
     axes.view(image, ())[...] = in_user_units(reconstruction.solution.image, job, survey)
     axes.view(own_guide, ())[...] = in_user_units(reconstruction.guide, job, survey)
     settings = describe(axes, job, options, log) | {
         "task": "restore",
-        "noise": float(survey.noise[0] / external.gain),
+        "noise": float(survey.in_user_units()[0].level / external.gain),
         "missing_pixels": int(np.count_nonzero(np.isnan(measured))),
         "seconds": time.perf_counter() - started,
     }

@@ -27,11 +27,24 @@ class Result:
 
     @property
     def history(self) -> list[Iteration]:
-        """For each solver iteration: region, iteration, objective, residual, seconds and
-        w_applications. A lazy result lists the tiles computed so far in this process."""
+        """For each solver iteration: region, iteration, objective, residual, distance, seconds
+        and w_applications. A lazy result lists the tiles computed so far in this process.
+
+        `distance` is what `tol` bounds: an estimate of the way left to the minimiser, as a share
+        of the result's likely error. It is 1 or more until the steps allow an estimate.
+        """
         return self._log.history
 
     @property
     def converged(self) -> bool:
-        """Whether every solve in `history` reached `tol` within `max_iter` iterations."""
+        """Whether every solve came within `tol` of its minimiser in `max_iter` iterations."""
         return self._log.converged
+
+
+def noise_in_words(settings: dict[str, Any]) -> str:
+    """What a run's settings say of the noise in its first plane, for a status line."""
+    words = settings.get("noise_description") or ""
+    if isinstance(words, str):
+        return words
+    named = [f"channel {channel}: {one}" for channel, one in enumerate(words)]
+    return "; ".join(named[:3] + ["…"] * (len(named) > 3))

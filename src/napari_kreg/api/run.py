@@ -18,6 +18,7 @@ from napari_kreg.tiling import grid
 from napari_kreg.tiling.axes import Aligned, Axes
 from napari_kreg.tiling.eager import Log, restore_array
 from napari_kreg.tiling.job import Job, Plane
+from napari_kreg.tiling.survey import Survey
 from napari_kreg.tuning import Goal, Traits, automatic_settings
 
 
@@ -27,7 +28,9 @@ def job_for(
     return Job(
         values.choices(goal, options, axes, factor),
         values.noise(options["noise"], axes.channels),
-        values.flag("nonnegative", options["nonnegative"]),
+        None
+        if (bounded := options["nonnegative"]) is None
+        else values.flag("nonnegative", bounded),
         values.memory(options["memory"]),
         np.dtype(dtype),
         factor=factor,
@@ -73,6 +76,7 @@ def run(
             everything = [slice(None)] * len(shape)
             others = (None if s is None else np.asanyarray(s.read(everything)) for s in sources[1:])
             result, guide = restore_array(Plane(image, *others), axes, job, log)
+    log.warn_of_psf(log.surveys.values(), job, stacklevel=5)
     settings = describe(axes, job, options, log) | model
     settings["missing_pixels"] = None if lazy else log.missing_pixels
     settings["seconds"] = time.perf_counter() - started
@@ -85,22 +89,21 @@ def describe(axes: Axes, job: Job, options: values.Options, log: Log) -> dict[st
     planes = []
     for index, survey in log.surveys.items():
         used = survey.settings(job)
-        rho = log.largest_rho.get(index, used.rho)
-        estimated = {"rho": rho, "bandwidth": used.kernel.bandwidth, "tol": used.tol}
+        estimated = {"rho": used.rho, "bandwidth": used.bandwidth, "tol": used.tol}
         planes.append({"plane": list(index), **survey.describe(), **estimated})
     first = next(iter(log.surveys.values()), None)
     used = first.settings(job) if first else automatic_settings(choices, Traits())
     guide = "automatic" if choices.expert.guide_iterations is None else "paper"
     settings = {
         "quality": choices.quality,
-        "kernel": choices.kernel,
+        "kernel": used.kernel.name,
         "solver": choices.solver,
         "max_iter": used.max_iter,
-        **dict.fromkeys(("noise", "noise_model", "intensity_range", "rho", "tol")),
+        **dict.fromkeys((*Survey.DESCRIBED, "rho", "tol")),
         **asdict(choices.expert),
         **(planes[0] if planes else {}),
         "patch_radius": max(used.kernel.patch_radius),
-        "window_radius": max(used.kernel.window_radius),
+        "window_radius": used.window_radius,
         "floor": used.kernel.floor,
         "guide": guide if options["guide"] is None else "given",
         "spatial_axes": list(axes.spatial),

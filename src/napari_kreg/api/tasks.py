@@ -34,12 +34,12 @@ def inpaint(
     spatial_axes: Sequence[int] | None = None,
     spacing: Sequence[float] | None = None,
     guide: ArrayLike | None = None,
-    kernel: str = "nlm",
+    kernel: str | None = None,
     solver: str = "cg",
     rho: float | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
-    nonnegative: bool = False,
+    nonnegative: bool | None = None,
     memory: float | str | None = None,
     expert: Expert | None = None,
     progress: Callable[[Progress], object] | None = None,
@@ -58,8 +58,9 @@ def inpaint(
     quality
         "fast", "balanced" or "best".
     noise
-        The noise's standard deviation in the image's units (one, or one for each channel), or
-        "poisson" or a `PoissonGaussian` for photon noise. None estimates white noise.
+        None finds the kind of noise and its strength; `settings["noise_description"]` says what
+        was found. "white" and "poisson" fix the kind, and a `PoissonGaussian` some of its figures.
+        A number, or one for each channel, is white noise's standard deviation in the image's units.
     channel_axis
         The axis of the channels, which are restored together.
     spatial_axes
@@ -70,16 +71,18 @@ def inpaint(
     guide
         An image of the result's shape to build the kernel from, such as a clean channel.
     kernel
-        "nlm", "nlm-laplacian", "bilateral" or "yaroslavsky".
+        "patch-gaussian", or one of the paper's: "nlm", "nlm-laplacian", "bilateral" or
+        "yaroslavsky". None is "patch-gaussian", or "nlm" if `expert` sets anything.
     solver
         "cg", "gcrot", "lgmres", "gmres", "broyden", "pnp-ista", "pnp-fista" or "pnp-admm".
     rho
         The weight of the regulariser.
     tol, max_iter
-        The solver stops at this residual, as a fraction of the intensity range, or after this
-        many iterations.
+        The solver stops when its estimated distance from the minimiser is this share of the
+        result's likely error (by default 0.02), or after this many iterations.
     nonnegative
-        Whether to keep estimated values at zero or above.
+        None keeps photon data at or above its dark level, and leaves other data free. True keeps
+        the result at or above zero, and False sets no bound.
     memory
         The budget for working memory: bytes, or a size like "500MB". The default is 1 GB.
     expert
@@ -121,12 +124,12 @@ def deblur(
     spatial_axes: Sequence[int] | None = None,
     spacing: Sequence[float] | None = None,
     guide: ArrayLike | None = None,
-    kernel: str = "nlm",
+    kernel: str | None = None,
     solver: str = "cg",
     rho: float | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
-    nonnegative: bool = False,
+    nonnegative: bool | None = None,
     memory: float | str | None = None,
     expert: Expert | None = None,
     progress: Callable[[Progress], object] | None = None,
@@ -178,12 +181,12 @@ def superresolve(
     spatial_axes: Sequence[int] | None = None,
     spacing: Sequence[float] | None = None,
     guide: ArrayLike | None = None,
-    kernel: str = "nlm",
+    kernel: str | None = None,
     solver: str = "cg",
     rho: float | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
-    nonnegative: bool = False,
+    nonnegative: bool | None = None,
     memory: float | str | None = None,
     expert: Expert | None = None,
     progress: Callable[[Progress], object] | None = None,

@@ -10,6 +10,7 @@ import numpy as np
 
 from napari_kreg.options import KERNELS, QUALITIES, SOLVERS, Expert, PoissonGaussian
 from napari_kreg.tiling.axes import Axes
+from napari_kreg.tiling.job import Noise
 from napari_kreg.tuning import Choices, Goal
 
 DEFAULT_MEMORY = 1_000_000_000
@@ -74,13 +75,15 @@ def spacing(value: Any, axes: Axes) -> list[float]:
     return [number("spacing", size) for size in sizes]
 
 
-def noise(value: Any, channels: int) -> tuple[float, ...] | PoissonGaussian | None:
+def noise(value: Any, channels: int) -> Noise:
     if value is None:
         return None
     if isinstance(value, str):
-        if value != "poisson":
-            raise ValueError(f"noise is {value!r}: give a standard deviation, 'poisson' or None.")
-        return PoissonGaussian()
+        if value not in ("white", "poisson"):
+            raise ValueError(
+                f"noise is {value!r}: give a standard deviation, 'white', 'poisson' or None."
+            )
+        return "white" if value == "white" else PoissonGaussian()
     if isinstance(value, PoissonGaussian):
         for name, least in (("gain", 0.0), ("offset", -math.inf), ("read_noise", 0.0)):
             if getattr(value, name) is not None:
@@ -134,12 +137,12 @@ class Options(TypedDict):
     noise: Any
     spacing: Any
     guide: Any
-    kernel: str
+    kernel: str | None
     solver: str
     rho: float | None
     tol: float | None
     max_iter: int | None
-    nonnegative: bool
+    nonnegative: bool | None
     memory: Any
     expert: Expert | None
     progress: Any
@@ -157,11 +160,12 @@ def choices(goal: Goal, options: Options, axes: Axes, factor: Sequence[int]) -> 
     steps = np.divide(axes.zyx(spacing(options["spacing"], axes), 1.0), np.array(factor, float))
     steps[np.multiply(axes.size, np.array(factor, float)) == 1] = np.inf
     z, y, x = (steps / steps.min() if np.isfinite(steps).any() else steps).tolist()
+    kernel = options["kernel"]
     rho, tol, max_iter = options["rho"], options["tol"], options["max_iter"]
     return Choices(
         goal,
         one_of("quality", options["quality"], QUALITIES),
-        one_of("kernel", options["kernel"], KERNELS),
+        kernel if kernel is None else one_of("kernel", kernel, KERNELS),
         one_of("solver", options["solver"], SOLVERS),
         None if rho is None else number("rho", rho),
         None if tol is None else number("tol", tol),

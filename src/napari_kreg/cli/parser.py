@@ -140,7 +140,11 @@ def _add_restoration(parser: ArgumentParser, task: str) -> None:
     add("--volume", action=BooleanOptionalAction, help="restore in 3D; default: plane by plane")
     add("--channel-axis", type=int, metavar="N", help="default: the file's; -1 is the last axis")
     add("--spacing", type=values.numbers, metavar="[Z,]Y,X", help="in µm; default: the file's")
-    add("--nonnegative", action=BooleanOptionalAction, help="give no negative values")
+    add(
+        "--nonnegative",
+        action=BooleanOptionalAction,
+        help="keep the result at or above zero; default: above the dark level of photon data",
+    )
     add("--memory", metavar="SIZE", help="working memory, such as 500MB; default: 1GB")
     if task == "inpaint":
         add("--keep-known", action=BooleanOptionalAction, help="default; else denoise them too")
@@ -157,8 +161,13 @@ def _add_restoration(parser: ArgumentParser, task: str) -> None:
     if task != "inpaint":
         _add_psf(parser)
 
-    add = _setting(parser, "noise", "By default it is white, and estimated from the image.")
-    add("--noise", type=values.noise, metavar="STD", help="one, one per channel, poisson or auto")
+    add = _setting(parser, "noise", "By default its kind and strength are found from the image.")
+    add(
+        "--noise",
+        type=values.noise,
+        metavar="STD",
+        help="one, one per channel, white, poisson or auto",
+    )
     add("--gain", type=float, help="counts per photon; implies --noise poisson")
     add("--offset", type=float, help="counts without light; implies --noise poisson")
     add("--read-noise", type=float, metavar="STD", help="in counts; implies --noise poisson")
@@ -168,7 +177,11 @@ def _add_restoration(parser: ArgumentParser, task: str) -> None:
     add("--kernel", choices=options.KERNELS, metavar="NAME", help="%(choices)s")
     add("--solver", choices=options.SOLVERS, metavar="NAME", help="%(choices)s")
     add("--rho", type=float, help="strength of the regulariser")
-    add("--tol", type=float, help="relative residual at which the solver stops")
+    add(
+        "--tol",
+        type=float,
+        help="distance to the minimiser at which to stop, over the likely error",
+    )
     add("--max-iter", type=int, metavar="N", help="most iterations of the solver")
     add("--patch-radius", type=int, metavar="PIXELS", help="of the patches that are compared")
     add("--window-radius", type=int, metavar="PIXELS", help="of the search for similar patches")

@@ -15,11 +15,13 @@ import numpy as np
 import napari_kreg as kreg
 from napari_kreg import files
 from napari_kreg.api import values
+from napari_kreg.api.result import noise_in_words
 from napari_kreg.cli import batch, jobs, layout, settings
 from napari_kreg.cli.console import Bar, Console, UsageError
 from napari_kreg.files import Axis, ImageFile, atomic
 from napari_kreg.files.streams import Windows
 from napari_kreg.recipe import Recipe
+from napari_kreg.recipe.document import VERSION_KEY
 
 # An image is streamed if it, the result and the guide would take more of the memory budget.
 _IN_MEMORY_SHARE = 0.5
@@ -38,7 +40,8 @@ def run(arguments: Namespace, console: Console) -> int:
         planned,
         functools.partial(_restore, recipe=recipe, flags=flags),
         # A batch that ran out of memory should resume with less.
-        settings=recipe.replace(memory=None).to_dict(),
+        # Nor does the format's version change the settings.
+        settings=recipe.replace(memory=None).to_dict() | {VERSION_KEY: 1},
         flags=flags,
         resume=is_batch,
         console=console,
@@ -110,7 +113,8 @@ def _restore(
         warnings.warn(f"No pixel is missing, so the output is a copy{advice}.", stacklevel=2)
     if not result.converged:
         warnings.warn("The solver did not converge; try a higher --max-iter.", stacklevel=2)
-    return f"{missing:,} pixels filled" if missing else ""
+    found = [f"{missing:,} pixels filled"] if missing else []
+    return "; ".join([*found, *filter(None, [noise_in_words(used)])])
 
 
 def _factors(recipe: Recipe, source: ImageFile) -> list[int]:

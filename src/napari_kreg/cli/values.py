@@ -37,7 +37,7 @@ def index(text: str) -> int:
 
 
 def noise(text: str) -> str | float | tuple[float, ...] | None:
-    if text in ("auto", "poisson"):
+    if text in ("auto", "white", "poisson"):
         return None if text == "auto" else text
     levels = numbers(text)
     return levels[0] if len(levels) == 1 else levels

@@ -1,6 +1,7 @@
 """Guide images: first estimates of the truth, from which the kernel is built."""
 
 from napari_kreg.guides import inpainting, paper, plug_and_play
+from napari_kreg.guides.counts import on_square_roots, pooled
 from napari_kreg.guides.data_step import first_estimate
 from napari_kreg.operators import Problem
 from napari_kreg.runtime.jit import Array
@@ -21,11 +22,11 @@ _INPAINTING = {
     "balanced": inpainting.Schedule(
         cosine_steps=16,
         wide_passes=4,
-        patch_sides=(8,) * 5,
+        patch_sides=(8,) * 4,
         searches=(47, 23),
         group_size=52,
         targets=20,
-        averaged=3,
+        averaged=2,
     ),
     "best": inpainting.Schedule(
         cosine_steps=24,
@@ -39,31 +40,49 @@ _INPAINTING = {
 }
 _PLUG_AND_PLAY = {
     "fast": plug_and_play.Schedule(
-        cosine_steps=4, patch_sides=(6,), steps_per_side=2, group_size=24, levels=(0.06, 0.033)
+        cosine_steps=4,
+        patch_sides=(6,),
+        steps_per_side=3,
+        group_size=24,
+        level=(0.62, 0.85),
+        cosine_levels=(8.5, 2.2),
+        first_level=1.05,
+        stiffnesses=(0.95, 0.62, 0.9),
+        momenta=(0.6, 1.0),
     ),
     "balanced": plug_and_play.Schedule(
         cosine_steps=6,
         patch_sides=(10, 8, 8, 6, 6, 5),
         steps_per_side=2,
-        stiffnesses=(0.4, 1.05),
+        level=(0.29, 0.26),
+        cosine_levels=(16.0, 2.5),
+        first_level=4.3,
+        stiffnesses=(0.5, 0.4, 0.85),
         averaged=2,
     ),
     "best": plug_and_play.Schedule(
         cosine_steps=10,
         patch_sides=(12, 10, 8, 8, 6, 10, 6, 8, 5, 10, 6, 8),
         steps_per_side=2,
-        levels=(0.19, 0.028),
-        stiffnesses=(0.28, 1.0),
+        level=(0.27, 0.27),
+        first_level=4.0,
+        stiffnesses=(0.5, 0.31, 0.58),
+        momenta=(0.4, 0.84),
         averaged=10,
     ),
 }
 
 
 def estimate_guide(problem: Problem, choices: Choices, settings: Settings) -> Array:
-    start, spacing = first_estimate(problem, choices.spacing), choices.spacing
-    if choices.expert.guide_iterations is not None:
-        return paper.iterate(problem, start, settings.kernel, choices.expert.guide_iterations)
+    spacing, quality, denoise = choices.spacing, choices.quality, choices.goal == "denoise"
+    if (count := choices.expert.guide_iterations) is not None:
+        return paper.iterate(problem, first_estimate(problem, spacing), choices, settings, count)
     if choices.goal == "invert":
-        return plug_and_play.refine(problem, start, spacing, _PLUG_AND_PLAY[choices.quality])
-    schedule = _INPAINTING[choices.quality]
-    return inpainting.fill(problem, start, spacing, schedule, denoise=choices.goal == "denoise")
+        start = first_estimate(problem, spacing)
+        return plug_and_play.refine(problem, start, spacing, _PLUG_AND_PLAY[quality])
+
+    def fill(roots: Problem) -> Array:
+        start = first_estimate(roots, spacing)
+        return inpainting.fill(roots, start, spacing, _INPAINTING[quality], denoise=denoise)
+
+    return problem.bounded(on_square_roots(fill, problem if denoise else pooled(problem, spacing)))

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from napari_kreg.guides.matrices import multiply
-from napari_kreg.guides.sheets import Sheets
+from napari_kreg.patches.matrices import multiply
+from napari_kreg.patches.sheets import Sheets
 from napari_kreg.runtime.jit import Array, Indices, compiled
 from napari_kreg.runtime.lattice import Lattice, Triple
 from napari_kreg.runtime.simd import LANES, fma, if_less, load, peek, poke, splat, store, total
@@ -78,7 +78,7 @@ def _threshold(
                 poke(block, 0, brightness)
                 multiply(basis, area, size, one, block, zero, size, half, size, size, size, zero)
                 multiply(half, zero, size, one, basis, zero, size, block, size, size, size, zero)
-                weight = splat(1 / (total(kept) + (abs(brightness) < level)))
+                weight = splat(1 / ((total(kept) + (abs(brightness) < level)) * (level + 1e-12)))
                 for y in range(size):
                     for x in range(0, size, LANES):
                         at, share = corner + y * row + x, load(taper, y * size + x) * weight

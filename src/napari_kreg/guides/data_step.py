@@ -1,84 +1,118 @@
 """The data step of plug-and-play methods, and the estimate that they start from."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from napari_kreg.guides.smooth import smooth_fill
-from napari_kreg.operators import Blur, Identity, Problem, fourier
+from napari_kreg.operators import Blur, External, Operator, Problem
 from napari_kreg.operators.convolution import Convolution
-from napari_kreg.runtime.jit import Array
+from napari_kreg.runtime import threads
+from napari_kreg.runtime.jit import Array, compiled
 from napari_kreg.runtime.lattice import Spacing
+from napari_kreg.runtime.simd import peek, poke
 from napari_kreg.runtime.vectors import conjugate_gradients
+from napari_kreg.scales import model_variance
+
+_CHUNK = 100_000
+_CARRIED = 0.7  # of the last call's velocity
 
 
 class DataStep:
-    """`argmin ‖y − Fx‖² + μ‖x − v‖²` over the known measurements.
+    """`argmin Σ (y − Fx)² / variance + Σ (x − v)² / doubt²`, with x at or above its bound.
 
-    It is solved as `x = v + Fᵀa` with `(FFᵀ + μ) a = y − Fv`. For a blur, with or without
-    decimation, `FFᵀ` is a convolution, so one FFT pair solves this if nothing is missing, and
-    preconditions it otherwise.
-
-    Noise that varies over the image scales both terms alike, and so drops out here. It is the
-    denoiser that must follow it, by multiplying its level by `unevenness`.
+    It is approached by Nesterov's method, in which each pixel has its own step and momentum. No
+    sum over the frame enters, so a bright object changes nothing far from it. For photons, the
+    steps are those of Richardson and Lucy.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, start: Array, spacing: Spacing) -> None:
         self._problem, operator = problem, problem.operator
-        typical = np.sqrt(np.mean(problem.local_noise**2, axis=(1, 2, 3), keepdims=True))
-        self.unevenness: Array = problem.local_noise / typical
-        self._noise = np.float32(problem.noise) * typical
-        self._known = (problem.weights > 0).astype(np.float32)
-        self._complete = bool(self._known.all())
-        self._measurements_per_pixel = problem.data.size / operator.adjoint(problem.data).size
-        self._gram = np.ones((1, 1, 1, 1), np.float32)  # the spectrum of FFᵀ
-        if isinstance(operator, Blur):
-            impulse = np.zeros_like(problem.data)
-            impulse[:, 0, 0, 0] = 1
-            response = fourier.spectrum(operator.forward(operator.adjoint(impulse)))
-            self._gram = np.maximum(response.real, 0)
+        filled = np.where(problem.weights > 0, problem.data, operator.forward(start))
+        self._model_variance = model_variance(problem, filled, spacing)
+        self._velocity = np.zeros_like(start)
+        self._magnitudes: Operator = operator
+        if isinstance(operator, Blur) and any((psf < 0).any() for psf in operator.psfs):
+            self._magnitudes = Blur([*map(np.abs, operator.psfs)], operator.shape, operator.factor)
 
-    def __call__(self, v: Array, level: float, stiffness: float) -> tuple[Array, Array]:
-        """`x` for `μ = stiffness · (noise / level)²`, and the noise left in each channel."""
-        mu = (stiffness * (self._noise / level) ** 2).astype(np.float32)
-        operator, inverse = self._problem.operator, 1 / (self._gram + mu)
-        misfit = self._known * (self._problem.data - operator.forward(v))
-        x = v + operator.adjoint(self._solve(misfit, mu, inverse))
-        power = np.mean(self._gram * inverse * inverse, axis=(1, 2, 3), keepdims=True)
-        return x, self._noise * np.sqrt(power * self._measurements_per_pixel)
+    def weights(self, expected: Array) -> Array:
+        """One over the variance of each measurement, if it is `expected`; zero if it is missing."""
+        return self._problem.weights / (self._problem.law.variance(expected) + self._model_variance)
 
-    def _solve(self, misfit: Array, mu: Array, inverse: Array) -> Array:
-        operator, known = self._problem.operator, self._known
-        if isinstance(operator, Identity):
-            return misfit * inverse
-        ridge = mu if isinstance(operator, Blur) else mu.item()
-
-        def multiply(a: Array) -> Array:
-            if isinstance(operator, Blur) and not operator.cheap:
-                return known * fourier.filtered(a, self._gram + mu)
-            return known * operator.forward(operator.adjoint(a)) + ridge * a
-
-        if not isinstance(operator, Blur):
-            return conjugate_gradients(
-                multiply, misfit, None, lambda residual: residual, reduction=0.02, max_iter=25
+    def __call__(
+        self, v: Array, doubt: Array, iterations: int, start: Array
+    ) -> tuple[Array, Array]:
+        """`x`, from `start`, and the share that `v` has in each of its pixels."""
+        problem, operator = self._problem, self._problem.operator
+        weights = self.weights(operator.forward(problem.bounded(v)))
+        precision = 1 / np.square(doubt)
+        step = 1 / (self._curvature(weights, doubt) + precision)
+        hold = step * precision
+        x = np.array(problem.bounded(start))
+        ahead, least = (
+            x + np.float32(_CARRIED) * self._velocity,
+            np.full(len(x), -np.inf, np.float32),
+        )
+        if problem.bound is not None:
+            least[:] = problem.bound.ravel()
+        root = np.sqrt(hold)
+        momentum = np.minimum((1 - root) / (1 + root), np.float32(0.97))
+        step *= np.float32(1.3)  # Nesterov's method is stable up to 4/3
+        for _ in range(iterations):
+            residual = problem.data - operator.forward(ahead)
+            if problem.saturated is not None:
+                np.maximum(residual, 0, out=residual, where=problem.saturated)
+            residual *= weights
+            push = operator.adjoint(residual)
+            threads.run(
+                _advance, x.size, _CHUNK, push, v, precision, step, momentum, least, x, ahead
             )
-        if self._complete:
-            return fourier.filtered(misfit, inverse)
-        # What is left over is met again at the next step. A volume has far more border.
-        iterations = 8 if misfit.shape[1] > 1 else 2
-        return conjugate_gradients(
-            multiply, misfit, None, lambda residual: known * fourier.filtered(residual, inverse),
-            reduction=0.05, max_iter=iterations,
-        )  # fmt: skip
+        self._velocity = ahead - x
+        return x, hold
+
+    def _curvature(self, weights: Array, shape: Array) -> Array:
+        """A diagonal that is no less than `FᵀΛF`. Any positive `shape` gives one (De Pierro's)."""
+        if isinstance(self._magnitudes, External):  # its norm is about 1
+            return np.float32(1.3) * weights.max()
+        return np.abs(self._magnitudes.adjoint(weights * self._magnitudes.forward(shape))) / shape
+
+
+@compiled
+def _advance(
+    start: int,
+    stop: int,
+    push: Array,
+    v: Array,
+    precision: Array,
+    step: Array,
+    momentum: Array,
+    least: Array,
+    x: Array,
+    ahead: Array,
+) -> None:
+    volume = x.size // len(x)
+    for channel in range(len(x)):
+        bound = least[channel]
+        for i in range(max(start, channel * volume), min(stop, (channel + 1) * volume)):
+            point = peek(ahead, i)
+            slope = peek(push, i) + peek(precision, i) * (peek(v, i) - point)
+            value = max(point + peek(step, i) * slope, bound)
+            poke(ahead, i, value + peek(momentum, i) * (value - peek(x, i)))
+            poke(x, i, value)
 
 
 def first_estimate(problem: Problem, spacing: Spacing) -> Array:
     """The measurements, filled smoothly and brought to the grid of x."""
-    operator = problem.operator
-    if not isinstance(operator, Blur | Identity):
-        zero = np.zeros_like(operator.adjoint(problem.data))
-        return DataStep(replace(problem, noise=0.1))(zero, 1.0, 1.0)[0]
-    filled = smooth_fill(problem.data, problem.weights > 0, spacing)
+    operator, known = problem.operator, problem.weights
+    if isinstance(operator, External):
+        shares = conjugate_gradients(
+            lambda a: known * operator.forward(operator.adjoint(a)) + np.float32(0.01) * a,
+            known * problem.data, None, lambda residual: residual, reduction=0.02, max_iter=25,
+        )  # fmt: skip
+        return operator.adjoint(shares)
+    if problem.saturated is None:
+        filled = smooth_fill(problem.data, known > 0, spacing)
+    else:  # their flanks say how high the clipped tops were
+        filled = smooth_fill(problem.data, (known > 0) & ~problem.saturated, spacing)
+        np.maximum(filled, problem.data, out=filled, where=problem.saturated)
     if not isinstance(operator, Blur) or operator.factor == (1, 1, 1):
         return filled
     # The adjoint puts each sample in its place, and a tent interpolates between the samples.

@@ -1,17 +1,19 @@
 """The guide for inpainting: a smooth fill, cosine thresholding, then passes of kriging."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from napari_kreg.guides import geometry, wide_holes
+from napari_kreg.guides import wide_holes
 from napari_kreg.guides.cosine import CosineDenoiser
 from napari_kreg.guides.kriging import krige
-from napari_kreg.guides.prior import prior_covariance
-from napari_kreg.guides.sheets import Sheets
 from napari_kreg.operators import Problem
+from napari_kreg.patches import geometry
+from napari_kreg.patches.prior import prior_covariance
+from napari_kreg.patches.sheets import Sheets
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Spacing, triple, window_sums
@@ -40,7 +42,10 @@ class Schedule:
 def fill(
     problem: Problem, start: Array, spacing: Spacing, schedule: Schedule, *, denoise: bool
 ) -> Array:
-    """With `denoise`, estimate every pixel. Without, work only near the missing ones."""
+    """With `denoise`, estimate every pixel. Without, work only near the missing ones.
+
+    The noise must be white, and there is no bound.
+    """
     missing = problem.weights == 0
     damaged = np.asarray(missing.any(axis=0))
     holes, wanted = np.asarray(missing.all(axis=0)), None if denoise else damaged
@@ -50,7 +55,7 @@ def fill(
         rough = _cosine_steps(problem, start, damaged, schedule) if flat else start
     if not (flat and schedule.wide_passes and wide_holes.any_in(holes)):
         with progress.part(0.15, 1.0):
-            return problem.bounded(_kriging_passes(problem, rough, wanted, spacing, schedule))
+            return _kriging_passes(problem, rough, wanted, spacing, schedule)
 
     with progress.part(0.15, 0.5):
         wide = replace(schedule, patch_sides=(_WIDE_SIDE,) * schedule.wide_passes, averaged=1)
@@ -58,7 +63,7 @@ def fill(
     with progress.part(0.5, 1.0):
         v = _kriging_passes(problem, v, wanted, spacing, schedule)
     v = wide_holes.carried_inward(v, rough, holes, spacing)
-    return problem.bounded(wide_holes.hedged(v, rough, holes))
+    return wide_holes.hedged(v, rough, holes)
 
 
 def _kriging_passes(
@@ -74,8 +79,8 @@ def _kriging_passes(
     # Channels that miss the same pixels have little to tell each other.
     joint = 1 if (known == known[0]).all() else min(len(start), geometry.MOST_JOINT_CHANNELS)
     # An estimate of noise is partly texture, which is worth following when pixels are kept.
-    noise = np.float32(problem.noise) * problem.local_noise
-    variance = lattice.pad(np.where(known, noise**2 * (1.0 if denoise else 0.6), np.inf))
+    noise = problem.law.least * np.float32(1.0 if denoise else 0.2)
+    variance = lattice.pad(np.where(known, noise, np.float32(np.inf)))
     data, kept = lattice.pad(problem.data), variance < (0 if denoise else np.inf)
     passes = len(schedule.patch_sides)
     shares = np.geomspace(*_PRIOR_SHARES, passes)
@@ -109,21 +114,32 @@ def _kriging_passes(
 def _cosine_steps(
     problem: Problem, v: Array, damaged: NDArray[np.bool_], schedule: Schedule
 ) -> Array:
-    cells = np.pad(damaged, [(0, 0), *((0, -n % _CELL) for n in damaged.shape[1:])], "edge")[0]
-    cells = cells.reshape(-1, _CELL, cells.shape[1]).sum(axis=1, dtype=np.uint8)
-    cells = cells.reshape(len(cells), -1, _CELL).sum(axis=2, dtype=np.float32) / _CELL**2
+    cells = _cell_means(damaged[None])[0, 0]
     wanted = ndimage.uniform_filter(cells, _BLOCK // _CELL + 1) > schedule.least_damage + 1e-5
     if not wanted.any():
         return v
+    # Thresholds fall from well above each block's own contrast to just above the noise.
+    block = (1, 1, *[_BLOCK // _CELL + 1] * 2)
+    mean, power = (ndimage.uniform_filter(_cell_means(a), block) for a in (v, np.square(v)))
+    contrast = np.sqrt(np.maximum(power - mean**2, 0))
+    last = 0.2 * contrast + np.sqrt(problem.law.least)
+    first = np.maximum(2.5 * contrast, last)
     denoiser = CosineDenoiser(v.shape, _BLOCK)
     # Overshooting the data doubles the speed at which the missing pixels follow.
     v, keep, pull = (
         denoiser.lattice.pad(image, "reflect")
         for image in (v, 1 - np.float32(2) * (problem.weights > 0), 2 * problem.data)
     )
-    levels = np.geomspace(0.5, 0.03 + problem.noise, schedule.cosine_steps)
-    for step, level in enumerate(progress.counted(levels.tolist())):
+    levels = np.geomspace(first, last, schedule.cosine_steps)
+    for step, level in enumerate(progress.counted(list(levels))):
         v *= keep
         v += pull
         v = denoiser(v, np.where(wanted, level, -1), geometry.grid_phase(problem, step), _CELL)
     return np.ascontiguousarray(denoiser.lattice.inside(v))
+
+
+def _cell_means(image: NDArray[Any]) -> NDArray[np.float64]:
+    """Of a (channel, 1, y, x) image, over squares of `_CELL` pixels."""
+    whole = np.pad(image, [(0, 0), (0, 0), *((0, -n % _CELL) for n in image.shape[2:])], "edge")
+    rows = whole.reshape(len(image), -1, _CELL, whole.shape[3]).sum(axis=2, dtype=float)
+    return rows.reshape(len(image), 1, rows.shape[1], -1, _CELL).sum(axis=4) / _CELL**2

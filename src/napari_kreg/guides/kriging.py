@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_kreg.guides.groups import Groups, Members, gather, scatter
-from napari_kreg.guides.matrices import multiply
-from napari_kreg.guides.sheets import Sheets
+from napari_kreg.patches.groups import Groups, Members, gather, scatter
+from napari_kreg.patches.matrices import multiply
+from napari_kreg.patches.sheets import Sheets
 from napari_kreg.runtime.jit import Array, Indices, compiled
 from napari_kreg.runtime.simd import LANES, fma, load, peek, poke, splat, store, whole_vectors
 
@@ -103,7 +103,7 @@ def _krige(
                         patch, covariance, line, seen, values, noises, known, factor
                     )
                     # A patch counts for more if much of it is known, and its group explains that.
-                    weight = ((surprise + spread) / (known + 1) + 1e-7) ** -0.4
+                    weight = ((surprise + spread) / (known + 1) + 1e-12) ** -0.4
                     weight *= known / length * np.sqrt(known / length)
                     scatter(patch, zero, corner, rows, width, taper, weight, sheet)
 

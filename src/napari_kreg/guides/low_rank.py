@@ -7,9 +7,9 @@ projection on the components above `level`, and needs no eigendecomposition.
 
 import numpy as np
 
-from napari_kreg.guides.groups import Groups, Members, gather, scatter
-from napari_kreg.guides.matrices import factor, multiply
-from napari_kreg.guides.sheets import Sheets
+from napari_kreg.patches.groups import Groups, Members, gather, scatter
+from napari_kreg.patches.matrices import factor, multiply
+from napari_kreg.patches.sheets import Sheets
 from napari_kreg.runtime.jit import Array, Indices, compiled
 from napari_kreg.runtime.simd import (
     LANES,
@@ -66,9 +66,11 @@ def _project(
         for group in range(bands[band, 0], bands[band, 1]):
             for layer in layers:
                 gather(noisy, members, group, layer, rows, width, patches, mean)
+                power = 0.0
                 for i in range(length):
                     level = peek(levels, layer + members[group, 0] + peek(pixels, i))
                     poke(scales, i, 1 / (level * level * count))
+                    power += level * level
                 for i in range(0, line, LANES):
                     for m in range(0, side, LANES):
                         transpose_block(patches, m * line + i, line, transposed, i * side + m, side)
@@ -97,6 +99,7 @@ def _project(
                     for j in range(0, line, LANES):
                         at = m * line + j
                         store(removed, at, load(patches, at) + load(mean, j) - load(removed, at))
+                # A dim patch may be in a bright one's group, whose coarse filter must not count.
                 for m in range(count):
                     corner = layer + members[group, m]
-                    scatter(removed, m * line, corner, rows, width, taper, 1.0, sheet)
+                    scatter(removed, m * line, corner, rows, width, taper, power**-0.5, sheet)

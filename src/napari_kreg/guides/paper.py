@@ -1,21 +1,30 @@
-"""The paper's guide: a few plug-and-play iterations with the kernel denoiser itself."""
+"""The paper's guide: plug-and-play with the kernel denoiser, rebuilt from each iterate."""
 
 from dataclasses import replace
 
-from napari_kreg.guides.data_step import DataStep
-from napari_kreg.kernels import KernelDenoiser, KernelShape
+import numpy as np
+
+from napari_kreg.objective import system_for
 from napari_kreg.operators import Problem
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
-from napari_kreg.runtime.lattice import radii
+from napari_kreg.solvers import solve
+from napari_kreg.tuning import Choices, Settings
 
 
-def iterate(problem: Problem, start: Array, kernel: KernelShape, iterations: int) -> Array:
-    """Alternate a data step with a denoiser that is rebuilt from each iterate."""
-    data_step, x = DataStep(problem), start
-    patch = radii(3, kernel.spacing)
-    for step in progress.counted(range(iterations)):
-        level = max(0.08 * 0.8**step, 0.02, problem.noise)
-        x, _ = data_step(x, level, 0.3)
-        x = KernelDenoiser(x, replace(kernel, patch_radius=patch, bandwidth=level))(x)
+def iterate(problem: Problem, x: Array, choices: Choices, settings: Settings, count: int) -> Array:
+    """Each iteration goes most of the way to its kernel's fixed point, with a narrower kernel."""
+    free = replace(problem, bound=None)
+    for step in range(count):
+        kernel = settings.kernel
+        if kernel.bandwidth is not None:
+            wider = 1 + 0.4 * 0.7**step
+            kernel = replace(kernel, bandwidth=wider * kernel.bandwidth)
+        with progress.part(step / count, (step + 1) / count):
+            system = system_for(free, x, choices, replace(settings, kernel=kernel))
+            stencil = system.denoiser.stencil
+            found = solve(system, stencil.pack(x), "cg", 0.1, 40)
+        x = problem.bounded(stencil.unpack(found.image, x))
+        if choices.goal == "fill":
+            x = np.where(problem.weights > 0, problem.data, x)
     return x

@@ -1,31 +1,32 @@
 """The guide for blur, decimation and external operators: accelerated half-quadratic splitting.
 
 Data steps alternate with a denoiser whose level falls: first the cheap cosine denoiser, then the
-low-rank one. Levels are fractions of the intensity range.
+low-rank one. Levels are multiples of each pixel's own, which follows the noise and contrast there.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from napari_kreg.guides.cosine import CosineDenoiser
 from napari_kreg.guides.data_step import DataStep
-from napari_kreg.guides.geometry import (
+from napari_kreg.guides.low_rank import project_groups
+from napari_kreg.operators import Blur, Problem
+from napari_kreg.patches.geometry import (
     MOST_JOINT_CHANNELS,
     corners_on_grid,
     grid_phase,
     groups_for,
     lattice_for,
 )
-from napari_kreg.guides.low_rank import project_groups
-from napari_kreg.guides.sheets import Sheets
-from napari_kreg.operators import Problem
+from napari_kreg.patches.sheets import Sheets
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Spacing
+from napari_kreg.scales import Scales
 
 _SEARCHES = (11, 35, 23)  # how far similar patches are looked for, in turn
-_MOMENTUM = np.float32(0.7)
 
 
 @dataclass(frozen=True)
@@ -33,61 +34,110 @@ class Schedule:
     cosine_steps: int
     patch_sides: tuple[int, ...]  # patches are matched anew for each
     steps_per_side: int
+    iterations: int = 8  # in each data step, at ordinary noise
     group_size: int = 32
-    levels: tuple[float, float] = (0.18, 0.033)
-    # How hard the first and last data steps hold on to the denoised image, over (noise / level)².
-    stiffnesses: tuple[float, float] = (0.5, 1.05)
+    level: tuple[float, float] = (0.36, 0.28)  # the last one, as shares of the noise and contrast
+    # As multiples of that: the cosine denoiser's first and last, and the low-rank one's first.
+    cosine_levels: tuple[float, float] = (12.8, 0.64)
+    first_level: float = 5.5
+    # How hard data steps hold on to the denoised image, over 1 / level²: while the cosine denoiser
+    # works, and in the first and last steps after that.
+    stiffnesses: tuple[float, float, float] = (0.5, 0.4, 1.05)
+    momenta: tuple[float, float] = (0.4, 0.8)  # under each denoiser
     averaged: int = 1  # the last steps, which stay at the last level and are averaged
 
 
 def refine(problem: Problem, start: Array, spacing: Spacing, schedule: Schedule) -> Array:
-    data_step = DataStep(problem)
+    splitting = _Splitting(problem, problem.bounded(start), spacing, schedule)
     with progress.part(0.0, 0.15):
-        rough = _cosine_steps(problem, data_step, start, schedule)
+        _cosine_steps(splitting, problem, schedule)
     with progress.part(0.15, 1.0):
-        return _low_rank_steps(problem, data_step, rough, spacing, schedule)
+        return _low_rank_steps(splitting, problem, spacing, schedule)
 
 
-def _cosine_steps(problem: Problem, data_step: DataStep, v: Array, schedule: Schedule) -> Array:
-    previous, denoiser = v, CosineDenoiser(v.shape, 8)
+class _Splitting:
+    """The last denoised image `v`, and what carries over from one step to the next."""
+
+    def __init__(
+        self, problem: Problem, start: Array, spacing: Spacing, schedule: Schedule
+    ) -> None:
+        self._problem, self._spacing, self._level = problem, spacing, schedule.level
+        self.v = self._previous = self._x = start
+        self._data_step = DataStep(problem, start, spacing)
+        # The cleaner the data, the finer the detail that is worth the wait.
+        self._iterations = int(schedule.iterations * np.clip((0.02 / problem.noise) ** 0.5, 1, 5))
+        psfs = problem.operator.psfs if isinstance(problem.operator, Blur) else ()
+        # The share of the frequencies in which a data step lets noise through.
+        self._passed = float(np.mean([np.sum(psf**2) for psf in psfs])) if psfs else 0.03
+        # Of what the denoiser took, the part that the next data step starts with. Under a blur
+        # that saves iterations; under an operator that is blind to much, it would never leave.
+        self._warmth = np.float32(0.7 if psfs else 0)
+
+    def measure(self) -> None:
+        """Take the local scales from the present estimate."""
+        self._scales = Scales.of(self.v, self._problem, self._spacing)
+
+    def step(
+        self,
+        denoise: Callable[[Array, Array], Array],
+        times: float,
+        stiffness: float,
+        momentum: float,
+    ) -> None:
+        """A data step, then `denoise(image, threshold)`, at this multiple of the last level."""
+        v, (of_noise, of_contrast) = self.v, self._level
+        level = self._scales.lit_by(v, self._problem).level(times * of_noise, times * of_contrast)
+        ahead = v + np.float32(momentum) * (v - self._previous)
+        start, doubt = ahead + self._warmth * (self._x - v), level * np.float32(stiffness**-0.5)
+        self._x, hold = self._data_step(ahead, doubt, self._iterations, start)
+        let_through = np.float32(9.0 * self._passed / stiffness) * (1 - hold)
+        denoised = denoise(self._x, level * np.sqrt(1 + let_through))
+        self._previous, self.v = v, self._problem.bounded(np.ascontiguousarray(denoised))
+
+
+def _cosine_steps(splitting: _Splitting, problem: Problem, schedule: Schedule) -> None:
+    denoiser = CosineDenoiser(splitting.v.shape, 8)
     lattice = denoiser.lattice
-    levels = np.geomspace(0.8, 0.025, schedule.cosine_steps)
-    for step, level in enumerate(levels):
-        progress.report(step / len(levels))
-        x, noise = data_step(v + np.float32(0.4 * (step > 1)) * (v - previous), level, 0.75)
-        threshold = np.hypot(0.8 * level, 3 * noise) * data_step.unevenness
-        denoised = denoiser(lattice.pad(x, "reflect"), threshold, grid_phase(problem, step))
-        previous, v = v, problem.bounded(np.ascontiguousarray(lattice.inside(denoised)))
-    return v
+
+    def denoise(image: Array, threshold: Array) -> Array:
+        padded = lattice.pad(image, "reflect")
+        return lattice.inside(denoiser(padded, threshold, grid_phase(problem, step)))
+
+    levels = np.geomspace(*schedule.cosine_levels, schedule.cosine_steps)
+    for step, times in enumerate(progress.counted(levels.tolist())):
+        if step % 2 == 0:
+            splitting.measure()
+        splitting.step(denoise, times, schedule.stiffnesses[0], schedule.momenta[0] * (step > 1))
 
 
 def _low_rank_steps(
-    problem: Problem, data_step: DataStep, v: Array, spacing: Spacing, schedule: Schedule
+    splitting: _Splitting, problem: Problem, spacing: Spacing, schedule: Schedule
 ) -> Array:
-    steps = len(schedule.patch_sides) * schedule.steps_per_side
+    steps, channels = len(schedule.patch_sides) * schedule.steps_per_side, len(splitting.v)
     falling = steps - schedule.averaged + 1
-    levels = np.geomspace(*schedule.levels, falling)
-    stiffnesses = np.geomspace(*schedule.stiffnesses, falling)
-    lattice = lattice_for(v, spacing, max(_SEARCHES[: len(schedule.patch_sides)]))
-    unevenness = lattice.pad(np.broadcast_to(data_step.unevenness, v.shape))
-    sheets = Sheets(unevenness.shape)
-    previous, total = v, np.zeros_like(v)
+    levels = np.geomspace(schedule.first_level, 1, falling).tolist()
+    stiffnesses = np.geomspace(*schedule.stiffnesses[1:], falling).tolist()
+    lattice = lattice_for(splitting.v, spacing, max(_SEARCHES[: len(schedule.patch_sides)]))
+    sheets, total = Sheets((channels, *lattice.padded_shape)), np.zeros_like(splitting.v)
+
+    def denoise(image: Array, threshold: Array) -> Array:
+        # The largest eigenvalue that noise alone gives a group grows with its patches.
+        size = np.float32((1 + (len(groups.pixels) / schedule.group_size) ** 0.5) / 2.13)
+        padded = lattice.pad(image), lattice.pad(size * threshold)
+        return lattice.inside(project_groups(groups, sheets, *padded))
+
     for step in progress.counted(range(steps)):
         matching, since = divmod(step, schedule.steps_per_side)
         if since == 0:
-            side, joint = schedule.patch_sides[matching], min(len(v), MOST_JOINT_CHANNELS)
+            side, joint = schedule.patch_sides[matching], min(channels, MOST_JOINT_CHANNELS)
             search = _SEARCHES[matching % len(_SEARCHES)]
-            groups = groups_for(lattice, len(v), spacing, side, search, joint)
+            groups = groups_for(lattice, channels, spacing, side, search, joint)
             corners = corners_on_grid(groups, groups.patch, grid_phase(problem, matching))
-            groups.find(lattice.pad(v), corners, schedule.group_size, every=2)
-            # The largest eigenvalue that noise alone gives a group grows with its patches.
-            size = (1 + (len(groups.pixels) / schedule.group_size) ** 0.5) / 2.13
-
-        level, stiffness = levels[min(step, falling - 1)], stiffnesses[min(step, falling - 1)]
-        x, noise = data_step(v + _MOMENTUM * (v - previous), level, stiffness)
-        threshold = (size * np.hypot(level, 2.75 * noise)).astype(np.float32)
-        denoised = project_groups(groups, sheets, lattice.pad(x), threshold * unevenness)
-        previous, v = v, problem.bounded(np.ascontiguousarray(lattice.inside(denoised)))
+            groups.find(lattice.pad(splitting.v), corners, schedule.group_size, every=2)
+            if matching % 2 == 0:
+                splitting.measure()
+        at = min(step, falling - 1)
+        splitting.step(denoise, levels[at], stiffnesses[at], schedule.momenta[1] * (step > 0))
         if step >= falling - 1:
-            total += v
+            total += splitting.v
     return total / np.float32(schedule.averaged)

@@ -1,6 +1,21 @@
-"""The kernel denoiser W = D⁻¹K, built from a guide image."""
+"""Kernel denoisers W = D⁻¹K, built from a guide image."""
 
-from napari_kreg.kernels.denoiser import KernelDenoiser
+from typing import Protocol
+
+from napari_kreg.kernels.patch_gaussian import PatchGaussianDenoiser, PatchShape
 from napari_kreg.kernels.shape import KernelShape
+from napari_kreg.kernels.similarity import KernelDenoiser
+from napari_kreg.kernels.stencil import Stencil
+from napari_kreg.runtime.jit import Array
 
-__all__ = ["KernelDenoiser", "KernelShape"]
+__all__ = ["Denoiser", "KernelDenoiser", "KernelShape", "PatchGaussianDenoiser", "PatchShape"]
+
+
+class Denoiser(Protocol):
+    """K is symmetric and semidefinite, and D its row sums. Images are packed by `stencil`."""
+
+    stencil: Stencil
+    degree: Array
+    applications: int
+
+    def __call__(self, packed: Array) -> Array: ...

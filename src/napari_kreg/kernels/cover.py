@@ -31,6 +31,7 @@ class Cover:
         self.count = int(np.count_nonzero(used))
 
         self._margin = (*radius[:2], whole_vectors(radius[2]) // LANES)
+        self.first = np.multiply(self._margin, (1, 1, LANES))  # of the pixels that `blocks` spans
         numbers = (np.cumsum(used, dtype=np.int64).reshape(used.shape) * used)[:, :height]
         self.blocks = np.pad(numbers, [(m, m) for m in self._margin])
 

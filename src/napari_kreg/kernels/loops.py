@@ -171,14 +171,14 @@ def apply_weights(
     stop: int,
     runs: Indices,
     blocks: Indices,
-    weights: NDArray[np.uint16],
+    weights: NDArray[Any],
     image: Array,
     origin: int,
     window_radius: int,
     columns: tuple[int, ...],
     line_offsets: Indices,
     line_blocks: Indices,
-    diagonal: float,
+    diagonal: Array,
     scale: Array,
     out: Array,
 ) -> None:
@@ -203,7 +203,7 @@ def apply_weights(
             corner = channel * volume + origin + z * plane + y * row + x0 - lead
             for x in range(0, width + 2 * lead, LANES):
                 block = first_block + x // LANES
-                own, summed = peek(blocks, block) * size, splat(diagonal) * load(image, corner + x)
+                own, summed = peek(blocks, block) * size, splat(0.0)
                 for j in range(across):
                     store(gifts, j * LANES, splat(0.0))
                 for k in range(len(line_offsets)):
@@ -214,7 +214,7 @@ def apply_weights(
                     here, step = corner + x, peek(line_offsets, k)
                     source, part = load(image, here - step), splat(0.0)
                     # Asking for later blocks now takes a third off the time.
-                    for j in range(0, across * LANES, 32):
+                    for j in range(0, across * LANES, 64 // weights.itemsize):
                         prefetch(weights, other + size + first + j)
                         prefetch(weights, own + 3 * size + first + j)
                     for j in range(across):
@@ -236,4 +236,7 @@ def apply_weights(
                 store(ahead, x, summed)
             target = channel * len(scale) + first_pixel
             for x in range(width):
-                poke(out, target + x, peek(ahead, lead + x) * peek(scale, first_pixel + x))
+                itself = peek(diagonal, first_pixel + x) * peek(image, corner + lead + x)
+                poke(
+                    out, target + x, (peek(ahead, lead + x) + itself) * peek(scale, first_pixel + x)
+                )

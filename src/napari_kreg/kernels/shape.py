@@ -37,7 +37,7 @@ class KernelShape:
         """The Gaussian weights of a patch's pixels along one axis, summing to 1."""
         radius = self.patch_radius[axis] if self.name.startswith("nlm") else 0
         steps = np.arange(-radius, radius + 1)
-        weights = np.exp(-0.5 * (steps / max(0.3, radius / 2 - 0.2)) ** 2)
+        weights = np.exp(-0.5 * (steps / max(0.6, radius / 2 - 0.2)) ** 2)
         return (weights / weights.sum()).astype(np.float32)
 
     def window_weights(self, offsets: Indices) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

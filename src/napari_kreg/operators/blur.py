@@ -24,10 +24,8 @@ class Blur:
         factor: Triple = (1, 1, 1),
         method: Method | None = None,
     ) -> None:
-        self.shape, self.factor = shape, factor
+        self.psfs, self.shape, self.factor = psfs, shape, factor
         self._convolutions = [Convolution(psf, shape, method) for psf in psfs]
-        # Whether a product costs less than filtering the measurements by FFT would.
-        self.cheap = factor == (1, 1, 1) and all(c.method != "fft" for c in self._convolutions)
         self._samples = (slice(None), *(slice(None, None, step) for step in factor))
 
     def forward(self, image: Array) -> Array:

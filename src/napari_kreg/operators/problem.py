@@ -1,11 +1,12 @@
 """The operator interface and the data term ½‖y − Fx‖², weighted per measurement."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_kreg.operators.blur import Blur
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Triple
 
@@ -73,26 +74,60 @@ class External:
         return np.complex128 if np.dtype(self.operator.dtype).kind == "c" else np.float64
 
 
+class NoiseLaw(NamedTuple):
+    """How the noise follows the brightness. Each entry has one value for each channel."""
+
+    least: Array  # the variance in the dark, and everywhere if `gain` is zero
+    gain: Array
+    zero: Array  # the brightness at which the variance, but for `least`, would vanish
+    model_error: Array  # a standard deviation, as a share of the local contrast
+
+    @classmethod
+    def white(cls, noise: float) -> "NoiseLaw":
+        """The same for all channels, and for measurements of any shape."""
+        return cls(*np.array([noise**2, 0, 0, 0], np.float32).reshape(4, 1))
+
+    def variance(self, brightness: Array) -> Array:
+        if not self.gain.any():
+            return self.least
+        return np.maximum(self.gain * (brightness - self.zero), self.least)
+
+
 @dataclass(frozen=True)
 class Problem:
     """Measurements `data = F x + noise`, with `weights` Λ ∝ 1 / noise variance.
 
     A weight of zero marks a missing measurement, whose entry in `data` is zero too. A weight of
-    one stands for noise of standard deviation `noise`.
+    one stands for noise of standard deviation `noise`. The guide is given weights that leave
+    the noise out, and finds it from `law` as it goes.
     """
 
     operator: Operator
     data: Array
     weights: Array
     noise: float = 0.0
-    # The noise at each pixel of x, relative to `noise`; any shape that broadcasts.
-    local_noise: Array = field(default_factory=lambda: np.ones((1, 1, 1, 1), np.float32))
-    # The least and the greatest value that a guide may take, for each channel.
-    bounds: tuple[Array, Array] | None = None
+    law: NoiseLaw = NoiseLaw.white(1e-3)  # noqa: RUF009
+    # For each channel: the least value that x may take, and that which it is expected to have.
+    # They are minus infinity if there is none.
+    bound: Array | None = None
+    dark: Array | None = None
+    # Measurements of which it is known only that they are at least `data`.
+    saturated: NDArray[np.bool_] | None = None
     # The part of x that is wanted. The rest is a margin that the frame sees only dimly.
     frame: tuple[slice, ...] = (slice(None),) * 3
     # Where x starts in the whole image. Patch grids follow it, so that tiles agree.
     origin: Triple = (0, 0, 0)
+
+    def of_channels(self, part: slice) -> "Problem":
+        """The problem of some channels, if the operator does not mix them."""
+        operator = self.operator
+        if isinstance(operator, Blur) and len(operator.psfs) > 1:
+            operator = Blur(operator.psfs[part], operator.shape, operator.factor)
+        arrays = {
+            name: getattr(self, name) for name in ("data", "weights", "bound", "dark", "saturated")
+        }
+        some: dict[str, Any] = {name: a[part] for name, a in arrays.items() if a is not None}
+        return replace(self, operator=operator, law=NoiseLaw(*(a[part] for a in self.law)), **some)
 
     def back_projection(self) -> Array:
         """`FᵀΛ y`."""
@@ -103,10 +138,8 @@ class Problem:
         return self.operator.adjoint(self.weights * self.operator.forward(image))
 
     def bounded(self, image: Array) -> Array:
-        """The nearest image that respects the bounds."""
-        if self.bounds is None or np.isinf(self.bounds).all():
-            return image
-        return np.clip(image, *self.bounds)
+        """The nearest image that respects the bound."""
+        return image if self.bound is None else np.maximum(image, self.bound)
 
     def coverage(self) -> Array:
         """How strongly the data hold each pixel: the size of its row of `FᵀΛF`."""

@@ -10,7 +10,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VERSION_KEY = "napari_kreg_recipe"
 
 
@@ -29,7 +29,8 @@ class Section(BaseModel):
     @classmethod
     def _refuse_true_for_one(cls, value: Any, info: ValidationInfo) -> Any:
         name = str(info.field_name)
-        if isinstance(value, bool) and cls.model_fields[name].annotation is not bool:
+        switch = cls.model_fields[name].annotation in (bool, bool | None)
+        if isinstance(value, bool) and not switch:
             raise ValueError(f'"{name}" is not a switch, but is {json.dumps(value)}.')
         return value
 

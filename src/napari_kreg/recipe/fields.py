@@ -33,7 +33,7 @@ def _noise_form(noise: Any) -> str:
 Noise = Annotated[
     Annotated[NonNegativeFloat, Tag("<one>")]
     | Annotated[tuple[NonNegativeFloat, ...], Tag("<many>")]
-    | Annotated[Literal["poisson"], Tag("<name>")]
+    | Annotated[Literal["white", "poisson"], Tag("<name>")]
     | Annotated[kreg.PoissonGaussian, Tag("<model>")],
     Discriminator(_noise_form),
 ]

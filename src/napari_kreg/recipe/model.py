@@ -84,10 +84,10 @@ class Recipe(document.Section):
     mask_invert: bool = False
     mask_grow: NonNegativeFloat = 0
     noise: Noise | None = None
-    nonnegative: bool = False
+    nonnegative: bool | None = None
     grain: bool = False
     grain_seed: NonNegativeInt = 0
-    kernel: str = "nlm"
+    kernel: str | None = None
     solver: str = "cg"
     rho: PositiveFloat | None = None
     tol: PositiveFloat | None = None
@@ -108,9 +108,9 @@ class Recipe(document.Section):
 
     @field_validator(*_CHOICES)
     @classmethod
-    def _check_choice(cls, value: str, info: ValidationInfo) -> str:
+    def _check_choice(cls, value: str | None, info: ValidationInfo) -> str | None:
         choices = _CHOICES[str(info.field_name)]
-        if value not in choices:
+        if value is not None and value not in choices:
             raise ValueError(
                 f'"{info.field_name}" must be one of {", ".join(choices)}, but is {value!r}.'
             )

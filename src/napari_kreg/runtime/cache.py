@@ -13,7 +13,7 @@ from typing import Any
 
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
-COMPILED_FOLDERS = ("guides", "kernels", "operators", "runtime", "solvers")
+COMPILED_FOLDERS = ("guides", "kernels", "operators", "patches", "runtime", "solvers")
 
 
 @cache

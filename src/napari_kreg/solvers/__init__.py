@@ -9,6 +9,7 @@ from contextlib import suppress
 
 from napari_kreg.runtime.jit import Array
 from napari_kreg.solvers import conjugate_gradients, plug_and_play, scipy_methods
+from napari_kreg.solvers.bound import hold_bound
 from napari_kreg.solvers.monitor import DivergenceError, Finished, Monitor, Solution, Step
 from napari_kreg.solvers.system import System
 
@@ -35,7 +36,18 @@ def solve(
     observe: Callable[[Array], object] | None = None,
 ) -> Solution:
     """Minimise the objective from `z = start`. `observe` is shown each `x`, off the clock."""
-    monitor = Monitor(system, tol, max_iter, observe)
-    with suppress(Finished):
-        METHODS[method](system, start, monitor)
-    return monitor.solution()
+    if method != "cg":  # the others slow down as they go, so their steps promise too much
+        tol *= 0.6
+    monitor = Monitor(system, start, tol, max_iter, observe)
+
+    def run(held: System, tolerance: float) -> bool:
+        """Whether the tolerance was met, or nothing but rounding is left."""
+        monitor.begin_round(held, tolerance)
+        with suppress(Finished):
+            METHODS[method](held, monitor.z, monitor)
+        return monitor.history[-1]["distance"] <= tolerance or not monitor.exhausted
+
+    if system.problem.bound is None:
+        return Solution(monitor.x, monitor.history, run(system, tol))
+    converged = hold_bound(system, monitor, run, gently=method in ("pnp-ista", "pnp-fista"))
+    return Solution(system.problem.bounded(monitor.x), monitor.history, converged)

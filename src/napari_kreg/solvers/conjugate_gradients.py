@@ -31,7 +31,7 @@ def cg(system: System, start: Array, monitor: Monitor) -> None:
         s_x = system.denoiser(s_z)
         current = dot(residual, s_x)
         threads.run(_turn, z.size, CHUNK, np.float32(current / previous), s_z, s_x, p_z, p_x)
-        q = system.problem.normal(p_x)
+        q = system.normal(p_x)
         curvature = sum(threads.run(_add_penalty, z.size, CHUNK, system.rho_degree, p_z, p_x, q))
         if current <= 0 or curvature <= 0:  # only rounding is left
             return

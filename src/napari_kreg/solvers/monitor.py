@@ -5,9 +5,17 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple, TypedDict
 
-from napari_kreg.runtime import progress
-from napari_kreg.runtime.jit import Array
+import numpy as np
+
+from napari_kreg.runtime import progress, threads
+from napari_kreg.runtime.jit import Array, compiled
+from napari_kreg.runtime.simd import peek, poke
+from napari_kreg.runtime.vectors import CHUNK
 from napari_kreg.solvers.system import System
+
+_LEAST_ERROR = 0.02  # of the likely error: no result is taken to be better than this
+_STRAIGHTNESS = 0.7  # of a solver's path: the distance that it covers, over its length
+_FLOAT_NOISE = 1e-7  # of the range: steps and residuals this small are float32's rounding
 
 
 class DivergenceError(ArithmeticError):
@@ -24,6 +32,7 @@ class Step(TypedDict):
     iteration: int
     objective: float
     residual: float
+    distance: float
     seconds: float
     w_applications: int
 
@@ -33,17 +42,50 @@ class Solution(NamedTuple):
     history: list[Step]
     converged: bool
 
+    @classmethod
+    def joined(cls, parts: list["Solution"]) -> "Solution":
+        """The solutions of some channels each, as one. Their steps are numbered in turn."""
+        if len(parts) == 1:
+            return parts[0]
+        history = [step for part in parts for step in part.history]
+        for number, step in enumerate(history):
+            step["iteration"] = number
+        image = np.concatenate([part.image for part in parts])
+        return cls(image, history, all(part.converged for part in parts))
+
 
 class Monitor:
-    """The record of one solve. Its own measuring is left out of the time and the W count."""
+    """The record of one solve. Its own measuring is left out of the time and the W count.
+
+    It stops a solver by the distance that x has yet to go, which it extrapolates from the steps
+    so far. A residual would not do: it is small long before the slowest pixels have settled.
+    """
 
     def __init__(
-        self, system: System, tol: float, max_iter: int, observe: Callable[[Array], object] | None
+        self,
+        system: System,
+        start: Array,
+        tol: float,
+        max_iter: int,
+        observe: Callable[[Array], object] | None,
     ) -> None:
         self.history: list[Step] = []
-        self._system, self._tol, self._max_iter, self._observe = system, tol, max_iter, observe
+        self.tol, self._max_iter, self._observe = tol, max_iter, observe
+        self._start, self.z, self.x = start, start, start.copy()
         self._clock_zero = time.perf_counter()
         self._uncounted = system.denoiser.applications
+        self._least_work = 7 * system.stiffness() ** 0.5
+        self.begin_round(system, tol)
+
+    def begin_round(self, system: System, tol: float) -> None:
+        """Go on with another system, which differs only in how it holds the bound."""
+        self._system, self._round_tol = system, tol
+        self.round: list[Step] = []
+        self._moves: list[float] = []
+
+    @property
+    def exhausted(self) -> bool:
+        return len(self.history) > self._max_iter
 
     def step(
         self, z: Array, x: Array | None = None, measured: tuple[float, float] | None = None
@@ -60,25 +102,63 @@ class Monitor:
         )
         if not math.isfinite(objective + residual):
             raise DivergenceError("The solver overflowed: raise rho, or use solver='cg'.")
-        iteration = len(self.history)
-        self.history.append(
-            Step(
-                iteration=iteration,
-                objective=objective,
-                residual=residual,
-                seconds=paused - self._clock_zero,
-                w_applications=applications,
-            )
+        distance, self.z = self._distance(x, applications, residual), z
+        step = Step(
+            iteration=len(self.history),
+            objective=objective,
+            residual=residual,
+            distance=distance,
+            seconds=paused - self._clock_zero,
+            w_applications=applications,
         )
-        self._image = x
+        self.history.append(step)
+        self.round.append(step)
         if self._observe is not None:
             self._observe(x)
-        if residual <= self._tol or iteration >= self._max_iter:
+        if distance <= self._round_tol or self.exhausted:
             raise Finished
-        first = self.history[0]["residual"]
-        decades_done = math.log(first / residual) / math.log(first / self._tol)
-        progress.report(max(decades_done, iteration / self._max_iter))
+        decades_done = math.log(min(distance, 1)) / math.log(min(self.tol, 0.5))
+        progress.report(max(decades_done, len(self.history) / self._max_iter))
         self._clock_zero += time.perf_counter() - paused
 
-    def solution(self) -> Solution:
-        return Solution(self._image, self.history, self.history[-1]["residual"] <= self._tol)
+    def _distance(self, x: Array, applications: int, residual: float) -> float:
+        """What is left to the minimiser, as a share of the result's likely error."""
+        system, moves = self._system, self._moves
+        sums = threads.run(_follow, x.size, CHUNK, x, self._start, system.ruler, self.x)
+        move, plain_move, travelled = np.sqrt(np.sum(sums, axis=0) / system.unknowns).tolist()
+        # Dim parts must have settled, and so must the few bright ones that hold most of the error.
+        move = max(move, plain_move / system.typical_error)
+        # A solve that has changed little may have had little to mend.
+        self.error = min(1.0, 8 * travelled) + _LEAST_ERROR
+        if self.round:
+            moves.append(move)
+        if self.round and max(plain_move, residual) < _FLOAT_NOISE:
+            return 0.0
+        if len(moves) < 2:
+            return 1.0
+        # The steps of Krylov methods are uneven, so their last third is set against the one before.
+        span = -(-len(moves) // 3)
+        recent, before = sum(moves[-span:]), sum(moves[-2 * span : -span])
+        shrink = float(np.clip(recent / (before + 1e-30), 0.45, 0.9))
+        distance = _STRAIGHTNESS * recent * shrink / (1 - shrink) / self.error
+        # Until the stiff parts of the system have settled, they hide how far the rest has to go.
+        return max(distance, 1.0) if applications < self._least_work else distance
+
+
+@compiled
+def _follow(
+    start: int, stop: int, x: Array, first: Array, ruler: Array, last: Array
+) -> tuple[float, float, float]:
+    """The squared distances of `x` from `last`, by the ruler and plain, and from `first`.
+
+    `last` becomes `x`.
+    """
+    moved = plain = travelled = 0.0
+    for i in range(start, stop):
+        step, scale = peek(x, i) - peek(last, i), peek(ruler, i)
+        way = (peek(x, i) - peek(first, i)) * scale
+        moved += np.float64(step * scale * step * scale)
+        plain += np.float64(step * step * np.float32(scale > 0))
+        travelled += np.float64(way * way)
+        poke(last, i, peek(x, i))
+    return moved, plain, travelled

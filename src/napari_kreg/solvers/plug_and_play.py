@@ -24,7 +24,7 @@ def _proximal_gradient(
     monitor.step(start, x)
     point, momentum = x, 1.0
     while True:
-        z = point - (system.problem.normal(point) - system.rhs) / system.rho_degree
+        z = point - (system.normal(point) - system.rhs) / system.rho_degree
         previous, x = x, system.denoiser(z)
         try:
             monitor.step(z, x)
@@ -40,8 +40,8 @@ def _proximal_gradient(
 def _refuse_growth(system: System, monitor: Monitor, name: str) -> None:
     """With a stable step the objective never exceeds its starting value."""
     rounding = 1e-6 * dot(system.rhs, system.rhs)
-    if monitor.history[-1]["objective"] > 1.01 * monitor.history[0]["objective"] + rounding:
-        safe = float(np.max(system.problem.coverage() / system.denoiser.degree))
+    if monitor.round[-1]["objective"] > 1.01 * monitor.round[0]["objective"] + rounding:
+        safe = float(np.max(system.coverage / system.denoiser.degree))
         raise DivergenceError(
             f"Solver {name!r} diverged at rho={system.rho:.3g}: "
             f"raise rho to about {safe:.2g}, or use solver='cg'."
@@ -55,7 +55,7 @@ def admm(system: System, start: Array, monitor: Monitor) -> None:
     x, dual = v, start - v
     while True:
         x = conjugate_gradients(
-            lambda image: system.problem.normal(image) + system.rho_degree * image,
+            lambda image: system.normal(image) + system.rho_degree * image,
             system.rhs + system.rho_degree * (v - dual),
             x,
             lambda residual: residual * system.row_scale,

@@ -32,7 +32,7 @@ def _krylov(method: Any, **options: Any) -> Callable[[System, Array, Monitor], N
     def solver(system: System, start: Array, monitor: Monitor) -> None:
         def record(vector: Any) -> None:
             # Some methods report their starting point, and some do not.
-            if len(monitor.history) > 1 or not np.array_equal(vector, start.ravel()):
+            if len(monitor.round) > 1 or not np.array_equal(vector, start.ravel()):
                 monitor.step(_image(system, vector))
 
         monitor.step(start)

@@ -9,6 +9,8 @@ from scipy import fft
 from napari_kreg.runtime.lattice import Triple, triple
 from napari_kreg.tiling.job import Job
 
+_HAZE_MARGIN = (4, 16, 16)
+
 
 class Canvas:
     """For a tile of `size` whose first pixel is at `origin` in its plane.
@@ -56,13 +58,19 @@ def _rolled(array: NDArray[Any], shift: NDArray[Any]) -> NDArray[Any]:
 
 
 def psf_reach(job: Job) -> Triple:
-    """How many input pixels away the PSFs still carry light: all but a ten-thousandth of it."""
+    """How many input pixels away the PSFs still carry light that has any detail.
+
+    That is all but a ten-thousandth of it, less the far haze of a PSF with a narrow core. What
+    the haze brings in from beyond, a margin of this width can stand for.
+    """
     reach = np.zeros(3)
     for psf in job.psfs:
         for axis, others in enumerate(((1, 2), (0, 2), (0, 1))):
             profile = np.abs(psf).sum(axis=others)
             by_distance = np.bincount(np.abs(np.arange(len(profile)) - len(profile) // 2), profile)
-            radius = np.searchsorted(np.cumsum(by_distance), (1 - 1e-4) * profile.sum())
+            shares = np.array([0.5, 1 - 1e-4]) * profile.sum()
+            core, whole = np.searchsorted(np.cumsum(by_distance), shares)
+            radius = min(whole, max(_HAZE_MARGIN[axis], 4 * core))
             reach[axis] = max(reach[axis], radius)
     return triple(np.ceil(reach / job.factor))
 

@@ -1,5 +1,7 @@
 """Restoring arrays that are in memory: plane by plane, region by region, tile by tile."""
 
+import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, TypedDict
 
@@ -12,6 +14,7 @@ from napari_kreg.runtime.lattice import Triple, triple
 from napari_kreg.tiling import grid
 from napari_kreg.tiling.axes import Axes
 from napari_kreg.tiling.job import Job, Plane, Window, scaled
+from napari_kreg.tiling.psf_warning import psf_warning
 from napari_kreg.tiling.survey import Survey, survey_plane
 from napari_kreg.tiling.tile import in_user_units, solve_tile
 
@@ -30,6 +33,7 @@ class Iteration(TypedDict):
     iteration: int
     objective: float
     residual: float
+    distance: float
     seconds: float
     w_applications: int
 
@@ -41,15 +45,20 @@ class Log:
     history: list[Iteration] = field(default_factory=list)
     converged: bool = True
     missing_pixels: int = 0
-    largest_rho: dict[tuple[int, ...], float] = field(default_factory=dict)
     surveys: dict[tuple[int, ...], Survey] = field(default_factory=dict)
+    warned: bool = False
 
-    def add(self, plane: tuple[int, ...], solved: Reconstruction) -> None:
+    def add(self, solved: Reconstruction) -> None:
         solution = solved.solution
-        self.largest_rho[plane] = max(solved.rho, self.largest_rho.get(plane, 0.0))
         region = self.history[-1]["region"] + 1 if self.history else 0
         self.history.extend(Iteration(region=region, **step) for step in solution.history)
         self.converged &= solution.converged
+
+    def warn_of_psf(self, surveys: Iterable[Survey], job: Job, stacklevel: int = 2) -> None:
+        """Once in a run, if the data contradict the PSF."""
+        if not self.warned and (message := psf_warning(surveys, job)):
+            self.warned = True
+            warnings.warn(message, UserWarning, stacklevel)
 
     def extend(self, other: "Log") -> None:
         first = self.history[-1]["region"] + 1 if self.history else 0
@@ -90,7 +99,7 @@ def restore_array(
             outputs = axes.view(result, index), axes.view(guide, index)
             for done, tile in enumerate(tiles):
                 with progress.part(done / len(tiles), (done + 1) / len(tiles)):
-                    log.add(index, _restore_tile(plane, tile, job, found, origin, outputs))
+                    log.add(_restore_tile(plane, tile, job, found, origin, outputs))
     return result, guide
 
 
@@ -159,8 +168,10 @@ def _restore_tile(
     solved = solve_tile(tile, missing, job, survey, start)
 
     core = scaled((z.core, y.core, x.core), job.factor)
+    first = triple(np.add(origin, [span.core.start for span in spans]))
     kept = scaled((z.kept, y.kept, x.kept), job.factor)
     for output, values in zip(outputs, (solved.solution.image, solved.guide), strict=True):
         changed = missing[:, *kept] if job.choices.goal == "fill" else True
-        np.copyto(output[:, *core], in_user_units(values[:, *kept], job, survey), where=changed)
+        converted = in_user_units(values[:, *kept], job, survey, first)
+        np.copyto(output[:, *core], converted, where=changed)
     return solved

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_kreg.kernels import PatchShape
+from napari_kreg.pipeline import KERNELS_AT_ONCE
 from napari_kreg.runtime.lattice import Triple, radii, triple
 from napari_kreg.tiling.canvas import margins, psf_reach
 from napari_kreg.tiling.job import Job, Window
@@ -44,9 +46,13 @@ def context(job: Job) -> Triple:
 
 def working_memory(pixels: int, channels: int, job: Job) -> float:
     """The budget, in bytes, that solving on this many input pixels at once needs."""
-    window = automatic_settings(job.choices, Traits()).kernel.window_radius
-    links = math.prod(2 * radius + 1 for radius in window)  # two bytes for each pair
-    per_pixel = math.prod(job.factor) * (links + _BYTES_PER_PIXEL + _BYTES_PER_VALUE * channels)
+    kernel = automatic_settings(job.choices, Traits()).kernel
+    links = math.prod(2 * radius + 1 for radius in kernel.window_radius)
+    # A pair takes two bytes, or in the patch-Gaussian kernel four for each channel.
+    weights = (
+        2 * links * min(channels, KERNELS_AT_ONCE) if isinstance(kernel, PatchShape) else links
+    )
+    per_pixel = math.prod(job.factor) * (weights + _BYTES_PER_PIXEL + _BYTES_PER_VALUE * channels)
     return (pixels * per_pixel + _FIXED_BYTES) / _USABLE
 
 

@@ -1,7 +1,7 @@
 """A checked request, and the data that it is run on."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,7 @@ from napari_kreg.tiling.axes import Axes
 from napari_kreg.tuning import Choices
 
 Window = tuple[slice, slice, slice]
+Noise = tuple[float, ...] | Literal["white"] | PoissonGaussian | None
 
 
 @dataclass(frozen=True)
@@ -19,8 +20,8 @@ class Job:
     """Everything about a run but its pixels. Triples are (z, y, x)."""
 
     choices: Choices
-    noise: tuple[float, ...] | PoissonGaussian | None
-    nonnegative: bool
+    noise: Noise
+    nonnegative: bool | None
     memory: int
     dtype: np.dtype[Any]  # of the result
     psfs: tuple[NDArray[np.float64], ...] = ()  # none, one, or one for each channel

@@ -105,6 +105,7 @@ class _TileTask:
             pair = restore_array(arrays, replace(axes, shape=image.shape), job, own, found, origin)
             if (log := _logs.get(self.token)) is not None:
                 log.extend(own)
+        (own if log is None else log).warn_of_psf(own.surveys.values(), job)
         if not own.converged:
             warnings.warn("A tile did not converge: raise max_iter.", ConvergenceWarning, 1)
         factors = axes.per_axis(job.factor, 1)

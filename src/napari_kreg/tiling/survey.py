@@ -2,16 +2,16 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_kreg import noise as estimators
+from napari_kreg.noise import Asked, NoiseModel, find_model
 from napari_kreg.options import PoissonGaussian
 from napari_kreg.runtime.lattice import Triple
-from napari_kreg.tiling.job import Job, Plane, Window
+from napari_kreg.tiling.job import Job, Noise, Plane, Window
 from napari_kreg.tuning import LEAST_NOISE, Settings, Traits, automatic_settings
 
 _SAMPLE_PIXELS = 1 << 18
@@ -24,8 +24,6 @@ class Levels:
 
     centre: NDArray[np.float64]
     scale: NDArray[np.float64]
-    # Where the median lies in the range, from 0 to 1: near 0 on a dark background.
-    position: NDArray[np.float64] = field(default_factory=lambda: np.full((1, 1, 1, 1), 0.5))
 
     @classmethod
     def of(cls, channels: Sequence[NDArray[np.float64]]) -> "Levels":
@@ -36,8 +34,8 @@ class Levels:
             low, centre, high = np.percentile(some, [0.5, 50, 99.5])
             # The second term serves a few bright spots on an empty background.
             scale = max(high - low, np.ptp(values) * (1e-2 if high > low else 1.0)) or 1.0
-            rows.append((centre, scale, (centre - low) / (high - low) if high > low else 0.5))
-        return cls(*np.transpose(rows).reshape(3, -1, 1, 1, 1))
+            rows.append((centre, scale))
+        return cls(*np.transpose(rows).reshape(2, -1, 1, 1, 1))
 
     def to_core(self, values: NDArray[Any], missing: NDArray[np.bool_]) -> NDArray[np.float32]:
         normalised = np.where(missing, self.centre, np.ma.getdata(values)).astype(float, copy=False)
@@ -54,26 +52,31 @@ class Levels:
 
 @dataclass(frozen=True)
 class Survey:
+    DESCRIBED: ClassVar = (
+        "noise", "noise_kind", "noise_correlated", "noise_model", "noise_description",
+        "dark_level", "psf_width_used", "intensity_range",
+    )  # fmt: skip
+
     levels: Levels
-    noise: NDArray[np.float64]  # each channel's typical standard deviation, in its own units
-    photons: tuple[PoissonGaussian, ...] | None
+    models: tuple[NoiseModel, ...]  # of each channel, in the core's units
     guide_levels: Levels | None
     known: float = 1.0  # the share of the pixels that is not missing
     mosaic: bool = False  # whether the channels miss different pixels
 
     @property
-    def channel_noise(self) -> NDArray[np.float64]:
-        """In the core's units."""
-        return np.maximum(self.noise.reshape(-1, 1, 1, 1) / self.levels.scale, LEAST_NOISE)
-
-    @property
     def core_noise(self) -> float:
         """One figure for all channels, in the core's units."""
-        return float(np.exp(np.mean(np.log(self.channel_noise))))
+        return float(np.exp(np.mean([np.log(max(m.level, LEAST_NOISE)) for m in self.models])))
+
+    def in_user_units(self) -> list[NoiseModel]:
+        units = zip(self.levels.centre.flat, self.levels.scale.flat, strict=True)
+        return [
+            m.in_units(float(c), float(s)) for m, (c, s) in zip(self.models, units, strict=True)
+        ]
 
     def settings(self, job: Job) -> Settings:
-        rough = self.mosaic or self.guide_levels is not None
-        traits = Traits(self.core_noise, self.known, rough_guide=rough)
+        rough = self.guide_levels is not None
+        traits = Traits(self.core_noise, self.known, rough_guide=rough, mosaic=self.mosaic)
         if job.psfs:
             traits = traits._replace(sharpness=float(np.mean([np.sum(p**2) for p in job.psfs])))
         return automatic_settings(job.choices, traits)
@@ -82,13 +85,21 @@ class Survey:
         def plain(values: list[Any]) -> Any:
             return values[0] if len(values) == 1 else values
 
-        model = None
-        if self.photons is not None:
-            fits = [asdict(fit) for fit in self.photons]
-            model = {key: plain([fit[key] for fit in fits]) for key in fits[0]}
+        models, camera = self.in_user_units(), None
+        if any(model.gain is not None for model in models):
+            keys = ("gain", "offset", "read_noise")
+            camera = {
+                key: plain([None if m.gain is None else getattr(m, key) for m in models])
+                for key in keys
+            }
         return {
-            "noise": plain(self.noise.tolist()),
-            "noise_model": model,
+            "noise": plain([model.level for model in models]),
+            "noise_kind": plain(["white" if m.gain is None else "photon" for m in models]),
+            "noise_correlated": plain([model.correlation > 1 for model in models]),
+            "noise_model": camera,
+            "noise_description": plain([model.in_words() for model in models]),
+            "dark_level": plain([model.dark for model in models]),
+            "psf_width_used": plain([list(model.fitting_widths) for model in models]),
             "intensity_range": plain(self.levels.scale.ravel().tolist()),
         }
 
@@ -98,8 +109,9 @@ def sample_windows(size: Triple) -> list[Window]:
     depth, height, width = size
     if depth * height * width <= 1.5 * _SAMPLE_PIXELS:
         return [(slice(0, depth), slice(0, height), slice(0, width))]
-    tall, wide = min(height, 128), min(width, 128)
-    deep = int(np.clip(_SAMPLE_PIXELS // (16 * tall * wide), 1, depth))
+    side = 128 if depth == 1 else 64  # in a volume, deep enough to show the blur along z
+    tall, wide = min(height, side), min(width, side)
+    deep = int(np.clip(_SAMPLE_PIXELS // (16 * tall * wide), min(depth, 12), depth))
 
     def span(place: float, length: int, full: int) -> slice:
         start = int(np.clip(place * full - length / 2, 0, full - length))
@@ -135,28 +147,29 @@ def survey(samples: Sequence[Plane], job: Job, *, whole: bool) -> Survey | None:
         return None
     levels = Levels.of(known)
 
-    photons = None
-    if isinstance(job.noise, tuple):
-        noise = np.resize(job.noise, len(channels)).astype(float)
-    else:
-        most = 600 if job.choices.goal == "fill" else 2000  # a fill hardly depends on the noise
-        fits = [
-            estimators.fit_blocks(parts, float(centre), float(scale), most)
-            for parts, centre, scale in zip(
-                channels, levels.centre.flat, levels.scale.flat, strict=True
-            )
-        ]
-        if job.noise is None:
-            deblurring = job.psfs and job.factor == (1, 1, 1)
-            estimate = estimators.average_noise if deblurring else estimators.white_noise
-            noise = np.array([estimate(fit) for fit in fits])
-        else:
-            photons = tuple(estimators.photon_noise(fit, job.noise) for fit in fits)
-            means = [values.mean() for values in known]
-            noise = np.sqrt(list(map(estimators.photon_variance, photons, means)))
+    models = []
+    for index, parts in enumerate(channels):
+        centre, scale = float(levels.centre.flat[index]), float(levels.scale.flat[index])
+        psf = job.psfs[index % len(job.psfs)] if job.psfs else None
+        most = 1000 if job.choices.goal == "fill" else 4000  # a fill hardly depends on the noise
+        scaled = [np.clip((part - centre) / scale, -1e9, 1e9) for part in parts]
+        asked = _in_core_units(job.noise, index, centre, scale)
+        models.append(find_model(scaled, asked, psf, job.factor, most))
     share = sum(map(len, known)) / sum(block.size for block in blocks)
     mosaic = any((np.isnan(block[1:]) != np.isnan(block[0])).any() for block in blocks)
-    return Survey(levels, noise, photons, guide_levels(samples), share, mosaic)
+    return Survey(levels, tuple(models), guide_levels(samples), share, mosaic)
+
+
+def _in_core_units(noise: Noise, channel: int, centre: float, scale: float) -> Asked:
+    if isinstance(noise, tuple):
+        return noise[channel % len(noise)] / scale
+    if not isinstance(noise, PoissonGaussian):
+        return noise
+    return PoissonGaussian(
+        None if noise.gain is None else noise.gain / scale,
+        None if noise.offset is None else (noise.offset - centre) / scale,
+        None if noise.read_noise is None else noise.read_noise / scale,
+    )
 
 
 def guide_levels(samples: Sequence[Plane]) -> Levels | None:

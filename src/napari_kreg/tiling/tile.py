@@ -1,80 +1,87 @@
 """One tile: from the user's units to a problem for the pipeline, and back."""
 
+import itertools
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
-from napari_kreg.guides.smooth import smooth_fill
-from napari_kreg.noise import photon_variance
-from napari_kreg.operators import Blur, Identity, Problem
+from napari_kreg.noise import narrowed, saturated_pixels
+from napari_kreg.operators import Blur, Identity, NoiseLaw, Problem
 from napari_kreg.pipeline import Reconstruction, reconstruct
 from napari_kreg.runtime.jit import Array
-from napari_kreg.runtime.lattice import Triple, grown, triple
+from napari_kreg.runtime.lattice import Triple, triple
 from napari_kreg.tiling.canvas import Canvas
 from napari_kreg.tiling.dtypes import cast
 from napari_kreg.tiling.job import Job, Plane
-from napari_kreg.tiling.survey import Levels, Survey
-from napari_kreg.tuning import LEAST_NOISE
+from napari_kreg.tiling.survey import Survey
 
-_BACKGROUND = 0.2  # a median this near one end of the range is a background
-_LEEWAY = 0.5  # of the range
+_SATURATED_WEIGHT = 0.02  # such a pixel only says that it is bright
+_LEAST_NOISE = 2e-5  # of the range: float32 sums hold no finer detail
+_LEAST_MODEL_ERROR = 0.003  # of the local contrast: no PSF is known better
 
 
 def solve_tile(
     tile: Plane, missing: NDArray[np.bool_], job: Job, survey: Survey, origin: Triple
 ) -> Reconstruction:
     """Restore a tile whose first pixel is at `origin` in its plane, in the core's units."""
-    settings = survey.settings(job)
     canvas = Canvas(triple(missing.shape[1:]), origin, job)
     data, known = canvas.place(survey.levels.to_core(tile.image, missing)), canvas.place(~missing)
-
-    local_noise = _local_noise(data, known, job, survey)
-    # Pixels that are kept as they are count as exact, however noisy.
-    weights = known.astype(np.float32) if job.choices.goal == "fill" else known / local_noise**2
-    problem = Problem(Identity(), data, weights, survey.core_noise)
+    problem = Problem(Identity(), data, known.astype(np.float32))
+    problem = replace(surveyed(problem, job, survey), frame=canvas.frame, origin=canvas.origin)
     if job.psfs:
-        shape = triple(np.multiply(data.shape[1:], job.factor))
-        problem = replace(problem, operator=Blur(job.psfs, shape, job.factor))
-        for axis, factor in enumerate(job.factor, start=1):
-            if local_noise.shape[axis] > 1:
-                local_noise = np.repeat(local_noise, factor, axis)
-    problem = replace(
-        problem,
-        local_noise=local_noise,
-        bounds=bounds(job, survey.levels),
-        frame=canvas.frame,
-        origin=canvas.origin,
-    )
+        psfs = job.psfs
+        if any(model.model_error for model in survey.models):
+            each = zip(itertools.cycle(psfs), survey.models)
+            psfs = tuple(narrowed(psf, model.fitting_widths) for psf, model in each)
+        operator = Blur(psfs, triple(np.multiply(data.shape[1:], job.factor)), job.factor)
+        saturated = saturated_pixels(data, known, survey.models)
+        problem = replace(problem, operator=operator, saturated=saturated)
+        if saturated is not None:
+            problem.weights[saturated] = _SATURATED_WEIGHT
 
     likeness = core_guide(tile.guide, survey)
     if likeness is not None:
         likeness = canvas.place(likeness, job.factor, "edge")
-    active = None
-    if job.choices.goal == "fill":
-        active = grown(np.asarray(missing.any(axis=0)), settings.kernel.window_radius)
-
-    guide, solution, rho = reconstruct(problem, job.choices, settings, likeness, active)
+    guide, solution = reconstruct(problem, job.choices, survey.settings(job), likeness)
     solution = solution._replace(image=canvas.crop(solution.image))
-    return Reconstruction(canvas.crop(guide), solution, rho)
+    return Reconstruction(canvas.crop(guide), solution)
 
 
-def bounds(job: Job, levels: Levels) -> tuple[Array, Array]:
-    """The least and the greatest value of each channel's guide, in the core's units.
+def surveyed(problem: Problem, job: Job, survey: Survey) -> Problem:
+    """With the noise that the survey found, and the bound that goes with it."""
+    rows = []
+    for model in survey.models:
+        gain = model.gain or 0.0
+        least = model.level**2 if model.gain is None else max(model.read_noise**2, 0.2 * gain**2)
+        zero = model.offset - model.read_noise**2 / gain if gain else 0.0
+        error = np.hypot(model.model_error, _LEAST_MODEL_ERROR)
+        rows.append((least + _LEAST_NOISE**2, gain, zero, error))
+    law = NoiseLaw(*np.array(rows, np.float32).T.reshape(4, -1, 1, 1, 1))
+    dark, bound = _darkness(survey), _bound(job, survey)
+    return replace(
+        problem,
+        noise=survey.core_noise,
+        law=law,
+        bound=_if_any(bound),
+        dark=_if_any(np.maximum(dark, bound)),
+    )
 
-    Objects on a plain background can be far brighter than they look when blurred, but nothing is
-    much darker than the background. Saying so stops the ringing of a PSF that fits only roughly.
-    The same holds upside down for a bright background.
-    """
-    lowest = np.where(levels.position < _BACKGROUND, -levels.position - _LEEWAY, -np.inf)
-    highest = np.where(levels.position > 1 - _BACKGROUND, 1 - levels.position + _LEEWAY, np.inf)
-    if job.choices.goal != "invert":
-        lowest, highest = np.full_like(lowest, -np.inf), np.full_like(highest, np.inf)
-    if job.nonnegative:
-        lowest = np.maximum(lowest, -levels.centre / levels.scale)
-    return lowest.astype(np.float32), highest.astype(np.float32)
+
+def _darkness(survey: Survey) -> NDArray[np.float64]:
+    return np.reshape([-np.inf if m.dark is None else m.dark for m in survey.models], (-1, 1, 1, 1))
+
+
+def _bound(job: Job, survey: Survey) -> NDArray[np.float64]:
+    """The least value of each channel, in the core's units."""
+    if job.nonnegative is None:
+        return _darkness(survey)
+    return np.where(job.nonnegative, -survey.levels.centre / survey.levels.scale, -np.inf)
+
+
+def _if_any(levels: NDArray[np.float64]) -> Array | None:
+    return levels.astype(np.float32) if np.isfinite(levels).any() else None
 
 
 def core_guide(guide: NDArray[Any] | None, survey: Survey) -> Array | None:
@@ -87,21 +94,24 @@ def core_guide(guide: NDArray[Any] | None, survey: Survey) -> Array | None:
     return survey.guide_levels.to_core(guide, missing)
 
 
-def in_user_units(values: Array, job: Job, survey: Survey) -> NDArray[Any]:
-    """In the result's dtype: rounded and saturated if that is not a float."""
+def in_user_units(
+    values: Array, job: Job, survey: Survey, origin: Triple = (0, 0, 0)
+) -> NDArray[Any]:
+    """In the result's dtype. The first of the (channel, z, y, x) values is at `origin`."""
     result = survey.levels.to_user(values)
-    if job.nonnegative:
+    if job.nonnegative:  # but for rounding, it is so already
         np.maximum(result, 0, out=result)
+    if job.dtype.kind in "iu":
+        result += _dither(triple(values.shape[1:]), origin)
     return cast(result, job.dtype)
 
 
-def _local_noise(data: Array, known: NDArray[np.bool_], job: Job, survey: Survey) -> Array:
-    """The noise at each measurement, relative to the survey's one figure."""
-    noise = survey.channel_noise
-    if survey.photons is not None:
-        # From smoothed data: weights taken from single pixels would favour the darker ones.
-        blur = [0, *(1.5 / np.array(job.choices.spacing))]
-        smooth = ndimage.gaussian_filter(smooth_fill(data, known, job.choices.spacing), blur)
-        variance = list(map(photon_variance, survey.photons, survey.levels.to_user(smooth)))
-        noise = np.maximum(np.sqrt(variance) / survey.levels.scale, LEAST_NOISE)
-    return (noise / survey.core_noise).astype(np.float32)
+def _dither(size: Triple, origin: Triple) -> NDArray[np.float64]:
+    """Offsets between ±½, even over any small region, so that rounding keeps the local mean.
+
+    They are multiples of powers of the plastic number, and depend on a pixel's place alone.
+    """
+    z, y, x = np.ix_(*(np.arange(o, o + n) for o, n in zip(origin, size, strict=True)))
+    turns = 0.41421356 * z + 0.56984029 * y + 0.75487767 * x
+    # Short of ½, so that a value which is whole but for rounding stays as it is.
+    return np.clip(turns % 1 - 0.5, -0.495, 0.495)

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_kreg.guides import estimate_guide
 from napari_kreg.guides.data_step import first_estimate
-from napari_kreg.operators import External, Problem
+from napari_kreg.noise import NoiseModel
+from napari_kreg.operators import External, NoiseLaw, Problem
 from napari_kreg.pipeline import Reconstruction, reconstruct
 from napari_kreg.runtime import progress
 from napari_kreg.tiling.job import Job, Plane
 from napari_kreg.tiling.survey import Levels, Survey, guide_levels
-from napari_kreg.tiling.tile import bounds, core_guide
+from napari_kreg.tiling.tile import core_guide, surveyed
 from napari_kreg.tuning import LEAST_NOISE, Traits, automatic_settings
 
 _NOISE_CANDIDATES = LEAST_NOISE * 3.0 ** np.arange(6)
@@ -32,17 +34,19 @@ def solve_whole(
     rough = first_estimate(problem, job.choices.spacing)
     spread = float(Levels.of([rough.ravel().astype(float)]).scale.item())
     levels = Levels(np.full((1, 1, 1, 1), centre), np.full((1, 1, 1, 1), size * spread))
-    problem = replace(problem, data=problem.data / np.float32(spread), bounds=bounds(job, levels))
+    problem = replace(problem, data=problem.data / np.float32(spread))
 
     if isinstance(job.noise, tuple):
-        noise = job.noise[0] * operator.gain
+        noise = job.noise[0] * operator.gain / (size * spread)
     else:
         with progress.part(0.0, 0.5):
-            noise = _noise_by_holding_out(problem, job) * size * spread
-    survey = Survey(levels, np.array([noise]), None, guide_levels([Plane(rough, None, guide)]))
-    problem = replace(problem, noise=survey.core_noise)
+            noise = _noise_by_holding_out(problem, job)
+    survey = Survey(levels, (NoiseModel(noise),), guide_levels([Plane(rough, None, guide)]))
+    problem = surveyed(problem, job, survey)
+    # Measurements have no contrast of their own that the model's error could follow.
+    problem = replace(problem, law=NoiseLaw.white(survey.core_noise))
     settings = survey.settings(job)
-    with progress.part(0.0 if job.noise else 0.5, 1.0):
+    with progress.part(0.0 if isinstance(job.noise, tuple) else 0.5, 1.0):
         return reconstruct(problem, job.choices, settings, core_guide(guide, survey)), survey
 
 
@@ -52,11 +56,12 @@ def _noise_by_holding_out(problem: Problem, job: Job) -> float:
     if not held_out.any():
         return LEAST_NOISE
     shown = problem.weights - held_out
-    choices = replace(job.choices, quality="fast", solver="cg", rho=None, tol=None, max_iter=10)
+    choices = replace(job.choices, quality="fast")
     errors = []
     for index, noise in enumerate(_NOISE_CANDIDATES):
-        trial = replace(problem, data=problem.data * shown, weights=shown, noise=noise)
+        trial = replace(problem, data=problem.data * shown, weights=shown)
+        trial = replace(trial, noise=noise, law=NoiseLaw.white(noise))
         with progress.part(index / len(_NOISE_CANDIDATES), (index + 1) / len(_NOISE_CANDIDATES)):
-            guide = reconstruct(trial, choices, automatic_settings(choices, Traits(noise))).guide
+            guide = estimate_guide(trial, choices, automatic_settings(choices, Traits(noise)))
         errors.append(replace(problem, weights=held_out).misfit(guide))
     return float(_NOISE_CANDIDATES[np.argmin(errors)])

@@ -10,6 +10,7 @@ import napari
 from magicgui.widgets import CheckBox, PushButton, Widget
 from qtpy.QtWidgets import QApplication, QFileDialog
 
+from napari_kreg.api.result import noise_in_words
 from napari_kreg.layers import results
 from napari_kreg.layers.restoration import Restoration
 from napari_kreg.layers.selection import Selection
@@ -167,7 +168,8 @@ class RestoringPanel(Panel):
         self._noise.show_chosen(settings)
         self._expert.show_chosen(settings)
         later = ["The other planes are restored as you browse them."] * output.on_demand
-        return " ".join([self._summary(settings, seconds), *self._remarks(job), *later])
+        noise = [f"Noise: {words}."] if (words := noise_in_words(settings)) else []
+        return " ".join([self._summary(settings, seconds), *noise, *self._remarks(job), *later])
 
     def _remarks(self, job: Restoration) -> list[str]:
         return []

@@ -13,10 +13,17 @@ from napari_kreg.recipe import Recipe
 from napari_kreg.widgets.fields import Choice, LayerChoice, Numbers
 from napari_kreg.widgets.forms.source import is_image
 
+_AUTOMATIC = "auto"
+
 # name: label, whether it is a whole number, tooltip
 _SOLVER_NUMBERS = {
     "rho": ("Strength ρ", False, "The weight of the regulariser. More is smoother."),
-    "tol": ("Tolerance", False, "The solver stops at this relative residual."),
+    "tol": (
+        "Tolerance",
+        False,
+        "The solver stops when its estimated distance from the exact solution\n"
+        "is this share of the result's likely error.",
+    ),
     "max_iter": ("Most iterations", True, "The solver gives up after this many iterations."),
 }
 _KERNEL_NUMBERS = {
@@ -38,7 +45,12 @@ _KERNEL_NUMBERS = {
 }
 # name: label, values, tooltip
 _CHOICES = {
-    "kernel": ("Kernel", options.KERNELS, "How the similarity of two pixels is measured."),
+    "kernel": (
+        "Kernel",
+        (_AUTOMATIC, *options.KERNELS),
+        "How each pixel is predicted from the others. auto is patch-gaussian,\n"
+        "or nlm if you give a radius, a bandwidth, a floor or guide iterations.",
+    ),
     "solver": ("Solver", options.SOLVERS, "All reach the same image. cg is the fastest."),
     "boundary": (
         "Boundary",
@@ -88,7 +100,7 @@ class ExpertForm:
         expert = Expert(**{name: self.numbers[name].number() for name in _KERNEL_NUMBERS})
         memory = self.memory.value.strip()
         return {
-            **{name: field.value for name, field in self.choices.items()},
+            **{name: f.value for name, f in self.choices.items() if f.value != _AUTOMATIC},
             **{name: self.numbers[name].number() for name in _SOLVER_NUMBERS},
             "expert": None if expert == Expert() else expert,
             "memory": int(memory) if memory.isdecimal() else memory or None,
@@ -96,7 +108,7 @@ class ExpertForm:
 
     def load(self, recipe: Recipe) -> None:
         for name, choice in self.choices.items():
-            choice.value = getattr(recipe, name)
+            choice.value = getattr(recipe, name) or _AUTOMATIC
         for name, field in self.numbers.items():
             holder = recipe if name in _SOLVER_NUMBERS else recipe.expert
             field.set_numbers(getattr(holder, name, None))

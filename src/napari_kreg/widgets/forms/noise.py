@@ -4,21 +4,23 @@ from __future__ import annotations
 
 from typing import Any
 
-from magicgui.widgets import CheckBox
-
 from napari_kreg import PoissonGaussian
 from napari_kreg.recipe import Recipe
 from napari_kreg.widgets.fields import Choice, Numbers
 
-_UNIFORM, _PHOTON = "uniform", "photon"
+_AUTOMATIC, _UNIFORM, _PHOTON = "auto", "uniform", "photon"
 
 
 class NoiseForm:
     def __init__(self) -> None:
         self.model = Choice(
-            choices=[("The same everywhere", _UNIFORM), ("Photon noise", _PHOTON)],
+            choices=[
+                ("Automatic", _AUTOMATIC),
+                ("The same everywhere", _UNIFORM),
+                ("Photon noise", _PHOTON),
+            ],
             label="Kind",
-            tooltip="Photon noise grows with brightness. Choose it for dim fluorescence.",
+            tooltip="Photon noise grows with brightness.\nAutomatic finds the kind from the image.",
         )
         self.level = Numbers(
             label="Level",
@@ -33,13 +35,16 @@ class NoiseForm:
             ),
         }
         self.gain, self.offset, self.read_noise = self._camera.values()
-        self.nonnegative = CheckBox(
-            text="No negative values", tooltip="Keep the result at or above zero."
+        self.nonnegative = Choice(
+            choices=[("Automatic", _AUTOMATIC), ("Zero", True), ("None", False)],
+            label="Lowest value",
+            tooltip="Automatic keeps photon data at or above the camera's dark level,\n"
+            "and leaves other data free.",
         )
         self.fields = [self.model, self.level, *self._camera.values(), self.nonnegative]
 
     def refresh(self) -> None:
-        self.level.visible = self.model.value == _UNIFORM
+        self.level.visible = self.model.value != _PHOTON
         for field in self._camera.values():
             field.visible = self.model.value == _PHOTON
 
@@ -49,15 +54,18 @@ class NoiseForm:
             noise = PoissonGaussian(**{name: f.number() for name, f in self._camera.items()})
         else:
             noise = self.level.one_or_several()
-        return {"noise": noise, "nonnegative": self.nonnegative.value}
+            if noise is None and self.model.value == _UNIFORM:
+                noise = "white"
+        bound = self.nonnegative.value
+        return {"noise": noise, "nonnegative": None if bound == _AUTOMATIC else bound}
 
     def load(self, recipe: Recipe) -> None:
-        photon = isinstance(recipe.noise, PoissonGaussian | str)
-        self.model.value = _PHOTON if photon else _UNIFORM
-        self.level.set_numbers(None if photon else recipe.noise)
+        photon = isinstance(recipe.noise, PoissonGaussian) or recipe.noise == "poisson"
+        self.model.value = _PHOTON if photon else _AUTOMATIC if recipe.noise is None else _UNIFORM
+        self.level.set_numbers(None if photon or recipe.noise == "white" else recipe.noise)
         for name, field in self._camera.items():
             field.set_numbers(getattr(recipe.noise, name, None))
-        self.nonnegative.value = recipe.nonnegative
+        self.nonnegative.value = _AUTOMATIC if recipe.nonnegative is None else recipe.nonnegative
 
     def show_chosen(self, settings: dict[str, Any]) -> None:
         if not self.level.value:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_kreg.guides.groups import Groups
+from napari_kreg.patches.groups import Groups
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Spacing
 

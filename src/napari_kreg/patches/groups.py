@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_kreg.guides.sheets import Sheets
+from napari_kreg.patches.sheets import Sheets
 from napari_kreg.runtime import threads
 from napari_kreg.runtime.jit import Array, Indices, compiled
 from napari_kreg.runtime.lattice import Lattice, Triple, offsets_within, triple

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from napari_kreg.guides.groups import Groups, searchable
 from napari_kreg.operators import Problem
+from napari_kreg.patches.groups import Groups, searchable
 from napari_kreg.runtime.jit import Array, Indices
 from napari_kreg.runtime.lattice import Lattice, Spacing, Triple, radii, triple
 

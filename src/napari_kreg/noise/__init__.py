@@ -1,0 +1,92 @@
+"""Finding one channel's noise model, and whether its PSF fits it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_kreg.noise.bands import Bands, autocorrelation, whole_blocks
+from napari_kreg.noise.blocks import fit_blocks, white_noise
+from napari_kreg.noise.correlation import with_correlation
+from napari_kreg.noise.model import NoiseModel
+from napari_kreg.noise.photons import Curve, Line, photon_model
+from napari_kreg.noise.psf_fit import contradiction, narrowed
+from napari_kreg.noise.saturation import saturated_pixels, without_saturation
+from napari_kreg.options import PoissonGaussian
+from napari_kreg.psf import gaussian
+
+__all__ = ["Asked", "NoiseModel", "find_model", "narrowed", "saturated_pixels"]
+
+# A standard deviation, a kind of noise whose figures are to be found, or None to find the kind.
+Asked = float | Literal["white"] | PoissonGaussian | None
+
+_ANY_SMALL_BLUR = gaussian((0, 1.2, 1.2))  # only to order the bands from coarse to fine
+
+
+def find_model(
+    samples: Sequence[NDArray[Any]],
+    asked: Asked,
+    psf: NDArray[Any] | None = None,
+    factor: tuple[int, ...] = (1, 1, 1),
+    most: int = 4000,
+) -> NoiseModel:
+    """From about `most` blocks of (z, y, x) samples of one shape, whose range is about 1.
+
+    NaN marks a missing pixel.
+    """
+    if psf is not None:
+        samples = without_saturation(samples)
+    planes = np.concatenate(samples)
+    values = whole_blocks(planes, most)
+    if len(values) < max(30, min(planes.size / 16, most) / 10):
+        blocks = fit_blocks(planes, most // 2)
+        return _chosen(Curve.of(blocks), white_noise(blocks), asked, planes, values, blurred=False)
+
+    bands = None if psf is None else Bands.of(values, autocorrelation(psf, factor))
+    blurred = bands is not None and bands.passed[-2] < 0.01
+    if bands is None or not blurred:
+        bands = Bands.of(values, autocorrelation(_ANY_SMALL_BLUR, (1, 1, 1)))
+    blocks, times = with_correlation(bands, values, blurred=blurred)
+    # A blur leaves little texture that could be mistaken for noise.
+    curve, level = Curve.of(blocks, 0.75 if blurred else 0.25), white_noise(blocks)
+    if blurred and level:
+        level = max(level, curve.average() ** 0.5)
+    model = _chosen(curve, level, asked, planes, values[: len(values) * (times == 1)], blurred)
+    if not isinstance(asked, float):
+        model = replace(model, correlation=times)
+    if psf is None:
+        return model
+
+    variance = Line.through(curve).at
+    in_depth, in_plane = (0.0, 1.0), contradiction(planes, variance, psf, factor, 1)
+    if len(psf) > 1:
+        upright = np.concatenate([sample.swapaxes(0, 1) for sample in samples])
+        in_depth = contradiction(upright, variance, narrowed(psf, (1, in_plane[1])), factor, 0)
+    errors, widths = zip(in_depth, in_plane, strict=True)
+    return replace(model, model_error=max(errors), fitting_widths=widths)
+
+
+def _chosen(
+    curve: Curve,
+    level: float,
+    asked: Asked,
+    planes: NDArray[Any],
+    values: NDArray[np.float32],
+    blurred: bool,
+) -> NoiseModel:
+    """Photon noise if that was asked for or shows. `values` are whole blocks of white noise."""
+    if isinstance(asked, float):
+        return NoiseModel(asked)
+    if asked == "white" or (asked is None and not level):
+        return NoiseModel(level)
+    given = asked if isinstance(asked, PoissonGaussian) else PoissonGaussian()
+    curve = curve if blurred else curve.without_sharp_objects()
+    line = Line.through(curve, given.gain, textured=not blurred)
+    if given.gain is None and not line.explains(curve):
+        other = Line.within_pattern(values, level) or Line.from_skew(values, level)
+        if asked is None and other is None:
+            return NoiseModel(level)
+        line = other or line
+    return photon_model(line, given, planes[np.isfinite(planes)])

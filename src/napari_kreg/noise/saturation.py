@@ -1,0 +1,39 @@
+"""Pixels at which the detector was full."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_kreg.noise.model import NoiseModel
+
+
+def saturated_pixels(
+    data: NDArray[Any], known: NDArray[np.bool_], models: Sequence[NoiseModel]
+) -> NDArray[np.bool_] | None:
+    """Of a (channel, z, y, x) image. Without noise, a flat top may well be the truth."""
+    found = np.zeros(data.shape, bool)
+    for values, seen, model, out in zip(data, known, models, found, strict=True):
+        if model.level > 1e-4:
+            out[...] = seen & (values == _ceiling(values[seen]))
+    return found if found.any() else None
+
+
+def without_saturation(samples: Sequence[NDArray[Any]]) -> Sequence[NDArray[Any]]:
+    """With NaN for saturated pixels, whose edges no blur could have made."""
+    ceiling = _ceiling(np.concatenate([sample[np.isfinite(sample)] for sample in samples]))
+    if np.isnan(ceiling):
+        return samples
+    return [np.where(sample == ceiling, np.nan, sample) for sample in samples]
+
+
+def _ceiling(values: NDArray[Any]) -> float:
+    """The greatest value, if more pixels have it than noise would allow; else NaN."""
+    top = values.max(initial=-np.inf)
+    count = np.count_nonzero(values == top)
+    if not 3 <= count < len(values) / 2:
+        return np.nan
+    # In the tail of whole counts, each value is rarer than the one below it.
+    below = np.count_nonzero(values == values.max(where=values < top, initial=-np.inf))
+    return float(top) if count > 2 * below else np.nan

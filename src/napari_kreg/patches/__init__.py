@@ -1,0 +1,1 @@
+"""Groups of similar patches, which both the guides and the patch-Gaussian kernel work on."""

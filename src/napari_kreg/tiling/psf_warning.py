@@ -1,0 +1,35 @@
+"""Telling the user that the data contradict the PSF."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from napari_kreg.tiling.job import Job
+from napari_kreg.tiling.survey import Survey
+
+
+def psf_warning(surveys: Iterable[Survey], job: Job) -> str | None:
+    """A sentence on the first channel of any plane whose PSF is too wide."""
+    for survey in surveys:
+        for channel, model in enumerate(survey.models):
+            if not model.model_error:
+                continue
+            psf = job.psfs[channel % len(job.psfs)]
+            _, y, x = peak = np.unravel_index(psf.argmax(), psf.shape)
+            lines = {"in depth": psf[:, y, x], "in the plane": psf[peak[:2]]}
+            widths = [
+                f"{share:.0%} of its width {where} (a Gaussian σ of {share * _sigma(line):.2g} px)"
+                for (where, line), share in zip(lines.items(), model.fitting_widths, strict=True)
+                if share < 1
+            ]
+            image = f"Channel {channel}" if len(survey.models) > 1 else "The image"
+            return (
+                f"{image} holds finer detail than this PSF lets through, so the PSF is too wide. "
+                f"About {' and '.join(widths)} fits: it was restored with that, and more gently."
+            )
+    return None
+
+
+def _sigma(profile: np.ndarray) -> float:
+    """Of the Gaussian with the same peak and area."""
+    return float(profile.sum() / profile.max() / np.sqrt(2 * np.pi))
