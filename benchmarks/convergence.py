@@ -14,7 +14,7 @@ from benchmarks.common import blurred, gaussian, psnr, read_folder, run_parts, t
 from napari_kreg import DivergenceError
 from napari_kreg.guides import estimate_guide
 from napari_kreg.kernels import KernelDenoiser
-from napari_kreg.operators import Blur, Problem
+from napari_kreg.operators import Blur, NoiseLaw, Problem
 from napari_kreg.options import SOLVERS
 from napari_kreg.solvers import System, solve
 from napari_kreg.tuning import Choices, Traits, automatic_settings
@@ -61,10 +61,13 @@ def convergence(args: Namespace) -> None:
     truth = images.get("boat", next(iter(images.values())))
     psf = gaussian(25, 1.6)
     data = with_noise(blurred(truth, psf), NOISE, args.seed)[None, None]
-    problem = Problem(Blur([psf[None]], (1, *truth.shape)), data, np.ones_like(data), NOISE)
-    choices = Choices("invert")
-    settings = automatic_settings(choices, Traits(NOISE, sharpness=np.sum(psf**2)))
-    denoiser = KernelDenoiser(estimate_guide(problem, choices, settings), settings.kernel)
+    operator = Blur([psf[None]], (1, *truth.shape))
+    problem = Problem(operator, data, np.ones_like(data), NOISE, NoiseLaw.white(NOISE))
+    choices, traits = Choices("invert"), Traits(NOISE, sharpness=np.sum(psf**2))
+    guide = estimate_guide(problem, choices, automatic_settings(choices, traits))
+    # The paper compares the solvers on its own kernel.
+    settings = automatic_settings(Choices("invert", kernel="nlm"), traits)
+    denoiser = KernelDenoiser(guide, settings.kernel)
 
     figure = Figure(figsize=(14, 9), layout="constrained")
     rows = []

@@ -96,14 +96,14 @@ def photons(args: Namespace) -> None:
             camera = np.rint(2 * counts + 100 + rng.normal(0, 1.5, truth.shape)).astype(np.uint16)
             results = [
                 (kreg.deblur(camera, psf, boundary="wrap", noise=model).image - 100) / (2 * peak)
-                for model in (None, "poisson")
+                for model in ("white", None)
             ]
             results.append(peers.tuned_richardson_lucy((camera - 100.0) / (2 * peak), psf, truth))
             scores.append([psnr(result, truth) for result in results])
         white, photon, classic = np.mean(scores, axis=0)
         return [peak, classic, white, photon, f"{photon - white:+.2f}", f"{photon - classic:+.2f}"]
 
-    header = ["peak photons", "Richardson-Lucy", "white", "`poisson`", "over white", "over R-L"]
+    header = ["peak photons", "Richardson-Lucy", "white", "default", "over white", "over R-L"]
     table("Mean PSNR (dB) at low counts", header, map(row, (10, 30, 100, 1000)))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import napari_kreg as kreg
 from benchmarks import cases
 from benchmarks.common import Images, psnr, read_folder, run_parts, ssim, table
-from napari_kreg.options import KERNELS
+from napari_kreg.options import PAPER_KERNELS
 
 
 def scores(images: Images, case: str, seed: int, **options: Any) -> np.ndarray:
@@ -71,15 +71,19 @@ def estimated_noise(args: Namespace) -> None:
 
 
 def kernels(args: Namespace) -> None:
-    images = read_folder(args.data, "classic")
+    images, expert = read_folder(args.data, "classic"), kreg.Expert(guide_iterations=5)
 
     def rows() -> Iterator[list[Any]]:
-        for kernel in KERNELS:
+        for kernel in PAPER_KERNELS:
             yield [f"`{kernel}`, paper", *published(images, cases.PUBLISHED["missing", kernel]), ""]
-            found = scores(images, "missing", args.seed, kernel=kernel)
+            found = scores(images, "missing", args.seed, kernel=kernel, expert=expert)
             yield ["ours", *found[:, 0], found[:, 0].mean(), f"{found[:, 2].mean():.3f}"]
 
-    table("PSNR (dB) by kernel, 80% missing", ["kernel", *images, "mean", "SSIM"], rows())
+    table(
+        "PSNR (dB) by kernel, 80% missing, with the paper's guide of N = 5",
+        ["kernel", *images, "mean", "SSIM"],
+        rows(),
+    )
 
 
 def guide_iterations(args: Namespace) -> None:

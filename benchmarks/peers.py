@@ -1,7 +1,10 @@
 """The tools that we compare with. Images run from 0 to 1, and a mask is true where missing."""
 
+from collections.abc import Iterator, Sequence
+
 import cv2
 import numpy as np
+from scipy import fft
 from skimage import restoration
 
 from benchmarks.common import psnr
@@ -56,3 +59,34 @@ def tuned_richardson_lucy(image: np.ndarray, psf: np.ndarray, truth: np.ndarray)
         for count in (1, 2, 3, 4, 6, 8, 12, 18, 30)
     )
     return max(results, key=lambda result: psnr(result, truth))
+
+
+def accelerated_richardson_lucy(
+    photons: np.ndarray, psf: np.ndarray, stops: Sequence[int], read_variance: float = 0.0
+) -> Iterator[np.ndarray]:
+    """The estimate at each of `stops`: with momentum and an unobserved margin, in float32."""
+    rim = np.minimum(np.array(psf.shape) // 2, 16)
+    least = np.maximum(photons.shape + 2 * rim, psf.shape)
+    size = [fft.next_fast_len(int(n), real=True) for n in least]
+    seen = tuple(slice(r, r + n) for r, n in zip(rim, photons.shape, strict=True))
+    point = np.zeros(size, np.float32)
+    point[np.ix_(*(np.arange(n) - n // 2 for n in psf.shape))] = psf / psf.sum()
+    transfer, spread = fft.rfftn(point), np.zeros(size, np.float32)
+    mirrored = transfer.conj()
+
+    def convolved(image: np.ndarray, response: np.ndarray) -> np.ndarray:
+        return fft.irfftn(fft.rfftn(image, workers=-1) * response, size, workers=-1)
+
+    def projected_back(ratio: np.ndarray | float) -> np.ndarray:
+        spread[seen] = ratio
+        return convolved(spread, mirrored).clip(0) + 1e-3
+
+    coverage, counts = projected_back(1.0), (photons + read_variance).clip(0)
+    estimate = last = np.full(size, max(photons.mean(), 0.1), np.float32)
+    for done in range(1, max(stops) + 1):
+        momentum = max(done - 2, 0) / (done + 1)
+        trial = np.maximum(estimate + momentum * (estimate - last), 0.1 * estimate)
+        predicted = convolved(trial, transfer)[seen].clip(1e-6) + read_variance
+        last, estimate = estimate, trial * projected_back(counts / predicted) / coverage
+        if done in stops:
+            yield estimate[seen]
