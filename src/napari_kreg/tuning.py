@@ -76,7 +76,7 @@ class _PatchTuning(NamedTuple):
     strength: float
 
 
-_FILL = _PatchTuning(6, 3, 23, 40, 0.04, 0.03, 12, (0.3, 0.05), 1.3)
+_FILL = _PatchTuning(6, 3, 23, 40, 0.04, 0.03, 14, (0.3, 0.08), 1.3)
 _DENOISE = _PatchTuning(8, 4, 23, 28, 0.01, 0.07, 200, (0.4, 0.04), 1.5)
 _INVERT = _PatchTuning(6, 3, 11, 24, 0.01, 0.25, 200, (0.35, 0.06), 1.4)
 _PATCHES: dict[Goal, dict[str, _PatchTuning]] = {
@@ -112,7 +112,7 @@ def automatic_settings(choices: Choices, traits: Traits) -> Settings:
         kernel,
         _either(choices.rho, rho),
         _either(choices.tol, 0.02),
-        _either(choices.max_iter, 1000),
+        _either(choices.max_iter, 3000),
         kernel.bandwidth,
         max(kernel.window_radius),
         tuned.levels,
