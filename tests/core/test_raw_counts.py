@@ -129,6 +129,15 @@ def test_noise_that_a_shift_has_correlated_is_not_taken_for_detail():
     assert rms(photons(result.image), truth) < 0.7 * rms(photons(image), truth)
 
 
+def test_noise_that_was_filtered_like_the_image_is_not_taken_for_detail():
+    rng = np.random.default_rng(0)
+    grain = blurred(rng.normal(0, 40, SCENE.shape), 1.2)
+    image = blurred(SCENE) + grain + rng.normal(0, 1, SCENE.shape)
+    result = kreg.deblur(image, 1.5)
+    assert result.settings["noise_correlated"]
+    assert rms(result.image, SCENE) < rms(image, SCENE)
+
+
 @pytest.mark.parametrize("mean", [0.2, 0.6, 3])
 def test_integer_fills_keep_the_mean_on_every_run_and_in_any_tile(mean):
     counts = np.random.default_rng(0).poisson(mean, GAPS.shape).astype(np.uint8)

@@ -20,6 +20,8 @@ def with_correlation(
     power = _flat_spectrum(bands, finest, values)
     if power is None:
         return finest, 1.0
+    if blurred and (grain := _filtered_grain(power, bands.passed)) > _CORRELATED:
+        return finest._replace(variance=grain * finest.variance), grain
     noise = _noise_in(power, bands.passed, blurred=blurred)
     # Bright objects can hide the noise in all but the two finest bands. Interpolation's roll-off
     # between those tells how much more there is in the rest.
@@ -50,6 +52,23 @@ def _flat_spectrum(bands: Bands, blocks: Blocks, values: NDArray[np.float32]) ->
     structure = bands.power[usable, :2].sum(axis=1) / variance[usable]
     flat = usable[np.argsort(structure, kind="stable")[: max(len(usable) // 4, 20)]]
     return bands.even_power(flat, variance) + 1e-12
+
+
+def _filtered_grain(power: _Values, passed: _Values) -> float:
+    """The noise of an image that was filtered or sectioned; 1 if there is no sign of that.
+
+    It looks much like white grain seen through the PSF, but reaches further than that could.
+    """
+    excess = power - power[-1]
+    within, beyond = (passed > 0.08) & (passed < 0.6), (passed > 0.002) & (passed < 0.03)
+    if not (within.any() and beyond.any()) or power[-2] > _CORRELATED * power[-1]:
+        return 1.0
+    if (power[2:] > 1.15 * power[1:-1]).any():  # the peak of a fine pattern
+        return 1.0
+    source = excess / passed
+    if excess[beyond].min() < 0.5 or np.median(source[beyond]) < 1.3 * np.median(source[within]):
+        return 1.0
+    return float(np.median(power[within]))
 
 
 def _noise_in(power: _Values, passed: _Values, *, blurred: bool) -> _Values:

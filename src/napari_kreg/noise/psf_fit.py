@@ -19,7 +19,7 @@ _Values = NDArray[np.float64]
 _LEAST_SIDE = 10
 _RINGS = 10.0 ** -np.arange(0.5, 6, 0.5)  # the shares of the power that the PSF passes
 _STOPPED = 0.01  # Only below this share are rings judged, since a fine pattern may fill the others.
-_CONTRADICTED = 1.12  # times the power that is allowed
+_CONTRADICTED, _CLEARLY = 1.04, 1.15  # times the power that is allowed
 _HARMLESS = 0.035  # of the contrast
 _HAZE = 0.05  # of the peak
 _NARROWER = np.arange(9, 1, -1) / 10
@@ -57,8 +57,9 @@ def contradiction(
     if not groups or (found := misfit(1.0))[0] < _CONTRADICTED:
         return 0.0, 1.0
     width = float(next((w for w in _NARROWER if misfit(w)[0] < 1), _NARROWER[-1]))
-    # A regular array of beads can seem a tenth too sharp, and so little does no harm.
-    if width == _NARROWER[0]:
+    # A regular array of beads can seem a tenth too sharp, and so little does no harm. A slight
+    # excess that goes at once, or never, is an error in the noise.
+    if not (width < 0.85 if found[0] > _CLEARLY else 0.35 < width < 0.65):
         return 0.0, 1.0
     # That width would fit only if the objects were points. Too narrow a PSF invents nothing.
     return found[1], round(0.75 * width, 2)
