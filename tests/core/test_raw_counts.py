@@ -129,13 +129,14 @@ def test_noise_that_a_shift_has_correlated_is_not_taken_for_detail():
     assert rms(photons(result.image), truth) < 0.7 * rms(photons(image), truth)
 
 
-def test_noise_that_was_filtered_like_the_image_is_not_taken_for_detail():
-    rng = np.random.default_rng(0)
-    grain = blurred(rng.normal(0, 40, SCENE.shape), 1.2)
-    image = blurred(SCENE) + grain + rng.normal(0, 1, SCENE.shape)
+@pytest.mark.parametrize("width", [0.8, 1.2])
+def test_noise_that_was_filtered_like_the_image_is_not_taken_for_detail(width):
+    rng, truth = np.random.default_rng(0), np.pad(SCENE[:64, :64], 48, constant_values=10)
+    image = blurred(truth) + blurred(rng.normal(0, 40, truth.shape), width)
+    image += rng.normal(0, 1, truth.shape)
     result = kreg.deblur(image, 1.5)
     assert result.settings["noise_correlated"]
-    assert rms(result.image, SCENE) < rms(image, SCENE)
+    assert rms(result.image, truth) < rms(image, truth)
 
 
 @pytest.mark.parametrize("mean", [0.2, 0.6, 3])

@@ -17,7 +17,7 @@ from napari_kreg.layers.restoration import Restoration, zoomed
 _MOST_PIXELS = 2048**2  # of the output, in each channel
 _CONTEXT = 24  # pixels around the visible part or a hole
 _CONTEXT_PLANES = 4  # on either side of the current plane of a volume
-_FILL_TOLERANCE = 1e-3  # a stroke's answer should not wait for the last digits
+_FILL_TOLERANCE = 0.2  # a stroke's answer should not wait for the slowest pixels
 _HOLE_REACH = 96  # how far from a stroke the holes that it touches are filled again
 
 

@@ -20,13 +20,13 @@ def with_correlation(
     power = _flat_spectrum(bands, finest, values)
     if power is None:
         return finest, 1.0
-    if blurred and (grain := _filtered_grain(power, bands.passed)) > _CORRELATED:
-        return finest._replace(variance=grain * finest.variance), grain
     noise = _noise_in(power, bands.passed, blurred=blurred)
     # Bright objects can hide the noise in all but the two finest bands. Interpolation's roll-off
     # between those tells how much more there is in the rest.
     roll_off = noise[-2] / power[-1]
     times = max(noise.max(), min(roll_off, 4.5) ** 2.4 if roll_off > _CORRELATED else 0)
+    if blurred and (grain := _filtered_grain(power, bands.passed)) > 3 * times:
+        return finest._replace(variance=grain * finest.variance), grain
     if times < _CORRELATED:
         return finest, 1.0
     found = finest._replace(variance=times * finest.variance)
@@ -60,15 +60,17 @@ def _filtered_grain(power: _Values, passed: _Values) -> float:
     It looks much like white grain seen through the PSF, but reaches further than that could.
     """
     excess = power - power[-1]
-    within, beyond = (passed > 0.08) & (passed < 0.6), (passed > 0.002) & (passed < 0.03)
-    if not (within.any() and beyond.any()) or power[-2] > _CORRELATED * power[-1]:
+    within = np.flatnonzero((passed > 0.08) & (passed < 0.6))
+    beyond = np.flatnonzero((passed > 0.0005) & (passed < 0.03))
+    if not len(within) or len(beyond) < 2 or excess[beyond].min() < 0.5:
         return 1.0
-    if (power[2:] > 1.15 * power[1:-1]).any():  # the peak of a fine pattern
+    source, peaked = excess / passed, (power[4:] > 1.15 * power[3:-1]).any()  # as a fine pattern is
+    if peaked or np.median(source[beyond]) < 1.3 * np.median(source[within]):
         return 1.0
-    source = excess / passed
-    if excess[beyond].min() < 0.5 or np.median(source[beyond]) < 1.3 * np.median(source[within]):
-        return 1.0
-    return float(np.median(power[within]))
+    # The coarse bands hold objects too, so the grain's own slope is followed up to them.
+    line = np.polyfit(np.log(passed[beyond]), np.log(excess[beyond]), 1)
+    followed = power[-1] + np.exp(np.polyval(line, np.log(passed[within])))
+    return float(np.median(np.minimum(followed, power[within])))
 
 
 def _noise_in(power: _Values, passed: _Values, *, blurred: bool) -> _Values:
