@@ -25,6 +25,14 @@ def document(**settings):
     return json.dumps({"napari_kreg_recipe": 1, "task": "inpaint", **settings})
 
 
+def test_version_2_leaves_the_kernel_and_the_bound_automatic_and_version_1_keeps_its_own():
+    new, old = Recipe.load(STORED.with_name("recipe-v2.json")), Recipe.load(STORED)
+    assert (new.kernel, new.nonnegative, new.noise) == (None, None, "white")
+    assert new.run(GREY).settings["kernel"] == "patch-gaussian"
+    stored = json.loads(STORED.read_text())
+    assert (old.kernel, old.nonnegative) == (stored["kernel"], stored["nonnegative"])
+
+
 def test_a_stored_recipe_of_version_1_loads_and_runs():
     recipe = Recipe.load(STORED)
     assert recipe.psf == {

@@ -123,6 +123,29 @@ def test_photon_noise_and_no_negative_values(viewer, open_panel, run, blurred):
     assert result.metadata["napari-kreg"]["settings"]["noise_model"]["gain"] == 1
 
 
+def test_the_status_names_the_noise_and_a_psf_that_is_too_wide(viewer, open_panel, run):
+    rng = np.random.default_rng(0)
+    spots = ndimage.gaussian_filter(1e5 * (rng.random((128, 128)) < 0.002), 0.7)
+    viewer.add_image(rng.poisson(20 + spots).astype(np.uint16))
+    panel = open_panel("Deblur")
+    run(panel)
+    assert "photon noise with a gain of" in panel.status.value
+    assert "the PSF is too wide" in panel.status.value
+
+
+@pytest.mark.parametrize("noise", [None, "white", 2.0])
+@pytest.mark.parametrize("nonnegative", [None, True, False])
+def test_noise_and_bound_survive_a_recipe(
+    viewer, open_panel, blurred, tmp_path, noise, nonnegative
+):
+    viewer.add_image(blurred)
+    panel = open_panel("Deblur")
+    recipe = panel.recipe().replace(noise=noise, nonnegative=nonnegative)
+    recipe.save(tmp_path / "recipe.json")
+    panel.load_recipe(tmp_path / "recipe.json")
+    assert panel.recipe() == recipe
+
+
 def test_a_guide_layer(viewer, open_panel, press, run, blurred, scene):
     guide = viewer.add_image(scene)
     viewer.add_image(blurred)

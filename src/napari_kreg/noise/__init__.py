@@ -39,10 +39,29 @@ def find_model(
     if psf is not None:
         samples = without_saturation(samples)
     planes = np.concatenate(samples)
+    model, curve = _noise_of(planes, asked, psf, factor, most)
+    if psf is None or curve is None:
+        return model
+
+    variance = Line.through(curve).at
+    in_depth, in_plane = (0.0, 1.0), contradiction(planes, variance, psf, factor, 1)
+    if len(psf) > 1:
+        upright = np.concatenate([sample.swapaxes(0, 1) for sample in samples])
+        in_depth = contradiction(upright, variance, narrowed(psf, (1, in_plane[1])), factor, 0)
+    if in_plane[0] and model.correlation == 1:  # what the PSF was to stop has passed for noise
+        model, _ = _noise_of(planes, asked, None, factor, most)
+    errors, widths = zip(in_depth, in_plane, strict=True)
+    return replace(model, model_error=max(errors), fitting_widths=widths)
+
+
+def _noise_of(
+    planes: NDArray[Any], asked: Asked, psf: NDArray[Any] | None, factor: tuple[int, ...], most: int
+) -> tuple[NoiseModel, Curve | None]:
+    """The model, and the curve behind it if there were enough whole blocks to be sure of that."""
     values = whole_blocks(planes, most)
     if len(values) < max(30, min(planes.size / 16, most) / 10):
         blocks = fit_blocks(planes, most // 2)
-        return _chosen(Curve.of(blocks), white_noise(blocks), asked, planes, values, blurred=False)
+        return _chosen(Curve.of(blocks), white_noise(blocks), asked, planes, values, False), None
 
     bands = None if psf is None else Bands.of(values, autocorrelation(psf, factor))
     blurred = bands is not None and bands.passed[-2] < 0.01
@@ -52,20 +71,9 @@ def find_model(
     # A blur leaves little texture that could be mistaken for noise.
     curve, level = Curve.of(blocks, 0.75 if blurred else 0.25), white_noise(blocks)
     if blurred and level:
-        level = max(level, curve.average() ** 0.5)
-    model = _chosen(curve, level, asked, planes, values[: len(values) * (times == 1)], blurred)
-    if not isinstance(asked, float):
-        model = replace(model, correlation=times)
-    if psf is None:
-        return model
-
-    variance = Line.through(curve).at
-    in_depth, in_plane = (0.0, 1.0), contradiction(planes, variance, psf, factor, 1)
-    if len(psf) > 1:
-        upright = np.concatenate([sample.swapaxes(0, 1) for sample in samples])
-        in_depth = contradiction(upright, variance, narrowed(psf, (1, in_plane[1])), factor, 0)
-    errors, widths = zip(in_depth, in_plane, strict=True)
-    return replace(model, model_error=max(errors), fitting_widths=widths)
+        level = max(level, curve.without_sharp_objects().average() ** 0.5)
+    model = _chosen(curve, level, asked, planes, values if times == 1 else values[:0], blurred)
+    return model if isinstance(asked, float) else replace(model, correlation=times), curve
 
 
 def _chosen(
