@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import napari_kreg as kreg
 from napari_kreg.recipe import Recipe
@@ -126,3 +127,16 @@ def test_ways_to_end_the_preview(viewer, open_panel, settled, press, scene, how)
     else:
         viewer.window.remove_dock_widget(panel.native)
     assert settled(panel) is None
+
+
+def test_the_preview_says_while_the_psf_is_too_wide(viewer, open_panel, settled):
+    rng = np.random.default_rng(0)
+    spots = ndimage.gaussian_filter(1e5 * (rng.random((128, 128)) < 0.002), 0.7)
+    viewer.add_image(rng.poisson(20 + spots).astype(np.uint16))
+    panel = open_panel("Deblur")
+    panel.preview.value = True
+    settled(panel)
+    assert "too wide" in panel._preview.note.value
+    panel._psf.size.value = "0.6"
+    settled(panel)
+    assert "too wide" not in panel._preview.note.value

@@ -33,24 +33,19 @@ class DataStep:
         if isinstance(operator, Blur) and any((psf < 0).any() for psf in operator.psfs):
             self._magnitudes = Blur([*map(np.abs, operator.psfs)], operator.shape, operator.factor)
 
-    def weights(self, expected: Array) -> Array:
-        """One over the variance of each measurement, if it is `expected`; zero if it is missing."""
-        return self._problem.weights / (self._problem.law.variance(expected) + self._model_variance)
-
     def __call__(
         self, v: Array, doubt: Array, iterations: int, start: Array
     ) -> tuple[Array, Array]:
         """`x`, from `start`, and the share that `v` has in each of its pixels."""
         problem, operator = self._problem, self._problem.operator
-        weights = self.weights(operator.forward(problem.bounded(v)))
+        variance = problem.law.variance(operator.forward(problem.bounded(v)))
+        weights = problem.weights / (variance + self._model_variance)
         precision = 1 / np.square(doubt)
         step = 1 / (self._curvature(weights, doubt) + precision)
         hold = step * precision
         x = np.array(problem.bounded(start))
-        ahead, least = (
-            x + np.float32(_CARRIED) * self._velocity,
-            np.full(len(x), -np.inf, np.float32),
-        )
+        ahead = x + np.float32(_CARRIED) * self._velocity
+        least = np.full(len(x), -np.inf, np.float32)
         if problem.bound is not None:
             least[:] = problem.bound.ravel()
         root = np.sqrt(hold)

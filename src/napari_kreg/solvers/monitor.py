@@ -74,6 +74,7 @@ class Monitor:
         self._start, self.z, self.x = start, start, start.copy()
         self._clock_zero = time.perf_counter()
         self._uncounted = system.denoiser.applications
+        self.error = 1.0  # the result's, as a share of what the system's ruler expects
         self._least_work = 7 * system.stiffness() ** 0.5
         self.begin_round(system, tol)
 

@@ -142,8 +142,9 @@ class LivePreview:
         if outcome.error is not None:
             self._fail(outcome.error)
             return
-        self.note.say("The preview covers the middle of the view. Zoom in to fill it." * is_cut)
         if outcome.value is not self._picture:
+            cut = ["The preview covers the middle of the view. Zoom in to fill it."] * is_cut
+            self.note.say("\n".join([*cut, *outcome.warnings]), warning=bool(outcome.warnings))
             self._picture = outcome.value
             self._show(outcome.value)
 
