@@ -3,7 +3,7 @@ import pytest
 from references import noisy, periodic_blur, psnr, rms, scattered, scene
 from scipy import ndimage
 from skimage import data
-from skimage.restoration import richardson_lucy
+from skimage.restoration import richardson_lucy, wiener
 
 import napari_kreg as kreg
 from napari_kreg import psf as psfs
@@ -67,6 +67,17 @@ def test_superresolution_beats_cubic_interpolation():
     coarse = TRUTH.reshape(24, 3, 24, 3).mean(axis=(1, 3))
     cubic = ndimage.zoom(coarse, 3, grid_mode=True, mode="reflect")
     assert psnr(kreg.superresolve(coarse, 3, 0, noise=0).image, TRUTH) > psnr(cubic, TRUTH) + 1
+
+
+def test_camera_shake_is_undone_without_a_warning_or_amplified_noise(recwarn):
+    path = np.cumsum(np.random.default_rng(0).normal(0.15, 0.5, (2, 80)), axis=1)
+    shake = np.histogram2d(*(path - path.mean(axis=1, keepdims=True)), np.arange(-10.5, 11))[0]
+    truth = data.camera()[100:196, 200:296] / 255
+    image = noisy(periodic_blur(truth, shake / shake.sum()), 0.02)
+    result = kreg.deblur(image, shake, boundary="wrap").image
+    linear = [wiener(image, shake / shake.sum(), b, clip=False) for b in (0.003, 0.01, 0.03, 0.1)]
+    assert psnr(result, truth) > max(psnr(one, truth) for one in linear) + 1.5
+    assert not [warning for warning in recwarn if warning.category is UserWarning]
 
 
 def test_masked_pixels_are_left_out_of_the_solve():

@@ -6,12 +6,16 @@ low-rank one. Levels are multiples of each pixel's own, which follows the noise 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
 
 from napari_kreg.guides.cosine import CosineDenoiser
 from napari_kreg.guides.data_step import DataStep
 from napari_kreg.guides.low_rank import project_groups
+from napari_kreg.noise import is_irregular
 from napari_kreg.operators import Blur, Problem
 from napari_kreg.patches.geometry import (
     MOST_JOINT_CHANNELS,
@@ -67,8 +71,9 @@ class _Splitting:
         # The cleaner the data, the finer the detail that is worth the wait.
         self._iterations = int(schedule.iterations * np.clip((0.02 / problem.noise) ** 0.5, 1, 5))
         psfs = problem.operator.psfs if isinstance(problem.operator, Blur) else ()
-        # The share of the frequencies in which a data step lets noise through.
-        self._passed = float(np.mean([np.sum(psf**2) for psf in psfs])) if psfs else 0.03
+        if any(map(is_irregular, psfs)):  # it passes all detail, but faintly
+            self._iterations = max(self._iterations, 3 * schedule.iterations)
+        self._passed = float(np.mean([*map(_noisy_share, psfs)])) if psfs else 0.03
         # Of what the denoiser took, the part that the next data step starts with. Under a blur
         # that saves iterations; under an operator that is blind to much, it would never leave.
         self._warmth = np.float32(0.7 if psfs else 0)
@@ -93,6 +98,15 @@ class _Splitting:
         let_through = np.float32(9.0 * self._passed / stiffness) * (1 - hold)
         denoised = denoise(self._x, level * np.sqrt(1 + let_through))
         self._previous, self.v = v, self._problem.bounded(np.ascontiguousarray(denoised))
+
+
+def _noisy_share(psf: NDArray[Any]) -> float:
+    """The share of the frequencies in which a data step lets noise through, at its worst.
+
+    That is Σ psf² for a Gaussian, and far more for a PSF that passes much detail faintly.
+    """
+    gram = np.abs(fft.fftn(psf, [2 * n if n > 1 else 1 for n in psf.shape])) ** 2
+    return max(float(np.mean(mu * (1 + mu) * gram / (gram + mu) ** 2)) for mu in (0.3, 0.03, 0.003))
 
 
 def _cosine_steps(splitting: _Splitting, problem: Problem, schedule: Schedule) -> None:

@@ -12,12 +12,12 @@ from napari_kreg.noise.blocks import fit_blocks, white_noise
 from napari_kreg.noise.correlation import with_correlation
 from napari_kreg.noise.model import NoiseModel
 from napari_kreg.noise.photons import Curve, Line, photon_model
-from napari_kreg.noise.psf_fit import contradiction, narrowed
+from napari_kreg.noise.psf_fit import contradiction, is_irregular, narrowed
 from napari_kreg.noise.saturation import saturated_pixels, without_saturation
 from napari_kreg.options import PoissonGaussian
 from napari_kreg.psf import gaussian
 
-__all__ = ["Asked", "NoiseModel", "find_model", "narrowed", "saturated_pixels"]
+__all__ = ["Asked", "NoiseModel", "find_model", "is_irregular", "narrowed", "saturated_pixels"]
 
 # A standard deviation, a kind of noise whose figures are to be found, or None to find the kind.
 Asked = float | Literal["white"] | PoissonGaussian | None
@@ -38,6 +38,8 @@ def find_model(
     """
     if psf is not None:
         samples = without_saturation(samples)
+        # The bands of such a PSF do not run from coarse to fine, so they prove nothing.
+        psf = None if is_irregular(psf) else psf
     planes = np.concatenate(samples)
     model, curve = _noise_of(planes, asked, psf, factor, most)
     if psf is None or curve is None:

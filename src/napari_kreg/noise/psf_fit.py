@@ -65,6 +65,19 @@ def contradiction(
     return found[1], round(0.75 * width, 2)
 
 
+def is_irregular(psf: NDArray[Any]) -> bool:
+    """Whether a (z, y, x) PSF passes some detail far better than coarser, as camera shake does."""
+    plane = psf.sum(axis=0)
+    size = np.maximum(plane.shape, 64)
+    passed = np.abs(fft.fftshift(fft.fft2(plane, size))) ** 2
+    steps = [np.arange(n) - n // 2 for n in size]
+    finer = np.zeros_like(passed)
+    for stretch in (1.2, 1.45, 1.75):
+        y, x = (np.clip(np.rint(stretch * s).astype(int) - s[0], 0, len(s) - 1) for s in steps)
+        np.maximum(finer, passed[np.ix_(y, x)], out=finer)
+    return bool(np.mean(finer > 2 * passed + 1e-3 * passed.max()) > 0.03)
+
+
 def narrowed(psf: NDArray[Any], widths: tuple[float, float]) -> NDArray[Any]:
     """A (z, y, x) PSF at these shares of its width in depth and in the plane."""
     if widths == (1, 1):
