@@ -44,6 +44,8 @@ def reconstruct(
 def _solved(
     problem: Problem, guide: Array, choices: Choices, settings: Settings, likeness: Array | None
 ) -> Solution:
+    if choices.goal == "fill" and problem.weights.all():  # the gaps are in other channels
+        return Solution(guide, [], True)
     with progress.part(0.0, 0.4, "Building the kernel"):
         system = system_for(problem, guide, choices, settings, likeness)
     with progress.part(0.4, 1.0, "Solving"):

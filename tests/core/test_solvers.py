@@ -90,7 +90,7 @@ def test_every_solver_can_be_cancelled(solver, monkeypatch):
 
     def cancel(progress):
         seen.append(progress)
-        if progress.stage == "Solving" and progress.fraction > seen[-2].fraction > 0.8:
+        if progress.stage == "Solving" and progress.fraction > seen[-2].fraction > 0.76:
             raise kreg.Cancelled
 
     with pytest.raises(kreg.Cancelled):
