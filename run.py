@@ -43,7 +43,7 @@ LIBRARIES = {
     "libxcb-xinerama.so.0": "libxcb-xinerama0",
 }
 WITHOUT_VIEWER = [
-    *("-p", "no:pytest-qt", "--ignore=tests/widgets", "--ignore=tests/compare"),
+    *("-p", "no:pytest-qt", "--ignore=tests/plugin/widgets"),
     "--deselect=tests/test_packaging.py::test_panel",
 ]
 

@@ -13,7 +13,7 @@ from scipy import ndimage
 from skimage import color, io, metrics, util
 
 from napari_kreg import psf
-from napari_kreg.options import QUALITIES
+from napari_kreg.method.options import QUALITIES
 from napari_kreg.runtime import threads
 
 Images = dict[str, np.ndarray]

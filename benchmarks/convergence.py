@@ -12,11 +12,11 @@ from matplotlib.figure import Figure
 
 from benchmarks.common import blurred, gaussian, psnr, read_folder, run_parts, table, with_noise
 from napari_kreg import DivergenceError
-from napari_kreg.guides import estimate_guide
-from napari_kreg.kernels import KernelDenoiser
-from napari_kreg.operators import Blur, NoiseLaw, Problem
-from napari_kreg.solvers import SOLVERS, System, solve
-from napari_kreg.tuning import Choices, Traits, automatic_settings
+from napari_kreg.instrument.operators import Blur, NoiseLaw, Problem
+from napari_kreg.method.guides import estimate_guide
+from napari_kreg.method.kernels import KernelDenoiser
+from napari_kreg.method.solvers import SOLVERS, System, solve
+from napari_kreg.method.tuning import Choices, Traits, automatic_settings
 
 NOISE = 10 / 255
 ERROR = 1e-4  # root mean square distance from the minimiser

@@ -12,7 +12,7 @@ import numpy as np
 import napari_kreg as kreg
 from benchmarks import cases
 from benchmarks.common import Images, psnr, read_folder, run_parts, ssim, table
-from napari_kreg.kernels import PAPER_KERNELS
+from napari_kreg.method.kernels import PAPER_KERNELS
 
 
 def scores(images: Images, case: str, seed: int, **options: Any) -> np.ndarray:

@@ -24,10 +24,10 @@ import napari_kreg as kreg
 from benchmarks import peers
 from benchmarks.common import blurred, gaussian, race, read_folder, run_parts, table, with_noise
 from napari_kreg import degrade
-from napari_kreg.kernels import KernelDenoiser, KernelShape, PatchGaussianDenoiser
-from napari_kreg.options import QUALITIES
+from napari_kreg.method.kernels import KernelDenoiser, KernelShape, PatchGaussianDenoiser
+from napari_kreg.method.options import QUALITIES
+from napari_kreg.method.tuning import Choices, Traits, automatic_settings
 from napari_kreg.runtime import threads
-from napari_kreg.tuning import Choices, Traits, automatic_settings
 
 HEADER = ["what", "seconds", "against", "seconds", "ratio"]
 PSF = gaussian(25, 1.6)

@@ -19,7 +19,7 @@ from benchmarks.common import Images, table
 from benchmarks.microscopy import MASKS
 from napari_kreg import analysis
 from napari_kreg.degrade import lines_mask
-from napari_kreg.options import QUALITIES
+from napari_kreg.method.options import QUALITIES
 
 Injection = Callable[[np.ndarray, float, np.random.Generator], np.ndarray]
 

@@ -63,7 +63,7 @@ def viewer(_shared_viewer, qtbot):
     """A real, visible napari viewer. Opening one takes seconds, so it is emptied and reused."""
     from qtpy.QtCore import QThreadPool
 
-    from napari_kreg.widgets.memory import memories
+    from napari_kreg.plugin.widgets.memory import memories
 
     viewer = _shared_viewer
     yield viewer

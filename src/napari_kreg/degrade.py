@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,11 +10,11 @@ import numpy as np
 
 from napari_kreg.analysis import forward
 from napari_kreg.analysis.layout import Layout, as_floats
-from napari_kreg.inputs import OPTIONS, entry
-from napari_kreg.inputs.scene import read_planes
-from napari_kreg.inputs.values import NOT_NEGATIVE, OneOf, each
+from napari_kreg.api.arguments import OPTIONS, entry
+from napari_kreg.api.arguments.scene import read_planes
+from napari_kreg.api.arguments.values import NOT_NEGATIVE, OneOf, each
+from napari_kreg.runtime.dtypes import float_dtype
 from napari_kreg.runtime.progress import Callback, report
-from napari_kreg.tiling.dtypes import float_dtype
 
 __all__ = [
     "PATTERNS",
@@ -223,31 +222,36 @@ def degrade(
     >>> damaged.image.shape, damaged.mask.shape
     ((32, 32), (32, 32))
     """
-    scene = read_planes(locals())
+    scene = read_planes(
+        image, psf=psf, factor=factor, channel_axis=channel_axis, spatial_axes=spatial_axes
+    )
     OneOf((None, *PATTERNS))("missing", missing)
     boundary, align = (
         OPTIONS["boundary"].read("boundary", boundary),
         OPTIONS["align"].read("align", align),
     )
-    image, source, steps, kernels = scene.image, Layout.of(scene.axes), scene.factor, scene.kernels
-    gain, levels = (
+    image, source, steps = scene.image, Layout.of(scene.axes), scene.factor
+    psfs: list[Any] = [one.values for one in scene.psfs]
+    gain, sigmas = (
         NOT_NEGATIVE("gain", gain),
         each("noise", noise, NOT_NEGATIVE, source.channels, "channels"),
     )
     target = _decimated(source, steps, align)
 
-    values_change = kernels or max(steps) > 1 or gain > 0 or max(levels) > 0
+    values_change = psfs or max(steps) > 1 or gain > 0 or max(sigmas) > 0
     output = np.empty(target.shape, float_dtype(image.dtype) if values_change else image.dtype)
     # Separate streams, so that turning the noise up does not move the holes.
     noise_rng, mask_rng = np.random.default_rng(seed).spawn(2)
     frames = list(source.frames())
     for done, index in enumerate(frames):
         report(done / len(frames), "Degrading")
-        planes = source.frame(image, index), target.frame(output, index), levels
-        for clean, out, level, kernel in zip(*planes, itertools.cycle(kernels or [None])):
+        planes = source.frame(image, index), target.frame(output, index), sigmas
+        for clean, out, sigma, spread in zip(
+            *planes, psfs or [None] * source.channels, strict=True
+        ):
             if values_change:
-                seen = forward.decimate(_blurred(as_floats(clean), kernel, boundary), steps, align)
-                clean = _noisy(seen, gain, level, noise_rng)
+                seen = forward.decimate(_blurred(as_floats(clean), spread, boundary), steps, align)
+                clean = _noisy(seen, gain, sigma, noise_rng)
             out[...] = clean
 
     mask = None
@@ -255,8 +259,8 @@ def degrade(
         drawn = _draw_planes(target, missing, fraction, mask_rng)
         output[np.broadcast_to(drawn, output.shape)] = 0
         mask = drawn.reshape(target.shape_without_channels)
-    used = dict(enumerate(map(scene.unpadded, kernels)))
-    blur = used if len(used) > 1 else used.get(0)
+    used = dict(enumerate(map(scene.unpadded, psfs)))
+    blur = used.get(0) if scene.shares_one_psf or not used else used
     return Degraded(scene.unpadded(output), scene.unpadded(mask), blur)
 
 
@@ -269,12 +273,12 @@ def _decimated(source: Layout, steps: Sequence[int], align: str) -> Layout:
     return Layout(tuple(shape), source.channel, source.spatial)
 
 
-def _blurred(values: np.ndarray, kernel: np.ndarray | None, boundary: str) -> np.ndarray:
-    if kernel is None:
+def _blurred(values: np.ndarray, psf: np.ndarray | None, boundary: str) -> np.ndarray:
+    if psf is None:
         return values
     if not np.isfinite(values).all():
         raise ValueError("image holds NaN or infinite values: inpaint them before blurring it.")
-    return forward.blur(values, kernel, wrap=boundary == "wrap")
+    return forward.blur(values, psf, wrap=boundary == "wrap")
 
 
 def _noisy(values: np.ndarray, gain: float, noise: float, rng: np.random.Generator) -> np.ndarray:

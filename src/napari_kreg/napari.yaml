@@ -5,55 +5,55 @@ contributions:
   commands:
     - id: napari-kreg.inpaint
       title: Inpaint
-      python_name: napari_kreg.widgets.inpaint:InpaintWidget
+      python_name: napari_kreg.plugin.widgets.inpaint:InpaintWidget
     - id: napari-kreg.denoise
       title: Denoise
-      python_name: napari_kreg.widgets.denoise:DenoiseWidget
+      python_name: napari_kreg.plugin.widgets.denoise:DenoiseWidget
     - id: napari-kreg.deblur
       title: Deblur
-      python_name: napari_kreg.widgets.deblur:DeblurWidget
+      python_name: napari_kreg.plugin.widgets.deblur:DeblurWidget
     - id: napari-kreg.superresolve
       title: Super-resolve
-      python_name: napari_kreg.widgets.deblur:SuperResolveWidget
+      python_name: napari_kreg.plugin.widgets.deblur:SuperResolveWidget
     - id: napari-kreg.destripe
       title: Destripe
-      python_name: napari_kreg.widgets.destripe:DestripeWidget
+      python_name: napari_kreg.plugin.widgets.destripe:DestripeWidget
     - id: napari-kreg.compare
       title: Compare
-      python_name: napari_kreg.widgets.compare:CompareWidget
+      python_name: napari_kreg.plugin.widgets.compare:CompareWidget
     - id: napari-kreg.degrade
       title: Degrade
-      python_name: napari_kreg.widgets.degrade:DegradeWidget
+      python_name: napari_kreg.plugin.widgets.degrade:DegradeWidget
     - id: napari-kreg.scratched_cell
       title: Scratched cell
-      python_name: napari_kreg.samples:scratched_cell
+      python_name: napari_kreg.plugin.samples:scratched_cell
     - id: napari-kreg.dusty_tissue
       title: Dusty tissue
-      python_name: napari_kreg.samples:dusty_tissue
+      python_name: napari_kreg.plugin.samples:dusty_tissue
     - id: napari-kreg.faulty_camera
       title: Faulty camera
-      python_name: napari_kreg.samples:faulty_camera
+      python_name: napari_kreg.plugin.samples:faulty_camera
     - id: napari-kreg.blurred_tissue
       title: Blurred tissue
-      python_name: napari_kreg.samples:blurred_tissue
+      python_name: napari_kreg.plugin.samples:blurred_tissue
     - id: napari-kreg.coarse_text
       title: Coarse text
-      python_name: napari_kreg.samples:coarse_text
+      python_name: napari_kreg.plugin.samples:coarse_text
     - id: napari-kreg.streaked_cell
       title: Streaked cell
-      python_name: napari_kreg.samples:streaked_cell
+      python_name: napari_kreg.plugin.samples:streaked_cell
     - id: napari-kreg.striped_cell
       title: Striped cell
-      python_name: napari_kreg.samples:striped_cell
+      python_name: napari_kreg.plugin.samples:striped_cell
     - id: napari-kreg.bead_field
       title: Bead field
-      python_name: napari_kreg.samples:bead_field
+      python_name: napari_kreg.plugin.samples:bead_field
     - id: napari-kreg.read
       title: Open with pixel size, channels and optics
-      python_name: napari_kreg.layers.reader:get_reader
+      python_name: napari_kreg.plugin.layers.reader:get_reader
     - id: napari-kreg.write
       title: Save with pixel size, channels and settings
-      python_name: napari_kreg.widgets.writer:write_layers
+      python_name: napari_kreg.plugin.widgets.writer:write_layers
   readers:
     - command: napari-kreg.read
       accepts_directories: true

@@ -8,8 +8,8 @@ import napari_kreg as kreg
 from napari_kreg.analysis import check_fill, holes, uncertainty
 from napari_kreg.analysis.error_model import ErrorModel
 from napari_kreg.analysis.hiding import choose_hidden
+from napari_kreg.api.arguments import read_scene
 from napari_kreg.degrade import lines_mask, random_mask, scratches_mask
-from napari_kreg.inputs import read_scene
 
 FAST = {"quality": "fast"}
 

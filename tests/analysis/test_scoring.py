@@ -10,7 +10,7 @@ from skimage import metrics as reference
 import napari_kreg as kreg
 from napari_kreg.analysis import baselines, metrics, sweep
 from napari_kreg.degrade import degrade, scratches_mask
-from napari_kreg.kernels import KERNELS
+from napari_kreg.method.kernels import KERNELS
 
 TRUTH = data.camera()[100:196, 200:296]
 NOISY = np.clip(TRUTH + np.random.default_rng(0).normal(0, 9, TRUTH.shape), 0, 255).astype(np.uint8)

@@ -15,9 +15,9 @@ from napari_kreg.analysis.hiding import choose_hidden
 from napari_kreg.analysis.holes import Cell, Holes, Window
 from napari_kreg.analysis.layout import as_floats
 from napari_kreg.analysis.texture import fill_nearest
-from napari_kreg.inputs import TASKS, Scene, arrays, entry, read_request
+from napari_kreg.api.arguments import TASKS, Scene, arrays, entry, read_request
+from napari_kreg.runtime.dtypes import cast
 from napari_kreg.runtime.progress import Callback, report, step
-from napari_kreg.tiling.dtypes import cast
 
 _STAGE = "Filling hidden pixels"
 _FEWEST_ROUNDS = 3
@@ -184,7 +184,8 @@ def _read(image: Any, mask: Any, options: dict[str, Any]) -> tuple[Scene, Any]:
     """The scene, and any guide at its shape."""
     if unknown := options.keys() - TASKS["inpaint"].keywords:
         raise TypeError(f"{min(unknown)} is no keyword of inpaint: check its spelling.")
-    request = read_request("inpaint", options | {"image": image, "mask": mask})
+    own = {name: value for name, value in options.items() if name != "progress"}
+    request = read_request("inpaint", image, mask, **own)
     scene, guide = request.scene.in_planes(), request.guide
     whole = guide and arrays.spread(guide, request.scene.axes.shape).reshape(scene.axes.shape)
     return scene, whole

@@ -14,11 +14,11 @@ from skimage.restoration import uft
 from napari_kreg.analysis.layout import Layout
 from napari_kreg.analysis.richardson_lucy import richardson_lucy
 from napari_kreg.analysis.texture import fill_nearest
-from napari_kreg.inputs import OPTIONS, entry
-from napari_kreg.inputs.scene import read_planes
-from napari_kreg.inputs.values import COUNT, OneOf
+from napari_kreg.api.arguments import OPTIONS, entry
+from napari_kreg.api.arguments.scene import read_planes
+from napari_kreg.api.arguments.values import COUNT, OneOf
+from napari_kreg.runtime.dtypes import float_dtype
 from napari_kreg.runtime.progress import Callback, report
-from napari_kreg.tiling.dtypes import float_dtype
 
 _TILE = 128
 
@@ -66,11 +66,12 @@ def baselines(
     >>> list(baselines(np.ones((16, 16)), psf=1.5))
     ['Wiener', 'Richardson-Lucy']
     """
-    scene = read_planes(locals())
+    scene = read_planes(
+        image, mask, psf=psf, factor=factor, channel_axis=channel_axis, spatial_axes=spatial_axes
+    )
     OPTIONS["align"].read("align", align)
     iterations = None if iterations is None else COUNT("iterations", iterations)
     image, mask, source, steps = scene.image, scene.whole_mask, Layout.of(scene.axes), scene.factor
-    kernels = scene.kernels
     shape = list(source.shape)
     for axis, step in zip(source.spatial, steps, strict=True):
         shape[axis] *= step
@@ -93,9 +94,9 @@ def baselines(
             if method == "bicubic":
                 restored = _bicubic(whole, steps, align)
             elif method == "Wiener":
-                restored = _wiener(whole, kernels[channel % len(kernels)])
+                restored = _wiener(whole, scene.psfs[channel].values)
             elif method == "Richardson-Lucy":
-                restored = _richardson_lucy(whole, kernels[channel % len(kernels)], iterations)
+                restored = _richardson_lucy(whole, scene.psfs[channel].values, iterations)
             target.frame(result, index)[channel] = restored
     return {name: scene.unpadded(result) for name, result in results.items()}
 
@@ -153,35 +154,35 @@ def _bicubic(values: np.ndarray, steps: Sequence[int], align: str) -> np.ndarray
     return ndimage.affine_transform(values, stride, offset, shape, order=3, mode="reflect")
 
 
-def _wiener(values: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+def _wiener(values: np.ndarray, psf: np.ndarray) -> np.ndarray:
     # The filter is periodic: fade a mirrored margin to the mean, or the frame would ring.
     mean = values.mean()
-    margins = [2 * n if n > 1 else 1 for n in kernel.shape]
+    margins = [2 * n if n > 1 else 1 for n in psf.shape]
     widths = [
         (m, fft.next_fast_len(n + 2 * m) - n - m)
         for m, n in zip(margins, values.shape, strict=True)
     ]
     fade = np.pad(np.ones(values.shape), widths, mode="linear_ramp")
     padded = np.pad(values - mean, widths, mode="symmetric") * fade
-    balance = _likeliest_balance(values - mean, kernel)
-    restored = restoration.wiener(padded, kernel, balance, clip=False)
+    balance = _likeliest_balance(values - mean, psf)
+    restored = restoration.wiener(padded, psf, balance, clip=False)
     return (
         restored[tuple(slice(m, m + n) for m, n in zip(margins, values.shape, strict=True))] + mean
     )
 
 
-def _likeliest_balance(values: np.ndarray, kernel: np.ndarray) -> float:
+def _likeliest_balance(values: np.ndarray, psf: np.ndarray) -> float:
     """The balance that best explains the image's spectrum as blurred signal plus white noise."""
     for axis, length in enumerate(values.shape):
         taper = signal.windows.tukey(length + 2, 0.3)[1:-1]
         values = values * taper.reshape([-1 if a == axis else 1 for a in range(values.ndim)])
-    shape = tuple(np.maximum(np.maximum(values.shape, kernel.shape), 3).tolist())
+    shape = tuple(np.maximum(np.maximum(values.shape, psf.shape), 3).tolist())
     every = slice(1, None, max(values.size // 200_000, 1))  # leaves out the mean
     power, transfer, roughness = (
         np.abs(spectrum.ravel()[every]) ** 2
         for spectrum in (
             fft.rfftn(values, shape),
-            fft.rfftn(kernel, shape),
+            fft.rfftn(psf, shape),
             uft.laplacian(values.ndim, shape)[0],
         )
     )
@@ -196,12 +197,12 @@ def _likeliest_balance(values: np.ndarray, kernel: np.ndarray) -> float:
     return float(np.exp(optimize.minimize_scalar(cost, bounds=(-12, 6), method="bounded").x))
 
 
-def _richardson_lucy(values: np.ndarray, kernel: np.ndarray, iterations: int | None) -> np.ndarray:
+def _richardson_lucy(values: np.ndarray, psf: np.ndarray, iterations: int | None) -> np.ndarray:
     # A camera's offset would keep it from using the darkness. A bright field keeps some room below.
     darkest, dark = np.quantile(values, [0, 0.1])
     floor = max(darkest - (dark - darkest) / 2, min(darkest, 0.0))
     counts = np.reshape(values - floor, (1,) * (3 - values.ndim) + values.shape)
     if not counts.any():
         return values
-    psf = np.maximum(kernel, 0).reshape((1,) * (3 - kernel.ndim) + kernel.shape)
+    psf = np.maximum(psf, 0).reshape((1,) * (3 - psf.ndim) + psf.shape)
     return richardson_lucy(counts, psf / psf.sum(), iterations).reshape(values.shape) + floor

@@ -15,8 +15,8 @@ from napari_kreg.analysis.outliers import find_outliers
 from napari_kreg.analysis.streaks import find_streaks
 from napari_kreg.analysis.stripes import find_bad_rows
 from napari_kreg.analysis.tracks import find_tracks
-from napari_kreg.inputs import entry, read_scene
-from napari_kreg.inputs.values import POSITIVE, is_sequence
+from napari_kreg.api.arguments import entry, read_scene
+from napari_kreg.api.arguments.values import POSITIVE, is_sequence
 from napari_kreg.runtime.progress import Callback, report
 
 DEFAULT_THRESHOLD = 3.5
@@ -102,7 +102,7 @@ def find_defects(
     >>> np.argwhere(find_defects(image) == Defect.HOT).tolist()
     [[5, 7]]
     """
-    scene = read_scene(locals()).in_planes()
+    scene = read_scene(image, channel_axis=channel_axis, spatial_axes=spatial_axes).in_planes()
     threshold = DEFAULT_THRESHOLD if threshold is None else POSITIVE("threshold", threshold)
     image, layout = (
         scene.image,

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import signal
 
 
-def blur(image: np.ndarray, kernel: np.ndarray, *, wrap: bool) -> np.ndarray:
-    """Convolve with a kernel centred at `shape // 2`, mirroring or wrapping the frame."""
-    margins = [(n - 1 - n // 2, n // 2) for n in kernel.shape]
+def blur(image: np.ndarray, psf: np.ndarray, *, wrap: bool) -> np.ndarray:
+    """Convolve with a PSF centred at `shape // 2`, mirroring or wrapping the frame."""
+    margins = [(n - 1 - n // 2, n // 2) for n in psf.shape]
     padded = np.pad(image, margins, mode="wrap" if wrap else "symmetric")
-    return signal.convolve(padded, kernel, mode="valid")
+    return signal.convolve(padded, psf, mode="valid")
 
 
 def decimate(image: np.ndarray, steps: Sequence[int], align: str) -> np.ndarray:

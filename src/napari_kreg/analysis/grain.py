@@ -12,9 +12,9 @@ from scipy import ndimage
 from napari_kreg.analysis.error_model import local_mean
 from napari_kreg.analysis.holes import Holes
 from napari_kreg.analysis.texture import NoiseCurve, fine_detail
-from napari_kreg.inputs import entry, read_scene
+from napari_kreg.api.arguments import entry, read_scene
+from napari_kreg.runtime.dtypes import cast
 from napari_kreg.runtime.progress import Callback, report
-from napari_kreg.tiling.dtypes import cast
 
 _NEARBY = 12  # px
 _ENOUGH_SAMPLES = 100
@@ -58,7 +58,9 @@ def add_grain(
     >>> round(float(add_grain(image, mask)[mask].std()))
     5
     """
-    scene = read_scene(locals() | {"image": filled}).in_planes()
+    scene = read_scene(
+        filled, mask, channel_axis=channel_axis, spatial_axes=spatial_axes
+    ).in_planes()
     holes = Holes(scene)
     if holes.mask is None:
         raise ValueError("mask is None: give the pixels that were filled.")

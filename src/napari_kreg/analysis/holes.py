@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_kreg.analysis.layout import Layout
-from napari_kreg.inputs import Scene
+from napari_kreg.api.arguments import Scene
 from napari_kreg.runtime.progress import report
 
 Box = tuple[slice, ...]

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_kreg.operators.convolution import Convolution
-from napari_kreg.operators.fourier import fast_length
+from napari_kreg.instrument.operators.convolution import Convolution
+from napari_kreg.instrument.operators.fourier import fast_length
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.lattice import triple
 

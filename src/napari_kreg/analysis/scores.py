@@ -12,8 +12,8 @@ from scipy import ndimage
 from skimage.metrics import structural_similarity
 
 from napari_kreg.analysis.layout import Layout
-from napari_kreg.inputs import entry, read_scene
-from napari_kreg.inputs.values import POSITIVE
+from napari_kreg.api.arguments import entry, read_scene
+from napari_kreg.api.arguments.values import POSITIVE
 from napari_kreg.runtime.progress import Callback, report
 
 _SSIM_WINDOW = 7
@@ -78,7 +78,14 @@ def metrics(
     >>> round(metrics(truth, truth + 1).whole.psnr, 1)
     20.0
     """
-    truths, scene = read_scene(locals(), "reference", "region"), read_scene(locals())
+    truths = read_scene(
+        reference,
+        region,
+        channel_axis=channel_axis,
+        spatial_axes=spatial_axes,
+        names=("reference", "region"),
+    )
+    scene = read_scene(image, channel_axis=channel_axis, spatial_axes=spatial_axes)
     if truths.axes != scene.axes:
         raise ValueError(
             f"image has shape {scene.axes.shape}, but reference has {truths.axes.shape}."

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 import napari_kreg as kreg
-from napari_kreg.inputs import OPTIONS, entry
-from napari_kreg.inputs.values import OneOf
-from napari_kreg.kernels import KERNELS
+from napari_kreg.api.arguments import OPTIONS, entry
+from napari_kreg.api.arguments.values import OneOf
+from napari_kreg.method.kernels import KERNELS
+from napari_kreg.method.solvers import SOLVERS
 from napari_kreg.runtime.progress import Callback, forwarding, step
-from napari_kreg.solvers import SOLVERS
 
 SWEEPS = ("rho", "kernel", "solver")
 _RHO_FACTORS = (1 / 16, 1 / 4, 1, 4, 16)

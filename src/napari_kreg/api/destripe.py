@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from napari_kreg.api.arguments import Scene, arrays, entry, read_scene, values
 from napari_kreg.api.result import Result
 from napari_kreg.api.run import package_version
-from napari_kreg.destriping import SMALLEST, destripe_array, destripe_lazily
-from napari_kreg.inputs import Scene, arrays, entry, read_scene, values
+from napari_kreg.method.destriping import SMALLEST, destripe_array, destripe_lazily
 from napari_kreg.runtime.progress import Progress
 
 
@@ -59,9 +59,10 @@ def destripe(
     >>> result.settings["stripes"][0]["kind"], round(float(result.image.std()))
     ('offset', 1)
     """
-    arguments, started = dict(locals()), time.perf_counter()
-    plane = _plane_axes(read_scene(arguments | {"mask": None}), along, spatial_axes is not None)
-    scene = read_scene(arguments | {"spatial_axes": sorted(plane)})
+    started = time.perf_counter()
+    scene = read_scene(image, channel_axis=channel_axis, spatial_axes=spatial_axes)
+    plane = _plane_axes(scene, along, spatial_axes is not None)
+    scene = read_scene(image, mask, channel_axis=channel_axis, spatial_axes=sorted(plane))
     result: Any
     if arrays.is_lazy(scene.image):
         lazy = arrays.computable("image", scene.image)

@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from napari_kreg.api.arguments import entry
+from napari_kreg.api.arguments.operators import read_inversion
 from napari_kreg.api.result import Result
 from napari_kreg.api.run import describe
-from napari_kreg.inputs import entry
-from napari_kreg.inputs.operators import read_inversion
-from napari_kreg.options import Expert
+from napari_kreg.method.demands import Demands
+from napari_kreg.method.inversion import solve_whole
+from napari_kreg.method.options import Expert
+from napari_kreg.method.tile import in_user_units
 from napari_kreg.runtime.progress import Progress
-from napari_kreg.tiling.eager import Log
-from napari_kreg.tiling.tile import in_user_units
-from napari_kreg.tiling.whole import solve_whole
+from napari_kreg.runtime.sizes import readable
+from napari_kreg.tiling.log import Log
 
 
 @entry
@@ -73,17 +75,33 @@ def restore(
     >>> kreg.restore(matrix @ truth.ravel(), matrix, shape=(16, 16)).image.shape
     (16, 16)
     """
-    (request, external), started = read_inversion(locals()), time.perf_counter()
-    axes, job, given, measured = request.scene.axes, request.job, request.guide, request.scene.image
+    started = time.perf_counter()
+    request, external = read_inversion(
+        y, operator, shape,
+        quality=quality, noise=noise, channel_axis=channel_axis,
+        spatial_axes=spatial_axes, spacing=spacing, guide=guide, kernel=kernel, solver=solver,
+        rho=rho, tol=tol, max_iter=max_iter, nonnegative=nonnegative, memory=memory, expert=expert,
+    )  # fmt: skip
+    axes, plan, given, measured = (
+        request.scene.axes,
+        request.plan,
+        request.guide,
+        request.scene.image,
+    )
+    if (needed := Demands(plan, axes.channels).of_solve(axes.size)) > plan.memory:
+        raise ValueError(
+            f"This restoration needs about {readable(needed)}, cannot be tiled, and memory is "
+            f"{readable(plan.memory)}: raise memory, or use a smaller shape."
+        )
     likeness = given and axes.view(np.asanyarray(given.read([slice(None)] * len(axes.shape))), ())
-    reconstruction, survey = solve_whole(external, measured, job, likeness)
+    reconstruction, survey = solve_whole(external, measured, plan, likeness)
     log = Log(surveys={(): survey})
     log.add(reconstruction)
-    image, own_guide = np.empty(axes.shape, job.dtype), np.empty(axes.shape, job.dtype)
-    axes.view(image, ())[...] = in_user_units(reconstruction.solution.image, job, survey)
-    axes.view(own_guide, ())[...] = in_user_units(reconstruction.guide, job, survey)
+    image, own_guide = np.empty(axes.shape, plan.dtype), np.empty(axes.shape, plan.dtype)
+    axes.view(image, ())[...] = in_user_units(reconstruction.solution.image, plan, survey)
+    axes.view(own_guide, ())[...] = in_user_units(reconstruction.guide, plan, survey)
     settings = describe(request, log) | {
-        "noise": float(survey.in_user_units()[0].level / external.gain),
+        "noise": float(survey.in_user_units()[0].sigma / external.gain),
         "missing_pixels": int(np.count_nonzero(np.isnan(measured))),
         "seconds": time.perf_counter() - started,
     }

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from napari_kreg.tiling.eager import Iteration, Log
+from napari_kreg.tiling.log import Iteration, Log
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from napari_kreg.api.arguments import Request, warn
+from napari_kreg.api.arguments.arrays import is_lazy
 from napari_kreg.api.result import Result
-from napari_kreg.inputs import Request, warn
-from napari_kreg.inputs.arrays import is_lazy
+from napari_kreg.instrument.plane import Plane
+from napari_kreg.instrument.survey import Survey
 from napari_kreg.tiling.axes import Aligned
-from napari_kreg.tiling.eager import Log, restore_array
-from napari_kreg.tiling.job import Plane
-from napari_kreg.tiling.survey import Survey
-from napari_kreg.tuning import Traits, automatic_settings
+from napari_kreg.tiling.eager import restore_array
+from napari_kreg.tiling.log import Log
 
 
 def run(request: Request) -> Result:
-    scene, job, started = request.scene, request.job, time.perf_counter()
+    scene, plan, started = request.scene, request.plan, time.perf_counter()
     axes, log, lazy = scene.axes, Log(), is_lazy(scene.image)
     sources = Aligned(scene.image, tuple(range(len(axes.shape)))), scene.mask, request.guide
     result: Any
@@ -27,12 +27,12 @@ def run(request: Request) -> Result:
     if lazy:
         from napari_kreg.tiling.lazy import restore_lazily  # Dask is slow to import
 
-        result, guide = restore_lazily(sources, axes, job, log)
+        result, guide = restore_lazily(sources, axes, plan, log)
     else:
         everything = [slice(None)] * len(axes.shape)
         others = (None if s is None else np.asanyarray(s.read(everything)) for s in sources[1:])
-        result, guide = restore_array(Plane(scene.image, *others), axes, job, log)
-    if message := log.psf_warning(log.surveys.values(), job):
+        result, guide = restore_array(Plane(scene.image, *others), axes, plan, log)
+    if message := log.psf_warning(log.surveys.values(), plan):
         warn(message)
     settings = describe(request, log)
     settings["missing_pixels"] = None if lazy else log.missing_pixels
@@ -42,15 +42,15 @@ def run(request: Request) -> Result:
 
 def describe(request: Request, log: Log) -> dict[str, Any]:
     """The settings used: those of the first plane, with a list if there are more planes."""
-    job, axes = request.job, request.scene.axes
-    choices = job.choices
+    plan, axes = request.plan, request.scene.axes
+    choices = plan.choices
     planes = []
     for index, survey in log.surveys.items():
-        used = survey.settings(job)
+        used = plan.settings(survey)
         estimated = {"rho": used.rho, "bandwidth": used.bandwidth, "tol": used.tol}
         planes.append({"plane": list(index), **survey.describe(), **estimated})
     first = next(iter(log.surveys.values()), None)
-    used = first.settings(job) if first else automatic_settings(choices, Traits())
+    used = plan.settings(first)
     guide = "automatic" if choices.expert.guide_iterations is None else "paper"
     settings = {
         "quality": choices.quality,
@@ -67,8 +67,8 @@ def describe(request: Request, log: Log) -> dict[str, Any]:
         "spatial_axes": list(axes.spatial),
         "channel_axis": axes.channel,
         "spacing": list(request.scene.spacing),
-        "nonnegative": job.nonnegative,
-        "memory": job.memory,
+        "nonnegative": plan.nonnegative,
+        "memory": plan.memory,
         "version": package_version(),
         **request.own_settings,
     }

@@ -4,10 +4,11 @@ from collections.abc import Callable, Mapping, Sequence
 
 from numpy.typing import ArrayLike
 
+from napari_kreg.api.arguments import entry, read_request
 from napari_kreg.api.result import Result
 from napari_kreg.api.run import run
-from napari_kreg.inputs import entry, read_request
-from napari_kreg.options import Expert, PoissonGaussian
+from napari_kreg.instrument.camera import PoissonGaussian
+from napari_kreg.method.options import Expert
 from napari_kreg.runtime.progress import Progress
 
 Noise = float | Sequence[float] | str | PoissonGaussian | None
@@ -60,7 +61,13 @@ def inpaint(
     >>> round(float(kreg.inpaint(image).image[11, 11]))
     11
     """
-    return run(read_request("inpaint", locals()))
+    request = read_request(
+        "inpaint", image, mask, keep_known=keep_known,
+        quality=quality, noise=noise, channel_axis=channel_axis,
+        spatial_axes=spatial_axes, spacing=spacing, guide=guide, kernel=kernel, solver=solver,
+        rho=rho, tol=tol, max_iter=max_iter, nonnegative=nonnegative, memory=memory, expert=expert,
+    )  # fmt: skip
+    return run(request)
 
 
 @entry
@@ -107,7 +114,13 @@ def denoise(
     >>> bool(kreg.denoise(noisy).image.std() < 2)
     True
     """
-    return run(read_request("denoise", locals()))
+    request = read_request(
+        "denoise", image, mask,
+        quality=quality, noise=noise, channel_axis=channel_axis,
+        spatial_axes=spatial_axes, spacing=spacing, guide=guide, kernel=kernel, solver=solver,
+        rho=rho, tol=tol, max_iter=max_iter, nonnegative=nonnegative, memory=memory, expert=expert,
+    )  # fmt: skip
+    return run(request)
 
 
 @entry
@@ -157,7 +170,13 @@ def deblur(
     >>> bool(kreg.deblur(blurred, 1.5).image.max() > blurred.max())
     True
     """
-    return run(read_request("deblur", locals()))
+    request = read_request(
+        "deblur", image, mask, psf=psf, boundary=boundary,
+        quality=quality, noise=noise, channel_axis=channel_axis,
+        spatial_axes=spatial_axes, spacing=spacing, guide=guide, kernel=kernel, solver=solver,
+        rho=rho, tol=tol, max_iter=max_iter, nonnegative=nonnegative, memory=memory, expert=expert,
+    )  # fmt: skip
+    return run(request)
 
 
 @entry
@@ -211,4 +230,10 @@ def superresolve(
     >>> kreg.superresolve(np.eye(16), 2).image.shape
     (32, 32)
     """
-    return run(read_request("superresolve", locals()))
+    request = read_request(
+        "superresolve", image, mask, factor=factor, psf=psf, boundary=boundary, align=align,
+        quality=quality, noise=noise, channel_axis=channel_axis,
+        spatial_axes=spatial_axes, spacing=spacing, guide=guide, kernel=kernel, solver=solver,
+        rho=rho, tol=tol, max_iter=max_iter, nonnegative=nonnegative, memory=memory, expert=expert,
+    )  # fmt: skip
+    return run(request)

@@ -14,17 +14,17 @@ from typing import Any
 
 from napari_kreg import __version__, files
 from napari_kreg.cli.console import Bar, Console
-from napari_kreg.cli.jobs import Job
+from napari_kreg.cli.jobs import Assignment
 
 # Computes a job, hands its image to the given function to be saved, and returns a remark.
 Save = Callable[[files.ImageFile], None]
-Work = Callable[[Job, Bar, Save], str]
+Work = Callable[[Assignment, Bar, Save], str]
 
 _FLAGS_THAT_SHAPE_OUTPUTS = ("command", "axes", "channel_axis", "series", "dtype", "compress")
 
 
 def run_jobs(
-    jobs: list[Job],
+    jobs: list[Assignment],
     work: Work,
     *,
     settings: dict[str, Any],
@@ -56,7 +56,9 @@ def run_jobs(
     return 1 if counts["failed"] else 0
 
 
-def _run(job: Job, work: Work, fingerprint: str, flags: dict[str, Any], console: Console) -> None:
+def _run(
+    job: Assignment, work: Work, fingerprint: str, flags: dict[str, Any], console: Console
+) -> None:
     start = time.perf_counter()
     with console.warnings_about(job.source.name), console.bar() as bar:
 
@@ -81,7 +83,7 @@ def _run(job: Job, work: Work, fingerprint: str, flags: dict[str, Any], console:
     )
 
 
-def _is_done(job: Job, fingerprint: str, flags: dict[str, Any], resume: bool) -> bool:
+def _is_done(job: Assignment, fingerprint: str, flags: dict[str, Any], resume: bool) -> bool:
     if flags["overwrite"] or not os.path.lexists(job.target):
         return False
     if not (resume or flags["update"]):
@@ -96,7 +98,7 @@ def _is_done(job: Job, fingerprint: str, flags: dict[str, Any], resume: bool) ->
     )
 
 
-def _fingerprint(job: Job, settings_digest: str) -> str:
+def _fingerprint(job: Assignment, settings_digest: str) -> str:
     """Changes when a setting does, or the size or the date of an input: no pixel is read."""
     digest = hashlib.sha256(settings_digest.encode())
     if not job.source.exists():

@@ -36,7 +36,12 @@ def run(arguments: Namespace, console: Console) -> int:
 
 
 def _measure(
-    job: jobs.Job, report: Bar, save: batch.Save, *, chosen: dict[str, Any], flags: dict[str, Any]
+    job: jobs.Assignment,
+    report: Bar,
+    save: batch.Save,
+    *,
+    chosen: dict[str, Any],
+    flags: dict[str, Any],
 ) -> str:
     report("Reading", 0)
     image = layout.read_input(job.source, flags, job.planes).squeezed()

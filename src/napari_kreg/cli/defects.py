@@ -29,7 +29,12 @@ def run(arguments: Namespace, console: Console) -> int:
 
 
 def _find(
-    job: jobs.Job, report: Bar, save: batch.Save, *, chosen: dict[str, Any], flags: dict[str, Any]
+    job: jobs.Assignment,
+    report: Bar,
+    save: batch.Save,
+    *,
+    chosen: dict[str, Any],
+    flags: dict[str, Any],
 ) -> str:
     from napari_kreg.analysis import describe_defects, find_defects
 

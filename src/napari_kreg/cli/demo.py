@@ -26,7 +26,7 @@ def run(arguments: Namespace, console: Console) -> int:
         console.say(f"{obstacle} Writing a picture instead.")
         _write_picture(_unused_name(), console)
     else:
-        from napari_kreg.widgets.demo import show_demo
+        from napari_kreg.plugin.widgets.demo import show_demo
 
         show_demo()
     return 0
@@ -57,7 +57,7 @@ def _unused_name() -> Path:
 def _write_picture(path: Path, console: Console) -> None:
     from PIL import Image, ImageDraw, ImageFont
 
-    from napari_kreg import samples
+    from napari_kreg.plugin import samples
 
     if path.suffix.lower() != ".png":
         raise UsageError(f"--picture needs a name that ends in .png, not {path.name}.")

@@ -17,7 +17,7 @@ _WRITTEN = ", ".join(f".{name}" for name in OUTPUT_FORMATS)
 
 
 @dataclass(frozen=True)
-class Job:
+class Assignment:
     """`companions` has, by flag, the file that goes with the source, or the folder it is not in.
 
     With `planes`, the image is their stack, and `source` is their folder.
@@ -39,7 +39,7 @@ class Job:
         return path
 
 
-def plan(flags: dict[str, Any], console: Console | None = None) -> tuple[list[Job], bool]:
+def plan(flags: dict[str, Any], console: Console | None = None) -> tuple[list[Assignment], bool]:
     """The jobs, and whether they are a batch: one whose outputs go into a folder."""
     given = {flag: flags[flag] for flag in _COMPANIONS if flag in flags}
     for flag, path in given.items():
@@ -77,7 +77,7 @@ def plan(flags: dict[str, Any], console: Console | None = None) -> tuple[list[Jo
         )
     suffix = f".{flags['format']}" if flags["format"] else None
     jobs = [
-        Job(
+        Assignment(
             source,
             output / _name(source, suffix or (".tif" if stacks else None)) if batch else output,
             companions[source],
@@ -175,7 +175,7 @@ def _guard(inputs: list[Path], outputs: list[Path]) -> None:
         )
 
 
-def _require_distinct_targets(jobs: list[Job]) -> None:
+def _require_distinct_targets(jobs: list[Assignment]) -> None:
     names: dict[str, Path] = {}
     for job in jobs:
         other = names.setdefault(job.target.name.casefold(), job.source)

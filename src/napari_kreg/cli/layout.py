@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from napari_kreg import files
+from napari_kreg.api.arguments import TASKS
 from napari_kreg.files import ImageFile
 from napari_kreg.files.image import UNKNOWN
-from napari_kreg.inputs import TASKS
 from napari_kreg.recipe import ArrayPSF, GaussianPSF, OpticsPSF, Recipe
 
 

@@ -8,11 +8,11 @@ from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction
 from typing import Any
 
 from napari_kreg import __version__
+from napari_kreg.api.arguments import CAMERA, EXPERT, OPTIONS, TASKS, Option
+from napari_kreg.api.arguments.tasks import Task
+from napari_kreg.api.arguments.values import Number, OneOf, switch
 from napari_kreg.cli import beads, repeats, values
 from napari_kreg.files.formats import OUTPUT_FORMATS
-from napari_kreg.inputs import CAMERA, EXPERT, OPTIONS, TASKS, Option
-from napari_kreg.inputs.tasks import Task
-from napari_kreg.inputs.values import Number, OneOf, switch
 
 _EXIT_CODES = """\
 exit codes:

@@ -14,13 +14,13 @@ import numpy as np
 
 import napari_kreg as kreg
 from napari_kreg import files
+from napari_kreg.api.arguments import values
 from napari_kreg.api.result import noise_in_words
 from napari_kreg.cli import batch, jobs, layout, optics, settings
 from napari_kreg.cli.console import Bar, Console, UsageError
 from napari_kreg.files import Axis, ImageFile, atomic, limits
 from napari_kreg.files.acquisition import finer_planes
 from napari_kreg.files.streams import Windows
-from napari_kreg.inputs import values
 from napari_kreg.recipe import Recipe
 from napari_kreg.recipe.document import VERSION_KEY
 
@@ -61,7 +61,7 @@ def _recipe(flags: dict[str, Any]) -> Recipe:
         raise UsageError(error) from None
 
 
-def _optics_of(planned: list[jobs.Job], flags: dict[str, Any]) -> dict[str, Any]:
+def _optics_of(planned: list[jobs.Assignment], flags: dict[str, Any]) -> dict[str, Any]:
     """The optics of the first input that has any. If none has, the command lacks a PSF."""
     found: list[dict[str, Any]] = []
     unreadable, lacking = [], []
@@ -99,7 +99,7 @@ def _save_recipe(recipe: Recipe, flags: dict[str, Any]) -> None:
 
 
 def _restore(
-    job: jobs.Job,
+    job: jobs.Assignment,
     report: Bar,
     save: batch.Save,
     *,
@@ -182,7 +182,9 @@ def _factors(recipe: Recipe, source: ImageFile) -> list[int]:
     return factors
 
 
-def _dtype(source: ImageFile, recipe: Recipe, job: jobs.Job, flags: dict[str, Any]) -> np.dtype:
+def _dtype(
+    source: ImageFile, recipe: Recipe, job: jobs.Assignment, flags: dict[str, Any]
+) -> np.dtype:
     own = source.data.dtype
     if flags["dtype"]:
         return own if flags["dtype"] == "input" else np.dtype(flags["dtype"])
@@ -191,7 +193,7 @@ def _dtype(source: ImageFile, recipe: Recipe, job: jobs.Job, flags: dict[str, An
     return np.dtype(np.float32)
 
 
-def _needs_imagej_flavor(source: ImageFile, output: ImageFile, job: jobs.Job) -> bool:
+def _needs_imagej_flavor(source: ImageFile, output: ImageFile, job: jobs.Assignment) -> bool:
     """ImageJ opens RGB of whole numbers in any picture, but floats only as its own channels."""
     picture = not source.flavor and job.source.suffix.lower() != ".npy"
     kinds = source.data.dtype.kind + output.data.dtype.kind

@@ -1,6 +1,6 @@
 """Make point spread functions, and prepare measured ones.
 
-Every PSF here is a convolution kernel whose centre is the pixel at ``shape // 2``, for even
+Every PSF here is an image of a point whose centre is the pixel at ``shape // 2``, for even
 sizes too. The functions return new float64 arrays that sum to 1.
 """
 

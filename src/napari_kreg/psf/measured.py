@@ -183,7 +183,7 @@ def problems(psf: ArrayLike) -> list[str]:
 
 
 def _background(values: np.ndarray) -> tuple[float, float]:
-    """The level and the standard deviation of the rim; none for a kernel too small to have one."""
+    """The level and the standard deviation of the rim; none for a PSF too small to have one."""
     # The first and last planes of a volume hold defocused light, so only its sides count.
     sides = [axis for axis in range(values.ndim)[-2:] if values.shape[axis] >= 5]
     if not sides:

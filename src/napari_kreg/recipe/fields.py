@@ -1,11 +1,11 @@
 """The types of a recipe's fields, from the table of options.
 
-Each union has a discriminator, so that a fault is reported once and not for every form.
+The types only parse: each value's range is checked by its option, as the functions check it. Each
+union has a discriminator, so that a fault is reported once and not for every form.
 """
 
-import math
 from functools import partial
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import (
@@ -19,7 +19,7 @@ from pydantic import (
 )
 
 import napari_kreg as kreg
-from napari_kreg.inputs import OPTIONS, TASKS, values
+from napari_kreg.api.arguments import OPTIONS, TASKS, values
 
 
 def _as_sequence(value: Any) -> Any:
@@ -30,9 +30,11 @@ def _as_sequence(value: Any) -> Any:
 # One number stands for the same number on every axis.
 Lengths = Annotated[tuple[PositiveFloat, ...], BeforeValidator(_as_sequence), Field(min_length=1)]
 Widths = Annotated[tuple[NonNegativeFloat, ...], BeforeValidator(_as_sequence), Field(min_length=1)]
-Factors = Annotated[
-    tuple[Annotated[int, Field(gt=0)], ...], BeforeValidator(_as_sequence), Field(min_length=1)
-]
+
+
+def _several(name: str, parsed: type, kind: values.Number) -> Any:
+    one: Any = Annotated[parsed, AfterValidator(partial(kind, name))]
+    return Annotated[tuple[one, ...], BeforeValidator(_as_sequence), Field(min_length=1)]
 
 
 def _noise_form(noise: Any) -> str:
@@ -42,22 +44,22 @@ def _noise_form(noise: Any) -> str:
 
 
 Noise = Annotated[
-    Annotated[NonNegativeFloat, Tag("<one>")]
-    | Annotated[tuple[NonNegativeFloat, ...], Tag("<many>")]
-    | Annotated[Literal["white", "poisson"], Tag("<name>")]
+    Annotated[float, Tag("<one>")]
+    | Annotated[tuple[float, ...], Tag("<many>")]
+    | Annotated[str, Tag("<name>")]
     | Annotated[kreg.PoissonGaussian, Tag("<model>")],
     Discriminator(_noise_form),
 ]
 Memory = Annotated[
-    Annotated[str, Tag("<size>")] | Annotated[PositiveFloat, Tag("<bytes>")],
+    Annotated[str, Tag("<size>")] | Annotated[float, Tag("<bytes>")],
     Discriminator(lambda memory: "<size>" if isinstance(memory, str) else "<bytes>"),
 ]
 _Axis = Annotated[int, BeforeValidator(partial(values.INTEGER, "spatial_axes"))]
 _FORMS = {
-    "factor": Factors,
+    "factor": _several("factor", int, values.COUNT),
     "spatial_axes": Annotated[tuple[_Axis, ...], BeforeValidator(_as_sequence)],
     "channel_axis": int,
-    "spacing": Lengths,
+    "spacing": _several("spacing", float, values.POSITIVE),
     "noise": Noise,
     "expert": kreg.Expert,
     "memory": Memory,
@@ -66,33 +68,20 @@ _FORMS = {
 
 def recipe_fields(**forms: Any) -> dict[str, Any]:
     """For `create_model`. Options that are arrays or callbacks have no form, and are left out."""
-    fields: dict[str, Any] = {"task": (_one_of("task", values.OneOf(TASKS)), ...)}
+    task = Annotated[str, AfterValidator(partial(values.OneOf(TASKS), "task"))]
+    fields: dict[str, Any] = {"task": (task, ...)}
     for name, option in OPTIONS.items():
-        kind, form = option.kind, (_FORMS | forms).get(name)
-        if form is not None:
-            form = Annotated[form, AfterValidator(partial(_as_the_tasks_check_it, name))]
-        elif isinstance(kind, values.OneOf):
-            form = _one_of(name, kind)
-        elif isinstance(kind, values.Number):
-            limit: Any = {"ge" if kind.inclusive or kind.whole else "gt": kind.least}
-            limit = limit if kind.least > -math.inf else {}
-            form = Annotated[int if kind.whole else float, Field(**limit)]
-        elif kind is values.switch:
-            form = bool
-        else:
-            continue
-        form = form | None if option.default is None else form
-        fields[name] = form, Field(option.default, description=option.help)
+        if (parsed := (_FORMS | forms).get(name) or _parsed_as(option.kind)) is not None:
+            form: Any = Annotated[parsed, AfterValidator(partial(_as_the_tasks_check_it, name))]
+            form = form | None if option.default is None else form
+            fields[name] = form, Field(option.default, description=option.help)
     return fields
 
 
-def _one_of(name: str, kind: values.OneOf) -> Any:
-    def check(value: str) -> str:
-        if value not in kind.values:
-            raise ValueError(f'"{name}" must be one of {", ".join(kind.values)}, but is {value!r}.')
-        return value
-
-    return Annotated[str, AfterValidator(check)]
+def _parsed_as(kind: Any) -> type | None:
+    if isinstance(kind, values.Number):
+        return int if kind.whole else float
+    return str if isinstance(kind, values.OneOf) else bool if kind is values.switch else None
 
 
 def _as_the_tasks_check_it(name: str, value: Any) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from napari_kreg.inputs import arrays
+from napari_kreg.api.arguments import arrays
 from napari_kreg.tiling.axes import Axes
 
 

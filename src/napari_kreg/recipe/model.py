@@ -13,7 +13,8 @@ from pydantic import ValidationError, create_model, model_validator
 
 import napari_kreg as kreg
 from napari_kreg import psf as psf_tools
-from napari_kreg.inputs import CAMERA, EXPERT, TASKS, alpha, arrays
+from napari_kreg.api.arguments import CAMERA, EXPERT, TASKS, alpha, arrays
+from napari_kreg.instrument.optics import PointSpread
 from napari_kreg.recipe import document, masks, source
 from napari_kreg.recipe.fields import recipe_fields
 from napari_kreg.recipe.psfs import ArrayPSF, GaussianPSF, Grid, OpticsPSF, PSFs
@@ -159,6 +160,8 @@ class Recipe(_Fields):
         built = psf.build(self._grid())
         if isinstance(built, tuple):
             return psf_tools.gaussian(built)
+        if isinstance(built, PointSpread):
+            return built.values
         if not built.sum() > 0:
             raise ValueError(f"The PSF must have a positive sum, but sums to {built.sum():g}.")
         return built / built.sum()

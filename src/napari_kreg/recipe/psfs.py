@@ -23,6 +23,8 @@ from pydantic import (
 )
 
 from napari_kreg import psf as tools
+from napari_kreg.instrument.optics import PointSpread
+from napari_kreg.psf.optics import Optics
 from napari_kreg.recipe.document import Section
 from napari_kreg.recipe.fields import Lengths, Widths
 
@@ -88,8 +90,10 @@ class OpticsPSF(Section):
             **self.model_dump(include={"refractive_index", "confocal"}, exclude_defaults=True),
         }
 
-    def build(self, grid: Grid) -> np.ndarray:
-        return tools.from_optics(**self.arguments(grid))
+    def build(self, grid: Grid) -> PointSpread:
+        figures = self.arguments(grid)
+        spacing = figures.pop("spacing")
+        return PointSpread.of_optics(Optics(**figures), spacing)
 
 
 class ArrayPSF(Section):

@@ -14,8 +14,8 @@ from typing import Any
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 COMPILED_SOURCES = (
-    "guides/*.py", "kernels/*.py", "operators/*.py", "patches/*.py", "runtime/*.py", "solvers/*.py",
-    "objective.py", "scales.py",
+    "method/guides/*.py", "method/kernels/*.py", "method/patches/*.py", "method/solvers/*.py",
+    "method/objective.py", "method/scales.py", "instrument/operators/*.py", "runtime/*.py",
 )  # fmt: skip
 
 

@@ -1,1 +1,1 @@
-"""From arrays of any size and layout to pieces that the pipeline can solve, and back."""
+"""Cutting arrays of any size and layout into tiles, and scheduling those."""

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_kreg.instrument.plane import Plane
 from napari_kreg.runtime.lattice import Triple, triple
 
 
@@ -43,6 +44,11 @@ class Axes:
 
     def planes(self) -> Iterator[tuple[int, ...]]:
         return np.ndindex(*(self.shape[axis] for axis in self.looped))
+
+    def plane(self, arrays: Plane, index: tuple[int, ...]) -> Plane:
+        """One plane of arrays that still have the user's axes."""
+        mask, guide = (None if a is None else self.view(a, index) for a in arrays[1:])
+        return Plane(self.view(arrays.image, index), mask, guide)
 
     def view(self, array: NDArray[Any], plane: tuple[int, ...]) -> NDArray[Any]:
         """One plane as a (channel, z, y, x) view. Looped axes of length 1 are broadcast."""

@@ -1,74 +1,32 @@
 """Restoring arrays that are in memory: plane by plane, region by region, tile by tile."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
-from typing import Any, TypedDict
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_kreg.pipeline import Reconstruction
+from napari_kreg.instrument.plane import Plane, Window, scaled
+from napari_kreg.instrument.survey import Survey
+from napari_kreg.method.demands import Demands
+from napari_kreg.method.pipeline import Reconstruction
+from napari_kreg.method.plan import Plan
+from napari_kreg.method.tile import in_user_units, solve_tile
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.lattice import Triple, triple
 from napari_kreg.tiling import grid
 from napari_kreg.tiling.axes import Axes
-from napari_kreg.tiling.job import Job, Plane, Window, scaled
-from napari_kreg.tiling.psf_warning import psf_warning
-from napari_kreg.tiling.survey import Survey, survey_plane
-from napari_kreg.tiling.tile import in_user_units, solve_tile
+from napari_kreg.tiling.log import Log
+from napari_kreg.tiling.sampling import survey_plane
 
 _CELL = 16  # damage is located to cells of this many rows and columns
 _WORTH_A_SPLIT = 96  # pixels of undamaged image between two regions, beyond their context
 
 
-class ConvergenceWarning(UserWarning):
-    """A tile of a lazy result stopped at `max_iter`, before it reached `tol`."""
-
-
-class Iteration(TypedDict):
-    """One solver iteration. Each separately solved plane, tile or hole is a region."""
-
-    region: int
-    iteration: int
-    objective: float
-    residual: float
-    distance: float
-    seconds: float
-    w_applications: int
-
-
-@dataclass
-class Log:
-    """What the solves of one run recorded."""
-
-    history: list[Iteration] = field(default_factory=list)
-    converged: bool = True
-    missing_pixels: int = 0
-    surveys: dict[tuple[int, ...], Survey] = field(default_factory=dict)
-    warned: bool = False
-
-    def add(self, solved: Reconstruction) -> None:
-        solution = solved.solution
-        region = self.history[-1]["region"] + 1 if self.history else 0
-        self.history.extend(Iteration(region=region, **step) for step in solution.history)
-        self.converged &= solution.converged
-
-    def psf_warning(self, surveys: Iterable[Survey], job: Job) -> str | None:
-        """Once in a run, if the data contradict the PSF."""
-        message = None if self.warned else psf_warning(surveys, job)
-        self.warned |= bool(message)
-        return message
-
-    def extend(self, other: "Log") -> None:
-        first = self.history[-1]["region"] + 1 if self.history else 0
-        self.history.extend({**step, "region": first + step["region"]} for step in other.history)
-        self.converged &= other.converged
-
-
 def restore_array(
     arrays: Plane,
     axes: Axes,
-    job: Job,
+    plan: Plan,
     log: Log,
     survey: Survey | None = None,
     origin: Triple = (0, 0, 0),
@@ -77,28 +35,28 @@ def restore_array(
 
     A window of a larger array comes with that array's `survey`, and its `origin` there.
     """
-    if job.choices.goal == "fill":
+    if plan.choices.goal == "fill":
         result, guide = (np.array(np.ma.getdata(arrays.image)) for _ in range(2))
     else:
-        shape = np.multiply(arrays.image.shape, axes.per_axis(job.factor, 1))
-        result, guide = (np.empty(shape, job.dtype) for _ in range(2))
+        shape = np.multiply(arrays.image.shape, axes.per_axis(plan.factor, 1))
+        result, guide = (np.empty(shape, plan.dtype) for _ in range(2))
     indices = list(axes.planes())
     for number, index in enumerate(indices):
-        plane = arrays.view(axes, index)
+        plane = axes.plane(arrays, index)
         with progress.step(number, len(indices)):
             damaged, count = _damaged_cells(plane)
             log.missing_pixels += count
-            tiles = _tiles(damaged, axes, job)
+            tiles = _tiles(damaged, axes, plan)
             if not tiles and (log.surveys or survey):
                 continue
-            found = survey or survey_plane(plane, job)
+            found = survey or survey_plane(plane, plan)
             if found is None:
                 raise ValueError(nothing_known(index, axes))
             log.surveys[index] = found
             outputs = axes.view(result, index), axes.view(guide, index)
             for done, tile in enumerate(tiles):
                 with progress.step(done, len(tiles)):
-                    log.add(_restore_tile(plane, tile, job, found, origin, outputs))
+                    log.add(_restore_tile(plane, tile, plan, found, origin, outputs))
     return result, guide
 
 
@@ -129,14 +87,18 @@ def _damaged_cells(plane: Plane) -> tuple[NDArray[np.bool_], int]:
     return cells, count
 
 
-def _tiles(damaged: NDArray[np.bool_], axes: Axes, job: Job) -> list[tuple[grid.Span, ...]]:
+def _tiles(damaged: NDArray[np.bool_], axes: Axes, plan: Plan) -> list[tuple[grid.Span, ...]]:
     cell = (1, _CELL, _CELL)
     boxes: list[Window] = [(slice(0, axes.size[0]), slice(0, axes.size[1]), slice(0, axes.size[2]))]
-    if job.choices.goal == "fill":
-        gap = triple(np.ceil((2 * np.array(grid.context(job)) + _WORTH_A_SPLIT) / cell))
+    if plan.choices.goal == "fill":
+        gap = triple(
+            np.ceil((2 * np.array(Demands(plan, axes.channels).context) + _WORTH_A_SPLIT) / cell)
+        )
         boxes = [_clipped(scaled(box, cell), axes.size) for box in grid.boxes_around(damaged, gap)]
-    tiles = [t for box in boxes for t in grid.tiles(grid.split(box, axes.size, axes.channels, job))]
-    if job.choices.goal != "fill":
+    tiles = [
+        t for box in boxes for t in grid.tiles(grid.split(box, axes.size, axes.channels, plan))
+    ]
+    if plan.choices.goal != "fill":
         return tiles
 
     def cells(span: grid.Span, size: int) -> slice:
@@ -153,24 +115,24 @@ def _clipped(box: Window, size: Triple) -> Window:
 def _restore_tile(
     plane: Plane,
     spans: tuple[grid.Span, ...],
-    job: Job,
+    plan: Plan,
     survey: Survey,
     origin: Triple,
     outputs: tuple[NDArray[Any], NDArray[Any]],
 ) -> Reconstruction:
     z, y, x = spans
-    tile = plane.crop((z.window, y.window, x.window), job.factor)
+    tile = plane.crop((z.window, y.window, x.window), plan.factor)
     missing = tile.missing()
     whole = [s.core == slice(0, n) for s, n in zip(spans, plane.image.shape[1:], strict=True)]
-    job = replace(job, periodic=tuple(np.logical_and(job.periodic, whole)))
+    plan = replace(plan, periodic=tuple(np.logical_and(plan.periodic, whole)))
     start = triple(np.add(origin, [span.window.start for span in spans]))
-    solved = solve_tile(tile, missing, job, survey, start)
+    solved = solve_tile(tile, missing, plan, survey, start)
 
-    core = scaled((z.core, y.core, x.core), job.factor)
+    core = scaled((z.core, y.core, x.core), plan.factor)
     first = triple(np.add(origin, [span.core.start for span in spans]))
-    kept = scaled((z.kept, y.kept, x.kept), job.factor)
+    kept = scaled((z.kept, y.kept, x.kept), plan.factor)
     for output, values in zip(outputs, (solved.solution.image, solved.guide), strict=True):
-        changed = missing[:, *kept] if job.choices.goal == "fill" else True
-        converted = in_user_units(values[:, *kept], job, survey, first)
+        changed = missing[:, *kept] if plan.choices.goal == "fill" else True
+        converted = in_user_units(values[:, *kept], plan, survey, first)
         np.copyto(output[:, *core], converted, where=changed)
     return solved

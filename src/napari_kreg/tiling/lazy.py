@@ -15,13 +15,17 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_kreg.instrument.plane import Plane, Window, scaled
+from napari_kreg.instrument.survey import Survey
+from napari_kreg.method.demands import Demands
+from napari_kreg.method.plan import Plan
 from napari_kreg.runtime import progress, threads
 from napari_kreg.runtime.lattice import radii, triple
 from napari_kreg.tiling import grid
 from napari_kreg.tiling.axes import Aligned, Axes
-from napari_kreg.tiling.eager import ConvergenceWarning, Log, nothing_known, restore_array
-from napari_kreg.tiling.job import Job, Plane, Window, scaled
-from napari_kreg.tiling.survey import Survey, sample_windows, survey
+from napari_kreg.tiling.eager import nothing_known, restore_array
+from napari_kreg.tiling.log import ConvergenceWarning, Log
+from napari_kreg.tiling.sampling import sample_windows, survey_of
 
 # Tasks find their run's log here, if they run in the process that made the graph.
 _logs: "weakref.WeakValueDictionary[str, Log]" = weakref.WeakValueDictionary()
@@ -32,19 +36,19 @@ _CHUNKS_SHARE, _CHUNKS_MOST = 0.4, 60_000_000
 Sources = tuple[Aligned, Aligned | None, Aligned | None]  # image, mask, guide
 
 
-def restore_lazily(sources: Sources, axes: Axes, job: Job, log: Log) -> tuple[da.Array, da.Array]:
+def restore_lazily(sources: Sources, axes: Axes, plan: Plan, log: Log) -> tuple[da.Array, da.Array]:
     """The result and its guide. Only a sample of the first plane is read now."""
-    for_chunks = min(int(_CHUNKS_SHARE * job.memory), _CHUNKS_MOST)
+    for_chunks = min(int(_CHUNKS_SHARE * plan.memory), _CHUNKS_MOST)
     try:
-        spans = _spans(axes, replace(job, memory=job.memory - for_chunks))
+        spans = _spans(axes, replace(plan, memory=plan.memory - for_chunks))
     except ValueError:  # the smallest tiles need all of the budget
-        spans = _spans(axes, job)
+        spans = _spans(axes, plan)
     tiled = any(len(axis) > 1 for axis in spans)
     first, *others = axes.planes()
 
     def surveyed(plane: tuple[int, ...]) -> Any:
-        samples, whole = _samples(sources, axes, job, plane), len(sample_windows(axes.size)) == 1
-        return dask.delayed(_survey)(samples, axes, job, whole=whole)
+        samples, whole = _samples(sources, axes, plan, plane), len(sample_windows(axes.size)) == 1
+        return dask.delayed(_survey)(samples, axes, plan, whole=whole)
 
     found = surveyed(first).compute()
     if found is not None:
@@ -58,7 +62,7 @@ def restore_lazily(sources: Sources, axes: Axes, job: Job, log: Log) -> tuple[da
             zip(axes.per_axis(spans, None), axes.shape, strict=True)
         )
     ]
-    factors = axes.per_axis(job.factor, 1)
+    factors = axes.per_axis(plan.factor, 1)
     blocks = [
         None if source is None else _windows(source, per_axis, factors if is_guide else None)
         for source, is_guide in zip(sources, (False, False, True), strict=True)
@@ -75,9 +79,9 @@ def restore_lazily(sources: Sources, axes: Axes, job: Job, log: Log) -> tuple[da
         for axis, factor in zip(per_axis, factors, strict=True)
     )
     pairs = da.map_blocks(
-        _TileTask(axes, job, per_axis, token), *blocks, surveys,
-        chunks=((2,), *chunks), new_axis=0, dtype=job.dtype, name=f"kreg-{token}",
-        meta=np.empty((0,) * (len(chunks) + 1), job.dtype),
+        _TileTask(axes, plan, per_axis, token), *blocks, surveys,
+        chunks=((2,), *chunks), new_axis=0, dtype=plan.dtype, name=f"kreg-{token}",
+        meta=np.empty((0,) * (len(chunks) + 1), plan.dtype),
     )  # fmt: skip
     return pairs[0], pairs[1]
 
@@ -85,17 +89,17 @@ def restore_lazily(sources: Sources, axes: Axes, job: Job, log: Log) -> tuple[da
 @dataclass(frozen=True)
 class _TileTask:
     axes: Axes
-    job: Job
+    plan: Plan
     spans: list[list[grid.Span]]
     token: str
 
     def __call__(
         self, image: Any, mask: Any, guide: Any, surveys: Any, block_id: tuple[int, ...] = ()
     ) -> NDArray[Any]:
-        axes, job = self.axes, self.job
+        axes, plan = self.axes, self.plan
         tile = [axis[i] for axis, i in zip(self.spans, block_id[1:], strict=True)]
         uncut = axes.zyx([len(self.spans[axis]) == 1 for axis in axes.spatial], True)
-        job = replace(job, periodic=tuple(np.logical_and(job.periodic, uncut)))
+        plan = replace(plan, periodic=tuple(np.logical_and(plan.periodic, uncut)))
         origin = triple(axes.zyx([tile[axis].window.start for axis in axes.spatial], 0))
         found = None if surveys is None else surveys.item()
         own, log, cores = Log(), _logs.get(self.token), _worker_threads()
@@ -103,7 +107,7 @@ class _TileTask:
         def solve() -> tuple[NDArray[Any], NDArray[Any]]:
             arrays, own_axes = Plane(image, mask, guide), replace(axes, shape=image.shape)
             with threads.limit(cores), progress.reporting(stop_if_abandoned):
-                pair = restore_array(arrays, own_axes, job, own, found, origin)
+                pair = restore_array(arrays, own_axes, plan, own, found, origin)
             if log is not None:
                 log.extend(own)
             return pair
@@ -117,11 +121,11 @@ class _TileTask:
             pair = _tile_thread(os.getpid()).submit(solve).result()
         finally:  # as after Ctrl+C
             abandoned.set()
-        if message := (own if log is None else log).psf_warning(own.surveys.values(), job):
+        if message := (own if log is None else log).psf_warning(own.surveys.values(), plan):
             warnings.warn(message, UserWarning, 1)
         if not own.converged:
             warnings.warn("A tile did not converge: raise max_iter.", ConvergenceWarning, 1)
-        factors = axes.per_axis(job.factor, 1)
+        factors = axes.per_axis(plan.factor, 1)
         kept = [
             slice(s.kept.start * f, s.kept.stop * f) for s, f in zip(tile, factors, strict=True)
         ]
@@ -147,18 +151,18 @@ def _worker_threads() -> int | None:
         return None
 
 
-def _spans(axes: Axes, job: Job) -> list[list[grid.Span]]:
+def _spans(axes: Axes, plan: Plan) -> list[list[grid.Span]]:
     depth, height, width = axes.size
     plane = slice(0, depth), slice(0, height), slice(0, width)
-    spans = grid.split(plane, axes.size, axes.channels, job)
-    if job.psfs or len(axes.spatial) == 3:
+    spans = grid.split(plane, axes.size, axes.channels, plan)
+    if plan.instrument.psfs or len(axes.spatial) == 3:
         return spans
     # The holes are not known yet, and one is filled seamlessly only if each tile that it crosses
     # sees all of it. So take as wide a halo as is cheap.
     cores = [axis[0].core.stop for axis in spans if len(axis) > 1]
-    wide = radii(min(128, min(cores, default=0) // 12), job.choices.spacing)
-    halo = triple(np.maximum(grid.context(job), wide))
-    return grid.split(plane, axes.size, axes.channels, job, halo)
+    wide = radii(min(128, min(cores, default=0) // 12), plan.choices.spacing)
+    halo = triple(np.maximum(Demands(plan, axes.channels).context, wide))
+    return grid.split(plane, axes.size, axes.channels, plan, halo)
 
 
 def _plain_spans(length: int, *, whole: bool) -> list[grid.Span]:
@@ -166,7 +170,7 @@ def _plain_spans(length: int, *, whole: bool) -> list[grid.Span]:
     return [grid.Span(part, part) for part in parts]
 
 
-def _samples(sources: Sources, axes: Axes, job: Job, plane: tuple[int, ...]) -> list[Any]:
+def _samples(sources: Sources, axes: Axes, plan: Plan, plane: tuple[int, ...]) -> list[Any]:
     """Delayed reads of the windows that a plane is surveyed on."""
 
     def read(source: Aligned | None, window: Window) -> Any:
@@ -182,14 +186,14 @@ def _samples(sources: Sources, axes: Axes, job: Job, plane: tuple[int, ...]) -> 
 
     image, mask, guide = sources
     return [
-        [read(image, window), read(mask, window), read(guide, scaled(window, job.factor))]
+        [read(image, window), read(mask, window), read(guide, scaled(window, plan.factor))]
         for window in sample_windows(axes.size)
     ]
 
 
-def _survey(samples: Any, axes: Axes, job: Job, *, whole: bool) -> Survey | None:
+def _survey(samples: Any, axes: Axes, plan: Plan, *, whole: bool) -> Survey | None:
     only = (0,) * len(axes.looped)
-    return survey([Plane(*arrays).view(axes, only) for arrays in samples], job, whole=whole)
+    return survey_of([axes.plane(Plane(*arrays), only) for arrays in samples], plan, whole=whole)
 
 
 def _as_blocks(surveys: list[Any], axes: Axes) -> da.Array:

@@ -1,0 +1,60 @@
+"""What all public functions share: the help on their options, progress, and warnings."""
+
+import functools
+import inspect
+import re
+import textwrap
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import ParamSpec, TypeVar
+
+from napari_kreg.api.arguments.options import OPTIONS
+from napari_kreg.api.arguments.values import OneOf
+from napari_kreg.runtime.progress import reporting
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+_PACKAGE = str(Path(__file__).parents[2])
+_METHOD = (
+    'P. Nair and K. N. Chaudhury, "Plug-and-Play Regularization Using Linear Solvers",\n'
+    "IEEE Transactions on Image Processing 31, 6344-6355 (2022)."
+)
+
+
+def entry(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Send the reports made inside the function to its `progress` argument.
+
+    In its docstring, `$options` becomes the help on those parameters that it does not describe
+    itself, and `$method` the paper's reference.
+    """
+
+    @functools.wraps(function)
+    def reported(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        callback = kwargs.get("progress")
+        if callback is not None and not callable(callback):
+            raise TypeError(f"progress is {callback!r}: give a function, or None.")
+        with reporting(callback):
+            return function(*args, **kwargs)
+
+    text = inspect.cleandoc(function.__doc__ or "")
+    own = {name for line in re.findall(r"(?m)^([\w, ]+)\n    ", text) for name in line.split(", ")}
+    shared = [n for n in inspect.signature(function).parameters if n in OPTIONS and n not in own]
+    text = text.replace("$options", "\n".join(map(_described, shared)))
+    reported.__doc__ = text.replace("$method", _METHOD)
+    return reported
+
+
+def _described(name: str) -> str:
+    option = OPTIONS[name]
+    if isinstance(option.kind, OneOf):
+        name += " : {" + ", ".join(map(repr, option.kind.values)) + "}"
+    return f"{name}\n" + textwrap.indent(textwrap.fill(option.help, 84), "    ")
+
+
+def warn(message: str) -> None:
+    """A `UserWarning` at the line that called into this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, level)

@@ -1,0 +1,81 @@
+"""From the PSFs that users give to one `PointSpread` for each channel."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from napari_kreg import psf as tools
+from napari_kreg.api.arguments import values
+from napari_kreg.api.arguments.arrays import real_array
+from napari_kreg.instrument.optics import PointSpread
+from napari_kreg.tiling.axes import Axes
+
+
+def given_psfs(psf: Any) -> dict[Any, Any]:
+    """By channel. The key None stands for every channel."""
+    if isinstance(psf, Mapping):
+        if not psf:
+            raise ValueError("psf is an empty dict: give a PSF for each channel.")
+        return dict(psf)
+    return {} if psf is None else {None: psf}
+
+
+def dimensions(given: dict[Any, Any]) -> int | None:
+    """How many spatial axes the PSFs imply, if they say."""
+    return max(filter(None, map(_dimensions, given.values())), default=None)
+
+
+def point_spreads(given: dict[Any, Any], axes: Axes) -> tuple[PointSpread, ...]:
+    """None, or one for each channel. Channels that share a PSF share the object."""
+    if None in given:
+        return (point_spread(given[None], axes),) * axes.channels
+    if given and set(given) != set(range(axes.channels)):
+        raise ValueError(
+            f"psf has entries for {list(given)}, but the channels are 0 to "
+            f"{axes.channels - 1}: give one for each, and set channel_axis."
+        )
+    return tuple(point_spread(given[channel], axes) for channel in sorted(given))
+
+
+def point_spread(psf: Any, axes: Axes) -> PointSpread:
+    """With an axis for each spatial one."""
+    count = len(axes.spatial)
+    if isinstance(psf, PointSpread):
+        spread = psf
+    elif _is_sigma(psf):
+        given = psf[()] if hasattr(psf, "ndim") else psf
+        sigma = values.each("psf", given, values.NOT_NEGATIVE, count, "spatial axes")
+        if max(sigma) > 10 * max(axes.size) + 100:
+            raise ValueError(f"psf is a Gaussian of σ = {max(sigma):g}: give σ in pixels.")
+        spread = PointSpread(tools.gaussian(sigma), sigma=given)
+    else:
+        spread = PointSpread(np.array(real_array("psf", psf), np.float64))
+    light = spread.values
+    if light.ndim > count:
+        raise ValueError(
+            f"psf has {light.ndim} axes, but {count} axes of the image are restored: "
+            "give a psf with as many, or set spatial_axes."
+        )
+    if not np.isfinite(light).all():
+        raise ValueError("psf holds NaN or infinite values: replace them, with zero if unsure.")
+    if light.sum() <= 1e-6 * np.abs(light).sum():
+        problem = "is all zero" if not light.any() else "does not have a positive sum"
+        raise ValueError(f"psf {problem}: give an image of a point of light.")
+    shape = (1,) * (count - light.ndim) + light.shape
+    return replace(spread, values=light.reshape(shape) / light.sum())
+
+
+def _is_sigma(psf: Any) -> bool:
+    if isinstance(psf, list | tuple):
+        return all(np.ndim(item) == 0 for item in psf)
+    return np.ndim(psf) == 0
+
+
+def _dimensions(psf: Any) -> int | None:
+    if isinstance(psf, PointSpread):
+        return psf.values.ndim
+    if _is_sigma(psf):
+        return len(psf) if isinstance(psf, list | tuple) else None
+    return len(real_array("psf", psf).shape)

@@ -1,0 +1,66 @@
+"""The table of tasks. Each is a function, a command, a kind of recipe and a panel."""
+
+from dataclasses import dataclass
+
+from napari_kreg.method.tuning import Goal
+
+_ANY_TASK = ("mask", "quality", "channel_axis", "spatial_axes", "memory", "progress")
+_SOLVE = (
+    *_ANY_TASK, "noise", "spacing", "guide", "kernel", "solver", "rho", "tol", "max_iter",
+    "nonnegative", "expert",
+)  # fmt: skip
+_ANY_RECIPE = ("volume", "alpha", "mask_label", "mask_invert", "mask_grow")
+
+
+@dataclass(frozen=True)
+class Task:
+    title: str  # of its panel
+    summary: str
+    suffix: str  # of a result's name
+    goal: Goal
+    keywords: tuple[str, ...]  # of its function
+    examples: tuple[str, ...]  # of its command
+    needs: str | None = None
+    extras: tuple[str, ...] = _ANY_RECIPE  # options that a recipe applies itself
+
+    def takes(self, option: str) -> bool:
+        return option in (*self.keywords, *self.extras)
+
+
+TASKS = {
+    "inpaint": Task(
+        "Inpaint", "fill missing pixels", "inpainted", "fill", (*_SOLVE, "keep_known"),
+        examples=(
+            "in.tif --mask mask.png -o out.tif",
+            "stack.ome.tif --mask gaps.tif --volume -o out.ome.zarr",
+            "raw/ --mask masks/ --recipe recipe.json -o restored/",
+        ),
+        extras=(*_ANY_RECIPE, "grain", "grain_seed"),
+    ),
+    "denoise": Task(
+        "Denoise", "remove noise", "denoised", "denoise", _SOLVE,
+        examples=("in.tif -o out.tif", "stack.ome.tif --volume --noise poisson -o out.ome.tif"),
+    ),
+    "destripe": Task(
+        "Destripe", "remove an offset or a gain from every line", "destriped", "denoise",
+        ("along", "mask", "channel_axis", "spatial_axes", "progress"),
+        examples=("in.tif --along -2 -o out.tif", "scans/ --along -1 -o level/"),
+        needs="along",
+        extras=("alpha", "mask_label", "mask_invert", "mask_grow"),
+    ),
+    "deblur": Task(
+        "Deblur", "undo a known blur", "deblurred", "invert", (*_SOLVE, "psf", "boundary"),
+        examples=(
+            "in.tif --sigma 1.6 -o out.tif",
+            "stack.tif --psf bead.tif --psf-remove-background -o out.tif",
+            "raw/ --na 1.4 --wavelength 461,525 --volume --noise poisson -o restored/",
+        ),
+        needs="psf",
+    ),
+    "superresolve": Task(
+        "Super-resolve", "restore on a finer grid of pixels", "super-resolved", "invert",
+        (*_SOLVE, "psf", "boundary", "factor", "align"),
+        examples=("in.tif --factor 2 -o out.tif", "stack.tif --factor 3,1,1 -o out.tif"),
+        needs="factor",
+    ),
+}  # fmt: skip

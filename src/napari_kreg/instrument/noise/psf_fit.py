@@ -1,0 +1,137 @@
+"""Whether the data hold detail that the PSF cannot have passed.
+
+No object has more power in fine detail than in coarser: a point has as much, and all else less.
+So the data's spectrum, less the noise and divided by the PSF's, must not rise.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+from scipy import fft, ndimage
+
+from napari_kreg.instrument.noise.bands import autocorrelation
+from napari_kreg.instrument.optics import narrowed
+
+_Values = NDArray[np.float64]
+
+_LEAST_SIDE = 10
+_RINGS = 10.0 ** -np.arange(0.5, 6, 0.5)  # the shares of the power that the PSF passes
+_STOPPED = 0.01  # Only below this share are rings judged, since a fine pattern may fill the others.
+_CONTRADICTED, _CLEARLY = 1.04, 1.15  # times the power that is allowed
+_HARMLESS = 0.035  # of the contrast
+_NARROWER = np.arange(9, 1, -1) / 10
+
+
+def contradiction(
+    planes: NDArray[Any],
+    variance: Callable[[_Values], _Values],
+    psf: NDArray[Any],
+    factor: tuple[int, ...],
+    down: int,
+) -> tuple[float, float]:
+    """The model's error, and the share of the PSF's width that fits; (0, 1) if all of it does.
+
+    `planes` lie along the axes `down` and x. `variance` is the noise's, at a brightness.
+    """
+    # The window must be much wider than the blur.
+    along_x = autocorrelation(psf, factor, down, (1, 32))[0]
+    side = int(np.clip(16 * np.ceil(along_x.sum() / along_x.max() / 3), 32, 96))
+    size = np.minimum(planes.shape[1:], side)
+    if size.min() < _LEAST_SIDE:
+        return 0.0, 1.0
+    bells = [np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 3 for n in size]
+    bells = [bell / np.linalg.norm(bell) for bell in bells]
+    groups = _strongest_spectra(planes, np.outer(*bells), variance)
+    overlaps = np.outer(*(np.correlate(bell, bell, "full") for bell in bells))
+
+    def misfit(width: float) -> tuple[float, float]:
+        narrower = narrowed(psf, (width, 1) if down == 0 else (1, width))
+        # What the window shows of a blurred point, leakage included.
+        lags = np.pad(autocorrelation(narrower, factor, down, size) * overlaps, [(1, 0)] * 2)
+        passed = fft.rfft2(fft.ifftshift(lags)).real[::2, ::2]
+        return max(_misfit(*group, passed / passed.max()) for group in groups)
+
+    if not groups or (found := misfit(1.0))[0] < _CONTRADICTED:
+        return 0.0, 1.0
+    width = float(next((w for w in _NARROWER if misfit(w)[0] < 1), _NARROWER[-1]))
+    # A regular array of beads can seem a tenth too sharp, and so little does no harm. A slight
+    # excess that goes at once, or never, is an error in the noise.
+    if not (width < 0.85 if found[0] > _CLEARLY else 0.35 < width < 0.65):
+        return 0.0, 1.0
+    # That width would fit only if the objects were points. Too narrow a PSF invents nothing.
+    return found[1], round(0.75 * width, 2)
+
+
+def _strongest_spectra(
+    planes: NDArray[Any], window: _Values, variance: Callable[[_Values], _Values]
+) -> list[tuple[_Values, _Values, float]]:
+    """For the few strongest blocks and for the many: their spectrum, the noise's, and their worth.
+
+    The worth is the number of blocks of even noise that would give as steady a spectrum.
+    """
+    down, across = np.array(window.shape) // 3
+    skip = -(-planes.size // (down * across * 2500))
+    blocks = sliding_window_view(planes[::skip], window.shape, axis=(1, 2))[:, ::down, ::across]
+    blocks = blocks.astype(np.float32).reshape(-1, *window.shape)
+    blocks = blocks[np.isfinite(blocks.sum(axis=(1, 2)))]
+    weights = np.square(window).astype(np.float32)
+    means = np.einsum("byx,yx->b", blocks, weights)
+    blocks -= means[:, None, None]
+    squares = np.square(blocks)
+    # The window's rim cuts an object short, which gives it fine detail.
+    centred = np.einsum("byx,yx->b", squares, weights) > 0.5 * squares.mean(axis=(1, 2))
+    blocks, means = blocks[centred], means[centred]
+    power = np.square(np.abs(fft.rfft2(blocks * np.sqrt(weights))))
+    y, x = np.abs(fft.fftfreq(len(window)))[:, None], fft.rfftfreq(window.shape[1])
+    # A hot pixel is as strong in the finest detail as in any other, and so counts as noise.
+    finest = power[:, np.hypot(y, x) > 0.55].mean(axis=1)
+    power /= np.maximum(variance(means.astype(float)) + 1e-10, finest)[:, None, None].astype(
+        np.float32
+    )
+    strength = power[:, np.hypot(y, x) > 0.1].mean(axis=1)
+    order = np.argsort(-strength, kind="stable")
+    counts = {max(len(order) // share, 12) for share in (40, 4)} if len(order) >= 12 else set()
+    if not counts:
+        return []
+    # What even the weakest blocks hold is noise, whatever its colour, unless it is far too much.
+    noise = ndimage.uniform_filter(power[order[len(order) // 2 :]].mean(axis=0), 3).clip(1, 2.5)
+    spectra = []
+    for count in counts:
+        some = order[: count : count // 12]
+        spread = _spread(variance(blocks[some] + means[some, None, None]), weights)
+        spectra.append((power[order[:count]].mean(axis=0, dtype=float), noise, count * spread))
+    return [group for group in spectra if group[0].mean() > 4]  # else chosen for their noise
+
+
+def _spread(variances: _Values, weights: NDArray[np.float32]) -> float:
+    """The share of the window that the blocks' noise fills: photon noise lies on the objects."""
+    shares = (variances + 1e-10) * weights
+    shares /= shares.sum(axis=(1, 2), keepdims=True)
+    return float(np.sum(weights**2) / np.sum(shares**2, axis=(1, 2)).mean())
+
+
+def _misfit(power: _Values, noise: _Values, count: float, passed: _Values) -> tuple[float, float]:
+    """The largest ratio of a ring's power to that allowed, and its excess over the contrast."""
+    rings = np.digitize(passed, _RINGS)
+    rings[np.ix_([-1, 0, 1], [0, 1])] = len(_RINGS) + 1  # taking out the mean has changed these
+    rings = rings.ravel()
+    sizes = np.bincount(rings)
+    used = (sizes >= 4) & (np.arange(len(sizes)) <= len(_RINGS))
+    mean, noise, passed = (
+        np.bincount(rings, v.ravel())[used] / sizes[used] for v in (power, noise, passed)
+    )
+    # Blocks overlap, and the window couples neighbouring frequencies.
+    doubt = 3 * np.sqrt(4 / (count * sizes[used]))
+    most = (np.maximum(mean - 1, 0) + doubt * np.sqrt(2 * mean)) / np.maximum(passed, 1e-12)
+    # The coarsest rings are so narrow that a regular array of objects may leave one empty.
+    most[passed > 0.1] = np.inf
+    allowed = noise * (1 + doubt) + 1.2 * np.minimum.accumulate(most) * passed
+    allowed += _HARMLESS**2 * power.mean()
+    stopped = passed < _STOPPED
+    if not stopped.any():
+        return 0.0, 0.0
+    excess = max(float(np.max((mean - allowed)[stopped])), 0)
+    return float(np.max((mean / allowed)[stopped])), (excess / power.mean()) ** 0.5

@@ -1,0 +1,11 @@
+"""Forward models F, each with its exact adjoint, and the data term built on them."""
+
+from napari_kreg.instrument.operators.base import Identity, LocalOperator, Operator
+from napari_kreg.instrument.operators.blur import Blur
+from napari_kreg.instrument.operators.external import External
+from napari_kreg.instrument.operators.problem import NoiseLaw, Problem, variance_at
+
+__all__ = [
+    "Blur", "External", "Identity", "LocalOperator", "NoiseLaw", "Operator", "Problem",
+    "variance_at",
+]  # fmt: skip

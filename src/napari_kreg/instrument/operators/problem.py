@@ -1,0 +1,101 @@
+"""The data term ½‖y − Fx‖², weighted per measurement."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_kreg.instrument.operators.base import Operator
+from napari_kreg.runtime.jit import Array
+from napari_kreg.runtime.lattice import Triple
+from napari_kreg.runtime.pixelwise import Pixelwise
+from napari_kreg.runtime.vectors import product
+
+
+class NoiseLaw(NamedTuple):
+    """How the noise follows the brightness. Each entry has one value for each channel."""
+
+    least: Array  # the variance in the dark, and everywhere if `gain` is zero
+    gain: Array
+    zero: Array  # the brightness at which the variance, but for `least`, would vanish
+    model_error: Array  # a standard deviation, as a share of the local contrast
+
+    @classmethod
+    def white(cls, noise: float) -> "NoiseLaw":
+        """The same for all channels, and for measurements of any shape."""
+        return cls(*np.array([noise**2, 0, 0, 0], np.float32).reshape(4, 1))
+
+    def variance(self, brightness: Array) -> Array:
+        return _variance(brightness, *self[:3]) if self.gain.any() else self.least
+
+
+def variance_at(brightness: Array, least: Array, gain: Array, zero: Array) -> Array:
+    """The formula of a `NoiseLaw`."""
+    return np.maximum(gain * (brightness - zero), least)
+
+
+_variance = Pixelwise(variance_at)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Measurements `data = F x + noise`, with `weights` Λ ∝ 1 / noise variance.
+
+    A weight of zero marks a missing measurement, whose entry in `data` is zero too. A weight of
+    one stands for noise of standard deviation `noise`. The guide is given weights that leave
+    the noise out, and finds it from `law` as it goes.
+    """
+
+    operator: Operator
+    data: Array
+    weights: Array
+    noise: float = 0.0
+    law: NoiseLaw = NoiseLaw.white(1e-3)  # noqa: RUF009
+    # For each channel: the least value that x may take, and that which it is expected to have.
+    # They are minus infinity if there is none.
+    bound: Array | None = None
+    dark: Array | None = None
+    # Measurements of which it is known only that they are at least `data`.
+    saturated: NDArray[np.bool_] | None = None
+    # The part of x that is wanted. The rest is a margin that the frame sees only dimly.
+    frame: tuple[slice, ...] = (slice(None),) * 3
+    # Where x starts in the whole image. Patch grids follow it, so that tiles agree.
+    origin: Triple = (0, 0, 0)
+
+    def of_channels(self, part: slice) -> "Problem":
+        """The problem of some channels, if the operator does not mix them."""
+        arrays = {
+            name: getattr(self, name) for name in ("data", "weights", "bound", "dark", "saturated")
+        }
+        some: dict[str, Any] = {name: a[part] for name, a in arrays.items() if a is not None}
+        law = NoiseLaw(*(a[part] for a in self.law))
+        return replace(self, operator=self.operator.of_channels(part), law=law, **some)
+
+    def observed(self) -> tuple[slice, ...]:
+        """The frame if that holds all measurements, which it need not in a periodic tile."""
+        known = self.weights > 0
+        inside = np.count_nonzero(known[:, *self.frame]) == np.count_nonzero(known)
+        return self.frame if inside else (slice(None),) * 3
+
+    def back_projection(self) -> Array:
+        """`FᵀΛ y`."""
+        return self.operator.adjoint(product(self.weights, self.data))
+
+    def normal(self, image: Array, work: Array | None = None, out: Array | None = None) -> Array:
+        """`FᵀΛF @ image`, which is never the image itself. `work` is like the measurements."""
+        weighted = product(self.weights, self.operator.forward(image, work), out=work)
+        return self.operator.adjoint(weighted, out)
+
+    def bounded(self, image: Array) -> Array:
+        """The nearest image that respects the bound."""
+        return image if self.bound is None else np.maximum(image, self.bound)
+
+    def coverage(self) -> Array:
+        """How strongly the data hold each pixel: the size of its row of `FᵀΛF`."""
+        return self.operator.coverage(self.weights)
+
+    def misfit(self, image: Array) -> float:
+        """`½‖y − Fx‖²`, weighted."""
+        error = self.data - self.operator.forward(image)
+        return 0.5 * float(np.sum(self.weights * error * error, dtype=np.float64))

@@ -1,0 +1,84 @@
+"""The one form that a PSF has, from the arguments to the numerics."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft, ndimage
+
+from napari_kreg.psf.optics import Optics
+from napari_kreg.runtime.lattice import Triple
+
+_HAZE = 0.05  # of the peak
+
+
+@dataclass(frozen=True, eq=False)
+class PointSpread:
+    """A PSF on the result's pixels, and where it came from.
+
+    `values` sum to 1, and are centred at `shape // 2`. They are a Gaussian of `sigma`, or those of
+    `optics` on pixels of `spacing`, or else were measured.
+    """
+
+    values: NDArray[np.float64]
+    sigma: tuple[float, ...] | float | None = None
+    optics: Optics | None = None
+    spacing: tuple[float, ...] | None = None
+
+    @classmethod
+    def of_optics(cls, optics: Optics, spacing: Sequence[float]) -> "PointSpread":
+        return cls(optics.sampled(spacing), optics=optics, spacing=tuple(spacing))
+
+    @property
+    def is_measured(self) -> bool:
+        return self.sigma is None and self.optics is None
+
+    def describe(self) -> dict[str, Any]:
+        """For a result's settings."""
+        if self.sigma is None:
+            return {"shape": list(self.values.shape)}
+        return {"sigma": np.asarray(self.sigma, float).tolist()}
+
+    def in_three_axes(self) -> "PointSpread":
+        """Each of odd length. A zero at the end of an even one leaves the centre where it is."""
+        values = self.values.reshape((1,) * (3 - self.values.ndim) + self.values.shape)
+        return replace(self, values=np.pad(values, [(0, 1 - n % 2) for n in values.shape]))
+
+    def with_pixel_area(self, factor: Triple) -> "PointSpread":
+        """The PSF that also averages fine pixels `i` to `i + factor − 1` into pixel `i`."""
+        values = np.pad(self.values, [(f - 1, f - 1) for f in factor])
+        for axis, f in enumerate(factor):
+            area = np.r_[np.full(f, 1 / f), np.zeros(f - 1)]
+            values = ndimage.convolve1d(values, area, axis, mode="constant")
+        return replace(self, values=values)
+
+    def narrowed(self, widths: tuple[float, float]) -> "PointSpread":
+        return replace(self, values=narrowed(self.values, widths))
+
+
+def is_irregular(psf: NDArray[Any]) -> bool:
+    """Whether a (z, y, x) PSF passes some detail far better than coarser, as camera shake does."""
+    plane = psf.sum(axis=0)
+    size = np.maximum(plane.shape, 64)
+    passed = np.abs(fft.fftshift(fft.fft2(plane, size))) ** 2
+    steps = [np.arange(n) - n // 2 for n in size]
+    finer = np.zeros_like(passed)
+    for stretch in (1.2, 1.45, 1.75):
+        y, x = (np.clip(np.rint(stretch * s).astype(int) - s[0], 0, len(s) - 1) for s in steps)
+        np.maximum(finer, passed[np.ix_(y, x)], out=finer)
+    return bool(np.mean(finer > 2 * passed + 1e-3 * passed.max()) > 0.03)
+
+
+def narrowed(psf: NDArray[Any], widths: tuple[float, float]) -> NDArray[Any]:
+    """A (z, y, x) PSF at these shares of its width in depth and in the plane."""
+    if widths == (1, 1):
+        return psf
+    zoom = 1 / np.array([widths[0], widths[1], widths[1]])
+    offset = np.array(psf.shape) // 2 * (1 - zoom)
+    # A wide field's cone of haze says nothing of its finest detail, so only the core is narrowed.
+    hazy = psf[psf > _HAZE * psf.max()].sum() < 0.6 * psf.sum()
+    haze = np.minimum(psf, _HAZE * psf.max() * hazy)
+    core = ndimage.affine_transform(psf - haze, zoom, offset, mode="grid-constant").clip(0)
+    return np.asarray(haze + core * (psf - haze).sum() / core.sum() if core.any() else psf)

@@ -1,0 +1,49 @@
+"""The measurements of one plane, or of one volume, and windows of them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_kreg.runtime.lattice import Triple
+
+Window = tuple[slice, slice, slice]
+
+
+class Plane(NamedTuple):
+    """(channel, z, y, x) views of the user's arrays. The mask may broadcast."""
+
+    image: NDArray[Any]
+    mask: NDArray[Any] | None = None
+    guide: NDArray[Any] | None = None
+
+    def missing(self) -> NDArray[np.bool_]:
+        values = np.ma.getdata(self.image)
+        missing = ~np.isfinite(values) if values.dtype.kind == "f" else np.zeros(values.shape, bool)
+        if np.ma.is_masked(self.image):
+            missing |= np.ma.getmaskarray(self.image)
+        if self.mask is not None:
+            missing |= np.ma.filled(self.mask, 0).astype(bool, copy=False)
+        return missing
+
+    def crop(self, window: Window, factor: Triple = (1, 1, 1)) -> "Plane":
+        """A window of each array. Where it leaves the plane, it continues from the far side."""
+        mask = None if self.mask is None else np.broadcast_to(self.mask, self.image.shape)
+        guide = None if self.guide is None else _take(self.guide, scaled(window, factor))
+        return Plane(
+            _take(self.image, window), None if mask is None else _take(mask, window), guide
+        )
+
+
+def scaled(window: Window, factor: Triple) -> Window:
+    """A window of the input, in pixels of the output."""
+    z, y, x = (slice(s.start * f, s.stop * f) for s, f in zip(window, factor, strict=True))
+    return z, y, x
+
+
+def _take(array: NDArray[Any], window: Window) -> NDArray[Any]:
+    sizes = array.shape[1:]
+    if all(s.start >= 0 and s.stop <= n for s, n in zip(window, sizes, strict=True)):
+        return array[:, *window]
+    indices = (np.arange(s.start, s.stop) % n for s, n in zip(window, sizes, strict=True))
+    return array[:, *np.ix_(*indices)]

@@ -1,0 +1,157 @@
+"""Guide images: first estimates of the truth, from which the kernel is built."""
+
+import math
+from typing import Any
+
+from napari_kreg.instrument.operators import Problem
+from napari_kreg.method.guides import denoising, inpainting, paper, plug_and_play, volumes
+from napari_kreg.method.guides.counts import on_square_roots, pooled
+from napari_kreg.method.guides.data_step import first_estimate
+from napari_kreg.method.patches.geometry import lattice_for
+from napari_kreg.method.tuning import Choices, Settings, VolumePatches
+from napari_kreg.runtime import progress
+from napari_kreg.runtime.jit import Array
+from napari_kreg.runtime.lattice import Triple
+
+__all__ = ["estimate_guide", "guide_memory"]
+
+_MOSTLY_KNOWN = 0.7  # with fewer pixels known, kriging denoises better
+
+# Measured with tracemalloc.
+_BYTES_PER_VOXEL = 102
+_BYTES_PER_SEARCHED_VALUE = 60
+
+_INPAINTING = {
+    "fast": inpainting.Schedule(
+        cosine_steps=12,
+        wide_passes=0,
+        patch_sides=(8,),
+        searches=(11,),
+        group_size=48,
+        targets=7,
+        least_damage=0.6,
+    ),
+    "balanced": inpainting.Schedule(
+        cosine_steps=16,
+        wide_passes=4,
+        patch_sides=(8,) * 4,
+        searches=(47, 23),
+        group_size=52,
+        targets=20,
+        averaged=2,
+    ),
+    "best": inpainting.Schedule(
+        cosine_steps=24,
+        wide_passes=8,
+        patch_sides=(10, 8, 8, 7, 8, 6) * 2,
+        searches=(23, 47, 35),
+        group_size=56,
+        targets=32,
+        averaged=6,
+    ),
+}
+_PLUG_AND_PLAY = {
+    "fast": plug_and_play.Schedule(
+        cosine_steps=4,
+        patch_sides=(6,),
+        steps_per_side=3,
+        group_size=24,
+        level=(0.62, 0.85),
+        cosine_levels=(8.5, 2.2),
+        first_level=1.05,
+        stiffnesses=(0.95, 0.62, 0.9),
+        momenta=(0.6, 1.0),
+    ),
+    "balanced": plug_and_play.Schedule(
+        cosine_steps=6,
+        patch_sides=(10, 8, 8, 6, 6, 5),
+        steps_per_side=2,
+        level=(0.29, 0.26),
+        cosine_levels=(16.0, 2.5),
+        first_level=4.3,
+        stiffnesses=(0.5, 0.4, 0.85),
+        averaged=2,
+    ),
+    "best": plug_and_play.Schedule(
+        cosine_steps=10,
+        patch_sides=(12, 10, 8, 8, 6, 10, 6, 8, 5, 10, 6, 8),
+        steps_per_side=2,
+        level=(0.27, 0.27),
+        first_level=4.0,
+        stiffnesses=(0.5, 0.31, 0.58),
+        momenta=(0.4, 0.84),
+        averaged=10,
+    ),
+}
+_DENOISING = {
+    "fast": denoising.Schedule(
+        patch_sides=(7, 6, 6),
+        searches=(11, 23),
+        group_size=24,
+        levels=(0.83, 0.41, 0.33),
+        returned=0.145,
+    ),
+    "balanced": denoising.Schedule(),
+    "best": denoising.Schedule(group_size=40, stride=0.6),
+}
+_VOLUMES = {
+    "fast": volumes.Schedule(
+        kernels=2,
+        patches=VolumePatches(patch=(2, 3, 3), stride=(1, 2, 3), search=(1, 1, 4), group_size=12),
+        iterations=5,
+        contrast=2.0,
+        first_level=1.05,
+        last_stiffness=0.57,
+    ),
+    "balanced": volumes.Schedule(kernels=4, averaged=2),
+    "best": volumes.Schedule(
+        kernels=5,
+        patches=VolumePatches(patch=(3, 4, 4), stride=(2, 2, 2)),
+        contrast=1.5,
+        first_level=2.2,
+        last_stiffness=1.0,
+        averaged=4,
+    ),
+}
+
+
+def guide_memory(size: Triple, frame: Triple, channels: int, choices: Choices) -> float:
+    """About the most bytes that estimating a guide of this size takes at once."""
+    if choices.deconvolving_a_volume:
+        kernel = _VOLUMES[choices.quality].patches.shape(choices.spacing)
+        of_kernel = math.prod(frame) * kernel.bytes_per_pixel
+        return channels * (math.prod(size) * _BYTES_PER_VOXEL + of_kernel)
+    schedules: Any = {"invert": _PLUG_AND_PLAY, "denoise": _DENOISING}.get(
+        choices.goal, _INPAINTING
+    )
+    search = max(schedules[choices.quality].searches)
+    padded = lattice_for(size, choices.spacing, search).volume
+    return padded * channels * _BYTES_PER_SEARCHED_VALUE
+
+
+def estimate_guide(problem: Problem, choices: Choices, settings: Settings) -> Array:
+    spacing, quality, denoise = choices.spacing, choices.quality, choices.goal != "fill"
+    if (count := choices.expert.guide_iterations) is not None:
+        return paper.iterate(problem, first_estimate(problem, spacing), choices, settings, count)
+    if choices.deconvolving_a_volume:
+        return volumes.deconvolve(problem, spacing, _VOLUMES[quality])
+    if choices.goal == "invert":
+        start = first_estimate(problem, spacing)
+        return plug_and_play.refine(problem, start, spacing, _PLUG_AND_PLAY[quality])
+
+    def fill(roots: Problem) -> Array:
+        start = first_estimate(roots, spacing)
+        return inpainting.fill(roots, start, spacing, _INPAINTING[quality], denoise=denoise)
+
+    def clean(roots: Problem) -> Array:
+        gaps = 0.3 * (not roots.weights.all())
+        with progress.part(0.0, gaps):
+            start = first_estimate(roots, spacing)
+            if gaps:
+                start = inpainting.fill(roots, start, spacing, _INPAINTING[quality], denoise=False)
+        with progress.part(gaps, 1.0):
+            return denoising.denoise(roots, start, spacing, _DENOISING[quality])
+
+    if choices.goal == "denoise" and problem.weights.mean() > _MOSTLY_KNOWN:
+        return problem.bounded(on_square_roots(clean, problem))
+    return problem.bounded(on_square_roots(fill, problem if denoise else pooled(problem, spacing)))

@@ -1,0 +1,146 @@
+"""The guide for inpainting: a smooth fill, cosine thresholding, then passes of kriging."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from napari_kreg.instrument.operators import Problem
+from napari_kreg.method.guides import wide_holes
+from napari_kreg.method.guides.cosine import CosineDenoiser
+from napari_kreg.method.guides.kriging import krige
+from napari_kreg.method.patches import geometry
+from napari_kreg.method.patches.prior import channel_correlation, prior_covariance
+from napari_kreg.method.patches.sheets import Sheets
+from napari_kreg.runtime import progress
+from napari_kreg.runtime.jit import Array
+from napari_kreg.runtime.lattice import Spacing, triple, window_sums
+
+_BLOCK = 32  # cosine blocks this wide find stripes that patch matching alone would miss
+_CELL = 8
+_WIDE_SIDE = 12
+_PRIOR_SHARES = (0.2, 0.05)  # of a group's variance, in the first pass and in the last
+_MOMENTUM = np.float32(0.5)
+_SHADING = 17  # pixels; half of the mean over this width is ignored when patches are matched
+
+
+@dataclass(frozen=True)
+class Schedule:
+    cosine_steps: int
+    wide_passes: int  # of kriging with large patches, deep in wide holes only
+    patch_sides: tuple[int, ...]  # one pass of kriging for each
+    searches: tuple[int, ...]  # how far similar patches are looked for, in turn
+    group_size: int
+    targets: int  # the patches of each group that are estimated again
+    averaged: int = 1  # the last passes, whose results are averaged
+    # Cosine steps are taken only where more than this fraction of the pixels is missing.
+    least_damage: float = 0.0
+
+
+def fill(
+    problem: Problem, start: Array, spacing: Spacing, schedule: Schedule, *, denoise: bool
+) -> Array:
+    """With `denoise`, estimate every pixel. Without, work only near the missing ones.
+
+    The noise must be white, and there is no bound.
+    """
+    missing = problem.weights == 0
+    damaged = np.asarray(missing.any(axis=0))
+    holes, wanted = np.asarray(missing.all(axis=0)), None if denoise else damaged
+    # In a volume the neighbouring slices say more than texture does.
+    flat = start.shape[1] == 1 and min(start.shape[2:]) > 1
+    with progress.part(0.0, 0.15):
+        rough = _cosine_steps(problem, start, damaged, schedule) if flat else start
+    if not (flat and schedule.wide_passes and wide_holes.any_in(holes)):
+        with progress.part(0.15, 1.0):
+            return _kriging_passes(problem, rough, wanted, spacing, schedule)
+
+    with progress.part(0.15, 0.5):
+        wide = replace(schedule, patch_sides=(_WIDE_SIDE,) * schedule.wide_passes, averaged=1)
+        v = _kriging_passes(problem, rough, wide_holes.deep(holes), spacing, wide)
+    with progress.part(0.5, 1.0):
+        v = _kriging_passes(problem, v, wanted, spacing, schedule)
+    v = wide_holes.carried_inward(v, rough, holes, spacing)
+    return wide_holes.hedged(v, rough, holes)
+
+
+def _kriging_passes(
+    problem: Problem,
+    start: Array,
+    wanted: NDArray[np.bool_] | None,
+    spacing: Spacing,
+    schedule: Schedule,
+) -> Array:
+    """Estimate the `wanted` missing pixels again, or with None, all pixels."""
+    known, denoise = problem.weights > 0, wanted is None
+    lattice = geometry.lattice_for(start.shape[1:], spacing, max(schedule.searches))
+    # Channels that miss the same pixels have little to tell each other.
+    joint = 1 if (known == known[0]).all() else min(len(start), geometry.MOST_JOINT_CHANNELS)
+    # An estimate of noise is partly texture, which is worth following when pixels are kept.
+    noise = problem.law.least * np.float32(1.0 if denoise else 0.2)
+    variance = lattice.pad(np.where(known, noise, np.float32(np.inf)))
+    data, kept = lattice.pad(problem.data), variance < (0 if denoise else np.inf)
+    passes = len(schedule.patch_sides)
+    shares = np.geomspace(*_PRIOR_SHARES, passes)
+    # Patches overlap along three axes in a volume, so fewer estimates of each are enough.
+    targets = schedule.targets if start.shape[1] == 1 else schedule.targets // 2
+    shading = None
+    if passes > 1:
+        shading = lattice.pad(ndimage.uniform_filter(start, (1, 1, _SHADING, _SHADING)) / 2)
+
+    correlation = channel_correlation(start, joint)
+    v = previous = total = lattice.pad(start)
+    sheets = Sheets(v.shape)
+    for step, side in enumerate(progress.counted(schedule.patch_sides)):
+        search = schedule.searches[step % len(schedule.searches)]
+        groups = geometry.groups_for(lattice, len(v), spacing, side, search, joint)
+        stride = triple(np.maximum(np.subtract(groups.patch, 1), 1))
+        corners = geometry.corners_on_grid(groups, stride, geometry.grid_phase(problem, step))
+        if wanted is not None:
+            corners = corners[window_sums(wanted, groups.patch)[tuple(corners.T)]]
+        pilot = np.where(kept, data, v + _MOMENTUM * (v - previous) if step > 1 else v)
+        matched = pilot if shading is None else pilot - shading
+        groups.find(matched, corners, schedule.group_size, ranked=targets, every=3)
+        prior = shares[step] * np.kron(correlation, prior_covariance(groups, spacing))
+        previous = v
+        v = krige(groups, sheets, pilot, data, variance, prior, targets, denoise=denoise)
+        if step >= passes - schedule.averaged:
+            total = total + v if step > passes - schedule.averaged else v
+    mean = lattice.inside(total) / np.float32(schedule.averaged)
+    return mean if denoise else np.where(known, problem.data, mean)
+
+
+def _cosine_steps(
+    problem: Problem, v: Array, damaged: NDArray[np.bool_], schedule: Schedule
+) -> Array:
+    cells = _cell_means(damaged[None])[0, 0]
+    wanted = ndimage.uniform_filter(cells, _BLOCK // _CELL + 1) > schedule.least_damage + 1e-5
+    if not wanted.any():
+        return v
+    # Thresholds fall from well above each block's own contrast to just above the noise.
+    block = (1, 1, *[_BLOCK // _CELL + 1] * 2)
+    mean, power = (ndimage.uniform_filter(_cell_means(a), block) for a in (v, np.square(v)))
+    contrast = np.sqrt(np.maximum(power - mean**2, 0))
+    last = 0.2 * contrast + np.sqrt(problem.law.least)
+    first = np.maximum(2.5 * contrast, last)
+    denoiser = CosineDenoiser(v.shape, _BLOCK)
+    # Overshooting the data doubles the speed at which the missing pixels follow.
+    v, keep, pull = (
+        denoiser.lattice.pad(image, "reflect")
+        for image in (v, 1 - np.float32(2) * (problem.weights > 0), 2 * problem.data)
+    )
+    levels = np.geomspace(first, last, schedule.cosine_steps)
+    for step, level in enumerate(progress.counted(list(levels))):
+        v *= keep
+        v += pull
+        v = denoiser(v, np.where(wanted, level, -1), geometry.grid_phase(problem, step), _CELL)
+    return np.ascontiguousarray(denoiser.lattice.inside(v))
+
+
+def _cell_means(image: NDArray[Any]) -> NDArray[np.float64]:
+    """Of a (channel, 1, y, x) image, over squares of `_CELL` pixels."""
+    whole = np.pad(image, [(0, 0), (0, 0), *((0, -n % _CELL) for n in image.shape[2:])], "edge")
+    rows = whole.reshape(len(image), -1, _CELL, whole.shape[3]).sum(axis=2, dtype=float)
+    return rows.reshape(len(image), 1, rows.shape[1], -1, _CELL).sum(axis=4) / _CELL**2

@@ -1,0 +1,99 @@
+"""The objective that a guide defines: its kernel, and how far each measurement is trusted."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from napari_kreg.instrument.operators import Problem
+from napari_kreg.method.kernels import Denoiser, KernelDenoiser, PatchGaussianDenoiser, PatchShape
+from napari_kreg.method.scales import NO_LIMIT, Scales, local_mean, model_variance
+from napari_kreg.method.solvers import System
+from napari_kreg.method.tuning import Choices, Settings
+from napari_kreg.runtime.jit import Array
+from napari_kreg.runtime.lattice import grown
+from napari_kreg.runtime.pixelwise import Pixelwise
+from napari_kreg.runtime.vectors import NOTHING, product
+
+
+def system_for(
+    problem: Problem,
+    guide: Array,
+    choices: Choices,
+    settings: Settings,
+    likeness: Array | None = None,
+) -> System:
+    """The kernel is built from `likeness` if there is one. A fill is solved near its gaps only."""
+    spacing, filling = choices.spacing, choices.goal == "fill"
+    scales = Scales.of(guide, problem, spacing)
+    if likeness is not None:
+        scales = scales._replace(contrast=Scales.of(likeness, problem, spacing).contrast)
+    levels = scales.level(*settings.levels)
+    if isinstance(settings.kernel, PatchShape) and settings.kernel.bandwidth is not None:
+        levels = np.full_like(guide, settings.kernel.bandwidth)
+    shown = guide if likeness is None else likeness
+    denoiser = _denoiser(problem, shown, scales, levels, choices, settings)
+
+    data = problem.data
+    if choices.goal == "invert":
+        expected = problem.operator.forward(guide)
+        variance = problem.law.variance(expected), model_variance(problem, expected, spacing)
+        if problem.saturated is not None:  # the guide says by how much they were cut off
+            data = np.where(problem.saturated, np.maximum(data, expected), data)
+    elif not filling:
+        variance = np.square(scales.noise), NOTHING
+    elif isinstance(settings.kernel, PatchShape):
+        variance = _noise_amid_detail(scales.noise, scales.contrast), np.square(levels)
+    else:
+        variance = np.full(1, problem.noise**2, np.float32), NOTHING
+    weights = _weights(problem.weights, problem.noise**2, *variance)
+
+    wanted = np.zeros_like(guide)
+    wanted[:, *problem.frame] = problem.weights[:, *problem.frame] == 0 if filling else 1
+    ruler = _over(wanted, scales.level(*settings.errors, out=levels), out=wanted)
+    pack = denoiser.packing.pack  # where it drops pixels, F is the identity and does not mind
+    problem = replace(problem, data=pack(data), weights=pack(weights))
+    springs = NOTHING, NOTHING
+    if settings.anchor:
+        springs = product(settings.anchor * settings.rho, denoiser.degree), guide
+    return System(problem, denoiser, settings.rho, pack(ruler), springs)
+
+
+@Pixelwise
+def _noise_amid_detail(noise: Array, contrast: Array) -> Array:
+    """Its variance. What passes for noise there is partly texture, which is worth following."""
+    return np.minimum(np.maximum(0.5 * np.square(noise / contrast), 0.2), 1) * np.square(noise)
+
+
+@Pixelwise
+def _weights(known: Array, unit: float, variance: Array, more: Array) -> Array:
+    return known * unit / (variance + more)
+
+
+@Pixelwise
+def _over(wanted: Array, error: Array) -> Array:
+    return wanted / error
+
+
+def _denoiser(
+    problem: Problem,
+    guide: Array,
+    scales: Scales,
+    levels: Array,
+    choices: Choices,
+    settings: Settings,
+) -> Denoiser:
+    shape, spacing = settings.kernel, choices.spacing
+    gaps = np.asarray((problem.weights == 0).any(axis=0)) if choices.goal == "fill" else None
+    if isinstance(shape, PatchShape):
+        unit = problem.noise * settings.strength**0.5
+        # A volume's margin is nearly as large as its frame. The anchor is enough to hold it.
+        within = problem.observed() if settings.anchor else (slice(None),) * 3
+        return PatchGaussianDenoiser(guide, levels, unit, shape, gaps, problem.origin, within)
+    active = None if gaps is None else grown(gaps, shape.window_radius)
+    if not settings.local:
+        return KernelDenoiser(guide, shape, active)
+    # These kernels have one bandwidth, so the guide is brought to a photograph's contrast.
+    ranges = local_mean(scales._replace(dark=NO_LIMIT).level(5.0, 8.0), 6.0, spacing)
+    evened = (guide - local_mean(guide, 12.0, spacing)) / ranges[: len(guide)]
+    strength = 1 / np.exp(np.log(ranges).mean(axis=0, keepdims=True))
+    return KernelDenoiser(evened, shape, active, strength if gaps is None else None)

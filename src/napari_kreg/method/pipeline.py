@@ -1,0 +1,88 @@
+"""Algorithm 1 of Nair and Chaudhury, "Plug-and-Play Regularization using Linear Solvers"."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_kreg.instrument.operators import Problem
+from napari_kreg.method.guides import estimate_guide
+from napari_kreg.method.kernels import PatchShape
+from napari_kreg.method.objective import system_for
+from napari_kreg.method.solvers import Solution, solve
+from napari_kreg.method.tuning import Choices, Settings
+from napari_kreg.runtime import progress
+from napari_kreg.runtime.jit import Array
+
+KERNELS_AT_ONCE = 4
+
+
+class Reconstruction(NamedTuple):
+    guide: Array
+    solution: Solution
+
+
+def reconstruct(
+    problem: Problem, choices: Choices, settings: Settings, likeness: Array | None = None
+) -> Reconstruction:
+    """Restore one (channel, z, y, x) image.
+
+    `likeness` is the user's own guide. It shapes the kernel only, so its units do not matter.
+    """
+    channels = len(problem.data)
+    if channels == 1 or not is_by_channel(choices, settings):
+        return _together(problem, choices, settings, likeness)
+    parts = []
+    for channel in range(channels):
+        own = slice(channel, channel + 1)
+        with progress.step(channel, channels):
+            parts.append(
+                _together(problem.of_channels(own), choices, settings, _part(likeness, own))
+            )
+    guides, solutions = zip(*parts, strict=True)
+    return Reconstruction(np.concatenate(guides), Solution.joined(list(solutions)))
+
+
+def is_by_channel(choices: Choices, settings: Settings) -> bool:
+    """A blurred volume's channels are restored one by one, or its tiles would be mostly halo."""
+    return choices.deconvolving_a_volume and isinstance(settings.kernel, PatchShape)
+
+
+def _part(likeness: Array | None, channels: slice) -> Array | None:
+    return likeness if likeness is None or len(likeness) == 1 else likeness[channels]
+
+
+def _together(
+    problem: Problem, choices: Choices, settings: Settings, likeness: Array | None
+) -> Reconstruction:
+    with progress.part(0.0, 0.6, "Estimating the guide"):
+        # Beside the user's guide, ours only shows the brightness and gives the solver its start.
+        effort = choices if likeness is None else replace(choices, quality="fast")
+        guide = estimate_guide(problem, effort, settings)
+    parts = _channels_at_once(problem, settings)
+    solutions = []
+    for index, part in enumerate(parts):
+        with progress.part(0.6 + 0.4 * index / len(parts), 0.6 + 0.4 * (index + 1) / len(parts)):
+            some = problem if len(parts) == 1 else problem.of_channels(part)
+            solutions.append(_solved(some, guide[part], choices, settings, _part(likeness, part)))
+    return Reconstruction(guide, Solution.joined(solutions))
+
+
+def _solved(
+    problem: Problem, guide: Array, choices: Choices, settings: Settings, likeness: Array | None
+) -> Solution:
+    if choices.goal == "fill" and problem.weights.all():  # the gaps are in other channels
+        return Solution(guide, [], True)
+    with progress.part(0.0, 0.4, "Building the kernel"):
+        system = system_for(problem, guide, choices, settings, likeness)
+    with progress.part(0.4, 1.0, "Solving"):
+        packing = system.denoiser.packing
+        found = solve(system, packing.pack(guide), choices.solver, settings.tol, settings.max_iter)
+    return found._replace(image=packing.unpack(found.image, guide))
+
+
+def _channels_at_once(problem: Problem, settings: Settings) -> list[slice]:
+    """Channels that have a kernel each are solved a few at a time, to save memory."""
+    if problem.operator.mixes_channels or not isinstance(settings.kernel, PatchShape):
+        return [slice(None)]
+    return [slice(i, i + KERNELS_AT_ONCE) for i in range(0, len(problem.data), KERNELS_AT_ONCE)]

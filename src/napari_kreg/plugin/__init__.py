@@ -1,0 +1,1 @@
+"""What napari loads: the panels, layers as arrays, and the samples."""

@@ -1,0 +1,132 @@
+"""What a file says about a layer: its axes, its channels and the microscope."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pint
+from napari.layers import Image, Labels, Layer
+
+from napari_kreg import files
+from napari_kreg.plugin.layers.display import METADATA_KEY, details_of, role_of
+from napari_kreg.plugin.layers.geometry import full_resolution, has_scale, layer_shape, world_matrix
+
+_headers: WeakKeyDictionary[Layer, files.ImageFile | None] = WeakKeyDictionary()
+
+
+def acquisition(
+    image: files.ImageFile, path: Path, channels: Iterable[int], series: int = 0
+) -> dict[str, Any]:
+    """What a layer that holds `channels` of the file remembers, and passes on to its results."""
+
+    def entry(values: Sequence[Any] | None, index: int) -> Any:
+        return values[index] if values and index < len(values) else None
+
+    return {
+        "path": str(path.resolve()),
+        "series": series,
+        "flavor": image.flavor,
+        "lengths": [image.length("T"), image.length("Z")],
+        "modality": image.optics.modality,
+        "na": image.optics.na,
+        "refractive_index": image.optics.refractive_index,
+        "confocal": image.optics.confocal,
+        "channels": [
+            {
+                "index": index,
+                "name": entry(image.channel_names, index),
+                "color": entry(image.channel_colors, index),
+                "emission_nm": entry(image.optics.emission_nm, index),
+                "excitation_nm": entry(image.optics.excitation_nm, index),
+                "planes": [asdict(plane) for plane in image.planes if plane.c == index],
+            }
+            for index in channels
+        ],
+    }
+
+
+def acquisition_of(layer: Layer) -> dict[str, Any]:
+    return details_of(layer).get("acquisition") or {}
+
+
+def channel_order(acquisitions: Sequence[Mapping[str, Any]]) -> list[int]:
+    """Positions that put channels of one file into the file's order, and leave others alone."""
+    order = list(range(len(acquisitions)))
+    if len({one.get("path") for one in acquisitions}) == 1 and all(acquisitions):
+        order.sort(key=lambda position: acquisitions[position]["channels"][0]["index"])
+    return order
+
+
+def calibration(axes: Sequence[files.Axis]) -> dict[str, Any]:
+    """The keywords that give a layer these axes."""
+    return {
+        "scale": tuple(axis.size or 1.0 for axis in axes),
+        "translate": tuple(axis.origin or 0.0 for axis in axes),
+        "units": tuple(_known_unit(axis.unit if axis.size else None) for axis in axes),
+        "axis_labels": tuple(
+            str(index) if axis.name == "Q" else axis.name
+            for index, axis in enumerate(axes, -len(axes))
+        ),
+    }
+
+
+def _known_unit(unit: str | None) -> str:
+    try:
+        pint.get_application_registry().Unit(unit or "pixel")
+    except Exception:  # pint's parser raises many kinds of error on free text
+        return "pixel"
+    return unit or "pixel"
+
+
+def file_header(layer: Layer) -> files.ImageFile | None:
+    """The metadata in the file of a layer that another reader opened, if they fit the layer."""
+    if not layer.source.path or acquisition_of(layer) or role_of(layer) is not None:
+        return None
+    if layer not in _headers:
+        try:
+            image = files.read_image(Path(layer.source.path))
+            no_pixels = np.broadcast_to(np.uint8(0), image.data.shape)
+            _headers[layer] = replace(image, data=no_pixels, stored=None)
+        except (OSError, ValueError, ImportError):
+            _headers[layer] = None
+    header = _headers[layer]
+    forms = () if header is None else (header, header.squeezed())
+    return next((form for form in forms if form.data.shape == full_resolution(layer).shape), None)
+
+
+def lacks_calibration(layer: Layer) -> bool:
+    """Whether the layer's file has a pixel size or optics that its reader dropped."""
+    header = file_header(layer)
+    if header is None or has_scale(layer):
+        return False
+    return bool(header.axis("X").micrometers or header.optics.na)
+
+
+def take_calibration(layer: Image, others: Iterable[Layer]) -> None:
+    """Give `layer` its file's axes and optics. Masks and results that lie on it stay on it."""
+    header = file_header(layer)
+    if header is None:
+        raise ValueError(f"The file of “{layer.name}” cannot be read, or has another shape now.")
+    keywords = calibration(header.axes[: layer.ndim])
+    for moved in [layer, *(other for other in others if _belongs_on(other, layer))]:
+        for name, values in keywords.items():
+            setattr(moved, name, values[-moved.ndim :])
+    found = acquisition(header, Path(str(layer.source.path)), range(header.length("C")))
+    layer.metadata[METADATA_KEY] = details_of(layer) | {"acquisition": found}
+
+
+def _belongs_on(other: Layer, image: Image) -> bool:
+    if other is image or other.ndim > image.ndim or role_of(other) == "psf":
+        return False
+    if isinstance(other, Image) and role_of(other) is None:
+        return False
+    is_raster = isinstance(other, Image | Labels)
+    if is_raster and layer_shape(other)[-2:] != layer_shape(image)[-2:]:
+        return False
+    own = slice(-other.ndim - 1, None)
+    return bool(np.allclose(world_matrix(other), world_matrix(image)[own, own]))

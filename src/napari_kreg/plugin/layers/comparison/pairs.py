@@ -1,0 +1,186 @@
+"""A layer matched pixel for pixel with a reference, and their difference."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Image, Layer
+
+from napari_kreg.plugin.layers.display import role_of, tagged
+from napari_kreg.plugin.layers.geometry import (
+    Placement,
+    Window,
+    displayed_axes,
+    full_resolution,
+    layer_shape,
+    pixel_map,
+    whole,
+)
+from napari_kreg.plugin.layers.lazy import cut, is_lazy
+from napari_kreg.runtime.progress import report
+
+_TOLERANCE = 0.01  # of a pixel, anywhere in the frame
+_CONTRAST_QUANTILE = 0.999
+
+
+@dataclass(frozen=True)
+class Pair:
+    """The pixels that a layer and the reference share. Make it on the GUI thread."""
+
+    name: str
+    reference_name: str
+    reference: Any
+    image: Any
+    """Shaped like `reference`, after a first axis of steps if the layer is a sweep."""
+    window: Window
+    """Where the pixels are in the reference."""
+    is_partial: bool
+    rgb: bool
+    plane: tuple[int, ...]
+    placement: Placement
+    """Where `image` lies."""
+
+    @classmethod
+    def of(cls, layer: Image, reference: Image, viewer: ViewerModel) -> Pair:
+        """Match the layers through world coordinates, or say why they do not line up."""
+        if layer.rgb != reference.rgb:
+            colour, grey = (layer, reference) if layer.rgb else (reference, layer)
+            raise ValueError(f"“{colour.name}” is in colour, but “{grey.name}” is grey.")
+        steps = int(role_of(layer) == "sweep")
+        shape, reference_shape = layer_shape(layer)[steps:], layer_shape(reference)
+        if len(shape) > len(reference_shape):
+            raise ValueError(
+                f"“{layer.name}” has {len(shape)} axes, but “{reference.name}” has only "
+                f"{len(reference_shape)}."
+            )
+        # A single plane is compared with the one that the sliders show.
+        absent = len(reference_shape) - len(shape)
+        shape = (1,) * absent + shape
+        origin = _origin(layer, reference, viewer, shape, absent)
+        start, stop = np.maximum(origin, 0), np.minimum(origin + shape, reference_shape)
+        size = tuple(stop - start)
+        if size not in (shape, reference_shape):
+            raise ValueError(
+                f"“{layer.name}” sticks out of “{reference.name}”: one must lie within the other."
+            )
+        was_placed = origin[-2:].any() or role_of(layer) or role_of(reference)
+        if shape[-2:] != reference_shape[-2:] and not was_placed:
+            raise ValueError(
+                f"“{layer.name}” has shape {layer_shape(layer)}, but “{reference.name}” has "
+                f"{reference_shape}: compare layers that show the same pixels."
+            )
+        window, own = _window(start, stop), _window(start - origin, stop - origin)
+        colours = (slice(3),) * layer.rgb
+        leading = (slice(None),) * steps
+        image = cut(full_resolution(layer), (*leading, *own[absent:], *colours))
+        placement = Placement.of(reference).shifted(start)
+        return cls(
+            name=layer.name,
+            reference_name=reference.name,
+            reference=cut(full_resolution(reference), (*window, *colours)),
+            image=image[(*leading, *(None,) * absent)],
+            window=window,
+            is_partial=window != whole(reference_shape),
+            rgb=bool(layer.rgb),
+            plane=displayed_axes(reference, viewer)[-2:],
+            placement=with_first_axis(placement, layer.axis_labels[0]) if steps else placement,
+        )
+
+    @property
+    def is_sweep(self) -> bool:
+        return self.image.ndim > self.reference.ndim
+
+    def difference(self) -> Any:
+        """The layer minus the reference, averaged over colours, and lazy if either is."""
+        dtype = np.result_type(self.image.dtype, self.reference.dtype, np.float32)
+        with np.errstate(invalid="ignore"):
+            difference = self.image.astype(dtype) - self.reference.astype(dtype)
+        difference = np.where(np.isfinite(difference), difference, 0)
+        return difference.mean(axis=-1) if self.rgb else difference
+
+
+def difference_layers(pairs: Sequence[Pair]) -> list[Callable[[], Layer]]:
+    """Makers of one layer per pair. All have the same contrast, so that they can be compared."""
+    differences, reach = [], 0.0
+    for done, pair in enumerate(pairs):
+        report(done / len(pairs), "Subtracting")
+        differences.append(pair.difference())
+        reach = max(reach, _reach(differences[-1]))
+    return [
+        partial(
+            Image,
+            difference,
+            name=f"{pair.name} − {pair.reference_name}",
+            rgb=False,
+            multiscale=False,
+            colormap="bwr",
+            contrast_limits=(-reach, reach) if reach else (-1, 1),
+            metadata=tagged("difference", source=pair.name, reference=pair.reference_name),
+            **pair.placement.keywords(),
+        )
+        for pair, difference in zip(pairs, differences, strict=True)
+    ]
+
+
+def with_first_axis(placement: Placement, label: str) -> Placement:
+    """The placement of a stack of layers that all lie at `placement`."""
+    from napari.utils.transforms import Affine
+
+    def bordered(matrix: np.ndarray) -> np.ndarray:
+        larger = np.eye(len(matrix) + 1)
+        larger[1:, 1:] = matrix
+        return larger
+
+    shear = Affine(scale=np.ones_like(placement.scale), shear=placement.shear).linear_matrix
+    return Placement(
+        scale=np.append(1.0, placement.scale),
+        translate=np.append(0.0, placement.translate),
+        rotate=bordered(placement.rotate),
+        shear=bordered(shear),
+        affine=bordered(placement.affine),
+        units=("pixel", *placement.units),
+        axis_labels=(label, *placement.axis_labels),
+    )
+
+
+def _origin(
+    layer: Image, reference: Image, viewer: ViewerModel, shape: tuple[int, ...], absent: int
+) -> np.ndarray:
+    """The index in the reference of the layer's first pixel, if the two grids agree."""
+    count = len(shape) - absent
+    matrix = pixel_map(layer, reference, viewer)
+    linear, origin = matrix[-count:, -count - 1 : -1], matrix[:, -1]
+    if absent and role_of(layer) == "sweep":
+        raise ValueError(f"“{reference.name}” has more axes than the image that was swept.")
+    if (np.abs(linear - np.eye(count)) @ np.array(shape[absent:])).max() > _TOLERANCE:
+        sizes = np.linalg.norm(linear, axis=0)
+        if np.allclose(sizes, 1):
+            raise ValueError(f"“{layer.name}” is turned or flipped against “{reference.name}”.")
+        ratios = " × ".join(f"{size:.4g}" for size in sizes)
+        raise ValueError(
+            f"A pixel of “{layer.name}” covers {ratios} pixels of “{reference.name}”: give both "
+            "the same scale, or compare a super-resolved copy."
+        )
+    stray = np.abs(origin - np.round(origin))[absent:].max()
+    if stray > _TOLERANCE:
+        raise ValueError(
+            f"“{layer.name}” is shifted by {stray:.2g} of a pixel against “{reference.name}”."
+        )
+    return np.round(origin).astype(int)
+
+
+def _window(start: np.ndarray, stop: np.ndarray) -> Window:
+    return tuple(slice(int(a), int(b)) for a, b in zip(start, stop, strict=True))
+
+
+def _reach(difference: Any) -> float:
+    """A contrast limit that neither a few outliers nor the many untouched pixels decide."""
+    if is_lazy(difference):
+        difference = np.asarray(difference.blocks[tuple(n // 2 for n in difference.numblocks)])
+    sizes = np.abs(difference[difference != 0])
+    return float(np.quantile(sizes, _CONTRAST_QUANTILE)) if sizes.size else 0.0

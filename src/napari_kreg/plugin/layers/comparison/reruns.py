@@ -1,0 +1,103 @@
+"""Restore a result's input again: by the classical methods, or with other settings."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from napari.layers import Layer
+
+from napari_kreg import Result
+from napari_kreg.analysis import baselines, sweep
+from napari_kreg.analysis.classical import fitting_methods
+from napari_kreg.plugin.layers.comparison.pairs import with_first_axis
+from napari_kreg.plugin.layers.display import tagged
+from napari_kreg.plugin.layers.restoration import Restoration
+from napari_kreg.plugin.layers.results import image_like
+from napari_kreg.runtime import progress
+from napari_kreg.runtime.dtypes import cast
+
+MakeLayer = Callable[[], Layer]
+
+
+def baseline_layers(job: Restoration) -> list[MakeLayer]:
+    """Makers of a layer for each classical method that fits the job's task."""
+    selection, recipe = job.selection, job.recipe
+    image = selection.loaded("A classical method")
+    colours, mask, _ = job.analysis_inputs(image, selection.mask_array(job.mask, image))
+    model: dict[str, Any] = {"factor": [job.zoom[axis] for axis in selection.spatial]}
+    if recipe.task == "deblur":
+        model["psf"] = {c: recipe.psf_array(c) for c in range(selection.channel_count)}
+    makers: list[MakeLayer] = []
+    methods = fitting_methods(**model)
+    for done, method in enumerate(methods):
+        started = time.perf_counter()
+        with progress.step(done, len(methods), f"Running {method}"):
+            keywords = model | selection.axes()
+            keywords.update(align=recipe.align, methods=[method])
+            restored = baselines(colours, mask=mask, **keywords)[method]
+        settings = {"task": recipe.task, "method": method, "seconds": time.perf_counter() - started}
+        if recipe.task == "inpaint":  # rounded as our own fill is, for a fair comparison
+            restored = cast(restored, image.dtype)
+        if selection.alpha:
+            opacity = image[..., 3:]
+            for axis, factor in enumerate(job.zoom):
+                opacity = np.repeat(opacity, factor, axis)
+            restored = np.concatenate([restored, opacity], axis=-1, dtype=restored.dtype)
+        for source, data in zip(selection.sources, selection.split(restored), strict=True):
+            metadata = tagged("baseline", source=source.name, settings=settings)
+            name = f"{source.name} {method}"
+            makers.append(partial(image_like, source, data, job.placement, name, metadata))
+    return makers
+
+
+def sweep_layers(job: Restoration, parameter: str, values: Sequence[Any] | None) -> list[MakeLayer]:
+    """Makers of a layer whose first axis runs over the values, for each of the job's sources."""
+    selection = job.selection
+    image = selection.loaded("A sweep")
+    marks = selection.mask_array(job.mask, image)
+
+    def restore(**change: Any) -> Result:
+        del change["progress"]  # its reports reach the job as it is
+        return replace(job, recipe=job.recipe.replace(**change)).run(image, marks)
+
+    swept = sweep(restore, parameter, values)
+    steps = [
+        {
+            "label": _label(parameter, value),
+            "settings": result.settings,
+            "history": result.history,
+            "converged": result.converged,
+        }
+        for value, result in zip(swept.values, swept.results, strict=True)
+    ]
+    for labels, problem in (
+        ([_label(parameter, value) for value in swept.diverged], "Left out, having diverged"),
+        ([str(step["label"]) for step in steps if not step["converged"]], "Not converged"),
+    ):
+        if labels:
+            warnings.warn(f"{problem}: {', '.join(labels)}.", stacklevel=2)
+
+    symbol = "ρ" if parameter == "rho" else parameter
+    placement = with_first_axis(job.placement, symbol)
+    stacks = selection.split(swept.images.swapaxes(0, 1) if selection.stacked else swept.images)
+    return [
+        partial(
+            image_like,
+            source,
+            stack,
+            placement,
+            f"{source.name} {symbol} sweep",
+            tagged("sweep", source=source.name, parameter=parameter, steps=steps),
+        )
+        for source, stack in zip(selection.sources, stacks, strict=True)
+    ]
+
+
+def _label(parameter: str, value: Any) -> str:
+    return f"ρ = {value:.3g}" if parameter == "rho" else str(value)

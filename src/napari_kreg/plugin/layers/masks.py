@@ -1,0 +1,216 @@
+"""A Labels, Shapes, Points or binary Image layer as a mask on another layer's pixels."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from napari.layers import Image, Labels, Layer, Points, Shapes
+from napari.utils.colormaps import DirectLabelColormap
+
+from napari_kreg.plugin.layers.display import tagged
+from napari_kreg.plugin.layers.geometry import (
+    Placement,
+    Window,
+    displayed_axes,
+    full_resolution,
+    layer_shape,
+    pixel_map,
+    whole,
+    window_shape,
+)
+from napari_kreg.plugin.layers.outlines import Figure, rasterise
+from napari_kreg.runtime import progress
+
+if TYPE_CHECKING:
+    from napari.components import ViewerModel
+
+MASK_LAYERS = (Labels, Shapes, Points, Image)
+_COPY_LIMIT = 2**27  # bytes; copying more would stall the viewer
+_DENSE_LIMIT = 2**30  # pixels
+
+
+@dataclass(frozen=True)
+class LayerMask:
+    """What a mask layer marked at one moment. Make it on the GUI thread, render it anywhere."""
+
+    shape: tuple[int, ...]
+    """The image's shape, without an RGB axis."""
+    repeated: tuple[int, ...]
+    """The image's axes along which the mask is the same, as for a 2D mask on a stack."""
+    draw: Callable[[Window], np.ndarray]
+
+    @classmethod
+    def of(
+        cls,
+        layer: Layer,
+        image: Layer,
+        viewer: ViewerModel | None = None,
+        *,
+        selected_only: bool = False,
+        every_plane: bool = False,
+        copy: bool = True,
+    ) -> LayerMask:
+        """Take the marks of `layer` for `image`, matched through world coordinates.
+
+        `every_plane` puts the marks of any plane on all of them. Without `copy`, later brush
+        strokes show in the mask.
+        """
+        if layer is image:
+            raise ValueError(f"“{layer.name}” is both the image and the mask: choose another mask.")
+        to_mask = pixel_map(image, layer, viewer)
+        draw: Callable[[Window], np.ndarray]
+        if isinstance(layer, Shapes | Points):
+            in_3d = isinstance(layer, Points) and viewer is not None and viewer.dims.ndisplay == 3
+            on_screen = displayed_axes(layer, viewer)[-3 if in_3d else -2 :]
+            draw = partial(rasterise, _figures(layer), to_mask, on_screen=on_screen)
+        else:
+            _check_shape(layer, image, to_mask)
+            draw = _Raster.of(layer, to_mask, selected_only, copy).sample
+        repeated = np.flatnonzero(~to_mask[:, :-1].any(axis=0))
+        mask = cls(layer_shape(image), tuple(repeated.tolist()), draw)
+        return mask._flattened(displayed_axes(image, viewer)[:-2]) if every_plane else mask
+
+    def _flattened(self, sliders: tuple[int, ...]) -> LayerMask:
+        varying = [axis for axis in sliders if axis not in self.repeated]
+        if not varying:
+            return self
+        repeated = tuple(sorted({*sliders, *self.repeated}))
+        plane = tuple(1 if axis in repeated else n for axis, n in enumerate(self.shape))
+
+        @cache
+        def union() -> np.ndarray:
+            marks, window = np.zeros(plane, bool), list(whole(plane))
+            for position in np.ndindex(*(self.shape[axis] for axis in varying)):
+                progress.report()
+                for axis, index in zip(varying, position, strict=True):
+                    window[axis] = slice(index, index + 1)
+                marks |= self.draw(tuple(window))
+            return marks
+
+        return LayerMask(self.shape, repeated, lambda window: union()[window])
+
+    def render(self, window: Window | None = None) -> np.ndarray:
+        """The mask in `window` (default: the whole image), as a read-only boolean array."""
+        window = whole(self.shape) if window is None else window
+        once = tuple(slice(0, 1) if i in self.repeated else part for i, part in enumerate(window))
+        return np.broadcast_to(self.draw(once), window_shape(window))
+
+
+def empty_mask_layer(image: Image) -> Labels:
+    """An empty Labels layer on the image's pixels."""
+    shape = layer_shape(image)
+    data: Any
+    if math.prod(shape) <= _DENSE_LIMIT:
+        data = np.zeros(shape, np.uint8)
+    else:
+        import zarr  # keeps only the chunks that get painted
+
+        data = zarr.zeros(shape, chunks=(1,) * (len(shape) - 2) + (1024, 1024), dtype=np.uint8)
+    layer = mask_layer(data, f"{image.name} mask", Placement.of(image))
+    red, green, blue = image.colormap.colors[-1, :3]
+    if image.rgb or min(red, green) > blue + 0.3:  # stains and warm colour maps hide yellow
+        layer.colormap = _brush_colors("cyan", "yellow")
+    return layer
+
+
+def mask_layer(
+    data: Any, name: str, placement: Placement, role: str = "mask", *, visible: bool = True
+) -> Labels:
+    """A Labels layer, faint enough to show the image and the live preview under it."""
+    look = {"opacity": 0.4, "visible": visible, "colormap": _brush_colors("yellow", "cyan")}
+    return Labels(data, name=name, metadata=tagged(role), **look, **placement.keywords())
+
+
+def _brush_colors(first: str, second: str) -> DirectLabelColormap:
+    """napari's first label is a dull brown, which is lost on most images."""
+    colors = {0: "transparent", 1: first, 2: second, 3: "magenta", 4: "lime", None: "orange"}
+    return DirectLabelColormap(color_dict=colors)
+
+
+def _figures(layer: Shapes | Points) -> list[Figure]:
+    if isinstance(layer, Points):
+        return [
+            Figure("point", np.array([point], dtype=float), float(size))
+            for point, size, shown in zip(layer.data, layer.size, layer.shown, strict=True)
+            if shown
+        ]
+    return [
+        Figure(kind, np.array(vertices, dtype=float), float(width))
+        for kind, vertices, width in zip(
+            layer.shape_type, layer.data, layer.edge_width, strict=True
+        )
+    ]
+
+
+def _check_shape(layer: Layer, image: Layer, to_mask: np.ndarray) -> None:
+    """Refuse a mask that is too small and was never positioned: it belongs to another image."""
+    unmoved = np.array_equal(to_mask[-2:, -3:], np.eye(2, 3))
+    mask_shape, image_shape = layer_shape(layer), layer_shape(image)
+    if unmoved and any(np.less(mask_shape[-2:], image_shape[-2:])):
+        raise ValueError(
+            f"The mask “{layer.name}” has shape {mask_shape} but the image has shape "
+            f"{image_shape}: choose a mask that was made for this image, or press New."
+        )
+
+
+@dataclass(frozen=True)
+class _Raster:
+    """The pixels of a Labels or Image layer."""
+
+    name: str
+    data: Any
+    to_mask: np.ndarray
+    label: int | None
+    is_picture: bool
+
+    @classmethod
+    def of(cls, layer: Layer, to_mask: np.ndarray, selected_only: bool, copy: bool) -> _Raster:
+        data, is_labels = full_resolution(layer), isinstance(layer, Labels)
+        if copy and is_labels and isinstance(data, np.ndarray) and data.nbytes <= _COPY_LIMIT:
+            data = data.copy()  # painting goes on during a run
+        label = int(layer.selected_label) if is_labels and selected_only else None
+        return cls(layer.name, data, to_mask, label, not is_labels)
+
+    def sample(self, window: Window) -> np.ndarray:
+        """Whether the mask is marked under the centre of each pixel of `window`."""
+        grids = np.ogrid[window]
+        indices, inside = [], np.ones(window_shape(window), dtype=bool)
+        for row, length in zip(self.to_mask, self.data.shape, strict=False):
+            position = sum((a * grid for a, grid in zip(row, grids, strict=False) if a), row[-1])
+            index = np.floor(np.asarray(position) + 0.5).astype(np.intp)
+            inside &= (index >= 0) & (index < length)
+            indices.append(np.clip(index, 0, length - 1))
+        if not inside.any():
+            return inside
+        box = tuple(slice(int(index.min()), int(index.max()) + 1) for index in indices)
+        marked = self._marked(np.asarray(self.data[box]))
+        if self._is_shift() and marked.size == inside.size and inside.all():
+            return marked.reshape(inside.shape)
+        return inside & marked[tuple(i - part.start for i, part in zip(indices, box, strict=True))]
+
+    def _is_shift(self) -> bool:
+        linear = self.to_mask[:, :-1]
+        rows, columns = linear.shape
+        return np.array_equal(linear, np.eye(rows, columns, k=columns - rows))
+
+    def _marked(self, values: np.ndarray) -> np.ndarray:
+        if values.ndim > len(self.to_mask):
+            # Paint on a transparent ground shows in alpha, paint on black in the colours.
+            has_ground = values.shape[-1] == 4 and not values[..., 3].all()
+            values = values[..., 3] if has_ground else values[..., :3].max(axis=-1)
+        marked = values != 0 if self.label is None else values == self.label
+        if self.is_picture and marked.mean() > 0.5 and _has_many_values(values[marked]):
+            raise ValueError(
+                f"“{self.name}” is not a binary image: choose a mask that is zero on the pixels "
+                "to keep."
+            )
+        return marked
+
+
+def _has_many_values(values: np.ndarray) -> bool:
+    return len(np.unique(values[:: max(len(values) // 4096, 1)])) > 2

@@ -1,0 +1,142 @@
+"""Restore only what is on the screen, and after a brush stroke only what it changed."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from napari_kreg.api.arguments import TASKS
+from napari_kreg.plugin.layers.geometry import Window, padded, relative, window_shape
+from napari_kreg.plugin.layers.restoration import Restoration, zoomed
+
+_MOST_PIXELS = 2048**2  # of the output, in each channel
+_CONTEXT = 24  # pixels around the visible part or a hole
+_CONTEXT_PLANES = 4  # on either side of the current plane of a volume
+_FILL_TOLERANCE = 0.2  # a stroke's answer should not wait for the slowest pixels
+_HOLE_REACH = 96  # how far from a stroke the holes that it touches are filled again
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A preview, with what it was made from."""
+
+    job: Restoration
+    restored: np.ndarray
+    missing: np.ndarray
+
+    def shown(self) -> tuple[Restoration, np.ndarray]:
+        """The current plane of the chosen source, and a restoration that has its placement."""
+        selection = self.job.selection
+        plane = tuple(
+            slice(max(part.start, view.start), min(part.stop, view.stop))
+            for part, view in zip(selection.window, selection.view, strict=True)
+        )
+        index = zoomed(relative(plane, selection.window), self.job.zoom)
+        return _within(self.job, plane), selection.split(self.restored)[selection.chosen][index]
+
+
+def visible_part(job: Restoration, box: dict[int, slice]) -> tuple[Restoration, bool]:
+    """`job` at fast quality on the visible `box`, and whether that had to be cut down."""
+    selection = job.selection
+    window = tuple(box.get(axis, part) for axis, part in enumerate(selection.view))
+    if 0 in window_shape(window):
+        raise ValueError("The image is not on the screen.")
+    window = padded(window, _CONTEXT, list(box), selection.shape)
+    depth = [axis for axis in selection.spatial if axis not in box]
+    window = padded(window, _CONTEXT_PLANES, depth, selection.shape)
+    sizes = window_shape(zoomed(window, job.zoom))
+    shrink = math.sqrt(_MOST_PIXELS / math.prod(sizes[axis] for axis in selection.spatial))
+    if shrink < 1:
+        window = tuple(_middle(p, shrink) if axis in box else p for axis, p in enumerate(window))
+    recipe = job.recipe
+    if TASKS[recipe.task].takes("quality"):
+        recipe = recipe.replace(quality="fast")
+    if recipe.task == "inpaint" and recipe.tol is None:
+        recipe = recipe.replace(tol=_FILL_TOLERANCE)
+    return replace(_within(job, window), recipe=recipe), shrink < 1
+
+
+def next_picture(job: Restoration, last: Picture | None) -> Picture:
+    """The preview of `job`. It is `last` itself where that still holds."""
+    if last is not None and _covers(last.job, job):
+        job = replace(job, selection=replace(job.selection, window=last.job.selection.window))
+    else:
+        last = None
+    image = np.asanyarray(job.selection.array())
+    marks = job.selection.mask_array(job.mask, image)
+    missing = job.missing(image, marks)
+    if last is not None:
+        changed = missing != last.missing
+        if not changed.any():
+            return last
+        if job.recipe.task == "inpaint" and job.recipe.keep_known:
+            patched = _refill(job, last.restored, missing, changed)
+            if patched is not None:
+                return Picture(job, patched, missing)
+    return Picture(job, job.run(image, marks).image, missing)
+
+
+def _refill(
+    job: Restoration,
+    restored: np.ndarray,
+    missing: np.ndarray,
+    changed: np.ndarray,
+) -> np.ndarray | None:
+    """Fill again only the holes at the change; None if too little is known around them."""
+    selection, shape = job.selection, missing.shape
+    every_axis = range(len(shape))
+    near = padded(_bounds(changed), _HOLE_REACH, every_axis, shape)
+    holes, _ = ndimage.label(missing[near] | changed[near])
+    touched = np.zeros(shape, dtype=bool)
+    touched[near] = np.isin(holes, np.unique(holes[changed[near]]))
+    margin = _CONTEXT + math.ceil(job.recipe.mask_grow)
+    others = [axis for axis in every_axis if axis not in selection.spatial]
+    box = padded(padded(_bounds(touched), margin, every_axis, shape), max(shape), others, shape)
+    if missing[box].mean() > 0.9:
+        return None
+    origin = [part.start for part in selection.window]
+    part = _within(
+        job, tuple(slice(o + b.start, o + b.stop) for o, b in zip(origin, box, strict=True))
+    )
+    image = np.asanyarray(part.selection.array())
+    filled = part.run(image, part.selection.mask_array(job.mask, image)).image
+    restored = restored.copy()
+    for old, new in zip(selection.split(restored), selection.split(filled), strict=True):
+        old[box][touched[box]] = new[touched[box]]
+    return restored
+
+
+def _bounds(marks: np.ndarray) -> Window:
+    box = []
+    for axis in range(marks.ndim):
+        found = np.flatnonzero(marks.any(axis=tuple(a for a in range(marks.ndim) if a != axis)))
+        box.append(slice(int(found[0]), int(found[-1]) + 1))
+    return tuple(box)
+
+
+def _covers(old: Restoration, new: Restoration) -> bool:
+    """Whether `old` restored the same pixels in the same way, and perhaps more of them."""
+    before, now = old.selection, new.selection
+
+    def identity(job: Restoration) -> list[Any]:
+        arrays = [source.data for source in job.selection.sources]
+        return [*map(id, arrays), job.guide and id(job.guide.data), job.selection.view, job.recipe]
+
+    return identity(old) == identity(new) and all(
+        outer.start <= inner.start and inner.stop <= outer.stop
+        for outer, inner in zip(before.window, now.window, strict=True)
+    )
+
+
+def _within(job: Restoration, window: Window) -> Restoration:
+    return replace(job, selection=replace(job.selection, window=window))
+
+
+def _middle(part: slice, share: float) -> slice:
+    length = max(int((part.stop - part.start) * share), 1)
+    start = (part.start + part.stop - length) // 2
+    return slice(start, start + length)

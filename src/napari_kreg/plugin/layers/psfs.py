@@ -1,0 +1,87 @@
+"""PSFs from layers and as layers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from napari.layers import Image
+
+from napari_kreg.plugin.layers.display import tagged
+from napari_kreg.plugin.layers.geometry import (
+    Placement,
+    full_resolution,
+    has_length_units,
+    has_scale,
+    layer_shape,
+    pixel_size,
+)
+from napari_kreg.plugin.layers.selection import Selection
+from napari_kreg.recipe import ArrayPSF
+
+_MOST_PIXELS = 2**27
+
+
+def psf_axes(layer: Image) -> tuple[int, ...]:
+    """The layer's axes without the leading ones of length 1."""
+    shape = layer_shape(layer)
+    first = next((axis for axis, n in enumerate(shape[:-2]) if n > 1), layer.ndim - 2)
+    return tuple(range(first, layer.ndim))
+
+
+def micrometres(image: Image, axes: Sequence[int]) -> tuple[float, ...] | None:
+    """The pixel size in µm. A scale without a unit is taken to be in µm."""
+    are_lengths = all(image.units[axis].is_compatible_with("meter") for axis in axes)
+    if not has_scale(image) or (has_length_units(image) and not are_lengths):
+        return None
+    return pixel_size(image, axes, "micrometer")
+
+
+def measured_psf(
+    layer: Image, image: Image, selection: Selection, *, remove_background: bool, center: bool
+) -> ArrayPSF:
+    """The PSF in `layer`, to be resampled if both it and `image` have a scale."""
+    if layer is image:
+        raise ValueError(f"“{layer.name}” is both the image and the blur: choose another blur.")
+    axes, shape = psf_axes(layer), layer_shape(layer)
+    if len(axes) > len(selection.spatial):
+        remedy = "work on a volume, or " if len(axes) == 3 and image.ndim > 2 else ""
+        raise ValueError(
+            f"The PSF “{layer.name}” has {len(axes)} axes, but {len(selection.spatial)} are "
+            f"restored: {remedy}choose a PSF with as many."
+        )
+    if math.prod(shape) > _MOST_PIXELS:
+        raise ValueError(f"“{layer.name}” is too large for a PSF: crop it around one bead.")
+    values = np.asarray(full_resolution(layer))
+    if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
+        raise ValueError(f"The PSF “{layer.name}” must hold real numbers, without NaN or infinity.")
+    values = values[..., :3].mean(axis=-1) if layer.rgb else values
+    flat = len(selection.spatial) - len(axes)  # a 2D PSF blurs each plane of a volume
+    spacing = None
+    if has_scale(layer) and has_scale(image):
+        unit = image.units[selection.spatial[-1]] if has_length_units(image) else None
+        spacing = selection.spacing[:flat] + pixel_size(layer, axes, unit)
+    return ArrayPSF(
+        values=values.reshape((1,) * flat + shape[axes[0] :]),
+        spacing=spacing,
+        remove_background=remove_background,
+        center=center,
+    )
+
+
+def psf_layer(
+    values: np.ndarray, name: str, pixels: Placement, axes: Sequence[int], *, visible: bool = True
+) -> Image:
+    """A PSF as a layer whose pixels are as large as those that `pixels` has along `axes`."""
+    axes = list(axes)
+    return Image(
+        values,
+        name=name,
+        rgb=False,
+        colormap="magma",
+        visible=visible,
+        scale=(np.linalg.norm(pixels.affine[:-1, :-1], axis=0) * np.abs(pixels.scale))[axes],
+        units=[pixels.units[axis] for axis in axes],
+        metadata=tagged("psf"),
+    )

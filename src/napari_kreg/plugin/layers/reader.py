@@ -1,0 +1,116 @@
+"""napari's File > Open: one calibrated layer for each channel."""
+
+from __future__ import annotations
+
+import os
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from napari.utils.colormaps import Colormap
+
+from napari_kreg import files
+from napari_kreg.plugin.layers.acquisition import acquisition, calibration
+from napari_kreg.plugin.layers.display import METADATA_KEY
+
+LayerData = tuple[Any, dict[str, Any], str]
+
+_COLORMAPS = {
+    "00FF00": "green",
+    "FF00FF": "magenta",
+    "00FFFF": "cyan",
+    "FFFF00": "yellow",
+    "FF0000": "red",
+    "0000FF": "blue",
+    "FFFFFF": "gray",
+}
+_DIM = 64
+_MOST_SERIES = 12
+_MOST_LAYERS = 8  # more channels are a spectrum, which is better browsed with a slider
+
+
+def get_reader(path: str | Sequence[str]) -> Callable[[Any], list[LayerData]] | None:
+    """None for a list of files, which napari's own reader stacks."""
+    is_one = isinstance(path, str | os.PathLike)
+    return read_layers if is_one and files.is_image(Path(str(path))) else None
+
+
+def read_layers(path: str | Path) -> list[LayerData]:
+    """Of several series in a file, the first is on top and the others are hidden."""
+    path = Path(path)
+    stem = files.split_name(path)[0]
+    try:
+        return _layers(files.read_image(path), path, stem, 0)
+    except ValueError as error:
+        if (several := re.search(r"holds (\d+) image series", str(error))) is None:
+            raise
+    if (count := int(several[1])) > _MOST_SERIES:
+        warnings.warn(
+            f"{path.name} holds {count} series, and only the first {_MOST_SERIES} were opened. "
+            "The command line reads any of them with --series.",
+            stacklevel=2,
+        )
+    layers: list[LayerData] = []
+    for series in reversed(range(min(count, _MOST_SERIES))):
+        image = files.read_image(path, series)
+        for data, keywords, kind in _layers(image, path, f"{stem} series {series}", series):
+            layers.append((data, keywords | {"visible": series == 0}, kind))
+    return layers
+
+
+def _layers(image: files.ImageFile, path: Path, stem: str, series: int) -> list[LayerData]:
+    image = image.squeezed()
+    data, axes = image.data, list(image.axes)
+    rgb = image.length("S") in (3, 4) and not image.labels
+    if rgb:
+        data = np.moveaxis(data, image.names.index("S"), -1)
+        del axes[image.names.index("S")]
+    names = "".join(axis.name for axis in axes)
+    channel = next((names.index(name) for name in "CS" if name in names), None)
+    count = 1 if channel is None else data.shape[channel]
+    if channel is None or count > _MOST_LAYERS:
+        parts = [(data, list(range(count)))]
+    else:
+        parts = [(data[(slice(None),) * channel + (i,)], [i]) for i in range(count)]
+        del axes[channel]
+
+    layers: list[LayerData] = []
+    for pixels, channels in parts:
+        details = {
+            "acquisition": acquisition(image, path, channels, series),
+            "record": image.record,
+        }
+        first = details["acquisition"]["channels"][0]  # type: ignore[index]
+        keywords = {"name": stem, "metadata": {METADATA_KEY: details}, **calibration(axes)}
+        if len(parts) > 1:
+            keywords["name"] = f"{stem} {first['name'] or f'channel {channels[0] + 1}'}"
+        if image.labels and pixels.dtype.kind != "f":
+            layers.append((pixels, keywords, "labels"))
+            continue
+        keywords["rgb"] = rgb
+        if len(parts) > 1:
+            keywords["blending"] = "additive"
+        if image.lut is not None and not rgb and count == 1:
+            keywords["colormap"] = Colormap(image.lut.T / 255, name=f"LUT of {stem}")
+        elif not rgb and len(channels) == 1:
+            default = [*_COLORMAPS][channels[0] % len(_COLORMAPS)] if count > 1 else "FFFFFF"
+            keywords["colormap"] = _colormap(first["color"] or default)
+            keywords["contrast_limits"] = _limits_of_few_counts(pixels)
+        layers.append((pixels, keywords, "image"))
+    return layers
+
+
+def _limits_of_few_counts(pixels: Any) -> tuple[int, int] | None:
+    """napari shows any 8-bit image from 0 to 255, on which counted photons look black."""
+    if not (isinstance(pixels, np.ndarray) and pixels.dtype == np.uint8):
+        return None
+    brightest = int(pixels.max())
+    return (0, brightest) if 0 < brightest < _DIM else None
+
+
+def _colormap(color: str) -> str | Colormap:
+    color = "FFFFFF" if color == "000000" else color.upper()  # black would show nothing
+    return _COLORMAPS.get(color) or Colormap(["black", f"#{color}"], name=f"#{color}")

@@ -1,0 +1,133 @@
+"""Run a recipe on a selection. The same `Recipe.run` serves the command line."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from napari.layers import Image
+
+from napari_kreg import Result
+from napari_kreg.plugin.layers.geometry import (
+    Placement,
+    Window,
+    full_resolution,
+    layer_shape,
+    whole,
+)
+from napari_kreg.plugin.layers.lazy import cut, is_lazy
+from napari_kreg.plugin.layers.masks import LayerMask
+from napari_kreg.plugin.layers.selection import Selection
+from napari_kreg.recipe import Recipe
+
+
+def zoomed(window: Window, zoom: tuple[int, ...]) -> Window:
+    return tuple(slice(p.start * f, p.stop * f) for p, f in zip(window, zoom, strict=True))
+
+
+@dataclass(frozen=True)
+class GuideLayer:
+    """The pixels of a layer that guides the restoration."""
+
+    name: str
+    data: Any
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, layer: Image) -> GuideLayer:
+        return cls(layer.name, full_resolution(layer), layer_shape(layer))
+
+    def array(self, selection: Selection, zoom: tuple[int, ...], lazy: bool) -> Any:
+        """The guide for the selection's window. One with fewer axes serves every plane."""
+        shape = tuple(n * f for n, f in zip(selection.shape, zoom, strict=True))
+        axes = list(range(len(shape)))
+        if self.shape != shape and selection.channel is not None:
+            axes.remove(selection.channel)
+        own = axes[-len(self.shape) :]
+        if self.shape != tuple(shape[axis] for axis in own):
+            raise ValueError(
+                f"The guide “{self.name}” has shape {self.shape}, but the result will have "
+                f"{shape}: choose a guide on the result's pixels."
+            )
+        window = zoomed(selection.window, zoom)
+        guide = cut(self.data, tuple(window[axis] for axis in own))
+        guide = guide if lazy else np.asarray(guide)
+        colours = guide.shape[len(own) :]
+        if colours and not (selection.rgb and colours == selection.sources[0].data.shape[-1:]):
+            guide, colours = guide[..., :3].mean(axis=-1), ()
+        lengths = tuple(window[axis].stop - window[axis].start for axis in axes)
+        return np.broadcast_to(guide, lengths + colours)
+
+
+@dataclass(frozen=True)
+class Restoration:
+    """Everything that one press of Run needs, taken from the layers at that moment."""
+
+    selection: Selection
+    recipe: Recipe
+    mask: LayerMask | None = None
+    guide: GuideLayer | None = None
+
+    @property
+    def zoom(self) -> tuple[int, ...]:
+        return self.selection.zoom(self.recipe.factor)
+
+    @property
+    def placement(self) -> Placement:
+        """Where the result lies."""
+        return self.selection.window_placement().resampled(self.zoom, self.recipe.align)
+
+    @property
+    def on_marks(self) -> Recipe:
+        """The recipe for a rendered mask, from which the label has already been taken."""
+        return self.recipe.replace(mask_label=None)
+
+    def run(self, image: Any, marks: Any) -> Result:
+        """Restore `image` and `marks`, which are the selection's `array` and `mask_array`."""
+        result = self.on_marks.run(image, marks, guide=self._guide(image))
+        result.settings["recipe"] = self.recipe.to_dict()
+        return result
+
+    def missing(self, image: Any, marks: Any) -> Any:
+        """The pixels that `run` treats as missing, on the window's own axes."""
+        used = self.on_marks.prepare_mask(image, marks)
+        parts = [] if used is None else [used]
+        if image.dtype.kind == "f" or not parts:
+            parts.append(~np.isfinite(image))
+        return reduce(np.logical_or, map(self.selection.without_channels, parts))
+
+    def analysis_inputs(self, image: np.ndarray, marks: Any) -> tuple[Any, Any, dict[str, Any]]:
+        """The image, the mask and the keywords of `kreg.inpaint` that this run amounts to."""
+        names = ("quality", "noise", "kernel", "solver", "rho", "tol", "max_iter", "expert")
+        keywords = {name: getattr(self.recipe, name) for name in (*names, "nonnegative", "memory")}
+        keywords |= self.selection.axes() | {"spacing": self.selection.spacing}
+        mask, guide = self.on_marks.prepare_mask(image, marks), self._guide(image)
+        image, mask, guide = (self.colours(data, image.ndim) for data in (image, mask, guide))
+        return image, mask, keywords | {"guide": guide}
+
+    def colours(self, data: Any, ndim: int) -> Any:
+        """`data` without the opacity of an RGBA image with `ndim` axes."""
+        return data[..., :3] if self.selection.alpha and np.ndim(data) == ndim else data
+
+    def view_in_result(self) -> Window:
+        """The part of the result that the viewer will show first."""
+        selection = self.selection
+        shown = selection.view if selection.window == whole(selection.shape) else ()
+        return (slice(None),) * selection.stacked + (zoomed(shown, self.zoom) if shown else ())
+
+    def _guide(self, image: Any) -> Any:
+        if self.guide is None:
+            return None
+        return self.guide.array(self.selection, self.zoom, is_lazy(image))
+
+
+def warn_if_unconverged(result: Result) -> None:
+    if not result.converged:
+        warnings.warn(
+            "The calculation did not converge (it stopped before the image settled), so the result "
+            "may be poor: raise “Most iterations” under Expert settings.",
+            stacklevel=2,
+        )

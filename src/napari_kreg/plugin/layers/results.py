@@ -1,0 +1,234 @@
+"""A restoration's result, and the layers that show it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from napari.layers import Image, Layer
+
+from napari_kreg import Result
+from napari_kreg.api.arguments import TASKS
+from napari_kreg.plugin.layers import brightness
+from napari_kreg.plugin.layers.display import role_of, tagged
+from napari_kreg.plugin.layers.geometry import Placement, whole
+from napari_kreg.plugin.layers.lazy import StoredBlocks, is_lazy
+from napari_kreg.plugin.layers.masks import mask_layer
+from napari_kreg.plugin.layers.restoration import Restoration, warn_if_unconverged
+from napari_kreg.plugin.layers.selection import Source
+from napari_kreg.runtime import progress
+
+GUIDE, DIFFERENCE, MASK_USED, UNCERTAINTY = "guide", "difference", "mask used", "uncertainty"
+_LARGEST_TEXTURE = 8192
+
+MakeLayer = Callable[[], Layer]
+
+_origins: WeakKeyDictionary[Layer, Restoration] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class Output:
+    """A finished restoration.
+
+    The makers give hidden layers: a visible one reads its first plane as soon as it is made,
+    which would restore that plane of a lazy result on the GUI thread.
+    """
+
+    result: Result
+    makers: list[MakeLayer]
+    on_demand: bool
+    """Whether some of a lazy result is still to be restored."""
+    filled: float | None
+    """The share of the image that a fill replaced, where that is known."""
+    dimmed: bool
+    """Whether a result has wider contrast limits than its source."""
+
+
+def restore(job: Restoration, extras: Collection[str], *, all_blocks: bool = False) -> Output:
+    """Do all the slow work for the result and the `extras` layers."""
+    selection = job.selection
+    progress.report(stage="Reading the layers")
+    image = selection.loaded("The uncertainty") if UNCERTAINTY in extras else selection.array()
+    marks = selection.mask_array(job.mask, image)
+    with progress.part(0.0, 0.01 if is_lazy(image) else 0.5 if UNCERTAINTY in extras else 1.0):
+        result = job.run(image, marks)
+    first = () if all_blocks else job.view_in_result()
+    restored = _prepared(result.image, first)
+    warn_if_unconverged(result)
+
+    makers: list[MakeLayer] = []
+    if MASK_USED in extras:
+        used = job.missing(image, marks).astype(np.uint8)
+        name = f"{selection.sources[0].name} {MASK_USED}"
+        placement = selection.window_placement()
+        makers.append(partial(mask_layer, used, name, placement, MASK_USED, visible=False))
+    if GUIDE in extras:
+        makers += _like_sources(job, _prepared(result.guide, first), GUIDE, GUIDE)
+    if DIFFERENCE in extras:
+        makers += _differences(job, image, restored, first)
+    if UNCERTAINTY in extras:
+        with progress.part(0.5, 1.0):
+            makers += _uncertainties(job, image, marks, restored)
+    record = {"settings": result.settings, "history": result.history, "converged": result.converged}
+    shown = (
+        _with_room_for_peaks(job, image, restored) if TASKS[job.recipe.task].takes("psf") else job
+    )
+    makers += _like_sources(shown, restored, TASKS[job.recipe.task].suffix, "result", **record)
+    is_counted = job.recipe.task == "inpaint" and not is_lazy(image)
+    filled = float(job.missing(image, marks).mean()) if is_counted else None
+    on_demand = is_lazy(restored) and restored[first].size < restored.size
+    return Output(result, makers, on_demand, filled, shown is not job)
+
+
+def _with_room_for_peaks(job: Restoration, image: Any, restored: Any) -> Restoration:
+    """`job`, with wider contrast limits for the sources whose results need them."""
+    selection = job.selection
+    if is_lazy(image):  # only the planes on the screen are ready
+        if (
+            selection.window != whole(selection.shape)
+            or restored[job.view_in_result()].size > 2**26
+        ):
+            return job
+        image = image[(slice(None),) * selection.stacked + selection.view]
+        restored = restored[job.view_in_result()]
+    sources, is_whole = [], not is_lazy(image) and job.mask is None
+    for source, *pair in zip(
+        selection.sources, selection.split(image), selection.split(restored), strict=True
+    ):
+        before, after = map(brightness.sample, pair)
+        if is_whole:
+            brightness.warn_of_added_light(before, after, source.name)
+        low, high = source.look["contrast_limits"]
+        limit = high if selection.rgb else brightness.upper_limit(before, after, high)
+        if limit > high:
+            span = source.contrast_range[0], max(source.contrast_range[1], float(after.max()))
+            look = source.look | {"contrast_limits": (low, limit)}
+            source = replace(source, look=look, contrast_range=span)
+        sources.append(source)
+    if all(new is old for new, old in zip(sources, selection.sources, strict=True)):
+        return job
+    return replace(job, selection=replace(selection, sources=tuple(sources)))
+
+
+def origin_of(layer: Layer, *, any_role: bool = False) -> Restoration | None:
+    """The run that made a result layer, or with `any_role` an extra one, in this process."""
+    return _origins.get(layer) if any_role or role_of(layer) == "result" else None
+
+
+def set_origin(layer: Layer, job: Restoration) -> None:
+    _origins[layer] = job
+
+
+def image_like(
+    source: Source,
+    data: Any,
+    placement: Placement,
+    name: str,
+    metadata: dict[str, Any],
+    **look: Any,
+) -> Image:
+    """A layer that is displayed as `source` is."""
+    layer = _image(data, placement, name=name, metadata=metadata, **(source.look | look))
+    layer.contrast_limits_range = source.contrast_range
+    layer.contrast_limits = source.look["contrast_limits"]
+    return layer
+
+
+def _image(data: Any, placement: Placement, *, rgb: bool, **options: Any) -> Image:
+    plane = slice(-3, -1) if rgb else slice(-2, None)
+    # napari would read all of a large lazy plane only to thin it out for the graphics card.
+    multiscale = is_lazy(data) and max(data.shape[plane]) > _LARGEST_TEXTURE
+    if multiscale:
+        data, halve = [data], np.s_[..., ::2, ::2, :] if rgb else np.s_[..., ::2, ::2]
+        while max(data[-1].shape[plane]) > _LARGEST_TEXTURE // 4:
+            data.append(data[-1][halve])
+    return Image(data, multiscale=multiscale, rgb=rgb, **placement.keywords(), **options)
+
+
+def _prepared(array: Any, window: tuple[slice, ...]) -> Any:
+    if not is_lazy(array):
+        return array
+    blocks = StoredBlocks(array)
+    blocks.prepare(window)
+    return blocks.array
+
+
+def _like_sources(
+    job: Restoration, array: Any, suffix: str, role: str, **details: Any
+) -> list[MakeLayer]:
+    # Separate layers were restored in a dtype that holds them all.
+    keeps_dtype = job.selection.stacked and job.recipe.task == "inpaint" and role == "result"
+    return [
+        partial(
+            image_like,
+            source,
+            _in_dtype(data, source.data.dtype) if keeps_dtype else data,
+            job.placement,
+            f"{source.name} {suffix}",
+            tagged(role, source=source.name, **_inherited(job, source), **details),
+            visible=False,
+        )
+        for source, data in zip(job.selection.sources, job.selection.split(array), strict=True)
+    ]
+
+
+def _inherited(job: Restoration, source: Source) -> dict[str, Any]:
+    """What saving, updating or restoring the layer needs to know of its source."""
+    limits = [float(limit) for limit in source.look["contrast_limits"]]
+    return {"axes": job.selection.letters, "acquisition": source.acquisition, "limits": limits}
+
+
+def _in_dtype(data: Any, dtype: np.dtype) -> Any:
+    if dtype.kind in "iu" and data.dtype != dtype:
+        limits = np.iinfo(dtype)
+        data = np.clip(np.rint(data), limits.min, limits.max)
+    return data.astype(dtype, copy=False)
+
+
+def _differences(
+    job: Restoration, image: Any, restored: Any, shown: tuple[slice, ...]
+) -> list[MakeLayer]:
+    for axis, factor in enumerate(job.zoom):
+        if factor > 1:
+            image = np.repeat(image, factor, axis + job.selection.stacked)
+    difference = restored.astype(np.result_type(restored.dtype, np.float32)) - image
+    difference = np.where(np.isfinite(difference), difference, 0)
+    if job.selection.rgb:
+        difference = difference[..., :3].mean(axis=-1)
+    sample = difference[shown] if is_lazy(difference) else difference
+    reach = float(abs(sample).max()) or 1.0
+    return _maps(job, difference, DIFFERENCE, colormap="bwr", contrast_limits=(-reach, reach))
+
+
+def _uncertainties(
+    job: Restoration, image: np.ndarray, marks: Any, restored: np.ndarray
+) -> list[MakeLayer]:
+    from napari_kreg.analysis import uncertainty
+
+    colours, mask, keywords = job.analysis_inputs(image, marks)
+    filled = job.colours(restored, image.ndim)
+    deviation = uncertainty(colours, mask, filled, **keywords)
+    if job.selection.rgb:
+        deviation = np.sqrt(np.mean(deviation**2, axis=-1))
+    limits = (0, float(np.nan_to_num(deviation).max()) or 1.0)
+    return _maps(job, deviation, UNCERTAINTY, colormap="magma", contrast_limits=limits)
+
+
+def _maps(job: Restoration, array: Any, role: str, **look: Any) -> list[MakeLayer]:
+    return [
+        partial(
+            _image,
+            data,
+            job.placement,
+            rgb=False,
+            visible=False,
+            name=f"{source.name} {role}",
+            metadata=tagged(role, source=source.name),
+            **look,
+        )
+        for source, data in zip(job.selection.sources, job.selection.split(array), strict=True)
+    ]

@@ -1,0 +1,193 @@
+"""Image layers as one file, with their calibration, channels, optics and recipe."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from napari.utils.colormaps import ensure_colormap
+
+from napari_kreg import __version__, files
+from napari_kreg.files.image import calibrated
+from napari_kreg.plugin.layers.acquisition import channel_order
+from napari_kreg.plugin.layers.axes import UNKNOWN, letter_of
+from napari_kreg.plugin.layers.display import METADATA_KEY
+from napari_kreg.plugin.layers.lazy import cut
+from napari_kreg.runtime import progress
+
+State = dict[str, Any]
+"""The keywords in a layer's `as_layer_data_tuple()`."""
+
+
+def as_file(
+    layers: Sequence[tuple[Any, ...]], path: Path, opened: Iterable[str]
+) -> files.ImageFile:
+    """The layers' data tuples as the channels of one image. No pixel is read yet.
+
+    `opened` are the paths of the files in the viewer, which are never written over.
+    """
+    known = [_details(state).get("acquisition") or {} for _, state, *_ in layers]
+    _spare_originals(path, filter(None, {*opened, *(one.get("path") for one in known)}))
+    order = channel_order(known)
+    known, states = [known[i] for i in order], [layers[i][1] for i in order]
+    arrays = [
+        cut(layers[i][0][0] if layers[i][1]["multiscale"] else layers[i][0], ()) for i in order
+    ]
+    _check_alike(arrays, states)
+
+    data, axes = arrays[0], _axes(states[0])
+    names = "".join(axis.name for axis in axes)
+    flavor = "imagej" if known[0].get("flavor") == "imagej" else "ome"
+    channels = known[0].get("channels", [])
+    if "C" in names and len(arrays) > 1:
+        raise ValueError("These layers have a channel axis already: save them one at a time.")
+    if "C" in names:
+        channels = channels if len(channels) == data.shape[names.index("C")] else []
+    elif states[0]["rgb"]:
+        channels = []
+    else:
+        channels = [_channel(state, one) for state, one in zip(states, known, strict=True)]
+    if len(arrays) > 1:
+        at = len(axes) - 2 if flavor == "imagej" else int(names.startswith("T"))
+        data = np.stack(arrays, at)
+        axes.insert(at, files.Axis("C"))
+    if UNKNOWN in names and ".ome." in path.name.lower():
+        raise ValueError(
+            f"“{states[0]['name']}” has an axis without a name, which an OME file needs: label "
+            "the layer's axes Z, T or C, or save as a plain .tif."
+        )
+
+    def each(key: str) -> Any:
+        values = tuple(channel[key] for channel in channels)
+        return values if values and all(values) else None
+
+    image = files.ImageFile(
+        data,
+        tuple(axes),
+        channel_names=each("name"),
+        channel_colors=each("color"),
+        alpha=bool(states[0]["rgb"]) and data.shape[-1] == 4,
+        flavor=flavor,
+        record=_record(states),
+        optics=_optics(known, channels),
+    )
+    # The planes' times and stage positions hold only while the planes are the file's.
+    if all(one.get("lengths") == [image.length("T"), image.length("Z")] for one in known):
+        image = image.with_planes(
+            files.Plane(**plane | {"c": index})
+            for index, channel in enumerate(channels)
+            for plane in channel.get("planes", ())
+        )
+    if path.name.lower().endswith(".zarr"):
+        image = replace(image, flavor="")
+    files.check_writable(image, path)
+    return image
+
+
+def write(image: files.ImageFile, path: Path) -> None:
+    """The file appears whole or not at all. The dialog has already asked about replacing one."""
+    with progress.part(0.0, 1.0, "Saving", named=True):
+        forward = progress.forwarding()  # Dask may report from its own threads
+
+        def report(share: float) -> None:
+            if forward is not None:
+                forward(progress.Progress("Saving", share))
+
+        files.write_image(image, path, overwrite=True, report=report)
+
+
+def _spare_originals(path: Path, opened: Iterable[str]) -> None:
+    sources: list[Path] = []
+    for source in map(Path, opened):  # napari opens a folder as the stack of its images
+        sources += files.images_in(source) if files.is_folder(source) else files.members(source)
+    if files.harmful_outputs(sources, [path]):
+        raise ValueError(
+            f"Saving as {path.name} would change an original that is open: choose another name."
+        )
+
+
+def _details(state: State) -> dict[str, Any]:
+    details = state["metadata"].get(METADATA_KEY)
+    return details if isinstance(details, dict) else {}
+
+
+def _check_alike(arrays: Sequence[Any], states: Sequence[State]) -> None:
+    first = states[0]
+    for array, state in zip(arrays[1:], states[1:], strict=True):
+        alike = array.shape == arrays[0].shape and tuple(state["units"]) == tuple(first["units"])
+        alike = alike and all(np.allclose(state[k], first[k]) for k in ("scale", "translate"))
+        if not alike or state["rgb"] or first["rgb"]:
+            raise ValueError(
+                f"“{first['name']}” and “{state['name']}” are not channels of one image: they "
+                "differ in size or position, or are in colour. Save them one at a time."
+            )
+    for state in states:
+        turned = any(not np.allclose(state[k], np.eye(len(state[k]))) for k in ("rotate", "affine"))
+        if turned or np.any(state["shear"]) or min(state["scale"]) < 0:
+            warnings.warn(
+                f"The file keeps the pixels of “{state['name']}”, but not how the layer is turned.",
+                stacklevel=2,
+            )
+
+
+def _axes(state: State) -> list[files.Axis]:
+    letters = [letter_of(label) for label in state["axis_labels"]]
+    restored = _details(state).get("axes", "")
+    if len(restored) == len(letters):
+        letters = [b if a == UNKNOWN else a for a, b in zip(letters, restored, strict=True)]
+    for index, letter in ((-1, "X"), (-2, "Y")):
+        if letters[index] == UNKNOWN and letter not in letters:
+            letters[index] = letter
+    entries = zip(letters, state["scale"], state["units"], state["translate"], strict=True)
+    axes = [calibrated(n, size, str(unit), float(at) or None) for n, size, unit, at in entries]
+    return axes + [files.Axis("S")] * bool(state["rgb"])
+
+
+def _channel(state: State, known: dict[str, Any]) -> dict[str, Any]:
+    own = known["channels"][0] if len(known.get("channels", ())) == 1 else {}
+    colors = ensure_colormap(state["colormap"]).colors[:, :3]
+    brightest = (1, 1, 1) if colors[0].any() else colors[-1]  # only a ramp from black has a colour
+    return own | {
+        "name": own.get("name") or state["name"],
+        "color": "".join(f"{round(255 * float(part)):02X}" for part in brightest),
+    }
+
+
+def _optics(known: Sequence[dict[str, Any]], channels: Sequence[dict[str, Any]]) -> files.Optics:
+    """The objective, if all layers agree on it, and each channel's wavelengths."""
+    found: dict[str, Any] = {}
+    for key in ("na", "refractive_index", "confocal", "modality"):
+        if len({one.get(key) for one in known}) == 1:
+            found[key] = known[0].get(key)
+    for key in ("emission_nm", "excitation_nm"):
+        if any(lights := tuple(channel.get(key) for channel in channels)):
+            found[key] = lights
+    return files.Optics(**found)
+
+
+def _record(states: Sequence[State]) -> dict[str, Any] | None:
+    """As the command line writes it. Channels from different runs each keep their own."""
+    records = [_own_record(_details(state)) for state in states]
+    if not any(records):
+        return None
+    if all(record == records[0] for record in records):
+        return records[0]
+    return {"version": __version__, "channels": records}
+
+
+def _own_record(details: dict[str, Any]) -> dict[str, Any] | None:
+    settings = dict(details.get("settings") or {})
+    if "recipe" not in settings:
+        return details.get("record")
+    path = (details.get("acquisition") or {}).get("path")
+    return {
+        "version": __version__,
+        **({"source": Path(path).name} if path else {}),
+        "recipe": settings.pop("recipe"),
+        "settings": settings,
+        "converged": details.get("converged"),
+    }

@@ -1,0 +1,234 @@
+"""The part of one or several Image layers that is restored, and what its axes mean."""
+
+from __future__ import annotations
+
+import math
+import weakref
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Image
+
+from napari_kreg.api.arguments.values import COUNT, each
+from napari_kreg.plugin.layers.acquisition import acquisition_of, channel_order
+from napari_kreg.plugin.layers.axes import UNKNOWN, axis_letters, spatial_axes
+from napari_kreg.plugin.layers.display import look_of
+from napari_kreg.plugin.layers.geometry import (
+    Placement,
+    Window,
+    displayed_axes,
+    full_resolution,
+    layer_shape,
+    pixel_size,
+    slider_position,
+    whole,
+    window_shape,
+    world_matrix,
+)
+from napari_kreg.plugin.layers.lazy import cut, is_lazy, lazy_mask
+from napari_kreg.plugin.layers.masks import LayerMask
+
+THIS_PLANE, EACH_PLANE, VOLUME = "this plane", "each plane", "volume"
+_LOAD_LIMIT = 2**29  # bytes of a lazy layer that may be read at once
+
+
+@dataclass(frozen=True)
+class Source:
+    """One Image layer's pixels and appearance."""
+
+    name: str
+    data: Any
+    look: dict[str, Any]
+    contrast_range: tuple[float, float]
+    acquisition: dict[str, Any]
+    layer: weakref.ref[Image]
+
+    @classmethod
+    def of(cls, layer: Image) -> Source:
+        low, high = layer.contrast_limits_range
+        pixels, known = full_resolution(layer), acquisition_of(layer)
+        return cls(layer.name, pixels, look_of(layer), (low, high), known, weakref.ref(layer))
+
+
+@dataclass(frozen=True)
+class Selection:
+    """A window of a layer, as the array that the core restores.
+
+    That array keeps all of the layer's axes. RGB adds a last axis, and separate layers that are
+    channels of one image add a first. The axes in the fields below are the layer's.
+    """
+
+    sources: tuple[Source, ...]
+    placement: Placement
+    shape: tuple[int, ...]
+    window: Window
+    view: Window
+    """The pixels at the sliders' position, cut off at the layer's ends."""
+    spatial: tuple[int, ...]
+    channel: int | None
+    spacing: tuple[float, ...]
+    letters: str
+    """T, C, Z, Y, X, or Q where it is not known, for each axis."""
+    chosen: int
+    """Which of the sources is the chosen layer. Channels of a file keep the file's order."""
+
+    @classmethod
+    def of(
+        cls,
+        layer: Image,
+        viewer: ViewerModel,
+        scope: str = EACH_PLANE,
+        channel_axis: int | None = None,
+        other_channels: Sequence[Image] = (),
+        depth: int | None = None,
+    ) -> Selection:
+        shape = layer_shape(layer)
+        _check_channels(layer, channel_axis, other_channels)
+        spatial = spatial_axes(layer, viewer, channel_axis, volume=scope == VOLUME, depth=depth)
+        position = slider_position(layer, viewer)
+        kept = (channel_axis, *displayed_axes(layer, viewer)[-viewer.dims.ndisplay :])
+        view = tuple(
+            slice(0, n) if axis in kept else slice(i := min(max(position[axis], 0), n - 1), i + 1)
+            for axis, n in enumerate(shape)
+        )
+        window = whole(shape)
+        if scope == THIS_PLANE:
+            window = _plane(layer.name, shape, position, (channel_axis, *spatial))
+        sources = [Source.of(source) for source in (layer, *other_channels)]
+        order = channel_order([source.acquisition for source in sources])
+        letters = list(axis_letters(layer, viewer))
+        for axis, letter in [*zip(spatial[::-1], "XYZ", strict=False), (channel_axis, "C")]:
+            if axis is not None and letters[axis] == UNKNOWN and letter not in letters:
+                letters[axis] = letter
+        return cls(
+            sources=tuple(sources[i] for i in order),
+            letters="".join(letters),
+            chosen=order.index(0),
+            placement=Placement.of(layer),
+            shape=shape,
+            window=window,
+            view=view,
+            spatial=spatial,
+            channel=channel_axis,
+            spacing=pixel_size(layer, spatial),
+        )
+
+    @property
+    def rgb(self) -> bool:
+        return bool(self.sources[0].look["rgb"])
+
+    @property
+    def alpha(self) -> bool:
+        return self.rgb and self.sources[0].data.shape[-1] == 4
+
+    @property
+    def stacked(self) -> bool:
+        return len(self.sources) > 1
+
+    @property
+    def channel_count(self) -> int:
+        if self.channel is not None:
+            return self.shape[self.channel]
+        return 3 if self.rgb else len(self.sources)
+
+    def axes(self) -> dict[str, Any]:
+        """The core's keywords for the array's axes, counted from the end as recipes want them."""
+        ndim = len(self.shape) + self.rgb
+        channel_axis = None if self.channel is None else self.channel - ndim
+        return {
+            "spatial_axes": tuple(axis - ndim for axis in self.spatial),
+            "channel_axis": -1 if self.rgb else -ndim - 1 if self.stacked else channel_axis,
+        }
+
+    def array(self) -> Any:
+        """The pixels. Those of a lazy layer stay lazy, unless they are a small part of it."""
+        parts = [cut(source.data, self.window) for source in self.sources]
+        array = np.stack(parts) if self.stacked else parts[0]
+        is_part = self.window != whole(self.shape)
+        return np.asarray(array) if is_lazy(array) and is_part and _fits(array) else array
+
+    def loaded(self, purpose: str) -> np.ndarray:
+        """The pixels in memory, for the tools that cannot work on lazy arrays."""
+        array = self.array()
+        if is_lazy(array) and not _fits(array):
+            raise ValueError(
+                f"{purpose} needs the image in memory, and it is {array.nbytes / 1e9:.1f} GB: "
+                "choose “This plane”, or use a crop."
+            )
+        return np.asanyarray(array)
+
+    def mask_array(self, mask: LayerMask | None, image: Any) -> Any:
+        """The mask in a shape that the core accepts for `image`, and lazy if that is."""
+        if mask is None:
+            return None
+        others = [axis for axis in range(len(self.shape)) if axis not in self.spatial[-2:]]
+        if set(others) <= set(mask.repeated):
+            dropped = others
+        else:
+            dropped = [axis for axis in others if axis == self.channel and axis in mask.repeated]
+        index = tuple(0 if axis in dropped else slice(None) for axis in range(len(self.shape)))
+        if is_lazy(image):
+            chunks = image.chunks[self.stacked :][: len(self.shape)]
+            return lazy_mask(mask, self.window, chunks)[index]
+        return mask.render(self.window)[index]
+
+    def split(self, array: Any) -> list[Any]:
+        """An array like `array()` as the data of one layer per source."""
+        return [array[i] for i in range(len(self.sources))] if self.stacked else [array]
+
+    def without_channels(self, marks: Any) -> Any:
+        """A mask of any shape that the core accepts, on the window's own axes."""
+        shape = window_shape(self.window)
+        if marks.ndim > len(shape):
+            # `any` is slow along a short last axis.
+            return reduce(np.logical_or, np.moveaxis(marks, 0 if self.stacked else -1, 0))
+        if marks.ndim == len(shape):
+            return marks
+        own = self.spatial[-2:] if marks.ndim == 2 else set(range(len(shape))) - {self.channel}
+        spread = tuple(slice(None) if axis in own else None for axis in range(len(shape)))
+        return np.broadcast_to(marks[spread], shape)
+
+    def zoom(self, factor: Sequence[int] | None) -> tuple[int, ...]:
+        """One factor for each of the layer's axes, from one for all or each spatial axis."""
+        factors = each("Factor", factor or 1, COUNT, len(self.spatial), "restored axes")
+        by_axis = dict(zip(self.spatial, factors, strict=True))
+        return tuple(by_axis.get(axis, 1) for axis in range(len(self.shape)))
+
+    def window_placement(self) -> Placement:
+        return self.placement.shifted([part.start for part in self.window])
+
+
+def _fits(array: Any) -> bool:
+    return math.prod(array.shape) * array.dtype.itemsize <= _LOAD_LIMIT
+
+
+def _plane(
+    name: str, shape: Sequence[int], position: Sequence[int], kept: Sequence[int | None]
+) -> Window:
+    window = tuple(
+        slice(0, n) if axis in kept else slice(position[axis], position[axis] + 1)
+        for axis, n in enumerate(shape)
+    )
+    if any(part.start < 0 or part.stop > n for part, n in zip(window, shape, strict=True)):
+        raise ValueError(f"“{name}” has no plane here: move the sliders to one of its planes.")
+    return window
+
+
+def _check_channels(layer: Image, channel_axis: int | None, others: Sequence[Image]) -> None:
+    if layer.rgb + (channel_axis is not None) + bool(others) > 1:
+        raise ValueError("Channels can be RGB, one axis or separate layers, but only one of these.")
+    for other in others:
+        if other.rgb or layer_shape(other) != layer_shape(layer):
+            raise ValueError(
+                f"“{other.name}” has shape {full_resolution(other).shape} and “{layer.name}” has "
+                f"{layer_shape(layer)}, so they cannot be channels of one image."
+            )
+        if not np.allclose(world_matrix(other), world_matrix(layer)):
+            raise ValueError(
+                f"“{other.name}” does not lie exactly on “{layer.name}”, so they cannot be "
+                "channels of one image."
+            )

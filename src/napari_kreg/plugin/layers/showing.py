@@ -1,0 +1,146 @@
+"""Put a result where its source was seen, update it in place, and flip between the two."""
+
+from __future__ import annotations
+
+from weakref import WeakSet
+
+import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Image, Layer
+
+from napari_kreg.plugin.layers.display import details_of, role_of
+from napari_kreg.plugin.layers.geometry import Placement
+from napari_kreg.plugin.layers.restoration import Restoration
+from napari_kreg.plugin.layers.results import Output, origin_of, set_origin
+
+_COVERING = ("opaque", "translucent", "translucent_no_depth")
+
+
+class ShownResult:
+    """The layers of a panel's latest run."""
+
+    def __init__(self, viewer: ViewerModel) -> None:
+        self._viewer = viewer
+        self._made: WeakSet[Layer] = WeakSet()
+        self._hidden: WeakSet[Layer] = WeakSet()
+
+    @property
+    def results(self) -> list[Layer]:
+        return [x for x in self._viewer.layers if x in self._made and role_of(x) == "result"]
+
+    @property
+    def shows_before(self) -> bool:
+        return not any(layer.visible for layer in self.results)
+
+    def is_of(self, image: Layer | None) -> bool:
+        return image is not None and any(_source_of(layer) is image for layer in self.results)
+
+    def show(self, job: Restoration, output: Output, mask: Layer | None, *, update: bool) -> None:
+        """Add the output's layers, or with `update` put their pixels into the latest ones."""
+        layers = self._viewer.layers
+        mode = None if mask is None else mask.mode  # napari drops the tool of a deselected layer
+        sources = [source.layer() for source in job.selection.sources]
+        old = [x for x in layers if update and x in self._made and _source_of(x) in sources]
+        self._made = WeakSet()
+        for make in output.makers:
+            layer = make()
+            set_origin(layer, job)
+            twin = next((x for x in old if _can_hold(x, layer)), None)
+            if twin is None:
+                layers.insert(self._place_for(layer), layer)
+            else:
+                old.remove(twin)
+                _refill(twin, layer)
+                set_origin(twin, job)
+            self._made.add(layer if twin is None else twin)
+        for stale in old:  # it would no longer match the result
+            layers.remove(stale)
+        self.flip(before=False)
+        if mask is None or mask not in layers or isinstance(mask, Image):
+            layers.selection.clear()
+            layers.selection.update(self.results)  # so that Ctrl+S saves all channels
+            return
+        if any(layers.index(x) > layers.index(mask) for x in self._made):
+            layers.move(layers.index(mask), len(layers))
+        layers.selection.active = mask
+        mask.mode = mode
+
+    def flip(self, *, before: bool) -> None:
+        for result in self.results:
+            source = _source_of(result)
+            if before or not _covers(result):
+                for other in self._versions(source):
+                    if other is not result and other is not source:
+                        other.visible = False
+            if source is not None and before:
+                source.visible = True
+            elif source is not None and not _covers(result):
+                source.visible = False  # or its light would add to the result's
+                self._hidden.add(source)
+            result.visible = not before
+
+    def uncover(self) -> None:
+        """Show the sources again whose results have all been deleted."""
+        for source in list(self._hidden):
+            if not any(other.visible for other in self._versions(source)):
+                source.visible = True
+                self._hidden.discard(source)
+
+    def _versions(self, source: Layer | None) -> list[Layer]:
+        """`source` and its results, by any panel."""
+        return [
+            x
+            for x in self._viewer.layers
+            if source is not None
+            and (x is source or (role_of(x) == "result" and _source_of(x) is source))
+        ]
+
+    def _place_for(self, layer: Layer) -> int:
+        """Over its source and whatever would cover it, but under the channels that add to it."""
+        layers, source = self._viewer.layers, _source_of(layer)
+        under = (
+            x
+            for x in layers
+            if x is source or _source_of(x) is source or (x.visible and _covers(x))
+        )
+        return max(map(layers.index, under), default=len(layers) - 1) + 1
+
+
+def _source_of(layer: Layer) -> Layer | None:
+    job = origin_of(layer, any_role=True)
+    if job is None:
+        return None
+    sources = job.selection.sources
+    name = details_of(layer).get("source")
+    return next((source for source in sources if source.name == name), sources[0]).layer()
+
+
+def _covers(layer: Layer) -> bool:
+    if not isinstance(layer, Image) or (layer.rgb and layer.data.shape[-1] == 4):
+        return False
+    return layer.blending in _COVERING and layer.opacity == 1
+
+
+def _can_hold(old: Layer, new: Layer) -> bool:
+    def kind(layer: Layer) -> tuple[object, ...]:
+        return role_of(layer), _source_of(layer), layer.ndim, layer.multiscale
+
+    return kind(old) == kind(new)
+
+
+def _refill(old: Layer, new: Layer) -> None:
+    if isinstance(old, Image):
+        given = details_of(old).get("limits")
+        if given is None or np.allclose(given, old.contrast_limits):  # the user's own limits stay
+            old.contrast_limits_range = new.contrast_limits_range
+            old.contrast_limits = new.contrast_limits
+    old.data, old.metadata = new.data, new.metadata
+    move_to(old, Placement.of(new))
+
+
+def move_to(layer: Layer, placement: Placement) -> None:
+    """Every assignment redraws the layer, so make only those that change something."""
+    for key, value in placement.keywords().items():
+        current = layer.affine.affine_matrix if key == "affine" else getattr(layer, key)
+        if not np.array_equal(current, value):
+            setattr(layer, key, value)

@@ -1,0 +1,88 @@
+"""A run in words: along which axes, on how much of the image, and with what noise."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from napari.layers import Image
+
+from napari_kreg.plugin.layers.axes import axis_name
+from napari_kreg.plugin.layers.geometry import has_length_units, layer_shape, window_shape
+from napari_kreg.plugin.layers.masks import LayerMask
+from napari_kreg.plugin.layers.selection import Selection
+
+_MOST_PIXELS = 2**24  # counted on the GUI thread
+_SUSPICIOUS = 0.2
+
+
+def percent(share: float) -> str:
+    if 0 < share < 0.001:
+        return "less than 0.1%"
+    return f"{share:.1%}"
+
+
+def coverage(
+    mask: LayerMask, selection: Selection, *, invert: bool, all_frames: bool
+) -> tuple[str, bool]:
+    """A sentence, and whether it deserves a warning. Of a large stack one plane is counted."""
+    window, place = selection.window, "the image"
+    if math.prod(window_shape(window)) > _MOST_PIXELS:
+        window, place = selection.view, "this plane"
+    if math.prod(selection.shape if all_frames else window_shape(window)) > _MOST_PIXELS:
+        return "", False
+    marks = mask.render(window) != invert
+    share = np.count_nonzero(marks) / marks.size
+    if not share:
+        return f"Nothing is marked in {place} yet.", False
+    text = f"The mask covers {percent(share)} of {place}, which will be replaced."
+    frames = marks.any(axis=selection.spatial[-2:])
+    if not frames.all():
+        text += f" It has marks on {frames.sum()} of {frames.size} frames."
+    return text, share > _SUSPICIOUS
+
+
+def noise_found(settings: dict[str, Any], selection: Selection) -> list[str]:
+    """At most one sentence. Channels go by the names that the user sees."""
+    found = settings.get("noise_description") or []
+    found = [found] if isinstance(found, str) else found
+    words = [one.removeprefix("white ").replace("σ = ", "about ±") for one in found]
+    if len(words) > 1:
+        names = [
+            source.acquisition.get("channels", [{}])[0].get("name") or source.name
+            for source in selection.sources
+        ]
+        if not selection.stacked:
+            numbered = [f"channel {index}" for index in range(len(words))]
+            names = ["red", "green", "blue"] if selection.rgb else numbered
+        words = [f"{one} ({name})" for one, name in zip(words, names, strict=False)]
+    return [f"Found {'; '.join(words[:3] + ['…'] * (len(words) > 3))}."] * bool(words)
+
+
+def describe_axis(layer: Image, letters: str, axis: int) -> str:
+    return f"{axis_name(layer, letters, axis)} (length {layer_shape(layer)[axis]})"
+
+
+def in_words(layer: Image, selection: Selection) -> str:
+    """The axes that Run will use, with their lengths."""
+
+    def named(axis: int) -> str:
+        return f"{axis_name(layer, selection.letters, axis)} ({selection.shape[axis]})"
+
+    kind = "Volume" if len(selection.spatial) == 3 else "Plane"
+    text = f"{kind}: {' × '.join(map(named, selection.spatial))}"
+    if selection.channel_count > 1 and not selection.rgb:
+        text += f", in {selection.channel_count} channels"
+    looped = [
+        named(axis)
+        for axis, part in enumerate(selection.window)
+        if axis not in (*selection.spatial, selection.channel) and part.stop - part.start > 1
+    ]
+    if looped:
+        text += f", for each {' and '.join(looped)}"
+    if has_length_units(layer):
+        axes = zip(selection.spatial, selection.spacing, strict=True)
+        sizes = [f"{n:.3g}" if layer.units[a].is_compatible_with("meter") else "?" for a, n in axes]
+        text += f"\nPixel: {' × '.join(sizes)} {layer.units[selection.spatial[-1]]:~P}"
+    return text

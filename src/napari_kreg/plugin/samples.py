@@ -1,0 +1,130 @@
+"""Damaged sample images, made without a download from those that scikit-image ships.
+
+Each function returns napari's layer data tuples: ``(data, keywords, layer type)``.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import signal
+from skimage import data, draw
+from skimage.color import rgb2gray
+
+from napari_kreg import psf
+from napari_kreg.degrade import degrade, scratches_mask
+
+LayerData = tuple[Any, dict[str, Any], str]
+
+
+def scratched_cell() -> list[LayerData]:
+    """A phase image of a cell with bright scratches, and their Labels mask."""
+    image = data.cell()[148:, :512].copy()
+    mask = scratches_mask(image.shape, seed=3)
+    image[mask] = 255
+    return [
+        (image, {"name": "scratched cell"}, "image"),
+        (mask.astype(np.uint8), {"name": "scratches", "opacity": 0.4}, "labels"),
+    ]
+
+
+def dusty_tissue() -> list[LayerData]:
+    """Stained tissue in colour with dust and a hair, and their Shapes mask."""
+    image, rng = data.immunohistochemistry().copy(), np.random.default_rng(0)
+    shapes = []
+    for centre in rng.uniform(20, 490, (24, 2)):
+        radii = rng.uniform(3, 9, 2)
+        image[draw.ellipse(*centre, *radii)] = (35, 30, 30)
+        shapes.append(centre + (radii + 0.5) * np.array([[-1, -1], [-1, 1], [1, 1], [1, -1]]))
+
+    def hair(count: int) -> np.ndarray:
+        t = np.linspace(0, 1, count)
+        return np.column_stack([60 + 380 * t, 230 + 90 * np.sin(5 * t) + 80 * t])
+
+    for point in hair(1200):
+        image[draw.disk(point, 1.5)] = (45, 35, 25)
+    outlines = {
+        "name": "dust and hair",
+        "shape_type": ["ellipse"] * len(shapes) + ["path"],
+        "edge_width": [1] * len(shapes) + [6],
+        "edge_color": "cyan",
+        "face_color": "cyan",
+        "opacity": 0.4,
+    }
+    path = hair(40)
+    path[[0, -1]] += 0.2 * (path[[0, -1]] - path[[1, -2]])  # cover the hair's round ends
+    return [
+        (image, {"name": "dusty tissue", "rgb": True}, "image"),
+        ([*shapes, path], outlines, "shapes"),
+    ]
+
+
+def faulty_camera() -> list[LayerData]:
+    """A retina with hot pixels, dead pixels and dropped lines, and no mask: for Find defects."""
+    rng = np.random.default_rng(0)
+    image = rng.poisson(16.0 * _retina()).astype(np.uint16)
+    rows, columns = rng.integers(len(image), size=(2, 300))
+    image[rows, columns] = np.where(rng.random(300) < 0.7, 3500, 0)
+    image[[90, 217, 218, 401]] = 0
+    image[:, 333] = 0
+    return [(image, {"name": "faulty camera", "contrast_limits": (600, 2400)}, "image")]
+
+
+def blurred_tissue() -> list[LayerData]:
+    """Tissue out of focus and with some noise, and its PSF."""
+    spread = psf.gaussian([2.0, 2.0])
+    image = degrade(_grey_tissue(), psf=spread, noise=1.0).image
+    return [
+        (image, {"name": "blurred tissue", "contrast_limits": (30, 255)}, "image"),
+        (spread, {"name": "PSF", "colormap": "magma", "visible": False}, "image"),
+    ]
+
+
+def coarse_text() -> list[LayerData]:
+    """Handwriting at half its resolution."""
+    image = degrade(data.text(), psf=0.5, factor=2, noise=1.0).image
+    return [(image, {"name": "coarse text"}, "image")]
+
+
+def streaked_cell() -> list[LayerData]:
+    """A cell with cosmic-ray tracks, scars and a detector's gap: for Find defects."""
+    rng = np.random.default_rng(0)
+    image = rng.poisson(8.0 * data.cell()[148:, :512]).astype(np.uint16)
+    for start in rng.integers(20, 490, (30, 2)):
+        image[draw.line(*start, *(start + rng.integers(-15, 16, 2)))] += 3000
+    for row in range(25, 500, 41):
+        left, length = rng.integers((0, 30), (400, 110))
+        image[row : row + 2, left : left + length] += 400
+    image[:, 120:140] = 0
+    return [(image, {"name": "streaked cell", "contrast_limits": (0, 2000)}, "image")]
+
+
+def striped_cell() -> list[LayerData]:
+    """A cell with another gain on every column: for Destripe."""
+    rng = np.random.default_rng(0)
+    photons = 8.0 * data.cell()[148:, :512] * rng.normal(1, 0.08, 512)
+    image = (100 + rng.poisson(photons)).astype(np.uint16)
+    return [(image, {"name": "striped cell", "contrast_limits": (100, 2000)}, "image")]
+
+
+def bead_field() -> list[LayerData]:
+    """Beads under an objective of NA 1.2 at 520 nm, with a clump and a hot pixel."""
+    rng, spacing = np.random.default_rng(0), (0.2, 0.08, 0.08)
+    beads = np.zeros((33, 384, 384), np.float32)
+    beads[tuple(rng.integers((15, 0, 0), (18, 384, 384), (24, 3)).T)] = rng.uniform(0.5, 1, 24)
+    beads[16, [200, 202], [90, 92]] = 1
+    spread = psf.from_optics(na=1.2, wavelength=0.52, spacing=spacing, shape=(33, 97, 97))
+    light = signal.fftconvolve(beads, (spread / spread.max()).astype(np.float32), "same")
+    image = (100 + rng.poisson(10 + 3000 * np.maximum(light, 0))).astype(np.uint16)
+    image[:, 300, 50] = 4000
+    look = {"name": "beads", "scale": spacing, "units": ("µm",) * 3, "contrast_limits": (100, 1500)}
+    return [(image, look, "image")]
+
+
+def _grey_tissue() -> np.ndarray:
+    return (255 * rgb2gray(data.immunohistochemistry())).astype(np.float32)
+
+
+def _retina() -> np.ndarray:
+    return data.retina()[200:712, 300:812, 1]

@@ -1,0 +1,145 @@
+"""The Degrade panel."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import napari
+import numpy as np
+from magicgui.widgets import SpinBox
+
+from napari_kreg.degrade import Degraded, degrade
+from napari_kreg.plugin.layers.display import tagged
+from napari_kreg.plugin.layers.masks import mask_layer
+from napari_kreg.plugin.layers.psfs import psf_layer
+from napari_kreg.plugin.layers.results import image_like
+from napari_kreg.plugin.layers.selection import Selection
+from napari_kreg.plugin.widgets.fields import Choice, Numbers, Section, TextLine, column
+from napari_kreg.plugin.widgets.forms.psf import PSFForm
+from napari_kreg.plugin.widgets.forms.source import NO_IMAGE, SourceForm
+from napari_kreg.plugin.widgets.panel import Panel
+from napari_kreg.recipe import Recipe
+
+_PURPOSE = "Damage a good image, restore the copy, and judge the result with Compare."
+_PATTERNS = [
+    ("None", None),
+    ("Scratches", "scratches"),
+    ("Dust", "dust"),
+    ("Dropped lines", "lines"),
+    ("Random pixels", "random"),
+]
+
+
+class DegradeWidget(Panel):
+    """Simulate missing pixels, blur, coarser pixels and noise."""
+
+    def __init__(self, napari_viewer: napari.Viewer | None = None) -> None:
+        super().__init__(napari_viewer)
+        self._source = SourceForm(self.viewer, roles=())
+        self.image, self.scope = self._source.image, self._source.scope
+        self._psf = PSFForm(self.viewer, self.image, none="None")
+        self.psf = self._psf.psf
+        self.missing = Choice(
+            choices=_PATTERNS,
+            value="scratches",
+            label="Missing",
+            tooltip="Set pixels to zero in this pattern, and add their mask.",
+        )
+        self.percent = Numbers(label="Share (%)", tooltip="How much of the image goes missing.")
+        self.factor = Numbers(
+            value="1",
+            empty="",
+            whole=True,
+            label="Shrink by",
+            tooltip="Merge this many pixels along each axis: one whole number, or one per axis.",
+        )
+        self.noise = Numbers(
+            empty="none", label="Noise", tooltip="A standard deviation, in the image's units."
+        )
+        self.gain = Numbers(
+            empty="none", label="Photon noise", tooltip="Image units per photon: more is noisier."
+        )
+        self.seed = SpinBox(
+            label="Seed", min=0, max=2**31 - 1, tooltip="The same seed gives the same damage."
+        )
+        self._hint = TextLine()
+        damage = (self.missing, self.percent, *self._psf.fields, self.factor, self.noise, self.gain)
+        form = column(*self._source.fields, *damage, self.seed)
+        channels = Section("Channels", *self._source.channel_fields)
+        self.lay_out(self._hint, form, channels)
+        self._source.calibrate.changed.connect(self.guarded(self._source.take_calibration))
+        self.follow(form, channels.body)
+
+    def _on_layers_change(self, event: Any) -> None:
+        if event.type == "inserted":
+            self._source.follow_new(event.value)
+        super()._on_layers_change(event)
+
+    def _refresh(self) -> None:
+        self._source.refresh()
+        self._psf.refresh(self._source.selection_if_valid())
+        self.percent.visible = self.missing.value is not None
+        self._hint.say(NO_IMAGE if self.image.value is None else _PURPOSE)
+
+    def _run(self) -> None:
+        selection = self._source.selection()
+        self.image.keep()
+        psf, options = self._psf.description(selection), self._options()
+        zoom = selection.zoom(options["factor"])
+        options["factor"] = [zoom[axis] for axis in selection.spatial]
+
+        def work() -> tuple[Degraded, np.ndarray]:
+            image, axes = selection.loaded("Degrade"), selection.axes()
+            spread = None
+            if psf is not None:
+                spread = Recipe(
+                    task="deblur", psf=psf, spacing=selection.spacing, **axes
+                ).psf_array()
+            colours = image[..., :3] if selection.rgb else image
+            damaged = degrade(colours, psf=spread, **axes, **options)
+            if not selection.alpha:
+                return damaged, damaged.image
+            opacity = degrade(image[..., 3:], factor=options["factor"], **axes).image
+            return damaged, np.concatenate([damaged.image, opacity], axis=-1)
+
+        self.start(work, lambda done: self._show(selection, zoom, options, *done))
+
+    def _options(self) -> dict[str, Any]:
+        percent = self.percent.number() if self.missing.value else None
+        if percent is not None and not 0 <= percent < 100:
+            raise ValueError(f"Share must be at least 0 and below 100, but is {percent:g}.")
+        return {
+            "missing": self.missing.value,
+            "fraction": None if percent is None else percent / 100,
+            "factor": self.factor.counts(),
+            "noise": self.noise.number() or 0.0,
+            "gain": self.gain.number() or 0.0,
+            "seed": self.seed.value,
+        }
+
+    def _show(
+        self,
+        selection: Selection,
+        zoom: tuple[int, ...],
+        options: dict[str, Any],
+        damaged: Degraded,
+        pixels: np.ndarray,
+    ) -> str:
+        placement = selection.window_placement().resampled([1 / factor for factor in zoom])
+        names = []
+        for source, data in zip(selection.sources, selection.split(pixels), strict=True):
+            inherited = {"axes": selection.letters, "acquisition": source.acquisition}
+            metadata = tagged("degraded", source=source.name, settings=options, **inherited)
+            layer = image_like(source, data, placement, f"{source.name} degraded", metadata)
+            names.append(self.viewer.add_layer(layer).name)
+        if damaged.psf is not None:
+            name, fine = f"{names[0]} PSF", selection.placement
+            self.viewer.add_layer(
+                psf_layer(damaged.psf, name, fine, selection.spatial, visible=False)
+            )
+        if damaged.mask is not None:
+            marks = damaged.mask.astype(np.uint8)
+            if selection.channel is not None:
+                marks = np.stack([marks] * selection.channel_count, selection.channel)
+            self.viewer.add_layer(mask_layer(marks, f"{names[0]} mask", placement))
+        return f"Added “{names[0]}”."

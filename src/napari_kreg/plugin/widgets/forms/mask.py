@@ -1,0 +1,206 @@
+"""Which pixels are missing."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+from weakref import WeakSet
+
+import numpy as np
+from magicgui.widgets import CheckBox, FloatSpinBox, PushButton, Widget
+from napari.components import ViewerModel
+from napari.layers import Image, Labels, Layer
+from qtpy.QtCore import QTimer
+
+from napari_kreg.plugin.layers.display import role_of
+from napari_kreg.plugin.layers.geometry import has_scale, layer_shape
+from napari_kreg.plugin.layers.guesses import seems_a_mask
+from napari_kreg.plugin.layers.masks import MASK_LAYERS, LayerMask, empty_mask_layer
+from napari_kreg.plugin.layers.selection import Selection
+from napari_kreg.plugin.layers.wording import coverage
+from napari_kreg.plugin.widgets.fields import LayerChoice, TextLine, described, row, when_destroyed
+from napari_kreg.plugin.widgets.forms.source import NO_IMAGE
+from napari_kreg.recipe import Recipe
+
+_DAMAGE = re.compile(
+    r"(?<![a-z])(mask|damage[sd]?|defects?|dust|scratch(es)?|holes?|gaps?|missing|art[ei]facts?)"
+    r"(?![a-z])"
+)
+_SEGMENTATION = re.compile(r"segment|nucle|cellpose|stardist")
+_MOST_SCANNED = 2**26  # pixels
+_EDITS = ("data", "paint", "set_data", "selected_label")
+
+
+def _may_be_a_mask(layer: Layer) -> bool:
+    own_picture = isinstance(layer, Image) and role_of(layer) is not None
+    return isinstance(layer, MASK_LAYERS) and not own_picture
+
+
+class MaskForm:
+    """Unless the mask is `expected`, only one that the plugin made is preselected."""
+
+    def __init__(self, viewer: ViewerModel, image: LayerChoice, *, expected: bool) -> None:
+        self._viewer, self._image, self._expected = viewer, image, expected
+        self._once_empty: WeakSet[Layer] = WeakSet()
+        self._watched: Layer | None = None
+        self._selection: Selection | None = None
+        self._counted: tuple[Any, ...] = ()
+        self.mask = LayerChoice(
+            viewer,
+            _may_be_a_mask,
+            suggest=self._suggest,
+            none="None",
+            name="mask",
+            label="Mask",
+            tooltip="Marks the damaged pixels: a Labels, Shapes, Points or binary Image layer.\n"
+            "Pixels that are not numbers (NaN) always count as damaged.",
+        )
+        self.new = PushButton(text="New", tooltip="Add an empty mask and pick up the brush.")
+        self.chooser = row(self.mask, self.new, label="Mask")
+        self.selected_only = CheckBox(
+            text="Selected label only", tooltip="Use only the Labels layer's current label."
+        )
+        self.invert = CheckBox(**described("mask_invert"))
+        self.every_plane = CheckBox(
+            name="every_plane",
+            text="Use these marks on all frames",
+            tooltip="For dust or dead pixels that stay in place through a series or a stack.\n"
+            "A pixel that is marked on any frame then counts on every frame.",
+        )
+        self.grow = FloatSpinBox(min=0, max=10_000, step=1, **described("mask_grow"))
+        self.grow.native.setSuffix(" px")
+        self.grow.native.setDecimals(1)
+        image.native.activated.connect(lambda _: self.mask.suggest_again())
+        self.note = TextLine(label="")
+        self.fields: list[Widget] = [self.chooser, self.note, self.every_plane]
+        """For a panel that has the mask in plain sight."""
+        self.option_fields: list[Widget] = [self.grow, self.invert, self.selected_only]
+        if not expected:
+            self.option_fields[:0] = self.fields[1:]
+        self._timer = QTimer(self.note.native)
+        self._timer.setSingleShot(True)
+        self._timer.timeout.connect(self._count)
+        when_destroyed(self.note, self._unwatch)
+
+    def refresh(self, selection: Selection | None) -> None:
+        self.mask.reset_choices()
+        mask, image = self.mask.value, self._image.value
+        self.selected_only.enabled = isinstance(mask, Labels)
+        self.invert.enabled = mask is not None
+        has_frames = image is not None and mask is not None and min(image.ndim, mask.ndim) > 2
+        self.every_plane.visible = has_frames
+        if mask is not self._watched:
+            self._unwatch()
+            self._watched = mask
+            for emitter in self._edits():
+                emitter.connect(self._on_edit)
+        self._selection = selection
+        place = selection and (id(image), selection.window, selection.spatial, selection.spacing)
+        state = (id(mask), place, self.every_plane.value, self.settings())
+        if state != self._counted:
+            self._counted = state
+            self._count()
+
+    def _edits(self) -> list[Any]:
+        events = None if self._watched is None else self._watched.events
+        return [getattr(events, name) for name in _EDITS if hasattr(events, name)]
+
+    def _unwatch(self) -> None:
+        for emitter in self._edits():
+            emitter.disconnect(self._on_edit)
+        self._watched = None
+
+    def _on_edit(self, _: Any) -> None:
+        self._timer.start(300)  # not between a stroke and its preview
+
+    def _count(self) -> None:
+        mask, image, text, warning = self.mask.value, self._image.value, "", False
+        try:
+            if self._selection is not None and (marks := self.marks(copy=False)) is not None:
+                options = {"invert": self.invert.value, "all_frames": self.every_plane.value}
+                text, warning = coverage(marks, self._selection, **options)
+                text += " “Grow by” adds to that." * bool(text and self.grow.value)
+                if _lacks_the_scale(mask, image):
+                    text, warning = "The mask lacks the image's pixel size, so lies wrongly.", True
+        except ValueError as error:
+            text, warning = str(error), True
+        self.note.say(text, warning=warning)
+
+    def add_empty(self) -> None:
+        if self._image.value is None:
+            raise ValueError(NO_IMAGE)
+        self._image.keep()
+        layer = self._viewer.add_layer(empty_mask_layer(self._image.value))
+        self.mask.value = layer
+        layer.mode = "paint"
+
+    def marks(self, *, copy: bool = True) -> LayerMask | None:
+        if self.mask.value is None:
+            return None
+        return LayerMask.of(
+            self.mask.value,
+            self._image.value,
+            self._viewer,
+            selected_only=self.selected_only.value,
+            every_plane=self.every_plane.value,
+            copy=copy,
+        )
+
+    def settings(self) -> dict[str, Any]:
+        mask = self.mask.value
+        one_label = self.selected_only.value and isinstance(mask, Labels)
+        return {
+            "mask_label": int(mask.selected_label) if one_label else None,
+            "mask_invert": self.invert.value and mask is not None,
+            "mask_grow": self.grow.value,
+        }
+
+    def load(self, recipe: Recipe) -> None:
+        self.invert.value, self.grow.value = recipe.mask_invert, recipe.mask_grow
+        self.selected_only.value = recipe.mask_label is not None
+        if recipe.mask_label is not None and isinstance(self.mask.value, Labels):
+            self.mask.value.selected_label = recipe.mask_label
+
+    def _suggest(self, layers: list[Layer]) -> Layer | None:
+        image, order = self._image.value, list(self._viewer.layers)
+        if image not in order:
+            return None
+        # What lies under the image and over another one was made for the other.
+        below = order[: order.index(image)]
+        others = [i for i, x in enumerate(below) if isinstance(x, Image) and not seems_a_mask(x)]
+        foreign = below[others[0] :] if others else []
+        return next((x for x in layers if x not in foreign and self._fits(x, image)), None)
+
+    def _fits(self, layer: Layer, image: Layer) -> bool:
+        if not self._expected and not layer.name.startswith(f"{image.name} mask"):
+            return False  # it is more likely a segmentation
+        if layer is image or role_of(layer) == "mask used":
+            return False
+        if isinstance(layer, Image) and not seems_a_mask(layer):
+            return False
+        if isinstance(layer, Image | Labels):
+            same_size = layer_shape(layer)[-2:] == layer_shape(image)[-2:]
+            if not same_size or _lacks_the_scale(layer, image):
+                return False
+        name = layer.name.lower().removeprefix(image.name.lower())
+        if role_of(layer) is not None or (_DAMAGE.search(name) and not _SEGMENTATION.search(name)):
+            return True
+        if _is_empty(layer):
+            self._once_empty.add(layer)  # it stays the mask when it is painted in
+        return layer in self._once_empty
+
+
+def _is_empty(layer: Layer) -> bool:
+    data = layer.data
+    if not isinstance(layer, Image | Labels):
+        return len(data) == 0
+    is_small = isinstance(data, np.ndarray) and data.size <= _MOST_SCANNED
+    return isinstance(layer, Labels) and is_small and not data.any()
+
+
+def _lacks_the_scale(mask: Layer, image: Layer) -> bool:
+    """As when the image was opened with its calibration, and its mask without."""
+    if not isinstance(mask, Image | Labels) or has_scale(mask):
+        return False
+    is_scaled = not np.allclose(image.scale[-2:], 1)
+    return is_scaled and layer_shape(mask)[-2:] == layer_shape(image)[-2:]

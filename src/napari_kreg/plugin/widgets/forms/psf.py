@@ -1,0 +1,237 @@
+"""The blur: a Gaussian, a microscope's optics, or a measured PSF in a layer."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from magicgui.widgets import CheckBox, Widget
+from napari.components import ViewerModel
+from napari.layers import Image, Layer
+
+from napari_kreg import psf as psf_tools
+from napari_kreg.plugin.layers.acquisition import acquisition_of
+from napari_kreg.plugin.layers.display import tagged
+from napari_kreg.plugin.layers.geometry import has_length_units, layer_shape
+from napari_kreg.plugin.layers.guesses import seems_a_psf
+from napari_kreg.plugin.layers.psfs import measured_psf
+from napari_kreg.plugin.layers.selection import Selection
+from napari_kreg.plugin.widgets.fields import Choice, LayerChoice, Numbers, TextLine, column, row
+from napari_kreg.plugin.widgets.forms.optics import OpticsForm
+from napari_kreg.plugin.widgets.forms.source import SourceForm, is_image
+from napari_kreg.recipe import ArrayPSF, GaussianPSF, OpticsPSF
+
+GAUSSIAN, OPTICS = "gaussian", "optics"
+_CHECKED_PIXELS = 2**20  # larger PSFs are checked by the run, off the GUI thread
+
+Description = GaussianPSF | OpticsPSF | ArrayPSF
+
+
+class PSFForm:
+    """One PSF. `none` is the text of an entry for no PSF; without it, one is required."""
+
+    def __init__(
+        self,
+        viewer: ViewerModel,
+        image: LayerChoice,
+        *,
+        none: str | None = None,
+        suggest: bool = False,
+        pixels: str = "pixels",
+    ) -> None:
+        self._viewer, self._image, self._pixels = viewer, image, pixels
+        self.psf = LayerChoice(
+            viewer,
+            is_image,
+            suggest=self._suggest if suggest else lambda _: None,
+            none=none,
+            others=[("Gaussian", GAUSSIAN), ("From the optics", OPTICS)],
+            name="psf",
+            label="Blur",
+            tooltip="The point spread function (PSF): what one bright point looks like.\n"
+            "Describe it, or choose a layer that shows it, such as the image of a bead.",
+        )
+        self.size = Numbers(
+            value="1.5",
+            empty="",
+            label="Width",
+            tooltip="One number, or one per axis such as “3, 1.5, 1.5”.",
+        )
+        self.measure = Choice(
+            choices=[("", "sigma")],
+            label="Given as",
+            tooltip="σ is the standard deviation. FWHM, the full width at half maximum, is 2.35 σ.",
+        )
+        self.optics = OpticsForm()
+        self._from_file = suggest
+        self.remove_background = CheckBox(
+            text="Remove the PSF's background", tooltip="Subtract the camera's offset from the PSF."
+        )
+        self.center = CheckBox(
+            text="Centre the PSF", tooltip="An off-centre PSF shifts the result."
+        )
+        self.advice = TextLine(label="")
+        self._groups: dict[str, list[Widget]] = {
+            GAUSSIAN: [self.size, self.measure],
+            OPTICS: self.optics.fields,
+            "layer": [self.remove_background, self.center],
+        }
+        self.fields = [
+            self.psf,
+            *(f for group in self._groups.values() for f in group),
+            self.advice,
+        ]
+
+    def fields_with(self, button: Widget) -> list[Widget]:
+        """The fields, with `button` beside the first."""
+        return [row(self.psf, button, label="Blur"), *self.fields[1:]]
+
+    def refresh(self, selection: Selection | None = None) -> None:
+        self.psf.reset_choices()
+        choice, image = self.psf.value, self._image.value
+        for kind, group in self._groups.items():
+            for field in group if kind != OPTICS else ():
+                field.visible = kind == ("layer" if isinstance(choice, Image) else choice)
+        has_unit = image is not None and has_length_units(image)
+        unit = f"{image.units[-1]:~P}" if has_unit else "layer units"
+        entries = [
+            (f"{symbol} in {name}", measure + suffix)
+            for name, suffix in ((self._pixels, ""), (unit, " physical"))
+            for symbol, measure in (("σ", "sigma"), ("FWHM", "fwhm"))
+        ]
+        self.measure.offer(entries, self.measure.value)
+        self.optics.refresh(image, selection, shown=choice == OPTICS)
+        if self._from_file and selection is not None:
+            self.optics.fill(image, selection)
+        advice = self.optics.advice(selection) if choice == OPTICS and self._from_file else []
+        self.advice.say("\n".join(advice + self._advice()), warning=True)
+
+    def description(self, selection: Selection, channel: int = 0) -> Description | None:
+        choice, image = self.psf.value, self._image.value
+        if choice == GAUSSIAN:
+            widths = self.size.numbers() or (self.size.required(),)
+            if min(widths) < 0:
+                raise ValueError(f"Width cannot be negative, but is “{self.size.value}”.")
+            measure, *physical = self.measure.value.split()
+            return GaussianPSF(width=widths, measure=measure, physical=bool(physical))
+        if choice == OPTICS:
+            by_channel = self.optics.descriptions(image, selection)
+            return by_channel[channel % len(by_channel)]
+        if choice is None:
+            return None
+        return measured_psf(
+            choice,
+            image,
+            selection,
+            remove_background=self.remove_background.value,
+            center=self.center.value,
+        )
+
+    def load(self, psf: Description | None, *, volume: bool) -> None:
+        if isinstance(psf, GaussianPSF):
+            self.size.set_numbers(psf.width)
+            self.measure.value = psf.measure + " physical" * psf.physical
+            self.psf.value = GAUSSIAN
+        elif isinstance(psf, OpticsPSF):
+            self.optics.load(psf, volume=volume)
+            self.psf.value = OPTICS
+        elif isinstance(psf, ArrayPSF):
+            self.remove_background.value, self.center.value = psf.remove_background, psf.center
+            self.psf.value = self._viewer.add_layer(self._layer_for(psf))
+        else:
+            self.psf.value = None
+
+    def _layer_for(self, psf: ArrayPSF) -> Image:
+        values, image = np.atleast_2d(psf.values), self._image.value
+        layer = Image(
+            values.copy(),
+            name="PSF of the recipe",
+            rgb=False,
+            visible=False,
+            metadata=tagged("psf"),
+        )
+        if psf.spacing is not None:
+            layer.scale = np.broadcast_to(psf.spacing, values.ndim)
+            if image is not None:
+                layer.units = (image.units[-1],) * values.ndim
+        return layer
+
+    def _advice(self) -> list[str]:
+        layer = self.psf.value
+        if not isinstance(layer, Image) or not isinstance(layer.data, np.ndarray):
+            return []
+        if math.prod(layer_shape(layer)) > _CHECKED_PIXELS or layer.rgb:
+            return []
+        try:
+            values = layer.data.squeeze()
+            if self.remove_background.value:
+                values = psf_tools.remove_background(values)
+            return psf_tools.problems(psf_tools.center(values) if self.center.value else values)
+        except (TypeError, ValueError) as error:
+            return [str(error)]
+
+    def _suggest(self, layers: list[Layer]) -> Any:
+        image = self._image.value
+        has_optics = image is not None and acquisition_of(image).get("na")
+        measured = (p for p in layers if seems_a_psf(p) and p is not image)
+        return next(measured, OPTICS if has_optics else None)
+
+
+class ChannelPSFs:
+    """A PSF of its own for any channel. The others use the panel's main one."""
+
+    def __init__(self, viewer: ViewerModel, source: SourceForm, pixels: str) -> None:
+        self._viewer, self._source, self._pixels = viewer, source, pixels
+        self._forms: dict[int, tuple[PSFForm, Widget]] = {}
+        self.channel = Choice(
+            choices=[("", 0)], label="Own blur for", tooltip="Give this channel its own PSF."
+        )
+        self._chooser = column(self.channel)
+        self.container = column(self._chooser, labels=False)
+
+    def form(self, channel: int) -> PSFForm:
+        """Forms are made on demand, since a spectrum has hundreds of channels."""
+        if channel not in self._forms:
+            form = PSFForm(
+                self._viewer, self._source.image, none="Same as above", pixels=self._pixels
+            )
+            self._forms[channel] = form, column(*form.fields)
+            form.refresh()
+            self.container.append(self._forms[channel][1])
+        return self._forms[channel][0]
+
+    @property
+    def made(self) -> list[int]:
+        return list(self._forms)
+
+    def refresh(self, selection: Selection | None) -> None:
+        names = self._source.channel_names()
+        self.container.visible = len(names) > 1
+        if len(names) > 1:
+            self.channel.offer([(name, i) for i, name in enumerate(names)], self.channel.value)
+            self.form(self.channel.value)
+        for channel, (form, fields) in self._forms.items():
+            fields.visible = channel == self.channel.value
+            form.refresh(selection)
+
+    def descriptions(self, selection: Selection, main: PSFForm) -> Any:
+        """One PSF if all channels have the same, and else one for every channel."""
+        count = selection.channel_count
+        shared = main.description(selection)
+        forms = {i: form for i, (form, _) in self._forms.items() if i < count and count > 1}
+        own = {i: form.description(selection, i) for i, form in forms.items()}
+        by_light = main.psf.value == OPTICS
+        psfs = {
+            i: own.get(i) or (main.description(selection, i) if by_light else shared)
+            for i in range(count)
+        }
+        if all(psf is shared or psf == shared for psf in psfs.values()):
+            return shared
+        if any(psf is None for psf in psfs.values()):
+            raise ValueError("Some channels have their own blur, so choose one for the others too.")
+        return psfs
+
+    def load(self, psfs: dict[int, Description], *, volume: bool) -> None:
+        for channel in sorted({*psfs, *self._forms}):
+            self.form(channel).load(psfs.get(channel), volume=volume)

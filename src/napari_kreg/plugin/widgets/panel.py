@@ -1,0 +1,268 @@
+"""What all panels share: a scrolling form, Run and Cancel, a progress bar and a status line."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import napari
+from magicgui.widgets import Container, ProgressBar, PushButton, Widget
+from napari.utils.notifications import notification_manager
+from qtpy.QtCore import Qt, QTimer
+from qtpy.QtWidgets import QApplication, QFrame, QScrollArea
+
+from napari_kreg.plugin.widgets.fields import TextLine, align_labels, column, row, when_destroyed
+from napari_kreg.plugin.widgets.habits import Habits, join_tabs, make_canvas_current
+from napari_kreg.plugin.widgets.jobs import Job, Outcome
+from napari_kreg.plugin.widgets.memory import Memory, memories
+
+# These name their cause in a sentence. Anything else is a fault, and deserves a traceback.
+_EXPLAINED = (ValueError, TypeError, ArithmeticError, MemoryError, OSError)
+_STAGES = {
+    "Compiling": "Compiling for this computer (first use only)",
+    "Estimating the guide": "Making a first estimate",
+    "Building the kernel": "Comparing similar patches",
+    "Solving": "Refining",
+}
+_MIN_WIDTH = 330
+_LAYER_EVENTS = ("inserted", "removed", "reordered", "renamed")
+
+
+class Panel(Container):
+    """Base class of the panels.
+
+    A subclass makes its fields, passes them to `lay_out` and `follow`, and
+    implements `_run`, which reads the form and calls `start`. Errors from `_run`, from the job
+    and from its `done` callback end up in the status line.
+    """
+
+    def __init__(self, napari_viewer: napari.Viewer | None = None) -> None:
+        super().__init__(labels=False)
+        viewer = napari.current_viewer() if napari_viewer is None else napari_viewer
+        if viewer is None:
+            raise RuntimeError("This panel needs a napari viewer: open one first.")
+        # napari's proxy wraps every layer anew, which breaks comparing layers by identity.
+        self.viewer: napari.Viewer = inspect.unwrap(viewer)  # type: ignore[arg-type]
+        self.run = PushButton(name="run", text="Run", tooltip="Enter does the same. Esc cancels.")
+        self.cancel = PushButton(name="cancel", text="Cancel", visible=False, enabled=False)
+        self.progress = ProgressBar(name="progress", min=0, max=100, visible=False)
+        self.stage = TextLine(name="stage")
+        self.status = TextLine(name="status")
+        self.buttons = row(self.run, self.cancel)
+        self.controls = column(self.buttons, self.progress, self.stage, self.status, labels=False)
+
+        self._job: Job | None = None
+        self._refreshing = False
+        self._starters = [self.run]
+        self._subscriptions: list[tuple[Any, Callable[..., None]]] = []
+        self._ticker = QTimer(self.native)
+        self._ticker.setInterval(100)
+        self._ticker.timeout.connect(self._show_progress)
+        self._docked, self._settled = QTimer(self.native), QTimer(self.native)
+        for timer, slot in ((self._docked, self._on_docked), (self._settled, self._on_settled)):
+            timer.setSingleShot(True)
+            timer.timeout.connect(slot)
+        self.run.changed.connect(self.guarded(self._run))
+        self.cancel.changed.connect(self._cancel)
+        self.native_parent_changed.connect(self._on_parent_change)
+        when_destroyed(self, self._release)
+
+    @property
+    def busy(self) -> bool:
+        return self._job is not None
+
+    def lay_out(self, *parts: Widget) -> None:
+        """Stack `parts` in a scroll area over the controls, and begin to follow the layers."""
+        body = column(*(part for part in parts if part is not self.controls), labels=False)
+        body.margins = (6, 6, 6, 6)
+        body.native.layout().addStretch()
+        self.append(body)
+        # napari docks only the inside of a `scrollable` container, so the area goes within.
+        area = QScrollArea()
+        area.setFrameShape(QFrame.Shape.NoFrame)
+        area.setWidgetResizable(True)
+        area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAsNeeded)
+        area.setMinimumWidth(_MIN_WIDTH)
+        area.setWidget(body.native)
+        self.native.layout().addWidget(area, 1)
+        self.append(self.controls)
+        self.controls.margins = (6, 0, 6, 6)
+        self._habits = Habits(self.native, area, self.run.native, self.cancel.native)
+        self.margins = (0, 0, 0, 0)
+        for name in _LAYER_EVENTS:
+            self.subscribe(getattr(self.viewer.layers.events, name), self._on_layers_change)
+        self.subscribe(self.viewer.layers.events.removing, self._on_removing)
+        dims = self.viewer.dims.events
+        for emitter in (dims.order, dims.axis_labels, dims.range):
+            self.subscribe(emitter, self._refresh_soon)
+        self.reset_choices()
+
+    def follow(self, *forms: Container) -> None:
+        """Call `_refresh` now, and whenever one of `forms` or the list of layers changes."""
+        for form in forms:
+            form.changed.connect(self._refresh_once)
+        self._refresh_once()
+        if (memory := memories(self.viewer).get(type(self))) is not None:
+            self._recall(memory.extra)
+            memory.restore(self, self.viewer)
+            self._refresh_once()
+
+    def subscribe(self, emitter: Any, callback: Callable[..., None]) -> None:
+        """Connect to an event of the viewer for as long as the panel exists."""
+        emitter.connect(callback)
+        self._subscriptions.append((emitter, callback))
+
+    def starts_job(self, button: PushButton, action: Callable[[], None]) -> None:
+        """Make `button` another Run: disabled during a job, and its errors shown."""
+        button.changed.connect(self.guarded(action))
+        self._starters.append(button)
+
+    def guarded(self, action: Callable[[], None]) -> Callable[..., None]:
+        """`action` as a slot whose errors go to the status line."""
+
+        def slot(*_: Any) -> None:
+            with self._errors_shown():
+                action()
+
+        return slot
+
+    def start(self, work: Callable[[], Any], done: Callable[[Any], str | None]) -> None:
+        """Run `work()` in a worker, then `done(value)`, which returns the status line.
+
+        `work` must not touch layers or widgets. What it reports goes to the progress bar.
+        """
+
+        def finish(outcome: Outcome) -> None:
+            self._set_job(None)
+            if outcome.error is not None:
+                self.show_error(outcome.error)
+                return
+            with self._errors_shown():
+                lines = [done(outcome.value) or "", *outcome.warnings]
+                self.status.say("\n".join(filter(None, lines)), warning=bool(outcome.warnings))
+
+        self._stop_job()
+        self.status.say("")
+        self._set_job(Job(work, finish))
+
+    def show_error(self, error: Exception) -> None:
+        if isinstance(error, _EXPLAINED):
+            self.status.say(str(error) or type(error).__name__, warning=True)
+            return
+        self.status.say(f"Unexpected {type(error).__name__}: {error}", warning=True)
+        notification_manager.receive_error(type(error), error, error.__traceback__)
+
+    def _run(self) -> None:
+        raise NotImplementedError
+
+    def _refresh(self) -> None:
+        """Make fields that depend on others consistent with them."""
+
+    def _refresh_once(self) -> None:
+        if not self._refreshing:  # refreshing changes fields too
+            self._refreshing = True
+            try:
+                self._refresh()
+                align_labels(self)
+                self._habits.watch_fields()
+            finally:
+                self._refreshing = False
+
+    def _refresh_soon(self, *_: Any) -> None:
+        self._settled.start(0)  # the viewer is in the middle of a change
+
+    def _on_removing(self, _: Any) -> None:
+        make_canvas_current(self.native)
+
+    def _on_settled(self) -> None:
+        self._refresh_once()
+
+    def _on_docked(self) -> None:
+        join_tabs(self.native)
+        self._refresh_once()
+
+    def _on_layers_change(self, _: Any) -> None:
+        self.reset_choices()
+        self._refresh_once()
+
+    def _remember(self) -> dict[str, Any]:
+        """What `_recall` needs, beyond the values of the fields, when the panel is reopened."""
+        return {}
+
+    def _recall(self, extra: dict[str, Any]) -> None:
+        pass
+
+    def _closed(self) -> None:
+        """The panel was taken out of the window: stop whatever it has going on."""
+        self._cancel()
+
+    @contextmanager
+    def _errors_shown(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self.show_error(error)
+
+    def _cancel(self) -> None:
+        if self.busy:
+            self._stop_job()
+            self._set_job(None)
+            self.status.say("Cancelled.")
+
+    def _stop_job(self) -> None:
+        if self._job is not None:
+            self._job.cancel()
+
+    def _set_job(self, job: Job | None) -> None:
+        self._job = job
+        if any(QApplication.focusWidget() is b.native for b in (*self._starters, self.cancel)):
+            self.native.setFocus()  # a disabled button would pass the keys to another panel
+        for button in self._starters:
+            button.enabled = not self.busy
+        self.cancel.enabled = self.cancel.visible = self.progress.visible = self.busy
+        self._show_progress()
+        self._job_changed()
+        if self.busy:
+            self._ticker.start()
+        else:
+            self._ticker.stop()
+
+    def _job_changed(self) -> None:
+        """A job began or ended."""
+
+    def _show_progress(self) -> None:
+        if self._job is None:
+            self.stage.say("")
+            return
+        progress = self._job.progress
+        stage = _STAGES.get(progress.stage, progress.stage)
+        self.stage.say(f"{stage}…{_time_left(self._job.seconds_left())}")
+        self.progress.native.setValue(round(100 * progress.fraction))
+
+    def _on_parent_change(self, *_: Any) -> None:
+        if self.native.parent() is None:
+            memories(self.viewer)[type(self)] = Memory.of(self, self.viewer, self._remember())
+            self._closed()
+        else:
+            self._docked.start(0)  # napari's style applies only from now on
+
+    def _release(self) -> None:
+        """The Qt widgets are gone, so nothing may call back into them."""
+        self._stop_job()
+        self._job = None
+        for emitter, callback in self._subscriptions:
+            emitter.disconnect(callback)
+        self._subscriptions.clear()
+
+
+def _time_left(seconds: float | None) -> str:
+    if seconds is None:
+        return ""
+    minutes = round(seconds / 60)
+    return (
+        f" About {minutes} min left."
+        if minutes > 1
+        else f" About {seconds // 5 * 5 + 5:.0f} s left."
+    )

@@ -1,0 +1,202 @@
+"""The live preview: watch the viewer, restore what is visible, and show it in one layer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from magicgui.widgets import CheckBox
+from napari.components import ViewerModel
+from napari.layers import Image, Layer
+from qtpy.QtCore import QTimer
+
+from napari_kreg.plugin.layers.display import tagged
+from napari_kreg.plugin.layers.geometry import visible_box
+from napari_kreg.plugin.layers.preview import Picture, next_picture, visible_part
+from napari_kreg.plugin.layers.restoration import Restoration
+from napari_kreg.plugin.layers.results import image_like
+from napari_kreg.plugin.layers.showing import move_to
+from napari_kreg.plugin.widgets.fields import TextLine, when_destroyed
+from napari_kreg.plugin.widgets.jobs import Job, Outcome
+
+_SETTLE_MS = 120  # a pan, a drag or typing sends a stream of events
+_PLACEMENT = ("scale", "translate", "rotate", "shear", "affine")
+# Undo emits only `set_data`.
+_MASK_EVENTS = (*_PLACEMENT, "data", "set_data", "selected_label", "edge_width", "size")
+_LOOK_EVENTS = ("contrast_limits", "colormap", "gamma")
+
+
+class LivePreview:
+    """`plan` reads the form. `inputs` gives the image, the mask, and any other layers it uses."""
+
+    def __init__(
+        self,
+        viewer: ViewerModel,
+        plan: Callable[[], Restoration],
+        inputs: Callable[[], Sequence[Any]],
+    ) -> None:
+        self._viewer, self._plan, self._inputs = viewer, plan, inputs
+        self.switch = CheckBox(
+            name="preview",
+            text="Live preview",
+            tooltip="Show a quick result for the visible part, and keep it up to date.",
+        )
+        self.note = TextLine()
+        self._layer: Image | None = None
+        self._picture: Picture | None = None
+        self._job: Job | None = None
+        self._connections: list[tuple[Any, Callable[..., None]]] = []
+        self._timer = QTimer(self.switch.native)
+        self._timer.setSingleShot(True)
+        self._timer.timeout.connect(self._update)
+        self.switch.changed.connect(self._on_switch)
+        when_destroyed(self.switch, self._stop)
+
+    def schedule(self, *_: Any) -> None:
+        """Something changed: drop the run that is under way, and start anew in a moment."""
+        self._restart(_SETTLE_MS)
+
+    def _restart(self, delay_ms: int) -> None:
+        if self.switch.value:
+            self._drop_job()
+            self._timer.start(delay_ms)
+
+    def _on_stroke(self, _: Any) -> None:
+        self._restart(0)
+
+    def _on_new_pixels(self, _: Any) -> None:
+        self._picture = None
+        self.schedule()
+
+    def _on_switch(self, on: bool) -> None:
+        if on:
+            self._restart(0)
+            return
+        self._timer.stop()
+        self._stop()
+        self._remove_layer()
+        self.note.say("")
+
+    def _stop(self) -> None:
+        self._drop_job()
+        self._listen([])
+        self._picture = None
+
+    def _drop_job(self) -> None:
+        if self._job is not None:
+            self._job.cancel()
+            self._job = None
+
+    def _listen(self, connections: list[tuple[Any, Callable[..., None]]]) -> None:
+        if connections == self._connections:
+            return  # connecting is slow enough to delay the picture
+        for emitter, callback in self._connections:
+            emitter.disconnect(callback)
+        self._connections = connections
+        for emitter, callback in connections:
+            emitter.connect(callback)
+
+    def _events(self, image: Any, mask: Any, *others: Any) -> list[tuple[Any, Callable[..., None]]]:
+        viewer = self._viewer
+        camera, dims = viewer.scene.camera.events, viewer.dims.events
+        moves = [camera.center, camera.zoom, viewer.canvas.events.size]
+        moves += [dims.point, dims.order, dims.ndisplay, viewer.layers.events.removed]
+        connections = [(emitter, self.schedule) for emitter in moves]
+        watched = [
+            (mask, _MASK_EVENTS, self.schedule),
+            (mask, ["paint"], self._on_stroke),
+            (image, _LOOK_EVENTS, self._follow_look),
+            *((layer, ("data", *_PLACEMENT), self._on_new_pixels) for layer in (image, *others)),
+        ]
+        return connections + [
+            (getattr(layer.events, name), callback)
+            for layer, names, callback in watched
+            if isinstance(layer, Layer)
+            for name in names
+            if hasattr(layer.events, name)
+        ]
+
+    def _update(self) -> None:
+        if self._layer is not None and self._layer not in self._viewer.layers:
+            self.switch.value = False  # the user deleted it
+            return
+        inputs = self._inputs()
+        self._listen(self._events(*inputs))
+        try:
+            if self._viewer.dims.ndisplay == 3:
+                raise ValueError("The preview needs the 2D view.")
+            job, is_cut = visible_part(self._plan(), visible_box(inputs[0], self._viewer))
+        except (TypeError, ValueError) as error:
+            self._fail(error)
+            return
+        last = self._picture
+        if last is None:
+            self.note.say("Preparing the preview…")
+        self._job = Job(
+            lambda: next_picture(job, last),
+            lambda outcome: self._finish(outcome, is_cut),
+        )
+
+    def _finish(self, outcome: Outcome, is_cut: bool) -> None:
+        self._job = None
+        if outcome.error is not None:
+            self._fail(outcome.error)
+            return
+        if outcome.value is not self._picture:
+            cut = ["The preview covers the middle of the view. Zoom in to fill it."] * is_cut
+            self.note.say("\n".join([*cut, *outcome.warnings]), warning=bool(outcome.warnings))
+            self._picture = outcome.value
+            self._show(outcome.value)
+
+    def _fail(self, error: Exception) -> None:
+        self._picture = None
+        if self._layer is not None:
+            self._layer.visible = False  # it no longer matches the form
+        self.note.say(f"No preview. {error}", warning=True)
+
+    def _show(self, picture: Picture) -> None:
+        job, data = picture.shown()
+        source, layer = job.selection.sources[job.selection.chosen], self._layer
+        name = f"{source.name} preview"
+        fits = layer is not None and (layer.data.ndim, layer.rgb) == (data.ndim, job.selection.rgb)
+        if layer is None or not fits or self._lies_under(source.layer()):
+            self._remove_layer()
+            # It must hide its source, even where that blends with other channels.
+            opaque = {"blending": "translucent", "opacity": 1.0}
+            self._insert(image_like(source, data, job.placement, name, tagged("preview"), **opaque))
+            return
+        layer.data = data
+        move_to(layer, job.placement)
+        if not layer.name.startswith(name):
+            layer.name = name
+        if not layer.visible:
+            layer.visible = True
+        self._follow_look()
+
+    def _lies_under(self, source: Layer | None) -> bool:
+        return [it for it in self._viewer.layers if it in (self._layer, source)][-1:] == [source]
+
+    def _follow_look(self, *_: Any) -> None:
+        image = self._inputs()[0]
+        if self._layer is not None and image is not None:
+            for name in _LOOK_EVENTS:
+                if getattr(self._layer, name) != getattr(image, name):
+                    setattr(self._layer, name, getattr(image, name))
+
+    def _insert(self, layer: Image) -> None:
+        """Put it over the images but under the mask, and leave the brush in the user's hand."""
+        layers = self._viewer.layers
+        selected, active = set(layers.selection), layers.selection.active
+        images = [i for i, other in enumerate(layers) if isinstance(other, Image)]
+        self._layer = layer
+        layers.insert(max(images, default=-1) + 1, layer)
+        if active is None:
+            layers.selection.clear()
+            layers.selection.update(selected)
+        else:
+            layers.selection.active = active
+
+    def _remove_layer(self) -> None:
+        layer, self._layer = self._layer, None
+        if layer is not None and layer in self._viewer.layers:
+            self._viewer.layers.remove(layer)
