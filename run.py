@@ -42,6 +42,7 @@ LIBRARIES = {
     "libxcb-shape.so.0": "libxcb-shape0",
     "libxcb-xinerama.so.0": "libxcb-xinerama0",
 }
+ON_ALL_CORES = ["--numprocesses=auto", "--maxprocesses=4", "--dist=loadgroup"]
 WITHOUT_VIEWER = [
     *("-p", "no:pytest-qt", "--ignore=tests/plugin/widgets"),
     "--deselect=tests/test_packaging.py::test_panel",
@@ -68,7 +69,7 @@ def main(arguments):
     if command == "setup":
         return 0
     left_out = [] if complete else WITHOUT_VIEWER
-    code = call([PYTHON, "-m", "pytest", *left_out, *arguments[1:]], cwd=ROOT)
+    code = call([PYTHON, "-m", "pytest", *ON_ALL_CORES, *left_out, *arguments[1:]], cwd=ROOT)
     if left_out:
         say("The viewer tests were LEFT OUT. Missing: " + ", ".join(missing_graphics()))
     return code

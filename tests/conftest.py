@@ -13,6 +13,18 @@ import pytest
 os.environ["NUMBA_THREADING_LAYER"] = "workqueue"
 # Keeps napari from reading or writing the developer's own settings.
 os.environ["NAPARI_CONFIG"] = ""
+if "PYTEST_XDIST_WORKER" in os.environ:  # each worker has one core, and idle threads would spin
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ[name] = "1"
+    os.environ["LP_NUM_THREADS"] = "0"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The viewer's tests stay together on one worker, so that only one pays for a window."""
+    for item in items:
+        if "qapp" in item.fixturenames:
+            item.add_marker(pytest.mark.xdist_group("viewer"))
 
 
 def _start_xvfb():
@@ -53,7 +65,6 @@ def _shared_viewer(qapp):
     # napari sends OpenGL commands when it removes a layer, to whichever context is current.
     canvas = next(w for w in qapp.allWidgets() if isinstance(w, QOpenGLWidget))
     viewer.layers.events.removing.connect(lambda _: canvas.makeCurrent())
-    gc.freeze()  # napari collects garbage for each layer that it removes, which is slow
     yield viewer
     viewer.close()
 
@@ -66,6 +77,8 @@ def viewer(_shared_viewer, qtbot):
     from napari_kreg.plugin.widgets.memory import memories
 
     viewer = _shared_viewer
+    gc.collect()
+    gc.freeze()  # napari collects garbage for each layer that it removes, which is slow
     yield viewer
     for widget in list(viewer.window.dock_widgets.values()):
         native = getattr(widget, "native", widget)

@@ -25,9 +25,7 @@ def rms(values):
 
 
 def hidden_for(mask):
-    image = holes.Holes(
-        read_scene({"image": mask, "mask": mask, "spatial_axes": [*range(mask.ndim)]})
-    )
+    image = holes.Holes(read_scene(mask, mask, spatial_axes=[*range(mask.ndim)]))
     window = image.window(next(image.cells()))
     hidden = choose_hidden(window, np.zeros_like(window.missing), np.random.default_rng(0))
     return window.missing[0], hidden[0]

@@ -21,6 +21,7 @@ from napari_kreg.recipe import Recipe
 RNG = np.random.default_rng(0)
 STACK = 100 * ndimage.gaussian_filter(RNG.random((2, 3, 20, 24)), (0, 0, 2, 2))
 STACK = (STACK + RNG.normal(0, 0.3, STACK.shape)).astype(np.float32)
+STACK[..., 13, 17] += 60  # a hot pixel, for find_defects
 PLANE = STACK[0, 0]
 HOLE = np.zeros(PLANE.shape, bool)
 HOLE[7:9, 5:12] = True
@@ -51,8 +52,15 @@ def doubted(image, mask=None, **given):
 
 
 def scored(image, mask=None, **given):
-    scores = analysis.metrics(image, image, mask, **given)
-    return scores.data_range if mask is None else scores.region.rmse
+    try:
+        other = np.asarray(
+            getattr(image, "data", image) if hasattr(image, "dims") else image, float
+        )
+        other = other + np.random.default_rng(2).normal(0, 1, other.shape)
+    except (TypeError, ValueError, np.exceptions.ComplexWarning):
+        other = PLANE
+    scores = analysis.metrics(image, other, mask, **given)
+    return (scores.whole if mask is None else scores.region).rmse
 
 
 def hole_in(image, given):
@@ -187,8 +195,20 @@ def entries_for(*forms):
 def call(entry, form):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
+        warnings.simplefilter("error", np.exceptions.ComplexWarning)
         given = {"image": PLANE} | form
         return np.asarray(ENTRIES[entry][0](given.pop("image"), **given))
+
+
+_plain_results = {}
+
+
+def plainly(entry, form):
+    """Many forms are compared with the same plain one."""
+    key = entry, *((name, id(value)) for name, value in form.items())
+    if key not in _plain_results:
+        _plain_results[key] = call(entry, form)
+    return _plain_results[key]
 
 
 @pytest.mark.parametrize(
@@ -200,7 +220,8 @@ def test_a_form_means_the_same_everywhere(form, entry):
     found = call(entry, given)
     assert np.isfinite(found).all()
     if plain is not None:
-        np.testing.assert_allclose(found, call(entry, plain), rtol=2e-3)
+        assert found.any()
+        np.testing.assert_allclose(found, plainly(entry, plain), rtol=2e-3)
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
-from references import periodic_blur
+from references import noisy, periodic_blur, rms, scene
 from scipy import ndimage
 from scipy.sparse.linalg import aslinearoperator
 
-from napari_kreg.instrument.operators import Blur, External
+from napari_kreg.instrument.operators import Blur, External, NoiseLaw, Operator, Problem
 from napari_kreg.instrument.operators.convolution import Convolution
 from napari_kreg.instrument.optics import PointSpread
+from napari_kreg.method.pipeline import reconstruct
+from napari_kreg.method.tuning import Choices, Traits, automatic_settings
 from napari_kreg.psf import gaussian
 
 RNG = np.random.default_rng(0)
@@ -89,3 +91,18 @@ def test_external_operators_keep_the_users_axis_order(imaginary):
     measured = external.forward(np.moveaxis(image, -1, 0)[:, None])
     np.testing.assert_allclose(measured, (matrix @ image.ravel()).view(float), atol=1e-5)
     assert_adjoint(external, external.shape)
+
+
+def test_a_new_operator_is_one_class():
+    class Mirror(Operator):
+        def forward(self, image, out=None):
+            return image[..., ::-1].copy()
+
+        adjoint = forward
+
+    truth = scene((32, 32))[None, None]
+    data = noisy(truth, 0.05)[..., ::-1].copy()
+    problem = Problem(Mirror(), data, np.ones_like(data), 0.05, NoiseLaw.white(0.05))
+    choices = Choices("invert", "fast")
+    found = reconstruct(problem, choices, automatic_settings(choices, Traits(0.05)))
+    assert rms(found.solution.image, truth) < 0.04

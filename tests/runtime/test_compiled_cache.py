@@ -63,3 +63,20 @@ def test_all_compiled_code_is_in_the_fingerprint():
     marks = (b"@compiled", b"@helper", b"Pixelwise")
     files = {path for path in PACKAGE.rglob("*.py") if any(m in path.read_bytes() for m in marks)}
     assert files <= {path for pattern in COMPILED_SOURCES for path in PACKAGE.glob(pattern)}
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "del caching.Cache._index_key",
+        "del caching.CacheImpl.locator",
+        "del options.DefaultOptions._nrt, cpu._options_mixin._nrt, caching.IndexDataCacheFile",
+    ],
+)
+def test_a_numba_without_a_private_name_costs_only_the_cache_and_is_mentioned_once(run, change):
+    before = "import sys; sys.stderr = sys.stdout\n"
+    before += f"from numba.core import caching, cpu, options\n{change}\n"
+    before += "from napari_kreg.runtime.jit import compiled; import os; compiled(os.path.join)"
+    words = run(3, before)
+    assert words[-2:] == ["3", "0"]
+    assert " ".join(words).count("cannot keep compiled code") == 1

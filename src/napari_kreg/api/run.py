@@ -13,6 +13,7 @@ from napari_kreg.api.arguments.arrays import is_lazy
 from napari_kreg.api.result import Result
 from napari_kreg.instrument.plane import Plane
 from napari_kreg.instrument.survey import Survey
+from napari_kreg.tiling import grid
 from napari_kreg.tiling.axes import Aligned
 from napari_kreg.tiling.eager import restore_array
 from napari_kreg.tiling.log import Log
@@ -24,6 +25,8 @@ def run(request: Request) -> Result:
     sources = Aligned(scene.image, tuple(range(len(axes.shape)))), scene.mask, request.guide
     result: Any
     guide: Any
+    if plan.choices.goal != "fill" or plan.choices.expert.window_radius:
+        grid.split(grid.whole(axes.size), axes.size, axes.channels, plan)  # refuses what cannot fit
     if lazy:
         from napari_kreg.tiling.lazy import restore_lazily  # Dask is slow to import
 

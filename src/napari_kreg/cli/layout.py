@@ -13,7 +13,7 @@ from napari_kreg import files
 from napari_kreg.api.arguments import TASKS
 from napari_kreg.files import ImageFile
 from napari_kreg.files.image import UNKNOWN
-from napari_kreg.recipe import ArrayPSF, GaussianPSF, OpticsPSF, Recipe
+from napari_kreg.recipe import ArrayPSF, GaussianPSF, OpticsPSF, Recipe, acquisition
 
 
 def read_input(path: Path, flags: dict[str, Any], planes: tuple[Path, ...] = ()) -> ImageFile:
@@ -76,7 +76,10 @@ def fit_recipe(recipe: Recipe, source: ImageFile, flags: dict[str, Any]) -> Reci
         fitted = fitted.replace(along=_along(flags["along"], source))
     if not TASKS[recipe.task].takes("spacing"):
         return fitted
-    return _with_pixel_size(fitted, image, saved=saved, given="spacing" in flags)
+    fitted, micrometers = _with_pixel_size(fitted, image, saved=saved, given="spacing" in flags)
+    letters = "".join(image.names[axis] for axis in spatial)
+    taken = acquisition.Acquisition(letters, micrometers, source.optics)
+    return acquisition.fit(fitted, taken, modality_chosen="confocal" in flags)
 
 
 def _along(given: int | str, source: ImageFile) -> int:
@@ -152,13 +155,13 @@ def _axes_by_name(
     names = image.names
     spatial = [names.index("Y"), names.index("X")]
     if wanted > 2:
-        depth = next((names.rindex(name) for name in ("Z", UNKNOWN, "T") if name in names), None)
-        if depth is None:
+        others = [axis for axis in range(len(names)) if axis not in spatial]
+        if not (depths := acquisition.likeliest_depths(names, others)):
             raise ValueError(
                 f"The settings are for volumes, but the image is {names} {image.data.shape}; if "
                 "one of its axes is depth, say so with --axes."
             )
-        spatial.insert(0, depth)
+        spatial.insert(0, depths[-1])
     return image.channel_axis, sorted(spatial)
 
 
@@ -195,12 +198,17 @@ def _axes_as_saved(
     return channel, [others[place] for place in places]
 
 
-def _with_pixel_size(recipe: Recipe, image: ImageFile, *, saved: bool, given: bool) -> Recipe:
-    """Fill in what the recipe leaves open from the file; what it says, it keeps."""
+def _with_pixel_size(
+    recipe: Recipe, image: ImageFile, *, saved: bool, given: bool
+) -> tuple[Recipe, Any]:
+    """Fill in what the recipe leaves open from the file; what it says, it keeps.
+
+    Also gives the pixel size in µm, if that is known.
+    """
     axes = [image.axes[axis] for axis in recipe.spatial_axes or ()]
     sizes = [axis.micrometers for axis in axes]
-    micrometers = recipe.spacing if given else sizes if all(sizes) else None
-    psfs: dict[Any, Any] = recipe.psf if isinstance(recipe.psf, dict) else {None: recipe.psf}
+    micrometers = recipe.spacing if given else tuple(sizes) if all(sizes) else None
+    psfs = recipe.psfs
     needs_lengths = any(
         (isinstance(psf, GaussianPSF) and psf.physical)
         or (isinstance(psf, ArrayPSF) and psf.spacing)
@@ -220,10 +228,7 @@ def _with_pixel_size(recipe: Recipe, image: ImageFile, *, saved: bool, given: bo
                 "the recipe's are used, unless you give --spacing.",
                 stacklevel=2,
             )
-    psfs = {
-        channel: psf.model_copy(update={"pixel_size_um": tuple(micrometers)})
-        if isinstance(psf, OpticsPSF) and micrometers and (given or psf.pixel_size_um is None)
-        else psf
-        for channel, psf in psfs.items()
-    }
-    return recipe.replace(spacing=spacing, psf=psfs.get(None, psfs))
+    for channel, psf in psfs.items():
+        if given and isinstance(psf, OpticsPSF):  # the flag overrules the recipe
+            psfs[channel] = psf.model_copy(update={"pixel_size_um": None})
+    return recipe.with_psfs(psfs).replace(spacing=spacing), micrometers

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
+from dataclasses import replace
 from typing import Any
 
-from napari_kreg.files import ImageFile, Optics
+from napari_kreg.files import ImageFile
+from napari_kreg.recipe.acquisition import optics_left_open
 
 FLAGS = ("na", "wavelength", "refractive_index", "confocal")
 _OTHER_PSFS = ("psf", "sigma", "fwhm")
@@ -21,18 +22,11 @@ def are_wanted(task: str, flags: dict[str, Any]) -> bool:
 
 def from_file(image: ImageFile, flags: dict[str, Any]) -> dict[str, Any]:
     """Values for the flags that were not given."""
-    optics = image.optics
     # An opacity has no wavelength, and gets no PSF.
-    emission = optics.emission_nm[: -1 if image.alpha and "S" not in image.names else None]
-    found = {
-        "na": optics.na,
-        "wavelength": emission if emission and all(emission) else None,
-        "refractive_index": optics.refractive_index,
-        "confocal": optics.confocal,
-    }
-    if flags.get("na", 0) > (optics.refractive_index or 0):
-        found["refractive_index"] = None  # that of another objective
-    found = {k: v for k, v in found.items() if v is not None and k not in flags}
+    lights = image.optics.emission_nm[: -1 if image.alpha and "S" not in image.names else None]
+    found = optics_left_open(
+        replace(image.optics, emission_nm=lights if all(lights) else ()), flags
+    )
     known = found.keys() | flags.keys()
     if "na" not in known and "wavelength" not in known:
         raise ValueError(
@@ -47,16 +41,6 @@ def from_file(image: ImageFile, flags: dict[str, Any]) -> dict[str, Any]:
             "nanometres."
         )
     return found
-
-
-def warn_of_modality(optics: Optics, flags: dict[str, Any]) -> None:
-    if optics.confocal is None and "confocal" not in flags:
-        said = f"was taken by {optics.modality}" if optics.modality else "names no modality"
-        warnings.warn(
-            f"The file {said}, and gets a widefield PSF; give --confocal, --no-confocal or a "
-            "measured --psf to settle this.",
-            stacklevel=2,
-        )
 
 
 def in_words(values: dict[str, Any]) -> str:

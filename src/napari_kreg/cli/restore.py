@@ -21,7 +21,7 @@ from napari_kreg.cli.console import Bar, Console, UsageError
 from napari_kreg.files import Axis, ImageFile, atomic, limits
 from napari_kreg.files.acquisition import finer_planes
 from napari_kreg.files.streams import Windows
-from napari_kreg.recipe import Recipe
+from napari_kreg.recipe import Recipe, acquisition
 from napari_kreg.recipe.document import VERSION_KEY
 
 # An image is streamed if it, the result and the guide would take more of the memory budget.
@@ -112,12 +112,7 @@ def _restore(
     taken = {}
     if optics.are_wanted(recipe.task, flags):
         taken = optics.from_file(source, flags)
-        optics.warn_of_modality(source.optics, flags)
         recipe = settings.recipe_from(recipe.task, taken | flags)
-    elif "na" in flags and "confocal" not in flags and source.optics.confocal:
-        warnings.warn(
-            "The file is confocal, but the PSF is widefield; add --confocal.", stacklevel=2
-        )
     recipe = layout.fit_recipe(recipe, source, flags)
     factors = _factors(recipe, source)
     output = _blank_output(source, recipe, factors, _dtype(source, recipe, job, flags))
@@ -149,11 +144,9 @@ def _restore(
         guide=guide,
         progress=lambda step: report(step.stage, step.fraction),
     )
-    used = dict(result.settings)
-    record = {"recipe": used.pop("recipe"), "settings": used}
+    used = result.settings
+    record = acquisition.record_of(used, job.source.name, result.converged if in_memory else None)
     record |= {flag: path.name for flag, path in job.companions.items()}
-    if in_memory:
-        record["converged"] = result.converged
     kept = source.long_axes()
     restored = result.image[tuple(slice(None) if i in kept else None for i in range(len(factors)))]
     save(replace(output, data=_converted(restored, output.data.dtype), record=record))
@@ -209,7 +202,7 @@ def _blank_output(
         size = axis.size or (1.0 if source.flavor.startswith("ome-zarr") else None)
         if factor == 1 or size is None:
             return axis
-        shift = (size / factor - size) / 2 if recipe.align == "center" else 0
+        shift = size * acquisition.first_centre(factor, recipe.align)
         return replace(axis, size=size / factor, origin=(axis.origin or 0) + shift)
 
     shape = [n * factor for n, factor in zip(source.data.shape, factors, strict=True)]

@@ -11,6 +11,7 @@ import numpy as np
 import napari_kreg as kreg
 from napari_kreg import files
 from napari_kreg.recipe import Recipe
+from napari_kreg.recipe.acquisition import measured_psfs
 
 _PSF_FLAGS = {
     "psf": ("psf_remove_background", "psf_center", "psf_spacing"),
@@ -100,24 +101,14 @@ def _psf(flags: dict[str, Any]) -> Any:
 
 
 def _measured(path: Path, flags: dict[str, Any]) -> list[dict[str, Any]]:
-    """One PSF for each channel of a file; a grey picture that was saved as RGB is one."""
     image = files.read_image(path).squeezed().loaded()
     channels = [image.data]
     if image.channel_axis is not None:
         channels = list(np.moveaxis(image.data, image.channel_axis, 0))
         channels = channels[:-1] if image.alpha else channels
-        if all(np.array_equal(channel, channels[0]) for channel in channels):
-            channels = channels[:1]
     sizes = [axis.micrometers for i, axis in enumerate(image.axes) if i != image.channel_axis]
     if not channels[0].any():
         raise ValueError(f"The PSF {path.name} is all zero.")
-    return [
-        {
-            "kind": "array",
-            "values": values,
-            "spacing": flags.get("psf_spacing", sizes if all(sizes) else None),
-            "remove_background": "psf_remove_background" in flags,
-            "center": "psf_center" in flags,
-        }
-        for values in channels
-    ]
+    spacing = flags.get("psf_spacing", sizes if all(sizes) else None)
+    steps = {step: f"psf_{step}" in flags for step in ("remove_background", "center")}
+    return [dict(psf) for psf in measured_psfs(channels, spacing, **steps)]

@@ -10,6 +10,10 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator
 
+from napari_kreg.api.arguments import OPTIONS, values
+
+_SWITCHES = {name for name, option in OPTIONS.items() if option.kind is values.switch}
+
 FORMAT_VERSION = 2
 VERSION_KEY = "napari_kreg_recipe"
 
@@ -29,7 +33,8 @@ class Section(BaseModel):
     @classmethod
     def _refuse_true_for_one(cls, value: Any, info: ValidationInfo) -> Any:
         name = str(info.field_name)
-        switch = cls.model_fields[name].annotation in (bool, bool | None)
+        annotation = cls.model_fields[name].annotation
+        switch = annotation in (bool, bool | None) or name in _SWITCHES
         if isinstance(value, bool) and not switch:
             raise ValueError(f'"{name}" is not a switch, but is {json.dumps(value)}.')
         return value

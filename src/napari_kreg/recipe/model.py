@@ -14,6 +14,7 @@ from pydantic import ValidationError, create_model, model_validator
 import napari_kreg as kreg
 from napari_kreg import psf as psf_tools
 from napari_kreg.api.arguments import CAMERA, EXPERT, TASKS, alpha, arrays
+from napari_kreg.api.arguments.psfs import given_psfs
 from napari_kreg.instrument.optics import PointSpread
 from napari_kreg.recipe import document, masks, source
 from napari_kreg.recipe.fields import recipe_fields
@@ -72,6 +73,15 @@ class Recipe(_Fields):
         """A copy with some settings changed."""
         return Recipe(**{**dict(self), **changes})
 
+    @property
+    def psfs(self) -> dict[Any, Any]:
+        """A new dict of the PSFs by channel. The key None stands for every channel."""
+        return given_psfs(self.psf)
+
+    def with_psfs(self, psfs: Mapping[Any, Any]) -> Recipe:
+        """A copy with other `psfs`."""
+        return self.replace(psf=psfs.get(None, dict(psfs) or None))
+
     def to_dict(self) -> dict[str, Any]:
         """The JSON document. Defaults are written out too, so that they can be edited."""
         foreign = {name for name, _ in self if name != "task" and not TASKS[self.task].takes(name)}
@@ -114,10 +124,8 @@ class Recipe(_Fields):
         keywords = self._keywords() | {"spatial_axes": axes.spatial, "progress": progress}
         spacing = self.spacing and arrays.spacing_of(self.spacing, axes)
         grid = Grid(len(axes.spatial), spacing, self.factor)
-        if isinstance(self.psf, dict):
-            keywords["psf"] = {i: psf.build(grid) for i, psf in self.psf.items()}
-        elif self.psf is not None:
-            keywords["psf"] = self.psf.build(grid)
+        if self.psf is not None:
+            keywords["psf"] = {channel: psf.build(grid) for channel, psf in self.psfs.items()}
         colors = image
         if self.alpha:
             colors, mask, guide = (alpha.without_alpha(a, axes) for a in (image, mask, guide))
@@ -154,7 +162,7 @@ class Recipe(_Fields):
 
     def psf_array(self, channel: int = 0) -> np.ndarray:
         """The PSF that `run` uses for a channel, on the output's pixels and with a sum of 1."""
-        psf = self.psf.get(channel) if isinstance(self.psf, dict) else self.psf
+        psf = self.psfs.get(channel) or self.psfs.get(None)
         if psf is None:
             raise ValueError(f"The recipe has no PSF for channel {channel}.")
         built = psf.build(self._grid())
@@ -187,7 +195,7 @@ class Recipe(_Fields):
         """How many axes are restored together: 2 for planes, 3 for volumes."""
         if self.spatial_axes is not None:
             return len(self.spatial_axes)
-        psfs = self.psf.values() if isinstance(self.psf, dict) else [self.psf]
+        psfs = self.psfs.values()
         sizes = [len(self.factor or ()), 3 if self.volume else 2]
         sizes += [psf.values.ndim for psf in psfs if isinstance(psf, ArrayPSF)]
         sizes += [len(psf.width) for psf in psfs if isinstance(psf, GaussianPSF)]

@@ -5,13 +5,13 @@ and constants from other files built in.
 """
 
 import hashlib
+import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from numba.core.caching import FunctionCache, IndexDataCacheFile
+import numba
 
 COMPILED_SOURCES = (
     "method/guides/*.py", "method/kernels/*.py", "method/patches/*.py", "method/solvers/*.py",
@@ -29,39 +29,25 @@ def fingerprint() -> str:
     return digest.hexdigest()
 
 
-class SourceCache(FunctionCache):
-    """Valid while no compiled source changes. Whatever goes wrong with it only costs time."""
+def use_disk_cache(dispatcher: Any, function: Callable[..., Any]) -> None:
+    """If any cache folder is writable, and numba still has the private names that this needs."""
+    try:
+        from napari_kreg.runtime.cache_files import SourceCache
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        stamp = self._impl.locator.get_source_stamp(), fingerprint()
-        self._cache_file = _LabelledFiles(self.cache_path, self._impl.filename_base, stamp)
-
-    def _index_key(self, sig: Any, codegen: Any) -> Any:
-        # numba adds a hash of the closure, which differs between runs. The stamp covers it.
-        return sig, codegen.magic_tuple()
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        with suppress(Exception):  # a damaged pickle can raise anything
-            return super().load_overload(sig, target_context)
-        with suppress(OSError):
-            self.flush()
-        return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(Exception):
-            super().save_overload(sig, data)
+        if not hasattr(dispatcher, "_cache"):
+            raise AttributeError("_cache")
+        dispatcher._cache = SourceCache(function, fingerprint())
+    except (RuntimeError, OSError):
+        pass
+    except (ImportError, AttributeError, TypeError):
+        _say_once()
 
 
-class _LabelledFiles(IndexDataCacheFile):
-    """Each data file says what it was built from.
-
-    numba writes its index first. If the disk then fills, the new index names the old code.
-    """
-
-    def save(self, key: Any, data: Any) -> None:
-        super().save(key, (self._source_stamp, key, data))
-
-    def load(self, key: Any) -> Any:
-        found = super().load(key)
-        return found[2] if found and found[:2] == (self._source_stamp, key) else None
+@cache
+def _say_once() -> None:
+    warnings.warn(
+        f"napari-kreg cannot keep compiled code on disk with numba {numba.__version__}, so the "
+        "first result after each start takes longer. Upgrading napari-kreg may mend this.",
+        RuntimeWarning,
+        stacklevel=1,
+    )

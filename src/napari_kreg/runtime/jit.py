@@ -1,14 +1,14 @@
 """The one way in which this package compiles a function."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_kreg.runtime.cache import SourceCache
+from napari_kreg.runtime.cache import use_disk_cache
 
 Array = NDArray[Any]  # of float32; NumPy's stubs lose the precision in arithmetic
 Indices = NDArray[np.int64]
@@ -24,17 +24,27 @@ _OPTIONS: dict[str, Any] = {
     "_nrt": False,
     "no_rewrites": True,
 }
+_PUBLIC = ("nogil", "error_model", "fastmath")
+
+
+@cache
+def _known(*names: str) -> dict[str, Any]:
+    """The options, less the private ones that this numba lacks. Those only save time."""
+    options = _OPTIONS | dict.fromkeys(names, True)
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {name: options[name] for name in _PUBLIC}
+    return {k: v for k, v in options.items() if k in _PUBLIC or hasattr(CPUTargetOptions, k)}
 
 
 def compiled(function: Callable[..., Any]) -> Any:
-    """Compile on first use, cached on disk if any cache folder is writable."""
-    dispatcher: Any = numba.njit(**_OPTIONS)(function)
-    with suppress(RuntimeError, OSError):
-        dispatcher._cache = SourceCache(function)
+    """Compile on first use, and keep the code on disk if that can be done."""
+    dispatcher: Any = numba.njit(**_known())(function)
+    use_disk_cache(dispatcher, function)
     return dispatcher
 
 
 def helper(function: Callable[..., Any]) -> Any:
     """For a function that only compiled code may call: a call from Python would crash."""
-    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
-    return numba.njit(**options)(function)
+    return numba.njit(**_known("no_cpython_wrapper"))(function)

@@ -79,6 +79,10 @@ def split(
     return min((each for each in map(cut, near) if each.fits), key=lambda each: each.work).spans
 
 
+def whole(size: Triple) -> Window:
+    return slice(0, size[0]), slice(0, size[1]), slice(0, size[2])
+
+
 def tiles(spans: list[list[Span]]) -> list[tuple[Span, ...]]:
     return list(itertools.product(*spans))
 

@@ -27,6 +27,7 @@ from napari_kreg.tiling.axes import Aligned
 # The default blur of super-resolution, as σ over the factor. With "center" the pixel's own area
 # blurs too.
 _DEFAULT_BLUR = {"center": 0.3, "corner": 0.42}
+_LEAST_BYTES_PER_PIXEL = 100
 
 
 @dataclass(frozen=True)
@@ -119,4 +120,11 @@ def _refuse_if_too_large(scene: Scene, plan: Plan) -> None:
             f"The result and its guide would take {readable(needed)}, and this machine has "
             f"{readable(installed)} of memory: use a smaller factor or image, or pass a "
             "Dask or Zarr array for a lazy result."
+        )
+    smallest_tile = math.prod(min(length, 4) for length in scene.axes.size)
+    needed = smallest_tile * math.prod(plan.factor) * _LEAST_BYTES_PER_PIXEL
+    if needed > plan.memory and max(plan.factor) > 1:
+        raise ValueError(
+            f"Even a few pixels would need over {readable(needed)}, and memory is "
+            f"{readable(plan.memory)}: raise memory, or use a smaller factor."
         )

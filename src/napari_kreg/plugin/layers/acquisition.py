@@ -54,6 +54,18 @@ def acquisition_of(layer: Layer) -> dict[str, Any]:
     return details_of(layer).get("acquisition") or {}
 
 
+def optics_of(known: Sequence[dict[str, Any]], channels: Sequence[dict[str, Any]]) -> files.Optics:
+    """The objective, if all layers agree on it, and each channel's wavelengths."""
+    found: dict[str, Any] = {}
+    for key in ("na", "refractive_index", "confocal", "modality"):
+        if len({one.get(key) for one in known}) == 1:
+            found[key] = known[0].get(key)
+    for key in ("emission_nm", "excitation_nm"):
+        if any(lights := tuple(channel.get(key) for channel in channels)):
+            found[key] = lights
+    return files.Optics(**found)
+
+
 def channel_order(acquisitions: Sequence[Mapping[str, Any]]) -> list[int]:
     """Positions that put channels of one file into the file's order, and leave others alone."""
     order = list(range(len(acquisitions)))

@@ -8,6 +8,7 @@ from napari.layers import Image
 from napari_kreg.plugin.layers.acquisition import file_header
 from napari_kreg.plugin.layers.display import details_of
 from napari_kreg.plugin.layers.geometry import displayed_axes, layer_shape
+from napari_kreg.recipe.acquisition import likeliest_depths
 
 UNKNOWN = "Q"
 _LABELS = {
@@ -63,10 +64,8 @@ def evident_depth(layer: Image, viewer: ViewerModel, channel_axis: int | None) -
     """The third axis of a volume, unless that would be a guess."""
     letters = axis_letters(layer, viewer)
     depths = possible_depths(layer, viewer, channel_axis)
-    for kinds in ("ZYX", UNKNOWN, "T"):
-        if found := [axis for axis in depths if letters[axis] in kinds]:
-            return found[0] if len(found) == 1 else None
-    return None
+    found = likeliest_depths(letters, depths)
+    return found[0] if len(found) == 1 else None
 
 
 def spatial_axes(

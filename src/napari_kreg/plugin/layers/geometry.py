@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from napari.components import ViewerModel
     from napari.layers import Layer
 
+from napari_kreg.recipe.acquisition import first_centre
+
 Window = tuple[slice, ...]
 """A box of pixels: one slice per axis, each with its start and stop."""
 
@@ -168,10 +170,8 @@ class Placement:
 
     def resampled(self, zoom: Sequence[float], align: str = "center") -> Placement:
         """The placement of the same scene with `zoom` times as many pixels along each axis."""
-        step = 1 / np.asarray(zoom, dtype=float)
-        # Coordinates are pixel centres, so pixels that share their outer edge differ in origin.
-        origin = (step - 1) / 2 if align == "center" else np.zeros_like(step)
-        return replace(self.shifted(origin), scale=self.scale * step)
+        factor = np.asarray(zoom, dtype=float)
+        return replace(self.shifted(first_centre(factor, align)), scale=self.scale * (1 / factor))
 
     def keywords(self) -> dict[str, Any]:
         """Keyword arguments for any layer class. Layers never share the arrays."""

@@ -19,6 +19,7 @@ from napari_kreg.plugin.layers.geometry import (
 )
 from napari_kreg.plugin.layers.selection import Selection
 from napari_kreg.recipe import ArrayPSF
+from napari_kreg.recipe.acquisition import measured_psfs
 
 _MOST_PIXELS = 2**27
 
@@ -39,9 +40,15 @@ def micrometres(image: Image, axes: Sequence[int]) -> tuple[float, ...] | None:
 
 
 def measured_psf(
-    layer: Image, image: Image, selection: Selection, *, remove_background: bool, center: bool
+    layer: Image,
+    image: Image,
+    selection: Selection,
+    channel: int,
+    *,
+    remove_background: bool,
+    center: bool,
 ) -> ArrayPSF:
-    """The PSF in `layer`, to be resampled if both it and `image` have a scale."""
+    """A channel's PSF in `layer`, to be resampled if both it and `image` have a scale."""
     if layer is image:
         raise ValueError(f"“{layer.name}” is both the image and the blur: choose another blur.")
     axes, shape = psf_axes(layer), layer_shape(layer)
@@ -56,18 +63,17 @@ def measured_psf(
     values = np.asarray(full_resolution(layer))
     if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
         raise ValueError(f"The PSF “{layer.name}” must hold real numbers, without NaN or infinity.")
-    values = values[..., :3].mean(axis=-1) if layer.rgb else values
+    channels = list(np.moveaxis(values[..., :3], -1, 0)) if layer.rgb else [values]
+    if len(channels) not in (1, selection.channel_count):
+        channels = [np.mean(channels, axis=0)]
     flat = len(selection.spatial) - len(axes)  # a 2D PSF blurs each plane of a volume
     spacing = None
     if has_scale(layer) and has_scale(image):
         unit = image.units[selection.spatial[-1]] if has_length_units(image) else None
         spacing = selection.spacing[:flat] + pixel_size(layer, axes, unit)
-    return ArrayPSF(
-        values=values.reshape((1,) * flat + shape[axes[0] :]),
-        spacing=spacing,
-        remove_background=remove_background,
-        center=center,
-    )
+    channels = [one.reshape((1,) * flat + shape[axes[0] :]) for one in channels]
+    psfs = measured_psfs(channels, spacing, remove_background=remove_background, center=center)
+    return psfs[channel % len(psfs)]
 
 
 def psf_layer(

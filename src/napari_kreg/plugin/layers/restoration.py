@@ -22,6 +22,7 @@ from napari_kreg.plugin.layers.lazy import cut, is_lazy
 from napari_kreg.plugin.layers.masks import LayerMask
 from napari_kreg.plugin.layers.selection import Selection
 from napari_kreg.recipe import Recipe
+from napari_kreg.recipe.acquisition import Acquisition, fit
 
 
 def zoomed(window: Window, zoom: tuple[int, ...]) -> Window:
@@ -87,7 +88,9 @@ class Restoration:
 
     def run(self, image: Any, marks: Any) -> Result:
         """Restore `image` and `marks`, which are the selection's `array` and `mask_array`."""
-        result = self.on_marks.run(image, marks, guide=self._guide(image))
+        letters = "".join(self.selection.letters[axis] for axis in self.selection.spatial)
+        recipe = fit(self.on_marks, Acquisition(letters, optics=self.selection.optics))
+        result = recipe.run(image, marks, guide=self._guide(image))
         result.settings["recipe"] = self.recipe.to_dict()
         return result
 

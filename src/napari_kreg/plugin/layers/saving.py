@@ -13,10 +13,11 @@ from napari.utils.colormaps import ensure_colormap
 
 from napari_kreg import __version__, files
 from napari_kreg.files.image import calibrated
-from napari_kreg.plugin.layers.acquisition import channel_order
+from napari_kreg.plugin.layers.acquisition import channel_order, optics_of
 from napari_kreg.plugin.layers.axes import UNKNOWN, letter_of
 from napari_kreg.plugin.layers.display import METADATA_KEY
 from napari_kreg.plugin.layers.lazy import cut
+from napari_kreg.recipe.acquisition import record_of
 from napari_kreg.runtime import progress
 
 State = dict[str, Any]
@@ -73,7 +74,7 @@ def as_file(
         alpha=bool(states[0]["rgb"]) and data.shape[-1] == 4,
         flavor=flavor,
         record=_record(states),
-        optics=_optics(known, channels),
+        optics=optics_of(known, channels),
     )
     # The planes' times and stage positions hold only while the planes are the file's.
     if all(one.get("lengths") == [image.length("T"), image.length("Z")] for one in known):
@@ -157,20 +158,8 @@ def _channel(state: State, known: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _optics(known: Sequence[dict[str, Any]], channels: Sequence[dict[str, Any]]) -> files.Optics:
-    """The objective, if all layers agree on it, and each channel's wavelengths."""
-    found: dict[str, Any] = {}
-    for key in ("na", "refractive_index", "confocal", "modality"):
-        if len({one.get(key) for one in known}) == 1:
-            found[key] = known[0].get(key)
-    for key in ("emission_nm", "excitation_nm"):
-        if any(lights := tuple(channel.get(key) for channel in channels)):
-            found[key] = lights
-    return files.Optics(**found)
-
-
 def _record(states: Sequence[State]) -> dict[str, Any] | None:
-    """As the command line writes it. Channels from different runs each keep their own."""
+    """Channels from different runs each keep their own."""
     records = [_own_record(_details(state)) for state in states]
     if not any(records):
         return None
@@ -184,10 +173,4 @@ def _own_record(details: dict[str, Any]) -> dict[str, Any] | None:
     if "recipe" not in settings:
         return details.get("record")
     path = (details.get("acquisition") or {}).get("path")
-    return {
-        "version": __version__,
-        **({"source": Path(path).name} if path else {}),
-        "recipe": settings.pop("recipe"),
-        "settings": settings,
-        "converged": details.get("converged"),
-    }
+    return record_of(settings, Path(path).name if path else None, details.get("converged"))

@@ -13,8 +13,9 @@ import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image
 
+from napari_kreg import files
 from napari_kreg.api.arguments.values import COUNT, each
-from napari_kreg.plugin.layers.acquisition import acquisition_of, channel_order
+from napari_kreg.plugin.layers.acquisition import acquisition_of, channel_order, optics_of
 from napari_kreg.plugin.layers.axes import UNKNOWN, axis_letters, spatial_axes
 from napari_kreg.plugin.layers.display import look_of
 from napari_kreg.plugin.layers.geometry import (
@@ -179,6 +180,13 @@ class Selection:
     def split(self, array: Any) -> list[Any]:
         """An array like `array()` as the data of one layer per source."""
         return [array[i] for i in range(len(self.sources))] if self.stacked else [array]
+
+    @property
+    def optics(self) -> files.Optics:
+        """What the layers' files say of the microscope."""
+        known = [source.acquisition for source in self.sources]
+        channels = [channel for one in known for channel in one.get("channels") or [{}]]
+        return optics_of(known, channels if len(channels) == self.channel_count else [])
 
     def without_channels(self, marks: Any) -> Any:
         """A mask of any shape that the core accepts, on the window's own axes."""

@@ -67,12 +67,12 @@ class _BlurPanel(RestoringPanel):
         return {"psf": self._channel_psfs.descriptions(selection, self._psf)}
 
     def _show_recipe(self, recipe: Recipe) -> None:
-        psfs = dict(recipe.psf) if isinstance(recipe.psf, dict) else {0: recipe.psf}
-        main = psfs[min(psfs)]
+        psfs = recipe.psfs
+        main = next(iter(psfs.values()), None)
         volume = recipe.spatial_ndim == 3
         super()._show_recipe(recipe)
         self._psf.load(main, volume=volume)
-        own = {i: psf for i, psf in psfs.items() if psf and psf != main}
+        own = {i: psf for i, psf in psfs.items() if psf != main}
         self._channel_psfs.load(own, volume=volume)
 
     def _summary(self, settings: dict[str, Any], seconds: float) -> str:
@@ -82,12 +82,11 @@ class _BlurPanel(RestoringPanel):
         return summary
 
     def _remarks(self, job: Restoration) -> list[str]:
-        psfs = job.recipe.psf.values() if isinstance(job.recipe.psf, dict) else [job.recipe.psf]
         selection = job.selection
         wanted = np.divide(selection.spacing, np.take(job.zoom, selection.spatial))
         return [
             f"The PSF was resampled from pixels of {_sizes(psf.spacing)} to {_sizes(wanted)}."
-            for psf in psfs
+            for psf in job.recipe.psfs.values()
             if isinstance(psf, ArrayPSF) and psf.spacing and not np.allclose(psf.spacing, wanted)
         ]
 
@@ -96,7 +95,7 @@ class _BlurPanel(RestoringPanel):
         job = Restoration(selection, self._recipe(selection))
         self.image.keep()
         self.psf.keep()
-        by_channel = isinstance(job.recipe.psf, dict)
+        by_channel = None not in job.recipe.psfs
         names = (
             [f"PSF of {name}" for name in self._source.channel_names()] if by_channel else ["PSF"]
         )

@@ -7,11 +7,11 @@ from typing import Any
 from magicgui.widgets import CheckBox, Widget
 from napari.layers import Image
 
-from napari_kreg.plugin.layers.acquisition import acquisition_of
 from napari_kreg.plugin.layers.psfs import micrometres
 from napari_kreg.plugin.layers.selection import Selection
 from napari_kreg.plugin.widgets.fields import Numbers
 from napari_kreg.recipe import OpticsPSF
+from napari_kreg.recipe.acquisition import optics_left_open
 
 
 class OpticsForm:
@@ -61,16 +61,14 @@ class OpticsForm:
         if image is not None and selection is not None:
             self.z_step.show_automatic(micrometres(image, selection.spatial[:1]))
 
-    def fill(self, image: Image, selection: Selection) -> None:
-        known = acquisition_of(image)
-        lights = [c["emission_nm"] for s in selection.sources for c in _channels(s.acquisition)]
-        lights = lights if len(lights) == selection.channel_count else [None]
+    def fill(self, selection: Selection) -> None:
+        known = optics_left_open(selection.optics, {})
         found: dict[str, Any] = {}
-        if known.get("na") or any(lights):
+        if known.keys() & {"na", "wavelength"}:
             # What this file leaves out stays empty: a default would pass for the file's value.
             found = {
                 "na": _text(known.get("na")),
-                "wavelength": ", ".join(_text(x) or "?" for x in lights) if any(lights) else "",
+                "wavelength": ", ".join(_text(x) or "?" for x in known.get("wavelength", ())),
                 "immersion": _text(known.get("refractive_index")),
                 "confocal": bool(known.get("confocal")),
             }
@@ -139,10 +137,6 @@ class OpticsForm:
         if depth is None:
             raise ValueError("The distance between planes is unknown: enter “Z step (µm)”.")
         return (*depth, plane[0], plane[-1])
-
-
-def _channels(acquisition: dict[str, Any]) -> list[dict[str, Any]]:
-    return acquisition.get("channels") or [{"emission_nm": None}]
 
 
 def _text(value: float | None) -> str:

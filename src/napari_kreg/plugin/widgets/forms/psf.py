@@ -103,7 +103,7 @@ class PSFForm:
         self.measure.offer(entries, self.measure.value)
         self.optics.refresh(image, selection, shown=choice == OPTICS)
         if self._from_file and selection is not None:
-            self.optics.fill(image, selection)
+            self.optics.fill(selection)
         advice = self.optics.advice(selection) if choice == OPTICS and self._from_file else []
         self.advice.say("\n".join(advice + self._advice()), warning=True)
 
@@ -124,6 +124,7 @@ class PSFForm:
             choice,
             image,
             selection,
+            channel,
             remove_background=self.remove_background.value,
             center=self.center.value,
         )
@@ -221,9 +222,9 @@ class ChannelPSFs:
         shared = main.description(selection)
         forms = {i: form for i, (form, _) in self._forms.items() if i < count and count > 1}
         own = {i: form.description(selection, i) for i, form in forms.items()}
-        by_light = main.psf.value == OPTICS
+        differs = main.psf.value == OPTICS or getattr(main.psf.value, "rgb", False)
         psfs = {
-            i: own.get(i) or (main.description(selection, i) if by_light else shared)
+            i: own.get(i) or (main.description(selection, i) if differs else shared)
             for i in range(count)
         }
         if all(psf is shared or psf == shared for psf in psfs.values()):
