@@ -76,6 +76,7 @@ def denoise(
     *,
     mask: ArrayLike | None = None,
     quality: str = "balanced",
+    strength: float = 1.0,
     noise: Noise = None,
     channel_axis: int | None = None,
     spatial_axes: Sequence[int] | None = None,
@@ -115,7 +116,7 @@ def denoise(
     True
     """
     request = read_request(
-        "denoise", image, mask,
+        "denoise", image, mask, strength=strength,
         quality=quality, noise=noise, channel_axis=channel_axis,
         spatial_axes=spatial_axes, spacing=spacing, guide=guide, kernel=kernel, solver=solver,
         rho=rho, tol=tol, max_iter=max_iter, nonnegative=nonnegative, memory=memory, expert=expert,
@@ -131,6 +132,7 @@ def deblur(
     mask: ArrayLike | None = None,
     boundary: str = "unknown",
     quality: str = "balanced",
+    strength: float = 1.0,
     noise: Noise = None,
     channel_axis: int | None = None,
     spatial_axes: Sequence[int] | None = None,
@@ -171,7 +173,7 @@ def deblur(
     True
     """
     request = read_request(
-        "deblur", image, mask, psf=psf, boundary=boundary,
+        "deblur", image, mask, strength=strength, psf=psf, boundary=boundary,
         quality=quality, noise=noise, channel_axis=channel_axis,
         spatial_axes=spatial_axes, spacing=spacing, guide=guide, kernel=kernel, solver=solver,
         rho=rho, tol=tol, max_iter=max_iter, nonnegative=nonnegative, memory=memory, expert=expert,
@@ -189,6 +191,7 @@ def superresolve(
     boundary: str = "unknown",
     align: str = "center",
     quality: str = "balanced",
+    strength: float = 1.0,
     noise: Noise = None,
     channel_axis: int | None = None,
     spatial_axes: Sequence[int] | None = None,
@@ -232,6 +235,7 @@ def superresolve(
     """
     request = read_request(
         "superresolve", image, mask, factor=factor, psf=psf, boundary=boundary, align=align,
+        strength=strength,
         quality=quality, noise=noise, channel_axis=channel_axis,
         spatial_axes=spatial_axes, spacing=spacing, guide=guide, kernel=kernel, solver=solver,
         rho=rho, tol=tol, max_iter=max_iter, nonnegative=nonnegative, memory=memory, expert=expert,

@@ -53,7 +53,8 @@ def surveyed(problem: Problem, plan: Plan, survey: Survey) -> Problem:
         least = model.sigma**2 if model.gain is None else max(model.read_noise**2, 0.2 * gain**2)
         zero = model.offset - model.read_noise**2 / gain if gain else 0.0
         error = np.hypot(model.model_error, _LEAST_MODEL_ERROR)
-        rows.append((least + _LEAST_NOISE**2, gain, zero, error))
+        times = plan.strength**2
+        rows.append((times * least + _LEAST_NOISE**2, times * gain, zero, error))
     law = NoiseLaw(*np.array(rows, np.float32).T.reshape(4, -1, 1, 1, 1))
     dark, bound = _darkness(survey), _bound(plan, survey)
     return replace(

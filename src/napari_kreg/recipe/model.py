@@ -88,6 +88,8 @@ class Recipe(_Fields):
         settings = self.model_dump(mode="json", exclude=foreign, exclude_none=True)
         if not self.grain and not self.grain_seed:
             settings.pop("grain_seed", None)
+        if self.strength == 1:  # so that releases without it can read the recipe
+            settings.pop("strength", None)
         return {document.VERSION_KEY: document.FORMAT_VERSION, **settings}
 
     @classmethod

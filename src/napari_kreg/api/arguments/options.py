@@ -103,6 +103,13 @@ OPTIONS = {
         "axis, or the shape of one plane. NaN, infinite and masked values are missing too."
     ),
     "quality": Option("Higher quality takes longer.", OneOf(QUALITIES), "balanced", "Quality"),
+    "strength": Option(
+        "How much is taken for noise. 1 is automatic. Less keeps more detail and more noise, and "
+        "more is smoother.",
+        POSITIVE,
+        1.0,
+        "Strength",
+    ),
     "factor": Option(
         "How many fine pixels make a coarse one: a whole number, or one for each spatial axis.",
         label="Factor",
@@ -190,7 +197,7 @@ OPTIONS = {
     "solver": _expertly(
         "All reach the same image. cg is the fastest.", OneOf(SOLVERS), "Solver", "cg"
     ),
-    "rho": _expertly("The weight of the regulariser. More is smoother.", POSITIVE, "Strength ρ"),
+    "rho": _expertly("The weight of the regulariser. More is smoother.", POSITIVE, "Weight ρ"),
     "tol": _expertly(
         "The solver stops when its estimated distance from the exact solution is this share of the "
         "result's likely error. The default is 0.02.",

@@ -61,7 +61,8 @@ def read_request(
     goal = task.goal if chosen["keep_known"] else "fill all"
     plan = plan_for(goal, chosen, scene, dtype if task.goal == "fill" else float_dtype(dtype))
     _refuse_if_too_large(scene, plan)  # before a PSF is made for an enormous factor
-    own = {key: chosen[key] for key in ("keep_known", "align", "boundary") if task.takes(key)}
+    reported = ("keep_known", "strength", "align", "boundary")
+    own = {key: chosen[key] for key in reported if task.takes(key)}
     if task.takes("factor"):
         own["factor"] = list(scene.factor)
         if not scene.psfs:
@@ -95,7 +96,9 @@ def plan_for(goal: Goal, chosen: Mapping[str, Any], scene: Scene, dtype: Any) ->
     )
     instrument = Instrument(noise.by_channel(chosen["noise"], axes), factor=factor)
     memory = chosen["memory"] or values.DEFAULT_MEMORY
-    return Plan(choices, instrument, chosen["nonnegative"], memory, np.dtype(dtype))
+    return Plan(
+        choices, instrument, chosen["nonnegative"], memory, np.dtype(dtype), chosen["strength"]
+    )
 
 
 def _with_blur(plan: Plan, scene: Scene, pixel_area: bool, wraps: bool) -> Plan:

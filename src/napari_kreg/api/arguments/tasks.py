@@ -38,7 +38,7 @@ TASKS = {
         extras=(*_ANY_RECIPE, "grain", "grain_seed"),
     ),
     "denoise": Task(
-        "Denoise", "remove noise", "denoised", "denoise", _SOLVE,
+        "Denoise", "remove noise", "denoised", "denoise", (*_SOLVE, "strength"),
         examples=("in.tif -o out.tif", "stack.ome.tif --volume --noise poisson -o out.ome.tif"),
     ),
     "destripe": Task(
@@ -49,7 +49,8 @@ TASKS = {
         extras=("alpha", "mask_label", "mask_invert", "mask_grow"),
     ),
     "deblur": Task(
-        "Deblur", "undo a known blur", "deblurred", "invert", (*_SOLVE, "psf", "boundary"),
+        "Deblur", "undo a known blur", "deblurred", "invert",
+        (*_SOLVE, "strength", "psf", "boundary"),
         examples=(
             "in.tif --sigma 1.6 -o out.tif",
             "stack.tif --psf bead.tif --psf-remove-background -o out.tif",
@@ -59,7 +60,7 @@ TASKS = {
     ),
     "superresolve": Task(
         "Super-resolve", "restore on a finer grid of pixels", "super-resolved", "invert",
-        (*_SOLVE, "psf", "boundary", "factor", "align"),
+        (*_SOLVE, "strength", "psf", "boundary", "factor", "align"),
         examples=("in.tif --factor 2 -o out.tif", "stack.tif --factor 3,1,1 -o out.tif"),
         needs="factor",
     ),

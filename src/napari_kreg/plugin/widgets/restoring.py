@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import napari
-from magicgui.widgets import CheckBox, PushButton, Widget
+from magicgui.widgets import CheckBox, FloatSlider, PushButton, Widget
 from qtpy.QtWidgets import QApplication, QFileDialog
 
 from napari_kreg.api.arguments import TASKS
@@ -46,6 +46,7 @@ class RestoringPanel(Panel):
         self.preview = self._preview.switch
         qualities = [(name.title(), name) for name in QUALITIES]
         self.quality = Choice(choices=qualities, value="balanced", **described("quality"))
+        self.strength = FloatSlider(value=1, min=0.1, max=3, step=0.05, **described("strength"))
         self._hint = TextLine()
         self._extras = {
             results.GUIDE: CheckBox(
@@ -115,7 +116,8 @@ class RestoringPanel(Panel):
         self.controls.insert(1, self._preview.note)
         self.controls.insert(3, self._outcome.buttons)
         self._source.in_other_use = self._helpers
-        form = column(*self._source.fields, *main, *[self.quality] * takes("quality"))
+        shared = [getattr(self, name) for name in ("quality", "strength") if takes(name)]
+        form = column(*self._source.fields, *main, *shared)
         sections = [
             *sections,
             Section("Noise", *self._noise.fields, *noise),
@@ -174,6 +176,7 @@ class RestoringPanel(Panel):
     def _recipe(self, selection: Selection) -> Recipe:
         settings = {
             "quality": self.quality.value,
+            "strength": self.strength.value,
             "alpha": selection.alpha,
             "spacing": selection.spacing,
             **selection.axes(),
@@ -186,6 +189,9 @@ class RestoringPanel(Panel):
 
     def _show_recipe(self, recipe: Recipe) -> None:
         self.quality.value = recipe.quality
+        self.strength.min = min(self.strength.min, recipe.strength)
+        self.strength.max = max(self.strength.max, recipe.strength)
+        self.strength.value = recipe.strength
         for form in (self._source, self._mask, self._noise, self._expert):
             form.load(recipe)
 

@@ -39,7 +39,7 @@ from napari_kreg.plugin.widgets.panel import Panel
 
 _TOO_FEW = "Compare needs two images. To make a test case, use Degrade and restore its copy."
 _NO_RESULT = "Run Inpaint, Deblur or another panel first: this redoes one of their results."
-_PARAMETERS = [("Strength (ρ)", "rho"), ("Kernel", "kernel"), ("Solver", "solver")]
+_PARAMETERS = [("Weight (ρ)", "rho"), ("Kernel", "kernel"), ("Solver", "solver")]
 
 
 class CompareWidget(Panel):
