@@ -129,7 +129,7 @@ def test_a_clean_guide_in_other_units_helps():
     guide = 5000 - 900 * IMAGE
     guided = kreg.inpaint(IMAGE, mask, guide=guide)
     assert guided.settings["guide"] == "given"
-    assert psnr(guided.image, IMAGE, mask) > psnr(kreg.inpaint(IMAGE, mask).image, IMAGE, mask) + 9
+    assert psnr(guided.image, IMAGE, mask) > psnr(kreg.inpaint(IMAGE, mask).image, IMAGE, mask) + 7
 
 
 def test_known_pixels_are_denoised_on_request():

@@ -53,17 +53,20 @@ def fill(
     flat = start.shape[1] == 1 and min(start.shape[2:]) > 1
     with progress.part(0.0, 0.15):
         rough = _cosine_steps(problem, start, damaged, schedule) if flat else start
+        surroundings = wide_holes.Surroundings(rough, ~missing, spacing)
+        rough = surroundings.started(rough)
     if not (flat and schedule.wide_passes and wide_holes.any_in(holes)):
         with progress.part(0.15, 1.0):
-            return _kriging_passes(problem, rough, wanted, spacing, schedule)
+            v = _kriging_passes(problem, rough, wanted, spacing, schedule)
+        return surroundings.finished(v, v)
 
     with progress.part(0.15, 0.5):
         wide = replace(schedule, patch_sides=(_WIDE_SIDE,) * schedule.wide_passes, averaged=1)
         v = _kriging_passes(problem, rough, wide_holes.deep(holes), spacing, wide)
     with progress.part(0.5, 1.0):
         v = _kriging_passes(problem, v, wanted, spacing, schedule)
-    v = wide_holes.carried_inward(v, rough, holes, spacing)
-    return wide_holes.hedged(v, rough, holes)
+    cautious = wide_holes.hedged(wide_holes.carried_inward(v, rough, holes, spacing), rough, holes)
+    return surroundings.finished(cautious, v)
 
 
 def _kriging_passes(

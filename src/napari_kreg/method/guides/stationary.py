@@ -1,0 +1,180 @@
+"""Kriging of a wide hole with the covariance of its surroundings, which holds their directions
+and periods. The result is an expected value: it fades to the mean where they say nothing.
+"""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft, ndimage
+
+from napari_kreg.method.guides.smooth import smooth_fill
+from napari_kreg.runtime import progress
+from napari_kreg.runtime.jit import Array
+from napari_kreg.runtime.lattice import Spacing, grown, radii
+
+Mask = NDArray[np.bool_]
+Box = tuple[slice, ...]
+
+_AXES = (-3, -2, -1)
+_NUGGET = 0.005  # of the variance
+_MOST_ITERATIONS = 40
+_FEWEST_KNOWN = 0.5  # of the ring around a hole; with fewer, it is a gap in a sparse scan
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A wide hole or a stretch of one, in a window. Lengths are in pixels of the finest axis."""
+
+    window: Box
+    hole: Mask
+    share: Array  # falls to zero where the next stretch takes over
+    depth: float
+    spacing: Spacing
+
+    def trust(self, image: Array, known: Mask) -> float:
+        """From 0 to 1, by how much kriging beats a smooth and a flat fill on a ring around it."""
+        image, known = image[:, *self.window], known[:, *self.window]
+        ring = _within(np.clip(0.35 * self.depth, 3, 12), self.hole, self.spacing)
+        rest, tested = known & ~ring, known & ring
+        if not rest.any(axis=_AXES).all():
+            return 0.0
+        level = np.reshape(
+            [np.median(c[r]) for c, r in zip(image, rest, strict=True)], (-1, 1, 1, 1)
+        )
+        fills = (
+            self._kriged(image, rest, ring, ~ring),
+            smooth_fill(image, rest, self.spacing),
+            level,
+        )
+        ours, *plain = (np.sum(self.share * tested * (f - image) ** 2, axis=_AXES) for f in fills)
+        ratio = np.mean((ours + 1e-12) / (np.minimum(*plain) + 1e-12))
+        return float(np.clip(3.2 * (1 - ratio), 0, 1))
+
+    def kriged(self, image: Array, known: Mask, *, filled: bool) -> Array:
+        """The window. If the hole is `filled` well already, it adds to the covariance."""
+        image, known = image[:, *self.window], known[:, *self.window]
+        return self._kriged(image, known, self.hole, ~self.hole | filled)
+
+    def _kriged(self, image: Array, known: Mask, hole: Mask, sampled: Mask) -> Array:
+        size = hole.shape
+        shape = [fft.next_fast_len(int(1.5 * n), True) if n > 1 else 1 for n in size]
+        steps = np.nan_to_num(self.spacing, posinf=1.0)
+        centre = ndimage.center_of_mass(self.share * hole)
+        each = zip(size, centre, steps, strict=True)
+        places = np.ix_(*((np.arange(n) - c) * step for n, c, step in each))
+        weights = 1 / np.sqrt(1 + sum(p**2 for p in places) / max(1.2 * self.depth, 16) ** 2)
+        mean = np.sum(weights * ~hole * image, _AXES, keepdims=True) / np.sum(weights * ~hole)
+        detail = (image - mean).astype(np.float32)
+        spectrum = _spectrum(detail, weights * sampled, shape, steps, max(2.5 * self.depth, 20))
+        rim = known & _within(np.clip(self.depth / 2, 4, 16), hole, self.spacing)
+        iterations = int(np.clip(2 * self.depth, 16, _MOST_ITERATIONS))
+        return (mean + _conditional_mean(detail, rim, spectrum, shape, iterations)).astype("f")
+
+
+def pieces(holes: Mask, cores: Mask, spacing: Spacing) -> Iterator[Piece]:
+    """Those of the `holes` that have `cores`, the pixels far from any known one."""
+    steps = np.nan_to_num(spacing, posinf=1.0)
+    labels, _ = ndimage.label(grown(cores, radii(4, spacing)))
+    for number, box in enumerate(ndimage.find_objects(labels), 1):
+        near = _widened(box, radii(10, spacing), holes.shape)
+        if holes[near].all():
+            continue
+        depths = ndimage.distance_transform_edt(holes[near], steps) * (labels[near] == number)
+        depth = float(depths.max())
+        margin = radii(max(2.5 * depth, 24 if len(holes) == 1 else 16), spacing, least=4)
+        for stretch in _stretches(box, steps, max(3 * depth, 64)):
+            window = _widened(stretch, margin, holes.shape)
+            core = (labels[window] == number) & cores[window]
+            own = np.zeros(holes.shape, bool)[window]
+            own[_relative(stretch, window)] = True
+            if not (own & core).any():
+                continue
+            hole = holes[window] & grown(core, radii(max(depth / 2, 12), spacing, least=2))
+            ring = grown(hole, radii(4, spacing, least=1)) & ~hole
+            if not ring.any() or holes[window][ring].mean() > 1 - _FEWEST_KNOWN:
+                continue
+            away = ndimage.distance_transform_edt(~(own & core), steps)
+            share = np.clip(2 - away / max(0.8 * depth, 10), 0, 1).astype(np.float32)
+            yield Piece(window, hole, share, depth, spacing)
+
+
+def _spectrum(
+    detail: Array, weights: NDArray[Any], shape: list[int], steps: NDArray[Any], reach: float
+) -> Array:
+    """Blackman and Tukey's estimate, for a variance of 1. The covariance fades over `reach`.
+
+    The image is flattened first, or the edges of the window and the hole would pass for detail.
+    """
+    cycles = np.ix_(fft.fftfreq(shape[0]), fft.fftfreq(shape[1]), fft.rfftfreq(shape[2]))
+    slope = 0.01 + sum((2 * np.sin(np.pi * c) / s) ** 2 for c, s in zip(cycles, steps, strict=True))
+    size = detail.shape[1:]
+    pads = [(0, 0), *(((m - n) // 2, (m - n + 1) // 2) for n, m in zip(size, shape, strict=True))]
+    flat = _filtered(np.pad(detail, pads, "reflect"), np.sqrt(slope, dtype="f"), shape)
+    windowed = flat * np.pad(weights.astype(np.float32), pads[1:])
+    covariance = fft.irfftn(np.abs(fft.rfftn(windowed, axes=_AXES)) ** 2, shape, _AXES)
+    lags = np.ix_(*(fft.fftfreq(n, 1 / n) * s for n, s in zip(shape, steps, strict=True)))
+    covariance *= np.exp(-0.5 * sum(lag**2 for lag in lags) / reach**2)
+    spectrum = np.maximum(fft.rfftn(covariance, axes=_AXES).real, 0) / slope
+    variance = fft.irfftn(spectrum, shape, _AXES)[:, :1, :1, :1]
+    return (spectrum / (variance + 1e-30)).astype(np.float32)
+
+
+def _conditional_mean(
+    detail: Array, rim: Mask, spectrum: Array, shape: list[int], iterations: int
+) -> Array:
+    """`C[:, rim] (C[rim, rim] + nugget)⁻¹ detail[rim]`, by preconditioned conjugate gradients."""
+    inside = (slice(None), *(slice(n) for n in detail.shape[1:]))
+    noisy = spectrum + np.float32(_NUGGET)
+    inverse = 1 / noisy
+
+    def dot(a: Array, b: Array) -> Array:
+        return np.sum(a * b, _AXES, keepdims=True) + np.float32(1e-30)
+
+    residual, weights = detail * rim, np.zeros_like(detail)
+    direction, previous = np.zeros_like(detail), np.ones(1, np.float32)
+    for _ in range(iterations):
+        progress.report()
+        eased = _filtered(residual, inverse, shape)[inside] * rim
+        current = dot(residual, eased)
+        direction, previous = eased + current / previous * direction, current
+        product = _filtered(direction, noisy, shape)[inside] * rim
+        length = current / dot(direction, product)
+        weights += length * direction
+        residual -= length * product
+    return _filtered(weights, spectrum, shape)[inside]
+
+
+def _filtered(values: Array, response: Array, shape: list[int]) -> Array:
+    flat = int(shape[0] == 1)
+    sizes, axes = shape[flat:], _AXES[flat:]
+    return np.asarray(fft.irfftn(fft.rfftn(values, sizes, axes) * response, sizes, axes))
+
+
+def _within(distance: float, pixels: Mask, spacing: Spacing) -> Mask:
+    """At least one layer along every axis, however coarse."""
+    steps = np.minimum(spacing, distance)
+    return np.asarray(ndimage.distance_transform_edt(~pixels, steps) <= distance)
+
+
+def _stretches(box: Box, steps: NDArray[Any], longest: float) -> Iterator[Box]:
+    sides = []
+    for part, step in zip(box, steps, strict=True):
+        count = int(np.ceil((part.stop - part.start) * step / longest))
+        ends = np.unique(np.linspace(part.start, part.stop, count + 1).astype(int))
+        sides.append([slice(*pair) for pair in itertools.pairwise(ends)])
+    return itertools.product(*sides)
+
+
+def _widened(box: Box, margin: tuple[int, ...], size: tuple[int, ...]) -> Box:
+    each = zip(box, margin, size, strict=True)
+    return tuple(slice(max(p.start - m, 0), min(p.stop + m, n)) for p, m, n in each)
+
+
+def _relative(box: Box, outer: Box) -> Box:
+    return tuple(
+        slice(p.start - o.start, p.stop - o.start) for p, o in zip(box, outer, strict=True)
+    )
