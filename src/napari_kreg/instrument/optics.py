@@ -1,8 +1,8 @@
 """The one form that a PSF has, from the arguments to the numerics."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,9 @@ from scipy import fft, ndimage
 
 from napari_kreg.psf.optics import Optics
 from napari_kreg.runtime.lattice import Triple
+
+if TYPE_CHECKING:
+    from napari_kreg.instrument.cone import Cone
 
 _HAZE = 0.05  # of the peak
 
@@ -20,12 +23,19 @@ class PointSpread:
 
     `values` sum to 1, and are centred at `shape // 2`. They are a Gaussian of `sigma`, or those of
     `optics` on pixels of `spacing`, or else were measured.
+
+    Once it is cut to fit a stack, `values` may be only the core of a PSF whose far light is in
+    `cone`. If it changes with depth, `layers` are its forms at the planes `knots`.
     """
 
     values: NDArray[np.float64]
     sigma: tuple[float, ...] | float | None = None
     optics: Optics | None = None
     spacing: tuple[float, ...] | None = None
+    is_cut: bool = False
+    cone: "Cone | None" = None
+    layers: tuple[NDArray[np.float64], ...] = ()
+    knots: tuple[float, ...] = ()
 
     @classmethod
     def of_optics(cls, optics: Optics, spacing: Sequence[float]) -> "PointSpread":
@@ -37,6 +47,8 @@ class PointSpread:
 
     def describe(self) -> dict[str, Any]:
         """For a result's settings."""
+        if self.optics is not None:
+            return {"shape": list(self.values.shape), "optics": asdict(self.optics)}
         if self.sigma is None:
             return {"shape": list(self.values.shape)}
         return {"sigma": np.asarray(self.sigma, float).tolist()}
@@ -55,7 +67,8 @@ class PointSpread:
         return replace(self, values=values)
 
     def narrowed(self, widths: tuple[float, float]) -> "PointSpread":
-        return replace(self, values=narrowed(self.values, widths))
+        layers = tuple(narrowed(layer, widths) for layer in self.layers)
+        return replace(self, values=narrowed(self.values, widths), layers=layers)
 
 
 def is_irregular(psf: NDArray[Any]) -> bool:

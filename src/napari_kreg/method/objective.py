@@ -36,7 +36,8 @@ def system_for(
     data = problem.data
     if choices.goal == "invert":
         expected = problem.operator.forward(guide)
-        variance = problem.law.variance(expected), model_variance(problem, expected, spacing)
+        seen = problem.operator.brightness(expected)
+        variance = problem.law.variance(seen), model_variance(problem, expected, spacing)
         if problem.saturated is not None:  # the guide says by how much they were cut off
             data = np.where(problem.saturated, np.maximum(data, expected), data)
     elif not filling:

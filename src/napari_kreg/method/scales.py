@@ -32,7 +32,9 @@ class Scales(NamedTuple):
         if share := problem.operator.far_contrast:
             power += share * power.mean()
         room = (mean, power) if len(image) >= len(problem.law.gain) else None  # or one serves all
-        noise, contrast = _deviations(mean, power, *problem.law, out=room)
+        noise, contrast = _deviations(
+            problem.operator.brightness(mean), power, *problem.law, out=room
+        )
         return cls(noise, contrast, image, NO_LIMIT if problem.dark is None else problem.dark)
 
     def level(self, of_noise: float, of_contrast: float, out: Array | None = None) -> Array:

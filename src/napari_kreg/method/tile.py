@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_kreg.instrument.haze import Hazes
 from napari_kreg.instrument.noise import saturated_pixels
 from napari_kreg.instrument.operators import NoiseLaw, Problem
 from napari_kreg.instrument.plane import Plane
@@ -23,12 +24,17 @@ _LEAST_MODEL_ERROR = 0.003  # of the local contrast: no PSF is known better
 
 
 def solve_tile(
-    tile: Plane, missing: NDArray[np.bool_], plan: Plan, survey: Survey, origin: Triple
+    tile: Plane,
+    missing: NDArray[np.bool_],
+    plan: Plan,
+    survey: Survey,
+    origin: Triple,
+    hazes: Hazes,
 ) -> Reconstruction:
     """Restore a tile whose first pixel is at `origin` in its plane, in the core's units."""
     canvas = Canvas(triple(missing.shape[1:]), origin, plan)
     data, known = canvas.place(survey.units.to_core(tile.image, missing)), canvas.place(~missing)
-    operator = survey.corrected(plan.instrument).operator(triple(data.shape[1:]))
+    operator = survey.corrected(plan.instrument).operator(triple(data.shape[1:]), canvas.origin[0])
     problem = Problem(operator, data, known.astype(np.float32))
     problem = replace(surveyed(problem, plan, survey), frame=canvas.frame, origin=canvas.origin)
     if plan.instrument.psfs:
@@ -40,9 +46,10 @@ def solve_tile(
     likeness = core_guide(tile.guide, survey)
     if likeness is not None:
         likeness = canvas.place(likeness, plan.factor, "edge")
+    problem, with_all_light = hazes.taken_from(problem, survey.units, plan.nonnegative)
     guide, solution = reconstruct(problem, plan.choices, plan.settings(survey), likeness)
-    solution = solution._replace(image=canvas.crop(solution.image))
-    return Reconstruction(canvas.crop(guide), solution)
+    solution = solution._replace(image=canvas.crop(with_all_light(solution.image)))
+    return Reconstruction(canvas.crop(with_all_light(guide)), solution)
 
 
 def surveyed(problem: Problem, plan: Plan, survey: Survey) -> Problem:

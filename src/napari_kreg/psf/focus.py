@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 # Radii are in units of wavelength / NA. Far from the axis, rays do as well as waves.
 _STEP, _WAVES_UP_TO, _GROWTH = 1 / 24, 32.0, 1.02
@@ -48,14 +48,18 @@ class Focus:
         _, outer, inner, *_ = _pupil(self.na, self.immersion, self.sample, _FEWEST_ANGLES)
         # Each ray crosses the axis at its own place, and the brightest lies among these.
         crossings = self.depth * self.immersion / self.sample * (outer / inner)[[0, -16]]
-        travel = np.linspace(crossings.min() - self.wavelength, crossings.max() + self.wavelength, 400)
+        travel = np.linspace(
+            crossings.min() - self.wavelength, crossings.max() + self.wavelength, 400
+        )
         return float(travel[self._of_waves(travel, np.zeros(1)).argmax()])
 
     def _of_waves(self, travel: np.ndarray, radii: np.ndarray) -> np.ndarray:
         k = 2 * math.pi / self.wavelength
         turns = k * self.na * (radii[-1] + np.abs(travel).max())
         count = int(np.clip(2 ** math.ceil(math.log2(1 + turns)), _FEWEST_ANGLES, _MOST_ANGLES))
-        across, outer, inner, amplitudes, areas = _pupil(self.na, self.immersion, self.sample, count)
+        across, outer, inner, amplitudes, areas = _pupil(
+            self.na, self.immersion, self.sample, count
+        )
         path = np.outer(travel, self.immersion * outer) - self.depth * self.sample * inner
         cos, sin = np.cos(k * path), np.sin(k * path)
         phase = np.maximum(k * np.outer(across, radii), 1e-6)
@@ -104,7 +108,10 @@ def through_pinhole(profiles: np.ndarray, radii: np.ndarray, radius: float) -> n
     # Rings of the disc, by Gauss's rule, and evenly spaced points on each.
     count = min(4 + math.ceil(radius / radii[1] / 3), 64)
     nodes, weights = special.roots_legendre(count)
-    rings, turns = radius * (nodes + 1) / 2, np.cos(np.pi * (np.arange(2 * count) + 0.5) / count / 2)
+    rings, turns = (
+        radius * (nodes + 1) / 2,
+        np.cos(np.pi * (np.arange(2 * count) + 0.5) / count / 2),
+    )
     r, ring = radii[:, None, None], rings[:, None]
     distances = np.sqrt(r**2 + ring**2 + 2 * r * ring * turns).reshape(len(radii), -1)
     shares = np.repeat(weights * rings, len(turns))
@@ -115,8 +122,6 @@ def means_at(
     profiles: np.ndarray, radii: np.ndarray, distances: np.ndarray, shares: np.ndarray
 ) -> np.ndarray:
     """[profile, place], from `distances` as [place, sample] and each sample's share."""
-    from scipy import sparse
-
     position = np.interp(distances, radii, np.arange(len(radii)))
     below = np.minimum(position.astype(np.int32), len(radii) - 2)
     beyond = position - below

@@ -10,8 +10,7 @@ import numpy as np
 from scipy import special
 
 from napari_kreg.psf.common import checked_lengths, checked_shape, normalized, offsets
-
-_WIDEST_PIXEL = 8  # in Airy radii: the central pixel then holds about 96% of the light
+from napari_kreg.psf.optics import Optics, checked_steps, core_shape
 
 
 def gaussian(sigma: Sequence[float], shape: Sequence[int] | None = None) -> np.ndarray:
@@ -58,6 +57,9 @@ def from_optics(
     This is the scalar Debye model, ``|∫ √cos θ · J0(k r sin θ) · exp(i k z cos θ) · sin θ dθ|²``
     with ``k = 2π n / wavelength``, integrated up to ``sin θ = na / n``. It has no aberrations.
 
+    To deconvolve, prefer `Optics`. This model is a tenth too narrow at the highest apertures, and
+    its default shape holds only a small part of a wide field's haze.
+
     Parameters
     ----------
     na
@@ -93,28 +95,14 @@ def from_optics(
     (25, 25)
     """
     (na,), (wavelength,) = checked_lengths("na", [na]), checked_lengths("wavelength", [wavelength])
-    steps = checked_lengths("spacing", spacing)
-    if len(steps) not in (2, 3):
-        raise ValueError(f"spacing must be (y, x) or (z, y, x), but has {len(steps)} entries.")
-    if refractive_index is None:
-        refractive_index = 1.0 if na < 1 else 1.333 if na <= 1.25 else 1.518
-    if not na < refractive_index < math.inf:
-        raise ValueError(
-            f"na is {na:g}, but must be below the immersion medium's refractive index "
-            f"({refractive_index:g})."
-        )
-    aperture = math.asin(na / refractive_index)
     airy_radius = 0.61 * wavelength / na
-    if min(steps[-2:]) > _WIDEST_PIXEL * airy_radius:
-        raise ValueError(
-            f"The pixels ({steps[-2]:g} × {steps[-1]:g}) are far larger than the blur (radius "
-            f"{airy_radius:.3g}), so the PSF would be one pixel: check the pixel size and its unit."
-        )
+    steps = checked_steps(spacing, airy_radius)
+    refractive_index = Optics(
+        na=na, wavelength=wavelength, refractive_index=refractive_index
+    ).immersion
+    aperture = math.asin(na / refractive_index)
     if shape is None:
-        depth = 2 * wavelength / (refractive_index * (1 - math.cos(aperture)))
-        cone = depth * min(math.tan(aperture), 1.5) if len(steps) == 3 and not confocal else 0
-        reach = [depth, 5 * airy_radius + cone, 5 * airy_radius + cone][-len(steps) :]
-        shape = [2 * math.ceil(r / step) + 1 for r, step in zip(reach, steps, strict=True)]
+        shape = core_shape(na, wavelength, refractive_index, steps, with_cone=not confocal)
     advice = "give the wavelength and the pixel size in the same unit"
     *planes, rows, columns = checked_shape(shape, len(steps), advice)
 

@@ -19,6 +19,7 @@ _WIDEST_PIXEL = 8  # in Airy radii: the central pixel then holds about 96% of th
 _STOKES_SHIFT = 0.94  # a common dye's excitation over its emission, as in 488 and 520 nm
 _TWO_PHOTON_SHIFT = 1.77  # as in 920 and 520 nm
 _SHEET_NA = 0.2  # of the detection's
+_TOO_COARSE = 1.7  # times Nyquist's step: a point then falls on little more than one sample
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,7 +79,9 @@ class Optics:
                 continue
             if isinstance(value, bool) or not isinstance(value, numbers.Real):
                 raise TypeError(f"{name} must be a number, but is {value!r}.")
-            (number,) = checked_lengths(name, [float(value)], allow_zero=name in ("pinhole", "depth"))
+            (number,) = checked_lengths(
+                name, [float(value)], allow_zero=name in ("pinhole", "depth")
+            )
             object.__setattr__(self, name, number)
         if self.na >= self.immersion:
             raise ValueError(
@@ -104,16 +107,14 @@ class Optics:
         return self.sample_index not in (None, self.immersion)
 
     def nyquist(self) -> tuple[float, float]:
-        """The longest z step, and the largest pixel, that record all that the optics pass."""
-        sample = self.sample_index or self.immersion
-        na = min(self.na, sample)
+        """The longest z step, and the largest pixel, that record the detail which these pass."""
+        na = min(self.na, self.sample_index or self.na)
         axial, lateral = self.immersion - math.sqrt(self.immersion**2 - na**2), 2 * na
-        # Where two PSFs multiply, their highest frequencies add up.
-        if self.modality == "two-photon":
-            waves = 2 / self._excitation
-        else:
-            waves = 1 / self.wavelength + (self.modality in WITH_PINHOLE) / self._excitation
-        return 0.5 / (axial * waves), 0.5 / (lateral * waves)
+        # Where two PSFs multiply, their finest frequencies add up, but are too faint to count.
+        gain = math.sqrt(2) if self.modality == "two-photon" else 1.0
+        if self.modality in WITH_PINHOLE:
+            gain = float(np.interp(self.pinhole, (0.3, 2), (math.sqrt(2), 1)))
+        return 0.5 * self._longest / (gain * axial), 0.5 * self._longest / (gain * lateral)
 
     def sampled(self, spacing: Sequence[float], shape: Sequence[int] | None = None) -> np.ndarray:
         """The PSF of a point at `depth`, averaged over each pixel's area, with a sum of 1.
@@ -124,7 +125,9 @@ class Optics:
         """
         steps = self.checked_spacing(spacing)
         advice = "give the wavelength and the pixel size in the same unit"
-        sizes = checked_shape(self.core_shape(steps) if shape is None else shape, len(steps), advice)
+        sizes = checked_shape(
+            self.core_shape(steps) if shape is None else shape, len(steps), advice
+        )
         return normalized(self.light(steps, sizes))
 
     def checked_spacing(self, spacing: Sequence[float]) -> list[float]:
@@ -162,7 +165,9 @@ class Optics:
         def focused(wavelength: float) -> np.ndarray:
             sample = self.sample_index or self.immersion
             depth = self.depth * self.changes_with_depth
-            return Focus(self.na, wavelength, self.immersion, sample, depth).intensity(defocus, radii)
+            return Focus(self.na, wavelength, self.immersion, sample, depth).intensity(
+                defocus, radii
+            )
 
         if self.modality == "two-photon":
             return np.square(focused(self._excitation))
@@ -185,6 +190,23 @@ class Optics:
     def _longest(self) -> float:
         """The wavelength that sets the PSF's size."""
         return self._excitation if self.modality == "two-photon" else self.wavelength
+
+
+def coarse_sampling(optics: Optics, spacing: Sequence[float], unit: str = "") -> str | None:
+    """A sentence, if the pixels or the z step miss much of the detail that the optics pass."""
+    axial, lateral = optics.nyquist()
+    limits = [("pixel size", max(spacing[-2:]), lateral)]
+    limits += [("z step", step, axial) for step in spacing[:-2]]
+    faults = [
+        f"the {name} of {step:.3g}{unit} is too coarse for these optics, which call for "
+        f"{limit:.2g}{unit} or less"
+        for name, step, limit in limits
+        if step > _TOO_COARSE * limit
+    ]
+    if not faults:
+        return None
+    text = ", and ".join(faults)
+    return f"T{text[1:]}. Deconvolution cannot bring back detail that fell between the samples."
 
 
 def usual_immersion(na: float) -> float:

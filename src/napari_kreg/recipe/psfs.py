@@ -93,6 +93,8 @@ class OpticsPSF(Section):
     def build(self, grid: Grid) -> PointSpread:
         figures = self.arguments(grid)
         spacing = figures.pop("spacing")
+        if figures.pop("confocal", False):
+            figures |= {"modality": "confocal", "pinhole": 0, "excitation": figures["wavelength"]}
         return PointSpread.of_optics(Optics(**figures), spacing)
 
 

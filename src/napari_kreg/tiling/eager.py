@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_kreg.instrument.haze import Hazes
 from napari_kreg.instrument.plane import Plane, Window, scaled
 from napari_kreg.instrument.survey import Survey
 from napari_kreg.method.demands import Demands
@@ -16,6 +17,7 @@ from napari_kreg.runtime import progress
 from napari_kreg.runtime.lattice import Triple, triple
 from napari_kreg.tiling import grid
 from napari_kreg.tiling.axes import Axes
+from napari_kreg.tiling.haze import HazeFinder, with_psfs_cut
 from napari_kreg.tiling.log import Log
 from napari_kreg.tiling.sampling import survey_plane
 
@@ -30,11 +32,15 @@ def restore_array(
     log: Log,
     survey: Survey | None = None,
     origin: Triple = (0, 0, 0),
+    hazes: Hazes | None = None,
 ) -> tuple[NDArray[Any], NDArray[Any]]:
     """The result and its guide. `arrays` all have the axes of the user's image.
 
-    A window of a larger array comes with that array's `survey`, and its `origin` there.
+    A window of a larger array comes with that array's `survey`, its `origin` there, and its
+    `hazes`.
     """
+    plan = with_psfs_cut(plan, axes.size)
+    finder = HazeFinder(plan, axes, lambda index, window: axes.plane(arrays, index).crop(window))
     if plan.choices.goal == "fill":
         result, guide = (np.array(np.ma.getdata(arrays.image)) for _ in range(2))
     else:
@@ -54,9 +60,12 @@ def restore_array(
                 raise ValueError(nothing_known(index, axes))
             log.surveys[index] = found
             outputs = axes.view(result, index), axes.view(guide, index)
+            first = finder.share_of_work * (hazes is None)
+            with progress.part(0.0, first):
+                own = finder.hazes(index, found) if hazes is None else hazes
             for done, tile in enumerate(tiles):
-                with progress.step(done, len(tiles)):
-                    log.add(_restore_tile(plane, tile, plan, found, origin, outputs))
+                with progress.part(first, 1.0), progress.step(done, len(tiles)):
+                    log.add(_restore_tile(plane, tile, plan, found, origin, outputs, own))
     return result, guide
 
 
@@ -119,6 +128,7 @@ def _restore_tile(
     survey: Survey,
     origin: Triple,
     outputs: tuple[NDArray[Any], NDArray[Any]],
+    hazes: Hazes,
 ) -> Reconstruction:
     z, y, x = spans
     tile = plane.crop((z.window, y.window, x.window), plan.factor)
@@ -126,7 +136,7 @@ def _restore_tile(
     whole = [s.core == slice(0, n) for s, n in zip(spans, plane.image.shape[1:], strict=True)]
     plan = replace(plan, periodic=tuple(np.logical_and(plan.periodic, whole)))
     start = triple(np.add(origin, [span.window.start for span in spans]))
-    solved = solve_tile(tile, missing, plan, survey, start)
+    solved = solve_tile(tile, missing, plan, survey, start, hazes)
 
     core = scaled((z.core, y.core, x.core), plan.factor)
     first = triple(np.add(origin, [span.core.start for span in spans]))

@@ -13,6 +13,7 @@ from napari_kreg.method.demands import Demands
 from napari_kreg.method.plan import Plan
 from napari_kreg.runtime.lattice import Triple, triple
 from napari_kreg.runtime.sizes import readable
+from napari_kreg.tiling.haze import with_psfs_cut
 
 _ALIGNMENT = 16  # windows start at multiples of this, so that their pyramids coincide
 
@@ -40,7 +41,7 @@ def split(
     box: Window, size: Triple, channels: int, plan: Plan, halo: Triple | None = None
 ) -> list[list[Span]]:
     """For each axis, the spans of tiles that cover `box` within the budget, with little work."""
-    demands = Demands(plan, channels)
+    demands = Demands(with_psfs_cut(plan, size), channels)
     halo, reach = halo or demands.context, demands.reach
     extents = [s.stop - s.start for s in box]
 

@@ -7,7 +7,7 @@ import warnings
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import dask
@@ -15,6 +15,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_kreg.instrument.haze import Hazes
 from napari_kreg.instrument.plane import Plane, Window, scaled
 from napari_kreg.instrument.survey import Survey
 from napari_kreg.method.demands import Demands
@@ -24,6 +25,7 @@ from napari_kreg.runtime.lattice import radii, triple
 from napari_kreg.tiling import grid
 from napari_kreg.tiling.axes import Aligned, Axes
 from napari_kreg.tiling.eager import nothing_known, restore_array
+from napari_kreg.tiling.haze import HazeFinder, with_psfs_cut
 from napari_kreg.tiling.log import ConvergenceWarning, Log
 from napari_kreg.tiling.sampling import sample_windows, survey_of
 
@@ -33,11 +35,14 @@ _logs: "weakref.WeakValueDictionary[str, Log]" = weakref.WeakValueDictionary()
 # What the budget keeps back for chunks on their way in and out: a share, up to so many bytes.
 _CHUNKS_SHARE, _CHUNKS_MOST = 0.4, 60_000_000
 
+_one_haze_at_a_time = threading.Lock()  # each takes much of the budget
+
 Sources = tuple[Aligned, Aligned | None, Aligned | None]  # image, mask, guide
 
 
 def restore_lazily(sources: Sources, axes: Axes, plan: Plan, log: Log) -> tuple[da.Array, da.Array]:
     """The result and its guide. Only a sample of the first plane is read now."""
+    plan = with_psfs_cut(plan, axes.size)
     for_chunks = min(int(_CHUNKS_SHARE * plan.memory), _CHUNKS_MOST)
     try:
         spans = _spans(axes, replace(plan, memory=plan.memory - for_chunks))
@@ -68,9 +73,16 @@ def restore_lazily(sources: Sources, axes: Axes, plan: Plan, log: Log) -> tuple[
         for source, is_guide in zip(sources, (False, False, True), strict=True)
     ]
     # A plane that is one tile surveys itself.
-    surveys = None
-    if tiled:
-        surveys = _as_blocks([dask.delayed(found, traverse=False), *map(surveyed, others)], axes)
+    surveys = hazes = None
+    finder = HazeFinder(
+        plan, axes, partial(_read_now, sources, axes), _chunk_depth(sources[0], axes)
+    )
+    if tiled or finder.share_of_work:
+        each = [dask.delayed(found, traverse=False), *map(surveyed, others)]
+        surveys = _as_blocks(each, axes)
+    if finder.share_of_work:  # a tile's haze comes from all of its plane
+        find = dask.delayed(_HazeTask(finder, found), pure=False)
+        hazes = _as_blocks(list(map(find, axes.planes(), each)), axes)
 
     token = uuid.uuid4().hex
     _logs[token] = log
@@ -79,7 +91,7 @@ def restore_lazily(sources: Sources, axes: Axes, plan: Plan, log: Log) -> tuple[
         for axis, factor in zip(per_axis, factors, strict=True)
     )
     pairs = da.map_blocks(
-        _TileTask(axes, plan, per_axis, token), *blocks, surveys,
+        _TileTask(axes, plan, per_axis, token), *blocks, surveys, hazes,
         chunks=((2,), *chunks), new_axis=0, dtype=plan.dtype, name=f"kreg-{token}",
         meta=np.empty((0,) * (len(chunks) + 1), plan.dtype),
     )  # fmt: skip
@@ -94,7 +106,13 @@ class _TileTask:
     token: str
 
     def __call__(
-        self, image: Any, mask: Any, guide: Any, surveys: Any, block_id: tuple[int, ...] = ()
+        self,
+        image: Any,
+        mask: Any,
+        guide: Any,
+        surveys: Any,
+        hazes: Any,
+        block_id: tuple[int, ...] = (),
     ) -> NDArray[Any]:
         axes, plan = self.axes, self.plan
         tile = [axis[i] for axis, i in zip(self.spans, block_id[1:], strict=True)]
@@ -102,12 +120,13 @@ class _TileTask:
         plan = replace(plan, periodic=tuple(np.logical_and(plan.periodic, uncut)))
         origin = triple(axes.zyx([tile[axis].window.start for axis in axes.spatial], 0))
         found = None if surveys is None else surveys.item()
+        haze = Hazes() if hazes is None else hazes.item()
         own, log, cores = Log(), _logs.get(self.token), _worker_threads()
 
         def solve() -> tuple[NDArray[Any], NDArray[Any]]:
             arrays, own_axes = Plane(image, mask, guide), replace(axes, shape=image.shape)
             with threads.limit(cores), progress.reporting(stop_if_abandoned):
-                pair = restore_array(arrays, own_axes, plan, own, found, origin)
+                pair = restore_array(arrays, own_axes, plan, own, found, origin, haze)
             if log is not None:
                 log.extend(own)
             return pair
@@ -130,6 +149,38 @@ class _TileTask:
             slice(s.kept.start * f, s.kept.stop * f) for s, f in zip(tile, factors, strict=True)
         ]
         return np.stack([array[*kept] for array in pair])
+
+
+@dataclass(frozen=True)
+class _HazeTask:
+    finder: HazeFinder
+    first: Survey | None
+
+    def __call__(self, plane: tuple[int, ...], survey: Survey | None) -> Hazes:
+        with _one_haze_at_a_time, threads.limit(_worker_threads()):
+            self.finder.measure_cones(self.first)
+            return self.finder.hazes(plane, survey)
+
+
+def _read_now(sources: Sources, axes: Axes, plane: tuple[int, ...], window: Window) -> Plane:
+    """A window of the image and its mask, from within a task."""
+    index = _index(axes, plane, window)
+    parts = [None if source is None else source.read(index) for source in sources[:2]]
+    image, mask = dask.compute(*parts, scheduler=None if _worker_threads() else "synchronous")
+    return axes.plane(Plane(image, mask), (0,) * len(plane))
+
+
+def _index(axes: Axes, plane: tuple[int, ...], window: Window) -> list[slice]:
+    index = axes.per_axis(window, slice(None))
+    for axis, position in zip(axes.looped, plane, strict=True):
+        index[axis] = slice(position, position + 1)
+    return index
+
+
+def _chunk_depth(image: Aligned, axes: Axes) -> int:
+    """How many planes are stored together."""
+    chunks = getattr(image.array, "chunksize", None) or getattr(image.array, "chunks", None)
+    return int(np.max(chunks[axes.spatial[0]])) if chunks else 1
 
 
 @cache
@@ -176,9 +227,7 @@ def _samples(sources: Sources, axes: Axes, plan: Plan, plane: tuple[int, ...]) -
     def read(source: Aligned | None, window: Window) -> Any:
         if source is None:
             return None
-        index = axes.per_axis(window, slice(None))
-        for axis, position in zip(axes.looped, plane, strict=True):
-            index[axis] = slice(position, position + 1)
+        index = _index(axes, plane, window)
         if isinstance(source.array, np.ndarray | da.Array):
             # Delayed like the other reads: Dask reorders a list that mixes the two kinds.
             return dask.delayed(np.asanyarray)(source.read(index))

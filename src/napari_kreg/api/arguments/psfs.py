@@ -9,7 +9,9 @@ import numpy as np
 from napari_kreg import psf as tools
 from napari_kreg.api.arguments import values
 from napari_kreg.api.arguments.arrays import real_array
+from napari_kreg.api.arguments.entry import warn
 from napari_kreg.instrument.optics import PointSpread
+from napari_kreg.psf.optics import coarse_sampling
 from napari_kreg.tiling.axes import Axes
 
 
@@ -22,9 +24,31 @@ def given_psfs(psf: Any) -> dict[Any, Any]:
     return {} if psf is None else {None: psf}
 
 
-def dimensions(given: dict[Any, Any]) -> int | None:
-    """How many spatial axes the PSFs imply, if they say."""
-    return max(filter(None, map(_dimensions, given.values())), default=None)
+def dimensions(given: dict[Any, Any], spacing: Any = None, most: int = 3) -> int | None:
+    """How many spatial axes the PSFs imply, if they say. Optics have as many as `spacing`."""
+    of_optics = min(len(spacing), most, 3) if values.is_sequence(spacing) else None
+    counts = (of_optics if isinstance(p, tools.Optics) else _dimensions(p) for p in given.values())
+    return max(filter(None, counts), default=None)
+
+
+def on_pixels(given: dict[Any, Any], spacing: tuple[float, ...] | None) -> dict[Any, Any]:
+    """With optics sampled on the result's pixels."""
+    if spacing is None and any(isinstance(psf, tools.Optics) for psf in given.values()):
+        raise ValueError(
+            "psf is an Optics, which needs the pixel size: give spacing as (y, x) or (z, y, x), "
+            "in the unit of the wavelength."
+        )
+    return {
+        channel: PointSpread.of_optics(psf, spacing or ()) if isinstance(psf, tools.Optics) else psf
+        for channel, psf in given.items()
+    }
+
+
+def warn_of_coarse_pixels(psfs: tuple[PointSpread, ...], factor: tuple[int, ...]) -> None:
+    """Once, for the channel whose optics pass the finest detail."""
+    sampled = [(psf.optics, np.multiply(psf.spacing, factor)) for psf in psfs if psf.optics]
+    if sampled and (message := coarse_sampling(*min(sampled, key=lambda s: s[0].nyquist()[1]))):
+        warn(message)
 
 
 def point_spreads(given: dict[Any, Any], axes: Axes) -> tuple[PointSpread, ...]:

@@ -65,16 +65,15 @@ def read_scene(
     """`names` are what the caller's signature calls the image and the mask."""
     array, given = arrays.real_array(names[0], image), psfs.given_psfs(psf)
     implied = len(factor) if values.is_sequence(factor) else None
-    count = implied or psfs.dimensions(given) or 2
+    most = len(array.shape) - (channel_axis is not None)
+    count = implied or psfs.dimensions(given, spacing, most) or 2
     axes = arrays.axes_of(array.shape, channel_axis, spatial_axes, count)
-    return Scene(
-        array,
-        axes,
-        arrays.mask_for(mask, axes, names[1]),
-        arrays.spacing_of(spacing, axes),
-        values.each("factor", factor, values.COUNT, len(axes.spatial), "spatial axes"),
-        psfs.point_spreads(given, axes),
-    )
+    aligned, steps = arrays.mask_for(mask, axes, names[1]), arrays.spacing_of(spacing, axes)
+    factors = values.each("factor", factor, values.COUNT, len(axes.spatial), "spatial axes")
+    fine = None if spacing is None else tuple(np.divide(steps, factors).tolist())
+    spreads = psfs.point_spreads(psfs.on_pixels(given, fine), axes)
+    psfs.warn_of_coarse_pixels(spreads, factors)
+    return Scene(array, axes, aligned, steps, factors, spreads)
 
 
 def read_planes(

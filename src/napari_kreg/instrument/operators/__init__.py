@@ -2,10 +2,12 @@
 
 from napari_kreg.instrument.operators.base import Identity, LocalOperator, Operator
 from napari_kreg.instrument.operators.blur import Blur
+from napari_kreg.instrument.operators.depth import DepthBlur
 from napari_kreg.instrument.operators.external import External
+from napari_kreg.instrument.operators.hazy import Hazy
 from napari_kreg.instrument.operators.problem import NoiseLaw, Problem, variance_at
 
 __all__ = [
-    "Blur", "External", "Identity", "LocalOperator", "NoiseLaw", "Operator", "Problem",
-    "variance_at",
+    "Blur", "DepthBlur", "External", "Hazy", "Identity", "LocalOperator", "NoiseLaw", "Operator",
+    "Problem", "variance_at",
 ]  # fmt: skip

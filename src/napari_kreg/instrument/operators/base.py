@@ -33,6 +33,14 @@ class Operator(ABC):
         """For some of the channels, unless it mixes them."""
         return self
 
+    def brightness(self, expected: Array) -> Array:
+        """What the camera saw where `F x` is `expected`. That sets the noise."""
+        return expected
+
+    def coarse_estimate(self) -> Array | None:
+        """An image that explains the broad shapes in the data, if one is known already."""
+        return None
+
     def coverage(self, weights: Array) -> Array:
         """How strongly the data hold each pixel: the size of its row of `FᵀΛF`."""
         return np.ones_like(self.adjoint(weights))

@@ -33,7 +33,7 @@ class Blur(LocalOperator):
         self.psfs, self.shape, self.factor = psfs, shape, factor
         distinct = {id(psf): psf for psf in psfs}
         built = {key: Convolution(psf, shape, method) for key, psf in distinct.items()}
-        self._convolutions = [built[id(psf)] for psf in psfs]
+        self._convolutions: Sequence[Callable[..., Array]] = [built[id(psf)] for psf in psfs]
         self._magnitudes: Operator | None = None
         self._samples = (slice(None), *(slice(None, None, step) for step in factor))
 

@@ -41,10 +41,10 @@ class DataStep:
         problem, operator, work = self._problem, self._problem.operator, self._work
         x, ahead, push = self.x, self._ahead, self._push
         _restart(x, ahead, v, shift, self._bound, out=(x, ahead, push))
+        seen = operator.brightness(operator.forward(push, work))
         weights = _weights(
-            problem.weights, operator.forward(push, work), *problem.law[:3], self._model_variance,
-            out=self._weights,
-        )  # fmt: skip
+            problem.weights, seen, *problem.law[:3], self._model_variance, out=self._weights
+        )
         curvature = operator.curvature(weights, level, work, push)
         step, hold = _steps(curvature, level, stiffness, out=(self._step, self.hold))
         for _ in range(iterations):

@@ -56,6 +56,8 @@ def deconvolve(problem: Problem, spacing: Spacing, schedule: Schedule) -> Array:
 
 def _start(problem: Problem, spacing: Spacing) -> Array:
     """The data, blurred once more, which also carries them into the margin."""
+    if (coarse := problem.operator.coarse_estimate()) is not None:
+        return coarse
     if problem.saturated is not None or not problem.weights[:, *problem.frame].all():
         return first_estimate(problem, spacing)
     return _share(problem.back_projection(), problem.coverage())

@@ -1,0 +1,235 @@
+"""Cutting a PSF to fit a stack: into a sharp core, and a cone of far light on a coarse grid.
+
+A wide field sends as much of a point's light to every plane as to the one in focus. Nearly all of
+it is so smooth that bins of several pixels hold it, so only the core needs the stack's own grid.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from napari_kreg.instrument.optics import PointSpread
+from napari_kreg.psf.common import normalized, offsets
+from napari_kreg.psf.optics import Optics
+from napari_kreg.psf.sizes import widths_at
+from napari_kreg.runtime.lattice import Triple, triple
+
+_Light = NDArray[np.float64]
+
+# In widths of the PSF at half its height.
+_BIN = 2.3
+_CORE = (2.7, 8.0, 8.0)
+
+_FAINT_PLANE = 0.02  # of the light in the focal plane: there a sectioning microscope's PSF ends
+# A PSF needs no cone if it has these shares of its light in the core, and within twice its radii.
+_COMPACT = (0.65, 0.97)
+_LEFT_THE_FRAME = 0.46  # the share of a plane's light that the frame still holds
+_SHARP_TAIL = 0.05  # the share of the fine detail that may lie outside the core
+_MOST_LAYERS, _COARSE_LAYERS = 7, 3
+
+_already_cut: "WeakKeyDictionary[PointSpread, dict[Any, PointSpread]]" = WeakKeyDictionary()
+
+
+@dataclass(frozen=True, eq=False)
+class Cone:
+    """A whole PSF in bins of `bin` × `bin` pixels, at each of the planes `knots`.
+
+    `in_core` is the share of each bin's light that belongs to the core.
+    """
+
+    bin: int
+    layers: tuple[_Light, ...]
+    in_core: tuple[_Light, ...]
+    knots: tuple[float, ...]
+
+    @property
+    def reach(self) -> Triple:
+        return triple(np.array(self.layers[0].shape) // 2)
+
+    def cores(self) -> list[_Light]:
+        return [layer * share for layer, share in zip(self.layers, self.in_core, strict=True)]
+
+    def narrowed(self, opening: float) -> "Cone":
+        """Widening only `opening` times as fast. Each plane keeps its light, but for the rim's."""
+        middle, layers = self.reach[0], []
+        for layer in self.layers:
+            places = middle + opening * offsets(len(layer))
+            below, beyond = np.floor(places).astype(int), (places % 1)[:, None, None]
+            above = np.minimum(below + 1, len(layer) - 1)
+            layers.append(normalized((1 - beyond) * layer[below] + beyond * layer[above]))
+        return replace(self, layers=tuple(layers))
+
+
+def canvas_of(size: Sequence[int], reach: Sequence[int]) -> Triple:
+    """On which no light wraps round from one side of the stack to the other."""
+    return triple(np.add(size, reach))
+
+
+def cut_to_fit(psf: PointSpread, size: Triple, most_bins: float) -> PointSpread:
+    """With its cone and its change with depth, if a stack of this size shows them."""
+    if psf.is_cut or psf.sigma is not None or min(size) == 1 or len(psf.values) == 1:
+        return psf
+    known = _already_cut.setdefault(psf, {})
+    if (size, most_bins) not in known:
+        known[size, most_bins] = replace(_cut(psf, size, most_bins), is_cut=True)
+    return known[size, most_bins]
+
+
+def _cut(psf: PointSpread, size: Triple, most_bins: float) -> PointSpread:
+    source = (
+        _Modelled(psf.optics, psf.spacing or (), size) if psf.optics else _Given(psf.values, size)
+    )
+    near = source.near()
+    widths = np.array([widths_at(n, np.unravel_index(n.argmax(), n.shape)) for n in near]).max(0)
+    whole = _with_layers(psf, near, source.knots)
+    if not np.isfinite(widths).all():
+        return whole
+    bin_size = max(2, round(_BIN * widths[1:].min()))
+    excess = math.prod(canvas_of(size, source.reach)) / most_bins
+    bin_size = max(bin_size, math.ceil(math.sqrt(excess)))
+    radii = np.maximum(np.multiply(_CORE, widths), (3, *[min(2 * bin_size, 32)] * 2))
+    while _has_sharp_tail(near[len(near) // 2], radii, bin_size):
+        radii *= 1.5
+    if (source.reach <= 1.2 * radii).all():
+        return whole
+
+    cores = [_tapered(layer, radii) for layer in near]
+    some = np.unique(np.linspace(0, len(near) - 1, _COARSE_LAYERS).round().astype(int)).tolist()
+    layers = [source.binned(index, near[index], bin_size) for index in some]
+    wider = [_sized(layer, np.minimum(2 * radii, np.array(layer.shape) // 2)) for layer in near]
+    if all(
+        light[0].sum() > share * layers[0].sum()
+        for light, share in zip((cores, wider), _COMPACT, strict=True)
+    ):
+        return _with_layers(psf, wider, source.knots)
+    in_core = tuple(
+        np.clip(
+            _sized(binned(cores[i], bin_size), np.array(layer.shape) // 2) / (layer + 1e-30), 0, 1
+        )
+        for i, layer in zip(some, layers, strict=True)
+    )
+    knots = tuple(source.knots[index] for index in some)
+    cone = Cone(bin_size, tuple(map(normalized, layers)), in_core, knots)
+    return replace(_with_layers(psf, cores, source.knots), cone=cone)
+
+
+class _Given:
+    """An array. Light that would leave the stack wherever it started is cut off."""
+
+    knots = (0.0,)
+
+    def __init__(self, values: _Light, size: Triple) -> None:
+        self.reach = np.minimum(np.array(values.shape) // 2, np.maximum(np.subtract(size, 1), 32))
+        self._values = values
+
+    def near(self) -> list[_Light]:
+        return [_sized(self._values, self.reach)]
+
+    def binned(self, index: int, near: _Light, bin_size: int) -> _Light:
+        return binned(near, bin_size).clip(0)
+
+
+class _Modelled:
+    """Optics. Their PSF is as wide as the frame and twice as deep, unless it fades before that."""
+
+    def __init__(self, optics: Optics, spacing: Sequence[float], size: Triple) -> None:
+        self._steps, core = spacing, np.array(optics.core_shape(spacing)) // 2
+        # Focusing by a step moves further, or less far, into a sample of another index.
+        sample = optics.sample_index or optics.immersion
+        span = (size[0] - 1) * spacing[0] * sample / optics.immersion
+        aberration = abs(sample - optics.immersion) * min(optics.na / sample, 1) ** 4 * span
+        count = min(1 + math.ceil(2 * aberration / optics.wavelength - 0.1), _MOST_LAYERS)
+        places = np.linspace(0, 1, count) if count > 1 else np.array([0.5])
+        self.knots = tuple((places * (size[0] - 1)).tolist())
+        self._optics = [replace(optics, depth=optics.depth + place * span) for place in places]
+
+        depth = max(size[0] - 1, core[0])
+        if optics.modality != "widefield":
+            light = (
+                self._optics[-1].light(spacing, (2 * depth + 1, *(4 * core[1:] + 1))).sum((1, 2))
+            )
+            depth = max(
+                np.abs(offsets(len(light)))[light > _FAINT_PLANE * light.max()].max(), core[0]
+            )
+        slope = min(math.tan(math.asin(min(optics.na, sample) / optics.immersion)), 2.5)
+        across = np.minimum(depth * spacing[0] * slope / np.array(spacing[1:]), max(size[1:]) // 2)
+        if optics.modality not in ("widefield", "light-sheet"):
+            across = np.minimum(across, core[1:] * max(1, optics.pinhole / 3))
+        self.reach = np.array([depth, *np.maximum(across, core[1:])], int)
+        if count > 1:  # each layer costs a convolution, so what mostly misses the frame is left out
+            light = self._in_bins(0, max(int(self.reach[1:].min()) // 16, 1)).sum(axis=(1, 2))
+            held = light > _LEFT_THE_FRAME * light.max() * (optics.modality == "widefield")
+            self.reach[0] = max(np.abs(offsets(len(light)))[held].max(), core[0])
+        self._near = np.minimum(self.reach, (6 if count > 1 else 4, 3, 3) * core)
+
+    def near(self) -> list[_Light]:
+        return [optics.light(self._steps, 2 * self._near + 1) for optics in self._optics]
+
+    def binned(self, index: int, near: _Light, bin_size: int) -> _Light:
+        light, scale = self._in_bins(index, bin_size), np.array([1, bin_size, bin_size])
+        # A bin is too large to be sampled evenly at the focus, so there the pixels are summed.
+        inner = np.clip((self._near - scale // 2) // scale, 0, np.array(light.shape) // 2)
+        light[_middle(light.shape, inner)] = _sized(binned(near, bin_size), inner)
+        return light
+
+    def _in_bins(self, index: int, bin_size: int) -> _Light:
+        scale = np.array([1, bin_size, bin_size])
+        reach = np.rint(self.reach / scale).astype(int)
+        return self._optics[index].light(self._steps * scale, 2 * reach + 1)
+
+
+def _with_layers(psf: PointSpread, layers: Sequence[_Light], knots: Sequence[float]) -> PointSpread:
+    forms = tuple(map(normalized, layers))
+    if len(forms) == 1:
+        return replace(psf, values=forms[0])
+    # The survey asks whether the PSF is too wide, which only the sharpest one can be judged on.
+    return replace(psf, values=forms[0], layers=forms, knots=tuple(knots))
+
+
+def binned(psf: _Light, size: int) -> _Light:
+    """The light in bins of `size` × `size` pixels, of which one is centred on the PSF."""
+    for axis in (1, 2):
+        pixels = offsets(psf.shape[axis])
+        bins = offsets(2 * math.ceil(pixels[-1] / size) + 1)[:, None] * size
+        overlap = np.clip((size + 1) / 2 - np.abs(pixels - bins), 0, 1)
+        psf = np.moveaxis(np.tensordot(overlap, psf, (1, axis)), 0, axis)
+    return psf
+
+
+def _tapered(psf: _Light, radii: NDArray[Any]) -> _Light:
+    """Whole up to half of the radii, and fading to nothing at them."""
+    core = _sized(psf, np.minimum(radii, np.array(psf.shape) // 2))
+    fades = (
+        np.sin(np.pi / 2 * np.clip((r // 1 + 1 - np.abs(offsets(n))) / (r / 2 + 1), 0, 1)) ** 2
+        for n, r in zip(core.shape, radii, strict=True)
+    )
+    return core * functools.reduce(np.multiply.outer, fades)
+
+
+def _has_sharp_tail(psf: _Light, radii: NDArray[Any], bin_size: int) -> bool:
+    """Whether much detail that bins cannot hold lies outside the core, as in a beam with lobes."""
+    around = _sized(psf, np.minimum(3 * radii, np.array(psf.shape) // 2))
+    smooth = ndimage.uniform_filter(around, (1, 3, 3))  # a measured PSF's noise does not count
+    detail = np.square(
+        smooth - ndimage.uniform_filter(smooth, (1, 2 * bin_size + 1, 2 * bin_size + 1))
+    )
+    return bool(_sized(detail, radii).sum() < (1 - _SHARP_TAIL) * detail.sum())
+
+
+def _sized(psf: _Light, radii: NDArray[Any]) -> _Light:
+    """Cut, or padded with zeros, to these radii."""
+    radii = np.asarray(radii, int)
+    lacking = np.maximum(radii - np.array(psf.shape) // 2, 0)
+    padded = np.pad(psf, np.c_[lacking, lacking]) if lacking.any() else psf
+    return padded[_middle(padded.shape, radii)]
+
+
+def _middle(shape: Sequence[int], radii: NDArray[Any]) -> tuple[slice, ...]:
+    return tuple(slice(n // 2 - r, n // 2 + r + 1) for n, r in zip(shape, radii, strict=True))
