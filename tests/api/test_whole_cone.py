@@ -47,7 +47,7 @@ def test_an_array_twice_the_stack_does_as_well_as_its_optics(stack):
     _, counts, psf, restored = stack
     assert (
         error(
-            kreg.deblur(counts, np.pad(psf, [(0, 1), (32, 31), (32, 31)]), **FAST).image, restored
+            kreg.deblur(counts, np.pad(psf, [(1, 0), (32, 31), (32, 31)]), **FAST).image, restored
         )
         < 0.05
     )
@@ -55,7 +55,7 @@ def test_an_array_twice_the_stack_does_as_well_as_its_optics(stack):
 
 def test_lazy_tiles_share_the_haze_of_the_whole_stack(stack):
     _, counts, _, restored = stack
-    lazy = kreg.deblur(da.from_array(counts, (4, 32, 32)), OPTICS, memory="26 MB", **FAST).image
+    lazy = kreg.deblur(da.from_array(counts, (4, 32, 32)), OPTICS, memory="42 MB", **FAST).image
     assert lazy.npartitions > 1
     assert error(lazy.compute(), restored) < 0.06
 

@@ -59,7 +59,8 @@ def deconvolve(bins: Bins, cone: Cone, iterations: int) -> Coarse:
     """
     size = bins.light.shape
     depth, height, width = canvas_of(size, cone.reach)
-    shape, frame = (depth, fast_length(height), fast_length(width)), (0, *map(slice, size))
+    shape = depth, fast_length(height), fast_length(width)
+    frame = np.s_[0, : size[0], : size[1], : size[2]]
     blur = blur_on(shape, size[0], cone.layers, cone)
     ratios, work = (np.zeros((1, *shape), np.float32) for _ in range(2))
     unit = float(np.average(bins.light.clip(0), weights=bins.known)) or 1.0

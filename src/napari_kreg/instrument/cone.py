@@ -12,7 +12,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
 from napari_kreg.instrument.optics import PointSpread
@@ -67,7 +67,7 @@ class Cone:
         return replace(self, layers=tuple(layers))
 
 
-def canvas_of(size: Sequence[int], reach: Sequence[int]) -> Triple:
+def canvas_of(size: ArrayLike, reach: ArrayLike) -> Triple:
     """On which no light wraps round from one side of the stack to the other."""
     return triple(np.add(size, reach))
 
@@ -92,7 +92,7 @@ def _cut(psf: PointSpread, size: Triple, most_bins: float) -> PointSpread:
     if not np.isfinite(widths).all():
         return whole
     bin_size = max(2, round(_BIN * widths[1:].min()))
-    excess = math.prod(canvas_of(size, source.reach)) / most_bins
+    excess = np.prod(canvas_of(size, source.reach), dtype=float) / most_bins
     bin_size = max(bin_size, math.ceil(math.sqrt(excess)))
     radii = np.maximum(np.multiply(_CORE, widths), (3, *[min(2 * bin_size, 32)] * 2))
     while _has_sharp_tail(near[len(near) // 2], radii, bin_size):

@@ -32,6 +32,7 @@ class PointSpread:
     sigma: tuple[float, ...] | float | None = None
     optics: Optics | None = None
     spacing: tuple[float, ...] | None = None
+    is_copied: bool = False  # whether its channel is passed through as it is
     is_cut: bool = False
     cone: "Cone | None" = None
     layers: tuple[NDArray[np.float64], ...] = ()
@@ -41,12 +42,18 @@ class PointSpread:
     def of_optics(cls, optics: Optics, spacing: Sequence[float]) -> "PointSpread":
         return cls(optics.sampled(spacing), optics=optics, spacing=tuple(spacing))
 
+    @classmethod
+    def none(cls) -> "PointSpread":
+        return cls(np.ones(1), sigma=0.0, is_copied=True)
+
     @property
     def is_measured(self) -> bool:
         return self.sigma is None and self.optics is None
 
     def describe(self) -> dict[str, Any]:
         """For a result's settings."""
+        if self.is_copied:
+            return {"copied": True}
         if self.optics is not None:
             return {"shape": list(self.values.shape), "optics": asdict(self.optics)}
         if self.sigma is None:

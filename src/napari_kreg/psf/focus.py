@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse, special
 
 # Radii are in units of wavelength / NA. Far from the axis, rays do as well as waves.
-_STEP, _WAVES_UP_TO, _GROWTH = 1 / 24, 32.0, 1.02
+_STEP, _WAVES_UP_TO, _GROWTH = 1 / 64, 24.0, 1.02
 _FEWEST_ANGLES, _MOST_ANGLES = 128, 4096
 
 
@@ -106,7 +106,7 @@ def through_pinhole(profiles: np.ndarray, radii: np.ndarray, radius: float) -> n
     if radius < radii[1]:
         return profiles
     # Rings of the disc, by Gauss's rule, and evenly spaced points on each.
-    count = min(4 + math.ceil(radius / radii[1] / 3), 64)
+    count = min(4 + math.ceil(radius / radii[1] / 8), 64)
     nodes, weights = special.roots_legendre(count)
     rings, turns = (
         radius * (nodes + 1) / 2,

@@ -100,7 +100,9 @@ class Optics:
     @property
     def immersion(self) -> float:
         """The immersion medium's refractive index, as given or by default."""
-        return self.refractive_index or usual_immersion(self.na)
+        return self.refractive_index or (
+            1.0 if self.na < 1 else 1.333 if self.na <= 1.25 else 1.518
+        )
 
     @property
     def changes_with_depth(self) -> bool:
@@ -123,21 +125,37 @@ class Optics:
         `shape` holds the core only: five Airy radii to each side, and two axial minima with their
         cone. For all the light in a widefield stack, give `deblur` the optics themselves.
         """
-        steps = self.checked_spacing(spacing)
+        steps = self._checked_spacing(spacing)
         advice = "give the wavelength and the pixel size in the same unit"
         sizes = checked_shape(
             self.core_shape(steps) if shape is None else shape, len(steps), advice
         )
         return normalized(self.light(steps, sizes))
 
-    def checked_spacing(self, spacing: Sequence[float]) -> list[float]:
-        """:meta private:"""
-        return checked_steps(spacing, 0.61 * self._longest / self.na)
+    def _checked_spacing(self, spacing: Sequence[float]) -> list[float]:
+        steps, airy_radius = checked_lengths("spacing", spacing), 0.61 * self._longest / self.na
+        if len(steps) not in (2, 3):
+            raise ValueError(f"spacing must be (y, x) or (z, y, x), but has {len(steps)} entries.")
+        if min(steps[-2:]) > _WIDEST_PIXEL * airy_radius:
+            raise ValueError(
+                f"The pixels ({steps[-2]:g} × {steps[-1]:g}) are far larger than the blur (radius "
+                f"{airy_radius:.3g}), so the PSF would be one pixel: check the pixel size and its "
+                "unit."
+            )
+        return steps
 
     def core_shape(self, steps: Sequence[float]) -> list[int]:
-        """:meta private:"""
-        wide = self.modality in ("widefield", "light-sheet")
-        return core_shape(self.na, self._longest, self.immersion, steps, with_cone=wide)
+        """The default shape of `sampled`.
+
+        :meta private:
+        """
+        aperture = math.asin(self.na / self.immersion)
+        depth = 2 * self._longest / (self.immersion * (1 - math.cos(aperture)))
+        radius = 5 * 0.61 * self._longest / self.na
+        if len(steps) == 3 and self.modality in ("widefield", "light-sheet"):
+            radius += depth * min(math.tan(aperture), 1.5)
+        reach = [depth, radius, radius][-len(steps) :]
+        return [2 * math.ceil(r / step) + 1 for r, step in zip(reach, steps, strict=True)]
 
     def light(self, steps: Sequence[float], shape: Sequence[int]) -> np.ndarray:
         """The light in each pixel, on a scale that is the same for all grids.
@@ -145,12 +163,12 @@ class Optics:
         :meta private:
         """
         *planes, rows, columns = shape
-        unit = min(self.wavelength, self._excitation) / self.na
+        unit = self._longest / self.na
         # One quadrant is enough. Each pixel is covered evenly, with its centre among the samples.
         y, x = (
             (np.arange(n // 2 + 1)[:, None] + offsets(count) / count) * step
             for n, step in zip((rows, columns), steps[-2:], strict=True)
-            for count in [min(2 * math.floor(4 * step / unit + 0.6) + 1, 2 * (1024 // n) + 1, 31)]
+            for count in [min(2 * math.floor(13 * step / unit) + 1, 2 * (600 // n) + 1, 31)]
         )
         distances = np.hypot(y[:, None, :, None], x[None, :, None, :]).reshape(len(y) * len(x), -1)
         hole = self.pinhole * 0.61 * self.wavelength / self.na * (self.modality in WITH_PINHOLE)
@@ -207,31 +225,3 @@ def coarse_sampling(optics: Optics, spacing: Sequence[float], unit: str = "") ->
         return None
     text = ", and ".join(faults)
     return f"T{text[1:]}. Deconvolution cannot bring back detail that fell between the samples."
-
-
-def usual_immersion(na: float) -> float:
-    return 1.0 if na < 1 else 1.333 if na <= 1.25 else 1.518
-
-
-def checked_steps(spacing: Sequence[float], airy_radius: float) -> list[float]:
-    steps = checked_lengths("spacing", spacing)
-    if len(steps) not in (2, 3):
-        raise ValueError(f"spacing must be (y, x) or (z, y, x), but has {len(steps)} entries.")
-    if min(steps[-2:]) > _WIDEST_PIXEL * airy_radius:
-        raise ValueError(
-            f"The pixels ({steps[-2]:g} × {steps[-1]:g}) are far larger than the blur (radius "
-            f"{airy_radius:.3g}), so the PSF would be one pixel: check the pixel size and its unit."
-        )
-    return steps
-
-
-def core_shape(
-    na: float, wavelength: float, index: float, steps: Sequence[float], *, with_cone: bool
-) -> list[int]:
-    """Five Airy radii to each side, and in a volume two axial minima."""
-    aperture = math.asin(na / index)
-    depth = 2 * wavelength / (index * (1 - math.cos(aperture)))
-    cone = depth * min(math.tan(aperture), 1.5) if len(steps) == 3 and with_cone else 0
-    radius = 5 * 0.61 * wavelength / na + cone
-    reach = [depth, radius, radius][-len(steps) :]
-    return [2 * math.ceil(r / step) + 1 for r, step in zip(reach, steps, strict=True)]

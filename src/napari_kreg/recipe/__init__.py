@@ -2,6 +2,6 @@
 
 from napari_kreg.recipe.document import FORMAT_VERSION
 from napari_kreg.recipe.model import Recipe
-from napari_kreg.recipe.psfs import ArrayPSF, GaussianPSF, OpticsPSF
+from napari_kreg.recipe.psfs import ArrayPSF, GaussianPSF, NoPSF, OpticsPSF
 
-__all__ = ["FORMAT_VERSION", "ArrayPSF", "GaussianPSF", "OpticsPSF", "Recipe"]
+__all__ = ["FORMAT_VERSION", "ArrayPSF", "GaussianPSF", "NoPSF", "OpticsPSF", "Recipe"]

@@ -7,7 +7,8 @@ import math
 import warnings
 import zlib
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from functools import partial
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import (
@@ -15,16 +16,19 @@ from pydantic import (
     BeforeValidator,
     Discriminator,
     Field,
+    NonNegativeFloat,
     NonNegativeInt,
     PositiveFloat,
     Tag,
     field_serializer,
     field_validator,
+    model_validator,
 )
 
 from napari_kreg import psf as tools
+from napari_kreg.api.arguments.values import OneOf
 from napari_kreg.instrument.optics import PointSpread
-from napari_kreg.psf.optics import Optics
+from napari_kreg.psf.optics import MODALITIES, WITH_PINHOLE, Optics
 from napari_kreg.recipe.document import Section
 from napari_kreg.recipe.fields import Lengths, Widths
 
@@ -72,7 +76,10 @@ class GaussianPSF(Section):
 
 
 class OpticsPSF(Section):
-    """An ideal microscope's PSF; `pixel_size_um` is that of the input image, per spatial axis."""
+    """The PSF of `psf.Optics`; `pixel_size_um` is that of the input image, per spatial axis.
+
+    `confocal` with neither a `modality` nor a `pinhole` is a closed pinhole.
+    """
 
     kind: Literal["optics"] = "optics"
     na: PositiveFloat
@@ -80,22 +87,52 @@ class OpticsPSF(Section):
     pixel_size_um: Lengths | None = None
     refractive_index: PositiveFloat | None = None
     confocal: bool = False
+    modality: Annotated[str, AfterValidator(partial(OneOf(MODALITIES), "modality"))] | None = None
+    pinhole: NonNegativeFloat | None = None
+    excitation_nm: PositiveFloat | None = None
+    sample_index: PositiveFloat | None = None
+    depth_um: NonNegativeFloat | None = None
+    sheet_thickness_um: PositiveFloat | None = None
 
-    def arguments(self, grid: Grid) -> dict[str, Any]:
-        """The keywords of `psf.from_optics`."""
-        return {
+    @model_validator(mode="after")
+    def _check_modality(self) -> Self:
+        if self.confocal and self.microscope not in WITH_PINHOLE:
+            raise ValueError(f'"confocal" contradicts the modality {self.modality}; remove it.')
+        return self
+
+    @property
+    def microscope(self) -> str:
+        return self.modality or ("confocal" if self.confocal else "widefield")
+
+    def arguments(self) -> dict[str, Any]:
+        """The keywords of `psf.Optics`, with lengths in µm."""
+        is_closed = self.confocal and self.modality is self.pinhole is None
+        excitation = self.excitation_nm or (self.wavelength_nm if is_closed else None)
+        figures = {
             "na": self.na,
             "wavelength": self.wavelength_nm / 1000,
-            "spacing": grid.output_spacing("pixel_size_um", self.pixel_size_um),
-            **self.model_dump(include={"refractive_index", "confocal"}, exclude_defaults=True),
+            "refractive_index": self.refractive_index,
+            "modality": None if self.microscope == "widefield" else self.microscope,
+            "pinhole": 0.0 if is_closed else self.pinhole,
+            "excitation": excitation and excitation / 1000,
+            "sample_index": self.sample_index,
+            "depth": self.depth_um,
+            "sheet_thickness": self.sheet_thickness_um,
         }
+        return {name: value for name, value in figures.items() if value is not None}
 
     def build(self, grid: Grid) -> PointSpread:
-        figures = self.arguments(grid)
-        spacing = figures.pop("spacing")
-        if figures.pop("confocal", False):
-            figures |= {"modality": "confocal", "pinhole": 0, "excitation": figures["wavelength"]}
-        return PointSpread.of_optics(Optics(**figures), spacing)
+        spacing = grid.output_spacing("pixel_size_um", self.pixel_size_um)
+        return PointSpread.of_optics(Optics(**self.arguments()), spacing)
+
+
+class NoPSF(Section):
+    """For a channel that is copied and not deconvolved, such as one of transmitted light."""
+
+    kind: Literal["none"] = "none"
+
+    def build(self, grid: Grid) -> PointSpread:
+        return PointSpread.none()
 
 
 class ArrayPSF(Section):
@@ -181,11 +218,12 @@ def _from_shorthand(psf: Any) -> Any:
 PSF = Annotated[
     Annotated[GaussianPSF, Tag("<gaussian>")]
     | Annotated[OpticsPSF, Tag("<optics>")]
-    | Annotated[ArrayPSF, Tag("<array>")],
+    | Annotated[ArrayPSF, Tag("<array>")]
+    | Annotated[NoPSF, Tag("<none>")],
     Discriminator(
         _kind,
         custom_error_type="psf_kind",
-        custom_error_message='should have a "kind" of "gaussian", "optics" or "array"',
+        custom_error_message='should have a "kind" of "gaussian", "optics", "array" or "none"',
     ),
     BeforeValidator(_from_shorthand),
 ]

@@ -7,18 +7,31 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from napari_kreg.recipe.document import Section
-from napari_kreg.recipe.psfs import ArrayPSF, GaussianPSF, Grid, OpticsPSF
+from napari_kreg.recipe.psfs import ArrayPSF, GaussianPSF, Grid, NoPSF, OpticsPSF
 
 
 def task_call(task: str, keywords: Mapping[str, Any], grid: Grid) -> str:
     """A plain call of `kreg.inpaint`, `kreg.deblur` or `kreg.superresolve`."""
+    given = keywords.get("psf")
+    psfs = given.values() if isinstance(given, dict) else [given]
+    sizes = {psf.pixel_size_um for psf in psfs if isinstance(psf, OpticsPSF)}
+    if sizes:  # `Optics` take their pixel size from `spacing`
+        size = dataclasses.replace(grid, factor=None).output_spacing("pixel_size_um", sizes.pop())
+        shape = np.divide(size, grid.per_axis("spacing", grid.spacing or (1.0,)))
+        if sizes or not np.allclose(shape, shape[0]):
+            return recipe_call({"task": task, **keywords})
+        keywords = {**keywords, "spacing": size}
 
     def built(psf: Section, variable: str) -> str:
         if isinstance(psf, GaussianPSF):
             return repr(psf.build(grid))
         if isinstance(psf, OpticsPSF):
-            return f"psf_tools.from_optics({', '.join(_arguments(psf.arguments(grid)))})"
+            return f"psf_tools.Optics({', '.join(_arguments(psf.arguments()))})"
+        if isinstance(psf, NoPSF):
+            return "None"
         assert isinstance(psf, ArrayPSF)
         for name, arguments in psf.steps(grid):
             variable = f"psf_tools.{name}({', '.join([variable, *map(repr, arguments)])})"

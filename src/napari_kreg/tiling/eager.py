@@ -144,5 +144,9 @@ def _restore_tile(
     for output, values in zip(outputs, (solved.solution.image, solved.guide), strict=True):
         changed = missing[:, *kept] if plan.choices.goal == "fill" else True
         converted = in_user_units(values[:, *kept], plan, survey, first)
+        for channel, psf in enumerate(plan.instrument.psfs):
+            if psf.is_copied and max(plan.factor) == 1:
+                own = (channel, *kept)
+                np.copyto(converted[channel], tile.image[own], "unsafe", where=~missing[own])
         np.copyto(output[:, *core], converted, where=changed)
     return solved

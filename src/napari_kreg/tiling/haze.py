@@ -65,9 +65,8 @@ class HazeFinder:
                     progress.part(0.3, 1.0, "Finding the haze"),
                     progress.step(channel, len(stacks)),
                 ):
-                    found.append(
-                        bins and cone and Haze.of(*_lit(bins, survey, channel), cone, iterations)
-                    )
+                    lit = None if bins is None else _lit(bins, survey, channel)
+                    found.append(Haze.of(*lit, cone, iterations) if lit and cone else None)
             self._last = index, Hazes(tuple(found))
         return self._last[1]
 

@@ -46,7 +46,9 @@ def on_pixels(given: dict[Any, Any], spacing: tuple[float, ...] | None) -> dict[
 
 def warn_of_coarse_pixels(psfs: tuple[PointSpread, ...], factor: tuple[int, ...]) -> None:
     """Once, for the channel whose optics pass the finest detail."""
-    sampled = [(psf.optics, np.multiply(psf.spacing, factor)) for psf in psfs if psf.optics]
+    sampled = [
+        (psf.optics, np.multiply(psf.spacing or (), factor).tolist()) for psf in psfs if psf.optics
+    ]
     if sampled and (message := coarse_sampling(*min(sampled, key=lambda s: s[0].nyquist()[1]))):
         warn(message)
 
@@ -68,6 +70,8 @@ def point_spread(psf: Any, axes: Axes) -> PointSpread:
     count = len(axes.spatial)
     if isinstance(psf, PointSpread):
         spread = psf
+    elif psf is None:
+        spread = PointSpread.none()
     elif _is_sigma(psf):
         given = psf[()] if hasattr(psf, "ndim") else psf
         sigma = values.each("psf", given, values.NOT_NEGATIVE, count, "spatial axes")
@@ -99,7 +103,7 @@ def _is_sigma(psf: Any) -> bool:
 
 def _dimensions(psf: Any) -> int | None:
     if isinstance(psf, PointSpread):
-        return psf.values.ndim
+        return None if psf.is_copied else psf.values.ndim
     if _is_sigma(psf):
         return len(psf) if isinstance(psf, list | tuple) else None
     return len(real_array("psf", psf).shape)
