@@ -45,6 +45,9 @@ contributions:
     - id: napari-kreg.striped_cell
       title: Striped cell
       python_name: napari_kreg.plugin.samples:striped_cell
+    - id: napari-kreg.dim_time_lapse
+      title: Dim time lapse
+      python_name: napari_kreg.plugin.samples:dim_time_lapse
     - id: napari-kreg.bead_field
       title: Bead field
       python_name: napari_kreg.plugin.samples:bead_field
@@ -104,6 +107,9 @@ contributions:
     - command: napari-kreg.striped_cell
       key: striped_cell
       display_name: Striped cell (destripe)
+    - command: napari-kreg.dim_time_lapse
+      key: dim_time_lapse
+      display_name: Dim time lapse (denoise with neighbouring frames)
     - command: napari-kreg.bead_field
       key: bead_field
       display_name: Bead field (PSF from beads)

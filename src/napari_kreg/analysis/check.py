@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from napari_kreg.analysis.error_model import ErrorModel, error_terms, mean_depth
 from napari_kreg.analysis.hiding import choose_hidden
 from napari_kreg.analysis.holes import Cell, Holes, Window
 from napari_kreg.analysis.layout import as_floats
+from napari_kreg.analysis.sightings import Seen, Sightings
 from napari_kreg.analysis.texture import fill_nearest
 from napari_kreg.api.arguments import TASKS, Scene, arrays, entry, read_request
 from napari_kreg.runtime.dtypes import cast
@@ -40,12 +41,18 @@ class FillCheck:
     reliable: bool
     """False if there was no room for a true copy of the mask, which makes the errors rough."""
     _models: tuple[ErrorModel | None, ...] = field(repr=False, compare=False)
+    seen: float | None = None
+    """With `time_axis`, the share of the missing values that other frames saw."""
 
     def summary(self) -> str:
+        first = f"Expected error of the fill: {_figure(self.rmse)} (RMS, in the image's units).\n"
+        if self.seen is not None:
+            first += f"Other frames saw {self.seen:.0%} of the missing pixels.\n"
+        if not self.pixels:
+            return first + "Estimated by predicting the frames beside the lost ones."
         caution = "\nThe mask leaves no room for a true copy, so these figures are only rough."
         return (
-            f"Expected error of the fill: {_figure(self.rmse)} (RMS, in the image's units).\n"
-            f"Biharmonic filling: {_figure(self.biharmonic_rmse)}. "
+            f"{first}Biharmonic filling: {_figure(self.biharmonic_rmse)}. "
             f"Nearest value: {_figure(self.nearest_rmse)}.\n"
             f"Estimated by hiding {self.pixels:,} known pixels near the mask."
         ) + ("" if self.reliable else caution)
@@ -60,7 +67,8 @@ def check_fill(
     Copies of the mask are laid beside it, the known pixels under them are hidden and filled, and
     the fill is compared with their values. The errors are then scaled by how much harder or
     easier the real holes look than the copies. They include the noise of the hidden pixels, which
-    no fill can predict. Of a large image, only a sample of windows is filled.
+    no fill can predict. Of a large image, only a sample of windows is filled. With `time_axis`,
+    other frames are judged by how well they predict the known pixels around each hole.
 
     Parameters
     ----------
@@ -82,8 +90,8 @@ def check_fill(
     >>> 4 < check_fill(image, quality="fast").rmse < 7
     True
     """
-    scene, guide = _read(image, mask, options)
-    holes, options = Holes(scene), options | {"guide": guide}
+    scene, guide, sightings = _read(image, mask, options)
+    holes, options = Holes(scene), options | {"guide": guide, "time_axis": None}
     cells = list(holes.cells())
     if not cells:
         raise ValueError("The mask is empty: mark the pixels to fill before checking the fill.")
@@ -91,10 +99,18 @@ def check_fill(
     plan = _plan_rounds(cells, holes.layout.channels, rng)
     rounds = sum(plan.values())
     trials: list[list[_Trial]] = [[] for _ in range(holes.layout.channels)]
-    done = 0
+    done, shares_seen, of_lost = 0, [], []
     for number, repeats in plan.items():
         window = holes.window(cells[number])
         used = np.zeros_like(window.missing)
+        seen = sightings.within(window.index) if sightings else None
+        if seen:
+            shares_seen += [np.isfinite(seen.error[window.own]).mean()] * repeats
+            if window.missing.all():
+                variances = seen.beside(np.inf)
+                of_lost += [variances[np.isfinite(variances)].sum() / variances.size] * repeats
+                done += repeats
+                continue
         for _ in range(repeats):
             with step(done, rounds, _STAGE):
                 hidden = choose_hidden(window, used, rng)
@@ -103,11 +119,18 @@ def check_fill(
                 if channels:
                     filled = _fill(holes, window, hidden, options)
                 for channel in channels:
-                    trials[channel].append(_score(holes, window, channel, hidden, filled))
+                    trial = _score(holes, window, channel, hidden, filled)
+                    own = seen.at(channel).at(window.own[channel]) if seen else None
+                    trials[channel].append(replace(trial, seen=own))
             done += 1
-    if not any(trials):
+    if not any(trials) and not of_lost:
         raise ValueError("There are too few known pixels near the mask to hide some of them.")
-    return _conclude(trials)
+    nothing = FillCheck(0.0, np.nan, np.nan, 0, True, (None,) * len(trials))
+    check = _conclude(trials) if any(trials) else nothing
+    if sightings is None:
+        return check
+    variance = (check.rmse**2 * (rounds - len(of_lost)) + sum(of_lost)) / rounds
+    return replace(check, rmse=float(np.sqrt(variance)), seen=float(np.mean(shares_seen)))
 
 
 @entry
@@ -124,7 +147,8 @@ def uncertainty(
     """The standard deviation of the error at each pixel of `filled`, in the image's units.
 
     The deviation grows with the local variation of the fill and the distance to known pixels, by
-    amounts that `check_fill` measures on this image.
+    amounts that `check_fill` measures on this image. With `time_axis`, it is little more than the
+    noise where other frames saw the pixel, and as large as without where the fill is a guess.
 
     Parameters
     ----------
@@ -152,7 +176,7 @@ def uncertainty(
     >>> bool(4 < deviation[31].mean() < 7), float(deviation[0, 0])
     (True, 0.0)
     """
-    scene, _ = _read(image, mask, options)
+    scene, _, sightings = _read(image, mask, options)
     holes, filled = Holes(scene), arrays.computable("filled", filled)
     layout, filled = holes.layout, filled[None] if scene.padded else filled
     if tuple(filled.shape) != layout.shape:
@@ -169,26 +193,31 @@ def uncertainty(
     for done, cell in enumerate(cells):
         window = holes.window(cell)
         values = as_floats(layout.frame(filled, window.index))
+        seen = sightings.within(window.index) if sightings else None
         for channel, out in enumerate(layout.frame(deviation, window.index)):
             report(0.5 + done / len(cells) / 2, "Estimating the uncertainty")
             model, own = check._models[channel], window.own[channel]
-            if model is None:
-                out[own] = np.nan
-            elif own.any():
+            variance: Any = np.nan
+            if model is not None and own.any() and not (seen and window.missing[channel].all()):
                 terms = error_terms(values[channel], window.missing[channel], own, holes.spacing)
-                out[own] = np.sqrt(model.variance(terms))
+                variance = model.variance(terms)
+            if seen:  # with nothing known around it, a guess is as good as any pixel
+                guessed = np.where(np.isnan(variance), 2 * values[channel].var(), variance)
+                variance = seen.at(channel).at(own).beside(guessed)
+            out[own] = np.sqrt(variance)
     return scene.unpadded(deviation)
 
 
-def _read(image: Any, mask: Any, options: dict[str, Any]) -> tuple[Scene, Any]:
-    """The scene, and any guide at its shape."""
+def _read(image: Any, mask: Any, options: dict[str, Any]) -> tuple[Scene, Any, Sightings | None]:
+    """The scene, any guide at its shape, and what other frames saw."""
     if unknown := options.keys() - TASKS["inpaint"].keywords:
         raise TypeError(f"{min(unknown)} is no keyword of inpaint: check its spelling.")
     own = {name: value for name, value in options.items() if name != "progress"}
     request = read_request("inpaint", image, mask, **own)
     scene, guide = request.scene.in_planes(), request.guide
     whole = guide and arrays.spread(guide, request.scene.axes.shape).reshape(scene.axes.shape)
-    return scene, whole
+    is_series = request.time_axis is not None and request.scene.axes.shape[request.time_axis] > 1
+    return scene, whole, Sightings(request) if is_series else None
 
 
 @dataclass(frozen=True)
@@ -201,6 +230,7 @@ class _Trial:
     missing_terms: np.ndarray
     share: float
     """The share of the window's missing values that lie in this channel."""
+    seen: Seen | None = None
 
 
 def _plan_rounds(cells: list[Cell], channels: int, rng: np.random.Generator) -> Counter[int]:
@@ -260,6 +290,7 @@ def _conclude(channels: list[list[_Trial]]) -> FillCheck:
         fits = [ErrorModel.fit(terms, column) for column in errors.T]
         models.append(fits[0])
         ratios = [_hardness(fit, terms, trials) for fit in fits]
+        ratios[0] *= _left_by_other_frames(fits[0], trials)
         squares.append((errors**2).mean(axis=0) * ratios)
         shares.append(sum(trial.share for trial in trials))
         pixels += len(errors)
@@ -279,6 +310,16 @@ def _hardness(model: ErrorModel, hidden_terms: np.ndarray, trials: list[_Trial])
     on_missing = np.mean([model.variance(trial.missing_terms).mean() for trial in trials])
     on_hidden = model.variance(hidden_terms).mean()
     return max(float(on_missing / on_hidden), _EASIEST) if on_hidden else 1.0
+
+
+def _left_by_other_frames(model: ErrorModel, trials: list[_Trial]) -> float:
+    """The share of the variance in the real holes that remains."""
+    alone = together = 0.0
+    for trial in trials:
+        if trial.seen is not None and len(trial.missing_terms):
+            guessed = model.variance(trial.missing_terms)
+            alone, together = alone + guessed.mean(), together + trial.seen.beside(guessed).mean()
+    return together / alone if alone else 1.0
 
 
 def _figure(value: float) -> str:

@@ -16,6 +16,7 @@ from napari_kreg.instrument.survey import Survey
 from napari_kreg.tiling import grid
 from napari_kreg.tiling.axes import Aligned
 from napari_kreg.tiling.eager import restore_array
+from napari_kreg.tiling.frames import frames_of, restore_frames
 from napari_kreg.tiling.log import Log
 
 
@@ -27,14 +28,23 @@ def run(request: Request) -> Result:
     guide: Any
     if plan.choices.goal != "fill" or plan.choices.expert.window_radius:
         grid.split(grid.whole(axes.size), axes.size, axes.channels, plan)  # refuses what cannot fit
+    frames = frames_of(axes, request.time_axis, plan, guided=request.guide is not None)
     if lazy:
         from napari_kreg.tiling.lazy import restore_lazily  # Dask is slow to import
+        from napari_kreg.tiling.lazy_frames import restore_frames_lazily
 
-        result, guide = restore_lazily(sources, axes, plan, log)
+        if frames is None:
+            result, guide = restore_lazily(sources, axes, plan, log)
+        else:
+            result, guide = restore_frames_lazily(sources, frames, log)
     else:
         everything = [slice(None)] * len(axes.shape)
         others = (None if s is None else np.asanyarray(s.read(everything)) for s in sources[1:])
-        result, guide = restore_array(Plane(scene.image, *others), axes, plan, log)
+        arrays = Plane(scene.image, *others)
+        if frames is None:
+            result, guide = restore_array(arrays, axes, plan, log)
+        else:
+            result, guide = restore_frames(arrays, frames, log)
     if message := log.psf_warning(log.surveys.values(), plan):
         warn(message)
     settings = describe(request, log)

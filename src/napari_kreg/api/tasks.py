@@ -24,6 +24,7 @@ def inpaint(
     quality: str = "balanced",
     noise: Noise = None,
     channel_axis: int | None = None,
+    time_axis: int | None = None,
     spatial_axes: Sequence[int] | None = None,
     spacing: Sequence[float] | None = None,
     guide: ArrayLike | None = None,
@@ -63,7 +64,7 @@ def inpaint(
     """
     request = read_request(
         "inpaint", image, mask, keep_known=keep_known,
-        quality=quality, noise=noise, channel_axis=channel_axis,
+        quality=quality, noise=noise, channel_axis=channel_axis, time_axis=time_axis,
         spatial_axes=spatial_axes, spacing=spacing, guide=guide, kernel=kernel, solver=solver,
         rho=rho, tol=tol, max_iter=max_iter, nonnegative=nonnegative, memory=memory, expert=expert,
     )  # fmt: skip
@@ -79,6 +80,7 @@ def denoise(
     strength: float = 1.0,
     noise: Noise = None,
     channel_axis: int | None = None,
+    time_axis: int | None = None,
     spatial_axes: Sequence[int] | None = None,
     spacing: Sequence[float] | None = None,
     guide: ArrayLike | None = None,
@@ -117,7 +119,7 @@ def denoise(
     """
     request = read_request(
         "denoise", image, mask, strength=strength,
-        quality=quality, noise=noise, channel_axis=channel_axis,
+        quality=quality, noise=noise, channel_axis=channel_axis, time_axis=time_axis,
         spatial_axes=spatial_axes, spacing=spacing, guide=guide, kernel=kernel, solver=solver,
         rho=rho, tol=tol, max_iter=max_iter, nonnegative=nonnegative, memory=memory, expert=expert,
     )  # fmt: skip
@@ -135,6 +137,7 @@ def deblur(
     strength: float = 1.0,
     noise: Noise = None,
     channel_axis: int | None = None,
+    time_axis: int | None = None,
     spatial_axes: Sequence[int] | None = None,
     spacing: Sequence[float] | None = None,
     guide: ArrayLike | None = None,
@@ -174,7 +177,7 @@ def deblur(
     """
     request = read_request(
         "deblur", image, mask, strength=strength, psf=psf, boundary=boundary,
-        quality=quality, noise=noise, channel_axis=channel_axis,
+        quality=quality, noise=noise, channel_axis=channel_axis, time_axis=time_axis,
         spatial_axes=spatial_axes, spacing=spacing, guide=guide, kernel=kernel, solver=solver,
         rho=rho, tol=tol, max_iter=max_iter, nonnegative=nonnegative, memory=memory, expert=expert,
     )  # fmt: skip
@@ -194,6 +197,7 @@ def superresolve(
     strength: float = 1.0,
     noise: Noise = None,
     channel_axis: int | None = None,
+    time_axis: int | None = None,
     spatial_axes: Sequence[int] | None = None,
     spacing: Sequence[float] | None = None,
     guide: ArrayLike | None = None,
@@ -236,7 +240,7 @@ def superresolve(
     request = read_request(
         "superresolve", image, mask, factor=factor, psf=psf, boundary=boundary, align=align,
         strength=strength,
-        quality=quality, noise=noise, channel_axis=channel_axis,
+        quality=quality, noise=noise, channel_axis=channel_axis, time_axis=time_axis,
         spatial_axes=spatial_axes, spacing=spacing, guide=guide, kernel=kernel, solver=solver,
         rho=rho, tol=tol, max_iter=max_iter, nonnegative=nonnegative, memory=memory, expert=expert,
     )  # fmt: skip

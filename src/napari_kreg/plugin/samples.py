@@ -8,7 +8,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy import signal
+from scipy import ndimage, signal
 from skimage import data, draw
 from skimage.color import rgb2gray
 
@@ -106,6 +106,25 @@ def striped_cell() -> list[LayerData]:
     photons = 8.0 * data.cell()[148:, :512] * rng.normal(1, 0.08, 512)
     image = (100 + rng.poisson(photons)).astype(np.uint16)
     return [(image, {"name": "striped cell", "contrast_limits": (100, 2000)}, "image")]
+
+
+def dim_time_lapse() -> list[LayerData]:
+    """Tissue that drifts, turns and bleaches at a few photons, with sparks of one frame each."""
+    rng, frames, side = np.random.default_rng(0), 24, 192
+    stain = ndimage.gaussian_filter(1 - _grey_tissue() / 255, 1.0) ** 2
+    rows, columns = np.indices((side, side)) - side / 2
+    path = 230 + np.cumsum(rng.normal(0.7, 0.4, (frames, 2)), axis=0)
+    photons = np.empty((frames, side, side))
+    for frame, (down, across) in enumerate(path):
+        cos, sin = np.cos(0.005 * frame), np.sin(0.005 * frame)
+        places = [cos * rows - sin * columns + down, sin * rows + cos * columns + across]
+        photons[frame] = 1 + 30 * 0.98**frame * ndimage.map_coordinates(stain, places, order=1)
+        if frame % 4 == 2:
+            row, column = rng.uniform(-70, 70, 2)
+            photons[frame] += 25 * np.exp(-((rows - row) ** 2 + (columns - column) ** 2) / 8)
+    image = np.rint(100 + 4 * rng.poisson(photons) + rng.normal(0, 3, photons.shape))
+    look = {"name": "dim time lapse", "axis_labels": ("t", "y", "x"), "contrast_limits": (100, 200)}
+    return [(image.astype(np.uint16), look, "image")]
 
 
 def bead_field() -> list[LayerData]:

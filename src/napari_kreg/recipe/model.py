@@ -178,17 +178,18 @@ class Recipe(_Fields):
 
     def axes(self, ndim: int) -> tuple[int | None, tuple[int, ...]]:
         """The channel axis and the spatial axes in an image with `ndim` axes, counted from 0."""
-        for axis in (self.channel_axis, *(self.spatial_axes or ())):
+        for axis in (self.channel_axis, self.time_axis, *(self.spatial_axes or ())):
             if axis is not None and not -ndim <= axis < ndim:
                 raise ValueError(f"The recipe names axis {axis}, but the image has {ndim} axes.")
         channel_axis = None if self.channel_axis is None else self.channel_axis % ndim
         if self.spatial_axes is not None:
             return channel_axis, tuple(axis % ndim for axis in self.spatial_axes)
-        others = tuple(axis for axis in range(ndim) if axis != channel_axis)
-        if len(others) < self.spatial_ndim > 2:
+        time_axis = None if self.time_axis is None else self.time_axis % ndim
+        others = tuple(axis for axis in range(ndim) if axis not in (channel_axis, time_axis))
+        if len(others) < self.spatial_ndim and (self.spatial_ndim > 2 or time_axis is not None):
             raise ValueError(
                 f"The settings need {self.spatial_ndim} spatial axes, but the image has "
-                f"{len(others)}."
+                f"{len(others)}{' beside time' * (time_axis is not None)}."
             )
         return channel_axis, others[-self.spatial_ndim :]
 

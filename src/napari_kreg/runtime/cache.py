@@ -15,7 +15,8 @@ import numba
 
 COMPILED_SOURCES = (
     "method/guides/*.py", "method/kernels/*.py", "method/patches/*.py", "method/solvers/*.py",
-    "method/objective.py", "method/scales.py", "instrument/operators/*.py", "runtime/*.py",
+    "method/objective.py", "method/scales.py", "method/series/warping.py",
+    "instrument/operators/*.py", "runtime/*.py",
 )  # fmt: skip
 
 

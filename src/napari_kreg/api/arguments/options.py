@@ -148,6 +148,12 @@ OPTIONS = {
         "is taken alone."
     ),
     "channel_axis": Option("The axis of the channels. -1 is the last."),
+    "time_axis": Option(
+        "The axis of time. With it, each frame is restored with the help of its neighbours, "
+        "wherever they show the same thing. Without, each is restored alone.",
+        values.INTEGER,
+        label="Use neighbouring frames",
+    ),
     "alpha": Option("The last channel is opacity: it is copied, not restored.", switch, False),
     "spacing": Option("The pixel size along each spatial axis, or one for all."),
     "mask_label": Option("Use only this label of the mask.", values.INTEGER, group="mask"),

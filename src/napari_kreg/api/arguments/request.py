@@ -9,7 +9,7 @@ import numpy as np
 import psutil
 
 from napari_kreg import psf as tools
-from napari_kreg.api.arguments import arrays, noise, psfs, values
+from napari_kreg.api.arguments import arrays, noise, psfs, series, values
 from napari_kreg.api.arguments.entry import warn
 from napari_kreg.api.arguments.options import OPTIONS
 from napari_kreg.api.arguments.scene import Scene, read_scene
@@ -36,6 +36,7 @@ class Request:
     guide: Aligned | None
     plan: Plan
     own_settings: dict[str, Any]  # those that only this task has, fit for JSON
+    time_axis: int | None = None
 
 
 def read_request(
@@ -44,6 +45,7 @@ def read_request(
     mask: Any,
     *,
     channel_axis: Any = None,
+    time_axis: Any = None,
     spatial_axes: Any = None,
     spacing: Any = None,
     factor: Any = 1,
@@ -52,7 +54,15 @@ def read_request(
     **options: Any,
 ) -> Request:
     """`options` are those of `OPTIONS` whose meaning does not depend on the image's axes."""
-    task = TASKS[name]
+    task, time = TASKS[name], None
+    if time_axis is not None:
+        shape = arrays.real_array("image", image).shape
+        most = len(shape) - 1 - (channel_axis is not None)
+        count = psfs.dimensions(psfs.given_psfs(psf), spacing, most)
+        count = len(factor) if values.is_sequence(factor) else count
+        time, spatial_axes = series.axes_in_time(
+            shape, time_axis, channel_axis, spatial_axes, count
+        )
     scene = read_scene(
         image, mask, channel_axis=channel_axis, spatial_axes=spatial_axes, spacing=spacing,
         factor=factor, psf=psf,
@@ -73,7 +83,8 @@ def read_request(
         described = [one.describe() for one in scene.psfs]
         own["psf"] = described[0] if scene.shares_one_psf else described
     shape = tuple(np.multiply(axes.shape, axes.per_axis(plan.factor, 1)).tolist())
-    return Request(scene, arrays.guide_for(guide, axes, shape), plan, {"task": name, **own})
+    own = {"task": name, "time_axis": time, **own}
+    return Request(scene, arrays.guide_for(guide, axes, shape), plan, own, time)
 
 
 def read_options(given: Mapping[str, Any]) -> dict[str, Any]:

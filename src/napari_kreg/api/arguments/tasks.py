@@ -7,7 +7,7 @@ from napari_kreg.method.tuning import Goal
 _ANY_TASK = ("mask", "quality", "channel_axis", "spatial_axes", "memory", "progress")
 _SOLVE = (
     *_ANY_TASK, "noise", "spacing", "guide", "kernel", "solver", "rho", "tol", "max_iter",
-    "nonnegative", "expert",
+    "nonnegative", "expert", "time_axis",
 )  # fmt: skip
 _ANY_RECIPE = ("volume", "alpha", "mask_label", "mask_invert", "mask_grow")
 
@@ -39,7 +39,11 @@ TASKS = {
     ),
     "denoise": Task(
         "Denoise", "remove noise", "denoised", "denoise", (*_SOLVE, "strength"),
-        examples=("in.tif -o out.tif", "stack.ome.tif --volume --noise poisson -o out.ome.tif"),
+        examples=(
+            "in.tif -o out.tif",
+            "stack.ome.tif --volume --noise poisson -o out.ome.tif",
+            "movie.tif --time-axis 0 -o out.tif",
+        ),
     ),
     "destripe": Task(
         "Destripe", "remove an offset or a gain from every line", "destriped", "denoise",

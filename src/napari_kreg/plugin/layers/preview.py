@@ -6,11 +6,14 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+import dask.array as da
 import numpy as np
 from scipy import ndimage
 
 from napari_kreg.api.arguments import TASKS
+from napari_kreg.method.series import frames_around
 from napari_kreg.plugin.layers.geometry import Window, padded, relative, window_shape
+from napari_kreg.plugin.layers.lazy import StoredBlocks
 from napari_kreg.plugin.layers.restoration import Restoration, zoomed
 
 _MOST_PIXELS = 2048**2  # of the output, in each channel
@@ -69,6 +72,8 @@ def next_picture(job: Restoration, last: Picture | None) -> Picture:
     image = np.asanyarray(job.selection.array())
     marks = job.selection.mask_array(job.mask, image)
     missing = job.missing(image, marks)
+    if job.recipe.time_axis is not None:  # a stroke in any frame may change this one
+        return Picture(job, _among_its_neighbours(job), missing)
     if last is not None:
         changed = missing != last.missing
         if not changed.any():
@@ -78,6 +83,24 @@ def next_picture(job: Restoration, last: Picture | None) -> Picture:
             if patched is not None:
                 return Picture(job, patched, missing)
     return Picture(job, job.run(image, marks).image, missing)
+
+
+def _among_its_neighbours(job: Restoration) -> np.ndarray:
+    """The frame on the screen. The others are read, but a lazy run does not restore them."""
+    selection = job.selection
+    time = job.recipe.time_axis + len(selection.shape) + selection.rgb
+    frame = selection.window[time].start
+    near = frames_around(frame, selection.shape[time])
+    window = list(selection.window)
+    window[time] = slice(near.start, near.stop)
+    wide = _within(job, tuple(window))
+    image = np.asanyarray(wide.selection.array())
+    marks = wide.selection.mask_array(job.mask, image)
+    blocks = StoredBlocks(wide.run(da.from_array(image, chunks=-1, name=False), marks).image)
+    place = frame - near.start
+    shown = (slice(None),) * (selection.stacked + time) + (slice(place, place + 1),)
+    blocks.prepare(shown)
+    return np.asarray(blocks.array[shown])
 
 
 def _refill(

@@ -104,8 +104,9 @@ class Restoration:
 
     def analysis_inputs(self, image: np.ndarray, marks: Any) -> tuple[Any, Any, dict[str, Any]]:
         """The image, the mask and the keywords of `kreg.inpaint` that this run amounts to."""
-        names = ("quality", "noise", "kernel", "solver", "rho", "tol", "max_iter", "expert")
-        keywords = {name: getattr(self.recipe, name) for name in (*names, "nonnegative", "memory")}
+        names: tuple[str, ...] = ("quality", "noise", "kernel", "solver", "rho", "tol", "max_iter")
+        names += ("expert", "nonnegative", "memory", "time_axis")
+        keywords = {name: getattr(self.recipe, name) for name in names}
         keywords |= self.selection.axes() | {"spacing": self.selection.spacing}
         mask, guide = self.on_marks.prepare_mask(image, marks), self._guide(image)
         image, mask, guide = (self.colours(data, image.ndim) for data in (image, mask, guide))

@@ -136,6 +136,25 @@ class Selection:
             return self.shape[self.channel]
         return 3 if self.rgb else len(self.sources)
 
+    @property
+    def time(self) -> int | None:
+        """The axis of time, or the only slider if that has no name. It is not one of space."""
+        used = (*self.spatial, self.channel)
+        sliders = [
+            axis
+            for axis, length in enumerate(window_shape(self.window))
+            if length > 1 and axis not in used
+        ]
+        unnamed = [axis for axis in sliders if self.letters[axis] == UNKNOWN]
+        found = [axis for axis in sliders if self.letters[axis] == "T"]
+        found = found or ([] if "T" in self.letters else unnamed)
+        return found[0] if len(found) == 1 else None
+
+    @property
+    def time_axis(self) -> int | None:
+        """That axis in the array, counted from the end."""
+        return None if self.time is None else self.time - len(self.shape) - self.rgb
+
     def axes(self) -> dict[str, Any]:
         """The core's keywords for the array's axes, counted from the end as recipes want them."""
         ndim = len(self.shape) + self.rgb

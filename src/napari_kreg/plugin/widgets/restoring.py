@@ -10,7 +10,7 @@ import napari
 from magicgui.widgets import CheckBox, FloatSlider, PushButton, Widget
 from qtpy.QtWidgets import QApplication, QFileDialog
 
-from napari_kreg.api.arguments import TASKS
+from napari_kreg.api.arguments import OPTIONS, TASKS
 from napari_kreg.method.options import QUALITIES
 from napari_kreg.plugin.layers import results
 from napari_kreg.plugin.layers.restoration import Restoration
@@ -47,6 +47,12 @@ class RestoringPanel(Panel):
         qualities = [(name.title(), name) for name in QUALITIES]
         self.quality = Choice(choices=qualities, value="balanced", **described("quality"))
         self.strength = FloatSlider(value=1, min=0.1, max=3, step=0.05, **described("strength"))
+        self.use_frames = CheckBox(
+            name="use_frames",
+            text=OPTIONS["time_axis"].label,
+            tooltip="Restore each frame of a time lapse with the help of the 16 nearest, wherever\n"
+            "they show the same thing. What happens in one frame stays in that frame.",
+        )
         self._hint = TextLine()
         self._extras = {
             results.GUIDE: CheckBox(
@@ -105,7 +111,12 @@ class RestoringPanel(Panel):
         differs = bool(own and spacing) and spacing not in (own, (own or ()) * recipe.spatial_ndim)
         if differs:
             message += f" Its pixel size is {own}; the layer's, {spacing}, is used."
-        self.status.say(message, warning=differs)
+        lacks_time = recipe.time_axis is not None and not (
+            self._selection and self._selection.time_axis
+        )
+        if lacks_time:
+            message += " It uses neighbouring frames, but no time axis is being worked on here."
+        self.status.say(message, warning=differs or lacks_time)
 
     def _assemble(
         self, main: list[Widget], sections: list[Section], *, noise: tuple[Widget, ...] = ()
@@ -117,7 +128,7 @@ class RestoringPanel(Panel):
         self.controls.insert(3, self._outcome.buttons)
         self._source.in_other_use = self._helpers
         shared = [getattr(self, name) for name in ("quality", "strength") if takes(name)]
-        form = column(*self._source.fields, *main, *shared)
+        form = column(*self._source.fields, *[self.use_frames] * takes("time_axis"), *main, *shared)
         sections = [
             *sections,
             Section("Noise", *self._noise.fields, *noise),
@@ -136,6 +147,8 @@ class RestoringPanel(Panel):
         self._source.refresh()
         self._selection = self._source.selection_if_valid()
         self._mask.refresh(self._selection)
+        if TASKS[self._task].takes("time_axis"):
+            self.use_frames.visible = bool(self._selection and self._selection.time is not None)
         self._noise.refresh()
         self._job_changed()
         self._hint.say(NO_IMAGE if self.image.value is None else self._advice())
@@ -179,6 +192,7 @@ class RestoringPanel(Panel):
             "strength": self.strength.value,
             "alpha": selection.alpha,
             "spacing": selection.spacing,
+            "time_axis": selection.time_axis if self.use_frames.value else None,
             **selection.axes(),
             **self._mask.settings(),
             **self._noise.settings(),
@@ -189,6 +203,7 @@ class RestoringPanel(Panel):
 
     def _show_recipe(self, recipe: Recipe) -> None:
         self.quality.value = recipe.quality
+        self.use_frames.value = recipe.time_axis is not None
         self.strength.min = min(self.strength.min, recipe.strength)
         self.strength.max = max(self.strength.max, recipe.strength)
         self.strength.value = recipe.strength
@@ -228,7 +243,8 @@ class RestoringPanel(Panel):
         share = [f"That is {percent(output.filled)} of the image."] if output.filled else []
         hidden = [f"Click the eye of a layer to see: {', '.join(sorted(extras))}."] * bool(extras)
         dimmed = ["Its peaks are brighter, so its contrast limits are wider."] * output.dimmed
-        remarks = [*share, *dimmed, *noise, *self._remarks(job), *later, *hidden]
+        helped = ["Neighbouring frames were used."] * (job.recipe.time_axis is not None)
+        remarks = [*share, *helped, *dimmed, *noise, *self._remarks(job), *later, *hidden]
         return " ".join([self._summary(settings, seconds), *remarks])
 
     def _remarks(self, job: Restoration) -> list[str]:

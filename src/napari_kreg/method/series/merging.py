@@ -1,0 +1,114 @@
+"""The mean of a frame and its neighbours, wherever they show the same thing but for noise."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_kreg.method.series.frame import Frame, Variance
+from napari_kreg.method.series.grids import (
+    SPACE,
+    binned,
+    interpolated,
+    noise_gain,
+    repeated,
+    smoothed,
+    spread,
+)
+from napari_kreg.method.series.window import Neighbour
+from napari_kreg.runtime.jit import Array
+
+
+class Test(NamedTuple):
+    """Of the energy in a difference, which is 1 for noise. Lengths are in cells."""
+
+    detail: float  # the difference is smoothed by so much; with 0, its pixels are taken singly
+    window: float  # its square is averaged over so much
+    passed: float  # up to this energy, the frames agree
+    halved: float  # at this energy, they agree by half
+
+
+_OF_A_NEIGHBOUR = (Test(0, 1.5, 1.3, 1.7), Test(0.6, 1.5, 1.9, 2.7))
+# The mean has little noise, so these see fainter changes: small ones first, and then wide ones.
+_OF_THE_MEAN = (Test(0, 0.5, 5, 7), Test(0.6, 0.5, 6, 8), Test(0.6, 4.0, 1.4, 2.0))
+_SHADING = 2.5  # cells; a change this smooth is measured, and added to the mean
+_SHADING_PASSED = 4.0
+_TINY = np.float32(1e-6)
+
+
+class Merged(NamedTuple):
+    mean: Array
+    noise: Array  # its variance, as a share of the frame's; infinite where no frame saw the pixel
+    agreement: Array  # 0 where the frame shows something that the mean lacks
+    weights: list[Array]  # of each neighbour, on cells
+
+
+def merged(
+    frame: Frame, neighbours: Iterable[Neighbour], variance: Variance, slack: Array | float = 0.0
+) -> Merged:
+    """`slack` is a further variance, on cells, by which frames may differ and still agree."""
+    level, values = frame.levels[0], frame.values
+    cell, size = level.grid.cell, values.shape
+    known = np.float32(1) if frame.is_whole else (~frame.missing).astype(np.float32)
+    sums, total, squares = np.zeros((3, *size), np.float32)
+    kept = []
+    for neighbour in neighbours:
+        other, seen = neighbour.view()
+        gain, offset = neighbour.brightness
+        both = (binned(other, cell) + level.means) / 2
+        around = smoothed(both, level.grid.widths(0.8))
+        mine, theirs = variance(around), variance((around - offset) / gain) * gain**2
+        precision = mine.mean(SPACE, keepdims=True) / theirs.mean(SPACE, keepdims=True)
+        difference = (values - other) * (seen * known)
+        agreement = _agreement(difference, mine + theirs + slack, frame, _OF_A_NEIGHBOUR)
+        kept.append(agreement * precision)
+        weights = repeated(kept[-1], cell, size) * seen
+        total += weights
+        squares += np.square(weights) / precision
+        sums += weights * other
+
+    others = sums / (total + _TINY)
+    count = np.square(total) / (squares + _TINY)
+    difference = (values - others) * known * (total > 0.01)
+    around = smoothed(level.means - binned(difference, cell) / 2, level.grid.widths(0.8))
+    noise = variance(around) * (1 + 1 / np.maximum(binned(count, cell), 0.5))
+    shading = _shading(difference, noise, frame)
+    difference -= shading * known * (total > 0.01)
+    agreement = _agreement(difference, noise + slack, frame, _OF_THE_MEAN)
+    # An event's faint skirt belongs to it.
+    agreement = np.maximum(1 - 2.5 * smoothed(1 - agreement, level.grid.widths(0.9)), 0)
+    whole = total + known
+    mean = (sums + total * shading + known * values) / (whole + _TINY)
+    left = np.where(whole > 0.05, (squares + known) / np.square(whole + _TINY), np.inf)
+    agreement = np.clip(interpolated(agreement, cell, size), 0, 1)
+    return Merged(np.where(whole > 0.05, mean, values), left, agreement, kept)
+
+
+def _agreement(difference: Array, variance: Array, frame: Frame, tests: tuple[Test, ...]) -> Array:
+    """On cells. `variance` is that of the difference's pixels, if it is only noise."""
+    level = frame.levels[0]
+    grid, known = level.grid, level.known
+    energies = {0.0: binned(np.square(difference), grid.cell) / variance}
+    doubt = np.ones_like(variance)
+    for test in tests:
+        if test.detail not in energies:
+            widths = grid.widths(test.detail)
+            detail = smoothed(binned(difference, grid.cell), widths)
+            gain = noise_gain(widths, grid.size) / math.prod(grid.cell)
+            energies[test.detail] = np.square(detail) / (gain * variance)
+        energy = energies[test.detail]
+        energy = spread(energy / np.maximum(known, 0.1), known, grid.widths(test.window))
+        doubt += np.square(np.clip((energy - test.passed) / (test.halved - test.passed), 0, 1e4))
+    return 1 / doubt
+
+
+def _shading(difference: Array, variance: Array, frame: Frame) -> Array:
+    """The smooth part of a difference, where it stands out from the noise."""
+    grid = frame.levels[0].grid
+    widths = grid.widths(_SHADING)
+    smooth = smoothed(binned(difference, grid.cell), widths)
+    noise = smoothed(variance, widths) * noise_gain(widths, grid.size) / math.prod(grid.cell)
+    energy = smoothed(np.square(smooth) / noise, widths)
+    share = np.maximum(1 - _SHADING_PASSED / (energy + _TINY), 0)
+    return interpolated(share * smooth, grid.cell, difference.shape)
