@@ -5,6 +5,7 @@ sizes too. The functions return new float64 arrays that sum to 1.
 """
 
 from napari_kreg.psf.beads import find_beads, from_beads
+from napari_kreg.psf.blind import estimate
 from napari_kreg.psf.measured import center, problems, remove_background, resample
 from napari_kreg.psf.models import from_optics, gaussian
 from napari_kreg.psf.optics import Optics
@@ -13,6 +14,7 @@ from napari_kreg.psf.sizes import widths
 __all__ = [
     "Optics",
     "center",
+    "estimate",
     "find_beads",
     "from_beads",
     "from_optics",

@@ -1,0 +1,259 @@
+"""A PSF from the blurred image itself.
+
+A specimen's power falls with the frequency as a power law, and a PSF makes it fall ever faster.
+So `power law × OTF² + noise` is fitted to the finest detail that stands out from the noise.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import ndimage
+
+from napari_kreg.psf.common import checked_lengths
+from napari_kreg.psf.models import gaussian
+from napari_kreg.psf.optics import Optics
+from napari_kreg.psf.sizes import widths
+from napari_kreg.psf.spectra import Spectrum, where_detail_is
+
+_LEAST_SIDE, _LEAST_DEPTH = 32, 8
+_MOST_SIDE, _MOST_PIXELS = 1024, 1 << 22
+_WIDEST_EDGE = 0.035  # in cycles a pixel: anything smoother may as well be the specimen
+
+_FITTED = (0.4, 1.6)  # the rings, as multiples of the last one that has a signal
+_LAW_ERROR = 0.25  # how far a specimen's power strays from a power law
+_SURENESS = 0.8  # the chance that the true PSF is no narrower than the one chosen
+_GAUSSIAN_LEAD = 4.0  # in χ²: without it, the blur is taken for a lens's
+# Objects have a size of their own, which passes for blur. A Gaussian is the more like them.
+_NARROWER = {"lens": 1.04, "confocal": 1.06, "gaussian": 1.2}
+_SIGMA_TIMES_CUT_OFF = 0.42  # of a Gaussian that is as wide as a lens's PSF
+_MOST_ELONGATION = 8.0  # the cut-off in the plane, over that along z
+# Other apertures give nearly the same shapes, stretched.
+_LENS = Optics(na=1.0, wavelength=1.0)
+_CONFOCAL = Optics(na=1.0, wavelength=1.0, modality="confocal")
+# Along z, an OTF stays strong until close to its cut-off, so more of its band shows in an image.
+_SEEN_ASPECT = {"lens": 1.4, "confocal": 1.5, "gaussian": 1.0}
+_NARROWER_IN_HAZE = 1.2  # haze steepens the spectrum too
+_NAMES = {"lens": "a lens's PSF", "confocal": "a confocal PSF", "gaussian": "a Gaussian"}
+_UNTOLD_SIGMA = 0.5
+
+
+class Estimate(NamedTuple):
+    psf: np.ndarray
+    words: str  # what was found
+    doubt: str | None = None  # why the image cannot tell
+
+
+def estimate(image: ArrayLike, *, spacing: Sequence[float] | None = None) -> np.ndarray:
+    """Find the PSF of an image or a stack from its finest detail. It errs on the narrow side.
+
+    The optics or a bead are better, if you have them. Objects that are all soft and of one size
+    look like blurred points to any such method.
+
+    Parameters
+    ----------
+    image
+        One channel, as (y, x) or (z, y, x). Of a large one, only the middle is read.
+    spacing
+        The pixel size along each axis, if known. It limits how long the PSF can be along z.
+        Without it, the width along z comes from the stack alone.
+
+    Returns
+    -------
+    ndarray
+        The PSF, with a sum of 1: a lens's or a Gaussian. That of a hazy stack has its whole cone.
+
+    Warns
+    -----
+    UserWarning
+        If the image cannot tell. The PSF is then so narrow that `deblur` mostly removes noise.
+
+    Examples
+    --------
+    >>> from scipy.ndimage import gaussian_filter
+    >>> rng = np.random.default_rng(0)
+    >>> image = rng.poisson(gaussian_filter(1e5 * (rng.random((128, 128)) < 0.01), 2.0) + 10)
+    >>> round(widths(estimate(image))[0])  # the truth is 4.7
+    4
+    """
+    found = estimate_in_words(image, spacing)
+    if found.doubt:
+        warnings.warn(found.doubt, stacklevel=2)
+    return found.psf
+
+
+def middle_of(shape: Sequence[int]) -> tuple[slice, ...]:
+    """The part of an image or a stack that is looked at."""
+    depth = min(math.prod(shape[:-2]), 64)
+    side = min(_MOST_SIDE, math.isqrt(_MOST_PIXELS // depth))
+    lengths = [depth, side, side][-len(shape) :]
+    starts = (max((n - length) // 2, 0) for n, length in zip(shape, lengths, strict=True))
+    return tuple(slice(start, start + n) for start, n in zip(starts, lengths, strict=True))
+
+
+def estimate_in_words(image: Any, spacing: Sequence[float] | None = None) -> Estimate:
+    """As `estimate`, with its doubt returned and not raised."""
+    stack, shape = _checked(image)
+    steps = None if spacing is None else checked_lengths("spacing", np.atleast_1d(spacing).tolist())
+    if steps is not None and len(steps) not in (1, len(shape)):
+        raise ValueError(f"spacing has {len(steps)} entries for {len(shape)} axes: give one each.")
+
+    def untold(reason: str) -> Estimate:
+        narrow = gaussian([0.0] * (len(shape) - 2) + [_UNTOLD_SIGMA] * 2)
+        doubt = (
+            f"The image cannot tell its PSF, because {reason}. A very narrow one was taken, which "
+            "does little more than remove noise: give the optics, a bead or a width."
+        )
+        return Estimate(narrow, "none that the image could tell", doubt)
+
+    if min(stack.shape[1:]) < _LEAST_SIDE:
+        return untold("it is too small")
+    if not np.ptp(stack) or (edge := Spectrum.of(stack).edge()) < _WIDEST_EDGE:
+        return untold("no fine detail stands out from its noise")
+    spectrum = Spectrum.of(stack, where_detail_is(stack, 0.6 * edge))
+    is_deep = len(stack) >= _LEAST_DEPTH
+    kinds = ["lens", "gaussian"]
+    if is_deep and not _is_hazy(spectrum):
+        kinds[0] = "confocal"
+    fits = [_cut_off(spectrum, _OTFS[kind]) for kind in kinds]
+    # Haze needs a PSF with a cone, whichever fits the finest detail.
+    chosen = int(fits[1][1] < fits[0][1] - _GAUSSIAN_LEAD and (kinds[0], is_deep) != ("lens", True))
+    kind, cut_off = kinds[chosen], fits[chosen][0] * _NARROWER[kinds[chosen]]
+    if not math.isfinite(cut_off):
+        return untold("its detail fades no faster than a sharp image's")
+
+    doubt, aspect = None, math.inf
+    if is_deep:
+        aspect = _aspect(spectrum, hazy=kind == "lens") / _SEEN_ASPECT[kind]
+        cut_off *= _NARROWER_IN_HAZE if kind == "lens" else 1
+        if steps is not None and len(steps) == 3:
+            aspect = max(aspect, steps[0] / steps[2] / _MOST_ELONGATION)
+    elif len(stack) > 1:
+        doubt = "The stack has too few planes to tell its blur along z, which is left as it is."
+    psf = _psf(kind, cut_off, aspect, shape)
+    return Estimate(psf, _in_words(psf, kind), doubt)
+
+
+def _checked(image: Any) -> tuple[np.ndarray, tuple[int, ...]]:
+    """The middle as a (z, y, x) stack without gaps and hot pixels, and the whole shape."""
+    array = image if hasattr(image, "shape") else np.asarray(image)
+    if np.dtype(array.dtype).kind not in "biuf":
+        raise TypeError(f"image must be an array of real numbers, not of {array.dtype}.")
+    if len(array.shape) not in (2, 3) or not all(array.shape):
+        raise ValueError(
+            f"image has the shape {array.shape}: give one channel, as (y, x) or (z, y, x)."
+        )
+    part = np.ma.filled(np.asanyarray(array[middle_of(array.shape)]).astype(float), np.nan)
+    stack = part.reshape(-1, *part.shape[-2:])
+    if not (known := np.isfinite(stack)).any():
+        raise ValueError("image has no finite pixels to estimate a PSF from.")
+    if not known.all():
+        stack = stack[tuple(ndimage.distance_transform_edt(~known, False, False, True))]
+        stack = np.where(known, stack, ndimage.gaussian_filter(stack, (0, 1.5, 1.5)))
+    return stack, tuple(array.shape)
+
+
+def _lens(frequency: np.ndarray) -> np.ndarray:
+    """The OTF of a round pupil, whose cut-off is at 1."""
+    passed = np.minimum(frequency, 1)
+    return 2 / np.pi * (np.arccos(passed) - passed * np.sqrt(1 - passed**2))
+
+
+def _bell(frequency: np.ndarray) -> np.ndarray:
+    return np.exp(-2 * np.square(np.pi * _SIGMA_TIMES_CUT_OFF * frequency))
+
+
+def _confocal(frequency: np.ndarray) -> np.ndarray:
+    """Of planes that are summed along z. It reaches beyond the lens's cut-off, but faintly."""
+    return np.interp(frequency, np.arange(129) / 32, _confocal_table(), right=0)
+
+
+@functools.cache
+def _confocal_table() -> np.ndarray:
+    line = _CONFOCAL.sampled((0.5, 1 / 16, 1 / 16), (17, 97, 97)).sum(axis=(0, 1))
+    return np.abs(np.fft.rfft(line, 256)).clip(1e-4)
+
+
+_OTFS = {"lens": _lens, "confocal": _confocal, "gaussian": _bell}
+
+
+def _cut_off(spectrum: Spectrum, otf: Callable[[np.ndarray], np.ndarray]) -> tuple[float, float]:
+    """One that is likely high enough, or infinity if no blur shows; and the best fit's χ²."""
+    edge = spectrum.edge()
+    used = (spectrum.lateral > _FITTED[0] * edge) & (spectrum.lateral < _FITTED[1] * edge)
+    if np.count_nonzero(used) < 6:
+        return math.inf, math.inf
+    k, power = spectrum.lateral[used], spectrum.power[0, used] / spectrum.noise[0]
+    signal = np.maximum(power - 1, 0)
+    weights = 1 / (1 / spectrum.counts[0, used] + np.square(_LAW_ERROR * signal / power))
+    cut_offs = edge * np.geomspace(0.6, 4, 112)
+    laws = [np.hypot(k, knee * edge) ** -slope for slope in np.arange(0, 5, 0.33) for knee in (0, 0.3)]
+    # As [cut-off, law, ring]. Each is scaled to the data by Gauss and Newton's method.
+    models = np.square(otf(k / cut_offs[:, None]))[:, None] * laws
+    models *= (signal[:3].sum() + 1e-9) / (models[..., :3].sum(axis=-1, keepdims=True) + 1e-30)
+    for _ in range(6):
+        share, error = models / (models + 1), np.log(power / (models + 1))
+        step = np.sum(weights * share * error, -1) / (np.sum(weights * share**2, -1) + 1e-30)
+        models *= np.exp(np.clip(step, -2, 2))[..., None]
+    squares = np.sum(weights * np.square(np.log(power / (models + 1))), axis=-1)
+    chances = np.cumsum(np.exp((squares.min() - squares) / 2).sum(axis=1))
+    found = float(cut_offs[np.searchsorted(chances, _SURENESS * chances[-1])])
+    return found if found < 2.8 * edge else math.inf, float(squares.min())
+
+
+def _is_hazy(spectrum: Spectrum) -> bool:
+    """Whether broad shapes change less along z than finer ones, which only a wide field does."""
+    ring = spectrum.lateral / spectrum.edge()
+    broad, middling = ring < max(0.09, ring[0] * 1.01), (ring > 0.35) & (ring < 0.6)
+    last = _last_axial(spectrum, middling)
+    rows = slice(max(round(0.7 * last), 1), max(round(0.85 * last), 1) + 1)
+    power = (spectrum.power - spectrum.noise)[rows]
+    ratios = power[:, broad].mean(axis=1) / np.maximum(power[:, middling].mean(axis=1), 1e-30)
+    return bool(last > 2 and np.mean(ratios) < 0.7)
+
+
+def _last_axial(spectrum: Spectrum, rings: np.ndarray) -> int:
+    """The last frequency along z up to which these rings have a signal."""
+    seen = spectrum.signal()[:, rings].mean(axis=1) >= 0.5
+    return int(np.argmin(np.r_[seen, False])) - 1
+
+
+def _aspect(spectrum: Spectrum, *, hazy: bool) -> float:
+    """The PSF's cut-off along z, over that in the plane."""
+    edge = spectrum.edge()
+    ring = spectrum.lateral / edge
+    rings = (ring > 0.35) & (ring < 0.6) if hazy else (ring > 0.15) & (ring < 0.35)
+    last = max(_last_axial(spectrum, rings), 1)
+    # The ring that is as faint as the last of these. It is the edge, unless planes lie far apart.
+    alike = spectrum.power[0] > np.mean(spectrum.power[last, rings])
+    return float((spectrum.axial[last] + spectrum.axial[1] / 2) / spectrum.lateral[alike].max(initial=0.3 * edge))
+
+
+def _psf(kind: str, cut_off: float, aspect: float, shape: tuple[int, ...]) -> np.ndarray:
+    if kind == "gaussian":
+        sigma = _SIGMA_TIMES_CUT_OFF / cut_off
+        return gaussian([sigma / aspect, sigma, sigma][-len(shape) :])
+    step, pixel = np.multiply(_LENS.nyquist(), (2 * cut_off * aspect, 2 * cut_off))
+    if kind == "confocal":
+        return _CONFOCAL.sampled((step, pixel, pixel))
+    if math.isinf(aspect):
+        side = 2 * min(math.ceil(12 / cut_off), 48) + 1
+        plane = _LENS.sampled((pixel, pixel), (side, side))
+        return plane[None] if len(shape) == 3 else plane
+    side = 2 * min(max(shape[1:]) // 2, 96) + 1
+    return _LENS.sampled((step, pixel, pixel), (2 * min(shape[0], 100) - 1, side, side))
+
+
+def _in_words(psf: np.ndarray, kind: str) -> str:
+    *deep, _, wide = widths(psf)
+    name = _NAMES[kind]
+    if deep and math.isfinite(deep[0]):
+        name = "a wide field's PSF with its haze" if kind == "lens" else name
+        return f"{name}, {wide:.2g} pixels wide and {deep[0]:.2g} planes deep at half its height"
+    return f"{name}, {wide:.2g} pixels wide at half its height"
