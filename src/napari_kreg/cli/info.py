@@ -31,7 +31,11 @@ def _describe(path: Path, image: files.ImageFile) -> str:
     sizes = [f"{a.name} {a.size:.6g} {a.unit or ''}".strip() for a in known]
     dots = [f"{a.name} {1 / a.size:.4g} dpi" for a in image.axes if a.size and a.unit == "inch"]
     lens = image.optics
-    wavelengths = {"wavelength": lens.emission_nm, "excitation": lens.excitation_nm}
+    by_flag = {"wavelength": lens.emission_nm, "excitation": lens.excitation_nm}
+    figures = vars(lens) | by_flag | {"modality": lens.microscope, "pinhole": lens.pinhole_airy}
+    through = [
+        f"channel {index}" for index, is_through in enumerate(lens.transmitted) if is_through
+    ]
     rows = {
         "axes": image.names,
         "shape": " x ".join(map(str, image.data.shape)),
@@ -40,12 +44,14 @@ def _describe(path: Path, image: files.ImageFile) -> str:
         "print size": ", ".join(dots),
         "channels": ", ".join(image.channel_names or ()),
         "colours": ", ".join(f"#{color}" for color in image.channel_colors or ()),
-        "optics": optics.in_words(vars(lens) | wavelengths),
+        "optics": optics.in_words(figures),
         "modality": lens.modality,
+        "transmitted": ", ".join(through),
+        "processed": lens.processed,
         "made by": record and f"napari-kreg {record.get('version')}",
         **{key: record.get(key) for key in ("source", "mask", "guide")},
     }
-    lines = [str(path), *(f"  {key + ':':12}{value}" for key, value in rows.items() if value)]
+    lines = [str(path), *(f"  {key + ':':11} {value}" for key, value in rows.items() if value)]
     for section in ("recipe", "settings", "find_defects"):
         if record.get(section):
             lines.append(f"  {section}:")

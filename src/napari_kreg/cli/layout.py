@@ -78,8 +78,10 @@ def fit_recipe(recipe: Recipe, source: ImageFile, flags: dict[str, Any]) -> Reci
         return fitted
     fitted, micrometers = _with_pixel_size(fitted, image, saved=saved, given="spacing" in flags)
     letters = "".join(image.names[axis] for axis in spatial)
-    taken = acquisition.Acquisition(letters, micrometers, source.optics)
-    return acquisition.fit(fitted, taken, modality_chosen="confocal" in flags)
+    taken = acquisition.Acquisition(letters, micrometers, source.optics_and_history)
+    return acquisition.fit(
+        fitted, taken, modality_chosen=bool(flags.keys() & {"confocal", "modality"})
+    )
 
 
 def _along(given: int | str, source: ImageFile) -> int:

@@ -13,6 +13,7 @@ from napari_kreg.api.arguments.tasks import Task
 from napari_kreg.api.arguments.values import Number, OneOf, switch
 from napari_kreg.cli import beads, repeats, values
 from napari_kreg.files.formats import OUTPUT_FORMATS
+from napari_kreg.psf.optics import MODALITIES
 
 _EXIT_CODES = """\
 exit codes:
@@ -180,7 +181,7 @@ def _add_option(add: Any, name: str, option: Option) -> None:
 
 
 def _add_psf(parser: ArgumentParser) -> None:
-    text = "Give one of --psf, --sigma, --fwhm and --na. The optics default to the file's."
+    text = "Give one of --psf, --sigma, --fwhm, --na and --estimate-psf, or use the file's optics."
     add = _setting(parser, "point spread function", text)
     add("--psf", type=values.path, action="append", help="a file; repeat for one per channel")
     add("--psf-remove-background", action="store_true", help="subtract a bead's camera offset")
@@ -197,7 +198,14 @@ def _add_psf(parser: ArgumentParser) -> None:
     add("--na", type=float, help="numerical aperture, to compute the PSF")
     add("--wavelength", type=values.numbers, metavar="NM", help="emitted; one, or one per channel")
     add("--refractive-index", type=float, metavar="N", help="of the immersion; default: by --na")
-    add("--confocal", action=BooleanOptionalAction, help="or else widefield")
+    add("--modality", choices=MODALITIES, metavar="KIND", help="of microscope: %(choices)s")
+    add("--confocal", action=BooleanOptionalAction, help="short for that --modality, or widefield")
+    add("--pinhole", type=values.numbers, metavar="AU", help="in Airy units; default: 1")
+    add("--excitation", type=values.numbers, metavar="NM", help="one, or one per channel")
+    add("--sample-index", type=float, metavar="N", help="the sample's refractive index")
+    add("--depth", type=float, metavar="UM", help="of the first plane, from the cover glass")
+    add("--sheet-thickness", type=float, metavar="UM", help="of a light sheet, at half its height")
+    add("--estimate-psf", action="store_true", help="find it in each image")
 
 
 def _add_defects(parser: ArgumentParser) -> None:

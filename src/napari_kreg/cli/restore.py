@@ -21,6 +21,7 @@ from napari_kreg.cli.console import Bar, Console, UsageError
 from napari_kreg.files import Axis, ImageFile, atomic, limits
 from napari_kreg.files.acquisition import finer_planes
 from napari_kreg.files.streams import Windows
+from napari_kreg.psf.optics import WITH_PINHOLE
 from napari_kreg.recipe import Recipe, acquisition
 from napari_kreg.recipe.document import VERSION_KEY
 
@@ -32,7 +33,10 @@ def run(arguments: Namespace, console: Console) -> int:
     flags = vars(arguments)
     by_file = optics.are_wanted(arguments.command, flags)
     # Stand-ins let the other flags be checked before any file is opened.
-    recipe = _recipe({"na": 1.0, "wavelength": (500.0,)} | flags if by_file else flags)
+    stand_ins = {"na": 1.0, "wavelength": (500.0,)}
+    if "sheet_thickness" in flags:
+        stand_ins["modality"] = "light-sheet"
+    recipe = _recipe(stand_ins | flags if by_file else flags)
     planned, is_batch = jobs.plan(flags, console)
     found = _optics_of(planned, flags) if by_file else {}
     if "save_recipe" in flags:
@@ -41,7 +45,9 @@ def run(arguments: Namespace, console: Console) -> int:
     # Nor does the format's version change the settings.
     shaping = recipe.replace(memory=None).to_dict() | {VERSION_KEY: 1}
     if by_file:
-        shaping["psf"] = {name: flags.get(name) for name in optics.FLAGS}
+        shaping["psf"] = dict.fromkeys(optics.FLAGS[:4]) | {
+            n: flags[n] for n in optics.FLAGS if n in flags
+        }
     if "along" in flags:
         shaping["along"] = flags["along"]
     return batch.run_jobs(
@@ -162,7 +168,10 @@ def _restore(
         sizes = " x ".join(f"{size:.4g}" for size in recipe.spacing or ())
         pixel = f", pixels of {sizes} um" * ("spacing" not in flags)
         found.append(f"from the file: {optics.in_words(taken)}{pixel}")
-    return "; ".join([*found, *filter(None, [noise_in_words(used)])])
+        if taken.get("modality") in WITH_PINHOLE and "pinhole" not in taken | flags:
+            found.append("a pinhole of 1 AU assumed")
+    measured = acquisition.psfs_in_words(used), noise_in_words(used)
+    return "; ".join([*found, *filter(None, measured)])
 
 
 def _factors(recipe: Recipe, source: ImageFile) -> list[int]:

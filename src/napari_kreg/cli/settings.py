@@ -10,14 +10,16 @@ import numpy as np
 
 import napari_kreg as kreg
 from napari_kreg import files
+from napari_kreg.cli import optics
 from napari_kreg.recipe import Recipe
-from napari_kreg.recipe.acquisition import measured_psfs
+from napari_kreg.recipe.acquisition import measured_psfs, optics_psfs
 
 _PSF_FLAGS = {
     "psf": ("psf_remove_background", "psf_center", "psf_spacing"),
     "sigma": ("physical",),
     "fwhm": ("physical",),
-    "na": ("wavelength", "refractive_index", "confocal"),
+    "na": optics.FLAGS[1:],
+    "estimate_psf": (),
 }
 
 
@@ -44,7 +46,9 @@ def recipe_from(task: str, flags: dict[str, Any]) -> Recipe:
         if any(one.get("physical") or one.get("spacing") for one in described):
             settings["spacing"] = flags.get("spacing")
     if task == "deblur" and "psf" not in settings:
-        raise ValueError("deblur needs a PSF; give --psf, --sigma, --fwhm, --na or --recipe.")
+        raise ValueError(
+            "deblur needs a PSF; give --estimate-psf, --na, --psf, --sigma, --fwhm or --recipe."
+        )
     if task == "superresolve" and "factor" not in settings:
         raise ValueError("superresolve needs --factor or --recipe.")
     recipe = Recipe(**settings)
@@ -77,7 +81,8 @@ def _psf(flags: dict[str, Any]) -> Any:
     """The PSF as a recipe describes it, or None if no flag gives one."""
     kinds = [kind for kind in _PSF_FLAGS if kind in flags]
     if len(kinds) > 1:
-        raise ValueError(f"--{kinds[0]} and --{kinds[1]} both give a PSF; keep one.")
+        first, second = (kind.replace("_", "-") for kind in kinds[:2])
+        raise ValueError(f"--{first} and --{second} both give a PSF; keep one.")
     for kind, details in _PSF_FLAGS.items():
         for name in details:
             if name in flags and not (kinds and name in _PSF_FLAGS[kinds[0]]):
@@ -90,10 +95,15 @@ def _psf(flags: dict[str, Any]) -> Any:
     elif "na" in flags:
         if "wavelength" not in flags:
             raise ValueError("--na needs --wavelength, in nanometres.")
-        optics: dict[str, Any] = {
-            name: flags[name] for name in ("na", "refractive_index", "confocal") if name in flags
-        }
-        psfs = [{"kind": "optics", "wavelength_nm": nm, **optics} for nm in flags["wavelength"]]
+        given = optics.given_in(flags)
+        if "depth" in given and "sample_index" not in given:
+            raise ValueError("--depth goes with --sample-index.")
+        if "sheet_thickness" in given and given.get("modality") != "light-sheet":
+            raise ValueError("--sheet-thickness goes with --modality light-sheet.")
+        lengths = {f"{name}_um": given.pop(name, None) for name in ("depth", "sheet_thickness")}
+        psfs = optics_psfs(**given, **lengths)
+    elif "estimate_psf" in flags:
+        psfs = [{"kind": "estimated"}]
     else:
         width = {"width": flags[kinds[0]], "measure": kinds[0], "physical": "physical" in flags}
         psfs = [{"kind": "gaussian", **width}]

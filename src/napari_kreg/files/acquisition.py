@@ -8,13 +8,34 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 _IMMERSIONS = {"air": 1.0, "dry": 1.0, "water": 1.333, "sil": 1.406, "gly": 1.47, "oil": 1.518}
+# Parts of the files' words for a method, and the modality of `psf.Optics` that each stands for.
+_MICROSCOPES = {
+    "photon": "two-photon",
+    "spinning": "spinning-disc",
+    "confocal": "confocal",
+    "sted": "confocal",
+    "spim": "light-sheet",
+    "lightsheet": "light-sheet",
+    "widefield": "widefield",
+    "tirf": "widefield",
+    "totalinternal": "widefield",
+}
+_IS_CONFOCAL = {"confocal": True, "spinning-disc": True, "widefield": False}
+_TRANSMITTED = {
+    "transmitted", "brightfield", "darkfield", "phase", "dic", "hoffmanmodulation",
+    "obliqueillumination", "polarizedlight",
+}  # fmt: skip
+PER_CHANNEL = ("emission_nm", "excitation_nm", "pinhole_airy", "transmitted")
+DECONVOLVED, AIRYSCAN, SIM = "deconvolution", "Airyscan processing", "structured illumination (SIM)"
 
 
 @dataclass(frozen=True)
 class Optics:
-    """What a file says of the microscope. The wavelengths have an entry for each channel.
+    """What a file says of the microscope. Each tuple has an entry for each channel, or none.
 
     `modality` is the file's own word for the method, such as OME's "SpinningDiskConfocal".
+    `transmitted` marks channels that are not fluorescence. `processed` names what has sharpened
+    the image already.
     """
 
     na: float | None = None
@@ -23,9 +44,27 @@ class Optics:
     emission_nm: tuple[float | None, ...] = ()
     excitation_nm: tuple[float | None, ...] = ()
     modality: str | None = None
+    pinhole_airy: tuple[float | None, ...] = ()
+    transmitted: tuple[bool, ...] = ()
+    processed: str | None = None
 
     def without_channels(self) -> Optics:
-        return replace(self, emission_nm=(), excitation_nm=())
+        return replace(self, emission_nm=(), excitation_nm=(), pinhole_airy=(), transmitted=())
+
+    @property
+    def microscope(self) -> str | None:
+        """The modality of `psf.Optics` that suits all fluorescence channels, if one does."""
+        if self.modality is None:
+            found = {True: "confocal", False: "widefield", None: None}[self.confocal]
+        else:
+            kinds = set(map(_microscope, self.modality.split(", ")))
+            found = kinds.pop() if len(kinds) == 1 else "confocal" if self.confocal else None
+        # A scanner calls itself confocal whichever laser is on.
+        pairs = [
+            (a, b) for a, b in zip(self.excitation_nm, self.emission_nm, strict=False) if a and b
+        ]
+        is_infrared = bool(pairs) and all(exciting > 1.2 * emitted for exciting, emitted in pairs)
+        return "two-photon" if found == "confocal" and is_infrared else found
 
 
 @dataclass(frozen=True)
@@ -63,37 +102,61 @@ def optics_from(
     *,
     na: Any = None,
     index: Any = None,
-    immersion: Any = None,
+    media: Iterable[Any] = (),
     modalities: Iterable[Any] = (),
     emission: Iterable[Any] = (),
     excitation: Iterable[Any] = (),
+    pinholes: Iterable[Any] = (),
+    transmitted: Iterable[bool] = (),
+    processed: str | None = None,
 ) -> Optics:
-    """Optics from a file's raw entries. `modalities` are those of its channels."""
-    medium = str(immersion or "").lower()
-    by_name = next((n for name, n in _IMMERSIONS.items() if name in medium), None)
-    aperture = positive(na)
-    # Files often keep the default of 1.0 beside an oil objective.
-    indices = [n for n in (positive(index), by_name) if n and n >= max(aperture or 1, 1)]
-    modes = list(dict.fromkeys(str(mode) for mode in modalities if mode and mode != "Other"))
-    kinds = {_is_confocal(mode) for mode in modes}
+    """Optics from a file's raw entries. `modalities` are those of its channels, or one for all.
+
+    `media` name the immersion, the most trusted first. `pinholes` are in Airy units.
+    """
+    aperture, through = positive(na), tuple(transmitted)
+    named = [n for word in media for name, n in _IMMERSIONS.items() if name in str(word).lower()]
+    stated = positive(index)
+    # Files often keep the default of 1.0 beside an objective that is not dry.
+    indices = [*named[:1], stated] if stated == 1 else [stated, *named]
+    indices = [n for n in indices if n and n >= 1 and n > (aperture or 0)]
+    listed = list(modalities)
+    if len(listed) == len(through) and not all(through):
+        listed = [mode for mode, is_through in zip(listed, through, strict=True) if not is_through]
+    modes = list(dict.fromkeys(str(mode) for mode in listed if mode and mode != "Other"))
+    kinds = {_IS_CONFOCAL.get(_microscope(mode) or "") for mode in modes}
     return Optics(
         aperture,
         indices[0] if indices else None,
         kinds.pop() if len(kinds) == 1 else None,
-        _wavelengths(emission),
-        _wavelengths(excitation),
+        _known(emission),
+        _known(excitation),
         ", ".join(modes) or None,
+        _known(pinholes),
+        through if any(through) else (),
+        processed or (SIM if "StructuredIllumination" in modes else None),
     )
 
 
-def _is_confocal(modality: str) -> bool | None:
-    word = modality.lower().replace(" ", "")
-    if "confocal" in word or word == "opticalsectioning":
-        return True
-    return False if word in ("widefield", "tirf", "totalinternalreflection") else None
+def is_transmitted(*words: Any) -> bool:
+    """From a channel's illumination type, contrast method and acquisition mode."""
+    return any(str(word).lower() in _TRANSMITTED for word in words)
 
 
-def _wavelengths(entries: Iterable[Any]) -> tuple[float | None, ...]:
+def airy_units(diameter: Any, magnification: Any, emission: Any, na: Any) -> float | None:
+    """Of a pinhole in the image plane, whose diameter is in µm. The emission is in nm."""
+    hole, times, light, aperture = map(positive, (diameter, magnification, emission, na))
+    if not (hole and times and light and aperture):
+        return None
+    return round(hole / times / (1.22e-3 * light / aperture), 2)
+
+
+def _microscope(modality: str) -> str | None:
+    word = "".join(filter(str.isalpha, modality.lower()))
+    return next((kind for part, kind in _MICROSCOPES.items() if part in word), None)
+
+
+def _known(entries: Iterable[Any]) -> tuple[float | None, ...]:
     values = tuple(map(positive, entries))
     return values if any(values) else ()
 

@@ -7,12 +7,19 @@ from dataclasses import replace
 from datetime import datetime
 from xml.etree.ElementTree import Element, fromstring
 
-from napari_kreg.files import colors
+from napari_kreg.files import acquisition, colors
 from napari_kreg.files.acquisition import Optics, Plane, number, optics_from, positive
 from napari_kreg.files.image import ImageFile, calibrated
 
-_SECTIONED = "OpticalSectioning"
 _IMAGE = "Metadata/Information/Image"
+_TRANSMISSION_DETECTOR = re.compile(r"T[- ]?PMT|ESID")
+# In a channel's type, or in the name of a step of the audit trail.
+_PROCESSING = {
+    "deconvol": acquisition.DECONVOLVED,
+    "^airyscan(?!raw)": acquisition.AIRYSCAN,
+    "^sim(hr|dwf|proc)|structuredillum": acquisition.SIM,
+    "apotome": "an ApoTome's sectioning",
+}
 
 
 def read(image: ImageFile, text: str, numbers: list[int]) -> ImageFile:
@@ -48,23 +55,37 @@ def _optics(root: Element, channels: list[Element]) -> Optics:
     used = [reference.get("Id") for reference in settings.iterfind("ObjectiveRef")]
     objectives = [one for one in objectives if one.get("Id") in used] or objectives
     objective = objectives[0] if len(objectives) == 1 else Element("")
-    modalities = [channel.findtext("AcquisitionMode") for channel in channels]
-    # The channels of a camera behind such a grid still say "WideField", but there is no haze.
-    active = "Metadata/Experiment/ExperimentBlocks/*/HelperSetups/*[@IsActivated='true']"
-    if "WideField" in modalities and any(
-        setup.tag == "ApoTomeAcquisitionSetup" or setup.findtext("AcquisitionMode") == _SECTIONED
-        for setup in root.iterfind(active)
-    ):
-        modalities = [_SECTIONED]
+
+    def each(key: str) -> list[str | None]:
+        return [channel.findtext(key) or channel.findtext(f"*/{key}") for channel in channels]
+
+    lighting = map(each, ("IlluminationType", "ContrastMethod", "AcquisitionMode"))
+    detectors = [channel.get("Name", "") for channel in channels]
     return optics_from(
         na=objective.findtext("LensNA"),
         index=settings.findtext("RefractiveIndex")
         or objective.findtext("ImmersionRefractiveIndex"),
-        immersion=settings.findtext("Medium") or objective.findtext("Immersion"),
-        modalities=modalities,
-        emission=[channel.findtext("EmissionWavelength") for channel in channels],
-        excitation=[channel.findtext("ExcitationWavelength") for channel in channels],
+        media=[settings.findtext("Medium"), objective.findtext("Immersion")],
+        modalities=each("AcquisitionMode"),
+        emission=each("EmissionWavelength"),
+        excitation=each("ExcitationWavelength"),
+        pinholes=each("PinholeSizeAiry"),
+        transmitted=[
+            acquisition.is_transmitted(*words) or bool(_TRANSMISSION_DETECTOR.match(name))
+            for name, *words in zip(detectors, *lighting, strict=True)
+        ],
+        processed=_processing(root, each("ChannelType")),
     )
+
+
+def _processing(root: Element, channel_types: list[str | None]) -> str | None:
+    """The setups under Experiment are no evidence: ZEN writes them whatever the microscope has."""
+    trail = root.findtext("Metadata/CustomAttributes/AuditTrail") or ""
+    signs = [kind or "" for kind in channel_types] + re.findall(r"<(\w+) [^>]*\bID=", trail)
+    for pattern, name in _PROCESSING.items():
+        if any(re.search(pattern, sign, re.IGNORECASE) for sign in signs):
+            return name
+    return None
 
 
 def with_planes(image: ImageFile, tags: dict[tuple[int, ...], str]) -> ImageFile:

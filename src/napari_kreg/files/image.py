@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from napari_kreg.files import streams, units
-from napari_kreg.files.acquisition import Optics, Plane
+from napari_kreg.files.acquisition import DECONVOLVED, PER_CHANNEL, Optics, Plane
 
 RECORD_KEY = "napari_kreg"
 UNKNOWN = "Q"
@@ -95,6 +95,13 @@ class ImageFile:
     @property
     def channel_axis(self) -> int | None:
         return next((self.names.index(name) for name in "SC" if name in self.names), None)
+
+    @property
+    def optics_and_history(self) -> Optics:
+        """The optics, which also say so if the image is a deconvolved result of ours."""
+        recipe = self.record.get("recipe") if isinstance(self.record, dict) else None
+        is_ours = isinstance(recipe, dict) and recipe.get("task") == "deblur"
+        return replace(self.optics, processed=DECONVOLVED) if is_ours else self.optics
 
     def axis(self, name: str) -> Axis:
         return next((axis for axis in self.axes if axis.name == name), Axis(name))
@@ -203,7 +210,7 @@ class ImageFile:
         )
         if entries := extras.get("optics"):
             known = {k: v for k, v in entries.items() if k in vars(self.optics)}
-            known |= {k: tuple(v) for k, v in known.items() if k.endswith("_nm")}
+            known |= {k: tuple(v) for k, v in known.items() if k in PER_CHANNEL}
             optics = Optics(**known)
             image = replace(image, optics=optics if "C" in same else optics.without_channels())
         if "C" in same:

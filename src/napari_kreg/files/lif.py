@@ -13,7 +13,7 @@ import liffile
 import numpy as np
 
 from napari_kreg.files import colors, series, streams
-from napari_kreg.files.acquisition import Optics, Plane, number, optics_from
+from napari_kreg.files.acquisition import Optics, Plane, number, optics_from, positive
 from napari_kreg.files.image import AXIS_NAMES, UNKNOWN, Axis, ImageFile, calibrated
 
 _DIMENSIONS = {"1": "X", "2": "Y", "3": "Z", "4": "T"}
@@ -22,6 +22,7 @@ _COLORS = {
     **{"cyan": "00FFFF", "magenta": "FF00FF", "yellow": "FFFF00", "gray": "FFFFFF"},
 }
 _DESCRIPTION = "Data/Image/ImageDescription"
+_TRANSMISSION = "Transmission"  # stands for the band of a detector behind the condenser
 
 
 def read(path: Path, wanted: int | None) -> ImageFile:
@@ -76,7 +77,10 @@ def _bands(root: Element) -> list[Element]:
     for step in sequence or [_settings(root)]:
         for detector in step.iterfind(".//Detector[@IsActive='1']"):
             path = f".//MultiBand[@Channel='{detector.get('Channel')}']"
-            bands.append([*step.findall(path), *_settings(root).findall(path), Element("")][0])
+            kind = f"{detector.get('ScanType')} {detector.get('Name')}"
+            bandless = Element(_TRANSMISSION if "TLD" in kind or "Trans" in kind else "")
+            found = [] if bandless.tag else [*step.findall(path), *_settings(root).findall(path)]
+            bands.append([*found, bandless][0])
     return bands
 
 
@@ -86,13 +90,36 @@ def _optics(root: Element, bands: list[Element], count: int) -> Optics:
     emission: list[Any] = [round((low + high) / 2) if low and high else None for low, high in edges]
     filters = settings.iterfind(".//WideFieldChannelInfo")
     emission = emission or [entry.get("EmissionWavelength") for entry in filters]
+    emission = emission if len(emission) == count else [None] * count
     kinds = {"ATLConfocal": "LaserScanningConfocalMicroscopy", "ATLCamera": "WideField"}
+    modes = [mode for tag, mode in kinds.items() if settings.tag.startswith(tag)]
+    steps = [settings, *root.findall("Data/Image/Attachment//LDM_Block_Sequential_List/*")]
+    lines = {
+        positive(line.get("LaserLine"))
+        for step in steps
+        for line in step.iterfind(".//LaserLineSetting")
+        if positive(line.get("IntensityDev"))
+    }
+    # The pinhole is stated in Airy units of one wavelength.
+    light = positive(settings.get("EmissionWavelengthForPinholeAiryCalculation"))
+    airy = positive(settings.get("PinholeAiry"))
+    lights = [positive(nm) for nm in emission]
+    contrasts = [
+        e.get("ContrastingMethodName", "") for e in settings.iterfind(".//WideFieldChannelInfo")
+    ]
+    through = [band.tag == _TRANSMISSION for band in bands] or [
+        c.startswith("TL") for c in contrasts
+    ]
     return optics_from(
         na=settings.get("NumericalAperture"),
         index=settings.get("RefractionIndex"),
-        immersion=settings.get("Immersion"),
-        modalities=[mode for tag, mode in kinds.items() if settings.tag.startswith(tag)],
-        emission=emission if len(emission) == count else (),
+        media=[settings.get("Immersion")],
+        modalities=["STED"] if any(step.get("IsSTEDActive") == "1" for step in steps) else modes,
+        emission=emission,
+        # A dye is excited by the longest line below its band.
+        excitation=[max((x for x in lines if x and nm and x < nm), default=None) for nm in lights],
+        pinholes=[airy and round(airy * (light / nm if light and nm else 1), 2) for nm in lights],
+        transmitted=through if len(through) == count else (),
     )
 
 

@@ -12,20 +12,22 @@ import nd2
 import numpy as np
 
 from napari_kreg.files import colors, series, streams
-from napari_kreg.files.acquisition import Plane, number, optics_from, positive
+from napari_kreg.files.acquisition import Plane, airy_units, number, optics_from, positive
 from napari_kreg.files.image import AXIS_NAMES, UNKNOWN, Axis, ImageFile, calibrated
 
 _POSITIONS = "P"
 _MODALITIES = {
-    "multiPhoton": "MultiPhotonMicroscopy",
+    "multiphoton": "MultiPhotonMicroscopy",
+    "SIM": "StructuredIllumination",
+    "iSIM": "StructuredIllumination",
     "spinningDiskConfocal": "SpinningDiskConfocal",
     "laserScanConfocal": "LaserScanningConfocalMicroscopy",
     "sweptFieldConfocalSlit": "SweptFieldConfocal",
     "sweptFieldConfocalPinhole": "SweptFieldConfocal",
-    "SIM": "StructuredIllumination",
     "brightfield": "BrightField",
     "camera": "WideField",
 }
+_TRANSMITTED = {"brightfield", "phaseContrast", "diContrast", "transmitDetector"}
 
 
 def read(path: Path, wanted: int | None) -> ImageFile:
@@ -88,6 +90,19 @@ def _described(image: ImageFile, file: Any) -> ImageFile:
             ],
             emission=[channel.emissionLambdaNm for channel in own],
             excitation=[channel.excitationLambdaNm for channel in own],
+            pinholes=[
+                airy_units(
+                    one.microscope.pinholeDiameterUm,
+                    microscope.objectiveMagnification,
+                    channel.emissionLambdaNm,
+                    microscope.objectiveNumericalAperture,
+                )
+                for one, channel in zip(channels, own, strict=False)
+            ],
+            transmitted=[
+                not _TRANSMITTED.isdisjoint(one.microscope.modalityFlags)
+                for one in channels[: len(own)]
+            ],
         ),
     )
 

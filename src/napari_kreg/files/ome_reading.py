@@ -7,7 +7,14 @@ from dataclasses import replace
 from xml.etree.ElementTree import Element, fromstring
 
 from napari_kreg.files import colors, notes, tiff_plain, units
-from napari_kreg.files.acquisition import Optics, Plane, number, optics_from
+from napari_kreg.files.acquisition import (
+    Optics,
+    Plane,
+    airy_units,
+    is_transmitted,
+    number,
+    optics_from,
+)
 from napari_kreg.files.image import ImageFile, calibrated
 
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
@@ -78,11 +85,26 @@ def _optics(root: Element, image: Element, channels: list[Element]) -> Optics:
     def nanometers(key: str) -> list[float | None]:
         return [number(_quantity(c, key, units.MICROMETERS, "nm"), 1000) for c in channels]
 
+    modes = [channel.get("AcquisitionMode") for channel in channels]
+    emission, na = nanometers("EmissionWavelength"), objective.get("LensNA")
+    # Between the objective and a scanner's pinhole lies a magnification that OME does not record.
+    holes = [
+        _quantity(channel, "PinholeSize", units.MICROMETERS, "µm")
+        if "Spinning" in str(mode)
+        else None
+        for channel, mode in zip(channels, modes, strict=True)
+    ]
+    times = objective.get("CalibratedMagnification") or objective.get("NominalMagnification")
+    lighting = ("IlluminationType", "ContrastMethod", "AcquisitionMode")
     return optics_from(
-        na=objective.get("LensNA"),
+        na=na,
         index=settings.get("RefractiveIndex"),
-        immersion=objective.get("Immersion") or settings.get("Medium"),
-        modalities=[channel.get("AcquisitionMode") for channel in channels],
-        emission=nanometers("EmissionWavelength"),
+        media=[settings.get("Medium"), objective.get("Immersion")],
+        modalities=modes,
+        emission=emission,
         excitation=nanometers("ExcitationWavelength"),
+        pinholes=[
+            airy_units(hole, times, nm, na) for hole, nm in zip(holes, emission, strict=True)
+        ],
+        transmitted=[is_transmitted(*map(channel.get, lighting)) for channel in channels],
     )

@@ -23,7 +23,9 @@ _STALE = ("openmicroscopy.org/omero/dimension/modulo", "openmicroscopy.org/Pyram
 def keywords(image: ImageFile) -> dict[str, Any]:
     """For `tifffile.imwrite`. The axes are any of T, C and Z, then YX, YXS or SYX."""
     ome, earlier = _inherited(image)
-    nameless = ("optics",) if _mode(image.optics) == "Other" else ()
+    lens = image.optics
+    has_no_place = lens.pinhole_airy or lens.processed or lens.modality not in (None, *_MODES)
+    nameless = ("optics",) if has_no_place else ()
     extras = image.extras(only=("origins", "alpha", *nameless))
     description = notes.written(image.display.get("Description"), image.record, extras)
     entries: dict[str, Any] = {
@@ -118,6 +120,8 @@ def _channel(image: ImageFile, index: int, inherited: dict[str, Any]) -> model.C
     for kind in ("emission", "excitation"):
         if wavelength := own(getattr(image.optics, f"{kind}_nm")):
             entries |= {f"{kind}_wavelength": wavelength, f"{kind}_wavelength_unit": "nm"}
+    if own(image.optics.transmitted):
+        entries.setdefault("illumination_type", "Transmitted")
     if mode := _mode(image.optics):
         entries.setdefault("acquisition_mode", mode)
     return model.Channel(**entries)
@@ -126,8 +130,6 @@ def _channel(image: ImageFile, index: int, inherited: dict[str, Any]) -> model.C
 def _mode(optics: Optics) -> str | None:
     if optics.modality in _MODES:
         return optics.modality
-    if optics.confocal and optics.modality and "confocal" not in optics.modality.lower():
-        return "Other"  # sectioned, but not by a laser scanner
     return {True: "LaserScanningConfocalMicroscopy", False: "WideField", None: None}[
         optics.confocal
     ]

@@ -57,7 +57,7 @@ def _lsm(image: ImageFile, tif: tifffile.TiffFile) -> ImageFile:
         channel_colors=colors.of_channels(shown, count),
         optics=optics_from(
             na=aperture and aperture[1].replace(",", "."),
-            immersion="water" if " W " in f"{objective} " else objective.partition("/")[2],
+            media=["water" if " W " in f"{objective} " else objective.partition("/")[2]],
             modalities=["LaserScanningConfocalMicroscopy"],
         ),
     )

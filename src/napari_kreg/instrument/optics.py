@@ -32,6 +32,7 @@ class PointSpread:
     sigma: tuple[float, ...] | float | None = None
     optics: Optics | None = None
     spacing: tuple[float, ...] | None = None
+    estimated: str | None = None  # what was found, if it was found in the image
     is_copied: bool = False  # whether its channel is passed through as it is
     is_cut: bool = False
     cone: "Cone | None" = None
@@ -48,12 +49,14 @@ class PointSpread:
 
     @property
     def is_measured(self) -> bool:
-        return self.sigma is None and self.optics is None
+        return self.sigma is None and self.optics is None and self.estimated is None
 
     def describe(self) -> dict[str, Any]:
         """For a result's settings."""
         if self.is_copied:
             return {"copied": True}
+        if self.estimated is not None:
+            return {"shape": list(self.values.shape), "estimated": self.estimated}
         if self.optics is not None:
             return {"shape": list(self.values.shape), "optics": asdict(self.optics)}
         if self.sigma is None:

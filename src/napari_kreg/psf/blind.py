@@ -193,7 +193,9 @@ def _cut_off(spectrum: Spectrum, otf: Callable[[np.ndarray], np.ndarray]) -> tup
     signal = np.maximum(power - 1, 0)
     weights = 1 / (1 / spectrum.counts[0, used] + np.square(_LAW_ERROR * signal / power))
     cut_offs = edge * np.geomspace(0.6, 4, 112)
-    laws = [np.hypot(k, knee * edge) ** -slope for slope in np.arange(0, 5, 0.33) for knee in (0, 0.3)]
+    laws = [
+        np.hypot(k, knee * edge) ** -slope for slope in np.arange(0, 5, 0.33) for knee in (0, 0.3)
+    ]
     # As [cut-off, law, ring]. Each is scaled to the data by Gauss and Newton's method.
     models = np.square(otf(k / cut_offs[:, None]))[:, None] * laws
     models *= (signal[:3].sum() + 1e-9) / (models[..., :3].sum(axis=-1, keepdims=True) + 1e-30)
@@ -232,7 +234,10 @@ def _aspect(spectrum: Spectrum, *, hazy: bool) -> float:
     last = max(_last_axial(spectrum, rings), 1)
     # The ring that is as faint as the last of these. It is the edge, unless planes lie far apart.
     alike = spectrum.power[0] > np.mean(spectrum.power[last, rings])
-    return float((spectrum.axial[last] + spectrum.axial[1] / 2) / spectrum.lateral[alike].max(initial=0.3 * edge))
+    return float(
+        (spectrum.axial[last] + spectrum.axial[1] / 2)
+        / spectrum.lateral[alike].max(initial=0.3 * edge)
+    )
 
 
 def _psf(kind: str, cut_off: float, aspect: float, shape: tuple[int, ...]) -> np.ndarray:

@@ -22,9 +22,11 @@ class Spectrum(NamedTuple):
     @classmethod
     def of(cls, stack: np.ndarray, weights: np.ndarray | float = 1.0) -> "Spectrum":
         """Of a (z, y, x) stack, whose pixels count by their `weights`."""
-        window = weights * functools.reduce(np.multiply.outer, map(_fade, stack.shape, (1, 0.4, 0.4)))
+        window = weights * functools.reduce(
+            np.multiply.outer, map(_fade, stack.shape, (1, 0.4, 0.4))
+        )
         # Without the broadest shapes, whose power would leak into all the rest.
-        detail = stack - ndimage.gaussian_filter(stack, (0, *[min(stack.shape[1:]) / 8] * 2))
+        detail = stack - _smoothed(stack, min(stack.shape[1:]) / 8)
         power = np.square(np.abs(fft.rfftn(detail * window))) / np.sum(window**2)
         depth, height, width = stack.shape
         radii = np.hypot(fft.fftfreq(height)[:, None], fft.rfftfreq(width)).ravel()
@@ -58,8 +60,15 @@ def where_detail_is(stack: np.ndarray, frequency: float) -> np.ndarray:
     """Smooth weights for the plane, which favour the objects that are sharpest at this scale."""
     sigma = 0.25 / frequency
     band = ndimage.gaussian_laplace(stack.mean(axis=0), sigma)
-    strength = ndimage.gaussian_filter(np.square(band), 12 * sigma)
+    strength = _smoothed(np.square(band), 12 * sigma).clip(0)
     return np.sqrt(strength / (strength.max() or 1) + 0.01)
+
+
+def _smoothed(values: np.ndarray, sigma: float) -> np.ndarray:
+    """In the plane. Three boxes are nearly a Gaussian, and take no longer for being wide."""
+    for _ in range(3):
+        values = ndimage.uniform_filter(values, 2 * round(sigma) + 1, axes=(-2, -1))
+    return values
 
 
 def _fade(length: int, share: float) -> np.ndarray:

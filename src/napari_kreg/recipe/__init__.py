@@ -2,6 +2,14 @@
 
 from napari_kreg.recipe.document import FORMAT_VERSION
 from napari_kreg.recipe.model import Recipe
-from napari_kreg.recipe.psfs import ArrayPSF, GaussianPSF, NoPSF, OpticsPSF
+from napari_kreg.recipe.psfs import ArrayPSF, EstimatedPSF, GaussianPSF, NoPSF, OpticsPSF
 
-__all__ = ["FORMAT_VERSION", "ArrayPSF", "GaussianPSF", "NoPSF", "OpticsPSF", "Recipe"]
+__all__ = [
+    "FORMAT_VERSION",
+    "ArrayPSF",
+    "EstimatedPSF",
+    "GaussianPSF",
+    "NoPSF",
+    "OpticsPSF",
+    "Recipe",
+]

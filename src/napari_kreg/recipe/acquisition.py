@@ -11,8 +11,11 @@ import numpy as np
 
 from napari_kreg import __version__, files
 from napari_kreg.files.image import UNKNOWN
+from napari_kreg.psf.optics import WITH_PINHOLE
 from napari_kreg.recipe.model import Recipe
-from napari_kreg.recipe.psfs import ArrayPSF, OpticsPSF
+from napari_kreg.recipe.psfs import ArrayPSF, EstimatedPSF, NoPSF, OpticsPSF
+
+_LEAST_INFRARED = 680  # nm
 
 
 @dataclass(frozen=True)
@@ -27,40 +30,132 @@ class Acquisition:
 def fit(recipe: Recipe, acquisition: Acquisition, *, modality_chosen: bool = False) -> Recipe:
     """The recipe with what its optics leave open. Warns where they do not suit the acquisition.
 
-    `modality_chosen` says that the user asked for a widefield PSF, and did not merely get one.
+    `modality_chosen` says that the user asked for this kind of microscope, and did not merely get
+    a wide field.
     """
-    psfs = recipe.psfs
+    psfs, optics = recipe.psfs, acquisition.optics
+    if psfs and optics.processed:
+        _warn(
+            f"The file says that it has been through {optics.processed} already. Deconvolving it "
+            "again can invent detail, and the PSF of its optics no longer fits: use the raw data."
+        )
     described = [psf for psf in psfs.values() if isinstance(psf, OpticsPSF)]
-    if not described:
-        return recipe
     letters = acquisition.letters
-    if "Z" in letters[-2:] or "T" in letters or "C" in letters:
+    if described and ("Z" in letters[-2:] or "T" in letters or "C" in letters):
         _warn(
             "The optics describe XY planes and ZYX volumes, but the axes to restore are "
             f"{letters.replace(UNKNOWN, '?')}: name the axes if that is wrong, or give another PSF."
         )
-    if not modality_chosen and not all(psf.confocal for psf in described):
-        _warn_of_modality(acquisition.optics)
+    if described and "STED" in (optics.modality or ""):
+        _warn(
+            "The file was taken by STED, which is several times sharper than the PSF of its "
+            "optics: estimate the PSF from the image, or measure it."
+        )
+    elif not modality_chosen and any(psf.microscope == "widefield" for psf in described):
+        _warn_of_modality(optics)
     for channel, psf in psfs.items():
         if isinstance(psf, OpticsPSF) and psf.pixel_size_um is None:
             psfs[channel] = psf.model_copy(update={"pixel_size_um": acquisition.micrometres})
-    return recipe.with_psfs(psfs)
+    if recipe.task == "deblur":
+        psfs = _without_transmitted(psfs, optics.transmitted, recipe)
+    return recipe.with_psfs(psfs) if psfs else recipe
+
+
+def _without_transmitted(
+    psfs: dict[Any, Any], transmitted: tuple[bool, ...], recipe: Recipe
+) -> dict[Any, Any]:
+    """Such channels are copied, unless they were given a width or a measured PSF of their own."""
+    if len(transmitted) > 1 and (recipe.channel_axis is None or recipe.alpha):
+        return psfs
+    if all(transmitted):
+        own = [psf for psf in psfs.values() if isinstance(psf, OpticsPSF | NoPSF)]
+        if transmitted and own:
+            _warn(
+                "The image is of transmitted light, which has no such PSF: it is copied as it is."
+            )
+        return {None: NoPSF()} if transmitted and own else psfs
+    is_shared = None in psfs
+    each = dict.fromkeys(range(len(transmitted)), psfs[None]) if is_shared else dict(psfs)
+    for channel, is_through in enumerate(transmitted):
+        if is_through and (
+            is_shared or isinstance(each.get(channel), OpticsPSF | EstimatedPSF | NoPSF)
+        ):
+            _warn(f"Channel {channel} is transmitted light, and is copied without deconvolution.")
+            each[channel] = NoPSF()
+    return each
 
 
 def optics_left_open(optics: files.Optics, given: Mapping[str, Any]) -> dict[str, Any]:
-    """What the file says of `na`, `wavelength`, `refractive_index` and `confocal`, if not `given`.
+    """What the file says of the arguments of `optics_psfs`, where they are not `given`.
 
-    The wavelengths are in nanometres, with None for a channel that names none.
+    Those that differ by channel have None for a channel that names none.
     """
+    modality = given.get("modality", optics.microscope)
+    emission, excitation = optics.emission_nm, optics.excitation_nm
+    if modality == "two-photon":  # a dye's own peak is no laser, and the emission does not matter
+        excitation = tuple(nm if nm and nm > _LEAST_INFRARED else None for nm in excitation)
+        emission = emission or tuple(nm and round(nm / 1.77) for nm in excitation)
+    elif "modality" in given and optics.microscope == "two-photon":
+        excitation = ()
+    # A channel of transmitted light is copied, so any wavelength does for it.
+    through = optics.transmitted or (False,) * len(emission)
+    lit = [nm for nm, is_through in zip(emission, through, strict=False) if not is_through]
+    if lit and len(through) == len(emission):
+        emission = tuple(lit[0] if t else nm for nm, t in zip(emission, through, strict=True))
     found = {
         "na": optics.na,
-        "wavelength": optics.emission_nm if any(optics.emission_nm) else None,
+        "wavelength": emission,
         "refractive_index": optics.refractive_index,
-        "confocal": optics.confocal,
+        "modality": modality,
+        "excitation": excitation if modality not in (None, "widefield") else (),
+        "pinhole": optics.pinhole_airy if modality in WITH_PINHOLE else (),
     }
     if given.get("na", 0) > (optics.refractive_index or 0):
         found["refractive_index"] = None  # that of another objective
-    return {name: value for name, value in found.items() if value is not None and name not in given}
+    return {
+        name: value
+        for name, value in found.items()
+        if name not in given and (any(value) if isinstance(value, tuple) else value)
+    }
+
+
+def optics_psfs(
+    *,
+    wavelength: Sequence[float],
+    excitation: Sequence[float | None] = (),
+    pinhole: Sequence[float | None] = (),
+    modality: str | None = None,
+    **shared: Any,
+) -> list[dict[str, Any]]:
+    """The entries of an `OpticsPSF` for all channels, or for each. Wavelengths are in nm."""
+    lists = {"wavelength_nm": wavelength, "excitation_nm": excitation, "pinhole": pinhole}
+    count = max(map(len, lists.values()))
+    if any(len(values) not in (0, 1, count) for values in lists.values()):
+        raise ValueError(
+            "The emission, the excitation and the pinhole need one value, or one for each channel."
+        )
+    modality = modality or ("confocal" if pinhole else "widefield")
+    if pinhole and modality not in WITH_PINHOLE:
+        raise ValueError(f"A pinhole goes with a confocal or a spinning disc, not with {modality}.")
+    if modality != "widefield":
+        shared |= {"modality": modality, "confocal": modality in WITH_PINHOLE}
+    return [
+        {
+            "kind": "optics",
+            **shared,
+            **{name: v[channel % len(v)] for name, v in lists.items() if v},
+        }
+        for channel in range(count)
+    ]
+
+
+def psfs_in_words(settings: Mapping[str, Any]) -> str | None:
+    """What was found, if a run's PSFs were estimated."""
+    psfs = settings.get("psf")
+    found = [psf.get("estimated") for psf in (psfs if isinstance(psfs, list) else [psfs or {}])]
+    if len(found) > 1:
+        found = [words and f"in channel {index} {words}" for index, words in enumerate(found)]
+    return f"estimated {'; '.join(filter(None, found))}" if any(found) else None
 
 
 def measured_psfs(
@@ -106,13 +201,13 @@ def record_of(
 
 
 def _warn_of_modality(optics: files.Optics) -> None:
-    if optics.confocal:
-        _warn("The file is confocal, but the PSF is widefield: choose confocal optics.")
-    elif optics.confocal is None and optics != files.Optics():
+    if (kind := optics.microscope) not in (None, "widefield"):
+        _warn(f"The file is {kind}, but the PSF is widefield: choose {kind} optics.")
+    elif kind is None and optics != files.Optics() and not all(optics.transmitted or [False]):
         said = f"was taken by {optics.modality}" if optics.modality else "names no modality"
         _warn(
-            f"The file {said}, and gets a widefield PSF: if that is wrong, choose confocal optics "
-            "or give a measured PSF."
+            f"The file {said}, and gets a widefield PSF: if that is wrong, choose the kind of "
+            "microscope, or give a measured PSF."
         )
 
 

@@ -6,6 +6,7 @@ import base64
 import math
 import warnings
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, Any, Literal, Self
@@ -19,6 +20,7 @@ from pydantic import (
     NonNegativeFloat,
     NonNegativeInt,
     PositiveFloat,
+    PrivateAttr,
     Tag,
     field_serializer,
     field_validator,
@@ -26,6 +28,8 @@ from pydantic import (
 )
 
 from napari_kreg import psf as tools
+from napari_kreg.api.arguments.estimates import ESTIMATE, is_wanted
+from napari_kreg.api.arguments.psfs import SAME_STEP
 from napari_kreg.api.arguments.values import OneOf
 from napari_kreg.instrument.optics import PointSpread
 from napari_kreg.psf.optics import MODALITIES, WITH_PINHOLE, Optics
@@ -70,6 +74,10 @@ class GaussianPSF(Section):
     def build(self, grid: Grid) -> tuple[float, ...]:
         """The σ of each axis in pixels."""
         widths = grid.per_axis("The Gaussian's width", self.width)
+        if len(self.width) == 1 and grid.ndim == 3 and set(grid.spacing or (1,)) == {1}:
+            warnings.warn(
+                f"{SAME_STEP} Give a width for each axis, or estimate the PSF.", stacklevel=2
+            )
         pixel = grid.output_spacing("spacing", grid.spacing) if self.physical else (1,) * grid.ndim
         ratio = _FWHM_PER_SIGMA if self.measure == "fwhm" else 1
         return tuple(width / ratio / size for width, size in zip(widths, pixel, strict=True))
@@ -122,8 +130,30 @@ class OpticsPSF(Section):
         return {name: value for name, value in figures.items() if value is not None}
 
     def build(self, grid: Grid) -> PointSpread:
+        if grid.ndim == 3 and len(self.pixel_size_um or ()) == 1:
+            warnings.warn(f"{SAME_STEP} Give the pixel size as Z, Y, X.", stacklevel=2)
         spacing = grid.output_spacing("pixel_size_um", self.pixel_size_um)
         return PointSpread.of_optics(Optics(**self.arguments()), spacing)
+
+
+class EstimatedPSF(Section):
+    """The PSF that `psf.estimate` finds, anew in each image and for each channel."""
+
+    kind: Literal["estimated"] = "estimated"
+    _found: Callable[[], PointSpread] | None = PrivateAttr(None)
+
+    @classmethod
+    def found_by(cls, find: Callable[[], PointSpread]) -> EstimatedPSF:
+        """One that `find` gives, so that a part of an image gets the PSF of the whole."""
+        psf = cls()
+        psf._found = find
+        return psf
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, EstimatedPSF)
+
+    def build(self, grid: Grid) -> Any:
+        return ESTIMATE if self._found is None else self._found()
 
 
 class NoPSF(Section):
@@ -208,6 +238,8 @@ def _one_or_many(psf: Any) -> str:
 
 def _from_shorthand(psf: Any) -> Any:
     """Accept what `kreg.deblur` accepts: an array, or the σ of a Gaussian."""
+    if is_wanted(psf):
+        return {"kind": "estimated"}
     if isinstance(psf, Section | dict | str):
         return psf
     if getattr(psf, "shape", ()) or np.ndim(np.array(psf, dtype=object)) > 1:
@@ -219,11 +251,14 @@ PSF = Annotated[
     Annotated[GaussianPSF, Tag("<gaussian>")]
     | Annotated[OpticsPSF, Tag("<optics>")]
     | Annotated[ArrayPSF, Tag("<array>")]
+    | Annotated[EstimatedPSF, Tag("<estimated>")]
     | Annotated[NoPSF, Tag("<none>")],
     Discriminator(
         _kind,
         custom_error_type="psf_kind",
-        custom_error_message='should have a "kind" of "gaussian", "optics", "array" or "none"',
+        custom_error_message=(
+            'should have a "kind" of "gaussian", "optics", "array", "estimated" or "none"'
+        ),
     ),
     BeforeValidator(_from_shorthand),
 ]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from napari_kreg.recipe.document import Section
-from napari_kreg.recipe.psfs import ArrayPSF, GaussianPSF, Grid, NoPSF, OpticsPSF
+from napari_kreg.recipe.psfs import ArrayPSF, EstimatedPSF, GaussianPSF, Grid, NoPSF, OpticsPSF
 
 
 def task_call(task: str, keywords: Mapping[str, Any], grid: Grid) -> str:
@@ -30,6 +30,8 @@ def task_call(task: str, keywords: Mapping[str, Any], grid: Grid) -> str:
             return repr(psf.build(grid))
         if isinstance(psf, OpticsPSF):
             return f"psf_tools.Optics({', '.join(_arguments(psf.arguments()))})"
+        if isinstance(psf, EstimatedPSF):
+            return '"estimate"'
         if isinstance(psf, NoPSF):
             return "None"
         assert isinstance(psf, ArrayPSF)

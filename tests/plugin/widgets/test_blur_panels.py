@@ -46,6 +46,7 @@ def test_deblur_leaves_out_masked_pixels(viewer, open_panel, run, blurred, scene
 def test_gaussian_widths(viewer, open_panel, press, scene, text, measure, sigmas):
     viewer.add_image(scene, scale=(0.5, 0.25), units="um")
     panel = open_panel("Deblur")
+    panel.psf.value = "gaussian"
     panel._psf.size.value, panel._psf.measure.value = text, measure
     (shown,) = press(panel, panel.show_psf)
     assert spread(shown.data) == pytest.approx(sigmas, rel=0.01)

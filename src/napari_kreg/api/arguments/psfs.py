@@ -1,5 +1,6 @@
 """From the PSFs that users give to one `PointSpread` for each channel."""
 
+import numbers
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -13,6 +14,8 @@ from napari_kreg.api.arguments.entry import warn
 from napari_kreg.instrument.optics import PointSpread
 from napari_kreg.psf.optics import coarse_sampling
 from napari_kreg.tiling.axes import Axes
+
+SAME_STEP = "The z step is not known, and is taken to equal the pixel size, which it seldom does."
 
 
 def given_psfs(psf: Any) -> dict[Any, Any]:
@@ -44,6 +47,16 @@ def on_pixels(given: dict[Any, Any], spacing: tuple[float, ...] | None) -> dict[
     }
 
 
+def warn_of_unknown_depth(given: dict[Any, Any], spacing: Any, axes: Axes) -> None:
+    """If one number stands for the planes' distance as well as for the pixels' size."""
+    if len(axes.spatial) < 3 or min(axes.size) == 1 or values.is_sequence(spacing):
+        return
+    if any(isinstance(psf, tools.Optics) for psf in given.values()):
+        warn(f"{SAME_STEP} Give spacing as (z, y, x).")
+    elif spacing is None and any(isinstance(psf, numbers.Real) and psf for psf in given.values()):
+        warn(f'{SAME_STEP} Give a σ for each axis, or psf="estimate".')
+
+
 def warn_of_coarse_pixels(psfs: tuple[PointSpread, ...], factor: tuple[int, ...]) -> None:
     """Once, for the channel whose optics pass the finest detail."""
     sampled = [
@@ -70,6 +83,8 @@ def point_spread(psf: Any, axes: Axes) -> PointSpread:
     count = len(axes.spatial)
     if isinstance(psf, PointSpread):
         spread = psf
+    elif isinstance(psf, str):
+        raise TypeError(f'psf is {psf!r}: give an array, a σ, Optics, or "estimate".')
     elif psf is None:
         spread = PointSpread.none()
     elif _is_sigma(psf):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_kreg.api.arguments import arrays, psfs, values
+from napari_kreg.api.arguments import arrays, estimates, psfs, values
 from napari_kreg.instrument.optics import PointSpread
 from napari_kreg.tiling.axes import Aligned, Axes
 
@@ -71,6 +71,12 @@ def read_scene(
     aligned, steps = arrays.mask_for(mask, axes, names[1]), arrays.spacing_of(spacing, axes)
     factors = values.each("factor", factor, values.COUNT, len(axes.spatial), "spatial axes")
     fine = None if spacing is None else tuple(np.divide(steps, factors).tolist())
+    if estimates.is_wanted(given.get(None)):
+        given = dict.fromkeys(range(axes.channels), given[None])
+    for channel in range(axes.channels):
+        if estimates.is_wanted(given.get(channel)):
+            given[channel] = estimates.estimated(array, aligned, axes, channel, steps, factors)
+    psfs.warn_of_unknown_depth(given, spacing, axes)
     spreads = psfs.point_spreads(psfs.on_pixels(given, fine), axes)
     psfs.warn_of_coarse_pixels(spreads, factors)
     return Scene(array, axes, aligned, steps, factors, spreads)

@@ -13,6 +13,7 @@ import pint
 from napari.layers import Image, Labels, Layer
 
 from napari_kreg import files
+from napari_kreg.files.acquisition import PER_CHANNEL
 from napari_kreg.plugin.layers.display import METADATA_KEY, details_of, role_of
 from napari_kreg.plugin.layers.geometry import full_resolution, has_scale, layer_shape, world_matrix
 
@@ -36,13 +37,13 @@ def acquisition(
         "na": image.optics.na,
         "refractive_index": image.optics.refractive_index,
         "confocal": image.optics.confocal,
+        "processed": image.optics_and_history.processed,
         "channels": [
             {
                 "index": index,
                 "name": entry(image.channel_names, index),
                 "color": entry(image.channel_colors, index),
-                "emission_nm": entry(image.optics.emission_nm, index),
-                "excitation_nm": entry(image.optics.excitation_nm, index),
+                **{key: entry(getattr(image.optics, key), index) for key in PER_CHANNEL},
                 "planes": [asdict(plane) for plane in image.planes if plane.c == index],
             }
             for index in channels
@@ -55,14 +56,14 @@ def acquisition_of(layer: Layer) -> dict[str, Any]:
 
 
 def optics_of(known: Sequence[dict[str, Any]], channels: Sequence[dict[str, Any]]) -> files.Optics:
-    """The objective, if all layers agree on it, and each channel's wavelengths."""
+    """The objective, if all layers agree on it, and what is said of each channel."""
     found: dict[str, Any] = {}
-    for key in ("na", "refractive_index", "confocal", "modality"):
+    for key in ("na", "refractive_index", "confocal", "modality", "processed"):
         if len({one.get(key) for one in known}) == 1:
             found[key] = known[0].get(key)
-    for key in ("emission_nm", "excitation_nm"):
-        if any(lights := tuple(channel.get(key) for channel in channels)):
-            found[key] = lights
+    for key in PER_CHANNEL:
+        if any(values := tuple(channel.get(key) for channel in channels)):
+            found[key] = values
     return files.Optics(**found)
 
 

@@ -4,10 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from napari.layers import Image
 
+from napari_kreg.api.arguments.estimates import estimated
+from napari_kreg.api.arguments.scene import read_scene
+from napari_kreg.instrument.optics import PointSpread
 from napari_kreg.plugin.layers.display import tagged
 from napari_kreg.plugin.layers.geometry import (
     Placement,
@@ -16,9 +21,10 @@ from napari_kreg.plugin.layers.geometry import (
     has_scale,
     layer_shape,
     pixel_size,
+    whole,
 )
 from napari_kreg.plugin.layers.selection import Selection
-from napari_kreg.recipe import ArrayPSF
+from napari_kreg.recipe import ArrayPSF, EstimatedPSF
 from napari_kreg.recipe.acquisition import measured_psfs
 
 _MOST_PIXELS = 2**27
@@ -74,6 +80,22 @@ def measured_psf(
     channels = [one.reshape((1,) * flat + shape[axes[0] :]) for one in channels]
     psfs = measured_psfs(channels, spacing, remove_background=remove_background, center=center)
     return psfs[channel % len(psfs)]
+
+
+def estimated_psf(
+    selection: Selection, channel: int, factor: Sequence[int] | int = 1
+) -> EstimatedPSF:
+    """That of the whole layer, also for a plane of it or a preview. It is found when first used."""
+    everything = replace(selection, window=whole(selection.shape))
+
+    @cache
+    def find() -> PointSpread:
+        scene = read_scene(
+            everything.array(), **everything.axes(), spacing=selection.spacing, factor=factor
+        )
+        return estimated(scene.image, None, scene.axes, channel, scene.spacing, scene.factor)
+
+    return EstimatedPSF.found_by(find)
 
 
 def psf_layer(

@@ -12,11 +12,12 @@ from napari.layers import Image
 from napari_kreg.plugin.layers.psfs import psf_axes, psf_layer
 from napari_kreg.plugin.layers.restoration import Restoration
 from napari_kreg.plugin.layers.selection import VOLUME, Selection
-from napari_kreg.plugin.widgets.fields import Numbers, Section, column, described
+from napari_kreg.plugin.widgets.fields import Numbers, Section, TextLine, column, described
 from napari_kreg.plugin.widgets.forms.beads import BeadsForm
-from napari_kreg.plugin.widgets.forms.psf import GAUSSIAN, ChannelPSFs, PSFForm
+from napari_kreg.plugin.widgets.forms.psf import ESTIMATE, GAUSSIAN, ChannelPSFs, PSFForm
 from napari_kreg.plugin.widgets.restoring import RestoringPanel
-from napari_kreg.recipe import ArrayPSF, Recipe
+from napari_kreg.recipe import ArrayPSF, NoPSF, Recipe
+from napari_kreg.recipe.acquisition import psfs_in_words
 
 
 class _BlurPanel(RestoringPanel):
@@ -25,7 +26,12 @@ class _BlurPanel(RestoringPanel):
 
     def _add_blur(self, *before: Widget) -> None:
         self._psf = PSFForm(
-            self.viewer, self.image, none=self._no_psf, suggest=True, pixels=self._pixels
+            self.viewer,
+            self.image,
+            none=self._no_psf,
+            suggest=True,
+            pixels=self._pixels,
+            more=[ESTIMATE],
         )
         self._channel_psfs = ChannelPSFs(self.viewer, self._source, self._pixels)
         self._last_psf: Any = None
@@ -64,11 +70,14 @@ class _BlurPanel(RestoringPanel):
         return [*super()._inputs(), self.psf.value]
 
     def _task_settings(self, selection: Selection) -> dict[str, Any]:
-        return {"psf": self._channel_psfs.descriptions(selection, self._psf)}
+        return {"psf": self._channel_psfs.descriptions(selection, self._psf, self._factor())}
+
+    def _factor(self) -> Any:
+        return 1
 
     def _show_recipe(self, recipe: Recipe) -> None:
         psfs = recipe.psfs
-        main = next(iter(psfs.values()), None)
+        main = next((psf for psf in psfs.values() if not isinstance(psf, NoPSF)), None)
         volume = recipe.spatial_ndim == 3
         super()._show_recipe(recipe)
         self._psf.load(main, volume=volume)
@@ -77,6 +86,8 @@ class _BlurPanel(RestoringPanel):
 
     def _summary(self, settings: dict[str, Any], seconds: float) -> str:
         summary = super()._summary(settings, seconds)
+        if found := psfs_in_words(settings):
+            summary += f" E{found[1:]}."
         if settings.get("missing_pixels"):
             summary += f" {settings['missing_pixels']:,} pixels were left out."
         return summary
@@ -119,7 +130,7 @@ def _sizes(spacing: Any) -> str:
 
 
 class DeblurWidget(_BlurPanel):
-    """Undo a known blur."""
+    """Deconvolution: undo a blur."""
 
     _task = "deblur"
 
@@ -127,12 +138,19 @@ class DeblurWidget(_BlurPanel):
         super().__init__(napari_viewer)
         self._add_blur()
 
+    def lay_out(self, *parts: Widget) -> None:
+        heading = TextLine()
+        super().lay_out(heading, *parts)
+        heading.say("Deconvolution: undo the blur of a microscope or a camera.")
+
     def _advice(self) -> str:
         selection = self._selection
         if selection is not None and "Z" in selection.letters and len(selection.spatial) == 2:
             return "This is a z-stack. Work on the Volume to remove light from other planes too."
         is_a_guess = self.psf.value == GAUSSIAN
-        return "If you do not know the width, try some with Live preview." * is_a_guess
+        if self.psf.value == ESTIMATE:
+            return "Deconvolution is surer with the optics or a bead, if you know them."
+        return "If you do not know the width, choose “Estimate from the image”." * is_a_guess
 
 
 class SuperResolveWidget(_BlurPanel):
@@ -151,6 +169,10 @@ class SuperResolveWidget(_BlurPanel):
         factor = self.factor.counts()
         selection.zoom(factor)  # refuses a wrong number of them
         return super()._task_settings(selection) | {"factor": factor}
+
+    def _factor(self) -> Any:
+        factor = self.factor.counts()
+        return factor if len(factor) > 1 else factor[0]
 
     def _show_recipe(self, recipe: Recipe) -> None:
         super()._show_recipe(recipe)

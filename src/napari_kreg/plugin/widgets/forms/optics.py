@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
-from magicgui.widgets import CheckBox, Widget
+import numpy as np
+from magicgui.widgets import Widget
 from napari.layers import Image
 
 from napari_kreg.plugin.layers.psfs import micrometres
 from napari_kreg.plugin.layers.selection import Selection
-from napari_kreg.plugin.widgets.fields import Numbers
+from napari_kreg.plugin.widgets.fields import Choice, Numbers
+from napari_kreg.psf.optics import MODALITIES, WITH_PINHOLE, Optics, coarse_sampling
 from napari_kreg.recipe import OpticsPSF
-from napari_kreg.recipe.acquisition import optics_left_open
+from napari_kreg.recipe.acquisition import optics_left_open, optics_psfs
+
+_TITLES = ("Widefield", "Confocal", "Spinning disc", "Two-photon", "Light sheet")
 
 
 class OpticsForm:
@@ -42,17 +47,50 @@ class OpticsForm:
             label="Immersion",
             tooltip="The refractive index: 1 for air, 1.333 for water, 1.518 for oil.",
         )
-        self.confocal = CheckBox(text="Confocal", tooltip="With a closed pinhole.")
-        self._numbers = [self.na, self.wavelength, self.pixel_size, self.z_step, self.immersion]
-        self.fields: list[Widget] = [*self._numbers, self.confocal]
+        self.modality = Choice(
+            choices=list(zip(_TITLES, MODALITIES, strict=True)),
+            label="Microscope",
+            tooltip="A wide field has haze from other planes. The others leave most of it out.",
+        )
+        self.pinhole = Numbers(
+            label="Pinhole (AU)",
+            tooltip="Its diameter in Airy units. One, or one for each channel.",
+        )
+        self.pinhole.show_automatic(1)
+        self.excitation = Numbers(
+            label="Laser (nm)",
+            tooltip="The wavelength that excites the dye. One, or one for each channel.",
+        )
+        self.sheet = Numbers(
+            label="Sheet (µm)", tooltip="The light sheet's thickness at half its height."
+        )
+        self.sample_index = Numbers(
+            empty="as the immersion",
+            label="Sample index",
+            tooltip="The sample's refractive index: 1.33 for water, about 1.45 for a mountant.\n"
+            "If it differs from the immersion's, the blur grows with depth.",
+        )
+        self.start_depth = Numbers(
+            label="Depth (µm)",
+            tooltip="How far the first plane lies from the cover glass. Later planes lie deeper.",
+        )
+        self.start_depth.show_automatic(0)
+        self._positive = [
+            self.na, self.wavelength, self.excitation, self.sheet, self.pixel_size, self.z_step,
+            self.immersion, self.sample_index,
+        ]  # fmt: skip
+        self.fields: list[Widget] = [
+            self.modality, *self._positive[:3], self.pinhole, *self._positive[3:], self.start_depth,
+        ]  # fmt: skip
         self.from_file: dict[str, Any] = {}
         """What was last filled in, by field. A correction stands until the file's value changes."""
         self._image: Image | None = None
 
     def refresh(self, image: Image | None, selection: Selection | None, *, shown: bool) -> None:
         is_volume = selection is not None and len(selection.spatial) == 3
+        needed = self._needed() | {self.z_step: is_volume}
         for field in self.fields:
-            field.visible = shown and (is_volume or field is not self.z_step)
+            field.visible = shown and needed.get(field, True)
         width = None if image is None else micrometres(image, (-1,))
         if image is not self._image and self._image is not None and width:
             self.pixel_size.value = self.z_step.value = ""  # they were typed for another image
@@ -69,8 +107,10 @@ class OpticsForm:
             found = {
                 "na": _text(known.get("na")),
                 "wavelength": ", ".join(_text(x) or "?" for x in known.get("wavelength", ())),
+                "excitation": _each(known.get("excitation", ())),
+                "pinhole": _each(known.get("pinhole", ())),
                 "immersion": _text(known.get("refractive_index")),
-                "confocal": bool(known.get("confocal")),
+                "modality": known.get("modality", MODALITIES[0]),
             }
         before, self.from_file = self.from_file, found
         for name in found or before:
@@ -78,45 +118,82 @@ class OpticsForm:
             if found and found[name] != before.get(name):
                 field.value = found[name]
             elif not found and field.value == before[name]:
-                field.value = False if field is self.confocal else ""
+                field.value = MODALITIES[0] if field is self.modality else ""
 
-    def advice(self, selection: Selection | None) -> list[str]:
-        count = 1 if selection is None or selection.rgb else selection.channel_count
+    def advice(self, image: Image | None, selection: Selection | None) -> list[str]:
+        if image is None or selection is None:
+            return []
+        count, advice = 1 if selection.rgb else selection.channel_count, []
         if count > 1 and self.wavelength.value.strip().replace(".", "").isdigit():
-            return [f"All {count} channels get this wavelength. Enter one each, as in “461, 525”."]
-        return []
+            advice = [
+                f"All {count} channels get this wavelength. Enter one each, as in “461, 525”."
+            ]
+        with suppress(ValueError):  # Run says what is missing
+            psf = min(self.descriptions(image, selection), key=lambda psf: psf.wavelength_nm)
+            sizes = np.resize(psf.pixel_size_um or (), len(selection.spatial)).tolist()
+            advice += filter(None, [coarse_sampling(Optics(**psf.arguments()), sizes, " µm")])
+        return advice
 
     def descriptions(self, image: Image, selection: Selection) -> list[OpticsPSF]:
         """One for all channels, or one for each."""
-        sizes = self._pixel_sizes(image, selection)
-        for field in self._numbers:
-            if min(field.numbers(), default=1) <= 0:
+        sizes, needed = self._pixel_sizes(image, selection), self._needed()
+
+        def entered(field: Numbers) -> tuple[float, ...]:
+            values = field.numbers() if needed.get(field, True) else ()
+            if min(values, default=1) < 0 or (0 in values and field in self._positive):
                 raise ValueError(f"{field.label} must be positive, not “{field.value}”.")
-        lights = self.wavelength.numbers() or (self.wavelength.required(),)
-        if len(lights) not in (1, selection.channel_count):
-            raise ValueError(
-                f"{self.wavelength.label} has {len(lights)} wavelengths for "
-                f"{selection.channel_count} channel(s): enter one, or one for each channel."
-            )
-        return [
-            OpticsPSF(
-                na=self.na.required(),
-                wavelength_nm=light,
-                pixel_size_um=sizes,
-                refractive_index=self.immersion.number(),
-                confocal=self.confocal.value,
-            )
-            for light in lights
-        ]
+            return values
+
+        def single(field: Numbers) -> float | None:
+            return field.number() if entered(field) else None
+
+        for field in self._positive:
+            entered(field)
+        for field in (self.wavelength, self.excitation, self.pinhole):
+            if len(entered(field)) not in (0, 1, selection.channel_count):
+                raise ValueError(
+                    f"{field.label} has {len(entered(field))} values for "
+                    f"{selection.channel_count} channel(s): enter one, or one for each channel."
+                )
+        each = optics_psfs(
+            na=self.na.required(),
+            wavelength=entered(self.wavelength) or (self.wavelength.required(),),
+            excitation=entered(self.excitation),
+            pinhole=entered(self.pinhole),
+            modality=self.modality.value,
+            pixel_size_um=sizes,
+            refractive_index=self.immersion.number(),
+            sample_index=single(self.sample_index),
+            depth_um=single(self.start_depth),
+            sheet_thickness_um=single(self.sheet),
+        )
+        return [OpticsPSF(**entries) for entries in each]
 
     def load(self, psf: OpticsPSF, *, volume: bool) -> None:
-        sizes = psf.pixel_size_um or ()
+        sizes, figures = psf.pixel_size_um or (), psf.arguments()
+        self.modality.value = psf.microscope
         self.na.set_numbers(psf.na)
         self.wavelength.set_numbers(psf.wavelength_nm)
+        self.excitation.set_numbers(
+            psf.excitation_nm or ("excitation" in figures) * psf.wavelength_nm or None
+        )
+        self.pinhole.set_numbers(figures.get("pinhole"))
+        self.sheet.set_numbers(psf.sheet_thickness_um)
         self.pixel_size.set_numbers(sizes[-2:] or None)
         self.z_step.set_numbers(sizes[0] if sizes and volume else None)
         self.immersion.set_numbers(psf.refractive_index)
-        self.confocal.value = psf.confocal
+        self.sample_index.set_numbers(psf.sample_index)
+        self.start_depth.set_numbers(psf.depth_um)
+
+    def _needed(self) -> dict[Widget, bool]:
+        """Of the fields that only some microscopes have."""
+        modality = self.modality.value
+        return {
+            self.pinhole: modality in WITH_PINHOLE,
+            self.excitation: modality != "widefield",
+            self.sheet: modality == "light-sheet",
+            self.start_depth: bool(self.sample_index.value.strip()),
+        }
 
     def _pixel_sizes(self, image: Image, selection: Selection) -> tuple[float, ...]:
         letters = [selection.letters[axis] for axis in selection.spatial]
@@ -141,3 +218,8 @@ class OpticsForm:
 
 def _text(value: float | None) -> str:
     return f"{value:.4g}" if value else ""
+
+
+def _each(values: tuple[float | None, ...]) -> str:
+    """Empty, which is automatic, unless every channel has one."""
+    return ", ".join(map(_text, values)) if all(values) else ""

@@ -1,8 +1,9 @@
-"""The blur: a Gaussian, a microscope's optics, or a measured PSF in a layer."""
+"""The blur: a Gaussian, a microscope's optics, an estimate, or a measured PSF in a layer."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,21 +16,24 @@ from napari_kreg.plugin.layers.acquisition import acquisition_of
 from napari_kreg.plugin.layers.display import tagged
 from napari_kreg.plugin.layers.geometry import has_length_units, layer_shape
 from napari_kreg.plugin.layers.guesses import seems_a_psf
-from napari_kreg.plugin.layers.psfs import measured_psf
+from napari_kreg.plugin.layers.psfs import estimated_psf, measured_psf
 from napari_kreg.plugin.layers.selection import Selection
 from napari_kreg.plugin.widgets.fields import Choice, LayerChoice, Numbers, TextLine, column, row
 from napari_kreg.plugin.widgets.forms.optics import OpticsForm
 from napari_kreg.plugin.widgets.forms.source import SourceForm, is_image
-from napari_kreg.recipe import ArrayPSF, GaussianPSF, OpticsPSF
+from napari_kreg.recipe import ArrayPSF, EstimatedPSF, GaussianPSF, NoPSF, OpticsPSF
 
-GAUSSIAN, OPTICS = "gaussian", "optics"
+GAUSSIAN, OPTICS, ESTIMATE, COPY = "gaussian", "optics", "estimate", "copy"
 _CHECKED_PIXELS = 2**20  # larger PSFs are checked by the run, off the GUI thread
 
-Description = GaussianPSF | OpticsPSF | ArrayPSF
+Description = GaussianPSF | OpticsPSF | ArrayPSF | EstimatedPSF | NoPSF
 
 
 class PSFForm:
-    """One PSF. `none` is the text of an entry for no PSF; without it, one is required."""
+    """One PSF. `none` is the text of an entry for no PSF; without it, one is required.
+
+    `more` are further kinds to offer, of `ESTIMATE` and `COPY`.
+    """
 
     def __init__(
         self,
@@ -39,14 +43,21 @@ class PSFForm:
         none: str | None = None,
         suggest: bool = False,
         pixels: str = "pixels",
+        more: Sequence[str] = (),
     ) -> None:
+        self._required = none is None
+        titles = {ESTIMATE: "Estimate from the image", COPY: "None: copy the channel"}
         self._viewer, self._image, self._pixels = viewer, image, pixels
         self.psf = LayerChoice(
             viewer,
             is_image,
             suggest=self._suggest if suggest else lambda _: None,
             none=none,
-            others=[("Gaussian", GAUSSIAN), ("From the optics", OPTICS)],
+            others=[
+                ("Gaussian", GAUSSIAN),
+                ("From the optics", OPTICS),
+                *((titles[kind], kind) for kind in more),
+            ],
             name="psf",
             label="Blur",
             tooltip="The point spread function (PSF): what one bright point looks like.\n"
@@ -101,14 +112,22 @@ class PSFForm:
             for symbol, measure in (("σ", "sigma"), ("FWHM", "fwhm"))
         ]
         self.measure.offer(entries, self.measure.value)
-        self.optics.refresh(image, selection, shown=choice == OPTICS)
         if self._from_file and selection is not None:
             self.optics.fill(selection)
-        advice = self.optics.advice(selection) if choice == OPTICS and self._from_file else []
+        self.optics.refresh(image, selection, shown=choice == OPTICS)
+        advice = (
+            self.optics.advice(image, selection) if choice == OPTICS and self._from_file else []
+        )
         self.advice.say("\n".join(advice + self._advice()), warning=True)
 
-    def description(self, selection: Selection, channel: int = 0) -> Description | None:
+    def description(
+        self, selection: Selection, channel: int = 0, factor: Any = 1
+    ) -> Description | None:
         choice, image = self.psf.value, self._image.value
+        if choice == ESTIMATE:
+            return estimated_psf(selection, channel, factor)
+        if choice == COPY:
+            return NoPSF()
         if choice == GAUSSIAN:
             widths = self.size.numbers() or (self.size.required(),)
             if min(widths) < 0:
@@ -141,7 +160,8 @@ class PSFForm:
             self.remove_background.value, self.center.value = psf.remove_background, psf.center
             self.psf.value = self._viewer.add_layer(self._layer_for(psf))
         else:
-            self.psf.value = None
+            kind = ESTIMATE if isinstance(psf, EstimatedPSF) else psf and COPY
+            self.psf.value = kind if kind in self.psf.choices else self.psf.choices[0]
 
     def _layer_for(self, psf: ArrayPSF) -> Image:
         values, image = np.atleast_2d(psf.values), self._image.value
@@ -176,7 +196,7 @@ class PSFForm:
         image = self._image.value
         has_optics = image is not None and acquisition_of(image).get("na")
         measured = (p for p in layers if seems_a_psf(p) and p is not image)
-        return next(measured, OPTICS if has_optics else None)
+        return next(measured, OPTICS if has_optics else ESTIMATE if self._required else None)
 
 
 class ChannelPSFs:
@@ -195,7 +215,11 @@ class ChannelPSFs:
         """Forms are made on demand, since a spectrum has hundreds of channels."""
         if channel not in self._forms:
             form = PSFForm(
-                self._viewer, self._source.image, none="Same as above", pixels=self._pixels
+                self._viewer,
+                self._source.image,
+                none="Same as above",
+                pixels=self._pixels,
+                more=(ESTIMATE, COPY),
             )
             self._forms[channel] = form, column(*form.fields)
             form.refresh()
@@ -216,18 +240,23 @@ class ChannelPSFs:
             fields.visible = channel == self.channel.value
             form.refresh(selection)
 
-    def descriptions(self, selection: Selection, main: PSFForm) -> Any:
+    def descriptions(self, selection: Selection, main: PSFForm, factor: Any = 1) -> Any:
         """One PSF if all channels have the same, and else one for every channel."""
         count = selection.channel_count
-        shared = main.description(selection)
+        shared = main.description(selection, 0, factor)
         forms = {i: form for i, (form, _) in self._forms.items() if i < count and count > 1}
-        own = {i: form.description(selection, i) for i, form in forms.items()}
-        differs = main.psf.value == OPTICS or getattr(main.psf.value, "rgb", False)
+        own = {i: form.description(selection, i, factor) for i, form in forms.items()}
+        if main.psf.value in (OPTICS, ESTIMATE) and count > 1:
+            for channel in np.flatnonzero(selection.optics.transmitted).tolist():
+                own[channel] = own.get(channel) or NoPSF()
+        differs = main.psf.value in (OPTICS, ESTIMATE) or getattr(main.psf.value, "rgb", False)
         psfs = {
-            i: own.get(i) or (main.description(selection, i) if differs else shared)
+            i: own.get(i) or (main.description(selection, i, factor) if differs else shared)
             for i in range(count)
         }
-        if all(psf is shared or psf == shared for psf in psfs.values()):
+        # Each channel has an estimate of its own, although they are described alike.
+        is_one = count == 1 or not isinstance(shared, EstimatedPSF)
+        if is_one and all(psf is shared or psf == shared for psf in psfs.values()):
             return shared
         if any(psf is None for psf in psfs.values()):
             raise ValueError("Some channels have their own blur, so choose one for the others too.")
