@@ -42,6 +42,7 @@ _SEEN_ASPECT = {"lens": 1.4, "confocal": 1.5, "gaussian": 1.0}
 _NARROWER_IN_HAZE = 1.2  # haze steepens the spectrum too
 _NAMES = {"lens": "a lens's PSF", "confocal": "a confocal PSF", "gaussian": "a Gaussian"}
 _UNTOLD_SIGMA = 0.5
+_FILLING_STEPS = 20
 
 
 class Estimate(NamedTuple):
@@ -114,7 +115,7 @@ def estimate_in_words(image: Any, spacing: Sequence[float] | None = None) -> Est
 
     if min(stack.shape[1:]) < _LEAST_SIDE:
         return untold("it is too small")
-    if not np.ptp(stack) or (edge := Spectrum.of(stack).edge()) < _WIDEST_EDGE:
+    if not np.ptp(stack) or (edge := Spectrum.of(stack).edge()) < max(_WIDEST_EDGE, 7 / min(stack.shape[1:])):
         return untold("no fine detail stands out from its noise")
     spectrum = Spectrum.of(stack, where_detail_is(stack, 0.6 * edge))
     is_deep = len(stack) >= _LEAST_DEPTH
@@ -141,7 +142,7 @@ def estimate_in_words(image: Any, spacing: Sequence[float] | None = None) -> Est
 
 
 def _checked(image: Any) -> tuple[np.ndarray, tuple[int, ...]]:
-    """The middle as a (z, y, x) stack without gaps and hot pixels, and the whole shape."""
+    """The middle as a (z, y, x) stack without gaps, and the whole shape."""
     array = image if hasattr(image, "shape") else np.asarray(image)
     if np.dtype(array.dtype).kind not in "biuf":
         raise TypeError(f"image must be an array of real numbers, not of {array.dtype}.")
@@ -155,7 +156,9 @@ def _checked(image: Any) -> tuple[np.ndarray, tuple[int, ...]]:
         raise ValueError("image has no finite pixels to estimate a PSF from.")
     if not known.all():
         stack = stack[tuple(ndimage.distance_transform_edt(~known, False, False, True))]
-        stack = np.where(known, stack, ndimage.gaussian_filter(stack, (0, 1.5, 1.5)))
+        for _ in range(_FILLING_STEPS):  # a rough fill would pass for fine detail
+            once = ndimage.gaussian_filter(stack, (0, 1.3, 1.3))
+            stack = np.where(known, stack, 2 * once - ndimage.gaussian_filter(once, (0, 1.3, 1.3)))
     return stack, tuple(array.shape)
 
 
@@ -183,10 +186,10 @@ def _confocal_table() -> np.ndarray:
 _OTFS = {"lens": _lens, "confocal": _confocal, "gaussian": _bell}
 
 
-def _cut_off(spectrum: Spectrum, otf: Callable[[np.ndarray], np.ndarray]) -> tuple[float, float]:
+def _cut_off(spectrum: Spectrum, otf: Callable[[np.ndarray], np.ndarray], first: float = _FITTED[0]) -> tuple[float, float]:
     """One that is likely high enough, or infinity if no blur shows; and the best fit's χ²."""
     edge = spectrum.edge()
-    used = (spectrum.lateral > _FITTED[0] * edge) & (spectrum.lateral < _FITTED[1] * edge)
+    used = (spectrum.lateral > first * edge) & (spectrum.lateral < _FITTED[1] * edge)
     if np.count_nonzero(used) < 6:
         return math.inf, math.inf
     k, power = spectrum.lateral[used], spectrum.power[0, used] / spectrum.noise[0]

@@ -26,7 +26,8 @@ class Spectrum(NamedTuple):
             np.multiply.outer, map(_fade, stack.shape, (1, 0.4, 0.4))
         )
         # Without the broadest shapes, whose power would leak into all the rest.
-        detail = stack - _smoothed(stack, min(stack.shape[1:]) / 8)
+        detail = _levelled(stack)
+        detail -= _smoothed(detail, min(stack.shape[1:]) / 8)
         power = np.square(np.abs(fft.rfftn(detail * window))) / np.sum(window**2)
         depth, height, width = stack.shape
         radii = np.hypot(fft.fftfreq(height)[:, None], fft.rfftfreq(width)).ravel()
@@ -62,6 +63,13 @@ def where_detail_is(stack: np.ndarray, frequency: float) -> np.ndarray:
     band = ndimage.gaussian_laplace(stack.mean(axis=0), sigma)
     strength = _smoothed(np.square(band), 12 * sigma).clip(0)
     return np.sqrt(strength / (strength.max() or 1) + 0.01)
+
+
+def _levelled(stack: np.ndarray) -> np.ndarray:
+    """Each plane without its tilt."""
+    for ramp in np.ix_(*(np.linspace(-1, 1, n) for n in stack.shape[1:])):
+        stack = stack - ramp * np.mean(stack * ramp, axis=(1, 2), keepdims=True) / np.mean(ramp**2)
+    return stack
 
 
 def _smoothed(values: np.ndarray, sigma: float) -> np.ndarray:

@@ -86,7 +86,7 @@ class _BlurPanel(RestoringPanel):
 
     def _summary(self, settings: dict[str, Any], seconds: float) -> str:
         summary = super()._summary(settings, seconds)
-        if found := psfs_in_words(settings):
+        if found := psfs_in_words(settings, first_channel=1):
             summary += f" E{found[1:]}."
         if settings.get("missing_pixels"):
             summary += f" {settings['missing_pixels']:,} pixels were left out."
