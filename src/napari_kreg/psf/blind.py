@@ -27,11 +27,12 @@ _MOST_SIDE, _MOST_PIXELS = 1024, 1 << 22
 _WIDEST_EDGE = 0.035  # in cycles a pixel: anything smoother may as well be the specimen
 
 _FITTED = (0.4, 1.6)  # the rings, as multiples of the last one that has a signal
+_COMPARED_FROM = 0.1  # the kinds of PSF differ in coarser rings too
 _LAW_ERROR = 0.25  # how far a specimen's power strays from a power law
 _SURENESS = 0.8  # the chance that the true PSF is no narrower than the one chosen
 _GAUSSIAN_LEAD = 4.0  # in χ²: without it, the blur is taken for a lens's
 # Objects have a size of their own, which passes for blur. A Gaussian is the more like them.
-_NARROWER = {"lens": 1.04, "confocal": 1.06, "gaussian": 1.2}
+_NARROWER = {"lens": 1.04, "confocal": 1.06, "gaussian": 1.1}
 _SIGMA_TIMES_CUT_OFF = 0.42  # of a Gaussian that is as wide as a lens's PSF
 _MOST_ELONGATION = 8.0  # the cut-off in the plane, over that along z
 # Other apertures give nearly the same shapes, stretched.
@@ -115,17 +116,20 @@ def estimate_in_words(image: Any, spacing: Sequence[float] | None = None) -> Est
 
     if min(stack.shape[1:]) < _LEAST_SIDE:
         return untold("it is too small")
-    if not np.ptp(stack) or (edge := Spectrum.of(stack).edge()) < max(_WIDEST_EDGE, 7 / min(stack.shape[1:])):
+    if not np.ptp(stack) or (edge := Spectrum.of(stack).edge()) < max(
+        _WIDEST_EDGE, 7 / min(stack.shape[1:])
+    ):
         return untold("no fine detail stands out from its noise")
     spectrum = Spectrum.of(stack, where_detail_is(stack, 0.6 * edge))
     is_deep = len(stack) >= _LEAST_DEPTH
     kinds = ["lens", "gaussian"]
     if is_deep and not _is_hazy(spectrum):
         kinds[0] = "confocal"
-    fits = [_cut_off(spectrum, _OTFS[kind]) for kind in kinds]
-    # Haze needs a PSF with a cone, whichever fits the finest detail.
-    chosen = int(fits[1][1] < fits[0][1] - _GAUSSIAN_LEAD and (kinds[0], is_deep) != ("lens", True))
-    kind, cut_off = kinds[chosen], fits[chosen][0] * _NARROWER[kinds[chosen]]
+    # Haze needs a PSF with a cone, whichever suits the finest detail.
+    errors = [_cut_off(spectrum, _OTFS[kind], _COMPARED_FROM)[1] for kind in kinds]
+    is_gaussian = errors[1] < errors[0] - _GAUSSIAN_LEAD and (kinds[0], is_deep) != ("lens", True)
+    kind = kinds[is_gaussian]
+    cut_off = _cut_off(spectrum, _OTFS[kind])[0] * _NARROWER[kind]
     if not math.isfinite(cut_off):
         return untold("its detail fades no faster than a sharp image's")
 
@@ -155,7 +159,10 @@ def _checked(image: Any) -> tuple[np.ndarray, tuple[int, ...]]:
     if not (known := np.isfinite(stack)).any():
         raise ValueError("image has no finite pixels to estimate a PSF from.")
     if not known.all():
-        stack = stack[tuple(ndimage.distance_transform_edt(~known, False, False, True))]
+        nearest = ndimage.distance_transform_edt(
+            ~known, return_distances=False, return_indices=True
+        )
+        stack = stack[tuple(nearest)]
         for _ in range(_FILLING_STEPS):  # a rough fill would pass for fine detail
             once = ndimage.gaussian_filter(stack, (0, 1.3, 1.3))
             stack = np.where(known, stack, 2 * once - ndimage.gaussian_filter(once, (0, 1.3, 1.3)))
@@ -186,7 +193,9 @@ def _confocal_table() -> np.ndarray:
 _OTFS = {"lens": _lens, "confocal": _confocal, "gaussian": _bell}
 
 
-def _cut_off(spectrum: Spectrum, otf: Callable[[np.ndarray], np.ndarray], first: float = _FITTED[0]) -> tuple[float, float]:
+def _cut_off(
+    spectrum: Spectrum, otf: Callable[[np.ndarray], np.ndarray], first: float = _FITTED[0]
+) -> tuple[float, float]:
     """One that is likely high enough, or infinity if no blur shows; and the best fit's χ²."""
     edge = spectrum.edge()
     used = (spectrum.lateral > first * edge) & (spectrum.lateral < _FITTED[1] * edge)

@@ -141,7 +141,11 @@ def optics_psfs(
         shared |= {"modality": modality, "confocal": modality in WITH_PINHOLE}
     psfs = []
     for channel in range(count):
-        psf = {"kind": "optics", **shared, **{n: v[channel % len(v)] for n, v in lists.items() if v}}
+        psf = {
+            "kind": "optics",
+            **shared,
+            **{n: v[channel % len(v)] for n, v in lists.items() if v},
+        }
         is_closed = psf.get("pinhole") == 0 and psf.get("excitation_nm") == psf["wavelength_nm"]
         if is_closed and modality == "confocal":  # which "confocal" alone says
             del psf["modality"], psf["pinhole"], psf["excitation_nm"]
@@ -154,7 +158,10 @@ def psfs_in_words(settings: Mapping[str, Any], first_channel: int = 0) -> str | 
     psfs = settings.get("psf")
     found = [psf.get("estimated") for psf in (psfs if isinstance(psfs, list) else [psfs or {}])]
     if len(found) > 1:
-        found = [words and f"in channel {index} {words}" for index, words in enumerate(found, first_channel)]
+        found = [
+            words and f"in channel {index} {words}"
+            for index, words in enumerate(found, first_channel)
+        ]
     return f"estimated {'; '.join(filter(None, found))}" if any(found) else None
 
 

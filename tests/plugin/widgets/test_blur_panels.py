@@ -107,6 +107,7 @@ def test_each_channel_can_have_its_own_psf(viewer, open_panel, run, blurred):
     image = np.stack([blurred, blurred[::-1]])
     viewer.add_image(image, axis_labels=("c", "y", "x"))
     panel = open_panel("Deblur")
+    panel.psf.value = "gaussian"
     own = panel._channel_psfs.form(1)
     own.psf.value, own.size.value = "gaussian", "0.8"
     expected = kreg.deblur(image, {0: 1.5, 1: 0.8}, channel_axis=0, quality="fast")
@@ -129,6 +130,7 @@ def test_the_status_names_the_noise_and_a_psf_that_is_too_wide(viewer, open_pane
     spots = ndimage.gaussian_filter(1e5 * (rng.random((128, 128)) < 0.002), 0.7)
     viewer.add_image(rng.poisson(20 + spots).astype(np.uint16))
     panel = open_panel("Deblur")
+    panel.psf.value = "gaussian"
     run(panel)
     assert "photon noise with a gain of" in panel.status.value
     assert "the PSF is too wide" in panel.status.value
@@ -151,7 +153,7 @@ def test_a_guide_layer(viewer, open_panel, press, run, blurred, scene):
     guide = viewer.add_image(scene)
     viewer.add_image(blurred)
     panel = open_panel("Deblur")
-    panel._expert.guide.value = guide
+    panel.psf.value, panel._expert.guide.value = "gaussian", guide
     expected = kreg.deblur(blurred, 1.5, guide=scene, quality="fast")
     assert np.array_equal(run(panel).data, expected.image)
     guide.data = scene[:30]

@@ -70,6 +70,8 @@ def test_strokes_and_undo_update_one_layer(viewer, open_panel, settled, runs, la
 def test_only_the_visible_part_of_the_plane(viewer, open_panel, settled, large, name, factor):
     source = viewer.add_image(np.stack([large, large + 1000]), scale=(1, 2, 2))
     panel = open_panel(name)
+    if name == "Deblur":
+        panel.psf.value = "gaussian"
     panel.preview.value = True
     camera = viewer.scene.camera
     for plane, centre in [(0, (200, 240)), (0, (600, 500)), (1, (600, 500))]:
@@ -86,6 +88,7 @@ def test_only_the_visible_part_of_the_plane(viewer, open_panel, settled, large, 
 def test_the_last_setting_wins(viewer, open_panel, settled, qtbot, scene):
     viewer.add_image(scene)
     panel = open_panel("Deblur")
+    panel.psf.value = "gaussian"
     panel.preview.value = True
     for width in ("3", "2", "0.9"):
         qtbot.waitUntil(lambda: not panel._preview._timer.isActive())
@@ -106,6 +109,7 @@ def test_a_volume_preview_uses_the_neighbouring_planes(viewer, open_panel, settl
 def test_a_mistake_hides_the_preview_until_it_is_mended(viewer, open_panel, settled, scene):
     viewer.add_image(scene)
     panel = open_panel("Deblur")
+    panel.psf.value = "gaussian"
     panel.preview.value = True
     layer = settled(panel)
     panel._psf.size.value = "wide"
@@ -134,6 +138,7 @@ def test_the_preview_says_while_the_psf_is_too_wide(viewer, open_panel, settled)
     spots = ndimage.gaussian_filter(1e5 * (rng.random((128, 128)) < 0.002), 0.7)
     viewer.add_image(rng.poisson(20 + spots).astype(np.uint16))
     panel = open_panel("Deblur")
+    panel.psf.value = "gaussian"
     panel.preview.value = True
     settled(panel)
     assert "too wide" in panel._preview.note.value

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import cache
+from functools import partial
 
 import numpy as np
 from napari.layers import Image
@@ -21,10 +20,9 @@ from napari_kreg.plugin.layers.geometry import (
     has_scale,
     layer_shape,
     pixel_size,
-    whole,
 )
 from napari_kreg.plugin.layers.selection import Selection
-from napari_kreg.recipe import ArrayPSF, EstimatedPSF
+from napari_kreg.recipe import ArrayPSF, EstimatedPSF, Recipe
 from napari_kreg.recipe.acquisition import measured_psfs
 
 _MOST_PIXELS = 2**27
@@ -82,20 +80,28 @@ def measured_psf(
     return psfs[channel % len(psfs)]
 
 
-def estimated_psf(
-    selection: Selection, channel: int, factor: Sequence[int] | int = 1
-) -> EstimatedPSF:
-    """That of the whole layer, also for a plane of it or a preview. It is found when first used."""
-    everything = replace(selection, window=whole(selection.shape))
+def with_own_estimates(recipe: Recipe, selection: Selection) -> Recipe:
+    """The recipe, whose estimated PSFs are those of all of `selection` wherever it is run."""
 
-    @cache
-    def find() -> PointSpread:
+    def found(channel: int) -> PointSpread:
+        factor = np.resize(recipe.factor or 1, len(selection.spatial)).tolist()
         scene = read_scene(
-            everything.array(), **everything.axes(), spacing=selection.spacing, factor=factor
-        )
+            selection.array(), spacing=selection.spacing, factor=factor,
+            spatial_axes=recipe.spatial_axes, channel_axis=recipe.channel_axis,
+        )  # fmt: skip
         return estimated(scene.image, None, scene.axes, channel, scene.spacing, scene.factor)
 
-    return EstimatedPSF.found_by(find)
+    psfs = recipe.psfs
+    if isinstance(psfs.get(None), EstimatedPSF):
+        psfs = dict.fromkeys(range(selection.channel_count), psfs[None])
+    return recipe.with_psfs(
+        {
+            key: EstimatedPSF.found_by(partial(found, key))
+            if isinstance(psf, EstimatedPSF)
+            else psf
+            for key, psf in psfs.items()
+        }
+    )
 
 
 def psf_layer(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import napari
@@ -9,7 +10,7 @@ import numpy as np
 from magicgui.widgets import PushButton, Widget
 from napari.layers import Image
 
-from napari_kreg.plugin.layers.psfs import psf_axes, psf_layer
+from napari_kreg.plugin.layers.psfs import psf_axes, psf_layer, with_own_estimates
 from napari_kreg.plugin.layers.restoration import Restoration
 from napari_kreg.plugin.layers.selection import VOLUME, Selection
 from napari_kreg.plugin.widgets.fields import Numbers, Section, TextLine, column, described
@@ -70,10 +71,16 @@ class _BlurPanel(RestoringPanel):
         return [*super()._inputs(), self.psf.value]
 
     def _task_settings(self, selection: Selection) -> dict[str, Any]:
-        return {"psf": self._channel_psfs.descriptions(selection, self._psf, self._factor())}
+        return {"psf": self._channel_psfs.descriptions(selection, self._psf)}
 
-    def _factor(self) -> Any:
-        return 1
+    def _plan(self, *, copy: bool = True) -> Restoration:
+        job = super()._plan(copy=copy)
+        is_preview = not copy  # which restores only a part
+        return (
+            replace(job, recipe=with_own_estimates(job.recipe, job.selection))
+            if is_preview
+            else job
+        )
 
     def _show_recipe(self, recipe: Recipe) -> None:
         psfs = recipe.psfs
@@ -103,10 +110,10 @@ class _BlurPanel(RestoringPanel):
 
     def _show_psf(self) -> None:
         selection = self._source.selection()
-        job = Restoration(selection, self._recipe(selection))
+        job = Restoration(selection, with_own_estimates(self._recipe(selection), selection))
         self.image.keep()
         self.psf.keep()
-        by_channel = None not in job.recipe.psfs
+        by_channel = None not in job.recipe.psfs and selection.channel_count > 1
         names = (
             [f"PSF of {name}" for name in self._source.channel_names()] if by_channel else ["PSF"]
         )
@@ -169,10 +176,6 @@ class SuperResolveWidget(_BlurPanel):
         factor = self.factor.counts()
         selection.zoom(factor)  # refuses a wrong number of them
         return super()._task_settings(selection) | {"factor": factor}
-
-    def _factor(self) -> Any:
-        factor = self.factor.counts()
-        return factor if len(factor) > 1 else factor[0]
 
     def _show_recipe(self, recipe: Recipe) -> None:
         super()._show_recipe(recipe)

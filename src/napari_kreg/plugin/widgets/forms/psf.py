@@ -16,7 +16,7 @@ from napari_kreg.plugin.layers.acquisition import acquisition_of
 from napari_kreg.plugin.layers.display import tagged
 from napari_kreg.plugin.layers.geometry import has_length_units, layer_shape
 from napari_kreg.plugin.layers.guesses import seems_a_psf
-from napari_kreg.plugin.layers.psfs import estimated_psf, measured_psf
+from napari_kreg.plugin.layers.psfs import measured_psf
 from napari_kreg.plugin.layers.selection import Selection
 from napari_kreg.plugin.widgets.fields import Choice, LayerChoice, Numbers, TextLine, column, row
 from napari_kreg.plugin.widgets.forms.optics import OpticsForm
@@ -120,12 +120,10 @@ class PSFForm:
         )
         self.advice.say("\n".join(advice + self._advice()), warning=True)
 
-    def description(
-        self, selection: Selection, channel: int = 0, factor: Any = 1
-    ) -> Description | None:
+    def description(self, selection: Selection, channel: int = 0) -> Description | None:
         choice, image = self.psf.value, self._image.value
         if choice == ESTIMATE:
-            return estimated_psf(selection, channel, factor)
+            return EstimatedPSF()
         if choice == COPY:
             return NoPSF()
         if choice == GAUSSIAN:
@@ -240,23 +238,21 @@ class ChannelPSFs:
             fields.visible = channel == self.channel.value
             form.refresh(selection)
 
-    def descriptions(self, selection: Selection, main: PSFForm, factor: Any = 1) -> Any:
+    def descriptions(self, selection: Selection, main: PSFForm) -> Any:
         """One PSF if all channels have the same, and else one for every channel."""
         count = selection.channel_count
-        shared = main.description(selection, 0, factor)
+        shared = main.description(selection)
         forms = {i: form for i, (form, _) in self._forms.items() if i < count and count > 1}
-        own = {i: form.description(selection, i, factor) for i, form in forms.items()}
+        own = {i: form.description(selection, i) for i, form in forms.items()}
         if main.psf.value in (OPTICS, ESTIMATE) and count > 1:
             for channel in np.flatnonzero(selection.optics.transmitted).tolist():
                 own[channel] = own.get(channel) or NoPSF()
-        differs = main.psf.value in (OPTICS, ESTIMATE) or getattr(main.psf.value, "rgb", False)
+        differs = main.psf.value == OPTICS or getattr(main.psf.value, "rgb", False)
         psfs = {
-            i: own.get(i) or (main.description(selection, i, factor) if differs else shared)
+            i: own.get(i) or (main.description(selection, i) if differs else shared)
             for i in range(count)
         }
-        # Each channel has an estimate of its own, although they are described alike.
-        is_one = count == 1 or not isinstance(shared, EstimatedPSF)
-        if is_one and all(psf is shared or psf == shared for psf in psfs.values()):
+        if all(psf is shared or psf == shared for psf in psfs.values()):
             return shared
         if any(psf is None for psf in psfs.values()):
             raise ValueError("Some channels have their own blur, so choose one for the others too.")
