@@ -6,7 +6,6 @@ agrees within the noise follows Hasinoff et al., "Burst photography for high dyn
 low-light imaging on mobile cameras" (2016).
 """
 
-import math
 from dataclasses import replace
 from typing import Protocol
 
@@ -15,10 +14,10 @@ from numpy.typing import NDArray
 
 from napari_kreg.method.plan import Plan
 from napari_kreg.method.series import filling
-from napari_kreg.method.series.finer import scattered
+from napari_kreg.method.series.finer import aliasing, on_a_finer_grid
 from napari_kreg.method.series.frame import Frame
-from napari_kreg.method.series.grids import binned, interpolated, smoothed
-from napari_kreg.method.series.merging import Merged, merged
+from napari_kreg.method.series.grids import interpolated, repeated, smoothed
+from napari_kreg.method.series.merging import merged
 from napari_kreg.method.series.window import REACH, Series, frames_around
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
@@ -37,7 +36,7 @@ class Restore(Protocol):
 
 _LESSER = {"fast": "fast", "balanced": "fast", "best": "balanced"}
 _NO_HELP = 0.6  # of the noise's variance; if the mean has more, the frame is restored alone
-_ALIASING = 0.5  # of the finest detail's variance: by so much, shifted coarse frames differ
+_MOSTLY_TOGETHER = 0.6
 
 
 def restore_frame(series: Series, index: int, plan: Plan, restore: Restore) -> Array | None:
@@ -49,37 +48,43 @@ def restore_frame(series: Series, index: int, plan: Plan, restore: Restore) -> A
         if (stand_in := series.stand_in(index)) is None:
             return None
         frame = series.frame_of(*stand_in)
-    enlarging = max(plan.factor) > 1
+    return _combined(series, index, frame, plan, restore)
+
+
+def _combined(series: Series, index: int, frame: Frame, plan: Plan, restore: Restore) -> Array:
+    enlarging, near = max(plan.factor) > 1, tuple(1 / step for step in series.spacing)
     with progress.part(0.0, 0.2):
         neighbours = list(series.neighbours(index, frame))
-        merge = merged(frame, neighbours, series.variance, _aliasing(frame) if enlarging else 0.0)
-    level = _typical_noise(merge, frame)
+        merge = merged(frame, neighbours, series.variance, aliasing(frame) if enlarging else 0.0)
+    importance, noise = _importance(frame), merge.noise.clip(max=1)
+    level = float(np.exp(np.average(np.log(noise), weights=importance)))
     if level > _NO_HELP and not (frame.missing & np.isfinite(merge.noise)).any():
         with progress.part(0.2, 1.0):
             return restore(frame.values, frame.missing, plan)
 
-    with progress.part(0.2, 0.4):
-        lesser = replace(plan.choices, quality=_LESSER[plan.choices.quality])
-        alone = restore(frame.values, frame.missing, replace(plan, choices=lesser))
     share = np.where(frame.missing, 1, merge.agreement)
-    if plan.instrument.psfs:  # what is left of the noise there would be sharpened
-        share = share * np.clip(
-            1.5 - 2 * smoothed(merge.noise.clip(max=1), (2, 2, 2)) + level, 0, 1
-        )
-        smooth = smoothed(merge.mean, tuple(1 / step for step in series.spacing))
-    else:
-        smooth = alone[0] + np.where(frame.missing, merge.mean - alone[0], 0) / 2
-    mean, noise = merge.mean, merge.noise
+    if plan.instrument.psfs:  # where few frames agree, their noise would be sharpened
+        share *= np.clip(1.5 - 2 * smoothed(noise, near) + level, 0, 1)
     if enlarging:
-        mean, counts, smooth = scattered(frame, neighbours, merge, plan.factor)
-        noise = np.where(counts > 0.3, 1 / np.maximum(counts, 0.3), np.inf)
-        level = float(np.sum(counts > 0.3) / np.sum(counts) + 1e-6)
-        share = np.clip(interpolated(share, plan.factor, mean.shape), 0, 1)
-        plan = _on_the_fine_grid(plan)
-    # The restoration expects even noise, so where fewer frames agree, less of the mean is taken.
-    evened = smooth + np.sqrt(np.minimum(level / noise, 1)) * (mean - smooth)
+        fine, level, share = on_a_finer_grid(
+            series, frame, neighbours, merge, plan.factor, level, share
+        )
+    with progress.part(0.2, 0.4):
+        # Little of it is used as a rule, and then a quick one will do.
+        is_minor = np.average(share, weights=importance) > _MOSTLY_TOGETHER
+        quality = _LESSER[plan.choices.quality] if is_minor else plan.choices.quality
+        choices = replace(plan.choices, quality=quality)
+        alone = restore(frame.values, frame.missing, replace(plan, choices=choices))
     with progress.part(0.4, 1.0):
-        together = restore(evened, np.isinf(noise), plan, level)
+        if enlarging:
+            together = restore(fine, np.zeros(fine.shape, bool), _on_the_fine_grid(plan), level)
+            share = np.clip(interpolated(share, plan.factor, fine.shape), 0, 1)
+        else:
+            smooth = smoothed(merge.mean, near) if plan.instrument.psfs else alone[0]
+            smooth = np.where(frame.missing, (smooth + merge.mean) / 2, smooth)
+            # Its noise must be even, so where fewer frames agree, less of the mean is taken.
+            evened = smooth + np.sqrt(np.minimum(level / noise, 1)) * (merge.mean - smooth)
+            together = restore(evened, np.isinf(merge.noise), plan, level)
     return np.asarray(alone + share * (together - alone))
 
 
@@ -102,22 +107,13 @@ def _filled(series: Series, index: int, plan: Plan, restore: Restore) -> Array |
     return np.asarray(seen.values + share * (guess - seen.values))
 
 
-def _typical_noise(merge: Merged, frame: Frame) -> float:
-    """The mean's, as a share of the frame's variance, where there is most to be restored."""
+def _importance(frame: Frame) -> Array:
+    """Weights that favour the places where there is most to be restored."""
     level = frame.levels[0]
-    grid = level.grid
-    detail = np.square(level.soft - smoothed(level.soft, grid.widths(2.0))) / level.variance
-    weights = np.sqrt(smoothed(detail, grid.widths(2.0))) + np.float32(1e-6)
-    return float(
-        np.exp(np.average(np.log(binned(merge.noise.clip(max=1), grid.cell)), None, weights))
-    )
-
-
-def _aliasing(frame: Frame) -> Array:
-    level = frame.levels[0]
-    finest = np.square(frame.values - smoothed(frame.values, (0.7, 0.7, 0.7)))
-    energy = smoothed(binned(finest, level.grid.cell), level.grid.widths(1.0))
-    return _ALIASING * np.maximum(energy - level.variance * math.prod(level.grid.cell), 0)
+    widths = level.grid.widths(2.0)
+    detail = np.square(level.soft - smoothed(level.soft, widths)) / level.variance
+    weights = np.sqrt(smoothed(detail, widths)) + np.float32(1e-6)
+    return repeated(weights, level.grid.cell, frame.values.shape)
 
 
 def _on_the_fine_grid(plan: Plan) -> Plan:

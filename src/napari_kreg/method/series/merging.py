@@ -31,9 +31,9 @@ class Test(NamedTuple):
 
 _OF_A_NEIGHBOUR = (Test(0, 1.5, 1.3, 1.7), Test(0.6, 1.5, 1.9, 2.7))
 # The mean has little noise, so these see fainter changes: small ones first, and then wide ones.
-_OF_THE_MEAN = (Test(0, 0.5, 5, 7), Test(0.6, 0.5, 6, 8), Test(0.6, 4.0, 1.4, 2.0))
-_SHADING = 2.5  # cells; a change this smooth is measured, and added to the mean
-_SHADING_PASSED = 4.0
+_OF_THE_MEAN = (Test(0, 0.5, 5, 7), Test(0.75, 0.3, 4.5, 7), Test(0.6, 4.0, 1.4, 2.0))
+_SHADING = 1.8  # cells; a change this smooth is measured, and added to the mean
+_SHADING_PASSED = 1.2
 _TINY = np.float32(1e-6)
 
 
@@ -41,6 +41,7 @@ class Merged(NamedTuple):
     mean: Array
     noise: Array  # its variance, as a share of the frame's; infinite where no frame saw the pixel
     agreement: Array  # 0 where the frame shows something that the mean lacks
+    others: Array  # the mean without the frame, where there is one
     weights: list[Array]  # of each neighbour, on cells
 
 
@@ -77,12 +78,12 @@ def merged(
     difference -= shading * known * (total > 0.01)
     agreement = _agreement(difference, noise + slack, frame, _OF_THE_MEAN)
     # An event's faint skirt belongs to it.
-    agreement = np.maximum(1 - 2.5 * smoothed(1 - agreement, level.grid.widths(0.9)), 0)
+    agreement = np.maximum(1 - 5 * smoothed(1 - agreement, level.grid.widths(1.1)), 0)
     whole = total + known
     mean = (sums + total * shading + known * values) / (whole + _TINY)
     left = np.where(whole > 0.05, (squares + known) / np.square(whole + _TINY), np.inf)
     agreement = np.clip(interpolated(agreement, cell, size), 0, 1)
-    return Merged(np.where(whole > 0.05, mean, values), left, agreement, kept)
+    return Merged(np.where(whole > 0.05, mean, values), left, agreement, values - difference, kept)
 
 
 def _agreement(difference: Array, variance: Array, frame: Frame, tests: tuple[Test, ...]) -> Array:

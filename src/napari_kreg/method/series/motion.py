@@ -5,7 +5,7 @@ local motion stands out from the noise.
 """
 
 import math
-from functools import cache
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,15 +79,33 @@ class Tracker:
 
 def followed(first: Array, second: Array, grid: Grid) -> Array:
     """One flow, and then another from where it arrives."""
-    places = np.indices(grid.nodes) + first / np.reshape(grid.node_in_pixels, (3, 1, 1, 1))
-    flat = tuple(0 if n == 1 else slice(None) for n in grid.nodes)
-    if max(grid.nodes) == 1:
-        return first + second
-    places = places[np.array(grid.nodes) > 1][:, *flat]
-    result = first.copy()
-    for total, part in zip(result, second, strict=True):
-        if part.any():
-            total[flat] += ndimage.map_coordinates(part[flat], places, order=1, mode="nearest")
+    return first + _seen_from(first, second, grid)
+
+
+def undone(flow: Array, grid: Grid, share: float = 1.0) -> Array:
+    """The flow on the way back, from the frame that lies at this share of it."""
+    back = -share * flow
+    for _ in range(5):
+        back = -share * _seen_from(back, flow, grid)
+    return back
+
+
+def _seen_from(shift: Array, flow: Array, grid: Grid) -> Array:
+    """`flow(x + shift(x))`. Beyond the frame, its affine part goes on."""
+    axes = np.flatnonzero(np.array(grid.nodes) > 1)
+    if not len(axes):
+        return flow
+    shape = [grid.nodes[axis] for axis in axes]
+    moved = (shift / np.reshape(grid.node_in_pixels, (3, 1, 1, 1)))[axes].reshape(-1, *shape)
+    places, result = np.indices(shape) + moved, flow.copy()
+    basis, inverse = _affine_basis(grid.nodes)
+    for axis in np.flatnonzero(flow.any(axis=(1, 2, 3))):
+        terms = flow[axis].ravel() @ inverse
+        affine = (terms @ basis).reshape(shape)
+        local = flow[axis].reshape(shape) - affine
+        local = ndimage.map_coordinates(local, places, order=1, mode="nearest")
+        further = np.tensordot(2 * terms[1:] / (np.array(shape) - 1), moved, 1)
+        result[axis] = (affine + further + local).reshape(grid.nodes)
     return result
 
 
@@ -111,9 +129,9 @@ def _fitted(current: Array, push: Array, hold: Array, grid: Grid, axes: list[int
         return push + np.einsum("ab...,b...->a...", hold, current - flow)
 
     count = len(axes)
-    basis = _affine_basis(grid.nodes)
-    terms, flat = len(basis), basis.reshape(len(basis), -1)
-    start = (current.reshape(count, -1) @ np.linalg.pinv(flat)).astype(np.float32)
+    flat, projection = _affine_basis(grid.nodes)
+    terms, basis = len(flat), flat.reshape(-1, *grid.nodes)
+    start = current.reshape(count, -1) @ projection
     affine = np.tensordot(start, basis, 1)
     products = (flat[:, None] * flat).reshape(terms**2, -1)
     normal = (hold.reshape(count**2, -1) @ products.T).reshape(count, count, terms, terms)
@@ -157,10 +175,12 @@ def _solved(matrices: Array, right: Array) -> Array:
     return np.asarray(right / np.einsum("aa...->a...", matrices))
 
 
-@cache
-def _affine_basis(nodes: tuple[int, ...]) -> Array:
+@lru_cache(32)
+def _affine_basis(nodes: tuple[int, ...]) -> tuple[Array, Array]:
+    """As rows, and its pseudo-inverse."""
     ramps = [i / (n - 1) * 2 - 1 for i, n in zip(np.indices(nodes), nodes, strict=True) if n > 1]
-    return np.array([np.ones(nodes), *ramps], np.float32)
+    basis = np.array([np.ones(nodes), *ramps], np.float32).reshape(1 + len(ramps), -1)
+    return basis, np.linalg.pinv(basis)
 
 
 def _brightness(own: Level, other: Array, seen: Array) -> Brightness:
@@ -179,7 +199,7 @@ def _brightness(own: Level, other: Array, seen: Array) -> Brightness:
         whole = total(weights) + tiny
         mean_x, mean_y = total(weights * x) / whole, total(weights * y) / whole
         dx, dy = x - mean_x, y - mean_y
-        prior = 100 * whole / (total(weights * noise) + tiny) * total(weights * noise) / whole
+        prior = np.float32(100)  # a gain of 1 counts as much as an object of 10 σ
         gain = np.sqrt((total(weights * dy * dy) + prior) / (total(weights * dx * dx) + prior))
         squares = np.square(dy - gain * dx) / noise
         typical = np.square(

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_kreg.method.series.frame import Frame, Grid, Variance
-from napari_kreg.method.series.motion import Brightness, Tracker, followed
+from napari_kreg.method.series.motion import Brightness, Tracker, followed, undone
 from napari_kreg.method.series.warping import LINEAR, SHARP
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
@@ -83,6 +83,8 @@ class Series:
         for other in self.kept_around(index):
             progress.report()
             side, target = other > index, self._kept(other)
+            if np.array_equal(target.values, frame.values):  # a copy has the same noise
+                continue
             if side in last:
                 previous, flow = last[side]
                 flow = followed(flow, self.step(previous, other), self.grids[0])
@@ -105,7 +107,8 @@ class Series:
         flow = np.zeros((3, *grid.nodes), np.float32)
         if first != second:
             flow, _ = self._tracker(first).refined(self.step(first, second), self._kept(second))
-            flow = followed(-share * flow, flow, grid) + share * flow  # as seen from between them
+            if share:  # as seen from between them
+                flow = -undone(flow, grid, share) / share
         same = Brightness(np.ones(1, np.float32), np.zeros(1, np.float32))
         later = float(np.clip(share, 0.01, 0.99))
         sums: Any = 0
