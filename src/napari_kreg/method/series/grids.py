@@ -56,7 +56,8 @@ def box_around(pixels: NDArray[np.bool_], margin: Triple) -> tuple[slice, ...]:
     box = []
     for axis, more in zip(SPACE, margin, strict=True):
         used = np.flatnonzero(pixels.any(axis=(0, *(a for a in SPACE if a != axis))))
-        box.append(slice(max(used[0] - more, 0), min(used[-1] + 1 + more, pixels.shape[axis])))
+        first, last = int(used[0]) - more, int(used[-1]) + more
+        box.append(slice(max(first, 0), min(last + 1, pixels.shape[axis])))
     return tuple(box)
 
 

@@ -83,7 +83,8 @@ class Series:
         for other in self.kept_around(index):
             progress.report()
             side, target = other > index, self._kept(other)
-            if np.array_equal(target.values, frame.values):  # a copy has the same noise
+            before = self._kept(last[side][0]) if side in last else frame
+            if np.array_equal(target.values, before.values):  # a copy has the same noise
                 continue
             if side in last:
                 previous, flow = last[side]
