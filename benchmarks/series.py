@@ -13,6 +13,7 @@ from benchmarks import common
 
 SIDE, FRAMES = 128, 16
 GRID = np.indices((SIDE, SIDE)) - SIDE / 2
+TASKS = ("denoise", "deblur", "superresolve", "inpaint")  # that are timed
 Motion = Callable[[int], np.ndarray]
 
 
@@ -244,7 +245,8 @@ def speed(args: argparse.Namespace) -> None:
     }
 
     def rows() -> Iterator[list]:
-        for name, (task, image, *more) in tasks.items():
+        for name in args.cases:
+            task, image, *more = tasks[name]
             task(image[:3], *more, time_axis=0)
             seconds = []
             for axis in (None, 0):
@@ -258,4 +260,4 @@ def speed(args: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     parts = {"denoising": denoising, "tasks": other_tasks, "events": events}
-    common.run_parts(__doc__, parts | {"spectra": spectra, "speed": speed})
+    common.run_parts(__doc__, parts | {"spectra": spectra, "speed": speed}, TASKS)

@@ -19,7 +19,9 @@ def error_left(image, hole, **options):
     return np.sqrt(np.mean((filled - image)[hole] ** 2)) / image.std()
 
 
-def test_the_conditional_mean_is_that_of_dense_matrices():
+@pytest.mark.parametrize("most_factored", [0, 100])
+def test_the_conditional_mean_is_that_of_dense_matrices(monkeypatch, most_factored):
+    monkeypatch.setattr(stationary, "_MOST_FACTORED", most_factored)
     rng, shape = np.random.default_rng(0), [1, 12, 14]
     spectrum = np.abs(fft.rfftn(ndimage.gaussian_filter(rng.normal(size=shape), 0.7))) ** 2
     covariance = fft.irfftn(spectrum, shape)

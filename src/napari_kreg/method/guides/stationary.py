@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft, ndimage
+from scipy import fft, linalg, ndimage
 
 from napari_kreg.method.guides.smooth import smooth_fill
 from napari_kreg.runtime import progress
@@ -22,6 +22,7 @@ Box = tuple[slice, ...]
 _AXES = (-3, -2, -1)
 _NUGGET = 0.005  # of the variance
 _MOST_ITERATIONS = 40
+_MOST_FACTORED = 600  # pixels of a rim; up to here, Cholesky's method is the faster
 _FEWEST_KNOWN = 0.5  # of the ring around a hole; with fewer, it is a gap in a sparse scan
 
 
@@ -126,9 +127,14 @@ def _spectrum(
 def _conditional_mean(
     detail: Array, rim: Mask, spectrum: Array, shape: list[int], iterations: int
 ) -> Array:
-    """`C[:, rim] (C[rim, rim] + nugget)⁻¹ detail[rim]`, by preconditioned conjugate gradients."""
+    """`C[:, rim] (C[rim, rim] + nugget)⁻¹ detail[rim]`. A long rim takes conjugate gradients."""
     inside = (slice(None), *(slice(n) for n in detail.shape[1:]))
     noisy = spectrum + np.float32(_NUGGET)
+    if rim.sum(axis=_AXES).max() <= _MOST_FACTORED:
+        weights = np.stack(
+            [_weights(*each, shape) for each in zip(detail, rim, noisy, strict=True)]
+        )
+        return _filtered(weights, spectrum, shape)[inside]
     inverse = 1 / noisy
 
     def dot(a: Array, b: Array) -> Array:
@@ -146,6 +152,20 @@ def _conditional_mean(
         weights += length * direction
         residual -= length * product
     return _filtered(weights, spectrum, shape)[inside]
+
+
+def _weights(detail: Array, rim: Mask, spectrum: Array, shape: list[int]) -> Array:
+    weights = np.zeros_like(detail)
+    if rim.any():
+        points = np.argwhere(rim)
+        reach = np.ptp(points, axis=0)
+        lags = np.ix_(*(np.arange(-r, r + 1) % n for r, n in zip(reach, shape, strict=True)))
+        covariance = fft.irfftn(spectrum.astype(float), shape)[lags]
+        flat = np.ravel_multi_index(tuple((points - points.min(axis=0)).T), covariance.shape)
+        matrix = covariance.take(flat[:, None] - flat + covariance.size // 2)
+        factor = linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
+        weights[rim] = linalg.cho_solve(factor, detail[rim], check_finite=False)
+    return weights
 
 
 def _filtered(values: Array, response: Array, shape: list[int]) -> Array:

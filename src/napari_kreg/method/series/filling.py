@@ -1,19 +1,22 @@
 """What other frames saw of the pixels that one frame lacks."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_kreg.method.series.frame import Frame
-from napari_kreg.method.series.grids import SPACE, box_around, smoothed, spread
+from napari_kreg.method.series.grids import SPACE, binned, box_around, repeated, smoothed, spread
 from napari_kreg.method.series.window import Series
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import radii
 
 _MARGIN = 12  # known pixels around the holes, on which each neighbour is tested
-_ENOUGH = 8  # sightings of every pixel
+_ENOUGH = 10  # sightings of every pixel
 _AGEING = 0.1  # for each frame of distance, the share by which an error is taken to be larger
+_NEAR, _WIDE = 0.7, 1.5  # cells; the standard deviations of windows
+_CAUTION = 2.0
+_BY_CHANCE = 0.25  # of the noise's variance: a local mean of squares may be so much too large
 _SURE = 0.1  # the most error, as a share of the squared distance from a smooth fill
 
 
@@ -33,31 +36,44 @@ def sighting(series: Series, index: int) -> Sighting | None:
     box = box_around(frame.missing, radii(_MARGIN, series.spacing, least=2))
     values, missing = frame.values[:, *box], frame.missing[:, *box]
     known = (~missing).astype(np.float32)
-    near, wide = (tuple(width / step for step in series.spacing) for width in (1.5, 3.0))
-    noise = series.variance(smoothed(values, near))
+    cells = _Cells(series)
+    own_noise = series.variance(cells.mean(values, _NEAR))
 
-    views, weights, sightings = [], [], np.zeros_like(known)
+    views, sights, weights, sightings = [], [], [], np.zeros_like(known)
     for neighbour in series.neighbours(index, frame):
         other, seen = neighbour.view(box)
-        error = np.maximum(spread(np.square(values - other), known * seen, wide) - noise, noise)
+        error = cells.mean(np.square(values - other), _WIDE, known * seen) / own_noise
         views.append(other)
-        weights.append(seen / np.square(error / noise * (1 + _AGEING * neighbour.distance)))
+        sights.append(seen)
+        weights.append(1 / np.square(np.maximum(error - 1, 1) * (1 + _AGEING * neighbour.distance)))
         sightings += seen
         if sightings[missing].min() >= _ENOUGH:
             break
     if not views:
         return result
 
-    mean, shares = _robust_mean(views, weights, series)
-    noise = series.variance(smoothed(mean, near))
-    seen = sightings > 0.5
-    left = sum(np.square(share) for share in shares)
-    tested = known * seen
-    own_noise = series.variance(smoothed(values, near))
-    on_known = spread(np.square(values - mean) - own_noise - left * noise, tested, wide)
+    # What only one of them shows, such as a flash, stays in that one.
+    mean, shares = _mean(views, sights, weights, cells)
+    for _ in range(2):
+        noise = series.variance(cells.mean(mean, _NEAR))
+        pairs = zip(views, sights, strict=True)
+        misfits = [cells.mean(np.square(view - mean) * seen, _NEAR) for view, seen in pairs]
+        closeness = sum(
+            cells.mean(s, 0) / (m + noise) for s, m in zip(shares, misfits, strict=True)
+        )
+        usual = np.maximum(1 / np.maximum(closeness, np.float32(1e-20)) - noise, noise)
+        doubts = (1 + np.square(np.square(np.minimum(m / (2 * usual), 500))) for m in misfits)
+        robust = [weight / doubt for weight, doubt in zip(weights, doubts, strict=True)]
+        mean, shares = _mean(views, sights, robust, cells)
+
+    seen, noise = sightings > 0.2, series.variance(cells.mean(mean, _NEAR))
+    left = np.asarray(sum(np.square(share) for share in shares))
+    both = cells.pixels(noise, mean.shape), cells.pixels(own_noise, mean.shape)
+    on_known = cells.mean(np.square(values - mean) - left * both[0] - both[1], _WIDE, known * seen)
     scatter = sum(s * np.square(view - mean) for s, view in zip(shares, views, strict=True))
-    among = spread(scatter - (1 - left) * noise, seen.astype(np.float32), near)
-    variance = left * noise + np.maximum(np.maximum(on_known, among / 2), 0)
+    among = cells.mean(scatter - (1 - left) * both[0], _NEAR, seen)
+    beyond = np.maximum(np.maximum(on_known, among / 2) - _BY_CHANCE * noise, 0)
+    variance = left * both[0] + cells.pixels(beyond, mean.shape)
     np.copyto(result.values[:, *box], mean, where=missing & seen)
     np.copyto(result.variance[:, *box], variance, where=missing & seen)
     return result
@@ -70,32 +86,43 @@ def is_sure(seen: Sighting, frame: Frame, series: Series) -> NDArray[np.bool_]:
 
 def share_of_guess(seen: Sighting, guess: Array, series: Series) -> Array:
     """The weight of another fill beside the sighting, whose error is known (James and Stein)."""
-    is_seen = np.isfinite(seen.variance)
-    widths = tuple(3 / step for step in series.spacing)
-    apart = spread(np.square(seen.values - guess), is_seen.astype(np.float32), widths)
-    return np.minimum(seen.variance / (apart + np.float32(1e-20)).clip(1e-12), 1)
+    cells, size = _Cells(series), guess.shape
+    is_seen, apart = np.isfinite(seen.variance), np.square(seen.values - guess)
+    # The noise is known well. What else is wrong is known roughly, so it counts several times.
+    noise = cells.pixels(series.variance(cells.mean(guess, 0)), size)
+    error = np.where(
+        is_seen, seen.variance + _CAUTION * np.maximum(seen.variance - noise / 2, 0), 0
+    )
+    close, far = (np.maximum(cells.mean(apart, width, is_seen), 1e-12) for width in (0.9, 2.5))
+    around = cells.pixels(cells.mean(error, 2.5, is_seen) / far, size)
+    return np.where(is_seen, np.maximum(error / cells.pixels(close, size), around).clip(0, 1), 1)
 
 
-def _robust_mean(
-    views: list[Array], weights: list[Array], series: Series
+class _Cells:
+    """Local means, on the grid on which frames are compared."""
+
+    def __init__(self, series: Series) -> None:
+        self._grid = series.grids[0]
+
+    def mean(self, values: Array, width: float, weights: NDArray[Any] | None = None) -> Array:
+        cell, widths = self._grid.cell, self._grid.widths(width)
+        if weights is None:
+            return smoothed(binned(values, cell), widths)
+        shares = binned(weights, cell)
+        return spread(binned(values * weights, cell) / (shares + np.float32(1e-9)), shares, widths)
+
+    def pixels(self, values: Array, size: tuple[int, ...]) -> Array:
+        return repeated(values, self._grid.cell, size)
+
+
+def _mean(
+    views: list[Array], sights: list[Array], weights: list[Array], cells: _Cells
 ) -> tuple[Array, list[Array]]:
-    """What only one of the views shows, such as a flash, stays in that one."""
-    near = tuple(1.5 / step for step in series.spacing)
-    mean, shares = _mean(views, weights)
-    for _ in range(2):
-        noise = series.variance(smoothed(mean, near))
-        pairs = zip(views, weights, strict=True)
-        misfits = [smoothed(np.square(view - mean) * (w > 0), near) for view, w in pairs]
-        closeness = sum(s / (m + noise) for s, m in zip(shares, misfits, strict=True))
-        usual = np.maximum(1 / np.maximum(closeness, np.float32(1e-20)) - noise, noise)
-        doubts = (1 + np.minimum(m / (2 * usual), 500) ** 4 for m in misfits)
-        mean, shares = _mean(views, [w / d for w, d in zip(weights, doubts, strict=True)])
-    return mean, shares
-
-
-def _mean(views: list[Array], weights: list[Array]) -> tuple[Array, list[Array]]:
-    total = sum(weights) + np.float32(1e-35)
-    shares = [weight / total for weight in weights]
+    """With each view's share in it."""
+    shares = [seen * cells.pixels(w, seen.shape) for seen, w in zip(sights, weights, strict=True)]
+    total = sum(shares) + np.float32(1e-35)
+    for share in shares:
+        share /= total
     return np.asarray(sum(s * view for s, view in zip(shares, views, strict=True))), shares
 
 

@@ -40,7 +40,7 @@ class Neighbour:
         values, seen = self.frame.pixels.along(self.flow, node, SHARP, box)
         if self.frame.known is not None:
             known, _ = self.frame.known.along(self.flow, node, LINEAR, box)
-            seen = seen * np.clip(5 * known - 4, 0, 1)
+            seen = seen * np.square(np.clip(2.5 * known - 1.5, 0, 1))
         values *= self.brightness.gain
         values += self.brightness.offset
         return values, seen
@@ -105,7 +105,7 @@ class Series:
     def between(self, index: int, first: int, second: int) -> tuple[Array, NDArray[np.bool_]]:
         """A frame from two others, if the motion is steady, and the pixels that neither saw."""
         share, grid = (index - first) / (second - first or 1), self.grids[0]
-        flow = np.zeros((3, *grid.nodes), np.float32)
+        flow: Array = np.zeros((3, *grid.nodes), np.float32)
         if first != second:
             flow, _ = self._tracker(first).refined(self.step(first, second), self._kept(second))
             if share:  # as seen from between them
