@@ -66,7 +66,8 @@ def accelerated_richardson_lucy(
 ) -> Iterator[np.ndarray]:
     """The estimate at each of `stops`: with momentum and an unobserved margin, in float32."""
     rim = np.minimum(np.array(psf.shape) // 2, 16)
-    least = np.maximum(photons.shape + 2 * rim, psf.shape)
+    margin = np.maximum(2 * rim, np.array(psf.shape) // 2)  # so that no light wraps round
+    least = np.maximum(photons.shape + margin, psf.shape)
     size = [fft.next_fast_len(int(n), real=True) for n in least]
     seen = tuple(slice(r, r + n) for r, n in zip(rim, photons.shape, strict=True))
     point = np.zeros(size, np.float32)

@@ -1,40 +1,21 @@
-"""Volumes whose truth is known, and the microscopes that image them."""
+"""Volumes whose truth is known."""
 
 import math
 from collections.abc import Callable
-from functools import cache, partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tifffile
 from scipy import ndimage, signal
 
 from benchmarks.common import stretched
+from benchmarks.microscopes import SPACING, Microscope, Shape
 from benchmarks.raw import camera
-from napari_kreg import psf
 
-Shape = tuple[int, ...]
 Maker = Callable[[Shape, np.random.Generator], np.ndarray]
 
-SPACING = (0.25, 0.08, 0.08)  # µm
 BACKGROUND = 2  # photons
-_BEYOND = (4, 12, 12)  # the specimen goes on past the frame
-
-
-def _light_sheet() -> np.ndarray:
-    detection = psf.from_optics(na=1.1, wavelength=0.52, spacing=SPACING)
-    depths = (np.arange(len(detection)) - len(detection) // 2) * SPACING[0]
-    lit = detection * np.exp(-0.5 * (depths / 0.5) ** 2)[:, None, None]
-    return lit / lit.sum()
-
-
-_OIL = partial(psf.from_optics, na=1.4, wavelength=0.52, spacing=SPACING)
-MICROSCOPES: dict[str, Callable[[], np.ndarray]] = {
-    "widefield": cache(_OIL),
-    "confocal": cache(partial(_OIL, confocal=True)),
-    "light sheet": cache(_light_sheet),
-}
+_BEYOND = (4, 24, 24)  # the specimen goes on past the frame
 
 
 def filaments(shape: Shape, rng: np.random.Generator) -> np.ndarray:
@@ -78,20 +59,16 @@ def makers(data: Path) -> dict[str, Maker]:
 
 
 def acquired(
-    make: Maker, shape: Shape, kernel: np.ndarray, peak: float, seed: int
+    make: Maker, shape: Shape, microscope: Microscope, peak: float, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The truth in photons, and the counts of a stack whose brightest voxel expects `peak`."""
     rng = np.random.default_rng(seed)
     specimen = make(tuple(n + 2 * m for n, m in zip(shape, _BEYOND, strict=True)), rng)
     frame = tuple(slice(m, -m) for m in _BEYOND)
-    light = blurred(specimen, kernel, "reflect")[frame]
+    psf = microscope.psf(tuple(n + m - 1 for n, m in zip(shape, _BEYOND, strict=True)))
+    light = signal.fftconvolve(specimen, psf, "same").clip(0)[frame]
     scale = peak / light.max()
     return scale * specimen[frame] + BACKGROUND, camera(scale * light + BACKGROUND, rng)
-
-
-def blurred(specimen: np.ndarray, kernel: np.ndarray, border: Any) -> np.ndarray:
-    padded = np.pad(specimen, [(n // 2, n // 2) for n in kernel.shape], border)
-    return signal.fftconvolve(padded, kernel, "valid").clip(0)
 
 
 def _drawn(shape: Shape, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
