@@ -20,8 +20,8 @@ _EVEN_SHARE = 0.3  # of the darkest light, which is at first taken for an even b
 
 # Trying other cones.
 _TRIAL_SIDE, _TRIAL_ITERATIONS = 48, 50
-_OPENINGS = (1.0, 0.8, 0.65, 0.53, 0.43)
-_BETTER = 0.7  # the share of the squared misfit that may be left
+_OPENINGS = (1.0, 0.82, 0.69, 0.58, 0.49, 0.41)
+_CLEARLY_BETTER, _BETTER = 0.7, 0.9  # the share of the squared misfit that may be left
 
 
 class Bins(NamedTuple):
@@ -104,7 +104,7 @@ def fitting_opening(bins: Bins, cone: Cone) -> float:
     best, least = 1.0, np.inf
     for opening in _OPENINGS:
         misfit = deconvolve(bins, cone.narrowed(opening), _TRIAL_ITERATIONS).misfit
-        if not misfit < _BETTER * least:
+        if not misfit < (_CLEARLY_BETTER if best == 1 else _BETTER) * least:
             break
         best, least = opening, misfit
     return best

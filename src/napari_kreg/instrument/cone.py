@@ -41,13 +41,16 @@ _already_cut: "WeakKeyDictionary[PointSpread, dict[Any, PointSpread]]" = WeakKey
 class Cone:
     """A whole PSF in bins of `bin` × `bin` pixels, at each of the planes `knots`.
 
-    `in_core` is the share of each bin's light that belongs to the core.
+    `in_core` is the share of each bin's light that belongs to the core. On the stack's own pixels,
+    the core is each of `sharp` times `fade`; those have knots of their own.
     """
 
     bin: int
     layers: tuple[_Light, ...]
     in_core: tuple[_Light, ...]
     knots: tuple[float, ...]
+    sharp: tuple[_Light, ...]
+    fade: _Light
 
     @property
     def reach(self) -> Triple:
@@ -58,13 +61,19 @@ class Cone:
 
     def narrowed(self, opening: float) -> "Cone":
         """Widening only `opening` times as fast. Each plane keeps its light, but for the rim's."""
-        middle, layers = self.reach[0], []
-        for layer in self.layers:
-            places = middle + opening * offsets(len(layer))
+
+        def stretched(layer: _Light) -> _Light:
+            places = len(layer) // 2 + opening * offsets(len(layer))
             below, beyond = np.floor(places).astype(int), (places % 1)[:, None, None]
             above = np.minimum(below + 1, len(layer) - 1)
-            layers.append(normalized((1 - beyond) * layer[below] + beyond * layer[above]))
-        return replace(self, layers=tuple(layers))
+            return normalized((1 - beyond) * layer[below] + beyond * layer[above])
+
+        layers, sharp = (tuple(map(stretched, each)) for each in (self.layers, self.sharp))
+        return replace(self, layers=layers, sharp=sharp)
+
+    def core_of(self, psf: PointSpread) -> PointSpread:
+        """`psf`, with the core that goes with this cone."""
+        return _with_layers(psf, [layer * self.fade for layer in self.sharp], psf.knots)
 
 
 def canvas_of(size: ArrayLike, reach: ArrayLike) -> Triple:
@@ -100,7 +109,9 @@ def _cut(psf: PointSpread, size: Triple, most_bins: float) -> PointSpread:
     if (source.reach <= 1.2 * radii).all():
         return whole
 
-    cores = [_tapered(layer, radii) for layer in near]
+    sharp = tuple(_sized(layer, np.minimum(radii, np.array(layer.shape) // 2)) for layer in near)
+    fade = _fade(sharp[0].shape, radii)
+    cores = [layer * fade for layer in sharp]
     some = np.unique(np.linspace(0, len(near) - 1, _COARSE_LAYERS).round().astype(int)).tolist()
     layers = [source.binned(index, near[index], bin_size) for index in some]
     wider = [_sized(layer, np.minimum(2 * radii, np.array(layer.shape) // 2)) for layer in near]
@@ -116,7 +127,7 @@ def _cut(psf: PointSpread, size: Triple, most_bins: float) -> PointSpread:
         for i, layer in zip(some, layers, strict=True)
     )
     knots = tuple(source.knots[index] for index in some)
-    cone = Cone(bin_size, tuple(map(normalized, layers)), in_core, knots)
+    cone = Cone(bin_size, tuple(map(normalized, layers)), in_core, knots, sharp, fade)
     return replace(_with_layers(psf, cores, source.knots), cone=cone)
 
 
@@ -203,14 +214,13 @@ def binned(psf: _Light, size: int) -> _Light:
     return psf
 
 
-def _tapered(psf: _Light, radii: NDArray[Any]) -> _Light:
+def _fade(shape: Sequence[int], radii: NDArray[Any]) -> _Light:
     """Whole up to half of the radii, and fading to nothing at them."""
-    core = _sized(psf, np.minimum(radii, np.array(psf.shape) // 2))
     fades = (
         np.sin(np.pi / 2 * np.clip((r // 1 + 1 - np.abs(offsets(n))) / (r / 2 + 1), 0, 1)) ** 2
-        for n, r in zip(core.shape, radii, strict=True)
+        for n, r in zip(shape, radii, strict=True)
     )
-    return core * functools.reduce(np.multiply.outer, fades)
+    return functools.reduce(np.multiply.outer, fades)
 
 
 def _has_sharp_tail(psf: _Light, radii: NDArray[Any], bin_size: int) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from napari_kreg.instrument import coarse
+from napari_kreg.instrument import Instrument, coarse
 from napari_kreg.instrument.cone import Cone
 from napari_kreg.instrument.operators import Hazy, Problem
 from napari_kreg.instrument.units import Units
@@ -26,7 +26,7 @@ _MARGIN = (24, 16, 16)  # the planes and the bins that are kept beyond the stack
 class Haze:
     """Of one channel, in the user's units. Arrays are in bins, and begin `_MARGIN` early."""
 
-    bin: int
+    cone: Cone
     floor: float  # darkness and the even background, from which light is counted
     haze: Array
     in_focus: Array  # the sources, times `shares`
@@ -46,7 +46,7 @@ class Haze:
         kept = np.ix_(*(place % n for place, n in zip(places, shape, strict=True)))
         shares = np.interp(places[0], cone.knots, [core.sum() for core in cores])
         shares = shares.astype(np.float32)[:, None, None]
-        return cls(cone.bin, dark + found.even, haze[kept], shares * found.sources[kept], shares)
+        return cls(cone, dark + found.even, haze[kept], shares * found.sources[kept], shares)
 
     def on_pixels(self, values: Array, origin: Triple, size: tuple[int, ...]) -> Array:
         """One of the arrays on a tile's canvas, by Catmull and Rom's cubic."""
@@ -54,7 +54,9 @@ class Haze:
         if values.shape[1:] == (1, 1):
             return values
         for axis in (2, 1):
-            places = (origin[axis] + np.arange(size[axis]) + 0.5) / self.bin - 0.5 + _MARGIN[axis]
+            places = (
+                (origin[axis] + np.arange(size[axis]) + 0.5) / self.cone.bin - 0.5 + _MARGIN[axis]
+            )
             below = np.floor(places).astype(int)
             t = (places - below).astype(np.float32).reshape(-1, *(1,) * (2 - axis))
             u = 1 - t
@@ -78,6 +80,14 @@ class Hazes:
     """Of one stack: none at all, or an entry for each channel."""
 
     channels: tuple[Haze | None, ...] = ()
+
+    def fitted(self, instrument: Instrument) -> Instrument:
+        """With the cores of the cones that were measured."""
+        if not any(self.channels):
+            return instrument
+        each = zip(instrument.psfs, self.channels, strict=True)
+        psfs = tuple(psf if one is None else one.cone.core_of(psf) for psf, one in each)
+        return replace(instrument, psfs=psfs)
 
     def taken_from(
         self, problem: Problem, units: Units, nonnegative: bool | None

@@ -34,7 +34,9 @@ def solve_tile(
     """Restore a tile whose first pixel is at `origin` in its plane, in the core's units."""
     canvas = Canvas(triple(missing.shape[1:]), origin, plan)
     data, known = canvas.place(survey.units.to_core(tile.image, missing)), canvas.place(~missing)
-    operator = survey.corrected(plan.instrument).operator(triple(data.shape[1:]), canvas.origin[0])
+    operator = survey.corrected(hazes.fitted(plan.instrument)).operator(
+        triple(data.shape[1:]), canvas.origin[0]
+    )
     problem = Problem(operator, data, known.astype(np.float32))
     problem = replace(surveyed(problem, plan, survey), frame=canvas.frame, origin=canvas.origin)
     if plan.instrument.psfs:
