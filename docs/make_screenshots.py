@@ -125,7 +125,7 @@ def deblurring(studio: Studio) -> None:
     studio.run(panel)
     studio.save_before_and_after("deblur-panel", (330, 300), 2.4)
     studio.click(panel, "▸  Recipe")
-    studio.save("save-recipe", panel, 385)
+    studio.save("save-recipe", panel, 465)
     studio.close_panels()
     studio.viewer.layers.clear()
     with tempfile.TemporaryDirectory() as folder:
@@ -149,7 +149,7 @@ def two_channel_stack() -> files.ImageFile:
     channels = [
         degrade(
             truth + 20,
-            psf=psf.from_optics(na=1.2, wavelength=light / 1000, spacing=spacing),
+            psf=psf.Optics(na=1.2, wavelength=light / 1000).sampled(spacing, (25, 101, 101)),
             gain=1.0,
         ).image
         for truth, light in zip((shells, spots), lights, strict=True)
@@ -159,7 +159,7 @@ def two_channel_stack() -> files.ImageFile:
         np.array(channels, np.uint16),
         (files.Axis("C"), *axes),
         channel_names=("membrane", "vesicles"),
-        optics=files.Optics(na=1.2, refractive_index=1.333, emission_nm=lights),
+        optics=files.Optics(1.2, 1.333, emission_nm=lights, modality="WideField"),
     )
 
 

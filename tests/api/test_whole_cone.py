@@ -72,7 +72,8 @@ def test_channels_and_gaps(stack):
 
 def test_a_cone_that_is_narrower_than_stated_leaves_no_false_sheets():
     _, counts, _ = acquired(kreg.psf.Optics(na=1.1, wavelength=0.52, refractive_index=1.518))
-    assert outer_share(kreg.deblur(counts, OPTICS, **FAST).image) < 0.08
+    with pytest.warns(UserWarning, match="stretched along z"):
+        assert outer_share(kreg.deblur(counts, OPTICS, **FAST).image) < 0.08
 
 
 def test_an_even_stack_stays_even():
@@ -121,3 +122,9 @@ def test_deep_points_in_water_are_restored_with_their_own_psf():
         for f in (figures, figures | {"sample_index": None})
     )
     assert told < 0.6 * ignored
+
+
+def test_a_channel_without_a_psf_is_copied():
+    image = np.random.default_rng(0).poisson(50, (2, 24, 24))
+    restored = kreg.deblur(image, {0: None, 1: 1.0}, channel_axis=0, quality="fast").image
+    assert np.array_equal(restored[0], image[0]) and restored[1].std() < image[1].std() / 2

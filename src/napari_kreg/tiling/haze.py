@@ -1,6 +1,7 @@
 """Finding the haze of whole stacks, before they are cut into tiles."""
 
 import itertools
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -22,6 +23,7 @@ _MOST_BINS = (
     12e6  # whatever the memory, so that the result does not depend on it if there is enough
 )
 _BYTES_PER_READ_VALUE = 40
+_WORTH_A_WARNING = 0.75  # of the opening that the PSF has
 
 _Index = tuple[int, ...]
 
@@ -80,6 +82,8 @@ class HazeFinder:
                 with progress.part(0.0, 0.0):
                     opening = coarse.fitting_opening(_lit(bins, survey, channel)[0], cone)
                 cones[channel] = cone.narrowed(opening)
+                if opening < _WORTH_A_WARNING:
+                    _warn_of_narrow_haze(f" in channel {channel}" * (len(cones) > 1), opening)
         self._cones, self._first_bins = cones, stacks
 
     def _bins(self, index: _Index) -> list[coarse.Bins | None]:
@@ -118,3 +122,12 @@ def _lit(bins: coarse.Bins, survey: Survey | None, channel: int) -> tuple[coarse
     if dark is None:
         dark = min(0.0, float(np.quantile(bins.light[bins.known > 0], 0.01)))
     return bins._replace(light=bins.light - np.float32(dark)), dark
+
+
+def _warn_of_narrow_haze(where: str, opening: float) -> None:
+    warnings.warn(
+        f"The haze{where} widens only {opening:.0%} as fast as the PSF's, which was stretched "
+        "along z to match. That is common at the highest apertures; otherwise check the aperture, "
+        "the immersion and the z step.",
+        stacklevel=2,
+    )
