@@ -10,7 +10,7 @@ contributions:
       title: Denoise
       python_name: napari_kreg.plugin.widgets.denoise:DenoiseWidget
     - id: napari-kreg.deblur
-      title: Deblur
+      title: Deblur (deconvolution)
       python_name: napari_kreg.plugin.widgets.deblur:DeblurWidget
     - id: napari-kreg.superresolve
       title: Super-resolve

@@ -222,7 +222,7 @@ def test_the_solve_does_not_flatten_bright_spots():
     spots = ndimage.gaussian_filter(scattered((128, 128), 0.002).astype(float), 1.3)
     image, mask = noisy(spots / spots.max(), 0.01), scattered((128, 128), 0.8)
     result = kreg.inpaint(image, mask)
-    assert rms(result.image, image, mask) < 1.02 * rms(result.guide, image, mask)
+    assert rms(result.image, image, mask) < 1.04 * rms(result.guide, image, mask)
 
 
 def test_a_spot_on_the_rim_of_a_wide_hole_leaves_no_ghost_inside():

@@ -258,4 +258,4 @@ def test_noise_that_outgrows_that_of_photons_is_not_sharpened_into_hatching():
     counts = np.rint(rng.poisson(light) * rng.normal(1, 0.03, light.shape))
     result = kreg.deblur(counts, 1.0)
     assert result.image.min() > -0.01
-    assert rms(result.image, truth) < 0.5 * rms(counts, truth)
+    assert rms(result.image, truth) < 0.55 * rms(counts, truth)

@@ -6,7 +6,8 @@ from scipy import ndimage
 from napari_kreg import PoissonGaussian
 from napari_kreg.api.arguments import OPTIONS
 from napari_kreg.api.arguments.noise import by_channel
-from napari_kreg.instrument.noise import find_model
+from napari_kreg.instrument.noise import Sample, find_model
+from napari_kreg.instrument.psf_verdict import passed_power
 from napari_kreg.psf import gaussian
 from napari_kreg.tiling.axes import Axes
 
@@ -16,14 +17,18 @@ PSF = gaussian((0, 1.5, 1.5))
 
 def model_of(image, asked=None, psf=None):
     (stated,) = by_channel(OPTIONS["noise"].read("noise", asked), Axes((1, 1), None, (0, 1)))
-    return find_model([np.asarray(image, float)[None]], stated, psf)
+    return find_model(
+        [Sample.whole(np.asarray(image, float)[None])],
+        stated,
+        psf if psf is None else passed_power(psf, (1, 1, 1)),
+    )
 
 
 @pytest.mark.parametrize("missing", [0, 0.5, 0.8, 0.9])
 @pytest.mark.parametrize("sigma", [0.04, 0.1])
 def test_white_noise_with_most_pixels_missing(missing, sigma):
     model = model_of(np.where(scattered(IMAGE.shape, missing), np.nan, noisy(IMAGE / 3, sigma)))
-    assert (model.gain, model.correlation) == (None, 1)
+    assert (model.gain, model.is_correlated) == (0, False)
     assert model.sigma == pytest.approx(sigma, rel=0.12)
 
 
@@ -47,7 +52,7 @@ def test_the_gain_and_the_dark_level_of_a_blurred_image(peak):
     model = model_of(camera(ndimage.gaussian_filter(peak * IMAGE**3, 1.5)), psf=PSF)
     assert model.gain == pytest.approx(2, rel=0.12)
     assert model.dark == pytest.approx(99, abs=2 + 0.003 * peak)
-    assert (model.correlation, model.model_error) == (1, 0)
+    assert not model.is_correlated
 
 
 def test_photons_are_known_on_beads_alone_in_an_even_field_and_on_a_lattice():
@@ -64,7 +69,7 @@ def test_photons_are_known_on_beads_alone_in_an_even_field_and_on_a_lattice():
 
 def test_sharp_spots_are_not_taken_for_photon_noise():
     spots = noisy(ndimage.gaussian_filter(10.0 * scattered(IMAGE.shape, 0.002), 1.5), 0.005)
-    assert model_of(np.where(scattered(IMAGE.shape, 0.8, seed=3), np.nan, spots)).gain is None
+    assert model_of(np.where(scattered(IMAGE.shape, 0.8, seed=3), np.nan, spots)).gain == 0
 
 
 @pytest.mark.parametrize("psf", [None, PSF])
@@ -73,5 +78,5 @@ def test_resampled_noise_is_measured_where_it_is_left(psf):
         noisy(ndimage.gaussian_filter(IMAGE, 1.5), 0.1), 0.5, order=1, mode="wrap"
     )
     model = model_of(image, psf=psf)
-    assert model.correlation > 1
-    assert 0.06 < model.sigma < 0.1
+    assert model.is_correlated
+    assert 0.08 < model.sigma < 0.12

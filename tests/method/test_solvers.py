@@ -94,11 +94,11 @@ def test_every_solver_can_be_cancelled(solver, monkeypatch):
 
     def cancel(progress):
         seen.append(progress)
-        if progress.stage == "Solving" and progress.fraction > seen[-2].fraction > 0.76:
+        if progress.stage == "Solving" and progress.fraction > seen[-2].fraction > 0.57:
             raise kreg.Cancelled
 
     with pytest.raises(kreg.Cancelled):
-        kreg.deblur(scene(), 1.0, solver=solver, rho=1.0, tol=1e-9, progress=cancel)
+        kreg.deblur(noisy(scene(), 0.02), 1.0, solver=solver, rho=1.0, tol=1e-9, progress=cancel)
     assert seen[-1].fraction < 1
 
 

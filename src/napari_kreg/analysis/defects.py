@@ -17,6 +17,7 @@ from napari_kreg.analysis.stripes import find_bad_rows
 from napari_kreg.analysis.tracks import find_tracks
 from napari_kreg.api.arguments import entry, read_scene
 from napari_kreg.api.arguments.values import POSITIVE, is_sequence
+from napari_kreg.instrument.encodings import COLOUR_SITES, is_colour_mosaic
 from napari_kreg.runtime.progress import Callback, report
 
 DEFAULT_THRESHOLD = 3.5
@@ -140,9 +141,7 @@ def find_defects(
             report()
             is_blank = blanks[channel].add(plane)
             if pixels and not is_blank:
-                own[find_tracks(np.where(own > 0, np.nan, plane), threshold)] = Defect.TRACK
-                signs, repaired = find_outliers(np.where(own > 0, np.nan, plane), threshold)
-                _label_outliers(own, signs)
+                signs, repaired = _label_pixels(own, plane, threshold)
                 if stacked:
                     averages[channel].add(repaired, signs)
             np.maximum(found, own, out=found)
@@ -155,6 +154,19 @@ def find_defects(
         for index in frames:
             _label_outliers(flat.frame(labels, index)[0], signs)
     return scene.unpadded(labels.reshape(layout.shape_without_channels))
+
+
+def _label_pixels(
+    labels: np.ndarray, plane: np.ndarray, threshold: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Tracks and outliers, colour by colour in a raw mosaic. Gives what `find_outliers` does."""
+    signs, repaired = np.zeros(plane.shape, np.int8), np.empty_like(plane)
+    for site in COLOUR_SITES if is_colour_mosaic([plane[None]]) else [(slice(None),) * 2]:
+        own, values = labels[site], plane[site]
+        own[find_tracks(np.where(own > 0, np.nan, values), threshold)] = Defect.TRACK
+        signs[site], repaired[site] = find_outliers(np.where(own > 0, np.nan, values), threshold)
+    _label_outliers(labels, signs)
+    return signs, repaired
 
 
 def describe_defects(labels: np.ndarray) -> str:

@@ -32,7 +32,7 @@ def destripe(
     ----------
     mask
         Nonzero where a pixel must not count in measuring the stripes. It is still corrected.
-        NaN and infinite pixels do not count either, and stay as they are.
+        NaN, infinite and no-data pixels do not count either, and stay as they are.
     spatial_axes
         The two axes of a plane, `along` among them. By default the other is the last one that is
         neither `along` nor the channel axis.

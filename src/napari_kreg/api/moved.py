@@ -12,7 +12,7 @@ _MOVED = {
     "widgets": "plugin.widgets",
     "layers": "plugin.layers",
     "samples": "plugin.samples",
-    "options": "api.arguments.options",
+    "options": "api.old_options",
 }
 
 

@@ -23,7 +23,12 @@ from napari_kreg.tiling.log import Log
 def run(request: Request) -> Result:
     scene, plan, started = request.scene, request.plan, time.perf_counter()
     axes, log, lazy = scene.axes, Log(), is_lazy(scene.image)
-    sources = Aligned(scene.image, tuple(range(len(axes.shape)))), scene.mask, request.guide
+    sources = (
+        Aligned(scene.image, tuple(range(len(axes.shape)))),
+        scene.mask,
+        request.guide,
+        request.sigmas,
+    )
     result: Any
     guide: Any
     if plan.choices.goal != "fill" or plan.choices.expert.window_radius:
@@ -45,7 +50,7 @@ def run(request: Request) -> Result:
             result, guide = restore_array(arrays, axes, plan, log)
         else:
             result, guide = restore_frames(arrays, frames, log)
-    if message := log.psf_warning(log.surveys.values(), plan):
+    for message in log.new_warnings(log, plan):
         warn(message)
     settings = describe(request, log)
     settings["missing_pixels"] = None if lazy else log.missing_pixels

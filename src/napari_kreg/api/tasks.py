@@ -11,7 +11,7 @@ from napari_kreg.instrument.camera import PoissonGaussian
 from napari_kreg.method.options import Expert
 from napari_kreg.runtime.progress import Progress
 
-Noise = float | Sequence[float] | str | PoissonGaussian | None
+Noise = ArrayLike | str | PoissonGaussian | Mapping[str, object] | None
 Psf = ArrayLike | Mapping[int, ArrayLike]
 
 

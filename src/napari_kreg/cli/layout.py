@@ -52,6 +52,11 @@ def require_clear_axes(image: ImageFile) -> None:
 def fit_recipe(recipe: Recipe, source: ImageFile, flags: dict[str, Any]) -> Recipe:
     """The recipe with the axes and the pixel size of `source.squeezed()`."""
     image = source.squeezed()
+    time = None if recipe.time_axis is None else _time_axis(recipe, source, flags)
+    if time is not None and image.names[time] == UNKNOWN:
+        names = list(image.names.replace("T", UNKNOWN))
+        names[time] = "T"
+        image = image.renamed("".join(names))
     one_channel = source.channel_axis is not None and image.channel_axis is None
     if saved := recipe.spatial_axes is not None:
         channel, spatial = _axes_as_saved(recipe, image, one_channel=one_channel)
@@ -73,7 +78,9 @@ def fit_recipe(recipe: Recipe, source: ImageFile, flags: dict[str, Any]) -> Reci
         alpha=alpha,
     )
     if "along" in flags:
-        fitted = fitted.replace(along=_along(flags["along"], source))
+        fitted = fitted.replace(along=_flagged_axis("along", flags, source))
+    if recipe.time_axis is not None:
+        fitted = fitted.replace(time_axis=time)
     if not TASKS[recipe.task].takes("spacing"):
         return fitted
     fitted, micrometers = _with_pixel_size(fitted, image, saved=saved, given="spacing" in flags)
@@ -84,17 +91,32 @@ def fit_recipe(recipe: Recipe, source: ImageFile, flags: dict[str, Any]) -> Reci
     )
 
 
-def _along(given: int | str, source: ImageFile) -> int:
+def _time_axis(recipe: Recipe, source: ImageFile, flags: dict[str, Any]) -> int:
+    """The flag's, or else the file's T. The recipe's number serves a file that names none."""
+    if "time_axis" in flags:
+        return _flagged_axis("time_axis", flags, source)
+    names, saved = source.squeezed().names, int(recipe.time_axis)
+    if "T" in names:
+        return names.index("T") - len(names)
+    if not -len(names) <= saved < len(names) or names[saved] != UNKNOWN:
+        raise ValueError(
+            f"The recipe uses neighbouring frames, but the image is {names}; if one of its axes "
+            "is time, say so with --axes or --time-axis."
+        )
+    return saved % len(names) - len(names)
+
+
+def _flagged_axis(name: str, flags: dict[str, Any], source: ImageFile) -> int:
     """A letter or a number of the file's axes, as an axis of the squeezed image from its end."""
-    ndim, kept = source.data.ndim, source.long_axes()
+    given, ndim, kept = flags[name], source.data.ndim, source.long_axes()
     if isinstance(given, str):
         axis = source.names.find(given)
     else:
         axis = given % ndim if -ndim <= given < ndim else -1
     if axis not in kept:
         raise ValueError(
-            f"--along {given} names no axis of {source.names} {source.data.shape} that is longer "
-            "than one pixel."
+            f"--{name.replace('_', '-')} {given} names no axis of {source.names} "
+            f"{source.data.shape} that is longer than one pixel."
         )
     return kept.index(axis) - len(kept)
 

@@ -44,6 +44,7 @@ _FORMS: dict[str, dict[str, Any]] = {
     "channel_axis": {"type": int, "metavar": "N"},
     "spacing": {"type": values.numbers, "metavar": "[Z,]Y,X"},
     "noise": {"type": values.noise, "metavar": "STD|white|poisson|auto"},
+    "time_axis": {"type": values.axis, "metavar": "AXIS"},
     "along": {"type": values.axis, "metavar": "AXIS"},
     "memory": {"metavar": "SIZE"},
     "guide": {"type": values.path, "metavar": "FILE|FOLDER"},
@@ -163,8 +164,8 @@ def _add_restoration(parser: ArgumentParser, task: Task) -> None:
 
 def _add_option(add: Any, name: str, option: Option) -> None:
     kind, text, form = option.kind, option.help, _FORMS.get(name)
-    if name == "along":
-        text += " Give its letter, such as Y, or its number in the file."
+    if name in values.AXIS_FLAGS:
+        text += f" Give its letter, such as {values.AXIS_FLAGS[name]}, or its number in the file."
     elif isinstance(kind, OneOf):
         form, text = {"choices": [*kind.values], "metavar": "NAME"}, f"%(choices)s. {text}"
     elif isinstance(kind, Number):

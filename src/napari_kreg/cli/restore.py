@@ -18,6 +18,7 @@ from napari_kreg.api.arguments import values
 from napari_kreg.api.result import noise_in_words
 from napari_kreg.cli import batch, jobs, layout, optics, settings
 from napari_kreg.cli.console import Bar, Console, UsageError
+from napari_kreg.cli.values import AXIS_FLAGS
 from napari_kreg.files import Axis, ImageFile, atomic, limits
 from napari_kreg.files.acquisition import finer_planes
 from napari_kreg.files.streams import Windows
@@ -48,8 +49,7 @@ def run(arguments: Namespace, console: Console) -> int:
         shaping["psf"] = dict.fromkeys(optics.FLAGS[:4]) | {
             n: flags[n] for n in optics.FLAGS if n in flags
         }
-    if "along" in flags:
-        shaping["along"] = flags["along"]
+    shaping |= {name: flags[name] for name in AXIS_FLAGS if name in flags}
     return batch.run_jobs(
         planned,
         functools.partial(_restore, recipe=recipe, flags=flags),

@@ -30,6 +30,8 @@ def recipe_from(task: str, flags: dict[str, Any]) -> Recipe:
     settings |= {name: flags[name] for name in flags.keys() & Recipe.model_fields.keys() - {"psf"}}
     if isinstance(settings.get("along"), str):  # a letter, which each file turns into a number
         settings["along"] = {"X": -1, "Y": -2}.get(settings["along"], -3)
+    if "time_axis" in flags:  # a stand-in, since each file has its own
+        settings["time_axis"] = 0
     if flags.keys() & {"volume", "channel_axis"} and (saved := settings.pop("spatial_axes", None)):
         settings["volume"] = flags.get("volume", len(saved) > 2)
     for name, kind in (("expert", kreg.Expert), ("noise", kreg.PoissonGaussian)):

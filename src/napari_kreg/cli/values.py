@@ -8,6 +8,9 @@ from pathlib import Path
 
 from napari_kreg.files.image import AXIS_NAMES, UNKNOWN
 
+# Flags that name an axis of the file, with an example of each.
+AXIS_FLAGS = {"along": "Y", "time_axis": "T"}
+
 
 def path(text: str) -> Path:
     return Path(text).expanduser()

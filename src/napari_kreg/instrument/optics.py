@@ -76,6 +76,12 @@ class PointSpread:
             values = ndimage.convolve1d(values, area, axis, mode="constant")
         return replace(self, values=values)
 
+    def on_every_other_pixel(self) -> "PointSpread":
+        """For one colour of a mosaic."""
+        _, y, x = (n // 2 % 2 for n in self.values.shape)
+        values = self.values[:, y::2, x::2]
+        return PointSpread(values / values.sum())
+
     def narrowed(self, widths: tuple[float, float]) -> "PointSpread":
         layers = tuple(narrowed(layer, widths) for layer in self.layers)
         return replace(self, values=narrowed(self.values, widths), layers=layers)

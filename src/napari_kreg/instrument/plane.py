@@ -11,11 +11,12 @@ Window = tuple[slice, slice, slice]
 
 
 class Plane(NamedTuple):
-    """(channel, z, y, x) views of the user's arrays. The mask may broadcast."""
+    """(channel, z, y, x) views of the user's arrays. The mask and the sigmas may broadcast."""
 
     image: NDArray[Any]
     mask: NDArray[Any] | None = None
     guide: NDArray[Any] | None = None
+    sigmas: NDArray[Any] | None = None  # of the noise, if the user gave a map
 
     def missing(self) -> NDArray[np.bool_]:
         values = np.ma.getdata(self.image)
@@ -28,11 +29,12 @@ class Plane(NamedTuple):
 
     def crop(self, window: Window, factor: Triple = (1, 1, 1)) -> "Plane":
         """A window of each array. Where it leaves the plane, it continues from the far side."""
-        mask = None if self.mask is None else np.broadcast_to(self.mask, self.image.shape)
-        guide = None if self.guide is None else _take(self.guide, scaled(window, factor))
-        return Plane(
-            _take(self.image, window), None if mask is None else _take(mask, window), guide
+        mask, sigmas = (
+            None if array is None else _take(np.broadcast_to(array, self.image.shape), window)
+            for array in (self.mask, self.sigmas)
         )
+        guide = None if self.guide is None else _take(self.guide, scaled(window, factor))
+        return Plane(_take(self.image, window), mask, guide, sigmas)
 
 
 def scaled(window: Window, factor: Triple) -> Window:

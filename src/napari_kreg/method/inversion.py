@@ -44,7 +44,7 @@ def solve_whole(
     else:
         with progress.part(0.0, 0.5):
             noise = _noise_by_holding_out(problem, plan)
-    survey = Survey(units, (NoiseModel(noise),), guide_units([Plane(rough, None, guide)]))
+    survey = Survey(units, (NoiseModel.white(noise),), guide_units([Plane(rough, None, guide)]))
     problem = surveyed(problem, plan, survey)
     # Measurements have no contrast of their own that the model's error could follow.
     problem = replace(problem, law=NoiseLaw.white(typical_noise(survey)))

@@ -50,6 +50,8 @@ def system_for(
 
     wanted = np.zeros_like(guide)
     wanted[:, *problem.frame] = problem.weights[:, *problem.frame] == 0 if filling else 1
+    if problem.unwanted is not None:
+        wanted[problem.unwanted] = 0
     ruler = _over(wanted, scales.level(*settings.errors, out=levels), out=wanted)
     pack = denoiser.packing.pack  # where it drops pixels, F is the identity and does not mind
     problem = replace(problem, data=pack(data), weights=pack(weights))

@@ -6,20 +6,24 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_kreg.instrument.operators import Problem
+from napari_kreg.method import checking, pyramid
 from napari_kreg.method.guides import estimate_guide
 from napari_kreg.method.kernels import PatchShape
 from napari_kreg.method.objective import system_for
+from napari_kreg.method.options import Expert
 from napari_kreg.method.solvers import Solution, solve
-from napari_kreg.method.tuning import Choices, Settings
+from napari_kreg.method.tuning import LEAST_NOISE, Choices, Settings
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
 
 KERNELS_AT_ONCE = 4
+_NOISY_FILL = 0.03  # of the range. With less noise, coarser pixels add nothing to a fill.
 
 
 class Reconstruction(NamedTuple):
     guide: Array
     solution: Solution
+    misfit: float = 0.0  # the share of the pixels at which the result did not explain the data
 
 
 def reconstruct(
@@ -31,16 +35,49 @@ def reconstruct(
     """
     channels = len(problem.data)
     if channels == 1 or not is_by_channel(choices, settings):
-        return _together(problem, choices, settings, likeness)
+        return _checked(problem, choices, settings, likeness)
     parts = []
     for channel in range(channels):
         own = slice(channel, channel + 1)
         with progress.step(channel, channels):
-            parts.append(
-                _together(problem.of_channels(own), choices, settings, _part(likeness, own))
-            )
-    guides, solutions = zip(*parts, strict=True)
-    return Reconstruction(np.concatenate(guides), Solution.joined(list(solutions)))
+            alone = problem.of_channels(own)
+            for model in alone.law.models:  # the effort follows this channel's noise
+                alone = replace(alone, noise=max(model.sigma, LEAST_NOISE))
+            parts.append(_checked(alone, choices, settings, _part(likeness, own)))
+    guides, solutions, misfits = zip(*parts, strict=True)
+    return Reconstruction(np.concatenate(guides), Solution.joined(list(solutions)), max(misfits))
+
+
+def _checked(
+    problem: Problem, choices: Choices, settings: Settings, likeness: Array | None
+) -> Reconstruction:
+    """The solve, with what guards it. Whoever picks a kernel or a guide gets the solve alone."""
+    if (
+        likeness is not None
+        or choices.expert != Expert()
+        or not isinstance(settings.kernel, PatchShape)
+    ):
+        return _together(problem, choices, settings, likeness)
+
+    def restore(coarse: Problem, own: Choices, tuned: Settings) -> pyramid.Pair:
+        found = _together(coarse, own, tuned, None)
+        return found.guide, found.solution.image
+
+    is_noisy = choices.goal != "fill" or problem.noise > _NOISY_FILL
+    has_pyramid = is_noisy and not (
+        choices.deconvolving_a_volume or choices.enlarging or choices.external
+    )
+    with progress.part(0.0, 0.75 if has_pyramid else 1.0):
+        guide, solution, _ = _together(problem, choices, settings, None)
+    image, misfit = solution.image, 0.0
+    if has_pyramid:
+        with progress.part(0.75, 1.0, "Solving on coarser pixels", named=True):
+            guide, image = pyramid.with_coarser(problem, (guide, image), choices, settings, restore)
+    if choices.goal != "fill" and choices.rho is None and solution.converged:
+        if not (choices.deconvolving_a_volume or choices.external):
+            image = problem.bounded(checking.with_its_light(problem, image, choices.spacing))
+        image, misfit = checking.with_caution(problem, image, choices.spacing)
+    return Reconstruction(guide, solution._replace(image=image), misfit)
 
 
 def is_by_channel(choices: Choices, settings: Settings) -> bool:

@@ -31,9 +31,10 @@ class Scales(NamedTuple):
         power = local_mean(_squared_difference(image, mean), 3.0, spacing)
         if share := problem.operator.far_contrast:
             power += share * power.mean()
-        room = (mean, power) if len(image) >= len(problem.law.gain) else None  # or one serves all
+        law, seen = problem.law, problem.operator.brightness(mean)
+        room = (mean, power) if len(image) >= len(law.gain) else None  # or one serves all
         noise, contrast = _deviations(
-            problem.operator.brightness(mean), power, *problem.law, out=room
+            seen, power, *law.line, law.factor(seen), law.model_error, out=room
         )
         return cls(noise, contrast, image, NO_LIMIT if problem.dark is None else problem.dark)
 
@@ -52,9 +53,15 @@ def _squared_difference(image: Array, mean: Array) -> Array:
 
 @Pixelwise
 def _deviations(
-    mean: Array, power: Array, least: Array, gain: Array, zero: Array, model_error: Array
+    mean: Array,
+    power: Array,
+    least: Array,
+    gain: Array,
+    zero: Array,
+    factor: Array,
+    model_error: Array,
 ) -> tuple[Array, Array]:
-    variance, power = variance_at(mean, least, gain, zero), _DETAIL_TO_CONTRAST**2 * power
+    variance, power = factor * variance_at(mean, least, gain, zero), _DETAIL_TO_CONTRAST**2 * power
     hidden = 0.4 * variance  # noise may hide this much detail
     return np.sqrt(variance + np.square(model_error) * power), np.sqrt(power + hidden)
 

@@ -6,39 +6,54 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_kreg.instrument.encodings import COLOUR_SITES
 from napari_kreg.instrument.haze import Hazes
-from napari_kreg.instrument.noise import saturated_pixels
 from napari_kreg.instrument.operators import NoiseLaw, Problem
 from napari_kreg.instrument.plane import Plane
-from napari_kreg.instrument.survey import Survey
+from napari_kreg.instrument.saturation import saturated_pixels
+from napari_kreg.instrument.survey import Survey, checked_sigmas
+from napari_kreg.method.blanks import finer, mirror_into
 from napari_kreg.method.canvas import Canvas
 from napari_kreg.method.pipeline import Reconstruction, reconstruct
 from napari_kreg.method.plan import Plan, typical_noise
+from napari_kreg.method.solvers import Solution
+from napari_kreg.runtime import progress
 from napari_kreg.runtime.dtypes import cast
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Triple, triple
 
 _SATURATED_WEIGHT = 0.02  # such a pixel only says that it is bright
-_LEAST_NOISE = 2e-5  # of the range: float32 sums hold no finer detail
 _LEAST_MODEL_ERROR = 0.003  # of the local contrast: no PSF is known better
 
 
 def solve_tile(
     tile: Plane,
     missing: NDArray[np.bool_],
+    blank: NDArray[np.bool_],
     plan: Plan,
     survey: Survey,
     origin: Triple,
     hazes: Hazes,
 ) -> Reconstruction:
-    """Restore a tile whose first pixel is at `origin` in its plane, in the core's units."""
+    """Restore a tile whose first pixel is at `origin` in its plane, in the core's units.
+
+    `blank` pixels are no data, and their results are not wanted.
+    """
+    if survey.by_colour and min(missing.shape[2:]) > 1:
+        return _by_colour(tile, missing, blank, plan, survey, origin)
     canvas = Canvas(triple(missing.shape[1:]), origin, plan)
-    data, known = canvas.place(survey.units.to_core(tile.image, missing)), canvas.place(~missing)
-    operator = survey.corrected(hazes.fitted(plan.instrument)).operator(
-        triple(data.shape[1:]), canvas.origin[0]
-    )
-    problem = Problem(operator, data, known.astype(np.float32))
-    problem = replace(surveyed(problem, plan, survey), frame=canvas.frame, origin=canvas.origin)
+    data, known = survey.units.to_core(tile.image, missing | blank), ~(missing | blank)
+    if blank.any() and not plan.instrument.psfs:
+        mirror_into(blank, data, known)
+    data, known = canvas.place(data), canvas.place(known)
+    instrument = survey.corrected(hazes.fitted(plan.instrument))
+    operator = instrument.operator(triple(data.shape[1:]), canvas.origin[0])
+    problem = surveyed(Problem(operator, data, known.astype(np.float32)), plan, survey)
+    problem = replace(problem, frame=canvas.frame, origin=canvas.origin)
+    if (field := _field(tile, survey, origin)) is not None:
+        problem = replace(problem, law=problem.law._replace(field=canvas.place(field, mode="edge")))
+    if blank.any():
+        problem = replace(problem, unwanted=canvas.place(finer(blank, plan.factor), plan.factor))
     if plan.instrument.psfs:
         saturated = saturated_pixels(data, known, survey.models)
         problem = replace(problem, saturated=saturated)
@@ -49,27 +64,66 @@ def solve_tile(
     if likeness is not None:
         likeness = canvas.place(likeness, plan.factor, "edge")
     problem, with_all_light = hazes.taken_from(problem, survey.units, plan.nonnegative)
-    guide, solution = reconstruct(problem, plan.choices, plan.settings(survey), likeness)
+    guide, solution, misfit = reconstruct(problem, plan.choices, plan.settings(survey), likeness)
     solution = solution._replace(image=canvas.crop(with_all_light(solution.image)))
-    return Reconstruction(canvas.crop(with_all_light(guide)), solution)
+    return Reconstruction(canvas.crop(with_all_light(guide)), solution, misfit)
+
+
+def _by_colour(
+    tile: Plane,
+    missing: NDArray[np.bool_],
+    blank: NDArray[np.bool_],
+    plan: Plan,
+    survey: Survey,
+    origin: Triple,
+) -> Reconstruction:
+    def halved(lengths: Triple) -> Triple:
+        return triple(np.floor_divide(lengths, (1, 2, 2)))
+
+    psfs = tuple(psf.on_every_other_pixel() for psf in survey.corrected(plan.instrument).psfs)
+    plan = replace(plan, instrument=replace(plan.instrument, psfs=psfs), period=halved(plan.period))
+    verdicts = tuple(verdict._replace(widths=(1.0, 1.0)) for verdict in survey.verdicts)
+    survey = replace(survey, by_colour=False, size=halved(survey.size), verdicts=verdicts)
+    guide, image = np.empty((2, *missing.shape), np.float32)
+    parts = []
+    for done, site in enumerate(COLOUR_SITES):
+        at = (..., *site)
+        own = Plane(tile.image[at], *(None if array is None else array[at] for array in tile[1:]))
+        with progress.step(done, len(COLOUR_SITES)):
+            parts.append(
+                solve_tile(own, missing[at], blank[at], plan, survey, halved(origin), Hazes())
+            )
+        guide[at], image[at] = parts[-1].guide, parts[-1].solution.image
+    empty = [part.solution._replace(image=image[:0]) for part in parts]
+    solution = Solution.joined(empty)._replace(image=image)
+    return Reconstruction(guide, solution, max(part.misfit for part in parts))
+
+
+def _field(tile: Plane, survey: Survey, origin: Triple) -> Array | None:
+    """What the noise's variance is multiplied by at each pixel."""
+    if tile.sigmas is not None:
+        typical = np.reshape([model.sigma for model in survey.in_user_units()], (-1, 1, 1, 1))
+        ratio = checked_sigmas(tile.sigmas) / np.maximum(typical, 1e-6 * survey.units.scale)
+        return np.square(ratio.clip(1e-3, 1e6)).astype(np.float32)
+    if all(model.field is None for model in survey.models):
+        return None
+    lengths = zip(origin[1:], tile.image.shape[2:], survey.size[1:], strict=True)
+    y, x = np.ix_(*((np.arange(first, first + n) + 0.5) / whole for first, n, whole in lengths))
+    field = np.empty(tile.image.shape, np.float32)
+    for own, model in zip(field, survey.models, strict=True):
+        own[...] = model.field_at(y, x)
+    return field
 
 
 def surveyed(problem: Problem, plan: Plan, survey: Survey) -> Problem:
     """With the noise that the survey found, and the bound that goes with it."""
-    rows = []
-    for model in survey.models:
-        gain = model.gain or 0.0
-        least = model.sigma**2 if model.gain is None else max(model.read_noise**2, 0.2 * gain**2)
-        zero = model.offset - model.read_noise**2 / gain if gain else 0.0
-        error = np.hypot(model.model_error, _LEAST_MODEL_ERROR)
-        times = plan.strength**2
-        rows.append((times * least + _LEAST_NOISE**2, times * gain, zero, error))
-    law = NoiseLaw(*np.array(rows, np.float32).T.reshape(4, -1, 1, 1, 1))
+    errors = [verdict.model_error for verdict in survey.verdicts] or [0.0] * len(survey.models)
+    law = NoiseLaw.of(survey.models, np.hypot(errors, _LEAST_MODEL_ERROR).tolist())
     dark, bound = _darkness(survey), _bound(plan, survey)
     return replace(
         problem,
         noise=typical_noise(survey),
-        law=law,
+        law=law.times(plan.strength**2),
         bound=_if_any(bound),
         dark=_if_any(np.maximum(dark, bound)),
     )

@@ -47,8 +47,8 @@ class Axes:
 
     def plane(self, arrays: Plane, index: tuple[int, ...]) -> Plane:
         """One plane of arrays that still have the user's axes."""
-        mask, guide = (None if a is None else self.view(a, index) for a in arrays[1:])
-        return Plane(self.view(arrays.image, index), mask, guide)
+        others = (None if a is None else self.view(a, index) for a in arrays[1:])
+        return Plane(self.view(arrays.image, index), *others)
 
     def view(self, array: NDArray[Any], plane: tuple[int, ...]) -> NDArray[Any]:
         """One plane as a (channel, z, y, x) view. Looped axes of length 1 are broadcast."""

@@ -1,7 +1,7 @@
 """Restoring arrays that are in memory: plane by plane, region by region, tile by tile."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from napari_kreg.instrument.haze import Hazes
 from napari_kreg.instrument.plane import Plane, Window, scaled
 from napari_kreg.instrument.survey import Survey
+from napari_kreg.method.blanks import finer, no_data_in
 from napari_kreg.method.demands import Demands
 from napari_kreg.method.pipeline import Reconstruction
 from napari_kreg.method.plan import Plan
@@ -19,10 +20,19 @@ from napari_kreg.tiling import grid
 from napari_kreg.tiling.axes import Axes
 from napari_kreg.tiling.haze import HazeFinder, with_psfs_cut
 from napari_kreg.tiling.log import Log
-from napari_kreg.tiling.sampling import survey_plane
+from napari_kreg.tiling.sampling import survey_in_memory, survey_of_part
 
 _CELL = 16  # damage is located to cells of this many rows and columns
 _WORTH_A_SPLIT = 96  # pixels of undamaged image between two regions, beyond their context
+
+
+class Part(NamedTuple):
+    """Where an array lies in a larger one, of whose planes it holds one."""
+
+    plane: tuple[int, ...]
+    origin: Triple
+    hazes: Hazes | None = None  # None if they are to be found in the array itself
+    is_whole: bool = False  # whether it is all of that plane, which was not surveyed yet
 
 
 def restore_array(
@@ -31,13 +41,11 @@ def restore_array(
     plan: Plan,
     log: Log,
     survey: Survey | None = None,
-    origin: Triple = (0, 0, 0),
-    hazes: Hazes | None = None,
+    part: Part | None = None,
 ) -> tuple[NDArray[Any], NDArray[Any]]:
     """The result and its guide. `arrays` all have the axes of the user's image.
 
-    A window of a larger array comes with that array's `survey`, its `origin` there, and its
-    `hazes`.
+    Each plane shares `survey`, or that of the plane before it, unless its data contradict that.
     """
     plan = with_psfs_cut(plan, axes.size)
     finder = HazeFinder(plan, axes, lambda index, window: axes.plane(arrays, index).crop(window))
@@ -55,17 +63,22 @@ def restore_array(
             tiles = _tiles(damaged, axes, plan)
             if not tiles and (log.surveys or survey):
                 continue
-            found = survey or survey_plane(plane, plan)
-            if found is None:
-                raise ValueError(nothing_known(index, axes))
-            log.surveys[index] = found
+            if part is None or part.is_whole:
+                survey = survey_in_memory([plane], plan, survey)
+            elif survey is None or survey.is_partial:
+                survey = survey_of_part(plane, plan, survey)
+            if survey is None:
+                raise ValueError(nothing_known(index if part is None else part.plane, axes))
             outputs = axes.view(result, index), axes.view(guide, index)
-            first = finder.share_of_work * (hazes is None)
-            with progress.part(0.0, first):
-                own = finder.hazes(index, found) if hazes is None else hazes
+            place, marks = part or Part(index, (0, 0, 0)), set(survey.no_data)
+            first = finder.share_of_work * (place.hazes is None)
+            if place.hazes is None:
+                with progress.part(0.0, first):
+                    place = place._replace(hazes=finder.hazes(index, survey))
             for done, tile in enumerate(tiles):
                 with progress.part(first, 1.0), progress.step(done, len(tiles)):
-                    log.add(_restore_tile(plane, tile, plan, found, origin, outputs, own))
+                    log.add(_restore_tile(plane, tile, plan, survey, place, outputs, marks))
+            log.surveys[index] = replace(survey, no_data=frozenset(marks))
     return result, guide
 
 
@@ -126,20 +139,23 @@ def _restore_tile(
     spans: tuple[grid.Span, ...],
     plan: Plan,
     survey: Survey,
-    origin: Triple,
+    part: Part,
     outputs: tuple[NDArray[Any], NDArray[Any]],
-    hazes: Hazes,
+    no_data: set[float],
 ) -> Reconstruction:
+    """Values that turn out to be no data are added to `no_data`."""
     z, y, x = spans
     tile = plane.crop((z.window, y.window, x.window), plan.factor)
     missing = tile.missing()
     whole = [s.core == slice(0, n) for s, n in zip(spans, plane.image.shape[1:], strict=True)]
     plan = replace(plan, periodic=tuple(np.logical_and(plan.periodic, whole)))
-    start = triple(np.add(origin, [span.window.start for span in spans]))
-    solved = solve_tile(tile, missing, plan, survey, start, hazes)
+    start = triple(np.add(part.origin, [span.window.start for span in spans]))
+    blank, marks = no_data_in(tile, missing, survey)
+    no_data |= marks
+    solved = solve_tile(tile, missing, blank, plan, survey, start, part.hazes or Hazes())
 
     core = scaled((z.core, y.core, x.core), plan.factor)
-    first = triple(np.add(origin, [span.core.start for span in spans]))
+    first = triple(np.add(part.origin, [span.core.start for span in spans]))
     kept = scaled((z.kept, y.kept, x.kept), plan.factor)
     for output, values in zip(outputs, (solved.solution.image, solved.guide), strict=True):
         changed = missing[:, *kept] if plan.choices.goal == "fill" else True
@@ -149,4 +165,9 @@ def _restore_tile(
                 own = (channel, *kept)
                 np.copyto(converted[channel], tile.image[own], "unsafe", where=~missing[own])
         np.copyto(output[:, *core], converted, where=changed)
+        if blank.any():
+            raw, where = (
+                finer(a, plan.factor)[:, *kept] for a in (np.ma.getdata(tile.image), blank)
+            )
+            np.copyto(output[:, *core], raw, "unsafe", where)
     return solved

@@ -24,7 +24,7 @@ from napari_kreg.tiling.eager import nothing_known
 from napari_kreg.tiling.grid import Span
 from napari_kreg.tiling.haze import with_psfs_cut
 from napari_kreg.tiling.log import Log
-from napari_kreg.tiling.sampling import sample_windows, survey_of
+from napari_kreg.tiling.sampling import survey_in_memory
 from napari_kreg.tiling.stretch import Stretch, is_spectral
 
 Index = tuple[int, ...]  # along the axes that are looped over
@@ -119,10 +119,9 @@ class Frames:
     def stretches(self, arrays: Plane, first: Index, log: Log) -> Iterator[tuple[Tile, Stretch]]:
         """Those of one whole series, of arrays that have the user's axes."""
         planes = [self.axes.plane(arrays, self.at(first, k)) for k in range(self.length)]
-        windows, factor = sample_windows(self.axes.size), self.plan.factor
-        samples = [planes[k].crop(w, factor) for k in self.surveyed_frames() for w in windows]
-        everything = (survey_of([plane], self.plan, whole=True) for plane in planes)
-        found = survey_of(samples, self.plan, whole=True) or next(filter(None, everything), None)
+        some, factor = [planes[k] for k in self.surveyed_frames()], self.plan.factor
+        each = (survey_in_memory([plane], self.plan) for plane in planes)
+        found = survey_in_memory(some, self.plan) or next(filter(None, each), None)
         if found is None:
             raise ValueError(self.nothing_known(first))
         log.surveys[first] = found

@@ -1,5 +1,6 @@
 """Restoring Dask and Zarr arrays as a Dask graph with one task a tile."""
 
+import math
 import os
 import threading
 import uuid
@@ -16,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_kreg.instrument.haze import Hazes
-from napari_kreg.instrument.plane import Plane, Window, scaled
+from napari_kreg.instrument.plane import Plane
 from napari_kreg.instrument.survey import Survey
 from napari_kreg.method.demands import Demands
 from napari_kreg.method.plan import Plan
@@ -24,10 +25,11 @@ from napari_kreg.runtime import progress, threads
 from napari_kreg.runtime.lattice import radii, triple
 from napari_kreg.tiling import grid
 from napari_kreg.tiling.axes import Aligned, Axes
-from napari_kreg.tiling.eager import nothing_known, restore_array
+from napari_kreg.tiling.eager import Part, nothing_known, restore_array
 from napari_kreg.tiling.haze import HazeFinder, with_psfs_cut
 from napari_kreg.tiling.log import ConvergenceWarning, Log
-from napari_kreg.tiling.sampling import sample_windows, survey_of
+from napari_kreg.tiling.reading import PlaneReader, Sources, worker_threads
+from napari_kreg.tiling.sampling import survey_planes
 
 # Tasks find their run's log here, if they run in the process that made the graph.
 _logs: "weakref.WeakValueDictionary[str, Log]" = weakref.WeakValueDictionary()
@@ -35,9 +37,9 @@ _logs: "weakref.WeakValueDictionary[str, Log]" = weakref.WeakValueDictionary()
 # What the budget keeps back for chunks on their way in and out: a share, up to so many bytes.
 _CHUNKS_SHARE, _CHUNKS_MOST = 0.4, 60_000_000
 
-_one_haze_at_a_time = threading.Lock()  # each takes much of the budget
+MOST_GLANCED = 1 << 23  # pixels. The tiles of a larger plane look for its specimen themselves.
 
-Sources = tuple[Aligned, Aligned | None, Aligned | None]  # image, mask, guide
+_one_haze_at_a_time = threading.Lock()  # each takes much of the budget
 
 
 def restore_lazily(sources: Sources, axes: Axes, plan: Plan, log: Log) -> tuple[da.Array, da.Array]:
@@ -50,15 +52,12 @@ def restore_lazily(sources: Sources, axes: Axes, plan: Plan, log: Log) -> tuple[
         spans = _spans(axes, plan)
     tiled = any(len(axis) > 1 for axis in spans)
     first, *others = axes.planes()
-
-    def surveyed(plane: tuple[int, ...]) -> Any:
-        samples, whole = _samples(sources, axes, plan, plane), len(sample_windows(axes.size)) == 1
-        return dask.delayed(_survey)(samples, axes, plan, whole=whole)
-
-    found = surveyed(first).compute()
+    reader = PlaneReader(sources, axes, plan.factor)
+    surveyor = partial(_survey, reader, plan)
+    found = surveyor(first, None)
     if found is not None:
         log.surveys[first] = found
-    elif len(sample_windows(axes.size)) == 1:
+    elif math.prod(axes.size) <= MOST_GLANCED and not tiled:
         raise ValueError(nothing_known(first, axes))
 
     per_axis = [
@@ -70,15 +69,14 @@ def restore_lazily(sources: Sources, axes: Axes, plan: Plan, log: Log) -> tuple[
     factors = axes.per_axis(plan.factor, 1)
     blocks = [
         None if source is None else _windows(source, per_axis, factors if is_guide else None)
-        for source, is_guide in zip(sources, (False, False, True), strict=True)
+        for source, is_guide in zip(sources, (False, False, True, False), strict=True)
     ]
     # A plane that is one tile surveys itself.
     surveys = hazes = None
-    finder = HazeFinder(
-        plan, axes, partial(_read_now, sources, axes), _chunk_depth(sources[0], axes)
-    )
+    finder = HazeFinder(plan, axes, reader.measurements, _chunk_depth(sources[0], axes))
     if tiled or finder.share_of_work:
-        each = [dask.delayed(found, traverse=False), *map(surveyed, others)]
+        shared, survey = (dask.delayed(one, traverse=False) for one in (found, surveyor))
+        each = [shared, *(survey(plane, shared) for plane in others)]
         surveys = _as_blocks(each, axes)
     if finder.share_of_work:  # a tile's haze comes from all of its plane
         find = dask.delayed(_HazeTask(finder, found), pure=False)
@@ -91,7 +89,7 @@ def restore_lazily(sources: Sources, axes: Axes, plan: Plan, log: Log) -> tuple[
         for axis, factor in zip(per_axis, factors, strict=True)
     )
     pairs = da.map_blocks(
-        _TileTask(axes, plan, per_axis, token), *blocks, surveys, hazes,
+        _TileTask(axes, plan, per_axis, token, found), *blocks, surveys, hazes,
         chunks=((2,), *chunks), new_axis=0, dtype=plan.dtype, name=f"kreg-{token}",
         meta=np.empty((0,) * (len(chunks) + 1), plan.dtype),
     )  # fmt: skip
@@ -104,12 +102,14 @@ class _TileTask:
     plan: Plan
     spans: list[list[grid.Span]]
     token: str
+    shared: Survey | None
 
     def __call__(
         self,
         image: Any,
         mask: Any,
         guide: Any,
+        sigmas: Any,
         surveys: Any,
         hazes: Any,
         block_id: tuple[int, ...] = (),
@@ -119,14 +119,15 @@ class _TileTask:
         uncut = axes.zyx([len(self.spans[axis]) == 1 for axis in axes.spatial], True)
         plan = replace(plan, periodic=tuple(np.logical_and(plan.periodic, uncut)))
         origin = triple(axes.zyx([tile[axis].window.start for axis in axes.spatial], 0))
-        found = None if surveys is None else surveys.item()
-        haze = Hazes() if hazes is None else hazes.item()
-        own, log, cores = Log(), _logs.get(self.token), _worker_threads()
+        found = self.shared if surveys is None else surveys.item()
+        plane = tuple(block_id[1 + axis] for axis in axes.looped)
+        part = Part(plane, origin, Hazes() if hazes is None else hazes.item(), surveys is None)
+        own, log, cores = Log(), _logs.get(self.token), worker_threads()
 
         def solve() -> tuple[NDArray[Any], NDArray[Any]]:
-            arrays, own_axes = Plane(image, mask, guide), replace(axes, shape=image.shape)
+            arrays, own_axes = Plane(image, mask, guide, sigmas), replace(axes, shape=image.shape)
             with threads.limit(cores), progress.reporting(stop_if_abandoned):
-                pair = restore_array(arrays, own_axes, plan, own, found, origin, haze)
+                pair = restore_array(arrays, own_axes, plan, own, found, part)
             if log is not None:
                 log.extend(own)
             return pair
@@ -140,7 +141,7 @@ class _TileTask:
             pair = _tile_thread(os.getpid()).submit(solve).result()
         finally:  # as after Ctrl+C
             abandoned.set()
-        if message := (own if log is None else log).psf_warning(own.surveys.values(), plan):
+        for message in (own if log is None else log).new_warnings(own, plan):
             warnings.warn(message, UserWarning, 1)
         if not own.converged:
             warnings.warn("A tile did not converge: raise max_iter.", ConvergenceWarning, 1)
@@ -157,24 +158,9 @@ class _HazeTask:
     first: Survey | None
 
     def __call__(self, plane: tuple[int, ...], survey: Survey | None) -> Hazes:
-        with _one_haze_at_a_time, threads.limit(_worker_threads()):
+        with _one_haze_at_a_time, threads.limit(worker_threads()):
             self.finder.measure_cones(self.first)
             return self.finder.hazes(plane, survey)
-
-
-def _read_now(sources: Sources, axes: Axes, plane: tuple[int, ...], window: Window) -> Plane:
-    """A window of the image and its mask, from within a task."""
-    index = _index(axes, plane, window)
-    parts = [None if source is None else source.read(index) for source in sources[:2]]
-    image, mask = dask.compute(*parts, scheduler=None if _worker_threads() else "synchronous")
-    return axes.plane(Plane(image, mask), (0,) * len(plane))
-
-
-def _index(axes: Axes, plane: tuple[int, ...], window: Window) -> list[slice]:
-    index = axes.per_axis(window, slice(None))
-    for axis, position in zip(axes.looped, plane, strict=True):
-        index[axis] = slice(position, position + 1)
-    return index
 
 
 def _chunk_depth(image: Aligned, axes: Axes) -> int:
@@ -190,16 +176,6 @@ def _tile_thread(process_id: int) -> ThreadPoolExecutor:
     That holds memory to the budget. A lock would not: each thread keeps memory that it has freed.
     """
     return ThreadPoolExecutor(max_workers=1, thread_name_prefix="kreg-tile")
-
-
-def _worker_threads() -> int | None:
-    """The threads of the Dask Distributed worker that runs this task, if one does."""
-    try:
-        from distributed import get_worker
-
-        return min(int(get_worker().state.nthreads), threads.count())
-    except (ImportError, ValueError):
-        return None
 
 
 def _spans(axes: Axes, plan: Plan) -> list[list[grid.Span]]:
@@ -221,28 +197,10 @@ def _plain_spans(length: int, *, whole: bool) -> list[grid.Span]:
     return [grid.Span(part, part) for part in parts]
 
 
-def _samples(sources: Sources, axes: Axes, plan: Plan, plane: tuple[int, ...]) -> list[Any]:
-    """Delayed reads of the windows that a plane is surveyed on."""
-
-    def read(source: Aligned | None, window: Window) -> Any:
-        if source is None:
-            return None
-        index = _index(axes, plane, window)
-        if isinstance(source.array, np.ndarray | da.Array):
-            # Delayed like the other reads: Dask reorders a list that mixes the two kinds.
-            return dask.delayed(np.asanyarray)(source.read(index))
-        return dask.delayed(_Reader(source, []).read, pure=False)(index)
-
-    image, mask, guide = sources
-    return [
-        [read(image, window), read(mask, window), read(guide, scaled(window, plan.factor))]
-        for window in sample_windows(axes.size)
-    ]
-
-
-def _survey(samples: Any, axes: Axes, plan: Plan, *, whole: bool) -> Survey | None:
-    only = (0,) * len(axes.looped)
-    return survey_of([axes.plane(Plane(*arrays), only) for arrays in samples], plan, whole=whole)
+def _survey(
+    reader: PlaneReader, plan: Plan, plane: tuple[int, ...], shared: Survey | None
+) -> Survey | None:
+    return survey_planes([partial(reader, plane)], reader.axes.size, plan, shared, MOST_GLANCED)
 
 
 def _as_blocks(surveys: list[Any], axes: Axes) -> da.Array:

@@ -5,6 +5,7 @@ import threading
 import uuid
 import warnings
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import dask
@@ -20,28 +21,23 @@ from napari_kreg.tiling import lazy
 from napari_kreg.tiling.frames import Frames, part
 from napari_kreg.tiling.grid import Span
 from napari_kreg.tiling.log import ConvergenceWarning, Log
-from napari_kreg.tiling.sampling import survey_of
+from napari_kreg.tiling.reading import PlaneReader, Sources, worker_threads
+from napari_kreg.tiling.sampling import survey_in_memory, survey_planes
 
 _MOST_STRETCHES = 200  # a longer series gets several frames a task, which keeps the graph small
 _LONGEST_STRETCH = 8
 
 
-def restore_frames_lazily(
-    sources: lazy.Sources, frames: Frames, log: Log
-) -> tuple[da.Array, da.Array]:
+def restore_frames_lazily(sources: Sources, frames: Frames, log: Log) -> tuple[da.Array, da.Array]:
     """The result and its guide. Only a sample of the first series is read now."""
     axes, plan = frames.axes, frames.plan
     first, *others = frames.firsts()
 
-    def surveyed(plane: tuple[int, ...]) -> Any:
-        planes = (frames.at(plane, k) for k in frames.surveyed_frames())
-        samples = [one for p in planes for one in lazy._samples(sources, axes, plan, p)]
-        return dask.delayed(lazy._survey)(samples, axes, plan, whole=True)
-
-    if (found := surveyed(first).compute()) is not None:
+    survey = partial(_survey, PlaneReader(sources, axes, plan.factor), frames)
+    if (found := survey(first)) is not None:
         log.surveys[first] = found
     one_series = tuple(1 if axis == frames.time else n for axis, n in enumerate(axes.shape))
-    each = [dask.delayed(found, traverse=False), *map(surveyed, others)]
+    each = [dask.delayed(found, traverse=False), *map(dask.delayed(survey, traverse=False), others)]
     surveys = lazy._as_blocks(each, replace(axes, shape=one_series))
 
     spans = [
@@ -55,7 +51,7 @@ def restore_frames_lazily(
     factors = axes.per_axis(plan.factor, 1)
     blocks = [
         None if source is None else lazy._windows(source, spans, factors if is_guide else None)
-        for source, is_guide in zip(sources, (False, False, True), strict=True)
+        for source, is_guide in zip(sources, (False, False, True, False), strict=True)
     ]
     token = uuid.uuid4().hex
     lazy._logs[token] = log
@@ -69,6 +65,12 @@ def restore_frames_lazily(
         meta=np.empty((0,) * (len(chunks) + 1), plan.dtype),
     )  # fmt: skip
     return pairs[0], pairs[1]
+
+
+def _survey(reader: PlaneReader, frames: Frames, first: tuple[int, ...]) -> Survey | None:
+    reads = [partial(reader, frames.at(first, k)) for k in frames.surveyed_frames()]
+    found = survey_planes(reads, frames.axes.size, frames.plan, None, lazy.MOST_GLANCED)
+    return found and replace(found, is_partial=False)  # merged frames no longer show their noise
 
 
 def _in_time(length: int) -> list[Span]:
@@ -87,10 +89,16 @@ class _StretchTask:
     token: str
 
     def __call__(
-        self, image: Any, mask: Any, guide: Any, surveys: Any, block_id: tuple[int, ...] = ()
+        self,
+        image: Any,
+        mask: Any,
+        guide: Any,
+        sigmas: Any,
+        surveys: Any,
+        block_id: tuple[int, ...] = (),
     ) -> NDArray[Any]:
         block = [axis[i] for axis, i in zip(self.spans, block_id[1:], strict=True)]
-        own, log, cores = Log(), lazy._logs.get(self.token), lazy._worker_threads()
+        own, log, cores = Log(), lazy._logs.get(self.token), worker_threads()
         abandoned = threading.Event()
 
         def stop_if_abandoned(_: progress.Progress) -> None:
@@ -99,7 +107,7 @@ class _StretchTask:
 
         def solve() -> NDArray[Any]:
             with threads.limit(cores), progress.reporting(stop_if_abandoned):
-                pair = self._restored(Plane(image, mask, guide), block, surveys.item(), own)
+                pair = self._restored(Plane(image, mask, guide, sigmas), block, surveys.item(), own)
             if log is not None:
                 log.extend(own)
             return pair
@@ -108,6 +116,8 @@ class _StretchTask:
             pair = lazy._tile_thread(os.getpid()).submit(solve).result()
         finally:  # as after Ctrl+C
             abandoned.set()
+        for message in (own if log is None else log).new_warnings(own, self.frames.plan):
+            warnings.warn(message, UserWarning, 1)
         if not own.converged:
             warnings.warn("A tile did not converge: raise max_iter.", ConvergenceWarning, 1)
         return pair
@@ -123,7 +133,7 @@ class _StretchTask:
             k: axes.plane(arrays, frames.at(first, k - when.window.start))
             for k in range(when.window.start, when.window.stop)
         }
-        survey = survey or survey_of(list(planes.values()), plan, whole=True)
+        survey = survey or survey_in_memory(list(planes.values()), plan)
         if survey is None:
             raise ValueError(frames.nothing_known(tuple(block[a].core.start for a in axes.looped)))
         stretch = frames.stretch(planes, tile, survey, log)

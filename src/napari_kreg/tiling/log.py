@@ -1,11 +1,10 @@
 """What the tiles of one run record."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TypedDict
 
-from napari_kreg.instrument.psf_warning import psf_warning
 from napari_kreg.instrument.survey import Survey
+from napari_kreg.method.checking import misfit_warning
 from napari_kreg.method.pipeline import Reconstruction
 from napari_kreg.method.plan import Plan
 
@@ -34,21 +33,27 @@ class Log:
     converged: bool = True
     missing_pixels: int = 0
     surveys: dict[tuple[int, ...], Survey] = field(default_factory=dict)
-    warned: bool = False
+    misfit: float = 0.0  # the largest share of a tile that the model did not explain
+    warned: set[str] = field(default_factory=set)  # of these subjects
 
     def add(self, solved: Reconstruction) -> None:
         solution = solved.solution
         region = self.history[-1]["region"] + 1 if self.history else 0
         self.history.extend(Iteration(region=region, **step) for step in solution.history)
         self.converged &= solution.converged
+        self.misfit = max(self.misfit, solved.misfit)
 
-    def psf_warning(self, surveys: Iterable[Survey], plan: Plan) -> str | None:
-        """Once in a run, if the data contradict the PSF."""
-        message = None if self.warned else psf_warning(surveys, plan.instrument)
-        self.warned |= bool(message)
-        return message
+    def new_warnings(self, source: "Log", plan: Plan) -> list[str]:
+        """What `source` has found, on subjects that this run has not yet warned of."""
+        said = misfit_warning(source.misfit)
+        for survey in reversed(source.surveys.values()):
+            said |= survey.warnings(plan.instrument)
+        new = [message for subject, message in said.items() if subject not in self.warned]
+        self.warned |= said.keys()
+        return new
 
     def extend(self, other: "Log") -> None:
         first = self.history[-1]["region"] + 1 if self.history else 0
         self.history.extend({**step, "region": first + step["region"]} for step in other.history)
         self.converged &= other.converged
+        self.misfit = max(self.misfit, other.misfit)

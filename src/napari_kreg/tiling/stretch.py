@@ -11,6 +11,7 @@ from napari_kreg.instrument.camera import StatedNoise
 from napari_kreg.instrument.plane import Plane
 from napari_kreg.instrument.survey import Survey
 from napari_kreg.method import spectra
+from napari_kreg.method.blanks import finer, no_data_in
 from napari_kreg.method.plan import Plan
 from napari_kreg.method.series import REACH, Series, restore_frame
 from napari_kreg.method.series.frame import noise_curve
@@ -19,7 +20,7 @@ from napari_kreg.method.tile import in_user_units
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Triple, radii, triple
 from napari_kreg.tiling.axes import Axes
-from napari_kreg.tiling.eager import restore_array
+from napari_kreg.tiling.eager import Part, restore_array
 from napari_kreg.tiling.log import Log
 
 Mask = NDArray[np.bool_]
@@ -59,7 +60,7 @@ class Stretch:
             return np.stack([np.ma.getdata(frame.image)] * 2)
 
         def restore(values: Array, missing: Mask, plan: Plan, noise: float = 1.0) -> Array:
-            return self._together(values, missing, frame.guide, plan, noise)
+            return self._together(values, missing, frame, plan, noise)
 
         if self.length == 1:
             pair: Array | None = restore(*self._read(index), plan)
@@ -73,20 +74,28 @@ class Stretch:
         result = np.stack([in_user_units(one, plan, self.survey, self.origin) for one in pair])
         if plan.choices.goal == "fill":
             np.copyto(result, np.ma.getdata(frame.image), where=~missing)
+        if (blank := self._blank(frame, missing)).any():
+            raw, where = (finer(one, plan.factor) for one in (np.ma.getdata(frame.image), blank))
+            np.copyto(result, raw, "unsafe", where)
         return result
+
+    def _blank(self, frame: Plane, missing: Mask) -> Mask:
+        """No data, such as the borders that drift correction leaves."""
+        return no_data_in(frame, missing, self.survey)[0]
 
     def _read(self, index: int) -> tuple[Array, Mask]:
         missing = self.frames[index].missing()
+        missing |= self._blank(self.frames[index], missing)
         return self.survey.units.to_core(self.frames[index].image, missing), missing
 
     def _together(
-        self, values: Array, missing: Mask, guide: Any, plan: Plan, noise: float
+        self, values: Array, missing: Mask, frame: Plane, plan: Plan, noise: float
     ) -> Array:
         """All channels. `noise` is the variance that is left, as a share of the surveyed."""
         pair, is_fill = np.stack([values] * 2), plan.choices.goal == "fill"
         if is_fill and not missing.any():
             return pair
-        if is_spectral(len(values), plan, guided=guide is not None):
+        if is_spectral(len(values), plan, guided=frame.guide is not None):
             margin = radii(_LEARNT_AROUND, self.series.spacing)
             box: Any = (..., *box_around(missing, margin)) if is_fill else (...,)
             found = self._as_components(values[box], missing[box], plan, noise)
@@ -94,7 +103,10 @@ class Stretch:
                 np.copyto(pair[box], found, where=missing[box] if is_fill else True)
                 return pair
         units, plan = self.survey.units, replace(plan, strength=plan.strength * noise**0.5)
-        pair = self._alone(Plane(units.to_user(values), missing, guide), plan, self.survey)
+        sigmas = frame.sigmas if values.shape == frame.image.shape else None
+        pair = self._alone(
+            Plane(units.to_user(values), missing, frame.guide, sigmas), plan, self.survey
+        )
         return np.asarray((pair - units.centre) / units.scale, np.float32)
 
     def _as_components(
@@ -127,6 +139,8 @@ class Stretch:
         if plan.choices.deconvolving_a_volume:  # its haze is found as for a stack of its own
             origin = (0, 0, 0)
         plan = replace(plan, dtype=image.image.dtype)
-        pair = restore_array(image, axes, plan, log, survey, origin)
+        pair = restore_array(
+            image, axes, plan, log, survey, Part((), origin, is_whole=survey is None)
+        )
         self.log.extend(log)
         return np.stack(pair)

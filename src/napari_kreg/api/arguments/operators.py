@@ -39,8 +39,8 @@ def read_inversion(
             "have at most three spatial axes and one channel_axis."
         )
     noise = chosen["noise"]
-    if noise not in (None, "white") and (not isinstance(noise, tuple) or len(noise) > 1):
-        raise ValueError(f"noise is {noise!r}: with an operator, give one standard deviation.")
+    if not isinstance(noise, str | None) and (not isinstance(noise, tuple) or len(noise) > 1):
+        raise ValueError(f"noise is {noise!r:.60}: with an operator, give one standard deviation.")
     external, steps = _external(operator, axes), arrays.spacing_of(spacing, axes)
     scene = Scene(_measurements(y, external), axes, None, steps, (1,) * len(steps))
     plan = plan_for("invert", chosen, scene, float_dtype(np.asarray(y).real.dtype))

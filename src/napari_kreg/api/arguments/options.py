@@ -4,9 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from napari_kreg.api.arguments import values
+from napari_kreg.api.arguments import noise, values
 from napari_kreg.api.arguments.values import (
-    ANY_NUMBER,
     COUNT,
     INDEX,
     NOT_NEGATIVE,
@@ -15,7 +14,6 @@ from napari_kreg.api.arguments.values import (
     OneOf,
     switch,
 )
-from napari_kreg.instrument.camera import PoissonGaussian
 from napari_kreg.method.kernels import KERNELS
 from napari_kreg.method.options import QUALITIES, Expert
 from napari_kreg.method.solvers import SOLVERS
@@ -40,24 +38,12 @@ class Option:
         return self.kind(name, value)
 
 
-def _checked_fields(name: str, value: Any, kind: type, table: dict[str, Option]) -> Any:
-    if not isinstance(value, kind):
-        raise TypeError(f"{name} is a {type(value).__name__}: give a napari_kreg.{kind.__name__}.")
-    return kind(**{key: o.read(f"{name}.{key}", getattr(value, key)) for key, o in table.items()})
-
-
-def _expert(name: str, value: Any) -> Any:
-    return _checked_fields(name, value, Expert, EXPERT)
-
-
-def _noise(name: str, value: Any) -> Any:
-    if isinstance(value, str):
-        white = OneOf(("white", "poisson"))(name, value) == "white"
-        return value if white else PoissonGaussian()
-    if isinstance(value, PoissonGaussian):
-        return _checked_fields(name, value, PoissonGaussian, CAMERA)
-    sigmas = value if values.is_sequence(value) else [value]
-    return tuple(NOT_NEGATIVE(name, sigma) for sigma in sigmas)
+def _expert(name: str, value: Any) -> Expert:
+    if not isinstance(value, Expert):
+        raise TypeError(f"{name} is a {type(value).__name__}: give a napari_kreg.Expert.")
+    return Expert(
+        **{key: o.read(f"{name}.{key}", getattr(value, key)) for key, o in EXPERT.items()}
+    )
 
 
 def _expertly(help: str, kind: Any, label: str, default: Any = None) -> Option:
@@ -65,10 +51,14 @@ def _expertly(help: str, kind: Any, label: str, default: Any = None) -> Option:
 
 
 CAMERA = {
-    "gain": Option("Counts for each photon.", NOT_NEGATIVE, label="Gain"),
-    "offset": Option("The value of a pixel that got no light.", ANY_NUMBER, label="Offset"),
+    "gain": Option("Counts for each photon.", noise.FIGURES["gain"], label="Gain"),
+    "offset": Option(
+        "The value of a pixel that got no light.", noise.FIGURES["offset"], label="Offset"
+    ),
     "read_noise": Option(
-        "The standard deviation of a pixel that got no light.", NOT_NEGATIVE, label="Read noise"
+        "The standard deviation of a pixel that got no light.",
+        noise.FIGURES["read_noise"],
+        label="Read noise",
     ),
 }
 EXPERT = {
@@ -168,10 +158,11 @@ OPTIONS = {
         "mask",
     ),
     "noise": Option(
-        "By default, the kind of noise and its strength are found from the image. "
-        "white and poisson fix the kind. A number, or one for each channel, is the standard "
-        "deviation of white noise in the image's units.",
-        _noise,
+        "By default, the noise is measured in the image. "
+        "white and poisson fix its kind. A number, or one for each channel, is the standard "
+        "deviation of white noise in the image's units. In Python it may also be a map of that, "
+        "a `PoissonGaussian`, or the `noise_model` that a run reported.",
+        noise.checked,
         group="noise",
     ),
     "nonnegative": Option(

@@ -37,6 +37,7 @@ class Request:
     plan: Plan
     own_settings: dict[str, Any]  # those that only this task has, fit for JSON
     time_axis: int | None = None
+    sigmas: Aligned | None = None  # a map of the noise's standard deviation
 
 
 def read_request(
@@ -83,8 +84,8 @@ def read_request(
         described = [one.describe() for one in scene.psfs]
         own["psf"] = described[0] if scene.shares_one_psf else described
     shape = tuple(np.multiply(axes.shape, axes.per_axis(plan.factor, 1)).tolist())
-    own = {"task": name, "time_axis": time, **own}
-    return Request(scene, arrays.guide_for(guide, axes, shape), plan, own, time)
+    likeness, sigmas = arrays.guide_for(guide, axes, shape), noise.sigma_map(chosen["noise"], axes)
+    return Request(scene, likeness, plan, {"task": name, "time_axis": time, **own}, time, sigmas)
 
 
 def read_options(given: Mapping[str, Any]) -> dict[str, Any]:

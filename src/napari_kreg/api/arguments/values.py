@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -76,7 +76,9 @@ def is_sequence(value: Any) -> bool:
     return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
 
 
-def each(name: str, value: Any, kind: Number, count: int, things: str) -> tuple[Any, ...]:
+def each(
+    name: str, value: Any, kind: Callable[[str, Any], Any], count: int, things: str
+) -> tuple[Any, ...]:
     """One value for each of `count` things, from as many or from one for all."""
     given = list(value) if is_sequence(value) else [value]
     if len(given) not in (1, count):

@@ -1,4 +1,4 @@
-"""Finding one channel's noise model, and whether its PSF fits it."""
+"""Measuring one channel's noise."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,135 +8,88 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_kreg.instrument.camera import StatedNoise
-from napari_kreg.instrument.noise.bands import Bands, autocorrelation, whole_blocks
-from napari_kreg.instrument.noise.blocks import FLATTEST, fit_blocks, white_noise
-from napari_kreg.instrument.noise.correlation import with_correlation
-from napari_kreg.instrument.noise.events import overlooked_photons
-from napari_kreg.instrument.noise.model import NoiseModel
-from napari_kreg.instrument.noise.photons import Curve, Line, photon_model
-from napari_kreg.instrument.noise.psf_fit import contradiction
-from napari_kreg.instrument.noise.saturation import (
-    black_level,
-    clipping_floor,
-    saturated_pixels,
-    without_saturation,
-)
-from napari_kreg.instrument.optics import is_irregular, narrowed
-from napari_kreg.psf import gaussian
+from napari_kreg.instrument.noise.blocks import SIDE, SMALL_SIDE, Blocks, Sample, read_with_gaps
+from napari_kreg.instrument.noise.curve import contradicts, fit_curve, fit_field
+from napari_kreg.instrument.noise.model import NoiseModel, Values
+from napari_kreg.instrument.noise.spectrum import fit_spectrum, share_along_depth
 
-__all__ = ["NoiseModel", "find_model", "saturated_pixels"]
+__all__ = ["NoiseModel", "Sample", "find_model"]
 
-_NO_NOISE = 1e-3  # of the range
-_ANY_SMALL_BLUR = gaussian((0, 1.2, 1.2))  # only to order the bands from coarse to fine
+_CELLS = 8  # of the field, along each axis
+_LEAST_CELL = 28  # pixels
 
 
 def find_model(
-    samples: Sequence[NDArray[Any]],
-    asked: StatedNoise,
-    psf: NDArray[Any] | None = None,
-    factor: tuple[int, ...] = (1, 1, 1),
+    samples: Sequence[Sample],
+    stated: StatedNoise,
+    passed: Values | None = None,
     most: int = 4000,
+    shared: NoiseModel | None = None,
 ) -> NoiseModel:
-    """From about `most` blocks of (z, y, x) samples of one shape, whose range is about 1.
+    """From about `most` blocks of samples of one shape.
 
-    NaN marks a missing pixel.
+    `passed` is a PSF's power at frequencies from 0 to ½ along y and x. The model is the `shared`
+    one of other planes, unless these samples contradict that.
     """
-    if psf is not None:
-        samples = without_saturation(samples)
-        # The bands of such a PSF do not run from coarse to fine, so they prove nothing.
-        psf = None if is_irregular(psf) else psf
-    planes = np.concatenate(samples)
-    model, curve = _noise_of(planes, asked, psf, factor, most)
-    is_settled = asked.sigma is not None or asked.gain is not None
-    sparse = None if is_settled else overlooked_photons(planes, model)
-    if sparse is not None:
-        model = _of_single_photons(sparse, asked, planes[np.isfinite(planes)])
-    elif (
-        asked.sigma is None
-        and model.sigma < _NO_NOISE
-        and (floor := clipping_floor(planes)) is not None
-    ):
-        above = np.where(planes > floor, planes, np.nan)
-        blocks = fit_blocks(above, most)
-        found = _chosen(Curve.of(blocks), white_noise(blocks), asked, above, above[:0], False)
-        if found.sigma > _NO_NOISE:
-            return replace(found, dark=floor)
-    if psf is None or curve is None:
-        return model
+    values = np.concatenate([s.values[np.isfinite(s.values)] for s in samples])
+    if stated.sigma is not None:
+        return NoiseModel.white(stated.sigma)
+    if None not in (stated.gain, stated.offset, stated.read_noise):
+        return _completed(NoiseModel(0.0, stated.gain or 0.0, **stated.shape), 0.0, stated, values)
 
-    variance = (sparse or Line.through(curve)).at
-    in_depth, in_plane = (0.0, 1.0), contradiction(planes, variance, psf, factor, 1)
-    if len(psf) > 1:
-        upright = np.concatenate([sample.swapaxes(0, 1) for sample in samples])
-        in_depth = contradiction(upright, variance, narrowed(psf, (1, in_plane[1])), factor, 0)
-    # What the PSF was to stop has passed for noise.
-    if in_plane[0] and model.correlation == 1 and sparse is None:
-        model, _ = _noise_of(planes, asked, None, factor, most)
-    errors, widths = zip(in_depth, in_plane, strict=True)
-    return replace(model, model_error=max(errors), fitting_widths=widths)
-
-
-def _of_single_photons(line: Line, asked: StatedNoise, values: NDArray[Any]) -> NoiseModel:
-    if asked.kind == "white":  # as strong as it is where the light is
-        light = values - line.darkest
-        return NoiseModel(float(line.gain * np.sum(light**2) / np.sum(light)) ** 0.5)
-    return photon_model(line, asked, values)
+    blocks = Blocks.of(samples, SIDE, most)
+    gappy = [read_with_gaps(samples, most // 2)] if blocks is None else []
+    if shared is not None:
+        seen = gappy[0] if blocks is None else blocks.read(shared.spectrum, passed)
+        if not contradicts(seen, shared):
+            return shared
+    spectrum, readings = None, gappy
+    if blocks is not None:
+        spectrum = fit_spectrum(blocks, blocks.read(None, passed), passed)
+        sizes = filter(None, [blocks, Blocks.of(samples, SMALL_SIDE, 3 * most)])
+        readings = [some.read(spectrum, passed) for some in sizes]
+    depth_share, field = share_along_depth(samples), None
+    readings = [some.over(depth_share) for some in readings]
+    model, least_gain = fit_curve(readings, stated)
+    # The curve and the field are each measured with the other taken out.
+    for _ in range(4 * (model.sigma > 0 and stated.kind != "white")):
+        if (
+            field := fit_field(readings[0], replace(model, field=field), _cells(samples[0]))
+        ) is None:
+            break
+        uneven = replace(model, field=field)
+        evened = [some.over(uneven.field_at(some.y, some.x)) for some in readings]
+        model, least_gain = fit_curve(evened, stated)
+    if model.sigma:
+        model = replace(model, field=field, spectrum=spectrum, depth_share=depth_share)
+    return _completed(model, least_gain, stated, values)
 
 
-def _noise_of(
-    planes: NDArray[Any],
-    asked: StatedNoise,
-    psf: NDArray[Any] | None,
-    factor: tuple[int, ...],
-    most: int,
-) -> tuple[NoiseModel, Curve | None]:
-    """The model, and the curve behind it if there were enough whole blocks to be sure of that."""
-    values = whole_blocks(planes, most)
-    if len(values) < max(30, min(planes.size / 16, most) / 10):
-        blocks = fit_blocks(planes, most // 2)
-        return _chosen(Curve.of(blocks), white_noise(blocks), asked, planes, values, False), None
-
-    bands = None if psf is None else Bands.of(values, autocorrelation(psf, factor))
-    blurred = bands is not None and bands.passed[-2] < 0.01
-    if bands is None or not blurred:
-        bands = Bands.of(values, autocorrelation(_ANY_SMALL_BLUR, (1, 1, 1)))
-    blocks, times, has_strong_grain = with_correlation(bands, values, blurred=blurred)
-    # A blur leaves little texture that could be mistaken for noise.
-    curve, level = Curve.of(blocks, 0.75 if blurred else FLATTEST), white_noise(blocks)
-    if blurred and len(curve.means):  # even if the blocks look drawn: no blur passes their edges
-        level = max(level, curve.without_sharp_objects(black_level(planes)).average() ** 0.5)
-    model = _chosen(curve, level, asked, planes, values if times == 1 else values[:0], blurred)
-    if asked.sigma is not None:
-        return model, curve
-    is_given = None not in (asked.gain, asked.read_noise)
-    doubtful_grain = has_strong_grain and not is_given
-    return replace(model, correlation=times, doubtful_grain=doubtful_grain), curve
+def _cells(sample: Sample) -> tuple[int, int]:
+    lengths = (1 / np.diff(places[:2], append=2).min() for places in sample[1:])
+    rows, columns = (int(np.clip(length / _LEAST_CELL, 1, _CELLS)) for length in lengths)
+    return rows, columns
 
 
-def _chosen(
-    curve: Curve,
-    level: float,
-    asked: StatedNoise,
-    planes: NDArray[Any],
-    values: NDArray[np.float32],
-    blurred: bool,
+def _completed(
+    model: NoiseModel, least_gain: float, stated: StatedNoise, values: NDArray[Any]
 ) -> NoiseModel:
-    """Photon noise if that was asked for or shows. `values` are whole blocks of white noise."""
-    if asked.sigma is not None:
-        return NoiseModel(asked.sigma)
-    if asked.kind == "white" or (asked.kind is None and not level):
-        return NoiseModel(level)
-    black = black_level(planes)
-    curve = curve if blurred else curve.without_sharp_objects(black)
-    line = Line.through(curve, asked.gain, textured=not blurred)
-    if asked.gain is None and not line.explains(curve):
-        other = Line.within_pattern(values, level) or Line.from_skew(values, level)
-        if asked.kind is None and other is None:
-            return NoiseModel(level)
-        line = other or line
-    suspect = (
-        blurred and asked.gain is asked.offset is asked.read_noise is None and black is not None
-    )
-    raised = line.raised_if_processed(curve) if suspect else line
-    model = photon_model(raised, asked, planes[np.isfinite(planes)])
-    return model if raised is line else replace(model, dark=black)
+    """With the stated figures, the dark level and the typical σ.
+
+    A line fixes only one of offset and read noise. With neither stated, the offset is the darkest
+    level, and the read noise is the noise there.
+    """
+    gain, darkest, at_darkest = model.gain, model.offset, model.read_noise**2
+    offset, read_noise, dark = stated.offset, stated.read_noise, stated.dark
+    if offset is None:
+        excess = 0.0 if read_noise is None or not gain else (at_darkest - read_noise**2) / gain
+        offset = darkest - excess
+    if read_noise is None:
+        read_noise = max(0.0, at_darkest - gain * (darkest - offset)) ** 0.5
+    if dark is None and gain:
+        dark = stated.offset
+    if dark is None and least_gain > 0:  # where the variance would be zero
+        lowest = float(np.quantile(values[:: len(values) >> 17 | 1], 1e-4))
+        dark = min(darkest - at_darkest / least_gain, lowest + 3 * at_darkest**0.5)
+    model = replace(model, offset=offset, read_noise=read_noise, dark=dark)
+    return replace(model, sigma=float(model.variance(values.mean())) ** 0.5)

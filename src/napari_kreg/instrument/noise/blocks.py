@@ -1,95 +1,194 @@
-"""Noise estimates that stay valid with most pixels missing.
+"""What small blocks of an image hold in coarse, middling and fine detail.
 
-A low-order polynomial is fitted to the known pixels of many small blocks. Under Gaussian noise
-the fit and its residual are independent, so choosing the blocks with the flattest fit avoids
-texture without biasing the residual, whose variance is the noise's.
+A block is split into components, from smooth to rough along each axis. Under Gaussian noise they
+are nearly independent, so choosing blocks by some components does not bias the others.
 """
 
+from collections.abc import Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-_Values = NDArray[np.float64]
+from napari_kreg.instrument.noise.model import Values
 
-FLATTEST = 0.25  # the share of the blocks that is used
+SIDE = 10
+SMALL_SIDE = 5  # such blocks follow the brightness of small objects
+_LONE = 0.8
+_FINE_SHARE, _COARSE_SHARE = 0.3, 0.25  # of the noise's power
+FINE_FREQUENCIES = np.linspace(0, 0.5, 33)
+SQUARED_FREQUENCIES = FINE_FREQUENCIES[:, None] ** 2 + FINE_FREQUENCIES**2
+_TYPICAL_SIGNAL = np.exp(-20 * SQUARED_FREQUENCIES) / (SQUARED_FREQUENCIES + 1e-3)
+
+
+class Sample(NamedTuple):
+    """(z, y, x) values with NaN for the missing ones, and where they lie in their plane.
+
+    The places of the rows and columns are shares of its height and width.
+    """
+
+    values: NDArray[Any]
+    rows: Values
+    columns: Values
+
+    @classmethod
+    def whole(cls, values: NDArray[Any]) -> "Sample":
+        return cls(values, *((np.arange(n) + 0.5) / n for n in values.shape[1:]))
+
+
+class Readings(NamedTuple):
+    """For each block. Pure noise would give its variance as `fine`, `middle` and `coarse`."""
+
+    mean: Values  # the brightness, where the fine detail looks
+    fine: Values
+    middle: Values
+    coarse: Values
+    ties: Values  # the share of its neighbouring pixels that are exactly equal
+    y: Values
+    x: Values
+    freedom: Values  # the number of independent squares that `fine` is worth
+    leak: float = 1.0  # the most power that detail can have in `fine`, over that in `middle`
+
+    def over(self, factor: Any) -> "Readings":
+        return self._replace(
+            fine=self.fine / factor, middle=self.middle / factor, coarse=self.coarse / factor
+        )
+
+
+@cache
+def components(side: int) -> Values:
+    """[order, pixel] along one axis: the principal components of smooth profiles."""
+    steps, centring = np.arange(side), np.eye(side) - 1 / side
+    covariance = np.exp(-np.square(steps[:, None] - steps) / (4 * 1.2**2))
+    return np.linalg.eigh(centring @ covariance @ centring + 10 / side)[1].T[::-1]
+
+
+def expected_squares(spectrum: Values, side: int = SIDE) -> Values:
+    """Of each component but the mean, given the power at frequencies from 0 to ½."""
+    responses = _responses(spectrum.shape[-1], side)
+    return (responses @ spectrum @ responses.T).reshape(*spectrum.shape[:-2], -1)[..., 1:]
+
+
+@cache
+def _responses(count: int, side: int) -> Values:
+    power = np.abs(np.fft.rfft(components(side), 2 * count - 2)) ** 2
+    power[:, [0, -1]] /= 2
+    return power / power.sum(axis=1, keepdims=True)
 
 
 class Blocks(NamedTuple):
-    """For each block: its mean, and the variance per degree of freedom in and about its fit."""
+    """Blocks that miss no pixel."""
 
-    mean: _Values
-    structure: _Values
-    variance: _Values
-    ties: _Values  # the share of its neighbouring pixels that are exactly equal
+    values: NDArray[np.float32]  # [block, pixel]
+    squares: NDArray[np.float32]  # [block, component]
+    y: Values
+    x: Values
+    independent: float  # the share of a block that no other holds
+
+    @classmethod
+    def of(cls, samples: Sequence[Sample], side: int, most: int) -> "Blocks | None":
+        """None if so many pixels are missing that whole blocks are rare."""
+        if min(samples[0].values.shape[1:]) < side:
+            return None
+        values, y, x, independent = _cut(samples, (side, side), most)
+        counts = np.isfinite(values).sum(axis=1)
+        whole = counts == side * side
+        if whole.sum() < max(30, 0.1 * np.count_nonzero(counts)):
+            return None
+        whole[whole] = ~_has_lone_pixel(values[whole])
+        values, basis = values[whole], components(side).astype(np.float32)
+        centred = (values - values[:, :1]).astype(np.float32).reshape(-1, side, side)
+        squares = np.square(basis @ centred @ basis.T).reshape(-1, side * side)[:, 1:]
+        return cls(values, squares, y[whole], x[whole], independent)
+
+    def read(self, spectrum: Values | None, passed: Values | None) -> Readings:
+        """The fine band is where objects are weakest. `passed` is a PSF's power spectrum."""
+        side = round(self.values.shape[1] ** 0.5)
+        signal = _TYPICAL_SIGNAL if passed is None else _TYPICAL_SIGNAL * passed
+        noise = np.ones(side**2 - 1) if spectrum is None else expected_squares(spectrum, side)
+        # Where a filter has left little noise, that of rounding shows: such components count less.
+        worth, order = np.sqrt(noise), np.argsort(-expected_squares(signal, side), kind="stable")
+        below = np.empty(len(order))
+        below[order] = np.cumsum(worth[order]) / worth.sum()
+        shares = (np.digitize(below, [_COARSE_SHARE, 1 - _FINE_SHARE]) == np.c_[:3]) * worth
+        shares /= shares.sum(axis=1, keepdims=True) + 1e-30
+        coarse, middle, fine = (shares / noise).astype(np.float32) @ self.squares.T
+        profile = np.r_[0, shares[2]] @ np.kron(*[components(side) ** 2] * 2)
+        freedom = np.full(len(fine), self.independent / np.sum(shares[2] ** 2))
+        leak = 1.0
+        if passed is not None:  # a point has the finest detail of all objects
+            _, in_middle, in_fine = shares / noise @ expected_squares(passed, side)
+            leak = min(8 * in_fine / (in_middle + 1e-30), 1)
+        mean = np.einsum("bp,p->b", self.values, profile)
+        return Readings(
+            mean, fine, middle, coarse, _ties(self.values), self.y, self.x, freedom, leak
+        )
 
 
-def fit_blocks(planes: NDArray[Any], most: int = 2000) -> Blocks:
-    """Fit about `most` blocks of a stack of planes. NaN marks a missing pixel."""
-    known = np.isfinite(planes)
+def read_with_gaps(samples: Sequence[Sample], most: int) -> Readings:
+    """From the residuals of a polynomial that is fitted to the known pixels of each block."""
+    known = np.concatenate([np.isfinite(sample.values) for sample in samples])
     # The density around a known pixel, which wide holes do not lower.
     pairs, singles = map(np.count_nonzero, (known[..., 2:] & known[..., :-2], known[..., 2:]))
     density = int(pairs) / max(1, int(singles))
     side = int(np.clip(np.ceil(np.sqrt(20 / max(density, 0.01))), 6, 24))
-    size = np.minimum(planes.shape[1:], side if min(planes.shape[1:]) > 2 else 3 * side)
-    stride = max(side // 2, int(np.ceil(np.sqrt(planes.size / most))))
-    values = sliding_window_view(planes, tuple(size), axis=(1, 2))[:, ::stride, ::stride]
-    values = values.reshape(-1, size.prod())
+    size = np.minimum(known.shape[1:], side if min(known.shape[1:]) > 2 else 3 * side)
+    values, rows, columns, independent = _cut(samples, tuple(size), most)
 
     y, x = (np.indices(size.tolist()).reshape(2, -1).T / size - 0.5).T
     order = 4 if density > 0.9 and size.min() > 4 else 3 if density > 0.6 else 2
     powers = [(i, j) for i in range(min(order + 1, size[0])) for j in range(order + 1 - i)]
-    basis = np.stack([y**i * x**j for i, j in powers], axis=1)
-    terms = len(powers)
+    basis, terms = np.stack([y**i * x**j for i, j in powers], axis=1), len(powers)
 
-    values = values[np.isfinite(values).sum(axis=1) >= terms + 5]
+    enough = np.isfinite(values).sum(axis=1) >= terms + 5
+    enough[enough] = ~_has_lone_pixel(values[enough])
+    values = values[enough]
     seen = np.isfinite(values)
     count = seen.sum(axis=1)
     mean = np.where(seen, values, 0).sum(axis=1) / count
     centred = np.where(seen, values - mean[:, None], 0)
-    moments = np.einsum("bp,pi->bi", centred, basis)
-    # Most blocks of most images are whole, and share one normal matrix.
-    inverse = np.linalg.inv(basis.T @ basis + 1e-10 * np.eye(terms))
-    fit = np.einsum("bi,ij->bj", moments, inverse)
-    partial = count < size.prod()
-    products = np.einsum("pi,pj->pij", basis, basis)
-    normal = np.einsum("bp,pij->bij", seen[partial].astype(float), products) + 1e-10 * np.eye(terms)
-    fit[partial] = np.linalg.solve(normal, moments[partial, :, None])[..., 0]
-    explained = np.sum(fit * moments, axis=1)
-    freedom = count - terms
-    variance = np.maximum(np.sum(centred**2, axis=1) - explained, 0) / freedom
-    variance /= median_bias(freedom)
-    variance[variance < 1e-20] = 0
-    structure, ties = explained / (terms - 1), share_of_ties(values)
-    return Blocks(mean, structure, variance, ties)
+    moments = centred @ basis
+    products = np.einsum("pi,pj->pij", basis, basis).reshape(len(basis), -1)
+    normal = (seen @ products).reshape(-1, terms, terms) + 1e-10 * np.eye(terms)
+    explained = np.sum(np.linalg.solve(normal, moments[..., None])[..., 0] * moments, axis=1)
+    fine = np.maximum(np.sum(centred**2, axis=1) - explained, 0) / (count - terms)
+    fine[fine < 1e-20] = 0
+    coarse = np.abs(explained) / (terms - 1)
+    middle = fine**0.2 * coarse**0.8  # a guess: such a fit leaves much detail in its residuals
+    return Readings(
+        mean, fine, middle, coarse, _ties(values), rows[enough], columns[enough],
+        (count - terms) * independent,
+    )  # fmt: skip
 
 
-def white_noise(blocks: Blocks) -> float:
-    """The standard deviation of the noise, of values whose range is about 1; or zero."""
-    varying = blocks.variance > 0
-    if not varying.any():
-        return 0.0
-    flat = flattest(blocks, varying)
-    variance, structure = (float(np.median(v[flat])) for v in (blocks.variance, blocks.structure))
-    # Constant blocks are padding or saturation, unless the rest are just edges between them.
-    drawn = np.quantile(blocks.ties[varying], 0.2) > 0.5 and structure > 1.5 * variance
-    return 0.0 if drawn and (varying.mean() < 0.9 or variance > 0.03**2) else variance**0.5
+def _cut(
+    samples: Sequence[Sample], size: tuple[int, ...], most: int
+) -> tuple[NDArray[Any], Values, Values, float]:
+    """About `most` blocks as rows, their centres, and the share of each that no other holds."""
+    pixels = sum(sample.values.size for sample in samples)
+    stride = (
+        max(max(size) // 3, int(np.sqrt(pixels / most))) | 1
+    )  # odd, to meet a mosaic's every site
+    parts = []
+    for values, rows, columns in samples:
+        windows = sliding_window_view(values, size, axis=(1, 2))[:, ::stride, ::stride]
+        _, down, across = np.indices(windows.shape[:3]).reshape(3, -1) * stride
+        centres = rows[down + size[0] // 2], columns[across + size[1] // 2]
+        parts.append((windows.reshape(len(down), -1), *centres))
+    blocks, y, x = map(np.concatenate, zip(*parts, strict=True))
+    return blocks, y, x, min(1.0, float(np.prod(np.minimum(1.3 * stride / np.array(size), 1))))
 
 
-def flattest(blocks: Blocks, among: NDArray[np.bool_], share: float = FLATTEST) -> NDArray[np.intp]:
-    """The indices of the flattest of these blocks."""
-    indices = np.flatnonzero(among)
-    count = max(int(share * len(indices)), 12)
-    return indices[np.argsort(blocks.structure[indices], kind="stable")[:count]]
+def _has_lone_pixel(values: NDArray[Any]) -> NDArray[np.bool_]:
+    """Whether one pixel holds most of a block's variance. It may be hot, or a sharp object."""
+    seen = np.isfinite(values)
+    filled, count = np.where(seen, values, 0), seen.sum(axis=1, keepdims=True)
+    squares = np.square(filled - filled.sum(axis=1, keepdims=True) / count) * seen
+    return np.asarray((squares.max(axis=1) > _LONE * squares.sum(axis=1)) & (count[:, 0] > 12))
 
 
-def median_bias(freedom: Any) -> Any:
-    """The median of χ²/n. A median of variances is unbiased once it is divided by this."""
-    return (1 - 2 / (9 * freedom)) ** 3
-
-
-def share_of_ties(values: NDArray[Any]) -> _Values:
-    """For each row, the share of its neighbouring values that are exactly equal."""
+def _ties(values: NDArray[Any]) -> Values:
     steps = np.diff(values)
     return np.asarray((steps == 0).sum(axis=1) / np.maximum(np.isfinite(steps).sum(axis=1), 1))

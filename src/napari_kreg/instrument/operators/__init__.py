@@ -1,11 +1,12 @@
 """Forward models F, each with its exact adjoint, and the data term built on them."""
 
+from napari_kreg.instrument.noise.law import NoiseLaw, variance_at
 from napari_kreg.instrument.operators.base import Identity, LocalOperator, Operator
 from napari_kreg.instrument.operators.blur import Blur
 from napari_kreg.instrument.operators.depth import DepthBlur
 from napari_kreg.instrument.operators.external import External
 from napari_kreg.instrument.operators.hazy import Hazy
-from napari_kreg.instrument.operators.problem import NoiseLaw, Problem, variance_at
+from napari_kreg.instrument.operators.problem import Problem
 
 __all__ = [
     "Blur", "DepthBlur", "External", "Hazy", "Identity", "LocalOperator", "NoiseLaw", "Operator",

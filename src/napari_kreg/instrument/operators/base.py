@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from napari_kreg.runtime.jit import Array
-from napari_kreg.runtime.lattice import Spacing
+from napari_kreg.runtime.lattice import Spacing, Triple
 from napari_kreg.runtime.vectors import conjugate_gradients, product
 
 
@@ -39,6 +39,10 @@ class Operator(ABC):
 
     def coarse_estimate(self) -> Array | None:
         """An image that explains the broad shapes in the data, if one is known already."""
+        return None
+
+    def on_coarser_pixels(self, size: Triple, halved: tuple[bool, ...]) -> "Operator | None":
+        """The same for images of this size, whose `halved` axes have pixels twice as large."""
         return None
 
     def coverage(self, weights: Array) -> Array:
@@ -103,3 +107,6 @@ class Identity(LocalOperator):
 
     def adjoint(self, measurements: Array, out: Array | None = None) -> Array:
         return measurements
+
+    def on_coarser_pixels(self, size: Triple, halved: tuple[bool, ...]) -> Operator:
+        return self

@@ -10,6 +10,7 @@ from scipy import fft
 
 from napari_kreg.instrument.operators.base import LocalOperator, Operator
 from napari_kreg.instrument.operators.convolution import Convolution, Method
+from napari_kreg.instrument.operators.resampling import on_coarser_pixels
 from napari_kreg.instrument.optics import is_irregular
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Spacing, Triple
@@ -57,6 +58,12 @@ class Blur(LocalOperator):
         some.psfs, some._convolutions = self.psfs[part], self._convolutions[part]
         some._magnitudes = None
         return some
+
+    def on_coarser_pixels(self, size: Triple, halved: tuple[bool, ...]) -> Operator | None:
+        if self.factor != (1, 1, 1):
+            return None
+        coarser = {id(psf): on_coarser_pixels(psf, halved) for psf in self.psfs}
+        return Blur([coarser[id(psf)] for psf in self.psfs], size)
 
     def magnitudes(self) -> Operator:
         if self._magnitudes is None and any((psf < 0).any() for psf in self.psfs):

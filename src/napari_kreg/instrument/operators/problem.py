@@ -1,41 +1,16 @@
 """The data term ½‖y − Fx‖², weighted per measurement."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_kreg.instrument.noise.law import NoiseLaw
 from napari_kreg.instrument.operators.base import Operator
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Triple
-from napari_kreg.runtime.pixelwise import Pixelwise
 from napari_kreg.runtime.vectors import product
-
-
-class NoiseLaw(NamedTuple):
-    """How the noise follows the brightness. Each entry has one value for each channel."""
-
-    least: Array  # the variance in the dark, and everywhere if `gain` is zero
-    gain: Array
-    zero: Array  # the brightness at which the variance, but for `least`, would vanish
-    model_error: Array  # a standard deviation, as a share of the local contrast
-
-    @classmethod
-    def white(cls, noise: float) -> "NoiseLaw":
-        """The same for all channels, and for measurements of any shape."""
-        return cls(*np.array([noise**2, 0, 0, 0], np.float32).reshape(4, 1))
-
-    def variance(self, brightness: Array) -> Array:
-        return _variance(brightness, *self[:3]) if self.gain.any() else self.least
-
-
-def variance_at(brightness: Array, least: Array, gain: Array, zero: Array) -> Array:
-    """The formula of a `NoiseLaw`."""
-    return np.maximum(gain * (brightness - zero), least)
-
-
-_variance = Pixelwise(variance_at)
 
 
 @dataclass(frozen=True)
@@ -58,6 +33,8 @@ class Problem:
     dark: Array | None = None
     # Measurements of which it is known only that they are at least `data`.
     saturated: NDArray[np.bool_] | None = None
+    # Pixels of x, outside the data, whose values are thrown away.
+    unwanted: NDArray[np.bool_] | None = None
     # The part of x that is wanted. The rest is a margin that the frame sees only dimly.
     frame: tuple[slice, ...] = (slice(None),) * 3
     # Where x starts in the whole image. Patch grids follow it, so that tiles agree.
@@ -66,10 +43,11 @@ class Problem:
     def of_channels(self, part: slice) -> "Problem":
         """The problem of some channels, if the operator does not mix them."""
         arrays = {
-            name: getattr(self, name) for name in ("data", "weights", "bound", "dark", "saturated")
+            name: getattr(self, name)
+            for name in ("data", "weights", "bound", "dark", "saturated", "unwanted")
         }
         some: dict[str, Any] = {name: a[part] for name, a in arrays.items() if a is not None}
-        law = NoiseLaw(*(a[part] for a in self.law))
+        law = self.law.of_channels(part)
         return replace(self, operator=self.operator.of_channels(part), law=law, **some)
 
     def observed(self) -> tuple[slice, ...]:

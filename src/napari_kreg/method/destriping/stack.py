@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_kreg.instrument.no_data import find_no_data
 from napari_kreg.method.destriping.plane import Stripes, destripe_plane
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.dtypes import cast, float_dtype
@@ -19,8 +20,10 @@ def destripe_array(
     for done, index in enumerate(indices):
         values = np.ma.filled(sources[index].astype(float, order="C"), np.nan)
         with progress.step(done, len(indices), "Removing stripes"):
-            level, stripes = destripe_plane(values, masks[index] != 0)
-        targets[index] = np.where(np.isfinite(values), cast(level, result.dtype), values)
+            known = np.isfinite(values)
+            known &= ~find_no_data(values[None], known[None])[0][0]
+            level, stripes = destripe_plane(np.where(known, values, np.nan), masks[index] != 0)
+        targets[index] = np.where(known, cast(level, result.dtype), values)
         found.append(stripes)
     return result, found
 

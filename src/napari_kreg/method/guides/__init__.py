@@ -5,7 +5,7 @@ from typing import Any
 
 from napari_kreg.instrument.operators import Problem
 from napari_kreg.method.guides import denoising, inpainting, paper, plug_and_play, volumes
-from napari_kreg.method.guides.counts import on_square_roots, pooled
+from napari_kreg.method.guides.counts import pooled, with_even_noise
 from napari_kreg.method.guides.data_step import first_estimate
 from napari_kreg.method.patches.geometry import lattice_for
 from napari_kreg.method.tuning import Choices, Settings, VolumePatches
@@ -153,5 +153,5 @@ def estimate_guide(problem: Problem, choices: Choices, settings: Settings) -> Ar
             return denoising.denoise(roots, start, spacing, _DENOISING[quality])
 
     if choices.goal == "denoise" and problem.weights.mean() > _MOSTLY_KNOWN:
-        return problem.bounded(on_square_roots(clean, problem))
-    return problem.bounded(on_square_roots(fill, problem if denoise else pooled(problem, spacing)))
+        return problem.bounded(with_even_noise(clean, problem, straight_below=0.5))
+    return problem.bounded(with_even_noise(fill, problem if denoise else pooled(problem, spacing)))

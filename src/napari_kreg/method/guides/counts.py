@@ -1,9 +1,10 @@
-"""Preparing photon counts for guides that expect even, symmetric noise."""
+"""Preparing data for guides that expect even, symmetric noise."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy import integrate
 
 from napari_kreg.instrument.operators import NoiseLaw, Problem
 from napari_kreg.method.scales import local_mean
@@ -11,30 +12,40 @@ from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Spacing
 
 _FEW_PHOTONS = 5.0
+# As shares of the data's range: closest at its dark end, and going on beyond both.
+_KNOTS = np.r_[-np.geomspace(8, 1e-6, 24), np.linspace(0, 1, 600) ** 2, np.geomspace(1.02, 64, 40)]
 
 
-def on_square_roots(estimate: Callable[[Problem], Array], problem: Problem) -> Array:
-    """What `estimate` makes of the roots of the pixels (Anscombe's transform), squared again."""
+def with_even_noise(
+    estimate: Callable[[Problem], Array], problem: Problem, straight_below: float = _FEW_PHOTONS
+) -> Array:
+    """What `estimate` makes of `∫ dv / σ(v)`, turned back. For photons that is Anscombe's root.
+
+    The root loses light where photons are few, so the scale is straight below so many.
+    """
     law = problem.law
-    photons = law.gain > 0
-    if not photons.any():
+    if not law.gain.any() and not law.is_bent:
         return estimate(problem)
-    # Below the knee the noise no longer falls, and the scale goes on straight.
-    gain = np.where(photons, law.gain, 1).astype(float)
-    depth = np.where(photons, np.maximum(law.least / gain, _FEW_PHOTONS * gain), 1e12)
-    knee = np.where(photons, law.zero + depth, 0)
-    slope = np.sqrt(depth / np.maximum(depth - knee, depth))  # so that it is 1 at the median
+    low, high = (f(problem.data, (1, 2, 3), keepdims=True).astype(float) for f in (np.min, np.max))
+    low, high = np.minimum(low, 0) - 1e-6, np.maximum(high, 0) + 1e-6
+    values = low + (high - low) * _KNOTS
+    even = law._replace(least=np.maximum(law.least, straight_below * law.gain**2), field=None)
+    variances = even.variance(values) + 0 * values
+    usual = (even.variance(0 * low) + 0 * low).astype(np.float32)  # at the median
+    scales = integrate.cumulative_trapezoid(np.sqrt(usual / variances), values, initial=0)
+    tables = [
+        (v, s - np.interp(0, v, s)) for v, s in zip(values[:, 0, 0], scales[:, 0, 0], strict=True)
+    ]
 
-    def rooted(values: Array) -> Array:
-        rise = values - knee
-        return slope * 2 * rise / (1 + np.sqrt(1 + np.maximum(rise, 0) / depth))
-
-    centre = rooted(np.zeros(1))
-    data = ((rooted(problem.data) - centre) * problem.weights).astype(np.float32)
-    variance = (slope**2 * np.where(photons, gain * depth, law.least)).astype(np.float32)
-    white = NoiseLaw(variance, 0 * law.gain, law.zero, law.model_error)
-    roots = (estimate(replace(problem, data=data, law=white, bound=None)) + centre) / slope
-    return (knee + roots + np.maximum(roots, 0) ** 2 / (4 * depth)).astype(np.float32)
+    data = np.array(
+        [np.interp(one, *table) for one, table in zip(problem.data, tables, strict=True)],
+        np.float32,
+    )
+    white = NoiseLaw(usual, 0 * law.gain, law.zero, law.model_error, field=law.field)
+    found = estimate(replace(problem, data=data * problem.weights, law=white, bound=None))
+    return np.array(
+        [np.interp(one, *table[::-1]) for one, table in zip(found, tables, strict=True)], np.float32
+    )
 
 
 def pooled(problem: Problem, spacing: Spacing) -> Problem:

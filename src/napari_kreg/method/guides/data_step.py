@@ -41,10 +41,11 @@ class DataStep:
         problem, operator, work = self._problem, self._problem.operator, self._work
         x, ahead, push = self.x, self._ahead, self._push
         _restart(x, ahead, v, shift, self._bound, out=(x, ahead, push))
-        seen = operator.brightness(operator.forward(push, work))
+        seen, law = operator.brightness(operator.forward(push, work)), problem.law
         weights = _weights(
-            problem.weights, seen, *problem.law[:3], self._model_variance, out=self._weights
-        )
+            problem.weights, seen, *law.line, law.factor(seen), self._model_variance,
+            out=self._weights,
+        )  # fmt: skip
         curvature = operator.curvature(weights, level, work, push)
         step, hold = _steps(curvature, level, stiffness, out=(self._step, self.hold))
         for _ in range(iterations):
@@ -64,9 +65,15 @@ def _restart(
 
 @Pixelwise
 def _weights(
-    known: Array, expected: Array, least: Array, gain: Array, zero: Array, of_model: Array
+    known: Array,
+    expected: Array,
+    least: Array,
+    gain: Array,
+    zero: Array,
+    factor: Array,
+    of_model: Array,
 ) -> Array:
-    return known / (variance_at(expected, least, gain, zero) + of_model)
+    return known / (factor * variance_at(expected, least, gain, zero) + of_model)
 
 
 @Pixelwise

@@ -32,9 +32,10 @@ class Schedule:
 
 
 def denoise(problem: Problem, start: Array, spacing: Spacing, schedule: Schedule) -> Array:
-    """`start` is the data with its gaps filled. The noise must be white, and there is no bound."""
+    """`start` is the data with its gaps filled. The noise is the same at any brightness."""
     unit = np.sqrt(problem.law.least)
     data = v = start / unit
+    field = np.float32(1) if problem.law.field is None else problem.law.field
     channels, passes = len(v), len(schedule.patch_sides)
     joint = min(channels, geometry.MOST_JOINT_CHANNELS)
     lattice = geometry.lattice_for(v.shape[1:], spacing, max(schedule.searches))
@@ -50,7 +51,9 @@ def denoise(problem: Problem, start: Array, spacing: Spacing, schedule: Schedule
         groups.find(noisy, corners, schedule.group_size, every=2 if step else 1)
         # The largest eigenvalue that noise alone gives a group grows with its patches.
         level = levels[step] * (1 + (len(groups.pixels) / groups.members.shape[1]) ** 0.5)
-        left = np.maximum(1 - local_mean(np.square(taken), 3.0, spacing), 0) if step else 0 * v
-        threshold = np.float32(level) * np.sqrt(1 + _GROWTH * left)
+        left = (
+            np.maximum(1 - local_mean(np.square(taken) / field, 3.0, spacing), 0) if step else 0 * v
+        )
+        threshold = np.float32(level) * np.sqrt(field * (1 + _GROWTH * left))
         v = lattice.inside(project_groups(groups, sheets, noisy, lattice.pad(threshold)))
     return v * unit

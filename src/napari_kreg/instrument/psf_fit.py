@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
-from napari_kreg.instrument.noise.bands import autocorrelation
+from napari_kreg.instrument.noise import NoiseModel
 from napari_kreg.instrument.optics import narrowed
 
 _Values = NDArray[np.float64]
@@ -22,19 +22,16 @@ _RINGS = 10.0 ** -np.arange(0.5, 6, 0.5)  # the shares of the power that the PSF
 _STOPPED = 0.01  # Only below this share are rings judged, since a fine pattern may fill the others.
 _CONTRADICTED, _CLEARLY = 1.04, 1.15  # times the power that is allowed
 _HARMLESS = 0.035  # of the contrast
+_MOST_GAPS = 0.12  # of a block
 _NARROWER = np.arange(9, 1, -1) / 10
 
 
 def contradiction(
-    planes: NDArray[Any],
-    variance: Callable[[_Values], _Values],
-    psf: NDArray[Any],
-    factor: tuple[int, ...],
-    down: int,
-) -> tuple[float, float]:
+    planes: NDArray[Any], noise: NoiseModel, psf: NDArray[Any], factor: tuple[int, ...], down: int
+) -> tuple[float, float] | None:
     """The model's error, and the share of the PSF's width that fits; (0, 1) if all of it does.
 
-    `planes` lie along the axes `down` and x. `variance` is the noise's, at a brightness.
+    `planes` lie along the axes `down` and x. None if they miss too many pixels to tell.
     """
     # The window must be much wider than the blur.
     along_x = autocorrelation(psf, factor, down, (1, 32))[0]
@@ -44,7 +41,11 @@ def contradiction(
         return 0.0, 1.0
     bells = [np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 3 for n in size]
     bells = [bell / np.linalg.norm(bell) for bell in bells]
-    groups = _strongest_spectra(planes, np.outer(*bells), variance)
+    blocks = _blocks(planes, size)
+    if blocks is None:
+        return None
+    colour = noise.spectrum_at(fft.fftfreq(size[0])[:, None] * down, fft.rfftfreq(size[1]))
+    groups = _strongest_spectra(blocks, np.outer(*bells), noise.variance, colour)
     overlaps = np.outer(*(np.correlate(bell, bell, "full") for bell in bells))
 
     def misfit(width: float) -> tuple[float, float]:
@@ -65,18 +66,57 @@ def contradiction(
     return found[1], round(0.75 * width, 2)
 
 
+def autocorrelation(psf: NDArray[Any], factor: tuple[int, ...], down: int, size: Any) -> _Values:
+    """Of a (z, y, x) PSF, at the steps within a block of this size along the axes `down` and x."""
+    sides = [size[0] if axis == down else 1 for axis in (0, 1)] + [size[1]]
+    lags = [np.arange(1 - n, n) * step for n, step in zip(sides, factor, strict=True)]
+    shape = [
+        fft.next_fast_len(n + int(lag[-1]), real=True)
+        for n, lag in zip(psf.shape, lags, strict=True)
+    ]
+    whole = fft.irfftn(np.abs(fft.rfftn(psf, shape)) ** 2, shape)
+    return np.asarray(whole[np.ix_(*lags)].reshape(-1, len(lags[2])))
+
+
+def _blocks(planes: NDArray[Any], size: NDArray[Any]) -> NDArray[np.float32] | None:
+    """Those with few gaps, which are bridged smoothly. None if gaps spoil nearly all."""
+    down, across = size // 3
+    planes = planes[:: -(-planes.size // (down * across * 2500))].astype(np.float32)
+    gaps = np.isnan(planes)
+
+    def cut(array: NDArray[Any]) -> NDArray[Any]:
+        windows = sliding_window_view(array, tuple(size), axis=(1, 2))[:, ::down, ::across]
+        return windows.reshape(-1, *size)
+
+    if not gaps.any():
+        return cut(planes).copy()
+    lost = cut(gaps).mean(axis=(1, 2))
+    if np.count_nonzero(lost < _MOST_GAPS) < min(12, 0.2 * np.count_nonzero(lost < 1)):
+        return None
+    return cut(_bridged(planes, gaps))[lost < _MOST_GAPS]
+
+
+def _bridged(planes: NDArray[np.float32], gaps: NDArray[np.bool_]) -> NDArray[np.float32]:
+    """Gaps get the values that add least fine detail, so that they cannot accuse the PSF."""
+    sums, counts = (
+        ndimage.uniform_filter(np.float32(a), (1, 5, 5)) for a in (np.nan_to_num(planes), ~gaps)
+    )
+    filled = previous = np.where(gaps, sums / np.maximum(counts, 0.01), planes)
+    for _ in range(30):
+        smooth = ahead = filled + np.float32(0.7) * (filled - previous)
+        for axis in (1, 2):
+            smooth = ndimage.correlate1d(smooth, np.array([1, -6, 15, 44, 15, -6, 1]) / 64, axis)
+        previous, filled = filled, np.where(gaps, smooth, ahead)
+    return filled
+
+
 def _strongest_spectra(
-    planes: NDArray[Any], window: _Values, variance: Callable[[_Values], _Values]
+    blocks: NDArray[Any], window: _Values, variance: Callable[[_Values], _Values], colour: _Values
 ) -> list[tuple[_Values, _Values, float]]:
     """For the few strongest blocks and for the many: their spectrum, the noise's, and their worth.
 
     The worth is the number of blocks of even noise that would give as steady a spectrum.
     """
-    down, across = np.array(window.shape) // 3
-    skip = -(-planes.size // (down * across * 2500))
-    blocks = sliding_window_view(planes[::skip], window.shape, axis=(1, 2))[:, ::down, ::across]
-    blocks = blocks.astype(np.float32).reshape(-1, *window.shape)
-    blocks = blocks[np.isfinite(blocks.sum(axis=(1, 2)))]
     weights = np.square(window).astype(np.float32)
     means = np.einsum("byx,yx->b", blocks, weights)
     blocks -= means[:, None, None]
@@ -97,7 +137,8 @@ def _strongest_spectra(
     if not counts:
         return []
     # What even the weakest blocks hold is noise, whatever its colour, unless it is far too much.
-    noise = ndimage.uniform_filter(power[order[len(order) // 2 :]].mean(axis=0), 3).clip(1, 2.5)
+    noise = ndimage.uniform_filter(power[order[len(order) // 2 :]].mean(axis=0), 3)
+    noise = noise.clip(colour, 2.5 * colour.clip(0.2))
     spectra = []
     for count in counts:
         some = order[: count : count // 12]
@@ -125,7 +166,9 @@ def _misfit(power: _Values, noise: _Values, count: float, passed: _Values) -> tu
     )
     # Blocks overlap, and the window couples neighbouring frequencies.
     doubt = 3 * np.sqrt(4 / (count * sizes[used]))
-    most = (np.maximum(mean - 1, 0) + doubt * np.sqrt(2 * mean)) / np.maximum(passed, 1e-12)
+    most = (np.maximum(mean - np.minimum(noise, 1), 0) + doubt * np.sqrt(2 * mean)) / np.maximum(
+        passed, 1e-12
+    )
     # The coarsest rings are so narrow that a regular array of objects may leave one empty.
     most[passed > 0.1] = np.inf
     allowed = noise * (1 + doubt) + 1.2 * np.minimum.accumulate(most) * passed

@@ -1,4 +1,4 @@
-"""Pixels at which the detector was full, or below its black level."""
+"""Pixels at which the detector was full."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,15 +8,21 @@ from numpy.typing import NDArray
 
 from napari_kreg.instrument.noise.model import NoiseModel
 
+_RAGGED = 0.06  # the noise at the top, as a share of the range
+
 
 def saturated_pixels(
     data: NDArray[Any], known: NDArray[np.bool_], models: Sequence[NoiseModel]
 ) -> NDArray[np.bool_] | None:
-    """Of a (channel, z, y, x) image. Without noise, a flat top may well be the truth."""
+    """Of a (channel, z, y, x) image. Without noise, a flat top may well be the truth.
+
+    Where strong noise is cut off, the top says little of the light, and counts as data.
+    """
     found = np.zeros(data.shape, bool)
     for values, seen, model, out in zip(data, known, models, found, strict=True):
-        if model.sigma > 1e-4:
-            out[...] = seen & (values == _ceiling(values[seen]))
+        ceiling = _ceiling(values[seen])
+        if model.sigma > 1e-4 and model.line(ceiling) < (_RAGGED * (ceiling - values.min())) ** 2:
+            out[...] = seen & (values == ceiling)
     return found if found.any() else None
 
 
@@ -26,26 +32,6 @@ def without_saturation(samples: Sequence[NDArray[Any]]) -> Sequence[NDArray[Any]
     if np.isnan(ceiling):
         return samples
     return [np.where(sample == ceiling, np.nan, sample) for sample in samples]
-
-
-def black_level(planes: NDArray[Any]) -> float | None:
-    """The least value, if it is common, as zero is when photons are counted on a dark ground."""
-    values = planes[np.isfinite(planes)]
-    least = float(values.min())
-    return least if np.count_nonzero(values == least) > 0.02 * len(values) else None
-
-
-def clipping_floor(planes: NDArray[Any]) -> float | None:
-    """The least value, if much of the image has it and the rest is no drawing of a few shades.
-
-    A black level that was set too high leaves a background without noise, which says nothing of
-    the noise on the objects.
-    """
-    values = planes[np.isfinite(planes)]
-    floor = float(values.min())
-    above = values[values > floor]
-    varied = len(np.unique(above[:10_000])) > 50
-    return floor if varied and len(above) < 0.8 * len(values) else None
 
 
 def _ceiling(values: NDArray[Any]) -> float:

@@ -1,0 +1,183 @@
+"""How the noise is spread over frequencies, as after demosaicking, resampling or a slow amplifier.
+
+Blocks are ranked by their detail. The power in each rank is the noise's, which is the same in all,
+plus some amount of a signal's. Noise is taken for white unless that explains far less.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+from scipy import optimize
+
+from napari_kreg.instrument.noise.blocks import (
+    FINE_FREQUENCIES,
+    SIDE,
+    SQUARED_FREQUENCIES,
+    Blocks,
+    Readings,
+    Sample,
+    expected_squares,
+)
+from napari_kreg.instrument.noise.curve import by_brightness
+from napari_kreg.instrument.noise.model import Values
+
+_RANKS = (0.0, 0.12, 0.35, 0.65)  # quantiles of the blocks' detail
+_WIDEST = 0.9  # σ in pixels of a filter that noise may have passed. Anything wider is an object.
+_MISFIT = 0.12  # of the logarithm: no family of spectra fits better
+_CORRELATED = 1.5  # times the power of the finest detail
+_EVEN, _SOMEWHAT_EVEN = 1.35, 1.8  # the last rank's fine detail, over the first's
+_SKEWED = 1.0
+_GOOD_FIT = 0.72  # a mean loss
+_CLEAR, _SOMEWHAT_CLEAR = 0.5, 0.17  # shares of the noise's power
+
+
+def fit_spectrum(blocks: Blocks, readings: Readings, passed: Values | None) -> Values | None:
+    """The spectrum, or None if it is flat. `readings` are those of the blocks.
+
+    `passed` is a PSF's power spectrum. Grain that is clearly finer than that is no object either.
+    """
+    if not readings.fine.any():
+        return None
+    variance = np.interp(readings.mean, *by_brightness(readings)[:2]).astype(np.float32)
+    # Blocks that hold a photon or two show where those fell, and are used only for want of others.
+    used = np.flatnonzero(readings.ties < 0.5)
+    used = used if len(used) > 0.1 * len(readings.ties) else np.flatnonzero(readings.fine)
+    if len(used) * blocks.independent < 40:
+        return None
+    power, error = _ranked_power(blocks.squares[used] / variance[used, None])
+    error = np.hypot(error / blocks.independent**0.5, _MISFIT)
+    signals, blur = _signals(), 0.0
+    if passed is not None:
+        signals = np.vstack(
+            [signals, expected_squares(_power_laws([(0, 0), (1.5, 0), (3, 0)]) * passed)]
+        )
+        blur = float(4 * np.pi * passed.mean()) ** -0.5  # the σ of a Gaussian that passes as much
+    # Round grain that is all bright specks may be crowded spots, so only smears are then noise.
+    centred = blocks.values[used] - blocks.values[used].mean(axis=1, keepdims=True)
+    skew = np.median(np.mean(centred**3, axis=1) / np.mean(centred**2, axis=1) ** 1.5)
+    shapes = _noise_shapes(0.0 if abs(skew) > _SKEWED else max(_WIDEST, min(0.85 * blur, 1.5)))
+    white, coloured = (
+        _best_fit(power, error, signals, expected_squares(some)) for some in (shapes[:1], shapes)
+    )
+    if coloured[0] > 0.65 * white[0] - 0.1:
+        return None
+    # A mixture can also take in some of the signal, so one shape is preferred if it will do.
+    mixed = coloured[0]
+    for index in np.flatnonzero(coloured[1][1:] > 0.05 * coloured[1].sum()) + 1:
+        pair = np.array([0, index])
+        loss, amounts = _best_fit(power, error, signals, expected_squares(shapes[pair]))
+        if loss < 1.3 * mixed + 0.15 and amounts.sum() < coloured[1].sum():
+            coloured = loss, amounts @ np.eye(len(shapes))[pair]
+    noise = coloured[1] @ expected_squares(shapes)
+    # A texture's tail can resemble noise. But it differs from rank to rank, and it seldom fits as
+    # well, or stands as clear of the rest.
+    fine = signals[2] < np.quantile(signals[2], 0.6)
+    unevenness = np.average(power[-1, fine] / power[0, fine], weights=noise[fine] ** 0.5 + 1e-30)
+    if unevenness > (_EVEN if coloured[0] > 0.14 * white[0] else _SOMEWHAT_EVEN):
+        return None
+    clear = np.sum(noise * np.minimum(noise / power[-1], 1)) / noise.sum()
+    if clear < (_SOMEWHAT_CLEAR if coloured[0] < _GOOD_FIT else _CLEAR):
+        return None
+    spectrum = np.tensordot(coloured[1], shapes, 1)[::4, ::4]
+    spectrum = np.maximum(spectrum, 1e-4 * spectrum[0, 0])
+    if not spectrum[0, 0] > _CORRELATED * spectrum[-1, -1]:
+        return None
+    return spectrum / spectrum[0, 0]
+
+
+def _ranked_power(squares: np.ndarray) -> tuple[Values, Values]:
+    """[rank, component], and each rank's error. Half of the components rank the other half."""
+    orders = np.array(np.divmod(np.arange(1, SIDE * SIDE), SIDE))
+    down, across = np.minimum(orders, SIDE - 1 - orders)  # demosaicking ties each to its alias
+    power, cuts = (
+        np.empty((len(_RANKS) - 1, len(down))),
+        [int(rank * len(squares)) for rank in _RANKS],
+    )
+    for half in (0, 1):
+        own = (down + across) % 2 == half
+        order = np.argsort(squares[:, ~own].sum(axis=1), kind="stable")
+        for rank, (first, last) in enumerate(pairwise(cuts)):
+            power[rank, own] = squares[order[first:last]][:, own].mean(axis=0)
+    return power + 1e-12, np.sqrt(2 / np.diff(cuts))
+
+
+def _best_fit(
+    power: Values, error: Values, signals: Values, noises: Values
+) -> tuple[float, Values]:
+    """The mean loss under the signal that suits best, and the amounts of the noises."""
+    ranks, target = len(power), power.ravel()
+    errors = np.repeat(error, power.shape[1])
+    fits = []
+    for signal in signals:
+        own = np.kron(np.eye(ranks), np.stack([signal, signals[0]], axis=1))
+        terms = np.hstack([np.tile(noises.T, (ranks, 1)), own])
+        weights = 1 / (errors * target)
+        for _ in range(3):
+            rows = terms * weights[:, None]
+            sizes = np.linalg.norm(rows, axis=0)
+            amounts = optimize.nnls(rows / sizes, target * weights, maxiter=2000)[0] / sizes
+            expected = terms @ amounts + 1e-30
+            excess = np.log(target / expected) / errors
+            # Fibres and lattices fill a few components, so an excess is forgiven sooner.
+            softness = np.where(excess > 0, 0.5, 0.1)
+            weights = 1 / (errors * np.sqrt(expected * target * (1 + softness * excess**2)))
+        loss = np.mean(np.log1p(softness * excess**2) / softness)
+        fits.append((float(loss), amounts[: len(noises)]))
+    return min(fits, key=lambda fit: fit[0])
+
+
+@cache
+def _signals() -> Values:
+    """The first is smooth shading."""
+    laws = [(3, 3), (2, 0), (3, 0), (4, 0), (2, 0.5), (3, 0.5), (2, 0.75), (3, 0.75), (1.5, 1)]
+    laws += [(3, 1), (0, 1.1), (0, 1.5), (2, 1.4), (0, 2), (2, 2)]
+    return expected_squares(_power_laws(laws))
+
+
+def _power_laws(laws: Sequence[tuple[float, float]]) -> Values:
+    """That a lens has cut off, as (exponent, σ)."""
+    squares = SQUARED_FREQUENCIES
+    return np.array([(squares + 4e-4) ** (-a / 2) * _gaussian(squares, w) for a, w in laws])
+
+
+@cache
+def _noise_shapes(widest: float) -> Values:
+    """White; filtered softly or sharply; smeared along a line; and interpolated."""
+    squares, cosine = SQUARED_FREQUENCIES, np.cos(2 * np.pi * FINE_FREQUENCIES)
+    widths = [w for w in (0.35, 0.5, 0.7, 0.9, 1.2, 1.5) if w <= widest]
+    shapes = [np.ones_like(squares), *(_gaussian(squares, w) for w in widths)]
+    shapes += [
+        np.exp(-((squares / cutoff**2) ** 2)) for cutoff in (0.22, 0.28, 0.35, 0.45) if widest
+    ]
+    lines = [(1 - r) ** 2 / (1 + r * r - 2 * r * cosine) for r in (0.25, 0.5, 0.65)]
+    lines += [(1 + cosine) / 2, ((1 + cosine) / 2) ** 2]
+    shapes += [np.outer(line, cosine**0) for line in lines]
+    shapes += [np.outer(cosine**0, line) for line in lines]
+    shapes.append(np.outer(lines[3], lines[3]))
+    if widest:  # the red and the green of a colour camera
+        shapes += [np.outer(lines[4], lines[4]), np.square(1 + (cosine[:, None] + cosine) / 2) / 4]
+    return np.array(shapes)
+
+
+def _gaussian(squares: Values, width: float) -> Values:
+    return np.exp(-4 * np.pi**2 * width**2 * squares)
+
+
+def share_along_depth(samples: Sequence[Sample]) -> float:
+    """The share of its coarse variance that noise has at one voxel, if slices were interpolated.
+
+    Objects and fixed patterns stay alike for many slices, and are not counted.
+    """
+    if len(samples[0].values) < 4:
+        return 1.0
+    rough = [np.sign(np.diff(np.diff(s.values[:16, :96, :96], 3), 3, axis=1)) for s in samples]
+    signs = np.nan_to_num(np.concatenate(rough, axis=1))
+    agreement = [
+        np.sum(signs[lag:] * signs[:-lag]) / (np.abs(signs[lag:]).sum() + 1) for lag in (1, 2, 3)
+    ]
+    next_, second, third = np.sin(np.pi / 2 * np.array(agreement))
+    if next_ < 0.15 or third > 0.3 * next_ or np.count_nonzero(signs) < 2000:
+        return 1.0
+    return float(1 / (1 + 2 * next_ + 2 * max(second, 0)))

@@ -1,0 +1,84 @@
+"""A result beside its data: lost light is put back, and what it does not explain is told."""
+
+import numpy as np
+
+from napari_kreg.instrument.operators import Problem
+from napari_kreg.method.guides.data_step import first_estimate
+from napari_kreg.method.scales import local_mean
+from napari_kreg.runtime.jit import Array
+from napari_kreg.runtime.lattice import Spacing
+
+_NOISE_ALLOWED = 2.5  # times the variance, in the mean over a few dozen pixels
+_CONTRAST_ALLOWED = 0.3  # of the data's own, as a standard deviation
+_ONE_PIXEL = 6.0  # times what is allowed: a hot pixel counts for no more
+_WORTH_A_WARNING = 0.02  # of the pixels
+_OBJECT, _GROUND = 2.5, 6.0  # σ in pixels of the means that tell an object from its ground
+_NEIGHBOURS = 14.0
+_SHY = 0.003
+_BACK = 2.0
+_CLEAR = 1.5  # an object's light over its noise, at which half of what it lost is put back
+
+
+def with_its_light(problem: Problem, image: Array, spacing: Spacing) -> Array:
+    """A prior draws faint objects towards their ground, each by about the same share of the noise.
+
+    That share is found from the residuals of all objects nearby, and put back.
+    """
+    operator, weights = problem.operator, (problem.weights == 1).astype(np.float32)
+
+    def near(values: Array) -> Array:
+        return local_mean(values, _OBJECT, spacing)
+
+    def around(values: Array) -> Array:
+        return local_mean(values, _NEIGHBOURS, spacing)
+
+    density = near(operator.adjoint(weights))
+    density = np.maximum(density, np.float32(0.1) * density.max())
+    lost = near(operator.adjoint(weights * (problem.data - operator.forward(image)))) / density
+    pixels = np.float32(np.prod([max(2 * np.pi**0.5 * _OBJECT / step, 1) for step in spacing]))
+    noise = np.sqrt(problem.law.variance(near(image)) / (density * pixels))  # of a mean over these
+    relief = image - local_mean(image, _GROUND, spacing)
+    rise = np.maximum(relief, 0)
+    light = near(rise)
+    shape = rise * noise * light / (np.square(light) + np.square(_CLEAR * noise))
+    pattern = near(shape) / noise
+    pattern -= around(pattern)
+    share = around(lost / noise * pattern) / (around(np.square(pattern)) + _SHY)
+    # In a texture the troughs gain what the peaks lose, and no light is missing.
+    peaks, troughs = (around(np.square(part / noise)) for part in (rise, rise - relief))
+    share *= np.clip(1.4 - 2 * troughs / (peaks + 1e-12), 0, 1)
+    added = np.clip(share * shape, -0.5 * rise, rise)
+    return image + added - local_mean(added, _GROUND * _BACK, spacing)
+
+
+def with_caution(problem: Problem, image: Array, spacing: Spacing) -> tuple[Array, float]:
+    """Where the result does not explain the data, it gives way to them. Also that share of it."""
+    operator, known = problem.operator, (problem.weights == 1).astype(np.float32)
+    steps = operator.measured_spacing(known.shape[1:], spacing)
+    if steps is None:
+        return image, 0.0
+    expected = operator.forward(image)
+    data = np.where(known, problem.data, expected)
+    contrast = local_mean(np.square(data - local_mean(data, 3.0, steps)), 3.0, steps)
+    variance = local_mean(problem.law.variance(operator.brightness(data)) + 0 * data, 1.5, steps)
+    allowed = (
+        np.float32(_NOISE_ALLOWED) * variance
+        + np.square(_CONTRAST_ALLOWED + 2 * problem.law.model_error) * contrast
+    )
+    excess = local_mean(np.minimum(np.square(data - expected) / allowed, _ONE_PIXEL), 3.0, steps)
+    if excess.max() <= 1:
+        return image, 0.0
+    share = local_mean(np.clip(2 * (excess - 1), 0, 1), 2.0, steps)
+    for axis in (1, 2, 3):
+        share = share.repeat(image.shape[axis] // share.shape[axis], axis)
+    cautious = problem.bounded(first_estimate(problem, spacing))
+    return image + share * (cautious - image), float(np.mean(share[:, *problem.frame] > 0.5))
+
+
+def misfit_warning(share: float) -> dict[str, str]:
+    if share < _WORTH_A_WARNING:
+        return {}
+    return {
+        "misfit": f"The result did not explain up to {share:.0%} of the image, which was left much "
+        "as it was. The noise, the PSF or the lowest value that was assumed does not fit there."
+    }

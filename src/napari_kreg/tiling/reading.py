@@ -1,0 +1,57 @@
+"""Reading windows of lazy arrays at once, for work that must see one before it picks the next."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import dask.array as da
+
+from napari_kreg.instrument.plane import Plane, Window, scaled
+from napari_kreg.runtime import threads
+from napari_kreg.runtime.lattice import Triple
+from napari_kreg.tiling.axes import Aligned, Axes
+
+Sources = tuple[Aligned, Aligned | None, Aligned | None, Aligned | None]  # as in a `Plane`
+
+
+@dataclass(frozen=True)
+class PlaneReader:
+    sources: Sources
+    axes: Axes
+    factor: Triple
+
+    def __call__(self, plane: tuple[int, ...], windows: list[Window]) -> list[Plane]:
+        """Windows with steps come without the guide."""
+        return self._read(plane, windows, 4 if windows[0][2].step is None else 2)
+
+    def measurements(self, plane: tuple[int, ...], window: Window) -> Plane:
+        """The image and its mask alone."""
+        return self._read(plane, [window], 2)[0]
+
+    def _read(self, plane: tuple[int, ...], windows: list[Window], count: int) -> list[Plane]:
+        def part(number: int, window: Window) -> Any:
+            index = self.axes.per_axis(
+                scaled(window, self.factor) if number == 2 else window, slice(None)
+            )
+            for axis, position in zip(self.axes.looped, plane, strict=True):
+                index[axis] = slice(position, position + 1)
+            source = self.sources[number]
+            return None if source is None else source.read(index)
+
+        parts = [[part(number, window) for number in range(count)] for window in windows]
+        lazy = {id(one): one for row in parts for one in row if isinstance(one, da.Array)}
+        # Dask's own threads would hang in a forked child, but a cluster's data must be read there.
+        is_local = dask.config.get("scheduler", None) is None and not worker_threads()
+        values = dask.compute(*lazy.values(), scheduler="synchronous" if is_local else None)
+        read, only = dict(zip(lazy, values, strict=True)), (0,) * len(plane)
+        return [self.axes.plane(Plane(*(read.get(id(a), a) for a in row)), only) for row in parts]
+
+
+def worker_threads() -> int | None:
+    """The threads of the Dask Distributed worker that runs this task, if one does."""
+    try:
+        from distributed import get_worker
+
+        return min(int(get_worker().state.nthreads), threads.count())
+    except (ImportError, ValueError):
+        return None
