@@ -120,7 +120,7 @@ class Blocks(NamedTuple):
         leak = 1.0
         if passed is not None:  # a point has the finest detail of all objects
             _, in_middle, in_fine = shares / noise @ expected_squares(passed, side)
-            leak = min(8 * in_fine / (in_middle + 1e-30), 1)
+            leak = min(3 * in_fine / (in_middle + 1e-30), 1)
         mean = np.einsum("bp,p->b", self.values, profile)
         return Readings(
             mean, fine, middle, coarse, _ties(self.values), self.y, self.x, freedom, leak
