@@ -8,7 +8,6 @@ detail there.
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,9 +15,9 @@ from numpy.typing import NDArray
 
 from napari_kreg.instrument.noise.law import BAND_FREQUENCIES
 from napari_kreg.instrument.operators import Problem
-from napari_kreg.instrument.operators.convolution import Convolution
 from napari_kreg.instrument.operators.resampling import double, halve
 from napari_kreg.method.kernels import PatchShape
+from napari_kreg.method.own_spectrum import low_pass, towards_wiener
 from napari_kreg.method.scales import local_mean
 from napari_kreg.method.tuning import Choices, Settings, Traits, automatic_settings
 from napari_kreg.runtime import progress
@@ -87,6 +86,8 @@ def with_coarser(
         coarser = restore(coarse, own, settings)
     with progress.part(0.75, 1.0):
         coarser = with_coarser(coarse, coarser, own, settings, restore, depth + 1)
+    if depth == 0:
+        coarser = coarser[0], towards_wiener(coarse, coarser[1], own.spacing)
     inside = (slice(None), *(slice(b, b + n) for b, n in zip(before, size, strict=True)))
     guide, image = (np.ascontiguousarray(double(one, halved)[inside]) for one in coarser)
     # A fill leaves the known pixels their noise, which is no find.
@@ -158,27 +159,17 @@ def _halved(
 def _share_of_finer(
     problem: Problem, finer: Array, coarser: Array, spacing: Spacing, step: _Step
 ) -> Array:
-    (narrow, passed), (wide, stopped) = (_low_pass(sigma) for sigma in _TOP_BAND)
+    (narrow, passed), (wide, stopped) = (low_pass(sigma) for sigma in _TOP_BAND)
     law = problem.law
     variance = law.variance(local_mean(coarser, 1.0, spacing)) + 0 * coarser
     noise = local_mean(variance, _WINDOW, spacing) * law.band_share(np.square(passed - stopped))
     detail = local_mean(np.square(narrow(coarser) - wide(coarser)), _WINDOW, spacing) / noise
     # A single photon is no such find.
     variance = local_mean(variance, 2.0, spacing) + np.square(law.gain)
-    difference = local_mean(np.square(finer - coarser), 2.0, spacing) / variance
+    difference = (
+        local_mean(np.square(problem.operator.forward(finer - coarser)), 2.0, spacing) / variance
+    )
     difference = np.maximum(difference, _WIDE * local_mean(difference, _WINDOW, spacing))
     odds = np.clip(detail / step.detail, 0, 1e6) ** _SWITCH
     odds += np.clip(difference / _PLAIN_DIFFERENCE, 0, 1e3) ** (2 * _SWITCH)
     return step.least_share + (1 - step.least_share) * odds / (1 + odds)
-
-
-@cache
-def _low_pass(sigma: float) -> tuple[Convolution, NDArray[np.float64]]:
-    """In the plane: a Gaussian with a flattened top; and what it passes at `BAND_FREQUENCIES`."""
-    steps = np.arange(-round(3.5 * sigma), round(3.5 * sigma) + 1)
-    bell = np.exp(-0.5 * np.square(steps / sigma))
-    taps = bell * (bell @ steps**4 - bell @ steps**2 * steps**2)
-    taps /= taps.sum()
-    passed = np.cos(2 * np.pi * np.outer(BAND_FREQUENCIES, steps)) @ taps
-    filtered = Convolution(np.outer(taps, taps)[None], (0, 0, 0), "separable", mirror=True)
-    return filtered, np.outer(passed, passed)

@@ -62,7 +62,7 @@ def find_model(
         model, least_gain = fit_curve(evened, stated)
     if model.sigma:
         model = replace(model, field=field, spectrum=spectrum, depth_share=depth_share)
-    return _completed(model, least_gain, stated, values)
+    return _completed(model, least_gain, stated, values, readings[0].mean.min(initial=np.inf))
 
 
 def _cells(sample: Sample) -> tuple[int, int]:
@@ -72,7 +72,11 @@ def _cells(sample: Sample) -> tuple[int, int]:
 
 
 def _completed(
-    model: NoiseModel, least_gain: float, stated: StatedNoise, values: NDArray[Any]
+    model: NoiseModel,
+    least_gain: float,
+    stated: StatedNoise,
+    values: NDArray[Any],
+    darkest_block: float = np.inf,
 ) -> NoiseModel:
     """With the stated figures, the dark level and the typical σ.
 
@@ -90,6 +94,6 @@ def _completed(
         dark = stated.offset
     if dark is None and least_gain > 0:  # where the variance would be zero
         lowest = float(np.quantile(values[:: len(values) >> 17 | 1], 1e-4))
-        dark = min(darkest - at_darkest / least_gain, lowest + 3 * at_darkest**0.5)
+        dark = min(darkest - at_darkest / least_gain, lowest + 3 * at_darkest**0.5, darkest_block)
     model = replace(model, offset=offset, read_noise=read_noise, dark=dark)
     return replace(model, sigma=float(model.variance(values.mean())) ** 0.5)
