@@ -53,15 +53,15 @@ def components(
     has_gaps = bool(whole.sum() < 0.3 * seen.sum())
     learnt = seen if has_gaps else whole
     stated = _mean(variance(cube).reshape(bands, -1), known).clip(_LEAST_NOISE**2)
-    sigma, filled, mean = np.sqrt(stated), data, _mean(data, known & learnt)
-    for done in range(_ROUNDS * (1 + has_gaps)):
+    sigma, filled = np.sqrt(stated), data
+    if has_gaps:
+        around = spread(data.reshape(cube.shape), (~missing).astype(np.float32), near)
+        filled = around.reshape(bands, -1)
+    for _ in range(_ROUNDS * (1 + 2 * has_gaps)):
         progress.report()
-        mean = _mean(filled, learnt) if done else mean
+        mean = _mean(filled, learnt)
         detail, used = (filled - mean) / sigma, sigma
-        if has_gaps and not done:
-            basis = _of_pairs(detail, known)
-        else:
-            basis = _above_noise(detail.reshape(cube.shape), learnt.reshape(size), has_gaps)
+        basis = _above_noise(detail.reshape(cube.shape), learnt.reshape(size), has_gaps)
         if 2 * basis.shape[1] > bands:
             return None
         scores = _scores(detail, known, basis, size, near)[0] if has_gaps else basis.T @ detail
@@ -74,6 +74,8 @@ def components(
             measured = np.minimum(measured, 2 * stated).clip(_LEAST_NOISE**2)
             sigma = np.where(free > 0.5, np.sqrt(measured), sigma)
 
+    if known[:, seen].mean() * bands < basis.shape[1]:  # most pixels leave their mixture open
+        return None
     detail = (data - mean) / used
     fit = mean + used * (basis @ _scores(detail, known, basis, size, near)[0])
     left = (known * (data - fit) / used).reshape(cube.shape)
@@ -95,9 +97,9 @@ def _mean(values: Array, counted: Mask) -> Array:
     return np.asarray(values.mean(axis=1, where=counted, keepdims=True, dtype=float), np.float32)
 
 
-def _eigenvectors(covariance: NDArray[Any], least: float, fewest: int = 0) -> Array:
+def _eigenvectors(covariance: NDArray[Any], least: float) -> Array:
     values, vectors = np.linalg.eigh(covariance)
-    return np.asarray(vectors[:, ::-1][:, : max(np.sum(values > least), fewest)], np.float32)
+    return np.asarray(vectors[:, ::-1][:, : np.sum(values > least)], np.float32)
 
 
 def _edge(bands: int, pixels: float) -> float:
@@ -124,14 +126,6 @@ def _above_noise(detail: Array, counted: Mask, has_gaps: bool) -> Array:
     products = np.hstack([(p[:, 1:] * p[:, :-1]).reshape(count, -1) for p in pairs])
     is_image = products.sum(axis=1) > 4 * np.linalg.norm(products, axis=1)
     return np.asarray(basis[:, is_image | (values[:count] > 3 * edge) | (np.arange(count) == 0)])
-
-
-def _of_pairs(detail: Array, known: Mask) -> Array:
-    """Each pair of bands has its own pixels. Negative eigenvalues show the error of that."""
-    shares = _covariance(known.astype(np.float32))
-    covariance = _covariance(detail * known) / np.maximum(shares, 1e-9)
-    error = -np.linalg.eigvalsh(covariance)[0]
-    return _eigenvectors(covariance, _edge(len(detail), known[0].sum()) + 2 * max(error, 0), 1)
 
 
 def _scores(
