@@ -38,7 +38,7 @@ def motions(seed: int) -> dict[str, Motion]:
 
 
 def specimens(args: argparse.Namespace) -> list[np.ndarray]:
-    """The settings were chosen on `actin` and `nuclei`."""
+    """The settings were chosen on the first two."""
     images = common.read_folder(args.data, "microscopy", stretch=True)
     return [
         ndimage.gaussian_filter(images[name], 0.7) for name in ("actin", "speckles", "celegans")
