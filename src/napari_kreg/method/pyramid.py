@@ -48,7 +48,7 @@ class _Step(NamedTuple):
 
 
 _DENOISING = (_Step(0.12, 0.12, 1.0, 0.6), _Step(0.3, 0.3, 0.85, 0.6))
-_DEBLURRING = (_Step(0.12, 0.2, 1.0, 0.25), _Step(0.3, 0.3, 0.85, 0.25))
+_DEBLURRING = (_Step(0.12, 0.12, 1.0, 0.25), _Step(0.3, 0.3, 0.85, 0.25))
 _FILLING = (_Step(0.5, 0.1, 1.0, 0.6), _Step(0.3, 0.3, 0.85, 0.6))
 
 
