@@ -9,10 +9,11 @@ from napari_kreg.api.result import Result
 from napari_kreg.api.run import run
 from napari_kreg.instrument.camera import PoissonGaussian
 from napari_kreg.method.options import Expert
+from napari_kreg.psf import Optics
 from napari_kreg.runtime.progress import Progress
 
 Noise = ArrayLike | str | PoissonGaussian | Mapping[str, object] | None
-Psf = ArrayLike | Mapping[int, ArrayLike]
+Psf = ArrayLike | Optics | str | Mapping[int, ArrayLike | Optics | str | None]
 
 
 @entry
@@ -94,7 +95,7 @@ def denoise(
     expert: Expert | None = None,
     progress: Callable[[Progress], object] | None = None,
 ) -> Result:
-    """Remove white or photon noise. Missing pixels are filled too.
+    """Remove the noise that is measured in the image. Missing pixels are filled too.
 
     Parameters
     ----------
@@ -151,7 +152,7 @@ def deblur(
     expert: Expert | None = None,
     progress: Callable[[Progress], object] | None = None,
 ) -> Result:
-    """Undo a known blur.
+    """Deconvolve: undo a blur.
 
     Parameters
     ----------

@@ -168,6 +168,8 @@ class Recipe(_Fields):
         if psf is None:
             raise ValueError(f"The recipe has no PSF for channel {channel}.")
         built = psf.build(self._grid())
+        if isinstance(built, str):
+            raise ValueError("This PSF is estimated from each image: call psf.estimate on one.")
         if isinstance(built, tuple):
             return psf_tools.gaussian(built)
         if isinstance(built, PointSpread):

@@ -138,7 +138,7 @@ def frames_of(axes: Axes, time: int | None, plan: Plan, *, guided: bool) -> Fram
     time = None if time is None or axes.shape[time] == 1 else time
     if time is None and not is_spectral(axes.channels, plan, guided=guided):
         return None
-    frames = Frames(axes, time, plan)
+    frames = Frames(axes, time, with_psfs_cut(plan, axes.size))
     try:
         _ = frames.plan_of_a_tile
     except ValueError:

@@ -74,6 +74,10 @@ class Stretch:
         result = np.stack([in_user_units(one, plan, self.survey, self.origin) for one in pair])
         if plan.choices.goal == "fill":
             np.copyto(result, np.ma.getdata(frame.image), where=~missing)
+        for channel, psf in enumerate(plan.instrument.psfs):
+            if psf.is_copied and max(plan.factor) == 1:
+                own = np.ma.getdata(frame.image[channel])
+                np.copyto(result[:, channel], own, "unsafe", where=~missing[channel])
         if (blank := self._blank(frame, missing)).any():
             raw, where = (finer(one, plan.factor) for one in (np.ma.getdata(frame.image), blank))
             np.copyto(result, raw, "unsafe", where)

@@ -19,3 +19,13 @@ def test_the_slider_is_in_plain_sight_and_sets_the_strength(
     Recipe(task="denoise", strength=4.5).save(tmp_path / "strong.json")
     panel.load_recipe(tmp_path / "strong.json")
     assert panel.recipe().strength == 4.5
+
+
+def test_a_reported_noise_model_survives_the_panel(viewer, open_panel, scene, tmp_path):
+    viewer.add_image(scene)
+    shape = {"bend": [[0.0, 1.0], [1.0, 0.5]]}
+    noise = kreg.PoissonGaussian([2.0, None], [100.0, None], [1.5, None], 98.0, shape)
+    Recipe(task="denoise", noise=noise).save(tmp_path / "noise.json")
+    panel = open_panel("Denoise")
+    panel.load_recipe(tmp_path / "noise.json")
+    assert panel.recipe().noise == Recipe.load(tmp_path / "noise.json").noise

@@ -105,8 +105,10 @@ OPTIONS = {
         label="Factor",
     ),
     "psf": Option(
-        "The blur: an array centred at `shape // 2`; or a Gaussian's σ in pixels, as one number or "
-        "a tuple with one for each spatial axis; or a dict from channel number to either."
+        "The blur: an array centred at `shape // 2`; a Gaussian's σ in pixels, as one number or a "
+        'tuple with one for each spatial axis; `psf.Optics`, which need `spacing`; "estimate", to '
+        "find it in the image; or a dict from channel number to any of these. A channel whose "
+        "entry is None is copied."
     ),
     "boundary": Option(
         "With unknown, nothing is assumed beyond the frame. With wrap, the image is periodic.",

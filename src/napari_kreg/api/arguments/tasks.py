@@ -53,7 +53,7 @@ TASKS = {
         extras=("alpha", "mask_label", "mask_invert", "mask_grow"),
     ),
     "deblur": Task(
-        "Deblur", "undo a known blur", "deblurred", "invert",
+        "Deblur", "deconvolve: undo a blur", "deblurred", "invert",
         (*_SOLVE, "strength", "psf", "boundary"),
         examples=(
             "in.tif --sigma 1.6 -o out.tif",

@@ -12,7 +12,7 @@ from napari_kreg.plugin.widgets.restoring import RestoringPanel
 
 
 class DenoiseWidget(RestoringPanel):
-    """Remove white or photon noise."""
+    """Remove the noise that is measured in the image."""
 
     _task = "denoise"
 

@@ -22,7 +22,7 @@ class NoiseForm:
                 ("Photon noise", _PHOTON),
             ],
             label="Kind",
-            tooltip="Photon noise grows with brightness.\nAutomatic finds the kind from the image.",
+            tooltip="Photon noise grows with brightness.\nAutomatic measures the noise.",
         )
         self.level = Numbers(
             label="Level",
@@ -30,6 +30,8 @@ class NoiseForm:
             "A higher level gives a smoother result.",
         )
         self._camera = {name: Numbers(**described(name)) for name in CAMERA}
+        # A recipe's model can hold more than the fields show, and stands until they are edited.
+        self._loaded: dict[tuple[str, ...], PoissonGaussian] = {}
         self.gain, self.offset, self.read_noise = self._camera.values()
         self.nonnegative = Choice(
             choices=[("Automatic", _AUTOMATIC), ("Zero", True), ("None", False)],
@@ -48,7 +50,9 @@ class NoiseForm:
     def settings(self) -> dict[str, Any]:
         noise: Any
         if self.model.value == _PHOTON:
-            noise = PoissonGaussian(**{name: f.number() for name, f in self._camera.items()})
+            noise = self._loaded.get(self._typed()) or PoissonGaussian(
+                **{name: field.number() for name, field in self._camera.items()}
+            )
         else:
             noise = self.level.one_or_several()
             if noise is None and self.model.value == _UNIFORM:
@@ -62,7 +66,12 @@ class NoiseForm:
         self.level.set_numbers(None if photon or recipe.noise == "white" else recipe.noise)
         for name, field in self._camera.items():
             field.set_numbers(getattr(recipe.noise, name, None))
+        is_model = isinstance(recipe.noise, PoissonGaussian)
+        self._loaded = {self._typed(): recipe.noise} if is_model else {}
         self.nonnegative.value = _AUTOMATIC if recipe.nonnegative is None else recipe.nonnegative
+
+    def _typed(self) -> tuple[str, ...]:
+        return tuple(field.value for field in self._camera.values())
 
     def show_chosen(self, settings: dict[str, Any]) -> None:
         if not self.level.value:
