@@ -17,16 +17,15 @@ from napari_kreg.instrument.cone import Cone
 from napari_kreg.instrument.operators import Hazy, Problem
 from napari_kreg.instrument.units import Units
 from napari_kreg.runtime.jit import Array
-from napari_kreg.runtime.lattice import Triple
-
-_MARGIN = (24, 16, 16)  # the planes and the bins that are kept beyond the stack
+from napari_kreg.runtime.lattice import Triple, triple
 
 
 @dataclass(frozen=True, eq=False)
 class Haze:
-    """Of one channel, in the user's units. Arrays are in bins, and begin `_MARGIN` early."""
+    """Of one channel, in the user's units. Arrays are in bins, and begin `margin` early."""
 
     cone: Cone
+    margin: Triple
     floor: float  # darkness and the even background, from which light is counted
     haze: Array
     in_focus: Array  # the sources, times `shares`
@@ -42,20 +41,26 @@ class Haze:
         # A broad misfit is the cone's error. Left to the core, it would be greatly amplified.
         misfit = bins.known * (bins.light - found.expected[frame])
         haze[frame] += ndimage.gaussian_filter(misfit, 1.0)
-        places = [np.arange(-m, n + m) for n, m in zip(size, _MARGIN, strict=True)]
+        # A tile's canvas goes as far beyond the stack as the core reaches, and a little further.
+        margin = triple(np.array(cone.fade.shape) // 2 // (1, cone.bin, cone.bin) + (1, 4, 4))
+        places = [np.arange(-m, n + m) for n, m in zip(size, margin, strict=True)]
         kept = np.ix_(*(place % n for place, n in zip(places, shape, strict=True)))
         shares = np.interp(places[0], cone.knots, [core.sum() for core in cores])
         shares = shares.astype(np.float32)[:, None, None]
-        return cls(cone, dark + found.even, haze[kept], shares * found.sources[kept], shares)
+        return cls(
+            cone, margin, dark + found.even, haze[kept], shares * found.sources[kept], shares
+        )
 
     def on_pixels(self, values: Array, origin: Triple, size: tuple[int, ...]) -> Array:
         """One of the arrays on a tile's canvas, by Catmull and Rom's cubic."""
-        values = values.take(origin[0] + _MARGIN[0] + np.arange(size[0]), axis=0, mode="clip")
+        values = values.take(origin[0] + self.margin[0] + np.arange(size[0]), axis=0, mode="clip")
         if values.shape[1:] == (1, 1):
             return values
         for axis in (2, 1):
             places = (
-                (origin[axis] + np.arange(size[axis]) + 0.5) / self.cone.bin - 0.5 + _MARGIN[axis]
+                (origin[axis] + np.arange(size[axis]) + 0.5) / self.cone.bin
+                - 0.5
+                + self.margin[axis]
             )
             below = np.floor(places).astype(int)
             t = (places - below).astype(np.float32).reshape(-1, *(1,) * (2 - axis))

@@ -60,6 +60,7 @@ class HazeFinder:
             with progress.part(0.0, 0.3, "Finding the haze"):
                 self.measure_cones(survey)
                 stacks = (self._first_bins if index == self._first else None) or self._bins(index)
+                self._first_bins = []  # they take memory, and are seldom needed again
             found: list[Haze | None] = []
             iterations = _ITERATIONS[self._plan.choices.quality]
             for channel, (bins, cone) in enumerate(zip(stacks, self._cones, strict=True)):
