@@ -100,7 +100,7 @@ def red_lionfish(args: Namespace) -> None:
     def row(name: str, peak: int) -> list[Any]:
         microscope = MICROSCOPES[name]
         truth, counts = specimens.acquired(specimens.filaments, TIMED, microscope, peak, 100)
-        psf = microscope.psf(tuple((n - 1) // 2 for n in TIMED))  # it takes none that is larger
+        psf = microscope.psf(tuple((n - 1) // 2 for n in TIMED))
 
         def timed(run: Callable[[], np.ndarray]) -> tuple[float, float]:
             start, image = time.perf_counter(), run()
