@@ -57,7 +57,9 @@ def fit_spectrum(blocks: Blocks, readings: Readings, passed: Values | None) -> V
     # Round grain that is all bright specks may be crowded spots, so only smears are then noise.
     centred = blocks.values[used] - blocks.values[used].mean(axis=1, keepdims=True)
     skew = np.median(np.mean(centred**3, axis=1) / np.mean(centred**2, axis=1) ** 1.5)
-    shapes = _noise_shapes(0.0 if abs(skew) > _SKEWED else max(_WIDEST, min(0.85 * blur, 1.5)))
+    widest = 0.0 if abs(skew) > _SKEWED else max(_WIDEST, min(0.85 * blur, 1.5))
+    round_ones = _round_shapes(widest)
+    shapes = np.concatenate([round_ones, _shapes_of_the_grid(bool(widest))])
     white, coloured = (
         _best_fit(power, error, signals, expected_squares(some)) for some in (shapes[:1], shapes)
     )
@@ -73,11 +75,14 @@ def fit_spectrum(blocks: Blocks, readings: Readings, passed: Values | None) -> V
     noise = coloured[1] @ expected_squares(shapes)
     # A texture's tail can resemble noise. But it differs from rank to rank, and it seldom fits as
     # well, or stands as clear of the rest.
-    fine = signals[2] < np.quantile(signals[2], 0.6)
+    fine, judged = signals[2] < np.quantile(signals[2], 0.6), np.ones(len(noise), bool)
+    if passed is not None and not coloured[1][1 : len(round_ones)].any():
+        # No lens leaves the shape of the grid where it passes nothing, however bright the rest is.
+        fine = judged = signals[-1] < np.quantile(signals[-1], 0.4)
     unevenness = np.average(power[-1, fine] / power[0, fine], weights=noise[fine] ** 0.5 + 1e-30)
     if unevenness > (_EVEN if coloured[0] > 0.14 * white[0] else _SOMEWHAT_EVEN):
         return None
-    clear = np.sum(noise * np.minimum(noise / power[-1], 1)) / noise.sum()
+    clear = np.average(np.minimum(noise / power[-1], 1), weights=noise * judged + 1e-30)
     if clear < (_SOMEWHAT_CLEAR if coloured[0] < _GOOD_FIT else _CLEAR):
         return None
     spectrum = np.tensordot(coloured[1], shapes, 1)[::4, ::4]
@@ -143,20 +148,27 @@ def _power_laws(laws: Sequence[tuple[float, float]]) -> Values:
 
 
 @cache
-def _noise_shapes(widest: float) -> Values:
-    """White; filtered softly or sharply; smeared along a line; and interpolated."""
-    squares, cosine = SQUARED_FREQUENCIES, np.cos(2 * np.pi * FINE_FREQUENCIES)
+def _round_shapes(widest: float) -> Values:
+    """White, and filtered softly or sharply."""
+    squares = SQUARED_FREQUENCIES
     widths = [w for w in (0.35, 0.5, 0.7, 0.9, 1.2, 1.5) if w <= widest]
     shapes = [np.ones_like(squares), *(_gaussian(squares, w) for w in widths)]
     shapes += [
         np.exp(-((squares / cutoff**2) ** 2)) for cutoff in (0.22, 0.28, 0.35, 0.45) if widest
     ]
+    return np.array(shapes)
+
+
+@cache
+def _shapes_of_the_grid(with_wide: bool) -> Values:
+    """Smeared along a line, and interpolated."""
+    cosine = np.cos(2 * np.pi * FINE_FREQUENCIES)
     lines = [(1 - r) ** 2 / (1 + r * r - 2 * r * cosine) for r in (0.25, 0.5, 0.65)]
     lines += [(1 + cosine) / 2, ((1 + cosine) / 2) ** 2]
-    shapes += [np.outer(line, cosine**0) for line in lines]
+    shapes = [np.outer(line, cosine**0) for line in lines]
     shapes += [np.outer(cosine**0, line) for line in lines]
     shapes.append(np.outer(lines[3], lines[3]))
-    if widest:  # the red and the green of a colour camera
+    if with_wide:  # the red and the green of a colour camera
         shapes += [np.outer(lines[4], lines[4]), np.square(1 + (cosine[:, None] + cosine) / 2) / 4]
     return np.array(shapes)
 
