@@ -30,7 +30,6 @@ _CORE = (2.7, 8.0, 8.0)
 _FAINT_PLANE = 0.02  # of the light in the focal plane: there a sectioning microscope's PSF ends
 # A PSF needs no cone if it has these shares of its light in the core, and within twice its radii.
 _COMPACT = (0.65, 0.97)
-_LEFT_THE_FRAME = 0.46  # the share of a plane's light that the frame still holds
 _SHARP_TAIL = 0.05  # the share of the fine detail that may lie outside the core
 _MOST_LAYERS, _COARSE_LAYERS = 7, 3
 
@@ -174,10 +173,6 @@ class _Modelled:
         if optics.modality not in ("widefield", "light-sheet"):
             across = np.minimum(across, core[1:] * max(1, optics.pinhole / 3))
         self.reach = np.array([depth, *np.maximum(across, core[1:])], int)
-        if count > 1:  # each layer costs a convolution, so what mostly misses the frame is left out
-            light = self._in_bins(0, max(int(self.reach[1:].min()) // 16, 1)).sum(axis=(1, 2))
-            held = light > _LEFT_THE_FRAME * light.max() * (optics.modality == "widefield")
-            self.reach[0] = max(np.abs(offsets(len(light)))[held].max(), core[0])
         self._near = np.minimum(self.reach, (6 if count > 1 else 4, 3, 3) * core)
 
     def near(self) -> list[_Light]:
