@@ -128,7 +128,7 @@ def test_photon_noise_and_no_negative_values(viewer, open_panel, run, blurred):
 def test_the_status_names_the_noise_and_a_psf_that_is_too_wide(viewer, open_panel, run):
     rng = np.random.default_rng(0)
     spots = ndimage.gaussian_filter(1e5 * (rng.random((128, 128)) < 0.002), 0.7)
-    viewer.add_image(rng.poisson(20 + spots).astype(np.uint16))
+    viewer.add_image(rng.poisson(np.linspace(20, 200, 128) + spots).astype(np.uint16))
     panel = open_panel("Deblur")
     panel.psf.value = "gaussian"
     run(panel)
