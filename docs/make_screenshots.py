@@ -138,6 +138,19 @@ def deblurring(studio: Studio) -> None:
     studio.save("deblur-optics")
 
 
+def time_lapse(studio: Studio) -> None:
+    panel, viewer = studio.open("Denoise", "dim_time_lapse"), studio.viewer
+    panel.use_frames.value = True
+    studio.run(panel)
+    viewer.dims.set_current_step(0, 10)
+    viewer.layers[0].visible = True
+    viewer.canvas.grid.shape, viewer.canvas.grid.enabled = (1, 2), True
+    studio.wait()
+    viewer.reset_view()
+    studio.save("time-lapse")
+    viewer.canvas.grid.shape, viewer.canvas.grid.enabled = (-1, -1), False
+
+
 def two_channel_stack() -> files.ImageFile:
     """Simulated shells and spots, as a widefield microscope would record them."""
     rng, shape, spacing = np.random.default_rng(0), (13, 128, 128), (0.3, 0.1, 0.1)
@@ -175,7 +188,7 @@ def comparing(studio: Studio) -> None:
 
 
 def main() -> None:
-    scenes = {scene.__name__: scene for scene in (inpainting, deblurring, comparing)}
+    scenes = {scene.__name__: scene for scene in (inpainting, deblurring, time_lapse, comparing)}
     if unknown := set(sys.argv[1:]) - set(scenes):
         sys.exit(f"Unknown scene {unknown.pop()!r}: choose from {', '.join(scenes)}.")
     studio = Studio(Path(__file__).parent / "images")

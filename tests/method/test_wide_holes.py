@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import fft, ndimage
+from skimage import data
 
 import napari_kreg as kreg
 from napari_kreg.method.guides import stationary
@@ -46,6 +47,11 @@ def test_a_lattice_goes_on():
     rows, columns = np.indices((112, 112))
     lattice = np.cos(0.3 * rows + 0.1 * columns) + np.cos(0.1 * rows - 0.35 * columns)
     assert error_left(lattice, ball(lattice.shape, 20), quality="fast") < 0.3
+
+
+def test_a_bent_noise_curve_does_not_bend_the_fill():
+    bricks = data.brick()[:256, :256].astype(float)
+    assert error_left(bricks, ball(bricks.shape, 20)) * bricks.std() < 17.5
 
 
 def test_no_texture_is_pasted():

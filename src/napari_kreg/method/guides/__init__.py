@@ -1,6 +1,7 @@
 """Guide images: first estimates of the truth, from which the kernel is built."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from napari_kreg.instrument.operators import Problem
@@ -154,4 +155,8 @@ def estimate_guide(problem: Problem, choices: Choices, settings: Settings) -> Ar
 
     if choices.goal == "denoise" and problem.weights.mean() > _MOSTLY_KNOWN:
         return problem.bounded(with_even_noise(clean, problem, straight_below=0.5))
-    return problem.bounded(with_even_noise(fill, problem if denoise else pooled(problem, spacing)))
+    if denoise:
+        return problem.bounded(with_even_noise(fill, problem))
+    # On a strongly bent scale, a fill would no longer be an expected value.
+    unbent = replace(pooled(problem, spacing), law=problem.law._replace(models=()))
+    return problem.bounded(with_even_noise(fill, unbent))
