@@ -282,7 +282,8 @@ def test_help_has_examples_and_exit_codes(run, command):
 def test_the_noise_that_was_found_and_a_psf_that_is_too_wide_are_told(run):
     rng = np.random.default_rng(0)
     spots = ndimage.gaussian_filter(1e5 * (rng.random((128, 128)) < 0.002), 0.7)
-    tifffile.imwrite("spots.tif", rng.poisson(20 + spots).astype(np.uint16))
+    ground = np.linspace(20, 200, 128)
+    tifffile.imwrite("spots.tif", rng.poisson(ground + spots).astype(np.uint16))
     printed = run("deblur spots.tif -o found.tif --sigma 1.5")
     assert "photon noise with a gain of" in printed
     assert printed.count("the PSF is too wide") == 1

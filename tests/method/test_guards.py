@@ -98,3 +98,21 @@ def test_a_mask_does_not_accuse_the_right_psf(sigma):
     mask = scattered(image.shape, 0.02, seed=5)
     mask[50:52] = True
     kreg.deblur(image, sigma, mask=mask, quality="fast", max_iter=1)
+
+
+def test_data_whose_background_was_taken_away_get_no_rims_and_a_warning():
+    rng = np.random.default_rng(0)
+    blobs = 3000.0 * (ndimage.gaussian_filter(rng.normal(size=(96, 96)), 3) > 0.07)
+    core, halo = (kreg.psf.gaussian([width] * 2, shape=(25, 25)) for width in (1.2, 4))
+    counts = rng.poisson(ndimage.convolve(blobs, core))  # the halo's light is missing
+    with pytest.warns(UserWarning, match="did not explain"):
+        result = kreg.deblur(counts, 0.7 * core + 0.3 * halo, quality="fast")
+    assert np.quantile(result.image, 0.999) < 2 * blobs.max()
+
+
+@pytest.mark.filterwarnings("error:The result did not explain")
+def test_hot_pixels_cast_no_doubt_on_the_rest():
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(20 + ndimage.gaussian_filter(200 * scene((128, 128)).clip(0), 1.5))
+    counts[rng.random(counts.shape) < 0.001] = 3000
+    assert kreg.deblur(counts, 1.5, quality="fast").converged

@@ -7,7 +7,7 @@ from distributed import Client, LocalCluster
 from references import noisy, scene
 
 import napari_kreg as kreg
-from napari_kreg.tiling import lazy
+from napari_kreg.tiling import reading
 
 IMAGE = noisy(scene((256, 384)), 0.02)
 
@@ -28,7 +28,7 @@ def restored(image):
 
 
 def test_a_task_uses_only_its_workers_threads(client):
-    assert client.submit(lazy._worker_threads).result() == 1
+    assert client.submit(reading.worker_threads).result() == 1
 
 
 def test_the_result_survives_a_worker_lost_in_mid_run(client, tmp_path):

@@ -1,10 +1,12 @@
 """A result beside its data: lost light is put back, and what it does not explain is told."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from napari_kreg.instrument.operators import Problem
 from napari_kreg.method.guides.data_step import first_estimate
-from napari_kreg.method.scales import local_mean
+from napari_kreg.method.scales import local_mean, model_variance
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Spacing
 
@@ -12,6 +14,8 @@ _NOISE_ALLOWED = 2.5  # times the variance, in the mean over a few dozen pixels
 _CONTRAST_ALLOWED = 0.3  # of the data's own, as a standard deviation
 _ONE_PIXEL = 6.0  # times what is allowed: a hot pixel counts for no more
 _WORTH_A_WARNING = 0.02  # of the pixels
+_WORTH_DOUBT = 0.05  # of the pixels: the guide misses fewer, around very bright points
+_DOUBT = 6.0  # times the squared residual, which a fit keeps smaller than the model's error
 _OBJECT, _GROUND = 2.5, 6.0  # σ in pixels of the means that tell an object from its ground
 _NEIGHBOURS = 14.0
 _SHY = 0.003
@@ -51,6 +55,26 @@ def with_its_light(problem: Problem, image: Array, spacing: Spacing) -> Array:
     return image + added - local_mean(added, _GROUND * _BACK, spacing)
 
 
+def with_doubt(problem: Problem, guide: Array, spacing: Spacing) -> tuple[Problem, float]:
+    """Data that no image above the bound explains count as noisier. Also their share, or zero.
+
+    A background that was taken away leaves such data. Fitting them would draw rims and specks.
+    """
+    operator, law = problem.operator, problem.law
+    steps = operator.measured_spacing(problem.data.shape[1:], spacing)
+    if problem.bound is None or steps is None:
+        return problem, 0.0
+    expected = operator.forward(guide)
+    variance = law.variance(expected) + model_variance(problem, expected, spacing)
+    squares = np.square(problem.data - expected) * (problem.weights == 1) / variance
+    excess = local_mean(np.minimum(squares / _NOISE_ALLOWED, _ONE_PIXEL), 3.0, steps)
+    if (share := float(np.mean(excess[:, *problem.observed()] > 1))) < _WORTH_DOUBT:
+        return problem, 0.0
+    field = 1 + np.float32(_DOUBT) * local_mean(np.minimum(squares, 1e4), 3.0, steps)
+    field *= 1 if law.field is None else law.field
+    return replace(problem, law=law._replace(field=field)), share
+
+
 def with_caution(problem: Problem, image: Array, spacing: Spacing) -> tuple[Array, float]:
     """Where the result does not explain the data, it gives way to them. Also that share of it."""
     operator, known = problem.operator, (problem.weights == 1).astype(np.float32)
@@ -69,6 +93,8 @@ def with_caution(problem: Problem, image: Array, spacing: Spacing) -> tuple[Arra
     if excess.max() <= 1:
         return image, 0.0
     share = local_mean(np.clip(2 * (excess - 1), 0, 1), 2.0, steps)
+    # Where the model fails in much of an image, what fits in between is chance.
+    share = np.maximum(share, np.clip(5 * share.mean(axis=(1, 2, 3), keepdims=True) - 1, 0, 1))
     for axis in (1, 2, 3):
         share = share.repeat(image.shape[axis] // share.shape[axis], axis)
     cautious = problem.bounded(first_estimate(problem, spacing))
@@ -79,6 +105,6 @@ def misfit_warning(share: float) -> dict[str, str]:
     if share < _WORTH_A_WARNING:
         return {}
     return {
-        "misfit": f"The result did not explain up to {share:.0%} of the image, which was left much "
-        "as it was. The noise, the PSF or the lowest value that was assumed does not fit there."
+        "misfit": f"The result did not explain up to {share:.0%} of the image, which was restored "
+        "more gently. The noise, the PSF or the lowest value that was assumed does not fit there."
     }

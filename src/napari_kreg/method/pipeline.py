@@ -68,7 +68,13 @@ def _checked(
         choices.deconvolving_a_volume or choices.enlarging or choices.external
     )
     with progress.part(0.0, 0.75 if has_pyramid else 1.0):
-        guide, solution, _ = _together(problem, choices, settings, None)
+        guide, doubted = _guide(problem, choices, settings), 0.0
+        if has_pyramid and choices.goal == "invert":
+            problem, doubted = checking.with_doubt(problem, guide, choices.spacing)
+        if doubted:
+            with progress.part(0.6, 0.6):
+                guide = _guide(problem, choices, settings)
+        solution = _solved_by_parts(problem, guide, choices, settings, None)
     image, misfit = solution.image, 0.0
     if has_pyramid:
         with progress.part(0.75, 1.0, "Solving on coarser pixels", named=True):
@@ -77,7 +83,7 @@ def _checked(
         if not (choices.deconvolving_a_volume or choices.external):
             image = problem.bounded(checking.with_its_light(problem, image, choices.spacing))
         image, misfit = checking.with_caution(problem, image, choices.spacing)
-    return Reconstruction(guide, solution._replace(image=image), misfit)
+    return Reconstruction(guide, solution._replace(image=image), max(misfit, doubted))
 
 
 def is_by_channel(choices: Choices, settings: Settings) -> bool:
@@ -92,17 +98,27 @@ def _part(likeness: Array | None, channels: slice) -> Array | None:
 def _together(
     problem: Problem, choices: Choices, settings: Settings, likeness: Array | None
 ) -> Reconstruction:
+    # Beside the user's guide, ours only shows the brightness and gives the solver its start.
+    effort = choices if likeness is None else replace(choices, quality="fast")
+    guide = _guide(problem, effort, settings)
+    return Reconstruction(guide, _solved_by_parts(problem, guide, choices, settings, likeness))
+
+
+def _guide(problem: Problem, choices: Choices, settings: Settings) -> Array:
     with progress.part(0.0, 0.6, "Estimating the guide"):
-        # Beside the user's guide, ours only shows the brightness and gives the solver its start.
-        effort = choices if likeness is None else replace(choices, quality="fast")
-        guide = estimate_guide(problem, effort, settings)
+        return estimate_guide(problem, choices, settings)
+
+
+def _solved_by_parts(
+    problem: Problem, guide: Array, choices: Choices, settings: Settings, likeness: Array | None
+) -> Solution:
     parts = _channels_at_once(problem, settings)
     solutions = []
     for index, part in enumerate(parts):
         with progress.part(0.6 + 0.4 * index / len(parts), 0.6 + 0.4 * (index + 1) / len(parts)):
             some = problem if len(parts) == 1 else problem.of_channels(part)
             solutions.append(_solved(some, guide[part], choices, settings, _part(likeness, part)))
-    return Reconstruction(guide, Solution.joined(solutions))
+    return Solution.joined(solutions)
 
 
 def _solved(
