@@ -116,3 +116,11 @@ def test_hot_pixels_cast_no_doubt_on_the_rest():
     counts = rng.poisson(20 + ndimage.gaussian_filter(200 * scene((128, 128)).clip(0), 1.5))
     counts[rng.random(counts.shape) < 0.001] = 3000
     assert kreg.deblur(counts, 1.5, quality="fast").converged
+
+
+def test_values_that_were_cut_off_at_zero_have_a_dark_level_below_it():
+    rng = np.random.default_rng(1)
+    points = 20000.0 * (rng.random((128, 128)) < 0.003)
+    image = (ndimage.gaussian_filter(points, 1.5) + rng.normal(-40, 10, points.shape)).clip(0)
+    dark = kreg.deblur(image, 1.5, quality="fast").settings["dark_level"]
+    assert dark is None or dark < 0

@@ -219,9 +219,13 @@ def checked_sigmas(sigmas: NDArray[Any]) -> NDArray[Any]:
 
 
 def _above_zero(model: NoiseModel, values: NDArray[Any], zero: float) -> NoiseModel:
-    """No light is darker than zero in counts that never are: photons, or whole numbers."""
+    """No light is darker than zero in counts that never are: photons, or whole numbers.
+
+    Other values that were cut off at zero had too much taken away, and their dark level is lower.
+    """
     some = values[:: len(values) >> 12 | 1]
-    if not model.sigma or values.min() < 0 or (model.dark is None and (some % 1).any()):
+    is_photons = model.dark is not None and np.mean(some == 0) < 0.5
+    if not model.sigma or values.min() < 0 or ((some % 1).any() and not is_photons):
         return model
     return replace(model, dark=zero if model.dark is None else max(model.dark, zero))
 

@@ -196,7 +196,7 @@ _VOLUME_PATCHES = {
     "best": (VolumePatches(patch=(3, 4, 4), stride=(2, 3, 3)), 5.0),
 }
 _ERRORS: dict[Goal, tuple[float, float]] = {
-    "fill": (0.6, 0.45),
+    "fill": (0.2, 0.15),
     "fill all": (0.4, 0.2),
     "denoise": (0.4, 0.2),
     "invert": (0.6, 0.4),
