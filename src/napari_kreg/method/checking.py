@@ -14,7 +14,7 @@ _NOISE_ALLOWED = 2.5  # times the variance, in the mean over a few dozen pixels
 _CONTRAST_ALLOWED = 0.3  # of the data's own, as a standard deviation
 _ONE_PIXEL = 6.0  # times what is allowed: a hot pixel counts for no more
 _WORTH_A_WARNING = 0.02  # of the pixels
-_WORTH_DOUBT = 0.05  # of the pixels: the guide misses fewer, around very bright points
+_WORTH_DOUBT = 0.05  # of the pixels
 _DOUBT = 6.0  # times the squared residual, which a fit keeps smaller than the model's error
 _OBJECT, _GROUND = 2.5, 6.0  # σ in pixels of the means that tell an object from its ground
 _NEIGHBOURS = 14.0
@@ -68,7 +68,12 @@ def with_doubt(problem: Problem, guide: Array, spacing: Spacing) -> tuple[Proble
     variance = law.variance(expected) + model_variance(problem, expected, spacing)
     squares = np.square(problem.data - expected) * (problem.weights == 1) / variance
     excess = local_mean(np.minimum(squares / _NOISE_ALLOWED, _ONE_PIXEL), 3.0, steps)
-    if (share := float(np.mean(excess[:, *problem.observed()] > 1))) < _WORTH_DOUBT:
+    missed = excess[:, *problem.observed()] > 1
+    if (share := float(missed.mean())) < _WORTH_DOUBT:
+        return problem, 0.0
+    # Around very bright points the guide has only not converged, and is clear of the bound.
+    pinned = local_mean((guide <= problem.bound).astype(np.float32), 3.0, spacing) > 0.05
+    if pinned[:, *problem.observed()][missed].mean() < 0.2:
         return problem, 0.0
     field = 1 + np.float32(_DOUBT) * local_mean(np.minimum(squares, 1e4), 3.0, steps)
     field *= 1 if law.field is None else law.field
