@@ -125,10 +125,10 @@ def test_the_reported_noise_gives_the_same_result(detector, task):
     assert rms(task(image, quality="fast", noise=noise).image, first.image) < 2e-3 * np.ptp(image)
 
 
-@pytest.mark.parametrize("name", ["coins", "gravel"])
-def test_interpolated_noise_is_found_beside_bright_detail_under_a_psf(name):
-    light = 20000 * ndimage.gaussian_filter(stretched(getattr(data, name)()), 1.5)
+@pytest.mark.parametrize(("name", "blur"), [("coins", 1.5), ("gravel", 1.5), ("coins", 3.0)])
+def test_interpolated_noise_is_found_beside_bright_detail_under_a_psf(name, blur):
+    light = 20000 * ndimage.gaussian_filter(stretched(getattr(data, name)()), blur)
     counts = ndimage.shift(np.random.default_rng(0).poisson(light).astype(float), 0.5, order=1)
-    settings = kreg.deblur(counts[1:, 1:], 1.5, quality="fast").settings
+    settings = kreg.deblur(counts[1:, 1:], blur, quality="fast").settings
     assert settings["noise_correlated"]
     assert settings["noise"] == pytest.approx(light.mean() ** 0.5, rel=0.35)

@@ -76,7 +76,7 @@ def fit_spectrum(blocks: Blocks, readings: Readings, passed: Values | None) -> V
     # A texture's tail can resemble noise. But it differs from rank to rank, and it seldom fits as
     # well, or stands as clear of the rest.
     fine, judged = signals[2] < np.quantile(signals[2], 0.6), np.ones(len(noise), bool)
-    if passed is not None and not coloured[1][1 : len(round_ones)].any():
+    if passed is not None and coloured[1][1 : len(round_ones)].sum() < 0.1 * coloured[1].sum():
         # No lens leaves the shape of the grid where it passes nothing, however bright the rest is.
         fine = judged = signals[-1] < np.quantile(signals[-1], 0.4)
     unevenness = np.average(power[-1, fine] / power[0, fine], weights=noise[fine] ** 0.5 + 1e-30)
