@@ -1,6 +1,6 @@
 """Make the pictures in docs/images by driving a real napari window.
 
-python docs/make_screenshots.py [inpainting] [deblurring] [comparing]
+python docs/make_screenshots.py [inpainting] [deblurring] [time_lapse] [comparing]
 
 Without a display, start it with: xvfb-run -a -s "-screen 0 1280x800x24"
 """
