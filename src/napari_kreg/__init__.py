@@ -4,15 +4,14 @@ The method is that of Pravin Nair and Kunal N. Chaudhury, "Plug-and-Play Regular
 Linear Solvers". Importing this package imports neither Qt nor napari.
 """
 
-from napari_kreg.api.destripe import destripe
-from napari_kreg.api.general import restore
 from napari_kreg.api.moved import keep_old_paths as _keep_old_paths
 from napari_kreg.api.result import Result
 from napari_kreg.api.run import package_version as _package_version
-from napari_kreg.api.tasks import deblur, denoise, inpaint, superresolve
 from napari_kreg.instrument.camera import PoissonGaussian
 from napari_kreg.method.options import Expert
 from napari_kreg.method.solvers import DivergenceError
+from napari_kreg.notebook.door import deblur, denoise, destripe, inpaint, restore, superresolve
+from napari_kreg.notebook.io import read, write
 from napari_kreg.runtime.progress import Cancelled, Progress
 from napari_kreg.tiling.log import ConvergenceWarning
 
@@ -31,6 +30,8 @@ __all__ = [
     "denoise",
     "destripe",
     "inpaint",
+    "read",
     "restore",
     "superresolve",
+    "write",
 ]

@@ -4,8 +4,11 @@ from napari_kreg.analysis.check import FillCheck, check_fill, uncertainty
 from napari_kreg.analysis.classical import baselines
 from napari_kreg.analysis.defects import Defect, describe_defects, find_defects
 from napari_kreg.analysis.grain import add_grain
+from napari_kreg.analysis.named import by_name as _by_name
 from napari_kreg.analysis.scores import Metrics, Scores, metrics
 from napari_kreg.analysis.sweeps import Sweep, sweep
+
+find_defects = _by_name(find_defects)
 
 __all__ = [
     "Defect",

@@ -1,5 +1,6 @@
 """What a restoration returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +10,9 @@ from napari_kreg.tiling.log import Iteration, Log
 @dataclass(frozen=True, eq=False)
 class Result:
     """A restored image, with a record of how it was made.
+
+    It remembers its input's calibration, so it can be given to `write`, to `read` for an xarray,
+    or to the next restoring function.
 
     Attributes
     ----------
@@ -24,6 +28,9 @@ class Result:
     guide: Any = field(repr=False)
     settings: dict[str, Any]
     _log: Log = field(default_factory=Log, repr=False)
+    # For `kreg.write`: a `files.ImageFile` without pixels, and what works out its record.
+    _file: Any = field(default=None, repr=False)
+    _record: Callable[[], dict[str, Any]] | None = field(default=None, repr=False)
 
     @property
     def history(self) -> list[Iteration]:

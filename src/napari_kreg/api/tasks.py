@@ -1,6 +1,12 @@
-"""Inpainting, denoising, deblurring and super-resolution."""
+"""Inpainting, denoising, deblurring and super-resolution.
 
+The package exports these through `notebook/door.py`, which turns paths, xarrays, results and the
+names of axes into the arrays and numbers that arrive here.
+"""
+
+import os
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -13,22 +19,23 @@ from napari_kreg.psf import Optics
 from napari_kreg.runtime.progress import Progress
 
 Noise = ArrayLike | str | PoissonGaussian | Mapping[str, object] | None
-Psf = ArrayLike | Optics | str | Mapping[int, ArrayLike | Optics | str | None]
+Image = ArrayLike | str | os.PathLike[str] | Result
+Psf = Image | Optics | Mapping[Any, Image | Optics | None]
 
 
 @entry
 def inpaint(
-    image: ArrayLike,
-    mask: ArrayLike | None = None,
+    image: Image,
+    mask: Image | None = None,
     *,
     keep_known: bool = True,
     quality: str = "balanced",
     noise: Noise = None,
-    channel_axis: int | None = None,
-    time_axis: int | None = None,
-    spatial_axes: Sequence[int] | None = None,
+    channel_axis: int | str | None = None,
+    time_axis: int | str | None = None,
+    spatial_axes: Sequence[int | str] | None = None,
     spacing: Sequence[float] | None = None,
-    guide: ArrayLike | None = None,
+    guide: Image | None = None,
     kernel: str | None = None,
     solver: str = "cg",
     rho: float | None = None,
@@ -74,17 +81,17 @@ def inpaint(
 
 @entry
 def denoise(
-    image: ArrayLike,
+    image: Image,
     *,
-    mask: ArrayLike | None = None,
+    mask: Image | None = None,
     quality: str = "balanced",
     strength: float = 1.0,
     noise: Noise = None,
-    channel_axis: int | None = None,
-    time_axis: int | None = None,
-    spatial_axes: Sequence[int] | None = None,
+    channel_axis: int | str | None = None,
+    time_axis: int | str | None = None,
+    spatial_axes: Sequence[int | str] | None = None,
     spacing: Sequence[float] | None = None,
-    guide: ArrayLike | None = None,
+    guide: Image | None = None,
     kernel: str | None = None,
     solver: str = "cg",
     rho: float | None = None,
@@ -129,19 +136,19 @@ def denoise(
 
 @entry
 def deblur(
-    image: ArrayLike,
-    psf: Psf,
+    image: Image,
+    psf: Psf | None = None,
     *,
-    mask: ArrayLike | None = None,
+    mask: Image | None = None,
     boundary: str = "unknown",
     quality: str = "balanced",
     strength: float = 1.0,
     noise: Noise = None,
-    channel_axis: int | None = None,
-    time_axis: int | None = None,
-    spatial_axes: Sequence[int] | None = None,
+    channel_axis: int | str | None = None,
+    time_axis: int | str | None = None,
+    spatial_axes: Sequence[int | str] | None = None,
     spacing: Sequence[float] | None = None,
-    guide: ArrayLike | None = None,
+    guide: Image | None = None,
     kernel: str | None = None,
     solver: str = "cg",
     rho: float | None = None,
@@ -156,6 +163,12 @@ def deblur(
 
     Parameters
     ----------
+    psf
+        The blur: an array centred at `shape // 2`, or its file; a Gaussian's σ in pixels, as one
+        number or a tuple with one for each spatial axis; `psf.Optics`, in µm or in the unit of
+        `spacing`; "estimate", to find it in the image; or a dict from a channel's number or name
+        to any of these. A channel whose entry is None is copied. The default is the optics that
+        the image's file names.
     $options
 
     Returns
@@ -187,21 +200,21 @@ def deblur(
 
 @entry
 def superresolve(
-    image: ArrayLike,
+    image: Image,
     factor: int | Sequence[int],
     psf: Psf | None = None,
     *,
-    mask: ArrayLike | None = None,
+    mask: Image | None = None,
     boundary: str = "unknown",
     align: str = "center",
     quality: str = "balanced",
     strength: float = 1.0,
     noise: Noise = None,
-    channel_axis: int | None = None,
-    time_axis: int | None = None,
-    spatial_axes: Sequence[int] | None = None,
+    channel_axis: int | str | None = None,
+    time_axis: int | str | None = None,
+    spatial_axes: Sequence[int | str] | None = None,
     spacing: Sequence[float] | None = None,
-    guide: ArrayLike | None = None,
+    guide: Image | None = None,
     kernel: str | None = None,
     solver: str = "cg",
     rho: float | None = None,

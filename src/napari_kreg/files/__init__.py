@@ -16,6 +16,7 @@ from napari_kreg.files.formats import (
 )
 from napari_kreg.files.guard import harmful_outputs
 from napari_kreg.files.image import Axis, ImageFile
+from napari_kreg.files.inputs import as_image, with_file
 from napari_kreg.files.masks import read_mask
 from napari_kreg.files.members import members
 from napari_kreg.files.planes import read_stack
@@ -27,6 +28,7 @@ __all__ = [
     "ImageFile",
     "Optics",
     "Plane",
+    "as_image",
     "check_writable",
     "companions",
     "harmful_outputs",
@@ -39,5 +41,6 @@ __all__ = [
     "read_record",
     "read_stack",
     "split_name",
+    "with_file",
     "write_image",
 ]

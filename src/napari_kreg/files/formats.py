@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -99,7 +100,7 @@ def read_image(path: Path, series: int | None = None) -> ImageFile:
             f"{path.name} is no image: it holds {image.data.dtype} values in the shape "
             f"{image.data.shape}."
         )
-    return image.opened()
+    return replace(image.opened(), sources=(path.absolute(),))
 
 
 def read_record(path: Path) -> dict[str, Any]:

@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import asdict, astuple, dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from napari_kreg.files import streams, units
-from napari_kreg.files.acquisition import DECONVOLVED, PER_CHANNEL, Optics, Plane
+from napari_kreg.files.acquisition import DECONVOLVED, PER_CHANNEL, Optics, Plane, finer_planes
 
 RECORD_KEY = "napari_kreg"
 UNKNOWN = "Q"
@@ -55,6 +56,12 @@ def guessed_axes(shape: Sequence[int]) -> tuple[Axis, ...]:
     return tuple(Axis(names.get(index, UNKNOWN)) for index in range(len(shape)))
 
 
+def _was_deblurred(record: Any) -> bool:
+    steps = [record, *(record.get("earlier") or ())] if isinstance(record, dict) else []
+    recipes = [step.get("recipe") for step in steps if isinstance(step, dict)]
+    return any(isinstance(recipe, dict) and recipe.get("task") == "deblur" for recipe in recipes)
+
+
 @dataclass(frozen=True)
 class ImageFile:
     """`data` is a NumPy array, or a Dask array that reads from the file when computed.
@@ -66,6 +73,7 @@ class ImageFile:
 
     `data` is what a viewer shows; where the file holds other numbers, such as a palette's
     indices, they are `coded`. `lut` is a 3 × 256 table through which a viewer shows `data`.
+    `sources` are the files that it was made from, its own first.
     """
 
     data: Any
@@ -83,6 +91,7 @@ class ImageFile:
     planes: tuple[Plane, ...] = ()
     lut: Any = None
     coded: Any = None
+    sources: tuple[Path, ...] = ()
 
     @property
     def names(self) -> str:
@@ -99,8 +108,8 @@ class ImageFile:
     @property
     def optics_and_history(self) -> Optics:
         """The optics, which also say so if the image is a deconvolved result of ours."""
-        recipe = self.record.get("recipe") if isinstance(self.record, dict) else None
-        is_ours = isinstance(recipe, dict) and recipe.get("task") == "deblur"
+        record = self.record if isinstance(self.record, dict) else {}
+        is_ours = any(map(_was_deblurred, [record, *(record.get("channels") or ())]))
         return replace(self.optics, processed=DECONVOLVED) if is_ours else self.optics
 
     def axis(self, name: str) -> Axis:
@@ -186,6 +195,26 @@ class ImageFile:
         ranks = sorted(range(len(kept)), key=lambda i: order.index(names[i]))
         axes = tuple(self.axes[kept[i]] for i in ranks)
         return replace(self, data=data.transpose(ranks), axes=axes, stored=None)
+
+    def finer(self, factors: Sequence[int], align: str) -> ImageFile:
+        """With the axes and planes of a grid `factors` times finer. `data` is left alone."""
+
+        def axis_of(axis: Axis, factor: int) -> Axis:
+            size = axis.size or (1.0 if self.flavor.startswith("ome-zarr") else None)
+            if factor == 1 or size is None:
+                return axis
+            shift = size * (1 / factor - 1) / 2 * (align == "center")
+            return replace(axis, size=size / factor, origin=(axis.origin or 0) + shift)
+
+        planes = self.planes
+        for name, factor in zip(self.names, factors, strict=True):
+            if name in "TZ" and factor > 1:
+                planes = finer_planes(planes, name, factor, centered=align == "center")
+        axes = tuple(map(axis_of, self.axes, factors))
+        return replace(self, axes=axes, planes=planes, display=self.display | {"align": align})
+
+    def without_pixels(self) -> ImageFile:
+        return replace(self, data=None, stored=None, coded=None)
 
     def extras(self, only: Collection[str] | None = None) -> dict[str, Any]:
         """The metadata that few formats have a place for, as JSON; empty if there are none."""

@@ -1,11 +1,13 @@
 """What all public functions share: the help on their options, progress, and warnings."""
 
+import contextlib
 import functools
 import inspect
 import re
 import textwrap
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import ParamSpec, TypeVar
 
@@ -16,6 +18,7 @@ from napari_kreg.runtime.progress import reporting
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 _PACKAGE = str(Path(__file__).parents[2])
+_heard: ContextVar[list[str] | None] = ContextVar("heard", default=None)
 _METHOD = (
     'P. Nair and K. N. Chaudhury, "Plug-and-Play Regularization Using Linear Solvers",\n'
     "IEEE Transactions on Image Processing 31, 6344-6355 (2022)."
@@ -52,8 +55,21 @@ def _described(name: str) -> str:
     return f"{name}\n" + textwrap.indent(textwrap.fill(option.help, 84), "    ")
 
 
+@contextlib.contextmanager
+def noting_warnings() -> Iterator[list[str]]:
+    """What `warn` says meanwhile. Unlike `warnings.catch_warnings`, it is safe among threads."""
+    heard: list[str] = []
+    token = _heard.set(heard)
+    try:
+        yield heard
+    finally:
+        _heard.reset(token)
+
+
 def warn(message: str) -> None:
     """A `UserWarning` at the line that called into this package."""
+    if (heard := _heard.get()) is not None:
+        heard.append(message)
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
