@@ -5,7 +5,7 @@ import dask.array as da
 import numpy as np
 import pytest
 
-from napari_kreg.files import Axis, ImageFile, atomic, read_image, streams, write_image
+from napari_kreg.files import Axis, ImageFile, atomic, read_image, space, write_image
 
 NAMES = ["a.tif", "a.ome.zarr", "a.png", "a.npy"]
 
@@ -66,7 +66,7 @@ def test_a_folder_that_is_no_zarr_is_never_replaced(tmp_path):
 
 def test_an_output_larger_than_the_disk_is_refused(tmp_path):
     with pytest.raises(OSError, match="GB are free"):
-        streams.require_space(tmp_path, 10**18)
+        space.require(tmp_path, 10**18)
 
 
 def test_a_draft_lies_in_a_folder_with_the_usual_permissions(tmp_path):

@@ -1,5 +1,6 @@
 """Outputs keep what the input said, and open where it did."""
 
+import base64
 from dataclasses import replace
 
 import dask.array as da
@@ -11,6 +12,7 @@ import zarr
 
 from napari_kreg.files import Axis, ImageFile, Optics, Plane, read_image, write_image
 from napari_kreg.files.acquisition import finer_planes
+from napari_kreg.files.formats import OUTPUT_FORMATS
 
 STACK = np.random.default_rng(0).integers(0, 4000, (3, 2, 12, 14), dtype=np.uint16)
 FULL = ImageFile(
@@ -137,3 +139,27 @@ def test_a_huge_imagej_stack_keeps_its_flavour(tmp_path, monkeypatch):
     with tifffile.TiffFile(tmp_path / "a.tif") as tif:
         assert tif.is_imagej and not tif.is_bigtiff
         np.testing.assert_array_equal(tif.asarray(), STACK)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "flavor"), [*((name, "") for name in OUTPUT_FORMATS), ("tif", "imagej")]
+)
+def test_a_record_with_a_large_mask_survives(tmp_path, suffix, flavor):
+    packed = base64.b64encode(np.random.default_rng(0).bytes(300_000)).decode()
+    record = {"source": "it's <a> & b.tif", "filled": {"zlib": packed}}
+    image = ImageFile(np.eye(8, dtype=np.uint16), (Axis("Y"), Axis("X")), flavor=flavor)
+    write_image(replace(image, record=record), tmp_path / f"a.{suffix}")
+    assert read_image(tmp_path / f"a.{suffix}").record == record
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("names", ["TCZYX", "CZYX", "YXC", "XYZT"])
+def test_any_order_of_axes_becomes_a_hyperstack(tmp_path, names, lazy):
+    lengths = dict(zip("TZCYX", (2, 5, 3, 6, 7), strict=True))
+    data = np.random.default_rng(0).random([lengths[name] for name in names], np.float32)
+    image = ImageFile(da.from_array(data, 4) if lazy else data, tuple(map(Axis, names)))
+    write_image(replace(image, flavor="imagej"), tmp_path / "a.tif")
+    order = [name for name in lengths if name in names]
+    with tifffile.TiffFile(tmp_path / "a.tif") as tif:
+        assert (tif.is_imagej, tif.series[0].axes) == (True, "".join(order))
+        np.testing.assert_array_equal(tif.asarray(), data.transpose([*map(names.index, order)]))

@@ -1,6 +1,7 @@
 """Image files with their axes, pixel sizes and channel names."""
 
 from napari_kreg.files.acquisition import Optics, Plane
+from napari_kreg.files.foreign import install_advice
 from napari_kreg.files.formats import (
     SUFFIXES,
     WRITABLE_SUFFIXES,
@@ -33,6 +34,7 @@ __all__ = [
     "companions",
     "harmful_outputs",
     "images_in",
+    "install_advice",
     "is_folder",
     "is_image",
     "members",

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -25,6 +26,7 @@ _TRANSMITTED = {
     "transmitted", "brightfield", "darkfield", "phase", "dic", "hoffmanmodulation",
     "obliqueillumination", "polarizedlight",
 }  # fmt: skip
+_JITTER = 0.25  # of a step
 PER_CHANNEL = ("emission_nm", "excitation_nm", "pinhole_airy", "transmitted")
 DECONVOLVED, AIRYSCAN, SIM = "deconvolution", "Airyscan processing", "structured illumination (SIM)"
 
@@ -96,6 +98,13 @@ def positive(value: Any, scale: float = 1.0) -> float | None:
     """Instruments write 0 or -1 for what they do not know."""
     found = number(value, scale)
     return found if found and found > 0 else None
+
+
+def even_step(positions: Sequence[float]) -> float | None:
+    """The mean step between times or places, unless one strays from it by more than a jitter."""
+    steps = [after - before for before, after in itertools.pairwise(positions)]
+    mean = positive(f"{sum(steps) / max(len(steps), 1):.7g}")
+    return mean if mean and all(abs(step / mean - 1) <= _JITTER for step in steps) else None
 
 
 def optics_from(

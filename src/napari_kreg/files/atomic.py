@@ -13,6 +13,8 @@ from pathlib import Path
 
 import psutil
 
+from napari_kreg.files import space
+
 # The machine is part of the name because a process id means nothing across a shared disk.
 _PREFIX = f".napari-kreg-partial-{zlib.crc32(platform.node().encode()):08x}-"
 
@@ -20,6 +22,12 @@ _PREFIX = f".napari-kreg-partial-{zlib.crc32(platform.node().encode()):08x}-"
 @contextlib.contextmanager
 def staged(target: Path, *, overwrite: bool) -> Iterator[Path]:
     """Yield a path to write to. On success it becomes `target`, and files beside it follow."""
+    with space.explained(target), _staged(target, overwrite) as draft:
+        yield draft
+
+
+@contextlib.contextmanager
+def _staged(target: Path, overwrite: bool) -> Iterator[Path]:
     target.parent.mkdir(parents=True, exist_ok=True)
     _remove_abandoned(target.parent)
     # Not mkdtemp: on Windows, what is made in its folder stays readable to the owner alone.

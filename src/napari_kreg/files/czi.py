@@ -17,9 +17,16 @@ import imagecodecs
 import numpy as np
 
 from napari_kreg.files import czi_metadata, limits, series, streams
-from napari_kreg.files.image import UNKNOWN, Axis, ImageFile
+from napari_kreg.files.image import Axis, ImageFile
 
 _ZSTD, _ZSTD_WITH_HEADER = 5, 6
+_COUNTED = {
+    "H": "phases or Airyscan detector elements",
+    "V": "views",
+    "I": "illuminations",
+    "R": "rotations",
+    "B": "blocks",
+}
 
 
 @dataclass(frozen=True)
@@ -37,17 +44,15 @@ class _Block:
 
 def read(path: Path, wanted: int | None) -> ImageFile:
     with streams.kept_open(czifile.CziFile(path)) as (file, keep_for):
-        blocks = _blocks_of_scene(file, path, wanted)
-        others = sorted({name for block in blocks for name in block.place} - set("TCZ"))
-        steps = {n: sorted({b.place.get(n, 0) for b in blocks}) for n in (*others, *"TCZ")}
-        steps = {name: values for name, values in steps.items() if len(values) > 1}
+        blocks = _blocks_of_series(file, path, wanted)
+        steps = _steps(blocks)
         planes = np.full([len(values) for values in steps.values()], None, object)
         ranks = {name: {v: i for i, v in enumerate(values)} for name, values in steps.items()}
         for block in sorted(blocks, key=lambda block: block.entry.mosaic_index or 0):
             index = tuple(rank[block.place.get(name, 0)] for name, rank in ranks.items())
             planes[index] = planes[index] or []
             planes[index].append(block)
-        names = "".join(name if name in "TCZ" else UNKNOWN for name in steps)
+        names = series.with_spare_as_time(list(steps), _COUNTED)
         planes = series.complete_part(planes, names, path)
         pixels = _pixels(file, blocks, planes, path)
         keep_for(pixels)
@@ -60,7 +65,9 @@ def read(path: Path, wanted: int | None) -> ImageFile:
         image = czi_metadata.read(
             image, file.metadata() or "<none/>", steps.get("C") or [blocks[0].place.get("C", 0)]
         )
-        tags = {} if UNKNOWN in names else {i: _tags(file, b[0]) for i, b in np.ndenumerate(planes)}
+        if "T" not in steps:  # the file's interval is not that of another axis
+            image = image.with_axes([Axis("T")])
+        tags = {index: _tags(file, stack[0]) for index, stack in np.ndenumerate(planes)}
         return czi_metadata.with_planes(image, tags)
 
 
@@ -83,17 +90,60 @@ def _block(entry: Any) -> _Block:
     )
 
 
-def _blocks_of_scene(file: Any, path: Path, wanted: int | None) -> list[_Block]:
+def _steps(blocks: list[_Block]) -> dict[str, list[int]]:
+    """The indices along each dimension that has several."""
+    others = sorted({name for block in blocks for name in block.place} - set("TCZ"))
+    steps = {n: sorted({block.place.get(n, 0) for block in blocks}) for n in (*others, *"TCZ")}
+    return {name: values for name, values in steps.items() if len(values) > 1}
+
+
+def _blocks_of_series(file: Any, path: Path, wanted: int | None) -> list[_Block]:
+    """Each scene keeps its own number, and any further parts of scenes follow."""
     every = [_block(entry) for entry in file.subblock_directory]
-    scenes = sorted({block.scene for block in every if block.full_size})
-    odd = any(block.entry.file_part or not block.one_plane for block in every)
-    if odd or (every and not scenes) or len({block.shape[-1] for block in every}) > 1:
+    scenes: dict[int, list[_Block]] = {}
+    for block in every:
+        scenes.setdefault(block.scene, []).extend([block] * block.full_size)
+    kinds = [_kinds_of_channel(scenes[scene]) for scene in sorted(scenes)]
+    parts = [
+        (rank > 0, part)
+        for scene in kinds
+        for rank, part in enumerate(part for kind in scene for part in _parts(kind))
+    ]
+    parts.sort(key=lambda part: part[0])
+    if wanted is None and len(kinds) == 1 < len(kinds[0]) and len(_parts(kinds[0][0])) == 1:
+        warnings.warn(
+            "Some channels have an axis that the others lack, as raw Airyscan data have beside "
+            "their sum. Those without it are read; --series 1 gives the rest.",
+            stacklevel=2,
+        )
+        wanted = 0
+    _, blocks = parts[series.choose(path, wanted, len(parts))]
+    odd = any(block.entry.file_part or not block.one_plane for block in blocks)
+    if odd or len({block.shape[-1] for block in blocks}) != 1:
         raise streams.UnreadableError(
             f"{path.name} is a kind of CZI that cannot be read (in several files, a line scan, "
             "resampled, or grey mixed with colour); export it from ZEN as OME-TIFF."
         )
-    scene = scenes[series.choose(path, wanted, len(scenes))]
-    return [block for block in every if block.full_size and block.scene == scene]
+    return blocks
+
+
+def _kinds_of_channel(blocks: list[_Block]) -> list[list[_Block]]:
+    """Channels go together if they have the same axes beyond T and Z. The plainest come first."""
+    channels: dict[int, list[_Block]] = {}
+    for block in blocks:
+        channels.setdefault(block.place.get("C", 0), []).append(block)
+    kinds: dict[tuple[str, ...], list[_Block]] = {}
+    for own in channels.values():
+        kinds.setdefault(tuple(name for name in _steps(own) if name not in "TZ"), []).extend(own)
+    return [kinds[names] for names in sorted(kinds, key=len)] or [[]]
+
+
+def _parts(blocks: list[_Block]) -> list[list[_Block]]:
+    steps = _steps(blocks)
+    return [
+        [b for b in blocks if all(b.place.get(n, 0) == steps[n][at] for n, at in place.items())]
+        for place in series.spare_places({name: len(values) for name, values in steps.items()})
+    ]
 
 
 def _pixels(file: Any, blocks: list[_Block], planes: np.ndarray, path: Path) -> streams.PlaneArray:

@@ -16,7 +16,7 @@ _TRANSMISSION_DETECTOR = re.compile(r"T[- ]?PMT|ESID")
 # In a channel's type, or in the name of a step of the audit trail.
 _PROCESSING = {
     "deconvol": acquisition.DECONVOLVED,
-    "^airyscan(?!raw)": acquisition.AIRYSCAN,
+    "^airyscan(?!raw|sum)": acquisition.AIRYSCAN,
     "^sim(hr|dwf|proc)|structuredillum": acquisition.SIM,
     "apotome": "an ApoTome's sectioning",
 }
@@ -31,10 +31,11 @@ def read(image: ImageFile, text: str, numbers: list[int]) -> ImageFile:
         return [found[n] if 0 <= n < len(found) else Element("") for n in numbers]
 
     def size(name: str) -> float | None:
-        return positive(root.findtext(f"Metadata/Scaling/Items/Distance[@Id='{name}']/Value"), 1e6)
+        scaling = root.findtext(f"Metadata/Scaling/Items/Distance[@Id='{name}']/Value")
+        return positive(scaling, 1e6) or _step(root, name)
 
-    interval = root.findtext(f"{_IMAGE}/Dimensions/T/Positions/Interval/Increment")
-    axes = [*(calibrated(name, size(name), "um") for name in "ZYX"), calibrated("T", interval, "s")]
+    axes = [calibrated(name, size(name), "um") for name in "ZYX"]
+    axes.append(calibrated("T", _step(root, "T"), "s"))
     channels, displays = listed(f"{_IMAGE}/Dimensions"), listed("Metadata/DisplaySetting")
     names = tuple(channel.get("Name", "") for channel in channels)
     shown = (
@@ -47,6 +48,14 @@ def read(image: ImageFile, text: str, numbers: list[int]) -> ImageFile:
         channel_colors=None if "S" in image.names else colors.of_channels(shown, len(numbers)),
         optics=_optics(root, channels),
     )
+
+
+def _step(root: Element, name: str) -> float | None:
+    """In µm or s. ZEN states an increment, or lists the offsets."""
+    positions = f"{_IMAGE}/Dimensions/{name}/Positions"
+    offsets = map(number, (root.findtext(f"{positions}/List/Offsets") or "").split())
+    listed = acquisition.even_step(sorted(offset for offset in offsets if offset is not None))
+    return positive(root.findtext(f"{positions}/Interval/Increment")) or listed
 
 
 def _optics(root: Element, channels: list[Element]) -> Optics:
@@ -110,4 +119,4 @@ def with_planes(image: ImageFile, tags: dict[tuple[int, ...], str]) -> ImageFile
         time = times[index]
         since = None if time is None else round(time - start, 6)
         planes.append(Plane(t, z, c, since, position=tuple(number(entry(text, k)) for k in keys)))
-    return image.with_planes(planes)
+    return image.with_planes(planes).with_interval()

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from napari_kreg.files import limits, streams, units
+from napari_kreg.files import limits, space, streams, units
 from napari_kreg.files.image import ImageFile, calibrated, guessed_axes
 from napari_kreg.files.series import choose
 
@@ -103,7 +103,7 @@ def write(image: ImageFile, path: Path, report: streams.Report | None) -> None:
     text = json.dumps(image.description(), separators=(",", ":"))
     # These would be lost or misread where a long value is cut into cards.
     header[_KEY] = re.sub("[ '&/\x7f]", lambda found: f"\\u{ord(found[0]):04x}", text)
-    streams.require_space(path.parent, data.nbytes)
+    space.require(path.parent, data.nbytes)
     start = header.tostring().encode("ascii", "replace")
     with path.open("wb") as file:
         file.write(start)

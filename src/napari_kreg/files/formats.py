@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_kreg.files import atomic, colors, streams
+from napari_kreg.files import atomic, colors, foreign, streams
 from napari_kreg.files.image import ImageFile
 
 # Each module has read(path, series). Those that write have prepare(image, path) and
@@ -45,6 +45,7 @@ OUTPUT_FORMATS = ("tif", "ome.tif", "ome.zarr", "png", "npy", "mrc", "fits", "h5
 def split_name(path: Path) -> tuple[str, str]:
     """The stem and the format's suffix as it is spelled, which is empty for an unknown format."""
     suffix = next((s for s in SUFFIXES if path.name.lower().endswith(s)), "")
+    suffix = suffix or foreign.suffix_of(path)
     cut = len(path.name) - len(suffix)
     return path.name[:cut], path.name[cut:]
 
@@ -55,16 +56,15 @@ def is_zarr(path: Path) -> bool:
 
 def kind(path: Path) -> str | None:
     """The name of the module that reads `path`."""
-    return "omezarr" if is_zarr(path) else _MODULES.get(split_name(path)[1].lower())
+    if is_zarr(path):
+        return "omezarr"
+    return _MODULES.get(suffix, "foreign") if (suffix := split_name(path)[1].lower()) else None
 
 
 def module(path: Path) -> ModuleType:
     """The reader of `path`."""
     if (name := kind(path)) is None:
-        raise ValueError(
-            f"{path.name} is not of a supported type; use TIFF, OME-Zarr, CZI, ND2, LIF, MRC, "
-            "FITS, HDF5, PNG, JPEG or NPY."
-        )
+        raise foreign.refusal(path)
     return _imported(name, path)
 
 

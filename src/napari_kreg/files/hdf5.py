@@ -10,7 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from napari_kreg.files import streams
+from napari_kreg.files import bigdataviewer, space, streams
 from napari_kreg.files.image import (
     AXIS_NAMES,
     RECORD_KEY,
@@ -23,6 +23,8 @@ from napari_kreg.files.image import (
 from napari_kreg.files.series import choose
 
 _SIZES = "element_size_um"  # of Z, Y and X, as Fiji and ilastik write it
+_WIDEST_TABLE = 4  # of numbers such as sizes or a matrix, which stand beside an image
+_NO_COMPRESSION = {h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32}
 
 
 @dataclass(frozen=True)
@@ -37,29 +39,81 @@ class _Dataset:
 
     def __getitem__(self, index: Any) -> np.ndarray:
         with h5py.File(self.path, "r") as file:
-            return np.asarray(file[self.name][index])
+            array = file[self.name]
+            _require_filters(array, self.path)
+            return np.asarray(array[index]).view(self.dtype)
 
 
 def read(path: Path, series: int | None) -> ImageFile:
     with h5py.File(path, "r") as file:
+        if setups := bigdataviewer.setups(file):
+            setup = list(setups)[choose(path, series, len(setups), list(setups))]
+            return _setup(file, path, setup, setups[setup])
         names = _images(file)
+        large = [i for i, name in enumerate(names) if sorted(file[name].shape)[-2] > _WIDEST_TABLE]
+        series = large[0] if series is None and len(large) == 1 else series
         name = names[choose(path, series, len(names), names)]
         array = file[name]
         if "PALETTE" in array.attrs and _text(array.attrs.get("IMAGE_SUBCLASS")) == "IMAGE_INDEXED":
             raise streams.UnreadableError(f"{path.name} holds a palette's indices; save it as RGB.")
-        # HDF5 gives zeros for a source that is not there.
-        if absent := [part for part in _sources(array, path) if not part.exists()]:
-            raise streams.UnreadableError(f"{path.name} needs {absent[0].name}, which is missing.")
+        _require_pixels(array, path)
         pixels = _Dataset(path, name, array.shape, array.dtype, array.chunks)
         plain = {k: v for k, v in array.attrs.items() if np.asarray(v).dtype.kind in "biufSU"}
         image = ImageFile(
             streams.open_array(pixels, path),
             _axes(array),
             flavor="hdf5",
-            compressed=array.compression is not None,
+            compressed=bool(_filters(array) - _NO_COMPRESSION),
             display={"name": name, "attributes": plain},
         )
         return image.described(json.loads(array.attrs.get(RECORD_KEY, "null")))
+
+
+def _setup(file: h5py.File, path: Path, setup: str, names: list[str]) -> ImageFile:
+    """One of BigDataViewer's, from the `names` of its frames."""
+    first = file[names[0]]
+    if any(file[name].shape != first.shape for name in names):
+        raise streams.UnreadableError(f"The frames of {path.name} differ in size.")
+    _require_pixels(first, path)
+    dtype = bigdataviewer.dtype_of(first, file[setup])
+    frames = [_Dataset(path, name, first.shape, dtype, first.chunks) for name in names]
+    axes, pixels = bigdataviewer.axes_of(path, setup), frames[0]
+    stack = streams.PlaneArray(
+        (len(frames), *first.shape), dtype, 1, lambda at, part: frames[at[0]][part], first.chunks
+    )
+    return ImageFile(
+        streams.open_array(stack if len(frames) > 1 else pixels, path),
+        (Axis("T"),) * (len(frames) > 1) + tuple(axes),
+        compressed=first.compression is not None,
+    )
+
+
+def _require_pixels(array: h5py.Dataset, path: Path) -> None:
+    # HDF5 gives zeros for a source that is not there.
+    if absent := [part for part in _sources(array, path) if not part.exists()]:
+        raise streams.UnreadableError(f"{path.name} needs {absent[0].name}, which is missing.")
+    _require_filters(array, path)
+
+
+def _filters(array: h5py.Dataset) -> set[int]:
+    settings = array.id.get_create_plist()
+    return {settings.get_filter(index)[0] for index in range(settings.get_nfilters())}
+
+
+def _require_filters(array: h5py.Dataset, path: Path) -> None:
+    """Detectors compress with filters that h5py lacks, and that importing hdf5plugin adds."""
+    if array.is_virtual or not all(map(h5py.h5z.filter_avail, _filters(array))):
+        try:
+            import hdf5plugin  # noqa: F401
+        except ImportError:
+            advice = "run: pip install hdf5plugin"
+        else:
+            advice = "hdf5plugin does not have it either, so save the file with gzip."
+        if lacking := [n for n in _filters(array) if not h5py.h5z.filter_avail(n)]:
+            raise streams.UnreadableError(
+                f"{path.name} is compressed with the HDF5 filter {lacking[0]}, which is not "
+                f"installed; {advice}"
+            )
 
 
 def linked_files(path: Path) -> list[Path]:
@@ -111,10 +165,15 @@ def prepare(image: ImageFile, path: Path) -> ImageFile:
 
 
 def write(image: ImageFile, path: Path, report: streams.Report | None) -> None:
-    data = image.data
     if not image.compressed:
-        streams.require_space(path.parent, data.nbytes)
-    with h5py.File(path, "w") as file:
+        space.require(path.parent, image.data.nbytes)
+    with space.PatientFile(path, "w+") as target, target.checked(report) as checked:
+        _write(image, target, checked)
+
+
+def _write(image: ImageFile, target: space.PatientFile, report: streams.Report) -> None:
+    data = image.data
+    with h5py.File(target, "w") as file:
         array = file.create_dataset(
             image.display.get("name", "image"),
             data.shape,

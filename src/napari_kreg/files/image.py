@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import asdict, astuple, dataclass, field, replace
 from pathlib import Path
@@ -11,7 +12,14 @@ from typing import Any
 import numpy as np
 
 from napari_kreg.files import streams, units
-from napari_kreg.files.acquisition import DECONVOLVED, PER_CHANNEL, Optics, Plane, finer_planes
+from napari_kreg.files.acquisition import (
+    DECONVOLVED,
+    PER_CHANNEL,
+    Optics,
+    Plane,
+    even_step,
+    finer_planes,
+)
 
 RECORD_KEY = "napari_kreg"
 UNKNOWN = "Q"
@@ -54,6 +62,11 @@ def guessed_axes(shape: Sequence[int]) -> tuple[Axis, ...]:
     plane = (long if len(long) > 1 else list(range(len(shape))))[-2:]
     names = dict(zip(reversed(plane), "XY", strict=False))
     return tuple(Axis(names.get(index, UNKNOWN)) for index in range(len(shape)))
+
+
+def is_hyperstack(names: str) -> bool:
+    """Whether these axes are in ImageJ's order."""
+    return bool(re.fullmatch("T?Z?C?YXS?", names))
 
 
 def _was_deblurred(record: Any) -> bool:
@@ -128,6 +141,15 @@ class ImageFile:
         inside = (p for p in planes if 0 <= p.t < t and 0 <= p.z < z and 0 <= p.c < c)
         return replace(self, planes=tuple(p for p in inside if p != Plane(p.t, p.z, p.c)))
 
+    def with_interval(self) -> ImageFile:
+        """Where an instrument states no interval, but the times of its frames are even."""
+        firsts = sorted(
+            (p.t, p.time) for p in self.planes if p.z == p.c == 0 and p.time is not None
+        )
+        if self.axis("T").size or len(firsts) != self.length("T"):
+            return self
+        return self.with_axes([calibrated("T", even_step([time for _, time in firsts]), "s")])
+
     def without_channels(self) -> ImageFile:
         """Without what is said of each channel."""
         optics = self.optics.without_channels()
@@ -177,6 +199,8 @@ class ImageFile:
             image if same_channels else image.without_channels(),
             axes=axes,
             planes=tuple(planes),
+            # ImageJ has one order of axes, and a new name must not move any pixel.
+            flavor="ome" if self.flavor == "imagej" and not is_hyperstack(names) else self.flavor,
             alpha="S" in names and image.data.shape[names.index("S")] in (2, 4),
             display={},
         )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -14,55 +13,124 @@ import numpy as np
 
 from napari_kreg.files import colors, series, streams
 from napari_kreg.files.acquisition import Optics, Plane, number, optics_from, positive
-from napari_kreg.files.image import AXIS_NAMES, UNKNOWN, Axis, ImageFile, calibrated
+from napari_kreg.files.image import Axis, ImageFile, calibrated
+from napari_kreg.files.lif_pixels import Dimension, Storage, channels_of
 
-_DIMENSIONS = {"1": "X", "2": "Y", "3": "Z", "4": "T"}
 _COLORS = {
     **dict(zip(("red", "green", "blue"), colors.RGB, strict=True)),
     **{"cyan": "00FFFF", "magenta": "FF00FF", "yellow": "FFFF00", "gray": "FFFFFF"},
 }
-_DESCRIPTION = "Data/Image/ImageDescription"
 _TRANSMISSION = "Transmission"  # stands for the band of a detector behind the condenser
+# Leica's numbers for the dimensions beyond space and time.
+_SPECTRA = {"5": "emission_nm", "9": "excitation_nm"}
+_TILES = "10"
+_COUNTED = {_TILES: "tiles", "6": "rotations", "11": "loops", **dict.fromkeys(_SPECTRA, "bands")}
 
 
 def read(path: Path, wanted: int | None) -> ImageFile:
-    with streams.kept_open(liffile.LifFile(path)) as (file, keep_for):
-        images = [image for image in file.images if not image.is_flim]
-        source = images[series.choose(path, wanted, len(images), [one.path for one in images])]
-        dims, lead = source.dims, len(source.dims) - len(source.frames.frame_dims)
-        lock = threading.Lock()
+    with liffile.LifFile(path) as file:
+        parts = [
+            (rank > 0, image, place)
+            for image in file.images
+            if not image.is_flim
+            for rank, place in enumerate(_places(image.xml_element))
+        ]
+        parts.sort(key=lambda part: part[0])  # each image keeps its own number
+        names = [image.path + "".join(f" #{at}" for at in p.values()) for _, image, p in parts]
+        _, source, place = parts[series.choose(path, wanted, len(parts), names)]
+        root, block, stamps = source.xml_element, source.memory_block, source.timestamps
+    storage = Storage.of(root)
+    if (there := min(block.size, path.stat().st_size - block.offset)) < storage.size:
+        raise ValueError(f"{there} of this series' {storage.size} bytes are there")
+    dimensions = {one.name: one for one in storage.dimensions}
+    rows = "Y" if "Y" in dimensions else "Z"
+    if not {rows, "X"} <= dimensions.keys():
+        raise streams.UnreadableError(f"This series of {path.name} is a line scan, and no image.")
+    outer = [name for name in dimensions if name not in (rows, "X")]
+    lead, spectrum = [name for name in outer if name not in place], _spectrum(storage)
+    if not (by_plane := list(dimensions)[-2:] == [rows, "X"]):  # a scan through depth first
+        lead.sort(key="TZC".find)
 
-        def frame(index: tuple[int, ...], window: tuple[slice, ...]) -> np.ndarray:
-            with lock:
-                return np.asarray(source.frame(**dict(zip(dims, index, strict=False))))[window]
+    def plane(index: tuple[int, ...], window: tuple[slice, ...]) -> np.ndarray:
+        at = place | dict(zip(lead, index, strict=True))
+        return storage.plane(path, block.offset, at, rows, window)
 
-        pixels = streams.PlaneArray(tuple(source.shape), source.dtype, lead, frame)
-        keep_for(pixels)
-        axes = tuple(Axis(name if name in set(AXIS_NAMES) else UNKNOWN) for name in dims)
-        image = ImageFile(streams.open_array(pixels, path), axes)
-        image = _with_planes(_described(image, source.xml_element), source, lead)
-        return _upright(image, path)
+    shape = [len(dimensions[name].starts) for name in (*lead, rows, "X")]
+    shape += [len(storage.samples)] * (len(storage.samples) > 1)
+    pixels = streams.PlaneArray(tuple(shape), np.result_type(*storage.dtypes), len(lead), plane)
+    letters = series.with_spare_as_time(["C" if n == spectrum else n for n in lead], _COUNTED)
+    axes = [
+        *map(Axis, letters),
+        _axis("Y", dimensions[rows]),
+        _axis("X", dimensions["X"]),
+        Axis("S"),
+    ]
+    image = ImageFile(streams.open_array(pixels, path), tuple(axes[: len(shape)]))
+    image = image.with_axes(_axis(name, dimensions[name]) for name in lead if name in ("Z", "T"))
+    image = _described(image, root)
+    if spectrum is not None:
+        image = _with_spectrum(image, dimensions[spectrum])
+    if by_plane:
+        lengths = {name: len(dimensions[name].starts) for name in outer}
+        image = _with_planes(image, root, stamps, lengths, place)
+    if rows == "Y":
+        return image
+    warnings.warn(
+        "This is an XZ scan: its rows are depth, and are called Y. A PSF from --na does not "
+        "fit it.",
+        stacklevel=2,
+    )
+    return replace(image, optics=replace(image.optics, na=None))
+
+
+def _spectrum(storage: Storage) -> str | None:
+    """The dimension of a lambda scan, whose bands are the channels unless it has others."""
+    names = [one.name for one in storage.dimensions]
+    return None if "C" in names else next((name for name in _SPECTRA if name in names), None)
+
+
+def _places(root: Element) -> list[dict[str, int]]:
+    try:
+        storage = Storage.of(root)
+    except (LookupError, StopIteration, ValueError):  # which is reported if this series is read
+        return [{}]
+    spectrum = _spectrum(storage)
+    return series.spare_places(
+        {one.name: len(one.starts) for one in storage.dimensions if one.name != spectrum}
+    )
+
+
+def _axis(name: str, dimension: Dimension) -> Axis:
+    """The length is from the first centre to the last."""
+    entry = {} if dimension.entry is None else dimension.entry.attrib
+    scale, unit = (1e6, "um") if entry.get("Unit") == "m" else (1, entry.get("Unit"))
+    size = number(entry.get("Length"), scale / (len(dimension.starts) - 1))
+    return calibrated(name, size, unit) if unit else Axis(name)
 
 
 def _described(image: ImageFile, root: Element) -> ImageFile:
-    axes = []
-    for entry in root.iterfind(f"{_DESCRIPTION}/Dimensions/DimensionDescription"):
-        name, count = _DIMENSIONS.get(entry.get("DimID", "")), int(entry.get("NumberOfElements", 1))
-        scale, unit = (1e6, "um") if entry.get("Unit") == "m" else (1, entry.get("Unit"))
-        if name and count > 1 and unit:  # the length is from the first centre to the last
-            axes.append(calibrated(name, number(entry.get("Length"), scale / (count - 1)), unit))
-    channels = root.findall(f"{_DESCRIPTION}/Channels/ChannelDescription")
-    channels.sort(key=lambda channel: int(channel.get("BytesInc", 0)))
-    shown = (_COLORS.get(channel.get("LUTName", "").lower()) for channel in channels)
+    shown = (_COLORS.get(channel.get("LUTName", "").lower()) for channel in channels_of(root))
     count = image.length("C")
     bands = _bands(root)
     names = tuple(band.get("DyeName", "").rpartition("/")[2] for band in bands)
     return replace(
-        image.with_axes(axes),
+        image,
         channel_names=names if any(names) and len(names) == count else None,
         channel_colors=None if "S" in image.names else colors.of_channels(shown, count),
         optics=_optics(root, bands, count),
     )
+
+
+def _with_spectrum(image: ImageFile, dimension: Dimension) -> ImageFile:
+    entry = {} if dimension.entry is None else dimension.entry.attrib
+    scale = 1e9 if entry.get("Unit") == "m" else 1
+    first, span = (number(entry.get(key), scale) or 0 for key in ("Origin", "Length"))
+    lights = np.linspace(first, first + span, len(dimension.starts)).round(1).tolist()
+    if min(lights) < 100:  # no light
+        return image
+    own: dict[str, Any] = {_SPECTRA[dimension.name]: tuple(lights)}
+    names = tuple(f"{nm:g} nm" for nm in lights)
+    return replace(image, channel_names=names, optics=replace(image.optics, **own))
 
 
 def _settings(root: Element) -> Element:
@@ -123,36 +191,22 @@ def _optics(root: Element, bands: list[Element], count: int) -> Optics:
     )
 
 
-def _with_planes(image: ImageFile, source: Any, lead: int) -> ImageFile:
-    names, shape = image.names[:lead], image.data.shape[:lead]
-    if not set(names) <= set("TZC"):
-        return image
-    settings, stamps = _settings(source.xml_element), source.timestamps
-    position = (*(number(settings.get(f"StagePos{name}"), 1e6) for name in "XY"), None)
-    timed = stamps is not None and len(stamps) == np.prod(shape)
-    planes = []
-    for count, index in enumerate(np.ndindex(shape)):
-        t, z, c = (dict(zip(names, index, strict=True)).get(name, 0) for name in "TZC")
+def _with_planes(
+    image: ImageFile, root: Element, stamps: Any, lengths: dict[str, int], place: dict[str, int]
+) -> ImageFile:
+    """`lengths` are those of the dimensions that count planes, and `place` is this series'."""
+    settings, tiles = _settings(root), root.findall("Data/Image/Attachment/Tile")
+    stage = [settings.get(f"StagePos{name}") for name in "XY"]
+    timed = stamps is not None and len(stamps) == np.prod(list(lengths.values()))
+    lead, planes = [name for name in lengths if name not in place], []
+    for index in np.ndindex(image.data.shape[: len(lead)]):
+        t, z, c = (dict(zip(image.names, index, strict=False)).get(name, 0) for name in "TZC")
+        at = place | dict(zip(lead, index, strict=True))
+        count = 0
+        for name, length in lengths.items():
+            count = count * length + at[name]
         time = float((stamps[count] - stamps[0]) / np.timedelta64(1, "s")) if timed else None
-        planes.append(Plane(t, z, c, time, None, position))
-    return image.with_planes(planes)
-
-
-def _upright(image: ImageFile, path: Path) -> ImageFile:
-    """With rows and columns last, also for a scan that went through depth first."""
-    if "Y" not in image.names and image.names.endswith("ZX"):
-        warnings.warn(
-            "This is an XZ scan: its rows are depth, and are called Y. A PSF from --na does not "
-            "fit it.",
-            stacklevel=2,
-        )
-        axes = tuple(replace(axis, name="Y") if axis.name == "Z" else axis for axis in image.axes)
-        return replace(image, axes=axes, optics=replace(image.optics, na=None))
-    if not {"Y", "X"} <= set(image.names):
-        raise streams.UnreadableError(f"This series of {path.name} is a line scan, and no image.")
-    if image.names.endswith(("YX", "YXS")):
-        return image
-    image = image.opened()
-    order = sorted(range(len(image.axes)), key=lambda i: "QTZCYXS".index(image.names[i]))
-    axes = tuple(image.axes[i] for i in order)
-    return replace(image, data=image.data.transpose(order), axes=axes, stored=None)
+        if len(tiles) == lengths.get(_TILES):
+            stage = [tiles[at[_TILES]].get(f"Pos{name}") for name in "XY"]
+        planes.append(Plane(t, z, c, time, None, (*(number(one, 1e6) for one in stage), None)))
+    return image.with_planes(planes).with_interval()

@@ -12,17 +12,22 @@ from typing import Any
 import mrcfile
 import numpy as np
 
-from napari_kreg.files import limits, streams
+from napari_kreg.files import limits, priism, space, streams
 from napari_kreg.files.acquisition import positive
 from napari_kreg.files.image import RECORD_KEY, Axis, ImageFile, calibrated
 
 _IMOD_STAMP = 1146047817
 _IMAGE_STACKS = (".mrcs", ".st", ".ali")
+_VOLUMES = (".rec", ".map", ".map.gz")
+_MRC2014 = 20140
+_PLACING = ("mx", "my", "mz", "cella", "nxstart", "nystart", "nzstart", "origin")
 _KEPT = ("cellb", "ispg", "label", "nlabl")
 _TYPES = ("int8", "int16", "uint16", "float16", "float32")
 
 
 def read(path: Path, series: int | None) -> ImageFile:
+    if (image := priism.read(path)) is not None:
+        return image
     # Many programs leave out the "MAP " mark, which mrcfile otherwise insists on.
     with mrcfile.open(path, header_only=True, permissive=True) as file:
         header, extended = file.header, file.extended_header
@@ -61,9 +66,16 @@ def _axes(header: Any, path: Path) -> tuple[Axis, ...]:
         size = positive(f"{header.cella[key] / max(int(header[f'm{key}']), 1):.7g}")
         origin = float(header.origin[key]) or int(start) * (size or 0)
         axes.append(calibrated(key.upper(), size, "angstrom", origin or None))
-    if path.suffix.lower() in _IMAGE_STACKS and axes[1].name == "Z":
-        axes[1] = Axis("T")  # tilts or particles, which are no volume
+    if _is_stack(header, path) and axes[1].name == "Z":
+        axes[1] = Axis("T")  # frames, tilts or particles, which are no volume
     return tuple(axes)
+
+
+def _is_stack(header: Any, path: Path) -> bool:
+    """MRC2014 says so by a space group of 0, which older programs also gave to volumes."""
+    if path.name.lower().endswith(_IMAGE_STACKS + _VOLUMES):
+        return path.name.lower().endswith(_IMAGE_STACKS) or (header.ispg, header.mz) == (0, 1)
+    return bool(header.ispg == 0 and (header.mz == 1 or header.nversion >= _MRC2014))
 
 
 def prepare(image: ImageFile, path: Path) -> ImageFile:
@@ -84,7 +96,7 @@ def prepare(image: ImageFile, path: Path) -> ImageFile:
 
 def write(image: ImageFile, path: Path, report: streams.Report | None) -> None:
     data = image.data
-    streams.require_space(path.parent, data.nbytes)
+    space.require(path.parent, data.nbytes)
     earlier = image.display.get("header") if image.flavor == "mrc" else None
     # The extended header has an entry for each section, such as its tilt.
     same_sections = earlier is not None and int(earlier.nz) == math.prod(data.shape[:-2])
@@ -104,6 +116,10 @@ def write(image: ImageFile, path: Path, report: streams.Report | None) -> None:
             if same_sections and extra:
                 header.extra2 = earlier.extra2  # tells how the extended header is laid out
         _place(header, image)
+        if earlier is not None:
+            _keep_cell(header, earlier, image, path)
+        if data.ndim == 3:
+            header.ispg = 0 if "T" in image.names else max(int(header.ispg), 1)
         header.dmin, header.dmax, header.dmean, header.rms = _statistics(raw)
         beside = {"cell": header.cella.item(), "shape": data.shape, RECORD_KEY: image.description()}
     _companion(path).write_text(json.dumps(beside) + "\n")
@@ -114,11 +130,25 @@ def _place(header: Any, image: ImageFile) -> None:
         header.maps, header.mapr, header.mapc = ("XYZ".index(n) + 1 for n in image.names[-3:])
     for name in "XYZ":
         axis, key = image.axis(name), name.lower()
-        if name in image.names:
+        if name in image.names or "T" in image.names:
             header[f"m{key}"] = image.length(name)
         size = axis.micrometers or (image.axis("X").micrometers if name not in image.names else 0)
         header.cella[key] = (size or 0) * 1e4 * int(header[f"m{key}"])
         header.origin[key] = (replace(axis, size=axis.origin).micrometers or 0) * 1e4
+
+
+def _keep_cell(header: Any, earlier: Any, image: ImageFile, path: Path) -> None:
+    """A map may be a part of its cell, or reach beyond it. Finer pixels divide the same cell."""
+    before = {axis.name: axis for axis in _axes(earlier, path)}
+    if all(axis == before.get(axis.name) for axis in image.axes if axis.name in "ZYX"):
+        for key in _PLACING:
+            header[key] = earlier[key]
+        return
+    for name in "XYZ":
+        key, size = name.lower(), (image.axis(name).micrometers or 0) * 1e4
+        count = float(earlier.cella[key]) / size if size else 0
+        if count >= 1 and abs(count - round(count)) < 1e-2:
+            header[f"m{key}"], header.cella[key] = round(count), earlier.cella[key]
 
 
 def _statistics(raw: streams.RawArray) -> tuple[float, float, float, float]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from napari_kreg.files import colors, series, streams
 from napari_kreg.files.acquisition import Plane, airy_units, number, optics_from, positive
-from napari_kreg.files.image import AXIS_NAMES, UNKNOWN, Axis, ImageFile, calibrated
+from napari_kreg.files.image import UNKNOWN, Axis, ImageFile, calibrated
 
 _POSITIONS = "P"
 _MODALITIES = {
@@ -42,19 +42,16 @@ def read(path: Path, wanted: int | None) -> ImageFile:
         frames.reshape(-1)[:count] = [i if i in written else None for i in range(count)]
         position = series.choose(path, wanted, loops.get(_POSITIONS, 1))
         frames = frames[*(position if name == _POSITIONS else slice(None) for name in loops), ...]
-        names = "".join(n if n in AXIS_NAMES else UNKNOWN for n in loops if n != _POSITIONS)
+        names = series.with_spare_as_time([name for name in loops if name != _POSITIONS], {})
         frames = series.complete_part(frames, names, path)
-        if "S" in inner:
-            warnings.warn(
-                "The order of a colour camera's samples is not known; check that red and blue "
-                "are not swapped.",
-                stacklevel=2,
-            )
+        # A colour camera's blue comes first, but the old files are JPEG 2000, which is RGB.
+        samples = slice(None, None, -1 if "S" in inner and not file.is_legacy else 1)
         lock = threading.Lock()
 
         def frame(index: tuple[int, ...], window: tuple[slice, ...]) -> np.ndarray:
             with lock:
-                return np.array(file.read_frame(frames[index]).reshape(*inner.values())[window])
+                stored = file.read_frame(frames[index]).reshape(*inner.values())
+                return np.array(stored[..., samples][window])
 
         shape = (*frames.shape, *inner.values())
         pixels = streams.PlaneArray(shape, np.dtype(file.dtype), frames.ndim, frame)
@@ -73,8 +70,12 @@ def _described(image: ImageFile, file: Any) -> ImageFile:
     steps = zip("XYZ", volume.axesCalibration, volume.axesCalibrated, strict=True)
     axes = [calibrated(name, size, "um") for name, size, known in steps if known]
     for loop in file.experiment:
-        if loop.type == "TimeLoop":
-            axes.append(calibrated("T", positive(loop.parameters.periodMs, 1e-3), "s"))
+        if loop.type in ("TimeLoop", "NETimeLoop"):  # the second has phases, each with its period
+            periods = {
+                one.periodMs for one in getattr(loop.parameters, "periods", [loop.parameters])
+            }
+            if len(periods) == 1:
+                axes.append(calibrated("T", positive(periods.pop(), 1e-3), "s"))
     own = [one.channel for one in channels] if len(channels) == image.length("C") else []
     shown = (colors.as_hex(*channel.color[:3]) for channel in own if "S" not in image.names)
     return replace(
@@ -116,4 +117,4 @@ def _with_planes(image: ImageFile, file: Any, frames: np.ndarray) -> ImageFile:
         for c, channel in enumerate(file.frame_metadata(frame).channels):
             position = tuple(map(number, channel.position.stagePositionUm))
             planes.append(Plane(t, z, c, number(channel.time.relativeTimeMs, 1e-3), None, position))
-    return image.with_planes(planes)
+    return image.with_planes(planes).with_interval()

@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from napari_kreg.files import streams
+from napari_kreg.files import space, streams
 from napari_kreg.files.image import RECORD_KEY, ImageFile, guessed_axes
 
 
@@ -28,7 +28,7 @@ def prepare(image: ImageFile, path: Path) -> ImageFile:
 
 
 def write(image: ImageFile, path: Path, report: streams.Report | None) -> None:
-    streams.require_space(path.parent, image.data.nbytes)
+    space.require(path.parent, image.data.nbytes)
     target = _raw(path, np.lib.format.open_memmap(path, "w+", image.data.dtype, image.data.shape))
     streams.store(image.data, target, report)
     _companion(path).write_text(json.dumps({RECORD_KEY: image.description()}) + "\n")

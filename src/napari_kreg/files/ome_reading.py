@@ -50,7 +50,8 @@ def read(image: ImageFile, text: str, series: int) -> ImageFile:
         optics=_optics(root, element, channels),
         display={"Name": element.get("Name"), "Description": description, "xml": (text, series)},
     )
-    return notes.read(image.with_planes(planes), description)
+    image = notes.read(image.with_planes(planes), description)
+    return image if root.get("Creator", "").startswith("napari-kreg") else image.with_interval()
 
 
 def _color(channel: Element) -> str | None:

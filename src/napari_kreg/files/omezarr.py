@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 import zarr
+from zarr.storage import LocalStore
 
-from napari_kreg.files import colors, streams
+from napari_kreg.files import colors, space, streams
 from napari_kreg.files.image import RECORD_KEY, UNKNOWN, Axis, ImageFile, calibrated, guessed_axes
 
 _PLAIN = "zarr-array"
@@ -79,14 +80,32 @@ def prepare(image: ImageFile, path: Path) -> ImageFile:
     return image.in_order("TCZYX")
 
 
+class _PatientStore(LocalStore, space.Patient):
+    """Zarr writes many chunks at once, and the others would go on after one has failed."""
+
+    async def set(self, key: str, value: Any) -> None:
+        with self.holding_back():
+            await super().set(key, value)
+
+    async def set_if_not_exists(self, key: str, value: Any) -> None:
+        with self.holding_back():
+            await super().set_if_not_exists(key, value)
+
+
 def write(image: ImageFile, path: Path, report: streams.Report | None) -> None:
+    store = _PatientStore(path)
+    with store.checked(report) as checked:
+        _write(image, store, checked)
+
+
+def _write(image: ImageFile, store: LocalStore, report: streams.Report) -> None:
     data = image.data
     # Version 0.4, on Zarr format 2, is the one that every viewer opens.
     version_5 = image.flavor == _VERSION_5
     layout: dict[str, Any] = {"dtype": data.dtype, "chunks": streams.plane_chunks(data.shape)}
     if image.flavor == _PLAIN:
         attributes: Any = {RECORD_KEY: image.description()}
-        array = zarr.create_array(path, shape=data.shape, attributes=attributes, **layout)
+        array = zarr.create_array(store, shape=data.shape, attributes=attributes, **layout)
         streams.store(data, array, report)
         return
     layout["chunks"] = (1,) * (data.ndim - 2) + tuple(min(n, 512) for n in data.shape[-2:])
@@ -94,7 +113,7 @@ def write(image: ImageFile, path: Path, report: streams.Report | None) -> None:
         layout["dimension_names"] = list(image.names.lower())
     else:
         layout["chunk_key_encoding"] = {"name": "v2", "separator": "/"}
-    group = zarr.create_group(path, zarr_format=3 if version_5 else 2)
+    group = zarr.create_group(store, zarr_format=3 if version_5 else 2)
     level, levels = group.create_array("0", shape=data.shape, **layout), 1
     streams.store(data, level, report)
     while max(level.shape[-2:]) > _COARSEST_LEVEL and min(level.shape[-2:]) > 1:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from napari_kreg.files.image import AXIS_NAMES, UNKNOWN
 from napari_kreg.files.limits import UnreadableError
 
 _MOST_NAMES = 12
@@ -25,6 +26,28 @@ def choose(path: Path, series: int | None, count: int, names: Sequence[str] = ()
         f"{path.name} holds {count} image series; choose one with --series, from 0 to {count - 1}"
         + (f" ({listed})." if listed else ".")
     )
+
+
+def with_spare_as_time(names: Sequence[str], words: Mapping[str, str]) -> str:
+    """Letters for a file's axes. One that is none of ours becomes T, if that is free, or else Q.
+
+    Planes along T are restored one by one, and every format has a place for them. `words` say
+    what such axes count.
+    """
+    letters = [name if name in set(AXIS_NAMES) else UNKNOWN for name in names]
+    if UNKNOWN in letters and "T" not in letters:
+        spare = letters.index(UNKNOWN)
+        letters[spare] = "T"
+        counted = words.get(names[spare], f"steps along {names[spare]}")
+        warnings.warn(f"The file's {counted} are read as frames, along T.", stacklevel=2)
+    return "".join(letters)
+
+
+def spare_places(lengths: Mapping[str, int]) -> list[dict[str, int]]:
+    """One place for each series, along those axes that `with_spare_as_time` cannot name."""
+    spare = [name for name in lengths if name not in set(AXIS_NAMES)]
+    spare = spare if "T" in lengths else spare[1:]
+    return [dict(zip(spare, at, strict=True)) for at in np.ndindex(*(lengths[n] for n in spare))]
 
 
 def complete_part(places: np.ndarray, names: str, path: Path) -> np.ndarray:

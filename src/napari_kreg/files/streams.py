@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-import shutil
 import weakref
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from napari_kreg.files import space
 from napari_kreg.files.limits import UnreadableError, require_sane
 
 # Smaller files are simply read.
@@ -161,6 +161,8 @@ def plane_chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 def store(data: Any, target: Any, report: Report | None = None) -> None:
     """Copy `data` into `target`; a Dask array is computed one chunk at a time."""
+    if isinstance(target, RawArray):
+        space.reserve(target.path)
     if isinstance(data, np.ndarray):
         target[...] = data
         return
@@ -175,13 +177,3 @@ def store(data: Any, target: Any, report: Report | None = None) -> None:
 
     # A restoration uses all cores within a tile, and its memory budget is for one tile.
     data.store(Counted(), lock=False, scheduler="synchronous")
-
-
-def require_space(folder: Path, size: int) -> None:
-    """Fail now: a full disk under a memory map would end the process without a message."""
-    free = shutil.disk_usage(folder).free
-    if size > free:
-        raise OSError(
-            f"The output needs {size / 1e9:.3g} GB, but only {free / 1e9:.3g} GB are free; write "
-            "it to another disk."
-        )

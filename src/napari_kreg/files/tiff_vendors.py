@@ -14,6 +14,7 @@ from napari_kreg.files.acquisition import Plane, optics_from, positive
 from napari_kreg.files.image import ImageFile, calibrated
 
 _TESCAN_TAG = 50431
+_GATAN_TAGS = {"X": (65009, 65003), "Y": (65010, 65004)}  # the size, and its unit
 
 
 def read(image: ImageFile, tif: tifffile.TiffFile, page: tifffile.TiffPage) -> ImageFile:
@@ -26,6 +27,8 @@ def read(image: ImageFile, tif: tifffile.TiffFile, page: tifffile.TiffPage) -> I
         (tif.is_sis, _olympus_sis),
         (tif.is_svs, _aperio),
         (_TESCAN_TAG in page.tags, _tescan),
+        (all(tag in page.tags for tag in _GATAN_TAGS["X"]), _gatan),
+        (tif.is_metaseries, _metaseries),
     ]
     for present, reader in readers:
         try:
@@ -66,7 +69,7 @@ def _lsm(image: ImageFile, tif: tifffile.TiffFile) -> ImageFile:
     return image.with_planes(
         Plane(t, z, c, float(stamps[t] - stamps[0]))
         for t, z, c in np.ndindex(len(stamps), image.length("Z"), count)
-    )
+    ).with_interval()
 
 
 def _stk(image: ImageFile, tif: tifffile.TiffFile) -> ImageFile:
@@ -122,3 +125,23 @@ def _tescan(image: ImageFile, tif: tifffile.TiffFile) -> ImageFile:
     value = tif.pages.first.tags.valueof(_TESCAN_TAG)
     text = value if isinstance(value, str) else bytes(value).decode("latin-1")
     return _in_meters(image, **dict(re.findall(r"PixelSize([XY])=([-+.\deE]+)", text)))
+
+
+def _gatan(image: ImageFile, tif: tifffile.TiffFile) -> ImageFile:
+    """DigitalMicrograph's. Other programs use the same private tags for other things."""
+    tags = tif.pages.first.tags
+    entries = {name: [tags.valueof(tag) for tag in own] for name, own in _GATAN_TAGS.items()}
+    return image.with_axes(
+        calibrated(name, size, unit)
+        for name, (size, unit) in entries.items()
+        if isinstance(size, float) and isinstance(unit, str)
+    )
+
+
+def _metaseries(image: ImageFile, tif: tifffile.TiffFile) -> ImageFile:
+    entries = (tif.metaseries_metadata or {}).get("PlaneInfo", {})
+    if not entries.get("spatial-calibration-state"):
+        return image
+    unit = entries.get("spatial-calibration-units")
+    sizes = {name: entries.get(f"spatial-calibration-{name.lower()}") for name in "YX"}
+    return image.with_axes(calibrated(name, size, unit) for name, size in sizes.items())

@@ -13,10 +13,10 @@ import numpy as np
 import tifffile
 
 from napari_kreg import __version__
-from napari_kreg.files import streams, tiff_imagej, tiff_plain
+from napari_kreg.files import space, streams, tiff_imagej, tiff_plain
 from napari_kreg.files.acquisition import Optics, Plane
 from napari_kreg.files.colors import RGB
-from napari_kreg.files.image import UNKNOWN, Axis, ImageFile
+from napari_kreg.files.image import UNKNOWN, Axis, ImageFile, is_hyperstack
 
 _CLASSIC_TIFF_BYTES = 2**32 - 2**27
 _STRIP_BYTES = 2**18
@@ -37,8 +37,10 @@ def prepare(image: ImageFile, path: Path) -> ImageFile:
         )
         # Beyond 4 GB, ImageJ finds the planes by their size.
         reachable = image.data.nbytes < _CLASSIC_TIFF_BYTES or not image.compressed
-        if fits and reachable and re.fullmatch("T?Z?C?YXS?", image.names):
-            return replace(image, flavor="imagej")
+        known = is_hyperstack("".join(sorted(image.names, key="TZCYXS".find)))
+        in_order = is_hyperstack(image.names)
+        if fits and reachable and (in_order or (known and image.flavor == "imagej")):
+            return replace(image if in_order else image.in_order("TZCYXS"), flavor="imagej")
     names = image.names
     ome_types = (dtype.kind in "iu" and dtype.itemsize <= 4) or dtype in (np.float32, np.float64)
     ome_order = re.fullmatch("[TCZ]*(YXS?|SYX)", names) and len(set(names)) == len(names)
@@ -111,7 +113,7 @@ def write(image: ImageFile, path: Path, report: streams.Report | None) -> None:
     if not image.is_lazy:
         tifffile.imwrite(path, data, **keywords)
     elif not image.compressed:
-        streams.require_space(path.parent, data.nbytes)
+        space.require(path.parent, data.nbytes)
         offset, _ = tifffile.imwrite(path, returnoffset=True, **keywords)  # type: ignore[misc]
         streams.store(data, streams.RawArray(path, data.shape, data.dtype, offset), report)
     else:
@@ -134,7 +136,7 @@ def _write_compressed_stream(
     They are strips, because ImageJ opens no tiles.
     """
     data = image.data
-    streams.require_space(path.parent, 2 * data.nbytes)
+    space.require(path.parent, 2 * data.nbytes)
     lead = data.ndim - (3 if keywords.get("planarconfig") == "contig" else 2)
     height, row_bytes = data.shape[lead], math.prod(data.shape[lead + 1 :]) * data.dtype.itemsize
     rows = min(height, max(1, _STRIP_BYTES // row_bytes))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -93,8 +94,7 @@ def write(path: str | os.PathLike[str], result_or_image: Image, *, overwrite: bo
         inputs = [part for source in image.sources for part in files.members(source)]
         if files.harmful_outputs(inputs, [target, *files.companions(target)]):
             raise ValueError(f"{target} would be written over or into an input; use another name.")
-        if image.data.ndim < 2:
-            raise ValueError(f"The image has the shape {image.data.shape}: give two axes or more.")
+        image = _with_rows_and_columns(image)
         files.check_writable(image, target)
         replaces = values.switch("overwrite", overwrite)
         if not replaces and os.path.lexists(target):
@@ -105,3 +105,15 @@ def write(path: str | os.PathLike[str], result_or_image: Image, *, overwrite: bo
             replaces = True
         files.write_image(image, target, overwrite=replaces)
     return target
+
+
+def _with_rows_and_columns(image: files.ImageFile) -> files.ImageFile:
+    """Files know only planes of Y and X, so a cut along Z or T is saved as one."""
+    if {"Y", "X"} <= set(image.names):
+        return image
+    plane = [axis for axis, name in enumerate(image.names) if name not in "CS"][-2:]
+    if len(plane) < 2:
+        raise ValueError(f"The image is {image.names} {image.data.shape}, which holds no plane.")
+    names = dict(zip(plane, "YX", strict=True))
+    axes = (replace(axis, name=names.get(i, axis.name)) for i, axis in enumerate(image.axes))
+    return replace(image, axes=tuple(axes), planes=(), optics=replace(image.optics, na=None))

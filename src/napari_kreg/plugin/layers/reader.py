@@ -35,11 +35,17 @@ _MOST_LAYERS = 8  # more channels are a spectrum, which is better browsed with a
 def get_reader(path: str | Sequence[str]) -> Callable[[Any], list[LayerData]] | None:
     """None for a list of files, which napari's own reader stacks."""
     is_one = isinstance(path, str | os.PathLike)
-    return read_layers if is_one and files.is_image(Path(str(path))) else None
+    named = Path(str(path))
+    # For a format that lacks its BioIO plug-in, the refusal says what to install.
+    is_known = is_one and (files.is_image(named) or files.install_advice([named]))
+    return read_layers if is_known else None
 
 
 def read_layers(path: str | Path) -> list[LayerData]:
-    """Of several series in a file, the first is on top and the others are hidden."""
+    """Of several series in a file, the first is on top and the others are hidden.
+
+    One that cannot be read is left out, with a warning.
+    """
     path = Path(path)
     stem = files.split_name(path)[0]
     try:
@@ -54,10 +60,18 @@ def read_layers(path: str | Path) -> list[LayerData]:
             stacklevel=2,
         )
     layers: list[LayerData] = []
-    for series in reversed(range(min(count, _MOST_SERIES))):
-        image = files.read_image(path, series)
-        for data, keywords, kind in _layers(image, path, f"{stem} series {series}", series):
-            layers.append((data, keywords | {"visible": series == 0}, kind))
+    failures: dict[int, ValueError] = {}
+    for series in range(min(count, _MOST_SERIES)):
+        try:
+            own = _layers(files.read_image(path, series), path, f"{stem} series {series}", series)
+        except ValueError as error:
+            failures[series] = error
+            continue
+        layers[:0] = [(data, more | {"visible": not layers}, kind) for data, more, kind in own]
+    if not layers:
+        raise failures[0]
+    for series, failure in failures.items():
+        warnings.warn(f"Series {series} was left out: {failure}", stacklevel=2)
     return layers
 
 
