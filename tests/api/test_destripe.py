@@ -25,21 +25,25 @@ def left(result, striped, clean=CLEAN):
     return np.nanstd(result - clean) / np.nanstd(striped - clean)
 
 
-def test_the_probed_equations_are_those_of_the_dense_matrices():
+@pytest.mark.parametrize("count", [1, 3])
+def test_the_probed_equations_are_those_of_the_dense_matrices(count):
     rng, shape, knots = np.random.default_rng(1), (24, 17), np.array([0, 11, 24])
     image, response = rng.normal(size=shape), rng.uniform(0.5, 2, shape)
 
     def penalty_for(rows):
         return penalties.kernel_penalty(image[rows], response[rows], response[rows] > 0)
 
-    matrix, right = equations.normal_equations(
-        penalty_for, penalties.KERNEL_REACH, image, response, knots
-    )
-    basis = np.einsum("rc,cj,rk->jkrc", response, np.eye(17), equations.tents(knots))
+    modes = np.linalg.qr(rng.normal(size=(3, count)))[0]
+    pieces = [
+        equations.Piece(strip, rows, image[rows], response[rows], penalty_for(rows))
+        for strip, rows in equations.pieces_of(knots, 17)
+    ]
+    matrix, right = equations.normal_equations(pieces, penalties.KERNEL_REACH, 17, knots, modes)
+    basis = np.einsum("rc,cj,rk->jkrc", response, np.eye(17), equations.tents(knots) @ modes)
     basis = basis.reshape(-1, *shape)
     top, bottom = penalty_for(slice(0, 11)), penalty_for(slice(11, 24))
     products = np.array([np.vstack([top(b[:11]), bottom(b[11:])]).ravel() for b in basis])
-    np.testing.assert_allclose(matrix.toarray(), products @ basis.reshape(51, -1).T, atol=1e-4)
+    np.testing.assert_allclose(matrix.toarray(), products @ basis.reshape(17 * count, -1).T, atol=1e-4)
     np.testing.assert_allclose(right, products @ image.ravel(), atol=1e-4)
 
 

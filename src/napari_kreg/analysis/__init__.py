@@ -5,6 +5,7 @@ from napari_kreg.analysis.classical import baselines
 from napari_kreg.analysis.defects import Defect, describe_defects, find_defects
 from napari_kreg.analysis.grain import add_grain
 from napari_kreg.analysis.named import by_name as _by_name
+from napari_kreg.analysis.patterns import SharedStripes, Stripes, find_stripes, shared_stripes
 from napari_kreg.analysis.scores import Metrics, Scores, metrics
 from napari_kreg.analysis.sweeps import Sweep, sweep
 
@@ -15,13 +16,17 @@ __all__ = [
     "FillCheck",
     "Metrics",
     "Scores",
+    "SharedStripes",
+    "Stripes",
     "Sweep",
     "add_grain",
     "baselines",
     "check_fill",
     "describe_defects",
     "find_defects",
+    "find_stripes",
     "metrics",
+    "shared_stripes",
     "sweep",
     "uncertainty",
 ]

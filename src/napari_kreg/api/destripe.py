@@ -2,48 +2,66 @@
 
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_kreg.api.arguments import Scene, arrays, entry, read_scene, values
+from napari_kreg.api.arguments import arrays, entry
+from napari_kreg.api.arguments.entry import warn
+from napari_kreg.api.arguments.planes import (
+    Planes,
+    SharedStripes,
+    Wording,
+    lean_in_degrees,
+    read_stack,
+    require_room,
+)
 from napari_kreg.api.result import Result
 from napari_kreg.api.run import package_version
-from napari_kreg.method.destriping import SMALLEST, destripe_array, destripe_lazily
+from napari_kreg.method.destriping import Destriper, Look, Measured, Patterns
 from napari_kreg.runtime.progress import Progress
 
 
 @entry
 def destripe(
     image: ArrayLike,
+    along: int | None = None,
     *,
-    along: int,
     mask: ArrayLike | None = None,
+    shared: SharedStripes | None = None,
     channel_axis: int | None = None,
     spatial_axes: Sequence[int] | None = None,
+    memory: float | str | None = None,
     progress: Callable[[Progress], object] | None = None,
 ) -> Result:
-    """Remove an offset or a gain from every line, and leave all else, the noise too.
+    """Remove stripes, wandering lines and electrical ripple, and leave all else, the noise too.
 
-    The stripes may fade slowly along their length. Each plane of each channel is taken alone.
+    Stripes are offsets or gains. They may lean, fade along their length, or differ for each
+    amplifier. What all frames of a channel share is measured from them all, and the rest in each.
+    A `UserWarning` says when stripes remain.
 
     Parameters
     ----------
     mask
         Nonzero where a pixel must not count in measuring the stripes. It is still corrected.
         NaN, infinite and no-data pixels do not count either, and stay as they are.
+    shared
+        What `analysis.shared_stripes` measured in images like this one. It is taken out of each
+        plane that shows it.
     spatial_axes
-        The two axes of a plane, `along` among them. By default the other is the last one that is
-        neither `along` nor the channel axis.
+        The two axes of a plane, `along` among them. By default they are `along` and the last other
+        one that is not the channel axis, or the last two.
     $options
 
     Returns
     -------
     Result
-        Its `image` is float32, or float64 for float64 input. `settings["stripes"]` has the `kind`
-        (offset, gain or none), the `size` and the gains' `zero` for each plane of an array in
-        memory. The size is a root mean square, in the image's units or as a share.
+        Its `image` is float32, or float64 for float64 input. For an array in memory,
+        `settings["removed"]` and `settings["remaining"]` say in words what was removed and what
+        is left. `settings["stripes"]` has, for each plane, the `kind` (offset, gain, ripple or
+        none), the `size` and the gains' `zero` of its strongest pattern, and a list of all its
+        `patterns`. A size is a root mean square, in the image's units or as a share.
 
     References
     ----------
@@ -55,50 +73,91 @@ def destripe(
     >>> import napari_kreg as kreg
     >>> rng = np.random.default_rng(0)
     >>> striped = rng.normal(100, 1, (96, 96)) + rng.normal(0, 5, (1, 96))
-    >>> result = kreg.destripe(striped, along=0)
-    >>> result.settings["stripes"][0]["kind"], round(float(result.image.std()))
-    ('offset', 1)
+    >>> result = kreg.destripe(striped)
+    >>> result.settings["along"], result.settings["stripes"][0]["kind"], round(result.image.std())
+    (0, 'offset', 1)
     """
     started = time.perf_counter()
-    scene = read_scene(image, channel_axis=channel_axis, spatial_axes=spatial_axes)
-    plane = _plane_axes(scene, along, spatial_axes is not None)
-    scene = read_scene(image, mask, channel_axis=channel_axis, spatial_axes=sorted(plane))
-    result: Any
-    if arrays.is_lazy(scene.image):
-        lazy = arrays.computable("image", scene.image)
-        result, found = destripe_lazily(lazy, scene.whole_mask, plane), None
-    else:
-        missing = None if mask is None else np.asarray(scene.whole_mask)
-        result, found = destripe_array(scene.image, missing, plane)
-    settings = {
+    planes = read_stack(image, mask, along, channel_axis, spatial_axes, memory)
+    require_room(planes)
+    say = partial(_say_what_remains, wording=planes.wording(), axes=planes.axes)
+    destriper = Destriper(planes.stack, planes.axes, _given(shared, planes), say)
+    settings: dict[str, Any] = {
         "task": "destripe",
-        "along": plane[0],
-        "spatial_axes": sorted(plane),
-        "channel_axis": scene.axes.channel,
-        "stripes": None if found is None else [stripes._asdict() for stripes in found],
-        "version": package_version(),
-        "seconds": time.perf_counter() - started,
+        "along": planes.along,
+        "spatial_axes": planes.plane,
+        "channel_axis": planes.order[0],
+        "memory": planes.stack.memory,
+        **dict.fromkeys(("stripes", "removed", "remaining")),
     }
+    if arrays.is_lazy(planes.stack.image):
+        result = destriper.lazily()
+    else:
+        result, by_plane = destriper.in_memory(planes.own_order)
+        order = [axis for axis in planes.own_order if axis < by_plane.ndim]
+        found = by_plane.transpose(order).ravel().tolist()
+        settings |= _described(found, planes)
+        if left := next((plane.remaining for plane in found if plane.remaining), None):
+            settings["remaining"] = say(left)
+    result = planes.restored(result)
+    settings |= {"version": package_version(), "seconds": time.perf_counter() - started}
     return Result(result, result, settings)
 
 
-def _plane_axes(scene: Scene, along: Any, named: bool) -> tuple[int, int]:
-    """The axis along the stripes, and the one across them."""
-    shape, channel = scene.axes.shape, scene.axes.channel
-    given = values.INTEGER("along", along)
-    usable = scene.axes.spatial if named else [a for a in range(len(shape)) if a != channel]
-    if len(usable) < 2:
-        raise ValueError(f"Stripes need two spatial axes, but the image of shape {shape} has one.")
-    if not -len(shape) <= given < len(shape) or given % len(shape) not in usable:
-        raise ValueError(
-            f"along is {given}, which is not a spatial axis of the image of shape {shape}: "
-            f"use {' or '.join(map(str, usable))}."
+def _given(shared: Any, planes: Planes) -> list[Patterns] | None:
+    if shared is None:
+        return None
+    if not isinstance(shared, SharedStripes):
+        raise TypeError(
+            f"shared is a {type(shared).__name__}: give the result of analysis.shared_stripes."
         )
-    axis = given % len(shape)
-    across = [other for other in usable if other != axis][-1]
-    if min(shape[axis], shape[across]) < SMALLEST:
+    shape, channels = planes.stack.shape, len(planes.stack.image)
+    if (shared.shape, len(shared.patterns)) != (shape, channels):
         raise ValueError(
-            f"The planes have {shape[axis]} × {shape[across]} pixels, too few to tell stripes from "
-            f"the image: give at least {SMALLEST} each way, or check along and channel_axis."
+            f"shared was measured on {len(shared.patterns)} channels of {shared.shape} pixels, but "
+            f"the image has {channels} of {shape}: measure it on images like this one."
         )
-    return axis, across
+    wanted = (None, *planes.axes)
+    return [tuple(p for p in own if p.look.along in wanted) for own in shared.patterns]
+
+
+def _described(found: list[Measured], planes: Planes) -> dict[str, Any]:
+    def figures(look: Look, is_shared: bool) -> dict[str, Any]:
+        kind = "ripple" if look.along is None else "offset" if look.zero is None else "gain"
+        along = None if look.along is None else planes.plane[look.along]
+        changes = {"kind": kind, "along": along, "lean": lean_in_degrees(look), "shared": is_shared}
+        return look._asdict() | changes
+
+    stripes, nothing = [], {"kind": "none", "size": 0.0, "zero": None}
+    for plane in found:
+        each = [figures(p.look, n < plane.shared) for n, p in enumerate(plane.patterns)]
+        first = next((one for one in each if one["kind"] != "ripple"), [*each, nothing][0])
+        stripes.append({key: first[key] for key in nothing} | {"patterns": each})
+    axes = (one["along"] for plane in stripes for one in plane["patterns"])
+    along = next((axis for axis in (planes.along, *axes) if axis is not None), None)
+    return {"stripes": stripes, "along": along, "removed": _in_words(found, planes)}
+
+
+def _in_words(found: list[Measured], planes: Planes) -> str:
+    """Of a stack, it is what the middle one of the planes with a pattern had."""
+    touched = [plane for plane in found if plane.patterns]
+    if not touched:
+        return "Found no stripes" + " that run this way" * (planes.along is not None) + "."
+    plane, wording = touched[len(touched) // 2], planes.wording()
+    listed = ", and ".join(
+        wording.sized(pattern.look) + " (measured from all frames)" * (number < plane.shared)
+        for number, pattern in enumerate(plane.patterns)
+    )
+    some = f", from {len(touched)} of {len(found)} planes" * (len(touched) < len(found))
+    return f"Removed {listed}{some}."
+
+
+def _say_what_remains(look: Look, wording: Wording, axes: Sequence[int]) -> str:
+    advice = "they are too irregular to be told from the specimen"
+    if look.along is None:
+        advice = "it cannot be told from a real grating"
+    elif look.along not in axes and look.pattern != "irregular":
+        advice = "they do not run along the given axis, so leave the direction to be found"
+    message = f"The result still has {wording.name(look)}: {advice}."
+    warn(message)
+    return message

@@ -126,7 +126,8 @@ OPTIONS = {
         "expert settings",
     ),
     "along": Option(
-        "The axis along which the stripes run: -2 for vertical stripes, -1 for horizontal ones.",
+        "The axis along which the stripes run, or from which they lean: -2 for vertical stripes, "
+        "-1 for horizontal ones. By default it is found in the image.",
         values.INTEGER,
         label="Stripes run",
     ),

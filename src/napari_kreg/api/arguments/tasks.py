@@ -46,10 +46,9 @@ TASKS = {
         ),
     ),
     "destripe": Task(
-        "Destripe", "remove an offset or a gain from every line", "destriped", "denoise",
-        ("along", "mask", "channel_axis", "spatial_axes", "progress"),
-        examples=("in.tif --along -2 -o out.tif", "scans/ --along -1 -o level/"),
-        needs="along",
+        "Destripe", "remove stripes, wandering lines and ripple", "destriped", "denoise",
+        ("along", "mask", "channel_axis", "spatial_axes", "memory", "progress"),
+        examples=("in.tif -o out.tif", "scans/ --along X -o level/"),
         extras=("alpha", "mask_label", "mask_invert", "mask_grow"),
     ),
     "deblur": Task(

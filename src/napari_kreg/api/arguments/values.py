@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from napari_kreg.runtime.sizes import readable
+
 DEFAULT_MEMORY = 1_000_000_000
 
 
@@ -70,6 +72,16 @@ def size_in_bytes(name: str, value: Any) -> int:
         except ValueError:
             raise ValueError(f"{name} is {value!r}: give bytes, or a size like '500MB'.") from None
     return int(POSITIVE(name, value))
+
+
+def budget(memory: Any, needed: float) -> int:
+    """The `memory` argument in bytes, unless it is less than a job needs."""
+    size = DEFAULT_MEMORY if memory is None else size_in_bytes("memory", memory)
+    if size < needed:
+        raise ValueError(
+            f"This needs about {readable(needed)}, and memory is {readable(size)}: raise memory."
+        )
+    return size
 
 
 def is_sequence(value: Any) -> bool:

@@ -1,6 +1,17 @@
-"""Stripes as further unknowns of the kernel's linear problem. Here they run down the columns."""
+"""Stripes and ripple: found, and then measured as further unknowns of the kernel's problem."""
 
-from napari_kreg.method.destriping.plane import SMALLEST
-from napari_kreg.method.destriping.stack import destripe_array, destripe_lazily
+from napari_kreg.method.destriping.patterns import Look
+from napari_kreg.method.destriping.plane import Measured
+from napari_kreg.method.destriping.search import SMALLEST
+from napari_kreg.method.destriping.stack import LEAST_MEMORY, Destriper, Patterns, Stack, glance_at
 
-__all__ = ["SMALLEST", "destripe_array", "destripe_lazily"]
+__all__ = [
+    "LEAST_MEMORY",
+    "SMALLEST",
+    "Destriper",
+    "Look",
+    "Measured",
+    "Patterns",
+    "Stack",
+    "glance_at",
+]

@@ -1,27 +1,39 @@
 """The normal equations of the stripes `s` under a quadratic penalty `xᵀQx` on `x = y − Bs`.
 
 `B` gives each column a value at a few knots, joined by straight lines, and multiplies it by the
-pixels' `response`: 1 for offsets, and the brightness for gains. `s` has the shape (column, knot).
+pixels' `response`: 1 for offsets, and the brightness for gains. The values at the knots are a sum
+of a few `modes`, (knot, mode), and `s` has the shape (column, mode).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
-from napari_kreg.runtime.progress import counted
+from napari_kreg.method.destriping.sheet import cuts, moved
 
 Penalty = Callable[[np.ndarray], np.ndarray]  # applies Q to some rows
 
-_ROWS_PER_STRIP = 32
+ROWS_PER_STRIP = 32
 _MOST_STRIPS = 8
-_MOST_PIXELS = 2**20  # of one kernel
+_MOST_PIXELS = 2**15  # of one kernel
+
+
+class Piece(NamedTuple):
+    """Some rows of one strip."""
+
+    strip: int
+    rows: slice
+    image: np.ndarray
+    response: np.ndarray
+    penalty: Penalty
 
 
 def knots_for(height: int) -> np.ndarray:
     """The rows at which the strips begin, and the end of the last."""
-    count = min(max(height // _ROWS_PER_STRIP, 1), _MOST_STRIPS)
+    count = min(max(height // ROWS_PER_STRIP, 1), _MOST_STRIPS)
     return np.linspace(0, height, count + 1).round().astype(int)
 
 
@@ -32,33 +44,29 @@ def tents(knots: np.ndarray) -> np.ndarray:
 
 
 def normal_equations(
-    penalty_for: Callable[[slice], Penalty],
-    reach: int,
-    image: np.ndarray,
-    response: np.ndarray,
-    knots: np.ndarray,
+    pieces: Iterable[Piece], reach: int, width: int, knots: np.ndarray, modes: np.ndarray
 ) -> tuple[sparse.csr_array, np.ndarray]:
-    """`BᵀQB` and `BᵀQ image`, where Q is a sum over strips and ties columns up to `reach` apart.
+    """`BᵀQB` and `BᵀQ image`, where Q is a sum over pieces and ties columns up to `reach` apart.
 
     Columns further apart than twice that share no row of Q, so one product probes them all.
     """
-    width, count, period = image.shape[1], len(knots), 2 * reach + 1
+    count, period = modes.shape[1], 2 * reach + 1
     shares, columns = tents(knots).astype(np.float32), np.arange(width)
-    right, entries = np.zeros((width, count)), []
-    for strip, rows in counted(_pieces(knots, width)):
-        penalty, ends = penalty_for(rows), shares[rows, strip : strip + 2]
-        own = response[rows]
-        right[:, strip : strip + 2] += (own * penalty(image[rows])).T @ ends
-        for phase, end in np.ndindex(min(period, width), 2):
-            probe = own * ends[:, end, None] * (columns % period == phase)
-            sums = (own * penalty(probe)).T @ ends
-            source = columns + (phase - columns + reach) % period - reach
-            inside = (source >= 0) & (source < width)
-            for other in range(2):
-                at = columns * count + strip + other, source * count + strip + end
-                entries.append((sums[inside, other], at[0][inside], at[1][inside]))
-    values, *places = map(np.concatenate, zip(*entries, strict=True))
-    matrix = sparse.csr_array((values.astype(float), tuple(places)), shape=(right.size,) * 2)
+    right, blocks = np.zeros((width, count)), np.zeros((width, period, count, count))
+    for strip, rows, image, response, penalty in pieces:
+        ends, mixing = shares[rows, strip : strip + 2], modes[strip : strip + 2]
+        if count == 1:  # half the products will do
+            ends, mixing = (ends @ mixing).astype(np.float32), np.ones((1, 1))
+        right += (response * penalty(image)).T @ ends @ mixing
+        for phase, end in np.ndindex(min(period, width), len(mixing)):
+            probe = response * ends[:, end, None] * (columns % period == phase)
+            sums = (response * penalty(probe)).T @ ends @ mixing
+            blocks[columns, (phase - columns + reach) % period] += sums[..., None] * mixing[end]
+        del penalty  # before the next kernel is built
+    sources = columns[:, None] + np.arange(-reach, reach + 1)
+    inside = (sources >= 0) & (sources < width)
+    starts = np.append(0, np.cumsum(inside.sum(axis=1)))
+    matrix = sparse.bsr_array((blocks[inside], sources[inside], starts), (right.size,) * 2).tocsr()
     return (matrix + matrix.T) / 2, right.ravel()
 
 
@@ -77,11 +85,10 @@ def solve(
     return prior @ linalg.solve_banded((half, half), bands, right, overwrite_ab=True)
 
 
-def _pieces(knots: np.ndarray, width: int) -> list[tuple[int, slice]]:
+def pieces_of(knots: np.ndarray, width: int) -> list[tuple[int, slice]]:
     """Each strip's number and rows. A large strip comes in pieces, which bounds the memory."""
-    pieces = []
-    for strip, (top, bottom) in enumerate(pairwise(knots.tolist())):
-        count = -(-(bottom - top) // max(_MOST_PIXELS // width, _ROWS_PER_STRIP))
-        edges = np.linspace(top, bottom, count + 1).round().astype(int).tolist()
-        pieces += [(strip, slice(*pair)) for pair in pairwise(edges)]
-    return pieces
+    return [
+        (strip, moved(rows, top))
+        for strip, (top, bottom) in enumerate(pairwise(knots.tolist()))
+        for rows in cuts(bottom - top, max(_MOST_PIXELS // width, ROWS_PER_STRIP))
+    ]

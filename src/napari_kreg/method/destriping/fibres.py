@@ -13,7 +13,7 @@ _MOST_FIBRES = 64
 _BROAD = 40  # the shortest period of shading, in pixels
 
 
-def fibre_covariance(stripes: np.ndarray, prior: Prior) -> sparse.csr_array:
+def fibre_covariance(stripes: np.ndarray, prior: Prior, modes: np.ndarray) -> sparse.csr_array:
     """Leave room for each smooth bump in the stripes' mean profile that is too high for chance.
 
     The optics spread a fibre over several columns, which stripes rarely raise all together.
@@ -46,9 +46,8 @@ def fibre_covariance(stripes: np.ndarray, prior: Prior) -> sparse.csr_array:
         shapes.append(placed * min(3 * abs(height), chance[kind] * odds**0.5))
         rest -= height * placed[0]
     basis = sparse.csr_array(np.concatenate(shapes))
-    return sparse.csr_array(
-        sparse.kron(basis.T @ basis, (1 + prior.along / prior.along.mean()) / 2, format="coo")
-    )
+    along = modes.T @ (1 + prior.along / prior.along.mean()) @ modes / 2
+    return sparse.csr_array(sparse.kron(basis.T @ basis, along, format="coo"))
 
 
 def without_shading(stripes: np.ndarray, prior: Prior) -> np.ndarray:

@@ -12,16 +12,23 @@ _UNKNOWN = 300.0  # a missing pixel's level, over that of a known one
 _LEVEL = 2.0  # τ, over the noise
 
 
-def noise_levels(image: np.ndarray, known: np.ndarray) -> np.ndarray:
+def noise_levels(image: np.ndarray, known: np.ndarray, least: float) -> np.ndarray:
     """The local size of the finest detail. Second differences down the columns see no stripes."""
     detail = image
     for axis in range(2):
         detail = ndimage.correlate1d(detail, [1, -2, 1], axis, mode="mirror")
-    usable = ndimage.minimum_filter(known, 3)
-    power = local_mean(np.square(detail / 6), usable, 3.0)
-    typical = np.median(power[usable]) if usable.any() else 0.0
-    least = max(0.1 * typical, 1e-6 * image[known].var())  # for images without noise
-    return np.sqrt(np.maximum(power, least))
+    usable = known if known.all() else ndimage.minimum_filter(known, 3)
+    return np.sqrt(np.maximum(local_mean(np.square(detail / 6), usable, 3.0), least**2))
+
+
+def typical_noise(tiles: list[np.ndarray]) -> tuple[float, float]:
+    """The median of the `noise_levels` in tiles with NaN, and the least that they should be."""
+    pairs = [(np.nan_to_num(tile), ~np.isnan(tile)) for tile in tiles]
+    levels = np.concatenate([noise_levels(*pair, 0.0)[pair[1]] for pair in pairs])
+    spread = np.concatenate([values[known] for values, known in pairs]).std()
+    typical = float(np.median(levels))
+    least = max(0.1**0.5 * typical, 1e-3 * float(spread))  # for images without noise
+    return max(typical, least), least
 
 
 def local_mean(values: np.ndarray, known: np.ndarray, width: float) -> np.ndarray:
@@ -40,8 +47,9 @@ def step_weights(steps: np.ndarray, noise: np.ndarray, known: np.ndarray) -> np.
     return both / (noise[:, 1:] ** 2 + noise[:, :-1] ** 2 + slope)
 
 
-def difference_penalty(weights: np.ndarray) -> Penalty:
+def difference_penalty(guide: np.ndarray, noise: np.ndarray, known: np.ndarray) -> Penalty:
     """The weighted squares of the steps between columns."""
+    weights = step_weights(np.diff(guide), noise, known)
     return lambda rows: -np.diff(weights * np.diff(rows), prepend=0, append=0)
 
 

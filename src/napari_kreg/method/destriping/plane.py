@@ -1,153 +1,152 @@
-"""Destriping one plane."""
+"""Measuring all the patterns of a plane, one after the other."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from napari_kreg.method.destriping import equations, penalties
-from napari_kreg.method.destriping.fibres import fibre_covariance, without_shading
-from napari_kreg.method.destriping.gains import zero_of_gains
-from napari_kreg.method.destriping.prior import Prior, measure_prior
+from napari_kreg.method.destriping import periodic
+from napari_kreg.method.destriping.columns import Columns
+from napari_kreg.method.destriping.estimate import estimate
+from napari_kreg.method.destriping.patterns import Lines, Look, Pattern, Stretch, without
+from napari_kreg.method.destriping.penalties import local_mean
+from napari_kreg.method.destriping.seams import step_at
+from napari_kreg.method.destriping.search import Part, Search, Sighting, extent
+from napari_kreg.method.destriping.sheet import Sheet, moved
 from napari_kreg.runtime import progress
 
-SMALLEST = 16  # pixels along each axis
-_ROUGH_ROUNDS, _KERNEL_ROUNDS = 2, 3
-# Neighbouring rows repeat each other's evidence, which the penalties count as independent.
-_ROUGH_TRUST, _KERNEL_TRUST = 0.15, 0.5
-_STRIPS = 8  # in which the prior is measured
-_LINEAR_RANGE = 3.0  # near the zero of gains, in units of the noise
-_LARGEST_LOG_GAIN = 3.0
+_MOST_ROUNDS = 7
+_VISIBLE = 0.3  # what remains is named from this share of the noise, and of what was removed
+_FAINTEST = 0.05  # of the noise: what is measured as less is left
+_ALIKE = 0.7  # the correlation of sheets that show one specimen
 
 
-class Stripes(NamedTuple):
-    """`size` is their root mean square: in the image's units for offsets, a share for gains."""
-
-    kind: str = "none"
-    size: float = 0.0
-    zero: float | None = None  # the value that gains leave as it is
+class Measured(NamedTuple):
+    patterns: tuple[Pattern, ...] = ()
+    remaining: Look | None = None
+    shared: int = 0  # how many of the first patterns were measured from other frames too
 
 
-@dataclass(frozen=True)
-class _Plane:
-    """In units of the typical noise. `zero` is None for offsets."""
-
-    values: np.ndarray
-    known: np.ndarray
-    noise: np.ndarray
-    zero: float | None
-
-    def without(self, field: np.ndarray) -> np.ndarray:
-        """The image less these stripes, with a smooth guess at its missing pixels.
-
-        Gains are measured on a logarithmic scale. On a linear one, lowering the gains wherever
-        there is detail would pass for an improvement.
-        """
-        image = _removed(self.values, field, self.zero).astype(np.float32)
-        if self.zero is not None:
-            image = np.arcsinh((image - self.zero) / _LINEAR_RANGE)
-        if self.known.all():
-            return image
-        return np.where(self.known, image, penalties.local_mean(image, self.known, 2.0))
-
-    def response(self, image: np.ndarray) -> np.ndarray:
-        """How much each pixel of a result of `without` changes with its stripe."""
-        if self.zero is None:
-            return np.broadcast_to(np.float32(1), image.shape)
-        return np.tanh(np.maximum(ndimage.gaussian_filter(image, 2.0), 0))
-
-
-def destripe_plane(image: np.ndarray, missing: np.ndarray) -> tuple[np.ndarray, Stripes]:
-    """A float64 image less its stripes. `missing` pixels are corrected, but give no evidence."""
-    flat = _flat_areas(image)
-    known = np.isfinite(image) & ~missing & ~flat
-    if known.sum() < SMALLEST**2 // 2 or not np.ptp(image[known]):
-        return image, Stripes()
-    middle = np.median(image[known])
-    values = np.where(known, image - middle, 0)
-    extent = np.abs(values).max()
-    noise = penalties.noise_levels(values / extent, known) * extent
-    unit = np.median(noise[known])
-    values, noise = (values / unit).astype(np.float32), (noise / unit).astype(np.float32)
-    plane = _Plane(values, known, noise, zero_of_gains(values, noise, known))
-    if plane.zero is not None:
-        plane = replace(plane, noise=penalties.noise_levels(plane.without(np.zeros(1)), known))
-    prior = measure_prior(*_steps_by_strip(plane), len(equations.knots_for(len(values))))
-    if prior.is_empty:
-        return image, Stripes()
-
-    field = _estimate(plane, prior)
-    if plane.zero is None:
-        field, zero = field * unit, None
-    else:
-        zero = float(middle + unit * plane.zero)
-    found = Stripes("offset" if zero is None else "gain", float(np.sqrt(np.mean(field**2))), zero)
-    return np.where(flat, image, _removed(image, field, zero)), found
+def measure(sheets: Sequence[Sheet], axes: Sequence[int], memory: float) -> Measured:
+    """What the sheets have in common. Stripes are measured only along these axes."""
+    sheets = [sheet.held() for sheet in sheets]
+    box, patterns = extent(sheets), list[Pattern]()
+    done: dict[tuple[int, int, bool], Look] = {}  # so that nothing is removed twice
+    for number in range(_MOST_ROUNDS + 1):
+        search, left = Search(sheets, box), list[Look]()
+        ripples = search.ripples()
+        if ripples and (number == _MOST_ROUNDS or search.is_the_picture(ripples)):
+            return Measured(tuple(patterns), ripples[0].look)
+        found: Sequence[Pattern] = ripples
+        for sighting in () if found else search.stripes((0, 1) if len(sheets) == 1 else axes):
+            key = sighting.along, round(np.degrees(np.arctan(sighting.lean))), sighting.wanders
+            if sighting.along in axes and key not in done and number < _MOST_ROUNDS:
+                with progress.part(1 - 0.2**number, 1 - 0.2 ** (number + 1)):
+                    found = [_lines(sighting, sheets, memory)]
+                done[key] = found[0].look
+                if not sighting.is_dense or _contrast(done[key], search) > _FAINTEST:
+                    break
+                found = []
+                continue
+            if sighting.is_dense and _matters(sighting.look, done.get(key), search):
+                left.append(sighting.look)
+        if not found:
+            break
+        patterns += found
+        for pattern in found:
+            sheets = [without(sheet, pattern) for sheet in sheets]
+    if not left and len(sheets) == 1 and (look := search.irregular((0, 1))):
+        removed = next((one for one in done.values() if one.along == look.along), None)
+        left += [look] * _matters(look, removed, search)
+    return Measured(tuple(patterns), left[0] if left else None)
 
 
-def _estimate(plane: _Plane, prior: Prior) -> np.ndarray:
-    """The offset, or the logarithm of the gain, at each pixel."""
-    height, width = plane.values.shape
-    knots = equations.knots_for(height)
-    tents, covariance = equations.tents(knots), prior.covariance()
-    stripes, rounds = np.zeros((width, len(knots))), _ROUGH_ROUNDS + _KERNEL_ROUNDS
-    fibres = 0 * covariance
-    for done in range(rounds):
-        rough = done < _ROUGH_ROUNDS
-        image = plane.without(tents @ stripes.T)
-        reach, trust = (1, _ROUGH_TRUST) if rough else (penalties.KERNEL_REACH, _KERNEL_TRUST)
-        with progress.part(done / rounds, (done + 1) / rounds):
-            matrix, right = equations.normal_equations(
-                _penalties(plane, image, rough), reach, image, plane.response(image), knots
-            )
-        matrix, right = trust * matrix, trust * (right + matrix @ stripes.ravel())
-        if rough:  # later the kernel knows the fibres, and they no longer show in the estimate
-            everything = equations.solve(matrix, right, covariance, 0 * covariance)
-            fibres = fibre_covariance(everything.reshape(stripes.shape), prior)
-        stripes = equations.solve(matrix, right, covariance, fibres).reshape(stripes.shape)
-    return tents @ without_shading(stripes, prior).T
+def glance(sheets: Sequence[Sheet]) -> Look | None:
+    """The clearest pattern that the sheets have in common, roughly sized."""
+    sheets = [sheet.held() for sheet in sheets]
+    search = Search(sheets, extent(sheets))
+    if ripples := search.ripples():
+        return None if search.is_the_picture(ripples) else ripples[0].look
+    for sighting in search.stripes((0, 1)):
+        # One or two bad lines are defects.
+        if sighting.is_dense or np.count_nonzero(sighting.parts[0].prior.lone) > 4:
+            return sighting.look
+    return None
 
 
-def _penalties(
-    plane: _Plane, image: np.ndarray, rough: bool
-) -> Callable[[slice], equations.Penalty]:
-    def penalty_for(rows: slice) -> equations.Penalty:
-        noise, known = plane.noise[rows], plane.known[rows]
-        if rough:
-            weights = penalties.step_weights(np.diff(image[rows]), noise, known)
-            return penalties.difference_penalty(weights)
-        return penalties.kernel_penalty(image[rows], noise, known)
-
-    return penalty_for
+def _matters(look: Look, removed: Look | None, search: Search) -> bool:
+    if removed and _contrast(look, search) < _VISIBLE * _contrast(removed, search):
+        return False
+    return _contrast(look, search) > _VISIBLE
 
 
-def _steps_by_strip(plane: _Plane) -> tuple[np.ndarray, np.ndarray]:
-    """A robust mean of the stripes' steps between columns in each strip, and its precision."""
-    knots = np.linspace(0, len(plane.values), _STRIPS + 1).round().astype(int)
-    image = plane.without(np.zeros(1))
-    steps, response = np.diff(image), plane.response(image)
-    response = (response[:, 1:] + response[:, :-1]) / 2
-    rest = np.gradient(steps, axis=0)
-    for _ in range(3):
-        progress.report()
-        weights = penalties.step_weights(rest, plane.noise, plane.known) * response
-        precision = np.add.reduceat(weights * response, knots[:-1], dtype=float)
-        means = np.add.reduceat(weights * steps, knots[:-1]) / np.maximum(precision, 1e-30)
-        rest = steps - response * np.repeat(means, np.diff(knots), axis=0)
-    return means, precision
+def _contrast(look: Look, search: Search) -> float:
+    assert search.plane
+    brightness = 1 if look.zero is None else abs(search.plane.middle - look.zero)
+    return look.size * brightness / search.plane.unit
 
 
-def _removed(image: np.ndarray, field: np.ndarray, zero: float | None) -> np.ndarray:
-    if zero is None:
-        return image - field
-    return zero + (image - zero) * np.exp(-field.clip(-_LARGEST_LOG_GAIN, _LARGEST_LOG_GAIN))
+def _lines(sighting: Sighting, sheets: Sequence[Sheet], memory: float) -> Lines:
+    (rows, columns), look = sighting.box, sighting.look
+    turned, stretches = sheets[0].down(sighting.along), []
+    for done, part in enumerate(sighting.parts):
+        if sighting.wanders and part.levels is None:
+            continue  # its turn comes when the others are level
+        with progress.part(done / len(sighting.parts), (done + 1) / len(sighting.parts)):
+            shares, values = _field(part, memory)
+        own = moved(part.rows, rows.start)
+        # Masked rows beyond the evidence are corrected too.
+        span = slice(
+            own.start * (own.start > rows.start),
+            own.stop if own.stop < rows.stop else turned.shape[0],
+        )
+        scale = part.columns.unit if look.zero is None else 1.0
+        stretches.append(Stretch(span, (own, columns), shares, scale * values, look.zero))
+    lengths = [one.span.stop - one.span.start for one in stretches]
+    size = float(np.average([one.power for one in stretches], weights=lengths) ** 0.5)
+    lines = Lines(look._replace(size=size), tuple(stretches))
+    if len(stretches) < 2:
+        return lines
+    levels = _amplifiers_levels(without(sheets[0], lines).down(sighting.along), stretches)
+    everywhere = Stretch(turned.whole[0], turned.whole, levels, np.ones((turned.shape[1], 1)), None)
+    return replace(lines, stretches=(*stretches, everywhere))
 
 
-def _flat_areas(image: np.ndarray) -> np.ndarray:
-    """Padding and saturated areas, which carry no stripes and must not be given any."""
-    values = np.nan_to_num(image)
-    level = ndimage.maximum_filter(values, 5) == ndimage.minimum_filter(values, 5)
-    # Without noise, the level ground between a few stripes is the best evidence there is.
-    return ndimage.maximum_filter(level, 5) & (level.mean() < 0.5)
+def _field(part: Part, memory: float) -> tuple[np.ndarray, np.ndarray]:
+    if part.levels is not None:
+        return np.ones((part.columns.shape[0], 1)), part.levels[:, None]
+    shares, values = estimate(_without_repeats(part.columns), part.prior, memory)
+    return shares, periodic.without_waves(values.T, part.spared).T
+
+
+def _amplifiers_levels(sheet: Sheet, stretches: Sequence[Stretch]) -> np.ndarray:
+    """For each row, from the steps at the seams: (row, 1)."""
+    levels = np.zeros((sheet.shape[0], 1))
+    ends = {one.span.stop for one in stretches}
+    for seam in ends & {one.span.start for one in stretches}:
+        levels[seam:] += step_at(sheet, seam)
+    return levels - levels.mean()
+
+
+def _without_repeats(columns: Columns) -> Columns:
+    """Sheets of one specimen are merged, since it would otherwise count as many times."""
+    if len(columns.sheets) == 1:
+        return columns
+    details = []
+    for sheet in columns.sheets[0], columns.sheets[-1]:
+        values = columns.scaled(sheet.read(*sheet.middle(256)))
+        smooth = local_mean(values, ~np.isnan(values), 3.0)
+        details.append(ndimage.sobel(smooth, 0).ravel())  # blind to the stripes
+    first, last = details
+    if first @ last < _ALIKE * np.linalg.norm(first) * np.linalg.norm(last):
+        return columns
+
+    def mean(rows: slice, part: slice) -> np.ndarray:
+        return sum(sheet.read(rows, part) for sheet in columns.sheets) / np.float64(
+            len(columns.sheets)
+        )
+
+    merged = Sheet(columns.shape, mean).held()
+    return replace(columns, sheets=(merged,), least=columns.least / len(columns.sheets) ** 0.5)

@@ -13,6 +13,9 @@ _WIDTHS = (0.0, 1.0, 2.5)  # σ of the stripes' cross-sections, in pixels
 _FADES = (np.inf, 0.4, 0.15)  # the lengths over which they change, as shares of the image's
 _AGREEMENT = 0.6  # between strips, for wide stripes, which real structure resembles more
 _SIGNIFICANCE = 5.5  # neighbouring columns vote alike, so this is about four standard errors
+_QUIET, _QUIET_VOTE = 0.4, 0.35  # so many columns must agree, and so well beside all
+_SKEW = 0.2
+_UNSEEN = 0.01  # a variance, over that of the noise
 _MAD_TO_STD = 1.4826
 
 
@@ -29,26 +32,38 @@ class Prior:
     def is_empty(self) -> bool:
         return not (self.across.any() or self.lone.any())
 
-    def covariance(self) -> sparse.csr_array:
+    @property
+    def variance(self) -> float:
+        dense = self.across[len(self.across) // 2]
+        return float((dense + self.lone.mean()) * self.along.diagonal().mean())
+
+    def modes(self) -> np.ndarray:
+        """Orthonormal shapes along a stripe, which hold all that shows of it: (knot, mode)."""
+        count = len(self.along)
+        centring = np.eye(count) - 1 / count
+        powers, shapes = np.linalg.eigh(centring @ self.along @ centring)
+        strongest = max(self.across.max(), self.lone.max())
+        seen = powers / count > np.clip(_UNSEEN / strongest, 1e-4, 0.01)
+        return np.c_[np.full(count, count**-0.5), shapes[:, seen]]
+
+    def covariance(self, modes: np.ndarray) -> sparse.csr_array:
         width, reach = len(self.lone), len(self.across) // 2
         offsets = [d for d in range(-reach, reach + 1) if abs(d) < width and self.across[reach + d]]
         across = sparse.diags_array(self.lone)
         for offset in offsets:
             across = across + self.across[reach + offset] * sparse.eye_array(width, k=offset)
-        return sparse.csr_array(sparse.kron(across, self.along, format="coo"))
+        return sparse.csr_array(sparse.kron(across, modes.T @ self.along @ modes, format="coo"))
 
 
-def measure_prior(steps: np.ndarray, precision: np.ndarray, knots: int) -> Prior:
+def measure_prior(steps: np.ndarray, precision: np.ndarray, knots: int, lone: bool) -> Prior:
     """From the mean step between neighbouring columns in each strip, and its precision."""
     count = len(steps)
     shapes = np.array([_bell(width) for width in _WIDTHS])
     shapes /= np.linalg.norm(shapes, axis=1, keepdims=True)
-    # The finest filter is of a high order, to which what came through a lens is nearly invisible.
-    filters = [np.array([1.0, -3, 3, -1]), *(np.diff(_bell(width)) for width in _WIDTHS[1:])]
     gains = np.array(
-        [[np.sum(np.diff(np.convolve(f, shape)) ** 2) for shape in shapes] for f in filters]
+        [[np.sum(np.diff(np.convolve(f, shape)) ** 2) for shape in shapes] for f in FILTERS]
     )
-    profiles = [ndimage.correlate1d(steps, f, mode="mirror") for f in filters]
+    profiles = [ndimage.correlate1d(steps, f, mode="mirror") for f in FILTERS]
     weights = ndimage.minimum_filter1d(precision, 3)
     envelope = _envelope(profiles[0], weights)
     strengths = np.interp(np.arange(count) + 0.5, np.arange(count + 1), envelope)[:, None]
@@ -60,9 +75,7 @@ def measure_prior(steps: np.ndarray, precision: np.ndarray, knots: int) -> Prior
     if agreement[0] > 0 and _persist(profiles[0], weights):
         variances[0] = shared[0, 0] / gains[0, 0]
     wide = (agreement > _AGREEMENT) & (shared[:, 0] > 2.5 * variances[0] * gains[:, 0])
-    # Wide stripes are everywhere. Several fibres side by side leave level ground between them.
-    low, high = np.percentile(np.abs(np.median(profiles[1], axis=0)), [35, 85])
-    if wide[1] and high < 5.5 * low and _persist(profiles[1], weights):
+    if wide[1:].any() and _is_even(profiles[1], weights) and _persist(profiles[1], weights):
         used = 3 if wide[2] else 2
         scaled = gains[:used, :used] / shared[:used, :1].clip(1e-3 * shared[1, 0])
         variances[:used] = optimize.nnls(scaled, np.ones(used))[0]
@@ -71,7 +84,8 @@ def measure_prior(steps: np.ndarray, precision: np.ndarray, knots: int) -> Prior
     if np.ptp(envelope):  # it is only roughly known, so each stripe may depart from it
         at_knots = np.interp(np.linspace(0, count, knots), np.arange(count + 1), envelope)
         along = np.outer(at_knots, at_knots) * (along + 0.01 * np.eye(knots))
-    return Prior(np.asarray(across), along, _lone_columns(steps, precision))
+    heights = _lone_columns(steps, precision) if lone else np.zeros(steps.shape[1] + 1)
+    return Prior(np.asarray(across), along, heights)
 
 
 def _bell(width: float) -> np.ndarray:
@@ -79,7 +93,11 @@ def _bell(width: float) -> np.ndarray:
     return np.exp(-0.5 * (offsets / max(width, 1e-3)) ** 2) * (np.abs(offsets) <= 3.5 * width)
 
 
-def _variance(values: np.ndarray, weights: np.ndarray) -> float:
+# Of the steps. The first is of a high order, to which what came through a lens is nearly invisible.
+FILTERS = [np.array([1.0, -3, 3, -1]), *(np.diff(_bell(width)) for width in _WIDTHS[1:])]
+
+
+def robust_variance(values: np.ndarray, weights: np.ndarray) -> float:
     """About zero, from a weighted median."""
     sizes = np.abs(values).ravel()
     order = np.argsort(sizes)
@@ -88,19 +106,48 @@ def _variance(values: np.ndarray, weights: np.ndarray) -> float:
 
 
 def _persist(profiles: np.ndarray, weights: np.ndarray) -> bool:
-    """Whether the profiles of strips that do not touch agree in sign more than by chance."""
-    votes = np.sign(profiles[2:] * profiles[:-2]) * np.minimum(weights[2:], weights[:-2]) ** 0.25
-    return bool(votes.sum() > _SIGNIFICANCE * np.linalg.norm(votes))
+    """Whether strips that do not touch agree."""
+    return agree(profiles[2:], profiles[:-2], np.minimum(weights[2:], weights[:-2]))
+
+
+def agree(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> bool:
+    """Whether profiles have the same sign more than by chance, and all over their width.
+
+    Real lines agree too, but leave quiet ground between them that does not.
+    """
+    ballots = weights**0.25
+    votes = np.sign(first * second) * ballots
+    if not votes.sum() > _SIGNIFICANCE * np.linalg.norm(votes):
+        return False
+    seen = ballots.sum(axis=0)
+    sizes = np.sum(ballots * (np.abs(first) + np.abs(second)), axis=0)
+    loudness = ndimage.uniform_filter1d(sizes, 7) / (ndimage.uniform_filter1d(seen, 7) + 1e-30)
+    quiet = loudness <= np.quantile(loudness, _QUIET, weights=seen, method="inverted_cdf")
+    return bool(votes[:, quiet].sum() / seen[quiet].sum() > _QUIET_VOTE * votes.sum() / seen.sum())
+
+
+def _is_even(profiles: np.ndarray, weights: np.ndarray) -> bool:
+    """Wide stripes are everywhere, and no more bright than dark, unlike fibres side by side."""
+    seen = weights.sum(axis=0) > 0.2 * np.median(weights.sum(axis=0))
+    profile = np.nanmedian(np.where(weights > 0, profiles, np.nan)[:, seen], axis=0)
+    low, high = np.percentile(np.abs(profile), [35, 85])
+    skew = np.mean(profile**3) / (np.mean(profile**2) ** 1.5 + 1e-30)
+    return bool(high < 5.5 * low and skew < _SKEW + 3 / len(profile) ** 0.5)
 
 
 def _envelope(profiles: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The stripes' relative strength at the strips' borders. It is 1 unless they all fade alike."""
     pairs = zip(profiles[1:], profiles[:-1], np.minimum(weights[1:], weights[:-1]), strict=True)
-    sums, gaps = np.array([(_variance(a + b, w), _variance(a - b, w)) for a, b, w in pairs]).T
+    sums, gaps = np.array(
+        [(robust_variance(a + b, w), robust_variance(a - b, w)) for a, b, w in pairs]
+    ).T
     places, even = np.arange(len(profiles) + 1), np.ones(len(profiles) + 1)
-    if not (sums > 3 * gaps).any():
+    seen = np.count_nonzero(weights[1:] * weights[:-1], axis=1)
+    seen = seen > 0.3 * seen.max()
+    if seen.sum() < 4 or not (sums > 3 * gaps)[seen].any():
         return even
-    fit = np.polynomial.Polynomial.fit(places[1:-1], np.sqrt(np.maximum(sums - gaps, 0)), 2)(places)
+    strengths = np.sqrt(np.maximum(sums - gaps, 0))
+    fit = np.polynomial.Polynomial.fit(places[1:-1][seen], strengths[seen], 2)(places)
     fit = np.maximum(fit / fit.max(), 0.1)
     return fit if fit[1:-1].max() > 1.6 * fit[1:-1].min() else even
 
@@ -111,10 +158,16 @@ def _shared(profiles: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarra
         (profiles[lag:], profiles[:-lag], np.minimum(weights[lag:], weights[:-lag]))
         for lag in range(1, len(profiles) - 1)
     ]
+    # Strips that hardly share a column say nothing.
+    counts = [np.count_nonzero(both) for *_, both in pairs]
+    pairs = pairs[: max(1, sum(count > 0.02 * counts[0] for count in counts))]
     first, second, both = pairs[0]
-    common, apart = _variance(first + second, both) / 4, _variance(first - second, both) / 4
+    common, apart = (
+        robust_variance(first + second, both) / 4,
+        robust_variance(first - second, both) / 4,
+    )
     total = common + apart
-    return total, np.array([total - _variance(a - b, w) / 2 for a, b, w in pairs])
+    return total, np.array([total - robust_variance(a - b, w) / 2 for a, b, w in pairs])
 
 
 def _fading(shared: np.ndarray, strips: int, knots: int) -> np.ndarray:
@@ -139,7 +192,7 @@ def _lone_columns(steps: np.ndarray, precision: np.ndarray) -> np.ndarray:
     running = np.cumsum(np.take_along_axis(precision + 1e-30, order, 0) ** 0.5, axis=0)
     middle = (running >= running[-1] / 2).argmax(axis=0)
     jumps = np.take_along_axis(steps, order, 0)[middle, np.arange(steps.shape[1])]
-    spread = np.sqrt(np.maximum(_variance(jumps, total), 1 / total))
+    spread = np.sqrt(np.maximum(robust_variance(jumps, total), 1 / total))
 
     lone = np.zeros(len(jumps) + 1)
     padded, doubt = np.pad(jumps, 3), np.pad(spread, 3, mode="edge")
@@ -150,6 +203,6 @@ def _lone_columns(steps: np.ndarray, precision: np.ndarray) -> np.ndarray:
             height, slack = min(abs(up), abs(down)), 2 * doubt[first + 3]
             shoulders = min(before * np.sign(up), after * np.sign(down))  # a fibre has two
             closes = abs(heights[-1]) < 0.25 * height + slack and height > 2 * slack
-            if closes and shoulders < 0.12 * height:
+            if closes and shoulders < min(0.12 * height, 0.03 * height + slack):
                 lone[first + 1 : first + width + 1] = heights[:-1] ** 2
     return lone

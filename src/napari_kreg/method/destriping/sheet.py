@@ -1,0 +1,121 @@
+"""A plane that is read a window at a time, so that no step holds a copy of all of it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+Box = tuple[slice, slice]
+
+BAND_PIXELS = 2**16
+_HELD_PIXELS = 2**18
+_SAMPLE_SIDE, _SAMPLE_PIXELS = 128, 2**17
+_TAPS = 4  # on each side, of the windowed sinc
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """`read` gives floats, with NaN for the pixels that are no evidence. Do not write to them."""
+
+    shape: tuple[int, int]
+    read: Callable[[slice, slice], np.ndarray]
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> Sheet:
+        return cls((values.shape[0], values.shape[1]), lambda rows, columns: values[rows, columns])
+
+    @property
+    def whole(self) -> Box:
+        return slice(0, self.shape[0]), slice(0, self.shape[1])
+
+    def rows(self, rows: slice) -> np.ndarray:
+        return self.read(rows, self.whole[1])
+
+    def held(self) -> Sheet:
+        """Read once and for all, if it is small."""
+        small = self.shape[0] * self.shape[1] <= _HELD_PIXELS
+        return Sheet.of(np.ascontiguousarray(self.read(*self.whole))) if small else self
+
+    def down(self, axis: int) -> Sheet:
+        """With this axis down the columns."""
+        if axis == 0:
+            return self
+        return Sheet(self.shape[::-1], lambda r, c: np.ascontiguousarray(self.read(c, r).T))
+
+    def part(self, rows: slice, columns: slice) -> Sheet:
+        return Sheet(
+            (rows.stop - rows.start, columns.stop - columns.start),
+            lambda r, c: self.read(moved(r, rows.start), moved(c, columns.start)),
+        )
+
+    def changed(self, change: Callable[[np.ndarray, Box], np.ndarray]) -> Sheet:
+        return Sheet(self.shape, lambda r, c: change(self.read(r, c), (r, c)))
+
+    def middle(self, side: int) -> Box:
+        rows, columns = (slice(max(n - side, 0) // 2, min((n + side) // 2, n)) for n in self.shape)
+        return rows, columns
+
+    def upright(self, lean: float) -> Sheet:
+        """Sheared, so that each line `column + lean · row = constant` is a column."""
+        if not lean:
+            return self
+        height, width = self.shape
+
+        def read(rows: slice, columns: slice) -> np.ndarray:
+            starts = columns.start - shear(lean, height, np.arange(rows.start, rows.stop))
+            count = columns.stop - columns.start
+            first = int(np.clip(starts.min() - _TAPS, 0, width - 1))
+            last = int(np.clip(starts.max() + count + _TAPS + 1, first + 1, width))
+            return shifted(self.read(rows, slice(first, last)), starts - first, count, np.nan)
+
+        return Sheet((height, width + int(abs(lean) * (height - 1))), read)
+
+    def bands(self, least: int = 32) -> list[slice]:
+        return cuts(self.shape[0], max(BAND_PIXELS // self.shape[1], least))
+
+    def tiles(self, side: int) -> list[Box]:
+        return [(r, c) for r in cuts(self.shape[0], side) for c in cuts(self.shape[1], side)]
+
+    def samples(self) -> Iterator[tuple[np.ndarray, Box]]:
+        """Tiles from all over the sheet, until they hold enough known pixels."""
+        tiles, count = self.tiles(_SAMPLE_SIDE), 0
+        for index in np.random.default_rng(0).permutation(len(tiles)):
+            values = self.read(*tiles[index])
+            if known := np.count_nonzero(~np.isnan(values)):
+                yield values, tiles[index]
+            if (count := count + known) >= _SAMPLE_PIXELS:
+                return
+
+
+def cuts(length: int, most: int) -> list[slice]:
+    """Equal parts of at most this length."""
+    edges = np.linspace(0, length, -(-length // most) + 1).round().astype(int).tolist()
+    return list(map(slice, edges[:-1], edges[1:]))
+
+
+def moved(part: slice, by: int) -> slice:
+    return slice(part.start + by, part.stop + by)
+
+
+def widened(part: slice, by: int, length: int) -> slice:
+    return slice(max(part.start - by, 0), min(part.stop + by, length))
+
+
+def shear(lean: float, height: int, rows: np.ndarray) -> np.ndarray:
+    """How far to the right `Sheet.upright` moves each of these rows."""
+    return lean * rows - min(lean * (height - 1), 0)
+
+
+def shifted(values: np.ndarray, starts: np.ndarray, count: int, beyond: float) -> np.ndarray:
+    """`count` values of each row from its own start on, which may lie between pixels."""
+    whole, taps = np.floor(starts).astype(int), np.arange(1 - _TAPS, _TAPS + 1)
+    distances = taps - (starts - whole)[:, None]
+    weights = np.sinc(distances) * np.sinc(distances / _TAPS)
+    weights /= weights.sum(axis=1, keepdims=True)
+    places = whole[:, None] + np.arange(taps[0], count + _TAPS) + 1
+    padded = np.pad(values, ((0, 0), (1, 1)), constant_values=beyond)
+    aligned = np.take_along_axis(padded, places.clip(0, padded.shape[1] - 1, out=places), 1)
+    windows = np.lib.stride_tricks.sliding_window_view(aligned, len(taps), axis=1)
+    return np.einsum("rct,rt->rc", windows, weights)
