@@ -43,7 +43,9 @@ def test_the_probed_equations_are_those_of_the_dense_matrices(count):
     basis = basis.reshape(-1, *shape)
     top, bottom = penalty_for(slice(0, 11)), penalty_for(slice(11, 24))
     products = np.array([np.vstack([top(b[:11]), bottom(b[11:])]).ravel() for b in basis])
-    np.testing.assert_allclose(matrix.toarray(), products @ basis.reshape(17 * count, -1).T, atol=1e-4)
+    np.testing.assert_allclose(
+        matrix.toarray(), products @ basis.reshape(17 * count, -1).T, atol=1e-4
+    )
     np.testing.assert_allclose(right, products @ image.ravel(), atol=1e-4)
 
 

@@ -74,8 +74,8 @@ class Frame:
             flat[band] = np.packbits(level[own], axis=1)
             varies = ~level & known & (values != np.roll(values, 1, 0))
             varies &= values != np.roll(values, 1, 1)
-            solid += np.count_nonzero(varies[own] & ndimage.minimum_filter(~level, _FLAT)[own])
-            rest += np.count_nonzero((~level & known)[own])
+            solid += int(np.sum(varies[own] & ndimage.minimum_filter(~level, _FLAT)[own]))
+            rest += int(np.sum((~level & known)[own]))
         for band in bands if marks and len(bands) > 1 else ():  # found in a later band, perhaps
             values, own = self._around(band)
             blank, _ = find_no_data(values[None], np.isfinite(values)[None], marks)

@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from napari_kreg.method.destriping.columns import Columns
 
+_BROAD = 9  # pixels
 _MOST_COLUMNS = 512  # more would add only time
 
 
@@ -13,13 +14,18 @@ def zero_of_gains(columns: Columns) -> float | None:
 
     What sets each column apart from its neighbours is fitted by a multiple of `brightness − zero`.
     """
+    # A fibre is no light that a column's gain could have scaled, so fibres do not decide.
+    return None if _fitted_zero(columns, _BROAD) is None else _fitted_zero(columns, 1)
+
+
+def _fitted_zero(columns: Columns, narrowest: int) -> float | None:
     height, sums, levels = columns.shape[0], [], []
     for window in _spread(columns.shape[1]):
         part = columns.part(slice(0, height), window)
         sums.append(np.zeros((5, 2, part.shape[1])))
         for _, rows, (image, known, noise, _) in part.bands():
-            # A fibre is no light that a column's gain could have scaled.
-            light = ndimage.grey_opening(ndimage.gaussian_filter(image, 1.3), (1, 9)).astype(float)
+            light = ndimage.gaussian_filter(image, 1.3)
+            light = ndimage.grey_opening(light, (1, narrowest)).astype(float)
             levels.append(light[known][:: 1 + height * len(columns.sheets) // 64])
             steps = ndimage.correlate1d(image, np.array([1, -4, 6, -4, 1]) / 6, mode="mirror")
             # Changes down a column show texture and no stripes, so the weights favour neither kind.

@@ -144,9 +144,7 @@ def _without_repeats(columns: Columns) -> Columns:
         return columns
 
     def mean(rows: slice, part: slice) -> np.ndarray:
-        return sum(sheet.read(rows, part) for sheet in columns.sheets) / np.float64(
-            len(columns.sheets)
-        )
+        return np.mean([sheet.read(rows, part) for sheet in columns.sheets], axis=0)
 
     merged = Sheet(columns.shape, mean).held()
     return replace(columns, sheets=(merged,), least=columns.least / len(columns.sheets) ** 0.5)

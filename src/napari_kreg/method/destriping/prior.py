@@ -160,7 +160,7 @@ def _shared(profiles: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarra
     ]
     # Strips that hardly share a column say nothing.
     counts = [np.count_nonzero(both) for *_, both in pairs]
-    pairs = pairs[: max(1, sum(count > 0.02 * counts[0] for count in counts))]
+    pairs = pairs[: max(1, len([count for count in counts if count > 0.02 * counts[0]]))]
     first, second, both = pairs[0]
     common, apart = (
         robust_variance(first + second, both) / 4,

@@ -17,8 +17,8 @@ def find_seams(columns: Columns) -> list[int]:
     columns = columns.part(slice(0, height), columns.sheets[0].middle(_MOST_COLUMNS)[1])
     changes, counts = np.zeros((2, height))
     for sheet in columns.sheets:
-        for rows in sheet.bands():
-            wide = widened(rows, _ROWS, height)
+        for band in sheet.bands():
+            wide = widened(band, _ROWS, height)
             image, known, noise, _ = columns.band(sheet, wide)
             bends = ndimage.correlate1d(image, [1, -2, 1], mode="mirror") / 6**0.5
             weights = ndimage.minimum_filter1d(known, 3) / noise**2
@@ -26,9 +26,9 @@ def find_seams(columns: Columns) -> list[int]:
             seen = np.minimum(*_both_sides(weights > 0)) > _ROWS / 2
             gaps = np.abs(sum_above * below - sum_below * above)
             gaps /= np.sqrt(above * below * (above + below) + 1e-30)
-            own = moved(rows, -wide.start)
-            changes[rows] += np.sum(np.sqrt(gaps) * seen, axis=1)[own]
-            counts[rows] += seen.sum(axis=1)[own]
+            own = moved(band, -wide.start)
+            changes[band] += np.sum(np.sqrt(gaps) * seen, axis=1)[own]
+            counts[band] += seen.sum(axis=1)[own]
     # Roots, so that a few columns with a real object in them do not decide.
     changes = np.where(counts > 0.3 * counts.max(), changes / np.maximum(counts, 1), np.nan)
     rows = np.arange(2 * _ROWS, height - 2 * _ROWS + 1)

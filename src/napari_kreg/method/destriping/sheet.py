@@ -83,7 +83,7 @@ class Sheet:
         tiles, count = self.tiles(_SAMPLE_SIDE), 0
         for index in np.random.default_rng(0).permutation(len(tiles)):
             values = self.read(*tiles[index])
-            if known := np.count_nonzero(~np.isnan(values)):
+            if known := int(np.count_nonzero(~np.isnan(values))):
                 yield values, tiles[index]
             if (count := count + known) >= _SAMPLE_PIXELS:
                 return

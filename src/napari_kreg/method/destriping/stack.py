@@ -96,7 +96,8 @@ class Destriper:
     def in_memory(self, order: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """The result, whose axes lie in memory in this order, and what each plane had."""
         image, planes = self._stack.image, self._stack.image.shape[:-2]
-        found, frames = np.empty(planes, object), {}
+        found: Any = np.empty(planes, object)
+        frames = {}
         pooled = min(self._stack.frames, shared.MOST_GROUPS) * (self._stack.frames > 1)
         share = pooled / (pooled + self._stack.frames)
         with progress.part(0, share, "Measuring what the frames share", named=True):
@@ -166,7 +167,7 @@ class Destriper:
 
 def glance_at(stack: Stack) -> Look | None:
     """The first pattern that shows in the middle of a few frames, alone or together."""
-    box = Sheet(stack.shape, np.empty).middle(_GLANCED_SIDE)
+    box = Sheet.of(np.broadcast_to(0, stack.shape)).middle(_GLANCED_SIDE)
     stack = Stack(stack.image[..., *box], None, stack.memory)
     for channel in range(len(stack.image)):
         for index in stack.spread(channel, _GLANCED_FRAMES):

@@ -20,7 +20,7 @@ _SIDE = 5  # lines that give the level on each side of a jump
 
 def find_wander(steps: Steps) -> np.ndarray | None:
     """The level of each line, if it wanders or jumps. The lines are known to have stripes."""
-    steps = _without_hills(steps)
+    specimen, steps = _disagreement(steps), _without_hills(steps)
     mean, precision = steps.pooled()
     seen = precision > 0
     slope = np.median(mean[seen])
@@ -31,7 +31,7 @@ def find_wander(steps: Steps) -> np.ndarray | None:
 
     waves = fft.dct(np.where(far | ~seen, slope, mean), norm="ortho")
     frequencies = np.arange(len(waves)) / (2 * len(waves))
-    specimen, of_white = _disagreement(steps), 4 * np.sin(np.pi * frequencies) ** 2
+    of_white = 4 * np.sin(np.pi * frequencies) ** 2
     band = np.digitize(frequencies, _BANDS) - 1
     band[: _FEWEST_WAVES + 2], band[:2] = 0, -1  # the first are the specimen's tilt and bow
     parts = [band == number for number in range(4)]
@@ -43,7 +43,7 @@ def find_wander(steps: Steps) -> np.ndarray | None:
     )
     white = max(power[3] - power[1], 0) / (usual[3] - usual[1])
     walk = min(power[1] - real[1] - white * usual[1], *3 * (power - real))
-    is_high = walk > max(real[1], 0.9 * white * usual[1], 0.3 * power[1])
+    is_high = walk > max(3 * real[:2].max(), 1.2 * white * usual[1], 0.3 * power[1])
     jumps, slowest = _lasting(mean - slope, sheer), np.median(waves[parts[0]] ** 2)
     # Lines that jump also drift, and on level ground it costs nothing to assume so.
     is_level = jumps.any() and power[0] > _LEVEL_GROUND * real[0]
@@ -87,7 +87,8 @@ def _disagreement(steps: Steps) -> np.ndarray:
     """The power of the specimen and the noise in the mean steps, by frequency."""
     strips, powers = np.arange(len(steps.means)), []
     for half in (strips // 4, strips // 2, (strips + 2) // 4):
-        first, second = (steps.pooled(half % 2 == side) for side in (0, 1))
+        halves = (Steps(*(a[half % 2 == side] for a in steps)) for side in (0, 1))
+        first, second = (_without_hills(one).pooled() for one in halves)
         share = first.precision / (first.precision + second.precision + 1e-30)
         gap = (first.means - second.means) * np.sqrt(share * (1 - share))
         powers.append(ndimage.gaussian_filter1d(fft.dct(gap, norm="ortho") ** 2, 2.0))
