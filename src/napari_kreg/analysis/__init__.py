@@ -10,6 +10,7 @@ from napari_kreg.analysis.scores import Metrics, Scores, metrics
 from napari_kreg.analysis.sweeps import Sweep, sweep
 
 find_defects = _by_name(find_defects)
+find_stripes = _by_name(find_stripes)
 
 __all__ = [
     "Defect",

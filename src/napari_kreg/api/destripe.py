@@ -46,9 +46,6 @@ def destripe(
     mask
         Nonzero where a pixel must not count in measuring the stripes. It is still corrected.
         NaN, infinite and no-data pixels do not count either, and stay as they are.
-    shared
-        What `analysis.shared_stripes` measured in images like this one. It is taken out of each
-        plane that shows it.
     spatial_axes
         The two axes of a plane, `along` among them. By default they are `along` and the last other
         one that is not the channel axis, or the last two.

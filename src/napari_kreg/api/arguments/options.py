@@ -131,6 +131,10 @@ OPTIONS = {
         values.INTEGER,
         label="Stripes run",
     ),
+    "shared": Option(
+        "What `analysis.shared_stripes` measured in images like this one. It is taken out of each "
+        "plane that shows it."
+    ),
     "keep_known": Option(
         "Whether known pixels keep their exact values. If not, they are denoised.", switch, True
     ),

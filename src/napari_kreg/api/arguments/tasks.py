@@ -47,7 +47,7 @@ TASKS = {
     ),
     "destripe": Task(
         "Destripe", "remove stripes, wandering lines and ripple", "destriped", "denoise",
-        ("along", "mask", "channel_axis", "spatial_axes", "memory", "progress"),
+        ("along", "mask", "shared", "channel_axis", "spatial_axes", "memory", "progress"),
         examples=("in.tif -o out.tif", "scans/ --along X -o level/"),
         extras=("alpha", "mask_label", "mask_invert", "mask_grow"),
     ),

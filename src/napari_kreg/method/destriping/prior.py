@@ -74,8 +74,14 @@ def measure_prior(steps: np.ndarray, precision: np.ndarray, knots: int, lone: bo
     variances = np.zeros(len(_WIDTHS))
     if agreement[0] > 0 and _persist(profiles[0], weights):
         variances[0] = shared[0, 0] / gains[0, 0]
-    wide = (agreement > _AGREEMENT) & (shared[:, 0] > 2.5 * variances[0] * gains[:, 0])
-    if wide[1:].any() and _is_even(profiles[1], weights) and _persist(profiles[1], weights):
+    excess = shared[:, 0] > 2.5 * variances[0] * gains[:, 0]
+    wide = (agreement > _AGREEMENT) & excess
+    if (
+        excess[1]
+        and wide[1:].any()
+        and _is_even(profiles[1], weights)
+        and _persist(profiles[1], weights)
+    ):
         used = 3 if wide[2] else 2
         scaled = gains[:used, :used] / shared[:used, :1].clip(1e-3 * shared[1, 0])
         variances[:used] = optimize.nnls(scaled, np.ones(used))[0]

@@ -61,7 +61,9 @@ def lone_tones(spectrum: Spectrum) -> tuple[list[list[tuple[int, Peak]]], bool]:
     lone = [
         family
         for number, family in enumerate(families)
-        if number not in woven and family[0][1].power > _ECHO * peaks[0].power
+        if number not in woven
+        and family[0][1].is_sure
+        and family[0][1].power > _ECHO * peaks[0].power
     ]
     return sorted(lone, key=lambda family: -family[0][1].power)[:_MOST_TONES], is_lattice
 

@@ -8,6 +8,7 @@ from scipy import fft, ndimage
 from napari_kreg.method.destriping.penalties import local_mean
 
 _PEAK = 30.0  # over the median around it; noise reaches that in one bin of a billion
+_FAINT = 0.4  # of that, for the peaks that may make a lattice with a sure one
 _RIDGE = 5.0  # standard deviations among the directions
 _MOST_PEAKS, _MOST_RIDGES = 60, 3
 _FEWEST_CYCLES = 4
@@ -17,6 +18,7 @@ class Peak(NamedTuple):
     frequency: np.ndarray  # cycles for each pixel, down and across
     power: float
     contrast: float  # over the power around it
+    is_sure: bool
 
 
 class Spectrum:
@@ -56,7 +58,7 @@ class Spectrum:
     def peaks(self) -> list[Peak]:
         """The strongest first, and one of each mirrored pair. None lies on a ridge."""
         tops = (self._power == ndimage.maximum_filter(self._power, 5, mode="wrap")) & (
-            self._excess > _PEAK / 2
+            self._excess > _FAINT * _PEAK
         )
         places = np.argwhere(tops[:, : self.shape[1] // 2 + 1])
         places = places[np.argsort(-self._power[tuple(places.T)])[: 20 * _MOST_PEAKS]]
@@ -69,11 +71,14 @@ class Spectrum:
             power = float(self._power[tuple(place)])
             low, _, high = np.sort(self._around(cycles))
             # The level of a ridge is known from few bins.
-            if (contrast := power / float(high)) > _PEAK * (1 + 1.5 * (high > 4 * low)):
-                found.append(Peak((cycles + self._between(place)) / self.shape, power, contrast))
+            contrast, least = power / float(high), _PEAK * (1 + 1.5 * (high > 4 * low))
+            if contrast > _FAINT * least:
+                frequency = (cycles + self._between(place)) / self.shape
+                found.append(Peak(frequency, power, contrast, bool(contrast > least)))
             if len(found) == _MOST_PEAKS:
                 break
-        return found
+        strongest = max((peak.power for peak in found if peak.is_sure), default=np.inf)
+        return [peak for peak in found if peak.is_sure or peak.power > 0.2 * strongest]
 
     def are_alike(self, first: np.ndarray, second: np.ndarray, bins: float = 1.0) -> np.ndarray:
         """Whether frequencies are the same on these pixels."""

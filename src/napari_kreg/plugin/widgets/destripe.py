@@ -13,22 +13,17 @@ from napari_kreg.plugin.widgets.restoring import RestoringPanel
 from napari_kreg.recipe import Recipe
 
 VERTICAL, HORIZONTAL = -2, -1  # among the displayed axes
-AUTOMATIC = 0
 
 
 class DestripeWidget(RestoringPanel):
-    """Remove stripes, wandering lines and ripple."""
+    """Remove an offset or a gain from every line."""
 
     _task = "destripe"
 
     def __init__(self, napari_viewer: napari.Viewer | None = None) -> None:
         super().__init__(napari_viewer)
         self.along = Choice(
-            choices=[
-                ("Automatic", AUTOMATIC),
-                ("Vertically", VERTICAL),
-                ("Horizontally", HORIZONTAL),
-            ],
+            choices=[("Vertically", VERTICAL), ("Horizontally", HORIZONTAL)],
             **described("along") | {"tooltip": "The stripes' direction on the screen."},
         )
         sections = [
@@ -38,15 +33,11 @@ class DestripeWidget(RestoringPanel):
         self._assemble([self.along], sections)
 
     def _task_settings(self, selection: Selection) -> dict[str, Any]:
-        direction = self.along.value
-        return {"along": None if direction == AUTOMATIC else self._axis_of(direction)}
+        return {"along": self._axis_of(self.along.value)}
 
     def _show_recipe(self, recipe: Recipe) -> None:
         super()._show_recipe(recipe)
         layer = self.image.value
-        if recipe.along is None:
-            self.along.value = AUTOMATIC
-            return
         if layer is None:
             is_last = recipe.along in (1, max(recipe.spatial_axes or [-1]))
         else:
@@ -60,4 +51,10 @@ class DestripeWidget(RestoringPanel):
 
     def _summary(self, settings: dict[str, Any], seconds: float) -> str:
         summary = super()._summary(settings, seconds)
-        return f"{summary} {settings['removed']}" if settings["removed"] else summary
+        if settings["stripes"] is None:
+            return summary
+        found = [plane for plane in settings["stripes"] if plane["kind"] != "none"]
+        if not found:
+            return f"{summary} Found no stripes that run this way."
+        kind, size = found[0]["kind"], found[0]["size"]
+        return f"{summary} Removed {kind}s of about {size:{'.1%' if kind == 'gain' else '.3g'}}."

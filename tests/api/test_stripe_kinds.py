@@ -1,0 +1,171 @@
+"""Patterns as instruments make them, and specimens that only look like them."""
+
+import pickle
+import tracemalloc
+
+import dask.array as da
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import napari_kreg as kreg
+from napari_kreg import analysis
+from napari_kreg.method.destriping.sheet import Sheet
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+
+SHAPE = (144, 176)
+Y, X = np.indices(SHAPE)
+
+
+def scene(seed=0, shape=SHAPE):
+    """Cells on a level ground, with noise of σ = 5."""
+    rng = np.random.default_rng(seed)
+    blobs = ndimage.gaussian_filter(rng.normal(size=shape), 5)
+    return 200 + 200 * np.maximum(blobs / blobs.std() - 0.5, 0) + rng.normal(0, 5, shape)
+
+
+def normal(*shape, seed=9):
+    return np.random.default_rng(seed).normal(size=shape)
+
+
+def curtains(degrees):
+    profile = ndimage.gaussian_filter1d(normal(600), 1)
+    return 40 * ndimage.map_coordinates(profile, [200 + X + np.tan(np.radians(degrees)) * Y])
+
+
+def left(result, clean, pattern):
+    return np.std(result - clean) / np.std(pattern)
+
+
+CLEAN = scene()
+PATTERNS = {
+    "rows": (15 * normal(144, 1), "lines", 1, 0.3),
+    "leaning": (curtains(4), "lines", 0, 0.35),
+    "steep": (curtains(-30), "lines", 0, 0.35),
+    "walk": (np.cumsum(20 * normal(144, 1), 0), "wander", 1, 0.25),
+    "jumps": (10 * normal(144, 1) + 150 * (Y > 40) - 200 * (Y > 100), "wander", 1, 0.15),
+    "amplifiers": (10 * normal(144, 3)[:, np.digitize(X[0], [50, 120])], "amplifiers", 1, 0.5),
+    "ripple": (5 * np.sin(2 * np.pi * (0.117 * Y - 0.062 * X)), "ripple", None, 0.1),
+}
+
+
+@pytest.mark.parametrize("name", PATTERNS)
+def test_each_kind_is_found_named_and_removed(name):
+    pattern, kind, along, most = PATTERNS[name]
+    seen, result = analysis.find_stripes(CLEAN + pattern), kreg.destripe(CLEAN + pattern)
+    assert (seen.kind, seen.along, result.settings["along"]) == (kind, along, along)
+    assert seen.words in result.settings["removed"]
+    assert left(result.image, CLEAN, pattern) < most
+
+
+def test_shearing_follows_a_smooth_function():
+    wave = Sheet.of(np.sin(0.5 * (X - 0.37 * Y))).upright(-0.37)
+    rows = wave.read(*wave.whole)
+    expected = np.sin(0.5 * (np.arange(wave.shape[1]) - 0.37 * 143))
+    assert np.nanmax(np.abs(rows - expected)) < 0.01 < np.isfinite(rows).mean()
+
+
+def test_the_lean_is_found_near_a_given_axis():
+    (plane,) = kreg.destripe((CLEAN + curtains(-7)).T, 1).settings["stripes"]
+    assert plane["patterns"][0]["lean"] == pytest.approx(-7, abs=0.1)
+
+
+def test_rows_and_columns_at_once():
+    pattern = 15 * normal(144, 1) + 10 * normal(176, seed=1)
+    assert left(kreg.destripe(CLEAN + pattern).image, CLEAN, pattern) < 0.35
+
+
+def test_stripes_that_remain_are_named():
+    with pytest.warns(UserWarning, match="still has horizontal stripes"):
+        result = kreg.destripe(CLEAN + 15 * normal(144, 1), along=0)
+    assert result.settings["removed"] == "Found no stripes that run this way."
+    with pytest.warns(UserWarning, match="short or bent vertical stripes"):
+        kreg.destripe(CLEAN + 60 * ndimage.gaussian_filter1d(normal(*SHAPE), 8, axis=0))
+
+
+def turned(degrees):
+    return X * np.cos(np.radians(degrees)) + Y * np.sin(np.radians(degrees))
+
+
+def ridges(places, period=None):
+    return np.exp(-0.5 * ((places if period is None else places % period - period / 2) / 1.4) ** 2)
+
+
+SPECIMENS = {
+    "fibres": 150 * sum(ridges(turned(6) - at) for at in (20, 31, 55, 63, 90, 121, 140)),
+    "edges": 200.0 * (X >= 88) + 100 * (Y >= 72),
+    "dots": 200 * ridges(X, 9) * ridges(Y, 9),
+    "faint lattice": 4 * sum(np.cos(0.7 * turned(a)) for a in (10, 70, 130)),
+    "grating": 100 * ridges(X, 13.3),
+    "lit bars": (CLEAN - 200) * 0.5 * np.cos(turned(20)),
+}
+
+
+@pytest.mark.parametrize("name", SPECIMENS)
+def test_a_straight_or_periodic_specimen_is_left_alone(name):
+    image = CLEAN + SPECIMENS[name]
+    np.testing.assert_array_equal(kreg.destripe(image).image, image)
+    assert analysis.find_stripes(image) is None
+
+
+def test_a_lattice_survives_the_stripes_on_it():
+    clean, pattern = CLEAN + SPECIMENS["dots"], 20 * normal(176)
+    assert left(kreg.destripe(clean + pattern).image, clean, pattern) < 0.5
+
+
+@pytest.mark.parametrize("photons", [0.05, 50])
+def test_noise_is_no_pattern(photons):
+    assert analysis.find_stripes(np.random.default_rng(0).poisson(photons, (5, 96, 96))) is None
+
+
+def test_a_frame_that_is_mostly_padding():
+    clean, pattern = CLEAN[:64, :80], 30 * normal(80)
+    result = kreg.destripe(np.pad(clean + pattern, ((0, 50), (10, 150))), 0).image
+    np.testing.assert_allclose(result[:64, 10:90], kreg.destripe(clean + pattern, 0).image, atol=1)
+    assert np.count_nonzero(result) == clean.size
+
+
+FRAMES = np.stack([scene(seed, (64, 96)) for seed in range(10)])
+SENSOR = 4 * normal(96)
+
+
+def test_what_frames_share_is_measured_from_them_all():
+    stack = FRAMES + SENSOR
+    stack[4] = FRAMES[4]
+    result = kreg.destripe(stack)
+    alone = left(kreg.destripe(stack[0]).image, FRAMES[0], SENSOR)
+    assert left(result.image[0], FRAMES[0], SENSOR) < 0.7 * alone
+    assert "all frames" in result.settings["removed"]
+    np.testing.assert_array_equal(result.image[4], FRAMES[4])
+    lazy = pickle.loads(pickle.dumps(kreg.destripe(da.from_array(stack, (3, 40, 40))).image))
+    np.testing.assert_allclose(lazy, result.image, atol=1e-3)
+
+
+def test_what_files_share_is_handed_to_destripe():
+    shared = analysis.shared_stripes(frame + SENSOR for frame in FRAMES)
+    assert "vertical stripes" in shared.words
+    assert left(kreg.destripe(FRAMES[0] + SENSOR, shared=shared).image, FRAMES[0], SENSOR) < 0.4
+    with pytest.raises(ValueError, match="images like this one"):
+        kreg.destripe(CLEAN, shared=shared)
+    with pytest.raises(ValueError, match="Image 1"):
+        analysis.shared_stripes([CLEAN, FRAMES[0]])
+
+
+def test_frames_with_stripes_of_their_own_share_none():
+    assert analysis.shared_stripes(FRAMES + 10 * normal(10, 1, 96)) is None
+    assert analysis.shared_stripes([]) is None
+
+
+def test_a_lazy_plane_larger_than_memory_is_read_in_windows():
+    clean = scene(0, (1100, 900))
+    pattern = 5 * np.sin(2 * np.pi * (0.117 * np.arange(1100)[:, None] + 0.21 * np.arange(900)))
+    result = kreg.destripe(da.from_array(clean + pattern, 550), memory="16MB").image
+    tracemalloc.start()
+    corner = result[-50:].compute(scheduler="sync")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 16e6
+    assert left(corner, clean[-50:], pattern) < 0.05
+    with pytest.raises(ValueError, match="raise memory"):
+        kreg.destripe(clean, memory="1MB")
