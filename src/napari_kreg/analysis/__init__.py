@@ -4,10 +4,14 @@ from napari_kreg.analysis.check import FillCheck, check_fill, uncertainty
 from napari_kreg.analysis.classical import baselines
 from napari_kreg.analysis.defects import Defect, describe_defects, find_defects
 from napari_kreg.analysis.grain import add_grain
+from napari_kreg.analysis.judging import Judgement, judge, residual
+from napari_kreg.analysis.light import Light
 from napari_kreg.analysis.named import by_name as _by_name
 from napari_kreg.analysis.patterns import SharedStripes, Stripes, find_stripes, shared_stripes
-from napari_kreg.analysis.scores import Metrics, Scores, metrics
+from napari_kreg.analysis.periods import resolution
+from napari_kreg.analysis.scores import Fit, Metrics, Scores, metrics
 from napari_kreg.analysis.sweeps import Sweep, sweep
+from napari_kreg.analysis.verdicts import Verdict
 
 find_defects = _by_name(find_defects)
 find_stripes = _by_name(find_stripes)
@@ -15,18 +19,25 @@ find_stripes = _by_name(find_stripes)
 __all__ = [
     "Defect",
     "FillCheck",
+    "Fit",
+    "Judgement",
+    "Light",
     "Metrics",
     "Scores",
     "SharedStripes",
     "Stripes",
     "Sweep",
+    "Verdict",
     "add_grain",
     "baselines",
     "check_fill",
     "describe_defects",
     "find_defects",
     "find_stripes",
+    "judge",
     "metrics",
+    "residual",
+    "resolution",
     "shared_stripes",
     "sweep",
     "uncertainty",

@@ -1,0 +1,103 @@
+"""All that a report says of one file."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from napari_kreg.analysis import Verdict
+from napari_kreg.analysis.verdicts import TITLES
+from napari_kreg.files import ImageFile
+from napari_kreg.recipe import document, record
+from napari_kreg.report import figure, methods
+from napari_kreg.report.examining import Examination, examine
+from napari_kreg.report.figure import Figure
+
+
+@dataclass(frozen=True)
+class Entry:
+    """It holds no pixels but its figure's, so a batch can keep one for each file.
+
+    A file that could not be restored is `Entry(name, error=message)`.
+    """
+
+    name: str
+    error: str | None = None
+    warnings: tuple[str, ...] = ()
+    verdicts: tuple[tuple[str, Verdict], ...] = ()
+    """With each channel's name. There are none if the result could not be judged."""
+    remarks: tuple[str, ...] = ()
+    unit: str = "px"
+    figure: Figure | None = None
+    methods: str = ""
+    recipe: str = ""
+
+    @property
+    def gravest(self) -> Verdict | None:
+        each = [verdict for _, verdict in self.verdicts]
+        return min(each, key=lambda one: list(TITLES).index(one.kind), default=None)
+
+    @property
+    def standing(self) -> str:
+        """It is "failed", "doubtful" (by its verdict, or by a warning) or "fine"."""
+        if self.error is not None:
+            return "failed"
+        return "doubtful" if not self.gravest or self.gravest.doubtful or self.warnings else "fine"
+
+    @property
+    def title(self) -> str:
+        if self.error is not None:
+            return "Failed"
+        title = self.gravest.title if self.gravest else TITLES["unknown"]
+        count = len(self.warnings)
+        return title + (f", with {count} warnings" if count > 1 else ", with a warning" * count)
+
+
+def judge_file(
+    raw: ImageFile, restored: ImageFile, warnings: Iterable[str] = (), *, name: str
+) -> Entry:
+    """Judge `restored` by `raw`, with the steps that its record has and that of `raw` has not.
+
+    Of a large image, only a telling part is read. The record's own warnings are added to
+    `warnings`. What cannot be judged gives an entry that says why, and no error.
+    """
+    try:
+        return entry_of(examine(raw, restored), restored.record, warnings, name=name)
+    except (ValueError, TypeError, MemoryError) as error:
+        return Entry(name, remarks=(str(error),), **_history(restored.record, warnings))
+
+
+def entry_of(seen: Examination, made: Any, warnings: Iterable[str], *, name: str) -> Entry:
+    return Entry(
+        name,
+        verdicts=tuple(zip(seen.channel_names, seen.judgement.channels, strict=True)),
+        remarks=seen.remarks,
+        unit=seen.unit,
+        figure=figure.draw(seen),
+        **_history(made, warnings),
+    )
+
+
+def _history(made: Any, warnings: Iterable[str]) -> dict[str, Any]:
+    apart = made.get("channels") if isinstance(made, dict) else None
+    chains = [record.steps_of(one) for one in (apart if isinstance(apart, list) else [made])]
+    steps = [step for chain in chains for step in chain]
+    said = [str(text) for step in steps for text in step.get("warnings", ())] + list(warnings)
+    if any(step.get("converged") is False for step in steps) and "converge" not in " ".join(said):
+        said.append("The solver did not converge, so the result may be poor.")
+    return {
+        "warnings": tuple(dict.fromkeys(said)),
+        "methods": methods.paragraph(made),
+        "recipe": "\n".join(dict.fromkeys(filter(None, map(_recipe, chains)))),
+    }
+
+
+def _recipe(steps: Sequence[Mapping[str, Any]]) -> str:
+    """As a file that can be run again."""
+    recipes = [step["recipe"] for step in steps if isinstance(step.get("recipe"), dict)]
+    if len(recipes) < 2:
+        return document.dumps(recipes[0]) if recipes else ""
+    plain = [{k: v for k, v in one.items() if k != document.VERSION_KEY} for one in recipes]
+    return json.dumps({document.VERSION_KEY: 3, "steps": plain}, indent=2, ensure_ascii=False)

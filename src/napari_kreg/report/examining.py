@@ -1,0 +1,208 @@
+"""Judge a restored image by its raw one, with what its record says of the steps between them."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from napari_kreg.analysis import Judgement, judge, pieces
+from napari_kreg.analysis.layout import Layout
+from napari_kreg.analysis.pieces import Window
+from napari_kreg.api.arguments import arrays
+from napari_kreg.api.arguments.psfs import point_spread
+from napari_kreg.files import ImageFile
+from napari_kreg.recipe import Recipe, record
+from napari_kreg.recipe.psfs import Grid
+from napari_kreg.report import wording
+
+_MOST_PIXELS = 1 << 22  # of all channels
+_MOST_VOXELS = 1 << 21  # where each has to be blurred again in three axes
+_MOST_PLANES = 24
+_KEEP_NOISE = ("inpaint", "destripe", "find-defects", "flat-field")
+_FLAT_FIELD = "The dark frame and the flat field are not allowed for, and may show as faults."
+
+
+@dataclass(frozen=True, eq=False)
+class Examination:
+    """`raw`, `result` and `filled` hold the part that was judged, with all of the image's axes."""
+
+    judgement: Judgement
+    source: ImageFile
+    layout: Layout
+    window: Window
+    factors: tuple[int, ...]
+    raw: np.ndarray
+    result: np.ndarray
+    filled: np.ndarray | None
+    is_blurred: bool
+    remarks: tuple[str, ...]
+    """Which part was judged, if not all of it, and what else limits the verdict."""
+
+    @property
+    def unit(self) -> str:
+        return wording.unit_of([self.source.axes[axis] for axis in self.layout.spatial[-2:]])
+
+    @property
+    def channel_names(self) -> list[str]:
+        count, given = self.layout.channels, self.source.channel_names or ()
+        if "S" in self.source.names and count == 3:
+            return ["Red", "Green", "Blue"]
+        return list(given) if len(given) == count else [f"Channel {n}" for n in range(count)]
+
+
+def examine(
+    raw: ImageFile,
+    restored: ImageFile,
+    *,
+    psf: Any = None,
+    labels: Any = None,
+    at: Mapping[int, int] | None = None,
+    plane: Sequence[int] | None = None,
+) -> Examination:
+    """Of all of a small image, and else of a telling part, which holds the indices `at`.
+
+    `psf` and `plane` serve where the record names none. `labels` has the raw image's shape,
+    without its channels.
+    """
+    steps = record.steps_of(restored.record)
+    steps = steps[len(record.steps_of(raw.record)) :] or steps[-1:]
+    tasks = [task for step in steps if (task := record.task_of(step))]
+    blurs = [s for s in steps if record.task_of(s) in ("deblur", "superresolve")]
+    raw, restored = _on_same_axes(raw, restored)
+    channel = raw.channel_axis
+    data, result = (_colours(raw, image.data) for image in (raw, restored))
+    deep = np.ndim(psf) == 3 or (isinstance(psf, tuple) and len(psf) == 3)
+    spatial = _spatial_axes(raw, blurs[-1] if blurs else None, plane, deep=deep)
+    layout = Layout(tuple(data.shape), channel, spatial)
+    factors = _factors(layout, result.shape)
+
+    window = _window(data, layout, math.prod(factors), at)
+    fine = pieces.finer(window, factors)
+    part, restored_part = np.asanyarray(data[window]), np.asanyarray(result[fine])
+    layout, lateral = replace(layout, shape=part.shape), [raw.axes[axis] for axis in spatial[-2:]]
+    filled = _filled(restored, result.shape, channel, fine, factors)
+    if labels is not None:
+        labels = np.asarray(labels[tuple(p for a, p in enumerate(window) if a != channel)])
+    remarks = [wording.part_judged(raw, window, data.shape)]
+    remarks += [_FLAT_FIELD] * ("flat-field" in tasks)
+    if blurs:
+        psf = _psfs_of(blurs[-1], layout)
+    if len(blurs) > 1:
+        remarks.append("It was deblurred more than once, and only the last PSF is allowed for.")
+    fills_only = all(
+        task in _KEEP_NOISE and step["recipe"].get("keep_known", True)
+        for step in steps
+        if (task := record.task_of(step)) and "recipe" in step
+    )
+    judgement = judge(
+        part, restored_part, psf, mask=filled, labels=labels,
+        denoised=not (tasks and fills_only), destriped="destripe" in tasks,
+        spacing=[1.0] * (len(spatial) - 2) + wording.sizes_of(lateral),
+        align=(blurs[-1]["recipe"].get("align") if blurs else None) or "center",
+        channel_axis=channel, spatial_axes=spatial,
+    )  # fmt: skip
+    return Examination(
+        judgement, raw, layout, window, factors, part, restored_part, filled, psf is not None,
+        tuple(filter(None, remarks)),
+    )  # fmt: skip
+
+
+def _on_same_axes(raw: ImageFile, restored: ImageFile) -> tuple[ImageFile, ImageFile]:
+    """A format may have added axes of one pixel, or put them in its own order."""
+    raw, restored = raw.opened(), restored.opened()
+    if restored.data.ndim != raw.data.ndim:
+        raw, restored = raw.squeezed(), restored.squeezed()
+    names = raw.names
+    if names != restored.names and sorted(set(names)) == sorted(restored.names):
+        restored = restored.in_order(names)
+    return raw, restored
+
+
+def _colours(image: ImageFile, data: Any) -> Any:
+    data = arrays.computable("image", data)
+    if not image.alpha or image.channel_axis is None:
+        return data
+    return data[(slice(None),) * image.channel_axis + (slice(-1),)]
+
+
+def _spatial_axes(
+    image: ImageFile, blur: record.Record | None, plane: Sequence[int] | None, *, deep: bool
+) -> tuple[int, ...]:
+    """Those that were deblurred together; else a plane, or with a `deep` PSF a volume."""
+    names, long = image.names, image.long_axes()
+    used = (blur or {}).get("settings", {}).get("spatial_axes") or ()
+    if used and max(used) < len(long):
+        axes = tuple(long[axis] for axis in used)
+        if not {names[axis] for axis in axes} & set("CS") and len(long) - 2 <= max(used):
+            return axes
+    others = [axis for axis in long if axis != image.channel_axis]
+    axes = tuple(plane or [names.index(n) for n in "YX" if n in names])
+    axes = axes if len(axes) == 2 else tuple(others[-2:])
+    depths = sorted(set(others) - set(axes), key=lambda axis: (names[axis] == "Z", axis))
+    return (*depths[-1:], *axes) if deep or len(used) == 3 else axes
+
+
+def _factors(layout: Layout, shape: Sequence[int]) -> tuple[int, ...]:
+    """For each axis, how many times as many pixels the result has."""
+    factors = tuple(fine // n for fine, n in zip(shape, layout.shape, strict=False))
+    if len(shape) != len(layout.shape) or any(
+        fine != n * (factor if axis in layout.spatial else 1)
+        for axis, (fine, n, factor) in enumerate(zip(shape, layout.shape, factors, strict=True))
+    ):
+        raise ValueError(
+            f"The result has shape {tuple(shape)}, and the raw image {layout.shape}: it can only "
+            "be judged by the image that it was made from."
+        )
+    return factors
+
+
+def _window(data: Any, layout: Layout, zoom: int, at: Mapping[int, int] | None) -> Window:
+    most = (_MOST_PIXELS if len(layout.spatial) == 2 else _MOST_VOXELS) // zoom
+    planes = math.prod(layout.shape) // math.prod(layout.spatial_shape)
+    if math.prod(layout.shape) <= most and planes <= max(_MOST_PLANES, layout.channels):
+        return tuple(slice(0, n) for n in layout.shape)
+    return pieces.telling_window(data, layout, max(most // layout.channels, 1 << 14), at)
+
+
+def _filled(
+    restored: ImageFile,
+    shape: Sequence[int],
+    channel: int | None,
+    fine: Window,
+    factors: Sequence[int],
+) -> np.ndarray | None:
+    """On the raw pixels of the window, with one pixel along the channels."""
+    marks = record.filled_of(restored.record, [n for a, n in enumerate(shape) if a != channel])
+    if marks is None:
+        return None
+    marks = marks[tuple(part for axis, part in enumerate(fine) if axis != channel)]
+    marks = marks if channel is None else np.expand_dims(marks, channel)
+    return marks[tuple(slice(None, None, factor) for factor in factors)]
+
+
+def _psfs_of(step: record.Record, layout: Layout) -> Any:
+    """As the step used them: narrower, where it found them too wide."""
+    recipe, settings = Recipe.from_dict(step["recipe"]), step.get("settings", {})
+    count = len(layout.spatial)
+    if recipe.psf is None:  # super-resolution's own
+        sigma = (settings.get("psf") or {}).get("sigma")
+        return sigma if np.any(sigma) else None
+    spacing = recipe.spacing if len(recipe.spacing or ()) in (1, count) else None
+    shares = np.reshape(settings.get("psf_width_used") or (1, 1), (-1, 2)).tolist()
+    psfs = {}
+    for channel in range(layout.channels):
+        described = recipe.psfs.get(channel) or recipe.psfs.get(None)
+        if described is None:
+            raise ValueError(f"The record has no PSF for channel {channel}.")
+        with warnings.catch_warnings(action="ignore"):  # the step has said all that
+            psf = described.build(Grid(count, spacing, recipe.factor))
+        if min(widths := shares[channel % len(shares)]) < 1 and not isinstance(psf, str):
+            whole = point_spread(psf, layout).in_three_axes().narrowed((widths[0], widths[1]))
+            psf = whole.values[0] if count == 2 else whole.values
+        psfs[channel] = psf
+    return psfs

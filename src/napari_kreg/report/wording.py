@@ -1,0 +1,81 @@
+"""Places, lengths and figures in words, alike in the panel and in a report."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from napari_kreg.analysis import Light, Verdict
+from napari_kreg.files import Axis, ImageFile
+
+_SYMBOLS = {
+    "angstrom": "Å", "picometer": "pm", "nanometer": "nm", "micrometer": "µm", "millimeter": "mm",
+    "centimeter": "cm", "meter": "m",
+}  # fmt: skip
+
+
+def unit_of(axes: Sequence[Axis]) -> str:
+    """Of the lengths that `sizes_of` gives."""
+    if not _is_calibrated(axes):
+        return "px"
+    return _SYMBOLS.get(axes[-1].unit or "", axes[-1].unit or "units")
+
+
+def sizes_of(axes: Sequence[Axis]) -> list[float]:
+    """A pixel's sides, in the last axis's unit."""
+    if not _is_calibrated(axes):
+        return [1.0] * len(axes)
+    last = axes[-1]
+    if last.micrometers and last.size:
+        return [(axis.micrometers or 0) * last.size / last.micrometers for axis in axes]
+    return [axis.size or 1.0 for axis in axes]
+
+
+def _is_calibrated(axes: Sequence[Axis]) -> bool:
+    has_one_unit = len({axis.unit for axis in axes}) == 1 and any(axis.size for axis in axes)
+    return has_one_unit or all(axis.micrometers for axis in axes)
+
+
+def place(image: ImageFile, window: Sequence[slice], shape: Sequence[int]) -> str:
+    """Such as "T = 3, X from 0 to 511", counted from 0. Empty for all of the image."""
+    said = []
+    for axis, (name, part, n) in enumerate(zip(image.names, window, shape, strict=True)):
+        name, last = f"axis {axis}" if name == "Q" else name, part.stop - 1
+        if part.stop - part.start < n:
+            said.append(
+                f"{name} = {last}" if part.start == last else f"{name} from {part.start} to {last}"
+            )
+    return ", ".join(said)
+
+
+def part_judged(image: ImageFile, window: Sequence[slice], shape: Sequence[int]) -> str:
+    where = place(image, window, shape)
+    return where and f"Only a part was judged: {where} (counted from 0)."
+
+
+def length(value: float, unit: str) -> str:
+    return (
+        "–" if math.isnan(value) else "only noise" if math.isinf(value) else f"{value:.3g} {unit}"
+    )
+
+
+def percent(light: Light | None) -> str:
+    return "–" if light is None or math.isnan(light.kept) else f"{light.kept:.1%}"
+
+
+def figures(verdict: Verdict, unit: str) -> list[tuple[str, str]]:
+    """Each figure's name and value."""
+    raw, result = (length(period, unit) for period in verdict.resolution)
+    rows = [
+        ("Residual", "–" if math.isnan(verdict.rms) else f"{verdict.rms:.2f} σ"),
+        ("Places marked", f"{verdict.lost:,} lost, {verdict.made_up:,} made up"),
+        ("Resolution, raw", raw),
+        ("Resolution, result", result),
+        ("Light kept", percent(verdict.light)),
+    ]
+    kept = sorted(one.kept for one in verdict.objects.values() if not math.isnan(one.kept))
+    if len(kept) > 1:
+        rows.append((f"In {len(kept):,} objects", f"{kept[0]:.0%} to {kept[-1]:.0%}"))
+    elif kept:
+        rows.append(("In the object", f"{kept[0]:.1%}"))
+    return rows
