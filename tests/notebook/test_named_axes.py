@@ -121,5 +121,16 @@ def test_defects_are_found_across_named_channels():
     assert np.argwhere(analysis.find_defects(image)).tolist() == [[5, 7]]
 
 
+def test_a_psf_is_estimated_from_one_channel_and_one_frame():
+    from scipy.ndimage import gaussian_filter
+
+    rng = np.random.default_rng(0)
+    plane = rng.poisson(gaussian_filter(1e5 * (rng.random((64, 64)) < 0.01), 2.0) + 10)
+    image = xarray.DataArray(np.broadcast_to(plane, (3, 2, 64, 64)), dims=tuple("TCYX"))
+    np.testing.assert_array_equal(psf.estimate(image.isel(C=0)), psf.estimate(plane))
+    with pytest.raises(ValueError, match=r"isel\(C=0\)"):
+        psf.estimate(image)
+
+
 def test_the_functions_can_be_sent_to_another_process():
     assert pickle.loads(pickle.dumps(kreg.denoise)) is kreg.denoise

@@ -61,7 +61,8 @@ def test_a_selection_keeps_what_belongs_to_it(raw):
     assert saved.optics.emission_nm == (610,)
     assert (saved.axis("X").micrometers, saved.axis("X").origin) == (0.2, 400)
     assert [plane.time for plane in saved.planes] == pytest.approx([1.11, 1.21])
-    uneven = files.as_image(kreg.read(raw).isel(Y=[0, 1, 5]).assign_coords(X=np.arange(24) / 4))
+    with pytest.warns(UserWarning, match="Y has uneven steps"):
+        uneven = files.as_image(kreg.read(raw).isel(Y=[0, 1, 5]).assign_coords(X=np.arange(24) / 4))
     assert (uneven.axis("Y").size, uneven.axis("X").micrometers) == (None, 0.25)
 
 
@@ -97,6 +98,19 @@ def test_bare_arrays_get_a_record_with_their_gaps_and_warnings(tmp_path):
     saved = files.read_record(kreg.write(tmp_path / "a.tif", pickle.loads(pickle.dumps(result))))
     assert np.argwhere(record.filled_of(saved)).tolist() == [[4, 4]]
     assert str(said[0].message) in saved["warnings"]
+
+
+def test_a_bare_photograph_stays_in_colour_and_masked_pixels_stay_missing(tmp_path):
+    photo = np.random.default_rng(0).integers(0, 255, (12, 12, 3), np.uint8)
+    for number, value in enumerate([photo, kreg.inpaint(photo, np.eye(12), channel_axis=-1)]):
+        assert kreg.read(kreg.write(tmp_path / f"{number}.tif", value)).dims == tuple("YXS")
+    saved = kreg.read(kreg.write(tmp_path / "a.tif", np.ma.masked_equal(np.eye(4, dtype="u2"), 1)))
+    np.testing.assert_array_equal(saved.isnull(), np.eye(4))
+
+
+def test_a_cut_along_z_is_saved_as_a_plane(raw):
+    cut = kreg.read(kreg.write(raw.with_name("a.ome.tif"), kreg.read(raw).isel(T=0, Y=3)))
+    assert (cut.dims, float(cut["Y"][1])) == (tuple("CYX"), 0.4)
 
 
 def test_no_input_and_no_foreign_file_is_written_over(raw):

@@ -7,8 +7,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
-from napari_kreg.api.arguments import names
-from napari_kreg.files.inputs import as_image, says_more_than_pixels
+from napari_kreg.api.arguments import arrays, names
+from napari_kreg.files.inputs import says_more_than_pixels, without_history
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -33,7 +33,7 @@ def by_name(function: Callable[_P, _R]) -> Callable[_P, _R]:
 
 def _fill_in(arguments: dict[str, Any]) -> None:
     dims = tuple(getattr(arguments["image"], "dims", ()))
-    image = as_image(arguments["image"])
+    image = without_history(arguments["image"])
     letters, arguments["image"] = image.names, image.data
     spatial = names.each_numbered("spatial_axes", arguments.get("spatial_axes"), letters, dims)
     channel = names.numbered("channel_axis", arguments.get("channel_axis"), letters, dims)
@@ -43,3 +43,9 @@ def _fill_in(arguments: dict[str, Any]) -> None:
         spatial = plane
     found = {"channel_axis": channel, "spatial_axes": spatial}
     arguments.update({key: value for key, value in found.items() if key in arguments})
+    if arguments.get("spacing", ()) is None and spatial is not None:
+        used = arrays.axes_of(image.data.shape, channel, spatial).spatial
+        sizes = [image.axes[axis].micrometers for axis in used]
+        arguments["spacing"] = sizes if all(sizes) else None
+    if says_more_than_pixels(arguments.get("raw")):
+        arguments["raw"] = without_history(arguments["raw"], "raw").data

@@ -92,6 +92,8 @@ def read_image(path: Path, series: int | None = None) -> ImageFile:
     """Read a file's metadata, and its pixels if they are few."""
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist.")
+    if is_folder(path):
+        raise ValueError(f"{path} is a folder, and no image; name a file in it.")
     reader = module(path)
     with streams.reading(path):
         image: ImageFile = reader.read(path, series)

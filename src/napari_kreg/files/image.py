@@ -64,6 +64,11 @@ def guessed_axes(shape: Sequence[int]) -> tuple[Axis, ...]:
     return tuple(Axis(names.get(index, UNKNOWN)) for index in range(len(shape)))
 
 
+def is_photograph(data: Any) -> bool:
+    """Whether an array without names is to be saved as RGB."""
+    return len(data.shape) > 2 and data.shape[-1] == 3 and data.dtype == np.uint8
+
+
 def is_hyperstack(names: str) -> bool:
     """Whether these axes are in ImageJ's order."""
     return bool(re.fullmatch("T?Z?C?YXS?", names))

@@ -41,6 +41,11 @@ def as_image(value: Any, name: str = "image", *, series: int | None = None) -> I
     return ImageFile(data, guessed_axes(data.shape))
 
 
+def without_history(value: Any, name: str = "image") -> ImageFile:
+    """As `as_image`, less a `Result`'s record, which may take a pass over lazy pixels."""
+    return as_image(replace(value, _record=None) if isinstance(value, Result) else value, name)
+
+
 def with_file(result: Result, image: ImageFile) -> Result:
     """`result`, from which `as_image` gives the metadata and the record of `image`."""
     return replace(result, _file=image.without_pixels(), _record=None)

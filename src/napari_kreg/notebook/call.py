@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +9,9 @@ import numpy as np
 
 from napari_kreg import files
 from napari_kreg.api.arguments import values
-from napari_kreg.api.result import Result
 from napari_kreg.files import ImageFile
 from napari_kreg.files.image import UNKNOWN
-from napari_kreg.files.inputs import is_path, says_more_than_pixels
+from napari_kreg.files.inputs import is_path, says_more_than_pixels, without_history
 from napari_kreg.files.streams import Windows
 from napari_kreg.notebook import axes, blur
 from napari_kreg.notebook.wording import in_python_terms
@@ -74,12 +72,10 @@ class Call:
         return image
 
     def _opened(self, value: Any, name: str) -> ImageFile:
-        if isinstance(value, Result):
-            value = replace(value, _record=None)  # which may take a pass over lazy pixels
         with in_python_terms():
             if name == "mask" and is_path(value):
                 return files.read_mask(Path(value).expanduser())
-            return files.as_image(value, name)
+            return without_history(value, name)
 
     def _pixels(self, image: ImageFile) -> Any:
         if not (is_path(self.input) and image.is_lazy):

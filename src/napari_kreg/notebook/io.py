@@ -7,11 +7,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from napari_kreg import files
 from napari_kreg.api.arguments import values
 from napari_kreg.api.result import Result
 from napari_kreg.api.tasks import Image
-from napari_kreg.files.inputs import is_path
+from napari_kreg.files.image import guessed_axes, is_photograph
+from napari_kreg.files.inputs import is_path, says_more_than_pixels
 from napari_kreg.files.labelled import to_xarray
 from napari_kreg.notebook.wording import in_python_terms
 
@@ -91,6 +94,8 @@ def write(path: str | os.PathLike[str], result_or_image: Image, *, overwrite: bo
     target = Path(path).expanduser()
     with in_python_terms():
         image = files.as_image(result_or_image)
+        if not says_more_than_pixels(result_or_image):
+            image = _of_bare_array(image)
         inputs = [part for source in image.sources for part in files.members(source)]
         if files.harmful_outputs(inputs, [target, *files.companions(target)]):
             raise ValueError(f"{target} would be written over or into an input; use another name.")
@@ -105,6 +110,15 @@ def write(path: str | os.PathLike[str], result_or_image: Image, *, overwrite: bo
             replaces = True
         files.write_image(image, target, overwrite=replaces)
     return target
+
+
+def _of_bare_array(image: files.ImageFile) -> files.ImageFile:
+    data = image.data
+    if np.ma.is_masked(data):  # no file has a place for the mask
+        data = data.astype(np.result_type(data.dtype, np.float32)).filled(np.nan)
+    if is_photograph(data):
+        return replace(image, data=data, axes=(*guessed_axes(data.shape[:-1]), files.Axis("S")))
+    return replace(image, data=data)
 
 
 def _with_rows_and_columns(image: files.ImageFile) -> files.ImageFile:

@@ -13,7 +13,7 @@ from napari_kreg.api.arguments import TASKS, arrays
 from napari_kreg.api.result import Result
 from napari_kreg.files import ImageFile
 from napari_kreg.files.acquisition import DECONVOLVED
-from napari_kreg.files.image import UNKNOWN
+from napari_kreg.files.image import UNKNOWN, is_photograph
 from napari_kreg.notebook import axes, blur
 from napari_kreg.notebook.call import Call
 from napari_kreg.tiling.log import Log
@@ -89,6 +89,8 @@ def _output(result: Result, call: Call) -> ImageFile:
         image = ImageFile(result.image, unnamed, sources=sources)
     spatial = settings["spatial_axes"]
     image = axes.named_as_used(image, settings["channel_axis"], settings.get("time_axis"), spatial)
+    if call.image is None and image.names.endswith("YXC") and is_photograph(result.image):
+        image = replace(image, axes=(*image.axes[:-1], files.Axis("S")))
     if "factor" not in settings:
         return image
     factors = dict(zip(spatial, settings["factor"], strict=True))

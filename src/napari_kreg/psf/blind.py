@@ -61,7 +61,8 @@ def estimate(image: ArrayLike, *, spacing: Sequence[float] | None = None) -> np.
     Parameters
     ----------
     image
-        One channel, as (y, x) or (z, y, x). Of a large one, only the middle is read.
+        One channel, as (y, x) or (z, y, x). Of a large one, only the middle is read. An
+        xarray from `kreg.read` brings its own spacing, and of its frames the middle one is taken.
     spacing
         The pixel size along each axis, if known. It limits how long the PSF can be along z.
         Without it, the width along z comes from the stack alone.
@@ -84,10 +85,26 @@ def estimate(image: ArrayLike, *, spacing: Sequence[float] | None = None) -> np.
     >>> round(widths(estimate(image))[0])  # the truth is 4.7
     4
     """
+    if hasattr(image, "coords"):
+        image, steps = _of_xarray(image)
+        spacing = steps if spacing is None else spacing
     found = estimate_in_words(image, spacing)
     if found.doubt:
         warnings.warn(found.doubt, stacklevel=2)
     return found.psf
+
+
+def _of_xarray(image: Any) -> tuple[Any, list[float] | None]:
+    """The middle frame of what `kreg.read` gives, and its pixel size if that is known."""
+    letters = {dim: str(dim).upper() for dim in image.dims}
+    for dim, letter in letters.items():
+        if letter in ("C", "S") and image.sizes[dim] > 1:
+            raise ValueError(f"Each channel has its own PSF: give one, as image.isel({dim}=0).")
+    apart = [dim for dim, letter in letters.items() if letter in ("T", "C", "S")]
+    image = image.isel({dim: image.sizes[dim] // 2 for dim in apart})
+    along = [image[dim] for dim in image.dims]
+    is_known = all(one.size > 1 and one.attrs.get("units") == "µm" for one in along)
+    return image.data, [abs(float(one[1] - one[0])) for one in along] if is_known else None
 
 
 def middle_of(shape: Sequence[int]) -> tuple[slice, ...]:
