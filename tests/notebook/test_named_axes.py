@@ -121,6 +121,17 @@ def test_defects_are_found_across_named_channels():
     assert np.argwhere(analysis.find_defects(image)).tolist() == [[5, 7]]
 
 
+def test_the_resolution_of_a_calibrated_image_is_in_micrometres():
+    from scipy.ndimage import gaussian_filter
+
+    rng = np.random.default_rng(0)
+    planes = rng.poisson(gaussian_filter(1e5 * (rng.random((2, 96, 96)) < 0.01), (0, 2, 2)) + 10)
+    image = xarray.DataArray(planes, {d: 0.1 * np.arange(96) for d in "YX"}, tuple("CYX"))
+    in_pixels = analysis.resolution(planes, channel_axis=0)
+    assert 2 < in_pixels < 20
+    assert analysis.resolution(image) == pytest.approx(0.1 * in_pixels)
+
+
 def test_a_psf_is_estimated_from_one_channel_and_one_frame():
     from scipy.ndimage import gaussian_filter
 

@@ -14,6 +14,7 @@ from napari_kreg.analysis.sweeps import Sweep, sweep
 from napari_kreg.analysis.verdicts import Verdict
 
 find_defects = _by_name(find_defects)
+resolution = _by_name(resolution)
 find_stripes = _by_name(find_stripes)
 
 __all__ = [

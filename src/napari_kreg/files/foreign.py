@@ -82,7 +82,12 @@ def read(path: Path, wanted: int | None) -> ImageFile:
     except ImportError:
         raise refusal(path) from None
     # A BioImage would keep only the first plane along any axis that is not one of TCZYXS.
-    reader = bioio.BioImage(path).reader
+    try:
+        reader = bioio.BioImage(path).reader
+    except ImportError as error:
+        raise streams.UnreadableError(
+            f"{path.name} needs BioIO, but one of its plug-ins is not fully installed ({error})."
+        ) from error
     scene = series.choose(path, wanted, len(reader.scenes), reader.scenes)
     reader.set_scene(scene)
     array = reader.xarray_dask_data
