@@ -9,7 +9,7 @@ import pytest
 import xarray
 
 import napari_kreg as kreg
-from napari_kreg import files
+from napari_kreg import analysis, files
 from napari_kreg.files import Axis, ImageFile, Optics, Plane, streams
 from napari_kreg.recipe import Recipe, record
 
@@ -106,6 +106,16 @@ def test_a_bare_photograph_stays_in_colour_and_masked_pixels_stay_missing(tmp_pa
         assert kreg.read(kreg.write(tmp_path / f"{number}.tif", value)).dims == tuple("YXS")
     saved = kreg.read(kreg.write(tmp_path / "a.tif", np.ma.masked_equal(np.eye(4, dtype="u2"), 1)))
     np.testing.assert_array_equal(saved.isnull(), np.eye(4))
+
+
+def test_stripes_that_frames_share_are_recorded():
+    rng = np.random.default_rng(0)
+    striped = rng.normal(100, 1, (6, 48, 48)) + rng.normal(0, 3, (48, 1))
+    frames = xarray.DataArray(striped, dims=tuple("TYX"))
+    shared = analysis.shared_stripes(striped, along=-1)
+    assert shared is not None
+    saved = kreg.read(kreg.destripe(frames, along="X", shared=shared)).record["recipe"]
+    assert (saved["task"], saved["along"]) == ("destripe", -1)
 
 
 def test_a_cut_along_z_is_saved_as_a_plane(raw):

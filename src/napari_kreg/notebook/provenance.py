@@ -18,7 +18,7 @@ from napari_kreg.notebook import axes, blur
 from napari_kreg.notebook.call import Call
 from napari_kreg.tiling.log import Log
 
-_NOT_IN_A_RECIPE = ("image", "y", "operator", "mask", "guide", "progress")
+_NOT_KEPT = ("image", "y", "operator", "mask", "guide", "progress")  # large, or no data
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,8 @@ class Step:
     def _recipe(self) -> dict[str, Any]:
         from napari_kreg.recipe import Recipe
 
-        task, given = self.keywords["task"], dict(self.keywords)
+        task = self.keywords["task"]
+        given = {key: value for key, value in self.keywords.items() if key in Recipe.model_fields}
         if task not in TASKS:
             return {"recipe": {"task": task}}
         if isinstance(given.get("noise"), Mapping):
@@ -99,13 +100,15 @@ def _output(result: Result, call: Call) -> ImageFile:
 
 def _keywords(call: Call, settings: dict[str, Any], ndim: int) -> dict[str, Any]:
     """Those that a recipe holds, with the axes that were used, counted from the end."""
-    given = {key: value for key, value in call.keywords.items() if key not in _NOT_IN_A_RECIPE}
+    given = {key: value for key, value in call.keywords.items() if key not in _NOT_KEPT}
     if getattr(given.get("noise"), "ndim", 0) > 1:
         del given["noise"]  # a map
     given["spatial_axes"] = [axis - ndim for axis in settings["spatial_axes"]]
     for key in ("channel_axis", "time_axis"):
         if settings.get(key) is not None:
             given[key] = settings[key] - ndim
+    if given.get("along") is not None:
+        given["along"] = int(given["along"]) % ndim - ndim
     if given.get("spacing") is not None:
         given["spacing"] = settings["spacing"]
     extras = {"volume": len(given["spatial_axes"]) == 3, "alpha": call.has_alpha}
