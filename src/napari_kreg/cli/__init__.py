@@ -7,8 +7,10 @@ import signal
 import threading
 from collections.abc import Iterator, Sequence
 
+from napari_kreg.batch.orders import UsageError
+from napari_kreg.batch.running import EXPECTED_ERRORS
 from napari_kreg.cli import beads, defects, demo, info, restore
-from napari_kreg.cli.console import EXPECTED_ERRORS, Console, UsageError
+from napari_kreg.cli.console import Console
 from napari_kreg.cli.parser import build_parser
 
 __all__ = ["main"]

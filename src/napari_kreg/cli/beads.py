@@ -10,9 +10,13 @@ from typing import Any
 import numpy as np
 
 from napari_kreg import files, psf
-from napari_kreg.cli import batch, jobs, layout, values
-from napari_kreg.cli.console import Bar, Console
+from napari_kreg.batch.inputs import read_input
+from napari_kreg.batch.orders import Assignment, Orders
+from napari_kreg.batch.running import Bar, Save
+from napari_kreg.cli import batch, values
+from napari_kreg.cli.console import Console
 from napari_kreg.files.image import calibrated
+from napari_kreg.recipe.fitting import require_clear_axes
 
 _OPTIONS = ("bead_diameter", "spacing", "channel")
 
@@ -28,25 +32,23 @@ def add_flags(parser: ArgumentParser) -> None:
 def run(arguments: Namespace, console: Console) -> int:
     flags = vars(arguments)
     chosen = {name: flags[name] for name in _OPTIONS if name in flags}
-    planned, is_batch = jobs.plan(flags)
-    work = functools.partial(_measure, chosen=chosen, flags=flags)
-    return batch.run_jobs(
-        planned, work, settings=chosen, flags=flags, resume=is_batch, console=console
+    orders = batch.orders_of(flags)
+    return batch.run(
+        orders, functools.partial(_measure, chosen=chosen, orders=orders), chosen, console
     )
 
 
 def _measure(
-    job: jobs.Assignment,
+    job: Assignment,
     report: Bar,
-    save: batch.Save,
+    save: Save,
     *,
     chosen: dict[str, Any],
-    flags: dict[str, Any],
+    orders: Orders,
 ) -> str:
-    report("Reading", 0)
-    image = layout.read_input(job.source, flags, job.planes).squeezed()
-    if not flags["axes"]:
-        layout.require_clear_axes(image)
+    image = read_input(job, orders).squeezed()
+    if not orders.axes:
+        require_clear_axes(image)
     pixels, axes = _one_channel(image, chosen.get("channel"))
     axes = _calibrated(axes, chosen.get("spacing"))
     sizes = [axis.micrometers for axis in axes if axis.micrometers]

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import sys
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any, TextIO
+from typing import TextIO
 
 from tqdm import tqdm
 
-EXPECTED_ERRORS = (OSError, ValueError, TypeError, ArithmeticError, MemoryError)
+from napari_kreg.batch.running import Bar, each_warning, in_words
 
 # The library's messages name no flags, so the ones that settle them are added here.
 _FLAGS = {
@@ -20,12 +20,6 @@ _FLAGS = {
     "give spacing.": "--spacing",
     "give pixel_size_um.": "--spacing",
 }
-
-Bar = Callable[[str, float], None]
-
-
-class UsageError(ValueError):
-    """The command is wrong as a whole, so that no file is tried."""
 
 
 @dataclass(frozen=True)
@@ -45,20 +39,8 @@ class Console:
     def error(self, problem: object, subject: str = "") -> None:
         _write(f"error: {_sentence(problem, subject)}", sys.stderr)
 
-    @contextlib.contextmanager
-    def warnings_about(self, subject: str) -> Iterator[None]:
-        """Print each different warning once, as one line, as soon as it is issued."""
-        seen = set()
-
-        def show(message: Warning | str, *_: Any, **__: Any) -> None:
-            if str(message) not in seen:
-                seen.add(str(message))
-                self.warn(message, subject)
-
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", UserWarning)
-            warnings.showwarning = show
-            yield
+    def warnings_about(self, subject: str) -> AbstractContextManager[None]:
+        return each_warning(lambda message: self.warn(message, subject))
 
     @contextlib.contextmanager
     def bar(self, *, shown: bool = True) -> Iterator[Bar]:
@@ -83,14 +65,7 @@ class Console:
 
 
 def _sentence(problem: object, subject: str) -> str:
-    text = " ".join(str(problem).split("\n"))
-    if isinstance(problem, OSError) and problem.strerror:
-        path = problem.filename2 or problem.filename
-        text = f"{problem.strerror}: {path}" if path else problem.strerror
-    elif isinstance(problem, MemoryError):
-        text = text or "Out of memory; lower --memory."
-    elif isinstance(problem, Exception) and not isinstance(problem, (*EXPECTED_ERRORS, Warning)):
-        text = f"Unexpected {type(problem).__name__}: {text}"
+    text = in_words(problem)
     for ending, flag in _FLAGS.items():
         if text.endswith(ending):
             text = f"{text[:-1]} ({flag})."

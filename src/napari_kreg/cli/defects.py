@@ -10,8 +10,12 @@ from typing import Any
 import numpy as np
 
 from napari_kreg import files
-from napari_kreg.cli import batch, jobs, layout
-from napari_kreg.cli.console import Bar, Console
+from napari_kreg.batch.inputs import read_input
+from napari_kreg.batch.orders import Assignment, Orders
+from napari_kreg.batch.running import Bar, Save
+from napari_kreg.cli import batch
+from napari_kreg.cli.console import Console
+from napari_kreg.recipe.fitting import require_clear_axes
 
 _OPTIONS = ("pixels", "lines", "saturated", "nodata", "threshold")
 
@@ -21,27 +25,25 @@ def run(arguments: Namespace, console: Console) -> int:
     chosen = {name: flags[name] for name in _OPTIONS if name in flags}
     if len(chosen.get("nodata", ())) == 1:
         (chosen["nodata"],) = chosen["nodata"]
-    planned, is_batch = jobs.plan(flags, console)
-    work = functools.partial(_find, chosen=chosen, flags=flags)
-    return batch.run_jobs(
-        planned, work, settings=chosen, flags=flags, resume=is_batch, console=console
+    orders = batch.orders_of(flags)
+    return batch.run(
+        orders, functools.partial(_find, chosen=chosen, orders=orders), chosen, console
     )
 
 
 def _find(
-    job: jobs.Assignment,
+    job: Assignment,
     report: Bar,
-    save: batch.Save,
+    save: Save,
     *,
     chosen: dict[str, Any],
-    flags: dict[str, Any],
+    orders: Orders,
 ) -> str:
     from napari_kreg.analysis import describe_defects, find_defects
 
-    report("Reading", 0)
-    image = layout.read_input(job.source, flags, job.planes).squeezed()
-    if not flags["axes"]:
-        layout.require_clear_axes(image)
+    image = read_input(job, orders).squeezed()
+    if not orders.axes:
+        require_clear_axes(image)
     channel = image.channel_axis
     kept = [axis for axis in range(image.data.ndim) if axis != channel]
     output = files.ImageFile(

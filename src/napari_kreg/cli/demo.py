@@ -12,7 +12,8 @@ from pathlib import Path
 import numpy as np
 
 import napari_kreg as kreg
-from napari_kreg.cli.console import Console, UsageError
+from napari_kreg.batch.orders import UsageError
+from napari_kreg.cli.console import Console
 from napari_kreg.files import atomic
 
 _QT_PROBE = "from qtpy.QtWidgets import QApplication; QApplication([])"

@@ -5,10 +5,12 @@ from __future__ import annotations
 import json
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 from napari_kreg import files
-from napari_kreg.cli import optics
 from napari_kreg.cli.console import Console
+from napari_kreg.recipe.file_optics import optics_in_words
+from napari_kreg.recipe.record import filled_count, steps_of, task_of
 
 _LONGEST_VALUE = 200
 
@@ -44,14 +46,18 @@ def _describe(path: Path, image: files.ImageFile) -> str:
         "print size": ", ".join(dots),
         "channels": ", ".join(image.channel_names or ()),
         "colours": ", ".join(f"#{color}" for color in image.channel_colors or ()),
-        "optics": optics.in_words(figures),
+        "optics": optics_in_words(figures),
         "modality": lens.modality,
         "transmitted": ", ".join(through),
         "processed": lens.processed,
         "made by": record and f"napari-kreg {record.get('version')}",
         **{key: record.get(key) for key in ("source", "mask", "guide")},
+        "filled": (count := filled_count(record)) and f"{count:,} pixels",
     }
     lines = [str(path), *(f"  {key + ':':11} {value}" for key, value in rows.items() if value)]
+    if len(steps := steps_of(record)) > 1:
+        lines += ["  steps:", *(f"    {n}. {_in_a_line(step)}" for n, step in enumerate(steps, 1))]
+    lines += [f"  warning:    {text}" for step in steps for text in step.get("warnings", ())]
     for section in ("recipe", "settings", "find_defects"):
         if record.get(section):
             lines.append(f"  {section}:")
@@ -61,3 +67,10 @@ def _describe(path: Path, image: files.ImageFile) -> str:
                     f"    {key}: {text[:_LONGEST_VALUE]}{'...' * (len(text) > _LONGEST_VALUE)}"
                 )
     return "\n".join(lines)
+
+
+def _in_a_line(step: dict[str, Any]) -> str:
+    named = [f"{key} {step[key]}" for key in ("source", "mask", "guide") if step.get(key)]
+    asked = [f"{k} {json.dumps(v)[:60]}" for k, v in step.get("asked", {}).items() if k != "task"]
+    version = f"version {step.get('version')}"
+    return f"{task_of(step)} ({', '.join([*named, *asked, version])})"

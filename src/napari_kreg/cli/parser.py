@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import functools
 from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction
+from collections.abc import Iterable
 from typing import Any
 
 from napari_kreg import __version__
@@ -12,6 +13,7 @@ from napari_kreg.api.arguments import CAMERA, EXPERT, OPTIONS, TASKS, Option
 from napari_kreg.api.arguments.tasks import Task
 from napari_kreg.api.arguments.values import Number, OneOf, switch
 from napari_kreg.cli import beads, repeats, values
+from napari_kreg.cli.settings import RUN_OPTIONS
 from napari_kreg.files.formats import OUTPUT_FORMATS
 from napari_kreg.psf.optics import MODALITIES
 
@@ -19,6 +21,7 @@ _EXIT_CODES = """\
 exit codes:
   0 all done   1 at least one file failed   2 wrong command or recipe   130 interrupted"""
 _EXAMPLES = {
+    "run": ["in.czi -o out.ome.tif", "raw/ --recipe steps.json -o restored/ --report report.html"],
     **{name: list(task.examples) for name, task in TASKS.items()},
     "find-defects": ["in.tif -o mask.tif", "raw/ --saturated -o masks/"],
     "psf-from-beads": ["beads.tif --bead-diameter 0.1 -o psf.tif"],
@@ -26,6 +29,7 @@ _EXAMPLES = {
     "demo": ["", "--picture before-after.png"],
 }
 _SUMMARIES = {
+    "run": "run all steps of a recipe or, without one, the steps that each image shows a need for",
     **{name: task.summary for name, task in TASKS.items()},
     "find-defects": "make a mask of hot and dead pixels, bad lines and no-data values",
     "psf-from-beads": "measure a PSF from an image of fluorescent beads",
@@ -81,6 +85,7 @@ def build_parser() -> ArgumentParser:
         )
     for name, task in TASKS.items():
         _add_restoration(commands[name], task)
+    _add_run(commands["run"])
     _add_defects(commands["find-defects"])
     _add_files(commands["psf-from-beads"])
     beads.add_flags(commands["psf-from-beads"])
@@ -137,21 +142,35 @@ def _add_files(parser: ArgumentParser) -> Any:
     return add
 
 
-def _add_restoration(parser: ArgumentParser, task: Task) -> None:
+def _add_recipe(parser: ArgumentParser, titles: Iterable[str] = _GROUPS) -> dict[str, Any]:
+    """The flags of every command that runs a recipe. Returns how to add one to each group."""
     add = _add_files(parser)
     add(
         "--dtype",
         choices=("input", "uint8", "uint16", "float32", "float64"),
         help="of the output; whole numbers are rounded and clipped, never rescaled",
     )
+    add("--save-mask", action="store_true", help="also write all pixels that were ever filled")
+    add("--report", type=values.path, metavar="FILE.html", help="a page that shows and judges all")
 
-    groups = {title: _setting(parser, title, text) for title, text in _GROUPS.items()}
+    groups = {title: _setting(parser, title, _GROUPS[title]) for title in titles}
     add = groups["settings"]
     add("--recipe", type=values.path, metavar="FILE", help="a recipe, or an earlier output")
     add("--save-recipe", type=values.path, metavar="FILE", help="also write the settings here")
     groups["mask"](
         "--mask", type=values.path, help="one for all inputs, or a folder with one of each name"
     )
+    return groups
+
+
+def _add_run(parser: ArgumentParser) -> None:
+    add = _add_recipe(parser, ("settings", "mask"))["settings"]
+    for name in RUN_OPTIONS:
+        _add_option(add, name, OPTIONS[name])
+
+
+def _add_restoration(parser: ArgumentParser, task: Task) -> None:
+    groups = _add_recipe(parser)
     for name, option in OPTIONS.items():
         if task.takes(name) and name != "alpha":  # the file says which channel is opacity
             _add_option(groups[option.group], name, option)

@@ -10,10 +10,14 @@ import numpy as np
 
 import napari_kreg as kreg
 from napari_kreg import files
+from napari_kreg.api.arguments import TASKS, values
 from napari_kreg.cli import optics
 from napari_kreg.recipe import Recipe
 from napari_kreg.recipe.acquisition import measured_psfs, optics_psfs
+from napari_kreg.recipe.file_optics import FileOptics
+from napari_kreg.recipe.stored import recipe_in
 
+RUN_OPTIONS = ("quality", "spacing", "memory")
 _PSF_FLAGS = {
     "psf": ("psf_remove_background", "psf_center", "psf_spacing"),
     "sigma": ("physical",),
@@ -23,14 +27,43 @@ _PSF_FLAGS = {
 }
 
 
-def recipe_from(task: str, flags: dict[str, Any]) -> Recipe:
+def recipe_from(flags: dict[str, Any]) -> Recipe | None:
+    """None if the steps are to be suggested."""
+    task = flags["command"]
+    if task == "run":
+        if "memory" in flags:
+            values.size_in_bytes("memory", flags["memory"])
+        return on_steps(recipe_in(flags["recipe"]), flags) if "recipe" in flags else None
+    if not optics.are_wanted(task, flags):
+        return _one_task(task, flags)
+    # Stand-ins let the other flags be checked before any file is opened.
+    stand_ins: dict[str, Any] = {"na": 1.0, "wavelength": (500.0,)}
+    if "sheet_thickness" in flags:
+        stand_ins["modality"] = "light-sheet"
+    recipe = _one_task(task, stand_ins | flags)
+    return recipe.replace(psf=None, optics_from_file=FileOptics.of(optics.given_in(flags)))
+
+
+def on_steps(recipe: Recipe, flags: dict[str, Any]) -> Recipe:
+    """The flags of `run` hold for every step that takes them."""
+
+    def changed(step: Any) -> Any:
+        if not isinstance(step, Recipe):
+            return step
+        given = {n: flags[n] for n in RUN_OPTIONS if n in flags and TASKS[step.task].takes(n)}
+        if len(given.get("spacing", ())) > step.spatial_ndim:  # a step on a volume's planes
+            given["spacing"] = given["spacing"][-step.spatial_ndim :]
+        return step.replace(**given)
+
+    return changed(recipe) if recipe.steps is None else Recipe(steps=[*map(changed, recipe.steps)])
+
+
+def _one_task(task: str, flags: dict[str, Any]) -> Recipe:
     settings: dict[str, Any] = (
         dict(_load(flags["recipe"], task)) if "recipe" in flags else {"task": task}
     )
     settings |= {name: flags[name] for name in flags.keys() & Recipe.model_fields.keys() - {"psf"}}
-    if isinstance(settings.get("along"), str):  # a letter, which each file turns into a number
-        settings["along"] = {"X": -1, "Y": -2}.get(settings["along"], -3)
-    if "time_axis" in flags:  # a stand-in, since each file has its own
+    if isinstance(flags.get("time_axis"), int):  # a stand-in, since each file has its own
         settings["time_axis"] = 0
     if flags.keys() & {"volume", "channel_axis"} and (saved := settings.pop("spatial_axes", None)):
         settings["volume"] = flags.get("volume", len(saved) > 2)
@@ -42,7 +75,7 @@ def recipe_from(task: str, flags: dict[str, Any]) -> Recipe:
                 raise ValueError("--gain, --offset and --read-noise need --noise poisson.")
             settings[name] = (vars(known) if isinstance(known, kind) else {}) | given
     if (psf := _psf(flags)) is not None:
-        settings["psf"] = psf
+        settings |= {"psf": psf, "optics_from_file": None}
         # Flags give lengths in µm, whereas a recipe's spacing is in its layer's unit, or none.
         described = psf.values() if 0 in psf else [psf]
         if any(one.get("physical") or one.get("spacing") for one in described):
@@ -53,6 +86,8 @@ def recipe_from(task: str, flags: dict[str, Any]) -> Recipe:
         )
     if task == "superresolve" and "factor" not in settings:
         raise ValueError("superresolve needs --factor or --recipe.")
+    if "volume" in flags and len(settings.get("fallback_spacing") or "") != 2 + flags["volume"]:
+        settings["fallback_spacing"] = None
     recipe = Recipe(**settings)
     if flags.get("volume") is False and recipe.spatial_ndim > 2:
         raise ValueError("--no-volume does not go with a PSF or a factor that has three axes.")
@@ -63,19 +98,11 @@ def recipe_from(task: str, flags: dict[str, Any]) -> Recipe:
 
 
 def _load(path: Path, task: str) -> Recipe:
-    if not path.exists():
-        raise ValueError(f"The recipe {path} does not exist.")
-    try:
-        if not files.is_image(path):
-            recipe = Recipe.load(path)
-        elif stored := files.read_record(path).get("recipe"):
-            recipe = Recipe.from_dict(stored)
-        else:
-            raise ValueError("This image carries no recipe.")
-    except ValueError as error:
-        raise ValueError(f"{path.name}: {error}") from None
+    recipe = recipe_in(path, task)
     if recipe.task != task:
-        raise ValueError(f"{path.name} is for another task; run napari-kreg {recipe.task}.")
+        steps = recipe.each_step
+        command = steps[0].task if len(steps) == 1 and isinstance(steps[0], Recipe) else "run"
+        raise ValueError(f"{path.name} is for another task; run napari-kreg {command}.")
     return recipe
 
 

@@ -3,11 +3,14 @@
 from napari_kreg.recipe.document import FORMAT_VERSION
 from napari_kreg.recipe.model import Recipe
 from napari_kreg.recipe.psfs import ArrayPSF, EstimatedPSF, GaussianPSF, NoPSF, OpticsPSF
+from napari_kreg.recipe.steps import FindDefects, FlatField
 
 __all__ = [
     "FORMAT_VERSION",
     "ArrayPSF",
     "EstimatedPSF",
+    "FindDefects",
+    "FlatField",
     "GaussianPSF",
     "NoPSF",
     "OpticsPSF",

@@ -5,17 +5,20 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from napari_kreg import __version__, files
+from napari_kreg import files
 from napari_kreg.files.image import UNKNOWN
 from napari_kreg.psf.optics import WITH_PINHOLE
-from napari_kreg.recipe.model import Recipe
 from napari_kreg.recipe.psfs import ArrayPSF, EstimatedPSF, NoPSF, OpticsPSF
 
+if TYPE_CHECKING:
+    from napari_kreg.recipe.model import Recipe
+
 _LEAST_INFRARED = 680  # nm
+_SAME_SIZE = 0.02  # files round their pixel sizes
 
 
 @dataclass(frozen=True)
@@ -56,9 +59,23 @@ def fit(recipe: Recipe, acquisition: Acquisition, *, modality_chosen: bool = Fal
     for channel, psf in psfs.items():
         if isinstance(psf, OpticsPSF) and psf.pixel_size_um is None:
             psfs[channel] = psf.model_copy(update={"pixel_size_um": acquisition.micrometres})
+        elif isinstance(psf, OpticsPSF):
+            warn_of_other_pixels(psf.pixel_size_um, acquisition.micrometres, "pixel_size_um")
     if recipe.task == "deblur":
         psfs = _without_transmitted(psfs, optics.transmitted, recipe)
     return recipe.with_psfs(psfs) if psfs else recipe
+
+
+def warn_of_other_pixels(fixed: Any, in_file: Any, key: str) -> None:
+    """Both are sizes in µm, or None."""
+    if not (fixed and in_file) or len(fixed) not in (1, len(in_file)):
+        return
+    if not np.allclose(fixed, in_file, rtol=_SAME_SIZE, atol=0):
+        own, theirs = (" x ".join(f"{n:.4g}" for n in sizes) for sizes in (fixed, in_file))
+        _warn(
+            f"The recipe fixes the pixel size at {own} µm, but the file's is {theirs} µm. The "
+            f"recipe's is used, so the PSF may be wrong: remove \"{key}\" to use each file's own."
+        )
 
 
 def _without_transmitted(
@@ -195,16 +212,6 @@ def first_centre(factor: Any, align: str) -> Any:
     Coordinates are pixel centres, so pixels that share their outer edge differ in origin.
     """
     return (1 / factor - 1) / 2 * (align == "center")
-
-
-def record_of(
-    settings: Mapping[str, Any], source: str | None, converged: bool | None
-) -> dict[str, Any]:
-    """What a saved result says of how it was made. `settings` are those of a recipe's run."""
-    used = dict(settings)
-    record = {"version": __version__, "source": source, "recipe": used.pop("recipe")}
-    record |= {"settings": used, "converged": converged}
-    return {key: value for key, value in record.items() if value is not None}
 
 
 def _warn_of_modality(optics: files.Optics) -> None:

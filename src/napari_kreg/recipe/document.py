@@ -13,8 +13,9 @@ from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, fie
 from napari_kreg.api.arguments import OPTIONS, values
 
 _SWITCHES = {name for name, option in OPTIONS.items() if option.kind is values.switch}
+_SWITCH_OR_MORE = {"saturated", "optics_from_file"}
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 VERSION_KEY = "napari_kreg_recipe"
 
 
@@ -34,16 +35,21 @@ class Section(BaseModel):
     def _refuse_true_for_one(cls, value: Any, info: ValidationInfo) -> Any:
         name = str(info.field_name)
         annotation = cls.model_fields[name].annotation
-        switch = annotation in (bool, bool | None) or name in _SWITCHES
+        switch = annotation in (bool, bool | None) or name in _SWITCHES | _SWITCH_OR_MORE
         if isinstance(value, bool) and not switch:
             raise ValueError(f'"{name}" is not a switch, but is {json.dumps(value)}.')
         return value
 
 
 def dumps(settings: Mapping[str, Any]) -> str:
-    """One setting to a line."""
-    entries = {VERSION_KEY: FORMAT_VERSION, **settings}.items()
-    lines = (f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in entries)
+    """One setting, or one step, to a line."""
+
+    def text(key: str, value: Any) -> str:
+        if key != "steps" or not value:
+            return json.dumps(value)
+        return "[\n" + ",\n".join(f"    {json.dumps(step)}" for step in value) + "\n  ]"
+
+    lines = (f"  {json.dumps(key)}: {text(key, value)}" for key, value in settings.items())
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 

@@ -55,10 +55,35 @@ Memory = Annotated[
     Discriminator(lambda memory: "<size>" if isinstance(memory, str) else "<bytes>"),
 ]
 _Axis = Annotated[int, BeforeValidator(partial(values.INTEGER, "spatial_axes"))]
+
+
+def _letters(name: str, allowed: str, most: int, text: str) -> str:
+    letters = text.upper()
+    if not set(letters) <= set(allowed) or not len(set(letters)) == len(letters) <= most:
+        kind = "one of the letters" if most == 1 else "up to three different letters out of"
+        raise ValueError(f'"{name}" must be a number or {kind} {allowed}, but is {text!r}.')
+    return letters
+
+
+def _or_by_name(numbers: Any, name: str, allowed: str, most: int = 1) -> Any:
+    def form(value: Any) -> str:
+        return "<name>" if isinstance(value, str) and value.isalpha() else "<number>"
+
+    by_name: Any = Annotated[str, AfterValidator(partial(_letters, name, allowed, most))]
+    either = Annotated[numbers, Tag("<number>")] | Annotated[by_name, Tag("<name>")]
+    return Annotated[either, Discriminator(form)]
+
+
+_Axes = Annotated[tuple[_Axis, ...], BeforeValidator(_as_sequence)]
+SpatialAxes: Any = _or_by_name(_Axes, "spatial_axes", "TZYX", 3)
+ChannelAxis: Any = _or_by_name(int, "channel_axis", "CS")
+AXIS_OPTIONS = ("spatial_axes", "channel_axis", "time_axis", "along")
 _FORMS = {
     "factor": _several("factor", int, values.COUNT),
-    "spatial_axes": Annotated[tuple[_Axis, ...], BeforeValidator(_as_sequence)],
-    "channel_axis": int,
+    "spatial_axes": SpatialAxes,
+    "channel_axis": ChannelAxis,
+    "time_axis": _or_by_name(int, "time_axis", "TZ"),
+    "along": _or_by_name(int, "along", "TZYX"),
     "spacing": _several("spacing", float, values.POSITIVE),
     "noise": Noise,
     "expert": kreg.Expert,
@@ -68,8 +93,8 @@ _FORMS = {
 
 def recipe_fields(**forms: Any) -> dict[str, Any]:
     """For `create_model`. Options that are arrays or callbacks have no form, and are left out."""
-    task = Annotated[str, AfterValidator(partial(values.OneOf(TASKS), "task"))]
-    fields: dict[str, Any] = {"task": (task, ...)}
+    task: Any = Annotated[str, AfterValidator(partial(values.OneOf(TASKS), "task"))]
+    fields: dict[str, Any] = {"task": (task | None, None)}
     for name, option in OPTIONS.items():
         if (parsed := (_FORMS | forms).get(name) or _parsed_as(option.kind)) is not None:
             form: Any = Annotated[parsed, AfterValidator(partial(_as_the_tasks_check_it, name))]
@@ -85,5 +110,6 @@ def _parsed_as(kind: Any) -> type | None:
 
 
 def _as_the_tasks_check_it(name: str, value: Any) -> Any:
-    OPTIONS[name].read(name, value)
+    if not (name in AXIS_OPTIONS and isinstance(value, str)):
+        OPTIONS[name].read(name, value)
     return None if value == kreg.Expert() else value

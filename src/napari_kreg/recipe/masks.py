@@ -1,4 +1,4 @@
-"""Select, invert and grow a mask, in memory or lazily."""
+"""Select, invert, grow and unite masks, in memory or lazily."""
 
 from __future__ import annotations
 
@@ -29,6 +29,27 @@ def with_invalid_pixels(mask: Any, image: Any, axes: Axes) -> Any:
     if aligned is None or invalid is None:
         return invalid if aligned is None else mask
     return invalid | (arrays.spread(aligned, axes.shape) != 0)
+
+
+def union(first: Any, second: Any, axes: Axes) -> Any:
+    """Of two masks of any shapes that a task takes, either of which may be None."""
+    aligned = [one for mask in (first, second) if (one := arrays.mask_for(mask, axes))]
+    if len(aligned) < 2:
+        return second if first is None else first
+    return np.logical_or(*(arrays.spread(one, axes.shape) for one in aligned))
+
+
+def filled(mask: Any, image: Any, axes: Axes) -> Any:
+    """What a task fills in any channel, on the other axes; or None. `image` may be None too."""
+    invalid = None if image is None else invalid_pixels(arrays.computable("image", image))
+    if isinstance(invalid, np.ndarray) and not invalid.any():
+        invalid = None
+    if (aligned := arrays.mask_for(union(mask, invalid, axes), axes)) is None:
+        return None
+    marks = arrays.spread(aligned, axes.shape)
+    if axes.channel in aligned.axes:
+        return marks.any(axis=axes.channel)
+    return marks if axes.channel is None else marks[(slice(None),) * axes.channel + (0,)]
 
 
 def grow(mask: Any, radius: float, axes: Axes, spacing: tuple[float, ...]) -> Any:

@@ -2,38 +2,94 @@
 
 from __future__ import annotations
 
-import dataclasses
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
-from pydantic import ValidationError, create_model, model_validator
+from pydantic import BeforeValidator, ValidationError, create_model, model_validator
 
 import napari_kreg as kreg
 from napari_kreg import psf as psf_tools
-from napari_kreg.api.arguments import CAMERA, EXPERT, TASKS, alpha, arrays
+from napari_kreg.api.arguments import CAMERA, EXPERT, TASKS, arrays
 from napari_kreg.api.arguments.psfs import given_psfs
 from napari_kreg.instrument.optics import PointSpread
 from napari_kreg.recipe import document, masks, source
-from napari_kreg.recipe.fields import recipe_fields
+from napari_kreg.recipe.fields import AXIS_OPTIONS, Lengths, recipe_fields
+from napari_kreg.recipe.file_optics import FileOptics
 from napari_kreg.recipe.psfs import ArrayPSF, GaussianPSF, Grid, OpticsPSF, PSFs
+from napari_kreg.recipe.steps import FindDefects, FlatField, Preparation
 from napari_kreg.tiling.axes import Axes
+
+_PREPARATIONS = {"find-defects": FindDefects, "flat-field": FlatField}
+# The option on which each of a recipe's own fields depends.
+_GOES_WITH = {"optics_from_file": "psf", "fallback_spacing": "spacing"}
+
+
+def _as_steps(given: Any) -> tuple[Any, ...]:
+    if not isinstance(given, list | tuple):
+        raise ValueError('"steps" must be a list, such as [{"task": "denoise"}].')
+    steps = []
+    for number, entry in enumerate(given, 1):
+        try:
+            steps.append(_as_step(entry))
+        except ValueError as error:
+            raise ValueError(f"Step {number}: {error}") from None
+    return tuple(steps)
+
+
+def _as_step(entry: Any) -> Recipe | Preparation:
+    if isinstance(entry, Preparation) or (isinstance(entry, Recipe) and entry.steps is None):
+        return entry
+    tasks = [*_PREPARATIONS, *TASKS]
+    if not isinstance(entry, Mapping) or entry.get("task") not in tasks:
+        raise ValueError(f'It needs a "task", one of {", ".join(tasks)}.')
+    settings = document.settings_of(entry) if document.VERSION_KEY in entry else dict(entry)
+    if settings["task"] == "deblur" and "psf" not in settings:
+        settings.setdefault("optics_from_file", True)
+    if (kind := _PREPARATIONS.get(settings["task"])) is None:
+        return Recipe(**settings)
+    try:
+        return kind(**settings)
+    except ValidationError as error:
+        raise ValueError(document.explain(error, kind.model_fields)) from None
+
 
 if TYPE_CHECKING:
 
     class _Fields(document.Section):
         def __getattr__(self, name: str) -> Any: ...
 else:
-    _Fields = create_model("_Fields", __base__=document.Section, **recipe_fields(psf=PSFs))
+    _Fields = create_model(
+        "_Fields",
+        __base__=document.Section,
+        **recipe_fields(psf=PSFs),
+        optics_from_file=(
+            Annotated[
+                FileOptics | None,
+                BeforeValidator(lambda v: {} if v is True else None if v is False else v),
+            ],
+            None,
+        ),
+        fallback_spacing=(Lengths | None, None),
+        steps=(Annotated[Any, BeforeValidator(lambda v: v if v is None else _as_steps(v))], None),
+    )
 
 
 class Recipe(_Fields):
-    """A task with every setting that affects its pixels. Recipes are immutable.
+    """A task with every setting that affects its pixels, or several as `steps`. It is immutable.
 
-    Most fields are the keywords of the task's function, with the same defaults. The others are:
+    Most fields are the keywords of the task's function, with the same defaults. Axes may be given
+    by their letters. The other fields are:
 
+    steps
+        In place of a task: recipes, `FindDefects` and `FlatField`, or dicts of their settings.
+    optics_from_file
+        Compute the PSF from the optics that each file names. A dict overrules some of them.
+        `psf`, if given too, serves an image that names none.
+    fallback_spacing
+        The pixel size in µm of an image that names none.
     volume
         Without `spatial_axes`, restore the last three axes that are not the channel, not two.
     alpha
@@ -52,22 +108,51 @@ class Recipe(_Fields):
         try:
             super().__init__(**settings)
         except ValidationError as error:
-            sections = (Recipe, GaussianPSF, OpticsPSF, ArrayPSF)
+            sections = (Recipe, GaussianPSF, OpticsPSF, ArrayPSF, FileOptics)
             keys = [key for section in sections for key in section.model_fields]
             raise ValueError(document.explain(error, [*keys, *EXPERT, *CAMERA])) from None
 
     @model_validator(mode="after")
     def _check_task(self) -> Self:
+        if self.steps is not None:
+            return self._check_steps()
+        if self.task is None:
+            raise ValueError('The recipe needs the key "task", or "steps".')
         task = TASKS[self.task]
         for name in self._changed().keys() - {"task"}:
-            if not task.takes(name):
-                tasks = " and ".join(key for key, other in TASKS.items() if other.takes(name))
+            if not task.takes(option := _GOES_WITH.get(name, name)):
+                tasks = " and ".join(key for key, other in TASKS.items() if other.takes(option))
                 raise ValueError(f'"{name}" is a setting of {tasks}, but the task is {self.task}.')
         if self.volume and self.spatial_ndim != 3:
             raise ValueError('"volume" contradicts "spatial_axes"; remove one of them.')
-        if task.needs and getattr(self, task.needs) is None:
+        is_left_to_files = task.needs == "psf" and self.optics_from_file is not None
+        if task.needs and getattr(self, task.needs) is None and not is_left_to_files:
             raise ValueError(f'The task {self.task} needs a "{task.needs}".')
         return self
+
+    def _check_steps(self) -> Self:
+        for name in self._changed().keys() - {"steps"}:
+            raise ValueError(f'A recipe with "steps" has no "{name}" of its own; put it in a step.')
+        for index, step in enumerate(self.steps):
+            if isinstance(step, FindDefects) and not any(map(fills, self.steps[index:])):
+                raise ValueError(
+                    "Finding defects only marks them: add a step after it that fills them, such "
+                    "as inpaint."
+                )
+        return self
+
+    @property
+    def each_step(self) -> tuple[Any, ...]:
+        """The steps, or the recipe itself if it has one task."""
+        return (self,) if self.steps is None else self.steps
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether it leaves nothing to an image's names, pixel size or optics."""
+        by_name = any(isinstance(getattr(self, name), str) for name in AXIS_OPTIONS)
+        return not (
+            by_name or any(getattr(self, key) is not None for key in (*_GOES_WITH, "steps"))
+        )
 
     def replace(self, **changes: Any) -> Recipe:
         """A copy with some settings changed."""
@@ -83,14 +168,30 @@ class Recipe(_Fields):
         return self.replace(psf=psfs.get(None, dict(psfs) or None))
 
     def to_dict(self) -> dict[str, Any]:
-        """The JSON document. Defaults are written out too, so that they can be edited."""
-        foreign = {name for name, _ in self if name != "task" and not TASKS[self.task].takes(name)}
+        """The JSON document, in the oldest format that can hold it.
+
+        One task is written with its defaults, so that they can be edited, and a step without.
+        """
+        if self.steps is not None:
+            steps = [s._as_step() if isinstance(s, Recipe) else s.to_dict() for s in self.steps]
+            return {document.VERSION_KEY: document.FORMAT_VERSION, "steps": steps}
+        takes = TASKS[self.task].takes
+        foreign = {name for name, _ in self if not takes(_GOES_WITH.get(name, name))} - {"task"}
         settings = self.model_dump(mode="json", exclude=foreign, exclude_none=True)
         if not self.grain and not self.grain_seed:
             settings.pop("grain_seed", None)
         if self.strength == 1:  # so that releases without it can read the recipe
             settings.pop("strength", None)
-        return {document.VERSION_KEY: document.FORMAT_VERSION, **settings}
+        if self.spatial_ndim > 2 and not self.volume:  # the axes or the PSF make it one
+            settings.pop("volume", None)
+        if settings.get("optics_from_file") == {}:
+            settings["optics_from_file"] = True
+        is_new = not self.is_fitted or (self.task == "destripe" and self.along is None)
+        return {document.VERSION_KEY: document.FORMAT_VERSION if is_new else 2, **settings}
+
+    def _as_step(self) -> dict[str, Any]:
+        changed = self._changed()
+        return {name: value for name, value in self.to_dict().items() if name in changed}
 
     @classmethod
     def from_dict(cls, entries: Mapping[str, Any]) -> Recipe:
@@ -108,7 +209,13 @@ class Recipe(_Fields):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Recipe:
-        return cls.from_json(Path(path).read_bytes())
+        """A dark frame or a flat field that is named without its folder lies beside the recipe."""
+        recipe, folder = cls.from_json(Path(path).read_bytes()), Path(path).parent
+        if recipe.steps is None:
+            return recipe
+        return cls(
+            steps=[s.beside(folder) if isinstance(s, FlatField) else s for s in recipe.steps]
+        )
 
     def run(
         self,
@@ -118,33 +225,14 @@ class Recipe(_Fields):
         guide: Any = None,
         progress: Callable[[kreg.Progress], object] | None = None,
     ) -> kreg.Result:
-        """Restore `image`. The result's settings hold this recipe under ``"recipe"``."""
-        image = arrays.real_array("image", image)
-        axes = self._axes_of(image)
-        if self.mask_label is not None or self.mask_invert or self.mask_grow:
-            mask = self.prepare_mask(image, mask)
-        keywords = self._keywords() | {"spatial_axes": axes.spatial, "progress": progress}
-        spacing = self.spacing and arrays.spacing_of(self.spacing, axes)
-        grid = Grid(len(axes.spatial), spacing, self.factor)
-        if self.psf is not None:
-            keywords["psf"] = {channel: psf.build(grid) for channel, psf in self.psfs.items()}
-        colors = image
-        if self.alpha:
-            colors, mask, guide = (alpha.without_alpha(a, axes) for a in (image, mask, guide))
+        """Restore an array, an xarray or a file.
 
-        if guide is not None:
-            keywords["guide"] = guide
-        result = getattr(kreg, self.task)(colors, mask=mask, **keywords)
-        result.settings["recipe"] = self.to_dict()
-        if self.grain:
-            result = dataclasses.replace(
-                result, image=self._with_grain(result.image, colors, mask, progress)
-            )
-        if self.alpha:
-            own = ("image", "guide") if guide is None else ("image",)
-            whole = {name: alpha.with_alpha(getattr(result, name), image, axes) for name in own}
-            result = dataclasses.replace(result, **whole)
-        return result
+        The result's settings hold the recipe as it was run under ``"recipe"``. With steps, they are
+        those of the last, and ``"steps"`` lists those of each.
+        """
+        from napari_kreg.recipe.in_python import run_recipe  # which builds on this class
+
+        return run_recipe(self, image, mask, guide, progress)
 
     def prepare_mask(self, image: Any, mask: Any = None) -> Any:
         """The boolean mask that `run` uses. Without a mask, the image's NaN pixels are grown."""
@@ -159,7 +247,7 @@ class Recipe(_Fields):
             missing = masks.invalid_pixels(image) if self.mask_grow else None
         if missing is None or not self.mask_grow:
             return missing
-        axes = self._axes_of(image)
+        axes = self.axes_of(image)
         return masks.grow(missing, self.mask_grow, axes, arrays.spacing_of(self.spacing, axes))
 
     def psf_array(self, channel: int = 0) -> np.ndarray:
@@ -180,6 +268,10 @@ class Recipe(_Fields):
 
     def axes(self, ndim: int) -> tuple[int | None, tuple[int, ...]]:
         """The channel axis and the spatial axes in an image with `ndim` axes, counted from 0."""
+        if any(isinstance(getattr(self, name), str) for name in AXIS_OPTIONS):
+            from napari_kreg.recipe.fitting import on_unnamed_axes  # which builds on this class
+
+            return on_unnamed_axes(self, ndim).axes(ndim)
         for axis in (self.channel_axis, self.time_axis, *(self.spatial_axes or ())):
             if axis is not None and not -ndim <= axis < ndim:
                 raise ValueError(f"The recipe names axis {axis}, but the image has {ndim} axes.")
@@ -211,24 +303,27 @@ class Recipe(_Fields):
 
         `psf` stands for a measured PSF's array, or for a dict of them by channel.
         """
+        if not self.is_fitted:
+            return source.document_call(self.to_dict())
         changed = self._changed()
         # Without the image, it is not known which axes make the volume.
         implied_volume = self.spatial_axes is None and self.spatial_ndim > 2
         if implied_volume or (changed.keys() & TASKS[self.task].extras) - {"volume", "grain_seed"}:
             return source.recipe_call(changed)
-        return source.task_call(self.task, self._keywords(), self._grid())
+        return source.task_call(self.task, self.keywords(), self._grid())
 
     def _changed(self) -> dict[str, Any]:
         fields = Recipe.model_fields
         return {name: value for name, value in self if value != fields[name].default}
 
     def _grid(self) -> Grid:
-        return Grid(self.spatial_ndim, self.spacing, self.factor)
+        return Grid(self.spatial_ndim, self.spacing or self.fallback_spacing, self.factor)
 
-    def _axes_of(self, image: Any) -> Axes:
+    def axes_of(self, image: Any) -> Axes:
         return arrays.axes_of(image.shape, *self.axes(len(image.shape)))
 
-    def _keywords(self) -> dict[str, Any]:
+    def keywords(self) -> dict[str, Any]:
+        """Those of the task's function that differ from their defaults."""
         taken = TASKS[self.task].keywords
         keywords = {name: value for name, value in self._changed().items() if name in taken}
         for name in keywords.keys() & {"spacing", "factor"}:
@@ -236,12 +331,7 @@ class Recipe(_Fields):
                 (keywords[name],) = keywords[name]
         return keywords
 
-    def _with_grain(self, filled: Any, image: Any, mask: Any, progress: Any) -> Any:
-        from napari_kreg.analysis import add_grain  # slow to import
 
-        axes = self._axes_of(image)
-        missing = masks.with_invalid_pixels(mask, image, axes)
-        if missing is None:
-            return filled
-        layout: dict[str, Any] = {"channel_axis": axes.channel, "spatial_axes": axes.spatial}
-        return add_grain(filled, missing, seed=self.grain_seed, progress=progress, **layout)
+def fills(step: Recipe | Preparation) -> bool:
+    """Whether a step replaces the pixels of its mask."""
+    return isinstance(step, Recipe) and TASKS[step.task].takes("solver")

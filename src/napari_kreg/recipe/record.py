@@ -78,6 +78,14 @@ def continued(
     return record | ({"filled": packed} if packed and packed["pixels"] else {})
 
 
+def with_mask_step(previous: Any, of_mask: Any, source: str | None) -> Any:
+    """The record with the search for defects that made a mask, if one did."""
+    if not isinstance(of_mask, dict) or not isinstance(of_mask.get("find_defects"), dict):
+        return previous
+    recipe = {"task": "find-defects", **of_mask["find_defects"]}
+    return continued(previous, step_of({"recipe": recipe}, source))
+
+
 def filled_of(record: Any, shape: Sequence[int] | None = None) -> np.ndarray | None:
     """All pixels that were ever filled, or None. Axes of one pixel, and channels, are left out.
 
@@ -95,6 +103,12 @@ def filled_of(record: Any, shape: Sequence[int] | None = None) -> np.ndarray | N
     if marks.shape != long[max(len(long) - marks.ndim, 0) :]:
         return None
     return np.broadcast_to(marks, long).reshape(shape)
+
+
+def filled_count(record: Any) -> int:
+    """How many pixels `filled_of` marks. It is known also where the marks were too many to keep."""
+    count = (_packed_in(record) or {}).get("pixels")
+    return count if isinstance(count, int) else 0
 
 
 def cut(record: Any, shape: Sequence[int], window: Sequence[slice]) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import pprint
 import re
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -58,6 +59,15 @@ def recipe_call(settings: Mapping[str, Any]) -> str:
     return (
         f"{package}from napari_kreg.recipe import {names}\n\n"
         f"{call}\nresult = recipe.run(image, mask)\n"
+    )
+
+
+def document_call(document: Mapping[str, Any]) -> str:
+    """A call of a recipe that is fitted to each image, such as one with steps."""
+    text = pprint.pformat(dict(document), width=84, sort_dicts=False).replace("\n", "\n    ")
+    return (
+        "from napari_kreg.recipe import Recipe\n\n"
+        f"recipe = Recipe.from_dict(\n    {text}\n)\nresult = recipe.run(image, mask)\n"
     )
 
 

@@ -13,8 +13,8 @@ from scipy import ndimage
 from napari_kreg.api.arguments import TASKS
 from napari_kreg.method.series import frames_around
 from napari_kreg.plugin.layers.geometry import Window, padded, relative, window_shape
-from napari_kreg.plugin.layers.lazy import StoredBlocks
 from napari_kreg.plugin.layers.restoration import Restoration, zoomed
+from napari_kreg.tiling.stored import StoredBlocks
 
 _MOST_PIXELS = 2048**2  # of the output, in each channel
 _CONTEXT = 24  # pixels around the visible part or a hole

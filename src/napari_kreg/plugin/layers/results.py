@@ -16,11 +16,12 @@ from napari_kreg.api.arguments import TASKS
 from napari_kreg.plugin.layers import brightness
 from napari_kreg.plugin.layers.display import role_of, tagged
 from napari_kreg.plugin.layers.geometry import Placement, whole
-from napari_kreg.plugin.layers.lazy import StoredBlocks, is_lazy
+from napari_kreg.plugin.layers.lazy import is_lazy
 from napari_kreg.plugin.layers.masks import mask_layer
 from napari_kreg.plugin.layers.restoration import Restoration, warn_if_unconverged
 from napari_kreg.plugin.layers.selection import Source
 from napari_kreg.runtime import progress
+from napari_kreg.tiling.stored import StoredBlocks
 
 GUIDE, DIFFERENCE, MASK_USED, UNCERTAINTY = "guide", "difference", "mask used", "uncertainty"
 _LARGEST_TEXTURE = 8192

@@ -17,7 +17,7 @@ from napari_kreg.plugin.layers.acquisition import channel_order, optics_of
 from napari_kreg.plugin.layers.axes import UNKNOWN, letter_of
 from napari_kreg.plugin.layers.display import METADATA_KEY
 from napari_kreg.plugin.layers.lazy import cut
-from napari_kreg.recipe.acquisition import record_of
+from napari_kreg.recipe.record import step_of as record_of
 from napari_kreg.runtime import progress
 
 State = dict[str, Any]

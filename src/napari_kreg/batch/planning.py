@@ -3,54 +3,28 @@
 from __future__ import annotations
 
 import glob
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 from napari_kreg import files
-from napari_kreg.cli.console import Console, UsageError
+from napari_kreg.batch.orders import Assignment, Orders, UsageError, mask_path
 from napari_kreg.files.formats import OUTPUT_FORMATS
 
 _MOST_NAMED = 20
-_COMPANIONS = ("mask", "guide")
 _WRITTEN = ", ".join(f".{name}" for name in OUTPUT_FORMATS)
 
 
-@dataclass(frozen=True)
-class Assignment:
-    """`companions` has, by flag, the file that goes with the source, or the folder it is not in.
-
-    With `planes`, the image is their stack, and `source` is their folder.
-    """
-
-    source: Path
-    target: Path
-    companions: dict[str, Path]
-    planes: tuple[Path, ...] = ()
-
-    def companion(self, flag: str) -> Path | None:
-        path = self.companions.get(flag)
-        if path is not None and files.is_folder(path):
-            stem = files.split_name(self.source)[0]
-            raise ValueError(
-                f"{path} must hold exactly one {flag} for {self.source.name}, named {stem} or "
-                f"{stem}_{flag}, with any suffix."
-            )
-        return path
-
-
-def plan(flags: dict[str, Any], console: Console | None = None) -> tuple[list[Assignment], bool]:
-    """The jobs, and whether they are a batch: one whose outputs go into a folder."""
-    given = {flag: flags[flag] for flag in _COMPANIONS if flag in flags}
+def plan(
+    orders: Orders, warn: Callable[[str], None], also_written: Sequence[Path] = ()
+) -> list[Assignment]:
+    given, helpers = orders.companions, [*orders.companions.values(), *orders.helpers]
     for flag, path in given.items():
         if not path.exists():
             raise UsageError(f"The {flag} {path} does not exist.")
-    helpers = [*given.values(), *flags.get("psf", ())]
-    helpers += [flags["recipe"]] if "recipe" in flags else []
-    sources = _sources(flags["inputs"], helpers)
-    _name_what_is_passed_over(flags, helpers, console or Console())
+    sources = _sources(orders.inputs, helpers)
+    _name_what_is_passed_over(orders, helpers, warn)
     stacks: dict[Path, tuple[Path, ...]] = {}
-    if flags.get("stack"):
+    if orders.stack:
         for folder in dict.fromkeys(source.absolute().parent for source in sources):
             stacks[folder] = tuple(s for s in sources if s.absolute().parent == folder)
         sources = list(stacks)
@@ -59,23 +33,23 @@ def plan(flags: dict[str, Any], console: Console | None = None) -> tuple[list[As
     taken = {path for found in companions.values() for path in found.values()}
     sources = [s for s in sources if s not in taken] or sources
 
-    output = Path(flags["output"]).expanduser()
-    batch = not files.is_image(output)
+    output = Path(orders.output).expanduser()
+    batch = orders.is_batch
     if not batch:
         if len(sources) > 1:
             raise UsageError(f"There are {len(sources)} inputs, so -o must name a folder.")
         if files.split_name(output)[1].lower() not in ("", *files.WRITABLE_SUFFIXES):
             raise UsageError(f"{files.split_name(output)[1]} cannot be written; use {_WRITTEN}.")
-        if flags["format"]:
+        if orders.format:
             raise UsageError("--format is for an output folder; a file's suffix sets its format.")
     elif output.exists() and not output.is_dir():
         raise UsageError(f"{output} is neither a folder nor of a type that can be written.")
-    elif output.suffix[1:].isalpha() and not (output.is_dir() or flags["output"][-1] in "/\\"):
+    elif output.suffix[1:].isalpha() and not (output.is_dir() or orders.output[-1] in "/\\"):
         raise UsageError(
             f"{output.suffix} cannot be written; use {_WRITTEN}, or end a folder's name with a "
             "slash."
         )
-    suffix = f".{flags['format']}" if flags["format"] else None
+    suffix = f".{orders.format}" if orders.format else None
     jobs = [
         Assignment(
             source,
@@ -88,11 +62,13 @@ def plan(flags: dict[str, Any], console: Console | None = None) -> tuple[list[As
     planes = [plane for stack in stacks.values() for plane in stack]
     read = [part for path in {*sources, *planes, *taken, *helpers} for part in files.members(path)]
     written = [path for job in jobs for path in (job.target, *files.companions(job.target))]
-    _guard(read, written)
-    if "save_recipe" in flags:  # saving a recipe again, unchanged, is allowed
-        _guard([path for path in read if path != flags.get("recipe")], [flags["save_recipe"]])
+    if orders.save_mask:
+        written += [mask_path(job.target, is_batch=batch) for job in jobs]
+    _guard(read, [*written, *filter(None, [orders.report])])
+    if also_written:  # saving a recipe again, unchanged, is allowed
+        _guard([path for path in read if path.suffix.lower() != ".json"], list(also_written))
     _require_distinct_targets(jobs)
-    return jobs, batch
+    return jobs
 
 
 def _sources(patterns: list[str], helpers: list[Path]) -> list[Path]:
@@ -114,9 +90,11 @@ def _sources(patterns: list[str], helpers: list[Path]) -> list[Path]:
     return list(sources.values())
 
 
-def _name_what_is_passed_over(flags: dict[str, Any], helpers: list[Path], console: Console) -> None:
-    folders = [Path(pattern).expanduser() for pattern in flags["inputs"]]
-    known = {path.resolve() for path in (*helpers, *folders, Path(flags["output"]).expanduser())}
+def _name_what_is_passed_over(
+    orders: Orders, helpers: list[Path], warn: Callable[[str], None]
+) -> None:
+    folders = [Path(pattern).expanduser() for pattern in orders.inputs]
+    known = {path.resolve() for path in (*helpers, *folders, Path(orders.output).expanduser())}
     for folder in filter(files.is_folder, folders):
         beside = {path for image in files.images_in(folder) for path in files.companions(image)}
         names = [
@@ -126,7 +104,7 @@ def _name_what_is_passed_over(flags: dict[str, Any], helpers: list[Path], consol
             and path.resolve() not in known
         ]
         if names:
-            console.warn(f"Skipped in {folder}, as no images that can be read: {_listed(names)}.")
+            warn(f"Skipped in {folder}, as no images that can be read: {_listed(names)}.")
 
 
 def _listed(names: list[str]) -> str:

@@ -1,0 +1,71 @@
+"""What a batch is asked to do, apart from its recipe."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from napari_kreg import files
+
+
+class UsageError(ValueError):
+    """The orders are wrong as a whole, so that no file is tried."""
+
+
+@dataclass(frozen=True)
+class Orders:
+    """The fields are named after the command's flags.
+
+    `companions` has a mask and a guide: a file, or a folder with one for each input. `helpers` are
+    further files that are read, and so are no inputs and must not be written over.
+    """
+
+    inputs: list[str]
+    output: str
+    command: str = "run"
+    companions: dict[str, Path] = field(default_factory=dict)
+    helpers: tuple[Path, ...] = ()
+    format: str | None = None
+    stack: bool = False
+    series: int | None = None
+    axes: str | None = None
+    channel_axis: int | None = None
+    dtype: str | None = None
+    compress: bool | None = None
+    overwrite: bool = False
+    update: bool = False
+    save_mask: bool = False
+    report: Path | None = None
+
+    @property
+    def is_batch(self) -> bool:
+        """Whether the outputs go into a folder."""
+        return not files.is_image(Path(self.output).expanduser())
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """`companions` has, by flag, the file that goes with the source, or the folder it is not in.
+
+    With `planes`, the image is their stack, and `source` is their folder.
+    """
+
+    source: Path
+    target: Path
+    companions: dict[str, Path]
+    planes: tuple[Path, ...] = ()
+
+    def companion(self, flag: str) -> Path | None:
+        path = self.companions.get(flag)
+        if path is not None and files.is_folder(path):
+            stem = files.split_name(self.source)[0]
+            raise ValueError(
+                f"{path} must hold exactly one {flag} for {self.source.name}, named {stem} or "
+                f"{stem}_{flag}, with any suffix."
+            )
+        return path
+
+
+def mask_path(target: Path, *, is_batch: bool = False) -> Path:
+    """Where a result's filled pixels are saved. A batch's are no inputs for the next."""
+    return target.parent / ("masks" * is_batch) / f"{files.split_name(target)[0]}_mask.tif"

@@ -1,0 +1,78 @@
+"""A result as a file: its type of number, and its mask."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_kreg import files
+from napari_kreg.batch.orders import Assignment
+from napari_kreg.files import ImageFile, limits
+from napari_kreg.recipe import Recipe, record
+
+
+def planned(blank: ImageFile, recipe: Recipe, job: Assignment, dtype: str | None) -> ImageFile:
+    """`blank` has the result's metadata and the input's type. Raises if it cannot be written."""
+    own, only_fills = (
+        blank.data.dtype,
+        {s.task for s in recipe.each_step} <= {"inpaint", "find-defects"},
+    )
+    if dtype:
+        wanted = own if dtype == "input" else np.dtype(dtype)
+    elif only_fills or own == np.float64 or job.target.suffix.lower() == ".png":
+        wanted = own
+    else:
+        wanted = np.dtype(np.float32)
+    if (pixels := math.prod(blank.data.shape)) > limits.MOST_PIXELS:
+        raise ValueError(
+            f"The output would have {pixels * wanted.itemsize / 1e9:.3g} GB, and the "
+            f"limit is {limits.MOST_PIXELS:.0e} pixels; lower --factor."
+        )
+    output = replace(blank, data=np.broadcast_to(np.zeros((), wanted), blank.data.shape))
+    # ImageJ opens RGB of whole numbers in any picture, but floats only as its own channels.
+    is_picture = not blank.flavor and job.source.suffix.lower() != ".npy"
+    if is_picture and "S" in blank.names and own.kind + wanted.kind == "uf":
+        output = replace(output, flavor="imagej")
+    files.check_writable(output, job.target)
+    return output
+
+
+def mask_of(image: ImageFile) -> ImageFile:
+    """All pixels of a result that were ever filled, as a mask for it."""
+    kept = [axis for axis, name in enumerate(image.names) if name not in "CS"]
+    shape = [image.data.shape[axis] for axis in kept]
+    marks = record.filled_of(image.record, shape)
+    if marks is None and record.filled_count(image.record):
+        raise ValueError(
+            "The filled pixels are too many for the result's record, or the image was cut since, so "
+            "no mask can be saved; keep the mask that you gave."
+        )
+    data = np.broadcast_to(np.uint8(0), shape) if marks is None else marks.view(np.uint8)
+    axes = tuple(image.axes[axis] for axis in kept)
+    return ImageFile(data, axes, labels=True, flavor=image.flavor, compressed=True)
+
+
+def save_mask(image: ImageFile, path: Path, *, overwrite: bool) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    files.write_image(mask_of(image), path, overwrite=overwrite)
+
+
+def converted(data: Any, dtype: np.dtype) -> Any:
+    if data.dtype == dtype or dtype.kind == "f":
+        return data.astype(dtype, copy=False)
+    if not isinstance(data, np.ndarray):
+        return data.map_blocks(converted, dtype, meta=np.empty((0,), dtype))
+    low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+    # float32 cannot hold the limits of wider integers.
+    rounded = np.rint(data, dtype=np.float32 if dtype.itemsize <= 2 else np.float64)
+    if np.count_nonzero((rounded < low) | (rounded > high)) > 0.01 * rounded.size:
+        warnings.warn(
+            f"Values outside the range of {dtype} were clipped; a float32 .tif keeps them.",
+            stacklevel=2,
+        )
+    return np.clip(rounded, low, high, out=rounded).astype(dtype)

@@ -1,0 +1,33 @@
+"""The recipe in a file: one that was saved, or the one by which an image was made."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from napari_kreg import files
+from napari_kreg.recipe import record
+from napari_kreg.recipe.model import Recipe
+
+
+def recipe_in(path: Path, task: str | None = None) -> Recipe:
+    """Of an image, all steps since the raw file; with `task`, the last step of that kind.
+
+    Without such a step, it is all of them too.
+    """
+    if not path.exists():
+        raise ValueError(f"The recipe {path} does not exist.")
+    try:
+        recipe = _of_image(path) if files.is_image(path) else Recipe.load(path)
+    except ValueError as error:
+        raise ValueError(f"{path.name}: {error}") from None
+    is_whole = files.is_image(path) or len(recipe.each_step) == 1
+    own = [step for step in recipe.each_step if is_whole and step.task == task]
+    return own[-1] if own and isinstance(own[-1], Recipe) else recipe
+
+
+def _of_image(path: Path) -> Recipe:
+    steps = record.steps_of(files.read_record(path))
+    recipes = [one for step in steps if (one := step.get("asked") or step.get("recipe"))]
+    if not recipes:
+        raise ValueError("This image carries no recipe.")
+    return Recipe(steps=recipes)
