@@ -12,6 +12,7 @@ from napari_kreg.method.options import Expert
 from napari_kreg.method.solvers import DivergenceError
 from napari_kreg.notebook.door import deblur, denoise, destripe, inpaint, restore, superresolve
 from napari_kreg.notebook.io import read, write
+from napari_kreg.notebook.suggesting import suggest
 from napari_kreg.runtime.progress import Cancelled, Progress
 from napari_kreg.tiling.log import ConvergenceWarning
 
@@ -32,6 +33,7 @@ __all__ = [
     "inpaint",
     "read",
     "restore",
+    "suggest",
     "superresolve",
     "write",
 ]

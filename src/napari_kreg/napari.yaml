@@ -3,6 +3,9 @@ display_name: Kernel restoration
 categories: [Image Processing]
 contributions:
   commands:
+    - id: napari-kreg.restore
+      title: Restore
+      python_name: napari_kreg.plugin.widgets.restore:RestoreWidget
     - id: napari-kreg.inpaint
       title: Inpaint
       python_name: napari_kreg.plugin.widgets.inpaint:InpaintWidget
@@ -71,6 +74,8 @@ contributions:
       layer_types: ["image+"]
       filename_extensions: [".tif", ".tiff", ".ome.tif", ".ome.tiff", ".ome.zarr", ".zarr"]
   widgets:
+    - command: napari-kreg.restore
+      display_name: Restore
     - command: napari-kreg.inpaint
       display_name: Inpaint
     - command: napari-kreg.denoise
@@ -115,6 +120,7 @@ contributions:
       display_name: Bead field (PSF from beads)
   menus:
     napari/layers/filter:
+      - command: napari-kreg.restore
       - command: napari-kreg.inpaint
       - command: napari-kreg.denoise
       - command: napari-kreg.deblur

@@ -39,7 +39,9 @@ def test_each_file_gets_the_psf_of_its_own_optics(capsys):
     assert [psf_of(f"out/{name}.ome.tif")["1"]["na"] for name in "ab"] == [1.2, 0.8]
     assert main(["info", "out/a.ome.tif"]) == 0
     assert said in capsys.readouterr().out
-    assert main(["deblur", "raw", "-o", "out", "--save-recipe", "r.json"]) == 2
+    assert main(["deblur", "raw", "-o", "out", "--quality", "fast", "--save-recipe", "r.json"]) == 0
+    assert main(["deblur", "raw/b.ome.tif", "-o", "again.tif", "--recipe", "r.json"]) == 0
+    assert psf_of("again.tif")["1"]["na"] == 0.8
 
 
 def test_flags_override_single_entries_of_the_optics():

@@ -25,6 +25,7 @@ class Orders:
     command: str = "run"
     companions: dict[str, Path] = field(default_factory=dict)
     helpers: tuple[Path, ...] = ()
+    recipe: Path | None = None
     format: str | None = None
     stack: bool = False
     series: int | None = None

@@ -49,8 +49,8 @@ def mask_of(image: ImageFile) -> ImageFile:
     marks = record.filled_of(image.record, shape)
     if marks is None and record.filled_count(image.record):
         raise ValueError(
-            "The filled pixels are too many for the result's record, or the image was cut since, so "
-            "no mask can be saved; keep the mask that you gave."
+            "The filled pixels are too many for the result's record, or the image was cut since, "
+            "so no mask can be saved; keep the mask that you gave."
         )
     data = np.broadcast_to(np.uint8(0), shape) if marks is None else marks.view(np.uint8)
     axes = tuple(image.axes[axis] for axis in kept)

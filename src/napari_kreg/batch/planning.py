@@ -18,6 +18,7 @@ def plan(
     orders: Orders, warn: Callable[[str], None], also_written: Sequence[Path] = ()
 ) -> list[Assignment]:
     given, helpers = orders.companions, [*orders.companions.values(), *orders.helpers]
+    helpers += [orders.recipe] if orders.recipe else []
     for flag, path in given.items():
         if not path.exists():
             raise UsageError(f"The {flag} {path} does not exist.")
@@ -66,7 +67,7 @@ def plan(
         written += [mask_path(job.target, is_batch=batch) for job in jobs]
     _guard(read, [*written, *filter(None, [orders.report])])
     if also_written:  # saving a recipe again, unchanged, is allowed
-        _guard([path for path in read if path.suffix.lower() != ".json"], list(also_written))
+        _guard([path for path in read if path != orders.recipe], list(also_written))
     _require_distinct_targets(jobs)
     return jobs
 

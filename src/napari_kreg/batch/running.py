@@ -127,7 +127,7 @@ def _save(
     fate: Fate, fingerprint: str, orders: Orders, report: Bar, image: files.ImageFile
 ) -> None:
     own = dict(image.record or {})
-    record = {"version": __version__, "job": fingerprint}
+    record: dict[str, Any] = {"version": __version__, "job": fingerprint}
     record |= {} if "earlier" in own else {"source": fate.job.source.name}
     record |= own | ({"warnings": list(fate.warnings)} if fate.warnings else {})
     compressed = image.compressed if orders.compress is None else orders.compress

@@ -16,11 +16,10 @@ from napari_kreg.cli.console import Console
 
 def orders_of(flags: dict[str, Any], helpers: Sequence[Path] = ()) -> Orders:
     names = {field.name for field in dataclasses.fields(Orders)}
-    recipe = [flags["recipe"]] if "recipe" in flags else []
     return Orders(
         **{name: flags[name] for name in names & flags.keys()},
         companions={flag: flags[flag] for flag in ("mask", "guide") if flag in flags},
-        helpers=(*flags.get("psf", ()), *recipe, *helpers),
+        helpers=(*flags.get("psf", ()), *helpers),
     )
 
 

@@ -54,7 +54,7 @@ def _stated(flags: dict[str, Any]) -> Stated:
         axes=bool(flags["axes"]) or "volume" in flags,
         spacing="spacing" in flags,
         modality=bool(flags.keys() & {"confocal", "modality"}),
-        **{name: flags[name] for name in AXIS_FLAGS if isinstance(flags.get(name), int)},
+        **{name: flags[name] for name in AXIS_FLAGS if name in flags},
     )
 
 

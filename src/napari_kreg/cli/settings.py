@@ -63,8 +63,8 @@ def _one_task(task: str, flags: dict[str, Any]) -> Recipe:
         dict(_load(flags["recipe"], task)) if "recipe" in flags else {"task": task}
     )
     settings |= {name: flags[name] for name in flags.keys() & Recipe.model_fields.keys() - {"psf"}}
-    if isinstance(flags.get("time_axis"), int):  # a stand-in, since each file has its own
-        settings["time_axis"] = 0
+    if "time_axis" in flags and flags["time_axis"] not in ("T", "Z"):
+        settings["time_axis"] = 0  # a stand-in, since each file has its own
     if flags.keys() & {"volume", "channel_axis"} and (saved := settings.pop("spatial_axes", None)):
         settings["volume"] = flags.get("volume", len(saved) > 2)
     for name, kind in (("expert", kreg.Expert), ("noise", kreg.PoissonGaussian)):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from napari_kreg import files
+from napari_kreg.api.arguments import warn
 from napari_kreg.files.image import UNKNOWN
 from napari_kreg.psf.optics import WITH_PINHOLE
 from napari_kreg.recipe.psfs import ArrayPSF, EstimatedPSF, NoPSF, OpticsPSF
@@ -38,19 +38,19 @@ def fit(recipe: Recipe, acquisition: Acquisition, *, modality_chosen: bool = Fal
     """
     psfs, optics = recipe.psfs, acquisition.optics
     if psfs and optics.processed:
-        _warn(
+        warn(
             f"The file says that it has been through {optics.processed} already. Deconvolving it "
             "again can invent detail, and the PSF of its optics no longer fits: use the raw data."
         )
     described = [psf for psf in psfs.values() if isinstance(psf, OpticsPSF)]
     letters = acquisition.letters
     if described and ("Z" in letters[-2:] or "T" in letters or "C" in letters):
-        _warn(
+        warn(
             "The optics describe XY planes and ZYX volumes, but the axes to restore are "
             f"{letters.replace(UNKNOWN, '?')}: name the axes if that is wrong, or give another PSF."
         )
     if described and "STED" in (optics.modality or ""):
-        _warn(
+        warn(
             "The file was taken by STED, which is several times sharper than the PSF of its "
             "optics: estimate the PSF from the image, or measure it."
         )
@@ -72,7 +72,7 @@ def warn_of_other_pixels(fixed: Any, in_file: Any, key: str) -> None:
         return
     if not np.allclose(fixed, in_file, rtol=_SAME_SIZE, atol=0):
         own, theirs = (" x ".join(f"{n:.4g}" for n in sizes) for sizes in (fixed, in_file))
-        _warn(
+        warn(
             f"The recipe fixes the pixel size at {own} µm, but the file's is {theirs} µm. The "
             f"recipe's is used, so the PSF may be wrong: remove \"{key}\" to use each file's own."
         )
@@ -87,9 +87,7 @@ def _without_transmitted(
     if all(transmitted):
         own = [psf for psf in psfs.values() if isinstance(psf, OpticsPSF | NoPSF)]
         if transmitted and own:
-            _warn(
-                "The image is of transmitted light, which has no such PSF: it is copied as it is."
-            )
+            warn("The image is of transmitted light, which has no such PSF: it is copied as it is.")
         return {None: NoPSF()} if transmitted and own else psfs
     is_shared = None in psfs
     each = dict.fromkeys(range(len(transmitted)), psfs[None]) if is_shared else dict(psfs)
@@ -97,7 +95,7 @@ def _without_transmitted(
         if is_through and (
             is_shared or isinstance(each.get(channel), OpticsPSF | EstimatedPSF | NoPSF)
         ):
-            _warn(f"Channel {channel} is transmitted light, and is copied without deconvolution.")
+            warn(f"Channel {channel} is transmitted light, and is copied without deconvolution.")
             each[channel] = NoPSF()
     return each
 
@@ -216,14 +214,10 @@ def first_centre(factor: Any, align: str) -> Any:
 
 def _warn_of_modality(optics: files.Optics) -> None:
     if (kind := optics.microscope) not in (None, "widefield"):
-        _warn(f"The file is {kind}, but the PSF is widefield: choose {kind} optics.")
+        warn(f"The file is {kind}, but the PSF is widefield: choose {kind} optics.")
     elif kind is None and optics != files.Optics() and not all(optics.transmitted or [False]):
         said = f"was taken by {optics.modality}" if optics.modality else "names no modality"
-        _warn(
+        warn(
             f"The file {said}, and gets a widefield PSF: if that is wrong, choose the kind of "
             "microscope, or give a measured PSF."
         )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=3)

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_kreg.api.arguments import TASKS, values
+from napari_kreg.api.arguments import TASKS, values, warn
 from napari_kreg.files import Axis, ImageFile
-from napari_kreg.files.acquisition import finer_planes
 from napari_kreg.files.image import UNKNOWN
 from napari_kreg.recipe import acquisition, portable
 from napari_kreg.recipe.model import Recipe
@@ -25,8 +23,8 @@ class Stated:
     axes: bool = False  # that its unnamed axes are no channels
     spacing: bool = False  # that the recipe's holds for the optics too
     modality: bool = False
-    along: int | None = None
-    time_axis: int | None = None
+    along: int | str | None = None
+    time_axis: int | str | None = None
 
 
 class Fitted(NamedTuple):
@@ -101,7 +99,7 @@ def _fit_task(recipe: Recipe, source: ImageFile, stated: Stated) -> Recipe:
         except ValueError:
             if (psf := recipe.psf) is None:
                 raise
-            _warn("The image does not name its optics, so it gets those saved with the recipe.")
+            warn("The image does not name its optics, so it gets those saved with the recipe.")
         recipe = recipe.replace(psf=psf, optics_from_file=None)
         stated = replace(stated, modality=stated.modality or wanted.modality is not None)
     fitted, image = _fit_axes(recipe, source, stated)
@@ -131,7 +129,7 @@ def _fit_axes(recipe: Recipe, source: ImageFile, stated: Stated) -> tuple[Recipe
     else:
         channel, spatial = _axes_by_name(recipe, image, stated)
     if channel is not None and image.names[channel] in "TZ":
-        _warn(
+        warn(
             f"The recipe takes the axis {image.names[channel]} for channels; if that is meant, "
             "say so with --axes."
         )
@@ -153,13 +151,13 @@ def _fit_axes(recipe: Recipe, source: ImageFile, stated: Stated) -> tuple[Recipe
 def _along(recipe: Recipe, source: ImageFile, spatial: list[int], stated: Stated) -> int | None:
     along, image = recipe.along, source.squeezed()
     if stated.along is not None:
-        return _numbered_axis("--along", stated.along, source)
+        return _flagged_axis("--along", stated.along, source)
     if isinstance(along, str):
         return _named_axis("along", along, image) - image.data.ndim
     if isinstance(recipe.spatial_axes, tuple) and along in recipe.spatial_axes:
         return spatial[recipe.spatial_axes.index(along)]  # the channels may lie elsewhere here
     if along == -2 and recipe.channel_axis is None and image.names.endswith("XS"):
-        _warn(
+        warn(
             'The recipe\'s "along" is -2, which is X in this colour picture. For vertical stripes, '
             'write "along": "Y".'
         )
@@ -169,7 +167,7 @@ def _along(recipe: Recipe, source: ImageFile, spatial: list[int], stated: Stated
 def _time_axis(recipe: Recipe, source: ImageFile, stated: Stated) -> int:
     """The stated one, or else the file's T. The recipe's number serves a file that names none."""
     if stated.time_axis is not None:
-        return _numbered_axis("--time-axis", stated.time_axis, source)
+        return _flagged_axis("--time-axis", stated.time_axis, source)
     image, saved = source.squeezed(), recipe.time_axis
     names = image.names
     if isinstance(saved, str) and (saved != "T" or UNKNOWN in names):
@@ -197,15 +195,19 @@ def _named_axis(option: str, letter: str, image: ImageFile) -> int:
     return names.index(UNKNOWN) if letter == "T" else names.rindex(UNKNOWN)
 
 
-def _numbered_axis(flag: str, given: int, source: ImageFile) -> int:
-    """A number of the file's axes, as an axis of the squeezed image from its end."""
+def _flagged_axis(flag: str, given: int | str, source: ImageFile) -> int:
+    """A letter or a number of the file's axes, as an axis of the squeezed image from its end."""
     ndim, kept = source.data.ndim, source.long_axes()
-    if not -ndim <= given < ndim or given % ndim not in kept:
+    if isinstance(given, str):
+        axis = source.names.find(given)
+    else:
+        axis = given % ndim if -ndim <= given < ndim else -1
+    if axis not in kept:
         raise ValueError(
             f"{flag} {given} names no axis of {source.names} {source.data.shape} that is longer "
             "than one pixel."
         )
-    return kept.index(given % ndim) - len(kept)
+    return kept.index(axis) - len(kept)
 
 
 def with_channels_at(image: ImageFile, channel: int) -> ImageFile:
@@ -230,10 +232,9 @@ def _axes_by_name(recipe: Recipe, image: ImageFile, stated: Stated) -> tuple[int
     elif not (stated.axes or letters or wanted == ndim):
         require_clear_axes(image)
         if UNKNOWN in image.names and wanted == 2:
-            warnings.warn(
+            warn(
                 f"The file does not name the axes of its shape {image.data.shape}, so each plane "
                 "is restored on its own; --axes or --volume settles this.",
-                stacklevel=2,
             )
     if letters:
         return image.channel_axis, sorted(_named_axis("spatial_axes", n, image) for n in letters)
@@ -306,16 +307,15 @@ def _with_pixel_size(
     elif in_file and len(spacing or ()) in (0, 1, len(axes)):
         ratios = np.array(in_file) / np.array(spacing or 1.0)
         if ratios.max() > 1.05 * ratios.min():
-            warnings.warn(
+            warn(
                 f"The recipe's pixels have other proportions than the file's {tuple(in_file)}; "
                 "the recipe's are used, unless you give --spacing.",
-                stacklevel=2,
             )
     are_open = any(isinstance(psf, OpticsPSF) and not psf.pixel_size_um for psf in psfs.values())
     if not micrometers and recipe.fallback_spacing and (needs_lengths or are_open):
         micrometers = recipe.fallback_spacing
         listed = " x ".join(f"{size:.4g}" for size in micrometers)
-        _warn(
+        warn(
             f"The image does not name its pixel size, so it is taken to be {listed} µm, as in the "
             "image for which the recipe was made."
         )
@@ -338,24 +338,5 @@ def _result_of(step: Recipe, source: ImageFile) -> ImageFile:
     for axis, factor in zip(step.spatial_axes, given, strict=True):
         factors[source.long_axes()[axis]] = factor
 
-    def finer(axis: Axis, factor: int) -> Axis:
-        size = axis.size or (1.0 if source.flavor.startswith("ome-zarr") else None)
-        if factor == 1 or size is None:
-            return axis
-        shift = size * acquisition.first_centre(factor, step.align)
-        return replace(axis, size=size / factor, origin=(axis.origin or 0) + shift)
-
-    planes = source.planes
-    for name, factor in zip(source.names, factors, strict=True):
-        if name in "TZ" and factor > 1:
-            planes = finer_planes(planes, name, factor, centered=step.align == "center")
-    return replace(
-        _blank(source, [n * factor for n, factor in zip(source.data.shape, factors, strict=True)]),
-        planes=planes,
-        display=source.display | {"align": step.align},
-        axes=tuple(map(finer, source.axes, factors)),
-    )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=3)
+    shape = [n * factor for n, factor in zip(source.data.shape, factors, strict=True)]
+    return _blank(source.finer(factors, step.align), shape)

@@ -22,7 +22,7 @@ from napari_kreg.recipe.psfs import ArrayPSF, GaussianPSF, Grid, OpticsPSF, PSFs
 from napari_kreg.recipe.steps import FindDefects, FlatField, Preparation
 from napari_kreg.tiling.axes import Axes
 
-_PREPARATIONS = {"find-defects": FindDefects, "flat-field": FlatField}
+_PREPARATIONS: dict[str, type[Preparation]] = {"find-defects": FindDefects, "flat-field": FlatField}
 # The option on which each of a recipe's own fields depends.
 _GOES_WITH = {"optics_from_file": "psf", "fallback_spacing": "spacing"}
 

@@ -7,6 +7,7 @@ from typing import Any
 from napari_kreg.files.image import UNKNOWN
 from napari_kreg.recipe.model import Recipe
 from napari_kreg.recipe.psfs import ArrayPSF, GaussianPSF, OpticsPSF
+from napari_kreg.recipe.steps import Preparation
 
 
 def named_axes(fitted: Recipe, letters: str) -> dict[str, Any]:
@@ -35,16 +36,23 @@ def named_axes(fitted: Recipe, letters: str) -> dict[str, Any]:
     }
 
 
-def as_step(recipe: Recipe, letters: str, *, channel_is_evident: bool) -> Recipe:
+def with_named_plane(step: Preparation, letters: str) -> Preparation:
+    axes = Recipe(task="denoise", channel_axis=step.channel_axis, spatial_axes=step.spatial_axes)
+    return step.replace(spatial_axes=named_axes(axes, letters)["spatial_axes"])
+
+
+def as_step(step: Any, letters: str, *, channel_is_evident: bool) -> Any:
     """Without the axes that an image with these `letters` names itself, and without fallbacks."""
-    changes: dict[str, Any] = {"fallback_spacing": None}
-    if recipe.optics_from_file is not None:
-        changes["psf"] = None
-    if channel_is_evident and isinstance(recipe.spatial_axes, str):
+    changes: dict[str, Any] = {}
+    if isinstance(step, Recipe):
+        changes = {"fallback_spacing": None} | (
+            {"psf": None} if step.optics_from_file is not None else {}
+        )
+    if channel_is_evident and isinstance(step.spatial_axes, str):
         changes |= {"channel_axis": None, "alpha": False}
-    if recipe.spatial_axes in ("YX", "ZYX") and UNKNOWN not in letters:
+    if step.spatial_axes in ("YX", "ZYX") and UNKNOWN not in letters:
         changes["spatial_axes"] = None
-    return recipe.replace(**changes)
+    return step.replace(**changes)
 
 
 def without_pixel_size(fitted: Recipe, micrometres: tuple[float, ...] | None) -> Recipe:
@@ -55,18 +63,20 @@ def without_pixel_size(fitted: Recipe, micrometres: tuple[float, ...] | None) ->
     if fitted.spacing is None or micrometres is None:
         is_idle = set(fitted.spacing or (1,)) == {1} and not needs_lengths(fitted)
         return fitted.replace(spacing=None) if is_idle else fitted
-    ratio = micrometres[-1] / fitted.spacing[-1]
+    fitted = with_lengths_times(fitted, micrometres[-1] / fitted.spacing[-1])
+    return fitted.replace(spacing=None, fallback_spacing=micrometres)
 
-    def in_micrometres(psf: Any) -> Any:
+
+def with_lengths_times(recipe: Recipe, ratio: float) -> Recipe:
+    """With its PSFs' lengths in another unit."""
+
+    def scaled(psf: Any) -> Any:
         key = "width" if isinstance(psf, GaussianPSF) else "spacing"
-        if not _has_lengths(psf):
-            return psf
-        return psf.model_copy(
-            update={key: tuple(float(f"{n * ratio:.12g}") for n in getattr(psf, key))}
-        )
+        lengths = tuple(float(f"{n * ratio:.12g}") for n in getattr(psf, key))
+        return psf.model_copy(update={key: lengths})
 
-    psfs = {channel: in_micrometres(psf) for channel, psf in fitted.psfs.items()}
-    return fitted.with_psfs(psfs).replace(spacing=None, fallback_spacing=micrometres)
+    psfs = {key: scaled(psf) if _has_lengths(psf) else psf for key, psf in recipe.psfs.items()}
+    return recipe.with_psfs(psfs)
 
 
 def with_fallbacks(asked: Recipe, fitted: Recipe, letters: str) -> Recipe:

@@ -12,14 +12,16 @@ from typing import Any
 import numpy as np
 
 import napari_kreg as kreg
+from napari_kreg.api import destripe, tasks
 from napari_kreg.api.arguments import TASKS, alpha, arrays
 from napari_kreg.recipe import flat_field, masks, record
 from napari_kreg.recipe.model import Recipe, fills
 from napari_kreg.recipe.psfs import Grid
-from napari_kreg.recipe.steps import DEFECT_OPTIONS, FindDefects, FlatField, Preparation
+from napari_kreg.recipe.steps import DEFECT_OPTIONS, FindDefects, Preparation
 from napari_kreg.runtime import progress
 from napari_kreg.tiling.axes import Axes
 
+_FUNCTIONS = {name: vars(destripe if name == "destripe" else tasks)[name] for name in TASKS}
 TITLES = {
     "flat-field": "Dark frame and flat field",
     "find-defects": "Find defects",
@@ -152,7 +154,7 @@ def _find(step: Any, image: Any, axes: Axes) -> tuple[Any, Any, dict[str, Any]]:
 
 
 def _flatten(
-    step: FlatField, image: Any, axes: Axes, part: flat_field.Part | None
+    step: Any, image: Any, axes: Axes, part: flat_field.Part | None
 ) -> tuple[Any, Any, dict[str, Any]]:
     colors = _as_floats(alpha.without_alpha(image, axes) if step.alpha else image)
     flat, blind = flat_field.corrected(step, colors, _axes(step, colors), part)
@@ -187,7 +189,7 @@ def _restore(
     if step.alpha:
         colors, mask, guide = (alpha.without_alpha(a, axes) for a in (image, mask, guide))
     keywords |= {k: v for k, v in (("guide", guide), ("shared", shared)) if v is not None}
-    result = getattr(kreg, step.task)(colors, mask=mask, **keywords)
+    result = _FUNCTIONS[step.task](colors, mask=mask, **keywords)
     result.settings["recipe"] = step.to_dict()
     if step.grain:
         result = dataclasses.replace(result, image=_with_grain(step, result.image, colors, mask))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -38,13 +38,16 @@ def look(source: ImageFile, mask: Any = None) -> Findings:
     from napari_kreg.analysis import Defect, find_defects  # slow to import
 
     image = source.squeezed()
+    if np.shape(mask) == source.data.shape:
+        mask = replace(source, data=mask).squeezed().data
     with progress.part(0, 0.1, "Looking at the image", named=True):
         values, marked = _sample(image, mask)
     known = np.isfinite(values) & ~marked
     padding = np.stack([find_no_data(*pair)[0] for pair in zip(values, known, strict=True)])
     is_missing = not known.all()
     values = np.where(known & ~padding, values, np.nan)
-    found, steps = [], []
+    found: list[str] = []
+    steps: list[dict[str, Any]] = []
 
     with progress.part(0.1, 0.6, "Looking for defects", named=True):
         labels = find_defects(values, channel_axis=0, spatial_axes=(-2, -1))

@@ -130,7 +130,10 @@ def take_calibration(layer: Image, others: Iterable[Layer]) -> None:
         for name, values in keywords.items():
             setattr(moved, name, values[-moved.ndim :])
     found = acquisition(header, Path(str(layer.source.path)), range(header.length("C")))
-    layer.metadata[METADATA_KEY] = details_of(layer) | {"acquisition": found}
+    layer.metadata[METADATA_KEY] = details_of(layer) | {
+        "acquisition": found,
+        "record": header.record,
+    }
 
 
 def _belongs_on(other: Layer, image: Image) -> bool:

@@ -9,24 +9,31 @@ import numpy as np
 
 _SAMPLE = 2**20
 _MORE_CLIPPED = 0.005  # the share of pixels that may newly exceed the contrast limits
+_HIGHER_PEAK = 1.5  # how much further than before the highest peak may rise above them
 _MORE_LIGHT = 1.25
 
 
 def sample(pixels: Any) -> np.ndarray:
-    """Finite values, spread evenly over the array."""
+    """Finite values, spread evenly over the array, and its highest."""
     pixels = np.asarray(pixels)
     values = pixels.flat[:: pixels.size // _SAMPLE | 1]
+    if len(values) < pixels.size:
+        values = np.append(values, np.fmax.reduce(pixels, axis=None))
     return values[np.isfinite(values)]
 
 
-def upper_limit(before: np.ndarray, after: np.ndarray, limit: float) -> float:
-    """The source's contrast `limit`, unless that would flatten the result's peaks."""
+def upper_limit(before: np.ndarray, after: np.ndarray, low: float, limit: float) -> float:
+    """The source's contrast `limit`, unless that would flatten the result's peaks.
+
+    They may be many, or few and high, as those of beads in a large stack are.
+    """
     if not before.size or not after.size:
         return limit
-    clipped = float(np.mean(before > limit))
-    if np.mean(after > limit) <= clipped + _MORE_CLIPPED:
-        return limit
-    return float(np.quantile(after, 1 - max(clipped, 1e-4)))
+    clipped, wanted = float(np.mean(before > limit)), limit
+    if np.mean(after > limit) > clipped + _MORE_CLIPPED:
+        wanted = float(np.quantile(after, 1 - max(clipped, 1e-4)))
+    growth = (float(after.max()) - low) / (max(float(before.max()), limit) - low)
+    return max(wanted, low + (limit - low) * growth / _HIGHER_PEAK)
 
 
 def warn_of_added_light(before: np.ndarray, after: np.ndarray, name: str) -> None:

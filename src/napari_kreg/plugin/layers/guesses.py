@@ -3,19 +3,56 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
-from napari.layers import Layer
+from napari.layers import Image, Layer
 
 from napari_kreg.plugin.layers.acquisition import acquisition_of
 from napari_kreg.plugin.layers.display import details_of, role_of
 from napari_kreg.plugin.layers.geometry import full_resolution, world_matrix
 
+_MOST_SCANNED = 2**24  # pixels
+_PSF, _BEAD = "psf|kernel", "bead(?! field)"
 
-def seems_a_psf(layer: Layer) -> bool:
-    named = re.search(r"(?<![a-z])(psf|bead(?! field)|kernel)(?![a-z])", layer.name.lower())
-    return role_of(layer) == "psf" or (role_of(layer) is None and named is not None)
+_point_sizes: WeakKeyDictionary[Layer, float] = WeakKeyDictionary()
+
+
+def seems_a_psf(layer: Layer, others: Iterable[Layer] = ()) -> bool:
+    """A bead is taken for the specimen if one of the `others` is more surely a PSF."""
+    if role_of(layer) is not None:
+        return role_of(layer) == "psf"
+    rivals = [x for x in others if x is not layer and isinstance(x, Image) and role_of(x) is None]
+    beads = [x for x in rivals if _is_named(x, _BEAD) and not _is_named(x, _PSF)]
+    if _is_named(layer, _PSF):
+        return True
+    if _is_named(layer, _BEAD):
+        return not any(_is_named(x, _PSF) or _is_finer_point(x, layer) for x in rivals)
+    return any(_is_finer_point(layer, bead) for bead in beads)
+
+
+def _is_named(layer: Layer, words: str) -> bool:
+    return re.search(rf"(?<![a-z])({words})(?![a-z])", layer.name.lower()) is not None
+
+
+def _is_finer_point(layer: Layer, other: Layer) -> bool:
+    """Whether `layer` shows one point in its middle, which is narrower than any in `other`."""
+    return layer.ndim == other.ndim and _point_size(layer) < _point_size(other)
+
+
+def _point_size(layer: Layer) -> float:
+    """How many pixels are over half as bright as the one in the middle, if that is the peak."""
+    data = layer.data
+    if not isinstance(data, np.ndarray) or data.size > _MOST_SCANNED or data.dtype.kind == "b":
+        return np.inf
+    if layer not in _point_sizes:
+        peak = np.unravel_index(data.argmax(), data.shape)
+        is_central = all(abs(at - n // 2) <= 1 for at, n in zip(peak, data.shape, strict=True))
+        size = np.count_nonzero(data > float(data[peak]) / 2 + float(data.min()) / 2)
+        _point_sizes[layer] = float(size) if is_central and 0 < size < data.size / 10 else np.inf
+    return _point_sizes[layer]
 
 
 def seems_a_mask(layer: Layer) -> bool:
@@ -36,7 +73,7 @@ def is_sibling(layer: Layer, image: Layer) -> bool:
             details_of(one).get("settings"),
         )
 
-    is_mask_or_psf = seems_a_mask(layer) or seems_a_psf(layer)
+    is_mask_or_psf = seems_a_mask(layer) or (seems_a_psf(layer) and not seems_a_psf(image))
     if is_mask_or_psf or origin(layer) != origin(image):
         return False
     # Without a file to go by, channels show by being blended.

@@ -12,7 +12,7 @@ import numpy as np
 from napari.layers import Image, Labels, Layer, Points, Shapes
 from napari.utils.colormaps import DirectLabelColormap
 
-from napari_kreg.plugin.layers.display import tagged
+from napari_kreg.plugin.layers.display import details_of, tagged
 from napari_kreg.plugin.layers.geometry import (
     Placement,
     Window,
@@ -43,6 +43,8 @@ class LayerMask:
     repeated: tuple[int, ...]
     """The image's axes along which the mask is the same, as for a 2D mask on a stack."""
     draw: Callable[[Window], np.ndarray]
+    found_by: dict[str, Any] | None = None
+    """The options of the search for defects that made it, if one did."""
 
     @classmethod
     def of(
@@ -72,7 +74,12 @@ class LayerMask:
             _check_shape(layer, image, to_mask)
             draw = _Raster.of(layer, to_mask, selected_only, copy).sample
         repeated = np.flatnonzero(~to_mask[:, :-1].any(axis=0))
-        mask = cls(layer_shape(image), tuple(repeated.tolist()), draw)
+        mask = cls(
+            layer_shape(image),
+            tuple(repeated.tolist()),
+            draw,
+            details_of(layer).get("find_defects"),
+        )
         return mask._flattened(displayed_axes(image, viewer)[:-2]) if every_plane else mask
 
     def _flattened(self, sliders: tuple[int, ...]) -> LayerMask:
@@ -92,7 +99,15 @@ class LayerMask:
                 marks |= self.draw(tuple(window))
             return marks
 
-        return LayerMask(self.shape, repeated, lambda window: union()[window])
+        return LayerMask(self.shape, repeated, lambda window: union()[window], self.found_by)
+
+    def __or__(self, other: LayerMask) -> LayerMask:
+        return LayerMask(
+            self.shape,
+            tuple(axis for axis in self.repeated if axis in other.repeated),
+            lambda window: self.render(window) | other.render(window),
+            self.found_by if other.found_by is None else other.found_by,
+        )
 
     def render(self, window: Window | None = None) -> np.ndarray:
         """The mask in `window` (default: the whole image), as a read-only boolean array."""

@@ -14,6 +14,7 @@ from napari_kreg.api.arguments import TASKS
 from napari_kreg.method.series import frames_around
 from napari_kreg.plugin.layers.geometry import Window, padded, relative, window_shape
 from napari_kreg.plugin.layers.restoration import Restoration, zoomed
+from napari_kreg.recipe import Recipe
 from napari_kreg.tiling.stored import StoredBlocks
 
 _MOST_PIXELS = 2048**2  # of the output, in each channel
@@ -55,12 +56,15 @@ def visible_part(job: Restoration, box: dict[int, slice]) -> tuple[Restoration, 
     shrink = math.sqrt(_MOST_PIXELS / math.prod(sizes[axis] for axis in selection.spatial))
     if shrink < 1:
         window = tuple(_middle(p, shrink) if axis in box else p for axis, p in enumerate(window))
-    recipe = job.recipe
-    if TASKS[recipe.task].takes("quality"):
-        recipe = recipe.replace(quality="fast")
-    if recipe.task == "inpaint" and recipe.tol is None:
-        recipe = recipe.replace(tol=_FILL_TOLERANCE)
-    return replace(_within(job, window), recipe=recipe), shrink < 1
+    return _within(job, window).with_each(_hastened), shrink < 1
+
+
+def _hastened(step: Recipe) -> Recipe:
+    if TASKS[step.task].takes("quality"):
+        step = step.replace(quality="fast")
+    return (
+        step.replace(tol=_FILL_TOLERANCE) if step.task == "inpaint" and step.tol is None else step
+    )
 
 
 def next_picture(job: Restoration, last: Picture | None) -> Picture:
@@ -72,8 +76,9 @@ def next_picture(job: Restoration, last: Picture | None) -> Picture:
     image = np.asanyarray(job.selection.array())
     marks = job.selection.mask_array(job.mask, image)
     missing = job.missing(image, marks)
-    if job.recipe.time_axis is not None:  # a stroke in any frame may change this one
-        return Picture(job, _among_its_neighbours(job), missing)
+    for step in job.tasks:
+        if step.time_axis is not None:  # a stroke in any frame may change this one
+            return Picture(job, _among_its_neighbours(job, step.time_axis), missing)
     if last is not None:
         changed = missing != last.missing
         if not changed.any():
@@ -85,10 +90,10 @@ def next_picture(job: Restoration, last: Picture | None) -> Picture:
     return Picture(job, job.run(image, marks).image, missing)
 
 
-def _among_its_neighbours(job: Restoration) -> np.ndarray:
+def _among_its_neighbours(job: Restoration, time_axis: int) -> np.ndarray:
     """The frame on the screen. The others are read, but a lazy run does not restore them."""
     selection = job.selection
-    time = job.recipe.time_axis + len(selection.shape) + selection.rgb
+    time = time_axis + len(selection.shape) + selection.rgb
     frame = selection.window[time].start
     near = frames_around(frame, selection.shape[time])
     window = list(selection.window)

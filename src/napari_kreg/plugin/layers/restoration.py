@@ -1,9 +1,10 @@
-"""Run a recipe on a selection. The same `Recipe.run` serves the command line."""
+"""Run a recipe on a selection. The same `running.run` serves the command line."""
 
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -20,8 +21,8 @@ from napari_kreg.plugin.layers.geometry import (
 )
 from napari_kreg.plugin.layers.lazy import cut, is_lazy
 from napari_kreg.plugin.layers.masks import LayerMask
-from napari_kreg.plugin.layers.selection import Selection
-from napari_kreg.recipe import Recipe
+from napari_kreg.plugin.layers.selection import Selection, Source
+from napari_kreg.recipe import Recipe, record, running
 from napari_kreg.recipe.acquisition import Acquisition, fit
 
 
@@ -71,28 +72,73 @@ class Restoration:
     recipe: Recipe
     mask: LayerMask | None = None
     guide: GuideLayer | None = None
+    reusable: Recipe | None = None
+    """The recipe for other images."""
+    panel: str = ""
+
+    @property
+    def tasks(self) -> list[Recipe]:
+        """The steps that do more than prepare the image."""
+        return [step for step in self.recipe.each_step if isinstance(step, Recipe)]
+
+    @property
+    def last(self) -> Recipe | None:
+        return next(reversed(self.tasks), None)
 
     @property
     def zoom(self) -> tuple[int, ...]:
-        return self.selection.zoom(self.recipe.factor)
+        return self.selection.zoom(self.last.factor if self.last else None)
+
+    def with_each(self, change: Callable[[Recipe], Recipe]) -> Restoration:
+        """With every task changed."""
+        steps = [change(s) if isinstance(s, Recipe) else s for s in self.recipe.each_step]
+        return replace(self, recipe=steps[0] if self.recipe.steps is None else Recipe(steps=steps))
+
+    def with_last(self, **changes: Any) -> Restoration:
+        return self.with_each(lambda step: step.replace(**changes) if step is self.last else step)
 
     @property
     def placement(self) -> Placement:
         """Where the result lies."""
-        return self.selection.window_placement().resampled(self.zoom, self.recipe.align)
+        return self.selection.window_placement().resampled(
+            self.zoom, self.last.align if self.last else "center"
+        )
 
     @property
     def on_marks(self) -> Recipe:
-        """The recipe for a rendered mask, from which the label has already been taken."""
-        return self.recipe.replace(mask_label=None)
+        """The step that takes the mask, from which rendering has already taken the label."""
+        return (self.tasks or [Recipe(task="inpaint")])[0].replace(mask_label=None)
 
     def run(self, image: Any, marks: Any) -> Result:
         """Restore `image` and `marks`, which are the selection's `array` and `mask_array`."""
-        letters = "".join(self.selection.letters[axis] for axis in self.selection.spatial)
-        recipe = fit(self.on_marks, Acquisition(letters, optics=self.selection.optics))
-        result = recipe.run(image, marks, guide=self._guide(image))
-        result.settings["recipe"] = self.recipe.to_dict()
-        return result
+        return self.run_steps(image, marks).result
+
+    def run_steps(self, image: Any, marks: Any) -> running.Run:
+        selection = self.selection
+        letters = "".join(selection.letters[axis] for axis in selection.spatial)
+        taken = Acquisition(letters, optics=selection.optics)
+        recipe = self.with_each(lambda step: fit(step.replace(mask_label=None), taken)).recipe
+        plane = next(iter(recipe.each_step)).spatial_axes[-2:]
+        own = [axis + len(selection.shape) + selection.rgb for axis in plane]
+        part = [selection.shape[axis] for axis in own], [selection.window[axis] for axis in own]
+        run = running.run(recipe, image, marks, guide=self._guide(image), part=part)
+        for step, done in zip(self.recipe.each_step, run.steps, strict=True):
+            done.settings["recipe"] = step.to_dict()
+        run.result.settings["recipe"] = self.recipe.to_dict()
+        return run
+
+    def record(self, run: running.Run, source: Source) -> record.Record | None:
+        """That of a source, and then this run."""
+        selection, file = self.selection, source.history.file
+        own = [axis for axis in range(len(selection.shape)) if axis != selection.channel]
+        before = record.cut(
+            source.history.record(),
+            [selection.shape[axis] for axis in own],
+            [selection.window[axis] for axis in own],
+        )
+        if self.mask is not None:
+            before = record.with_mask_step(before, {"find_defects": self.mask.found_by}, file)
+        return run.record(before, file, self.reusable)
 
     def missing(self, image: Any, marks: Any) -> Any:
         """The pixels that `run` treats as missing, on the window's own axes."""
@@ -106,7 +152,7 @@ class Restoration:
         """The image, the mask and the keywords of `kreg.inpaint` that this run amounts to."""
         names: tuple[str, ...] = ("quality", "noise", "kernel", "solver", "rho", "tol", "max_iter")
         names += ("expert", "nonnegative", "memory", "time_axis")
-        keywords = {name: getattr(self.recipe, name) for name in names}
+        keywords = {name: getattr(self.last, name) for name in names}
         keywords |= self.selection.axes() | {"spacing": self.selection.spacing}
         mask, guide = self.on_marks.prepare_mask(image, marks), self._guide(image)
         image, mask, guide = (self.colours(data, image.ndim) for data in (image, mask, guide))

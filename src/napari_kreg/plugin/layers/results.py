@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from napari.layers import Image, Layer
 
-from napari_kreg import Result
 from napari_kreg.api.arguments import TASKS
+from napari_kreg.files.acquisition import DECONVOLVED
 from napari_kreg.plugin.layers import brightness
-from napari_kreg.plugin.layers.display import role_of, tagged
+from napari_kreg.plugin.layers.display import details_of, role_of, tagged
 from napari_kreg.plugin.layers.geometry import Placement, whole
 from napari_kreg.plugin.layers.lazy import is_lazy
 from napari_kreg.plugin.layers.masks import mask_layer
 from napari_kreg.plugin.layers.restoration import Restoration, warn_if_unconverged
 from napari_kreg.plugin.layers.selection import Source
+from napari_kreg.recipe import running
 from napari_kreg.runtime import progress
 from napari_kreg.tiling.stored import StoredBlocks
 
@@ -39,14 +40,14 @@ class Output:
     which would restore that plane of a lazy result on the GUI thread.
     """
 
-    result: Result
+    run: running.Run
     makers: list[MakeLayer]
     on_demand: bool
     """Whether some of a lazy result is still to be restored."""
     filled: float | None
     """The share of the image that a fill replaced, where that is known."""
     dimmed: bool
-    """Whether a result has wider contrast limits than its source."""
+    """Whether a result has other contrast limits than its source."""
 
 
 def restore(job: Restoration, extras: Collection[str], *, all_blocks: bool = False) -> Output:
@@ -56,14 +57,15 @@ def restore(job: Restoration, extras: Collection[str], *, all_blocks: bool = Fal
     image = selection.loaded("The uncertainty") if UNCERTAINTY in extras else selection.array()
     marks = selection.mask_array(job.mask, image)
     with progress.part(0.0, 0.01 if is_lazy(image) else 0.5 if UNCERTAINTY in extras else 1.0):
-        result = job.run(image, marks)
+        run = job.run_steps(image, marks)
+    result = run.result
     first = () if all_blocks else job.view_in_result()
     restored = _prepared(result.image, first)
     warn_if_unconverged(result)
 
     makers: list[MakeLayer] = []
     if MASK_USED in extras:
-        used = job.missing(image, marks).astype(np.uint8)
+        used = _filled(job, run, image, marks).astype(np.uint8)
         name = f"{selection.sources[0].name} {MASK_USED}"
         placement = selection.window_placement()
         makers.append(partial(mask_layer, used, name, placement, MASK_USED, visible=False))
@@ -74,19 +76,39 @@ def restore(job: Restoration, extras: Collection[str], *, all_blocks: bool = Fal
     if UNCERTAINTY in extras:
         with progress.part(0.5, 1.0):
             makers += _uncertainties(job, image, marks, restored)
-    record = {"settings": result.settings, "history": result.history, "converged": result.converged}
-    shown = (
-        _with_room_for_peaks(job, image, restored) if TASKS[job.recipe.task].takes("psf") else job
+    details = {
+        "settings": result.settings,
+        "history": result.history,
+        "converged": result.converged,
+    }
+    moves_light = any(
+        s.task in ("deblur", "superresolve", "flat-field") for s in job.recipe.each_step
     )
-    makers += _like_sources(shown, restored, TASKS[job.recipe.task].suffix, "result", **record)
-    is_counted = job.recipe.task == "inpaint" and not is_lazy(image)
-    filled = float(job.missing(image, marks).mean()) if is_counted else None
+    shown = _with_room_for_peaks(job, image, restored) if moves_light else job
+    suffix = "restored" if job.recipe.steps is not None else TASKS[job.recipe.task].suffix
+    records = _records(job, run, lazily=is_lazy(image))
+    main = _like_sources(shown, restored, suffix, "result", records, **details)
+    is_counted = any(step.task == "inpaint" for step in job.tasks) and not is_lazy(image)
+    filled = float(_filled(job, run, image, marks).mean()) if is_counted else None
     on_demand = is_lazy(restored) and restored[first].size < restored.size
-    return Output(result, makers, on_demand, filled, shown is not job)
+    return Output(run, [*main, *makers], on_demand, filled, shown is not job)
+
+
+def _records(job: Restoration, run: running.Run, *, lazily: bool) -> list[Any]:
+    """For each source. A lazy run's mask is read only when its record is asked for."""
+    makers = [cache(partial(job.record, run, source)) for source in job.selection.sources]
+    return makers if lazily else [make() for make in makers]
+
+
+def _filled(job: Restoration, run: running.Run, image: Any, marks: Any) -> Any:
+    """On the window's own axes."""
+    each = (done.filled() for done in run.steps if job.recipe.steps is not None)
+    found = next((one for one in each if one is not None), None)
+    return job.missing(image, marks) if found is None else job.selection.without_channels(found)
 
 
 def _with_room_for_peaks(job: Restoration, image: Any, restored: Any) -> Restoration:
-    """`job`, with wider contrast limits for the sources whose results need them."""
+    """`job`, with other contrast limits for the sources whose results need them."""
     selection = job.selection
     if is_lazy(image):  # only the planes on the screen are ready
         if (
@@ -96,18 +118,23 @@ def _with_room_for_peaks(job: Restoration, image: Any, restored: Any) -> Restora
             return job
         image = image[(slice(None),) * selection.stacked + selection.view]
         restored = restored[job.view_in_result()]
+    is_offset = any(step.task == "flat-field" for step in job.recipe.each_step)
     sources, is_whole = [], not is_lazy(image) and job.mask is None
     for source, *pair in zip(
         selection.sources, selection.split(image), selection.split(restored), strict=True
     ):
         before, after = map(brightness.sample, pair)
-        if is_whole:
+        limits = low, high = source.look["contrast_limits"]
+        if is_offset and before.size and after.size:
+            drop = float(np.median(before) - np.median(after))
+            before, low, high = before - drop, low - drop, high - drop
+        elif is_whole:
             brightness.warn_of_added_light(before, after, source.name)
-        low, high = source.look["contrast_limits"]
-        limit = high if selection.rgb else brightness.upper_limit(before, after, high)
-        if limit > high:
-            span = source.contrast_range[0], max(source.contrast_range[1], float(after.max()))
-            look = source.look | {"contrast_limits": (low, limit)}
+        high = brightness.upper_limit(before, after, low, high)
+        if (low, high) != limits and not selection.rgb:
+            least, most = source.contrast_range
+            span = min(least, low), max(most, high, float(after.max()))
+            look = source.look | {"contrast_limits": (low, high)}
             source = replace(source, look=look, contrast_range=span)
         sources.append(source)
     if all(new is old for new, old in zip(sources, selection.sources, strict=True)):
@@ -118,6 +145,31 @@ def _with_room_for_peaks(job: Restoration, image: Any, restored: Any) -> Restora
 def origin_of(layer: Layer, *, any_role: bool = False) -> Restoration | None:
     """The run that made a result layer, or with `any_role` an extra one, in this process."""
     return _origins.get(layer) if any_role or role_of(layer) == "result" else None
+
+
+def source_of(layer: Layer) -> Layer | None:
+    """The layer from which a result or an extra one was made, in this process."""
+    job = origin_of(layer, any_role=True)
+    if job is None:
+        return None
+    sources = job.selection.sources
+    name = details_of(layer).get("source")
+    return next((source for source in sources if source.name == name), sources[0]).layer()
+
+
+def latest_repair(layer: Layer, layers: Sequence[Layer], panel: str) -> Layer:
+    """`layer` as the other panels have repaired it, if they have. `layers` go from the top down.
+
+    A denoised or deblurred result is no repair, since its noise no longer is the camera's.
+    """
+    for other in layers:
+        job = origin_of(other)
+        if job is None or job.panel == panel or source_of(other) is not layer:
+            continue
+        is_whole = job.selection.window == whole(job.selection.shape)
+        if is_whole and all(s.task in ("inpaint", "destripe") and s.keep_known for s in job.tasks):
+            return latest_repair(other, layers, panel)
+    return layer
 
 
 def set_origin(layer: Layer, job: Restoration) -> None:
@@ -159,8 +211,14 @@ def _prepared(array: Any, window: tuple[slice, ...]) -> Any:
 
 
 def _like_sources(
-    job: Restoration, array: Any, suffix: str, role: str, **details: Any
+    job: Restoration,
+    array: Any,
+    suffix: str,
+    role: str,
+    records: Sequence[Any] = (),
+    **details: Any,
 ) -> list[MakeLayer]:
+    own = [{"record": record} for record in records] or [{}] * len(job.selection.sources)
     # Separate layers were restored in a dtype that holds them all.
     keeps_dtype = job.selection.stacked and job.recipe.task == "inpaint" and role == "result"
     return [
@@ -170,17 +228,22 @@ def _like_sources(
             _in_dtype(data, source.data.dtype) if keeps_dtype else data,
             job.placement,
             f"{source.name} {suffix}",
-            tagged(role, source=source.name, **_inherited(job, source), **details),
+            tagged(role, source=source.name, **_inherited(job, source), **details, **more),
             visible=False,
         )
-        for source, data in zip(job.selection.sources, job.selection.split(array), strict=True)
+        for source, data, more in zip(
+            job.selection.sources, job.selection.split(array), own, strict=True
+        )
     ]
 
 
 def _inherited(job: Restoration, source: Source) -> dict[str, Any]:
     """What saving, updating or restoring the layer needs to know of its source."""
     limits = [float(limit) for limit in source.look["contrast_limits"]]
-    return {"axes": job.selection.letters, "acquisition": source.acquisition, "limits": limits}
+    known = source.acquisition
+    if known and any(step.task == "deblur" for step in job.tasks):
+        known = known | {"processed": DECONVOLVED}
+    return {"axes": job.selection.letters, "acquisition": known, "limits": limits}
 
 
 def _in_dtype(data: Any, dtype: np.dtype) -> Any:

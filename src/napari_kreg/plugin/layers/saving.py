@@ -12,24 +12,30 @@ import numpy as np
 from napari.utils.colormaps import ensure_colormap
 
 from napari_kreg import __version__, files
+from napari_kreg.batch import outputs
+from napari_kreg.batch.orders import mask_path
 from napari_kreg.files.image import calibrated
+from napari_kreg.plugin.layers import brightness
 from napari_kreg.plugin.layers.acquisition import channel_order, optics_of
 from napari_kreg.plugin.layers.axes import UNKNOWN, letter_of
 from napari_kreg.plugin.layers.display import METADATA_KEY
+from napari_kreg.plugin.layers.history import record_in
 from napari_kreg.plugin.layers.lazy import cut
-from napari_kreg.recipe.record import step_of as record_of
 from napari_kreg.runtime import progress
+
+_FEWEST_LEVELS = 16
 
 State = dict[str, Any]
 """The keywords in a layer's `as_layer_data_tuple()`."""
 
 
 def as_file(
-    layers: Sequence[tuple[Any, ...]], path: Path, opened: Iterable[str]
+    layers: Sequence[tuple[Any, ...]], path: Path, opened: Iterable[str], flavor: str | None = None
 ) -> files.ImageFile:
     """The layers' data tuples as the channels of one image. No pixel is read yet.
 
-    `opened` are the paths of the files in the viewer, which are never written over.
+    `opened` are the paths of the files in the viewer, which are never written over. A TIFF's
+    `flavor` is ome or imagej, by default as that of the layers' file.
     """
     known = [_details(state).get("acquisition") or {} for _, state, *_ in layers]
     _spare_originals(path, filter(None, {*opened, *(one.get("path") for one in known)}))
@@ -42,7 +48,7 @@ def as_file(
 
     data, axes = arrays[0], _axes(states[0])
     names = "".join(axis.name for axis in axes)
-    flavor = "imagej" if known[0].get("flavor") == "imagej" else "ome"
+    flavor = flavor or ("imagej" if known[0].get("flavor") == "imagej" else "ome")
     channels = known[0].get("channels", [])
     if "C" in names and len(arrays) > 1:
         raise ValueError("These layers have a channel axis already: save them one at a time.")
@@ -56,6 +62,8 @@ def as_file(
         at = len(axes) - 2 if flavor == "imagej" else int(names.startswith("T"))
         data = np.stack(arrays, at)
         axes.insert(at, files.Axis("C"))
+    if flavor == "imagej" and names.count(UNKNOWN) == 1 and "Z" not in names:  # ImageJ's slices
+        axes = [replace(axis, name="Z") if axis.name == UNKNOWN else axis for axis in axes]
     if UNKNOWN in names and ".ome." in path.name.lower():
         raise ValueError(
             f"“{states[0]['name']}” has an axis without a name, which an OME file needs: label "
@@ -87,6 +95,33 @@ def as_file(
         image = replace(image, flavor="")
     files.check_writable(image, path)
     return image
+
+
+def in_16_bits(image: files.ImageFile) -> files.ImageFile:
+    """Rounded and never rescaled, so that intensities can still be measured."""
+    values = brightness.sample(
+        image.data[(0,) * (image.data.ndim - 2)] if image.is_lazy else image.data
+    )
+    if values.size and values.max() > 2**16 - 0.5:
+        raise ValueError(
+            f"The result reaches {values.max():,.0f}, and 16 bits end at 65,535: save it as floats."
+        )
+    if values.size and 0 < np.ptp(values) < _FEWEST_LEVELS and (values % 1).any():
+        raise ValueError(
+            f"The result's values span only {np.ptp(values):.3g}, so whole numbers would lose most "
+            "of it: save it as floats."
+        )
+    return replace(image, data=outputs.converted(image.data, np.dtype(np.uint16)))
+
+
+def write_mask(image: files.ImageFile, beside: Path, opened: Iterable[str]) -> Path:
+    """The dialog has not asked about this name, so only the mask of a result is replaced."""
+    path = mask_path(beside)
+    _spare_originals(path, filter(None, opened))
+    if path.exists() and not beside.exists():
+        raise FileExistsError(f"{path.name} exists: choose another name for the result.")
+    outputs.save_mask(image, path, overwrite=True)
+    return path
 
 
 def write(image: files.ImageFile, path: Path) -> None:
@@ -160,17 +195,9 @@ def _channel(state: State, known: dict[str, Any]) -> dict[str, Any]:
 
 def _record(states: Sequence[State]) -> dict[str, Any] | None:
     """Channels from different runs each keep their own."""
-    records = [_own_record(_details(state)) for state in states]
+    records = [record_in(_details(state)) for state in states]
     if not any(records):
         return None
     if all(record == records[0] for record in records):
         return records[0]
     return {"version": __version__, "channels": records}
-
-
-def _own_record(details: dict[str, Any]) -> dict[str, Any] | None:
-    settings = dict(details.get("settings") or {})
-    if "recipe" not in settings:
-        return details.get("record")
-    path = (details.get("acquisition") or {}).get("path")
-    return record_of(settings, Path(path).name if path else None, details.get("converged"))

@@ -15,6 +15,7 @@ from napari.layers import Image
 
 from napari_kreg import files
 from napari_kreg.api.arguments.values import COUNT, each
+from napari_kreg.files.image import calibrated
 from napari_kreg.plugin.layers.acquisition import acquisition_of, channel_order, optics_of
 from napari_kreg.plugin.layers.axes import UNKNOWN, axis_letters, spatial_axes
 from napari_kreg.plugin.layers.display import look_of
@@ -30,6 +31,7 @@ from napari_kreg.plugin.layers.geometry import (
     window_shape,
     world_matrix,
 )
+from napari_kreg.plugin.layers.history import History
 from napari_kreg.plugin.layers.lazy import cut, is_lazy, lazy_mask
 from napari_kreg.plugin.layers.masks import LayerMask
 
@@ -47,12 +49,14 @@ class Source:
     contrast_range: tuple[float, float]
     acquisition: dict[str, Any]
     layer: weakref.ref[Image]
+    history: History
 
     @classmethod
     def of(cls, layer: Image) -> Source:
         low, high = layer.contrast_limits_range
         pixels, known = full_resolution(layer), acquisition_of(layer)
-        return cls(layer.name, pixels, look_of(layer), (low, high), known, weakref.ref(layer))
+        look, history = look_of(layer), History.of(layer)
+        return cls(layer.name, pixels, look, (low, high), known, weakref.ref(layer), history)
 
 
 @dataclass(frozen=True)
@@ -163,6 +167,21 @@ class Selection:
             "spatial_axes": tuple(axis - ndim for axis in self.spatial),
             "channel_axis": -1 if self.rgb else -ndim - 1 if self.stacked else channel_axis,
         }
+
+    @property
+    def array_letters(self) -> str:
+        return "C" * self.stacked + self.letters + "S" * self.rgb
+
+    def as_file(self) -> files.ImageFile:
+        """The pixels with their axes and optics, as a file of them would be read."""
+        scales = zip(self.letters, self.placement.scale, self.placement.units, strict=True)
+        axes = [files.Axis("C")] * self.stacked
+        axes += [calibrated(letter, size, str(unit)) for letter, size, unit in scales]
+        axes += [files.Axis("S")] * self.rgb
+        record = self.sources[self.chosen].history.record()
+        return files.ImageFile(
+            self.array(), tuple(axes), alpha=self.alpha, optics=self.optics, record=record
+        )
 
     def array(self) -> Any:
         """The pixels. Those of a lazy layer stay lazy, unless they are a small part of it."""

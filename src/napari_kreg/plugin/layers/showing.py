@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from weakref import WeakSet
 
 import numpy as np
@@ -11,7 +12,7 @@ from napari.layers import Image, Layer
 from napari_kreg.plugin.layers.display import details_of, role_of
 from napari_kreg.plugin.layers.geometry import Placement
 from napari_kreg.plugin.layers.restoration import Restoration
-from napari_kreg.plugin.layers.results import Output, origin_of, set_origin
+from napari_kreg.plugin.layers.results import Output, set_origin, source_of
 
 _COVERING = ("opaque", "translucent", "translucent_no_depth")
 
@@ -23,6 +24,7 @@ class ShownResult:
         self._viewer = viewer
         self._made: WeakSet[Layer] = WeakSet()
         self._hidden: WeakSet[Layer] = WeakSet()
+        self._masks: WeakSet[Layer] = WeakSet()
 
     @property
     def results(self) -> list[Layer]:
@@ -33,21 +35,30 @@ class ShownResult:
         return not any(layer.visible for layer in self.results)
 
     def is_of(self, image: Layer | None) -> bool:
-        return image is not None and any(_source_of(layer) is image for layer in self.results)
+        return image is not None and any(source_of(layer) is image for layer in self.results)
 
-    def show(self, job: Restoration, output: Output, mask: Layer | None, *, update: bool) -> None:
-        """Add the output's layers, or with `update` put their pixels into the latest ones."""
-        layers = self._viewer.layers
+    def show(
+        self, job: Restoration, output: Output, masks: Sequence[Layer], *, update: bool
+    ) -> None:
+        """Add the output's layers, or with `update` put their pixels into the latest ones.
+
+        The `masks` would hide the repair, so they show only with the image before it.
+        """
+        layers, mask = self._viewer.layers, next(iter(masks), None)
+        self.show_masks()
         mode = None if mask is None else mask.mode  # napari drops the tool of a deselected layer
         sources = [source.layer() for source in job.selection.sources]
-        old = [x for x in layers if update and x in self._made and _source_of(x) in sources]
-        self._made = WeakSet()
+        old = [x for x in layers if update and x in self._made and source_of(x) in sources]
+        self._made, self._masks = WeakSet(), WeakSet(masks)
+        self.show_masks(False)
         for make in output.makers:
             layer = make()
             set_origin(layer, job)
             twin = next((x for x in old if _can_hold(x, layer)), None)
             if twin is None:
-                layers.insert(self._place_for(layer), layer)
+                # An extra layer lies over the result, or clicking its eye would show nothing.
+                over = [] if role_of(layer) == "result" else [*map(layers.index, self._made)]
+                layers.insert(max([self._place_for(layer), *(i + 1 for i in over)]), layer)
             else:
                 old.remove(twin)
                 _refill(twin, layer)
@@ -60,14 +71,23 @@ class ShownResult:
             layers.selection.clear()
             layers.selection.update(self.results)  # so that Ctrl+S saves all channels
             return
-        if any(layers.index(x) > layers.index(mask) for x in self._made):
-            layers.move(layers.index(mask), len(layers))
+        for one in reversed(masks):
+            if one in layers and any(layers.index(x) > layers.index(one) for x in self._made):
+                layers.move(layers.index(one), len(layers))
+        self.show_masks()
         layers.selection.active = mask
         mask.mode = mode
+        self.show_masks(False)  # napari gives the tool back when the layer shows again
+
+    def show_masks(self, visible: bool = True) -> None:
+        for mask in self._masks:
+            if mask.visible != visible:
+                mask.visible = visible
 
     def flip(self, *, before: bool) -> None:
+        self.show_masks(before)
         for result in self.results:
-            source = _source_of(result)
+            source = source_of(result)
             if before or not _covers(result):
                 for other in self._versions(source):
                     if other is not result and other is not source:
@@ -81,6 +101,9 @@ class ShownResult:
 
     def uncover(self) -> None:
         """Show the sources again whose results have all been deleted."""
+        if not self.results:
+            self.show_masks()
+            self._masks = WeakSet()
         for source in list(self._hidden):
             if not any(other.visible for other in self._versions(source)):
                 source.visible = True
@@ -92,27 +115,16 @@ class ShownResult:
             x
             for x in self._viewer.layers
             if source is not None
-            and (x is source or (role_of(x) == "result" and _source_of(x) is source))
+            and (x is source or (role_of(x) == "result" and source_of(x) is source))
         ]
 
     def _place_for(self, layer: Layer) -> int:
         """Over its source and whatever would cover it, but under the channels that add to it."""
-        layers, source = self._viewer.layers, _source_of(layer)
+        layers, source = self._viewer.layers, source_of(layer)
         under = (
-            x
-            for x in layers
-            if x is source or _source_of(x) is source or (x.visible and _covers(x))
+            x for x in layers if x is source or source_of(x) is source or (x.visible and _covers(x))
         )
         return max(map(layers.index, under), default=len(layers) - 1) + 1
-
-
-def _source_of(layer: Layer) -> Layer | None:
-    job = origin_of(layer, any_role=True)
-    if job is None:
-        return None
-    sources = job.selection.sources
-    name = details_of(layer).get("source")
-    return next((source for source in sources if source.name == name), sources[0]).layer()
 
 
 def _covers(layer: Layer) -> bool:
@@ -123,7 +135,7 @@ def _covers(layer: Layer) -> bool:
 
 def _can_hold(old: Layer, new: Layer) -> bool:
     def kind(layer: Layer) -> tuple[object, ...]:
-        return role_of(layer), _source_of(layer), layer.ndim, layer.multiscale
+        return role_of(layer), source_of(layer), layer.ndim, layer.multiscale
 
     return kind(old) == kind(new)
 

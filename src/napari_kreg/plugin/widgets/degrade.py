@@ -75,6 +75,9 @@ class DegradeWidget(Panel):
             self._source.follow_new(event.value)
         super()._on_layers_change(event)
 
+    def _subject(self) -> Any:
+        return self.image.value
+
     def _refresh(self) -> None:
         self._source.refresh()
         self._psf.refresh(self._source.selection_if_valid())

@@ -1,4 +1,4 @@
-"""napari with a sample and the Inpaint panel."""
+"""napari with a sample and the Restore panel."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ _PLUGIN = "napari-kreg"
 
 def open_demo(viewer: napari.Viewer) -> None:
     viewer.open_sample(_PLUGIN, "scratched_cell")
-    _, panel = viewer.window.add_plugin_dock_widget(_PLUGIN, "Inpaint")
+    _, panel = viewer.window.add_plugin_dock_widget(_PLUGIN, "Restore")
     panel.status.say("The scratches are already marked. Press Run to fill them.")
     viewer.reset_view()
 

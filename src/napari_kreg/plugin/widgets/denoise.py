@@ -2,27 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import napari
 
-from napari_kreg.plugin.layers.selection import Selection
-from napari_kreg.plugin.widgets.fields import Section
-from napari_kreg.plugin.widgets.restoring import RestoringPanel
+from napari_kreg.plugin.widgets.forms.task import TaskForm
+from napari_kreg.plugin.widgets.task_panel import TaskPanel
 
 
-class DenoiseWidget(RestoringPanel):
+class DenoiseWidget(TaskPanel):
     """Remove the noise that is measured in the image."""
 
-    _task = "denoise"
+    _name = "denoise"
 
     def __init__(self, napari_viewer: napari.Viewer | None = None) -> None:
         super().__init__(napari_viewer)
-        sections = [
-            Section("Leave out pixels", self._mask.chooser, *self._mask.option_fields),
-            Section("Channels", *self._source.channel_fields),
-        ]
-        self._assemble([], sections)
-
-    def _task_settings(self, selection: Selection) -> dict[str, Any]:
-        return {}
+        form = TaskForm(self.viewer, self._source, self._name)
+        self._assemble(form, [self._leaving_out(), self._channels()])

@@ -9,7 +9,7 @@ import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from magicgui.widgets import ComboBox, Container, Label, LineEdit, PushButton, Widget
+from magicgui.widgets import ComboBox, Container, Label, LineEdit, PushButton, Select, Widget
 from napari.components import ViewerModel
 from napari.layers import Layer
 from qtpy.QtCore import Qt
@@ -87,11 +87,17 @@ class TextLine(Label):
 
 
 class Section(Container):
-    """Fields folded away under a title."""
+    """Fields folded away under a title, before which a `tick` may stand."""
 
-    def __init__(self, title: str, *widgets: Widget, labels: bool = True) -> None:
+    def __init__(
+        self, title: str, *widgets: Widget, labels: bool = True, tick: Widget | None = None
+    ) -> None:
         header, body = PushButton(), column(*widgets, labels=labels, visible=False)
-        super().__init__(widgets=[header, body], labels=False)
+        super().__init__(
+            widgets=[header if tick is None else row(tick, header), body], labels=False
+        )
+        if tick is not None:
+            tick.native.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
         self.margins = (0, 0, 0, 0)
         self.title, self.header, self.body = title, header, body
         header.native.setStyleSheet("QPushButton { text-align: left; background: transparent; }")
@@ -197,6 +203,12 @@ class LayerChoice(Choice):
         """Stop following suggestions, for as long as the present layer exists."""
         self._chosen = True
 
+    def turn_to(self, layer: Layer) -> None:
+        """Choose on the user's behalf."""
+        self.reset_choices()
+        self.value = layer
+        self._pinned = False
+
     def suggest_again(self) -> None:
         self._chosen = self._pinned = False
         self.reset_choices()
@@ -212,6 +224,36 @@ class LayerChoice(Choice):
             self.offer(entries, self.value if self._chosen else self._suggest(layers))
         finally:
             self._offering = was_offering
+
+
+class LayerList(Select):
+    """Any number of the layers that a form offers."""
+
+    def __init__(self, **options: Any) -> None:
+        self._offered: list[tuple[str, Layer]] = []
+        super().__init__(**options)
+        self.native.setFixedHeight(70)
+
+    @property
+    def offered(self) -> list[Layer]:
+        return [layer for _, layer in self._offered]
+
+    @property
+    def chosen(self) -> list[Layer]:
+        """In the order in which they are offered."""
+        return [layer for layer in self.offered if layer in self.value]
+
+    def offer(self, layers: Sequence[Layer]) -> None:
+        if (entries := [(layer.name, layer) for layer in layers]) != self._offered:
+            chosen, self._offered = self.value, entries
+            with self.changed.blocked():
+                self.native.clear()
+                self.choices = entries
+                self.value = [layer for layer in layers if layer in chosen]
+        self.visible = bool(entries)
+
+    def reset_choices(self, *_: Any) -> None:
+        pass
 
 
 class Numbers(LineEdit):

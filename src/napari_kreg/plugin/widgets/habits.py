@@ -13,6 +13,7 @@ from qtpy.QtWidgets import (
     QMainWindow,
     QOpenGLWidget,
     QSlider,
+    QTabBar,
     QWidget,
 )
 
@@ -66,6 +67,8 @@ def join_tabs(panel: QWidget) -> None:
     window = None if dock is None else dock.parentWidget()
     if not isinstance(dock, QDockWidget) or not isinstance(window, QMainWindow):
         return
+    # napari adds the plugin's name to each title, and then has room for two letters of it.
+    dock.setWindowTitle(dock.windowTitle().partition(" (")[0])
     for other in window.findChildren(QDockWidget):
         is_ours = other is not dock and other.findChild(Habits) is not None
         is_docked = not other.isFloating() and not other.isHidden()
@@ -74,4 +77,8 @@ def join_tabs(panel: QWidget) -> None:
                 window.tabifyDockWidget(other, dock)
                 dock.show()
                 dock.raise_()
-            return
+            break
+    for tabs in window.findChildren(QTabBar):
+        if dock.windowTitle() in map(tabs.tabText, range(tabs.count())):
+            tabs.setElideMode(Qt.TextElideMode.ElideNone)
+            tabs.setUsesScrollButtons(True)

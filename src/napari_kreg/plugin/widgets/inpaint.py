@@ -3,67 +3,52 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import napari
 import numpy as np
-from magicgui.widgets import CheckBox, PushButton, SpinBox
+from magicgui.widgets import CheckBox, PushButton
 
+from napari_kreg.plugin.layers.display import details_of, role_of
 from napari_kreg.plugin.layers.geometry import window_shape
 from napari_kreg.plugin.layers.masks import mask_layer
 from napari_kreg.plugin.layers.results import UNCERTAINTY
-from napari_kreg.plugin.layers.selection import Selection
-from napari_kreg.plugin.widgets.fields import Numbers, Section, described
-from napari_kreg.plugin.widgets.restoring import RestoringPanel
-from napari_kreg.recipe import Recipe
+from napari_kreg.plugin.widgets.fields import Section
+from napari_kreg.plugin.widgets.forms.preparing import DefectsForm
+from napari_kreg.plugin.widgets.forms.task import FillForm
+from napari_kreg.plugin.widgets.task_panel import TaskPanel
+from napari_kreg.recipe import FindDefects, Recipe
 
 _MOST_DEFECT_LABELS = 2**31  # a byte each, in memory
 
 
-class InpaintWidget(RestoringPanel):
+class InpaintWidget(TaskPanel):
     """Fill the pixels that a mask marks."""
 
-    _task = "inpaint"
+    _name = "inpaint"
 
     def __init__(self, napari_viewer: napari.Viewer | None = None) -> None:
         super().__init__(napari_viewer)
-        self._denoise = CheckBox(
-            text="Denoise the other pixels too",
-            tooltip="Otherwise every pixel outside the mask keeps its exact value.",
-        )
-        sections = [
-            self._defects_section(),
-            Section("Mask options", *self._mask.option_fields),
-            self._trust_section(),
-            Section("Channels", *self._source.channel_fields),
-        ]
-        self._assemble(self._mask.fields, sections, noise=(self._denoise,))
-
-    def _defects_section(self) -> Section:
-        self._pixels = CheckBox(
-            text="Hot and dead pixels",
-            value=True,
-            tooltip="Single pixels unlike their neighbours, also those that last through a stack.",
-        )
-        self._lines = CheckBox(
-            text="Dropped or striped lines", value=True, tooltip="Whole rows and columns."
-        )
-        self._saturated = CheckBox(
-            text="Saturated pixels", tooltip="Pixels at the camera's highest value."
-        )
-        self._nodata = Numbers(
-            label="No-data value", empty="none", tooltip="Also mark the pixels with this value."
-        )
-        self._threshold = Numbers(
-            label="Threshold",
-            tooltip="How far a defect must stand out, in multiples of the noise. Lower finds more.",
-        )
+        form, self._defects = FillForm(self.viewer, self._source), DefectsForm()
+        self._grain, self._seed = form.grain, form.seed
         self.find_defects = PushButton(
             text="Find defects", tooltip="Add a mask of the defects, which you can edit before Run."
         )
         self.starts_job(self.find_defects, self._find_defects)
-        fields = (self._pixels, self._lines, self._saturated, self._nodata, self._threshold)
-        return Section("Find defects", *fields, self.find_defects)
+        sections = [
+            Section("Find defects", *self._defects.fields, self.find_defects),
+            Section("Mask options", *self._mask.option_fields),
+            self._trust_section(),
+            self._channels(),
+        ]
+        self._assemble(form, sections, first=tuple(self._mask.fields), noise=(form.denoise,))
+
+    def for_folder(self) -> tuple[Recipe, str]:
+        """Defects that were found in this image are looked for in each file."""
+        recipe, left_out = super().for_folder()
+        if (marks := self._mask.marks(copy=False)) is None or marks.found_by is None:
+            return recipe, left_out
+        axes = {name: getattr(recipe, name) for name in ("channel_axis", "spatial_axes", "alpha")}
+        return Recipe(steps=[FindDefects(**marks.found_by, **axes), recipe]), left_out
 
     def _trust_section(self) -> Section:
         self.check = PushButton(
@@ -75,51 +60,22 @@ class InpaintWidget(RestoringPanel):
             text="Add an uncertainty layer",
             tooltip="The expected error of each filled pixel, as a standard deviation.",
         )
-        self._grain = CheckBox(**described("grain"))
-        self._seed = SpinBox(min=0, max=2**63 - 1, **described("grain_seed"))
         return Section("Check the fill", self.check, self._uncertainty, self._grain, self._seed)
-
-    def _refresh(self) -> None:
-        super()._refresh()
-        self._seed.visible = self._grain.value
 
     def _advice(self) -> str:
         if self.mask.value is not None:
             return ""
         return "Press New and paint over the damage, or use Find defects."
 
-    def _task_settings(self, selection: Selection) -> dict[str, Any]:
-        grain = {"grain": True, "grain_seed": self._seed.value} if self._grain.value else {}
-        return {"keep_known": not self._denoise.value, **grain}
-
-    def _show_recipe(self, recipe: Recipe) -> None:
-        super()._show_recipe(recipe)
-        self._denoise.value = not recipe.keep_known
-        self._grain.value, self._seed.value = recipe.grain, recipe.grain_seed
-
     def _wanted_extras(self) -> set[str]:
         return super()._wanted_extras() | ({UNCERTAINTY} if self._uncertainty.value else set())
-
-    def _summary(self, settings: dict[str, Any], seconds: float) -> str:
-        missing = settings["missing_pixels"]
-        if missing == 0 and settings["recipe"]["keep_known"]:
-            return "The mask is empty here, so the result is a copy of the image."
-        if not missing:
-            return super()._summary(settings, seconds)
-        return f"Filled {missing:,} pixel{'s' * (missing > 1)} in {seconds:.1f} s."
 
     def _find_defects(self) -> None:
         selection = self._source.selection()
         if math.prod(window_shape(selection.window)) > _MOST_DEFECT_LABELS:
             raise ValueError("A mask for all of this image would not fit: choose “This plane”.")
         self.image.keep()
-        kinds = {
-            "pixels": self._pixels.value,
-            "lines": self._lines.value,
-            "saturated": self._saturated.value,
-            "nodata": self._nodata.number(),
-            "threshold": self._threshold.number(),
-        }
+        kinds = self._defects.options()
 
         def find() -> tuple[np.ndarray, str]:
             from napari_kreg.analysis import describe_defects, find_defects
@@ -134,8 +90,18 @@ class InpaintWidget(RestoringPanel):
             name = f"{selection.sources[0].name} defects"
             layer = mask_layer(labels, name, selection.window_placement(), "defects")
             layer.opacity = 1  # single pixels are easily overlooked
-            self.mask.value = self.viewer.add_layer(layer)
-            return description
+            details_of(layer)["find_defects"] = kinds
+            drawn = [x for x in self._mask.layers if role_of(x) != "defects"]
+            older = [x for x in self._mask.layers if x not in drawn]
+            if self._mask.invert.value or self._mask.selected_only.value:  # they suit one layer
+                self._mask.invert.value = self._mask.selected_only.value = False
+                drawn, older = [], [*drawn, *older]
+            self._mask.add(layer, beside=drawn)
+            said = [f"The marks in “{x.name}” count too." for x in drawn]
+            said += [
+                f"“{x.name}” is no longer used; choose it under “And” to add it." for x in older
+            ]
+            return " ".join([description, *said])
 
         self.start(find, show)
 

@@ -7,15 +7,32 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from magicgui.widgets import CheckBox, Container, FloatSlider, FloatSpinBox, LineEdit, SpinBox
+from magicgui.widgets import (
+    CheckBox,
+    Container,
+    FileEdit,
+    FloatSlider,
+    FloatSpinBox,
+    LineEdit,
+    SpinBox,
+)
 from napari.components import ViewerModel
 from napari.layers import Layer
 
 from napari_kreg.plugin.widgets.fields import Choice, LayerChoice
 
-_FIELDS = (Choice, CheckBox, LineEdit, SpinBox, FloatSpinBox, FloatSlider)
+_FIELDS = (Choice, CheckBox, LineEdit, FileEdit, SpinBox, FloatSpinBox, FloatSlider)
 _NEVER = ("preview", "view")  # they would change the viewer as soon as the panel opens
-_OF_ONE_IMAGE = ("image", "mask", "channel_axis", "depth", "pixel_size", "z_step", "every_plane")
+_OF_ONE_IMAGE = (
+    "image",
+    "mask",
+    "step",
+    "channel_axis",
+    "depth",
+    "pixel_size",
+    "z_step",
+    "every_plane",
+)
 
 _memories: weakref.WeakKeyDictionary[ViewerModel, dict[type, Memory]] = weakref.WeakKeyDictionary()
 

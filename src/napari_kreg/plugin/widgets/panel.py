@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -51,10 +52,16 @@ class Panel(Container):
         self.stage = TextLine(name="stage")
         self.status = TextLine(name="status")
         self.buttons = row(self.run, self.cancel)
-        self.controls = column(self.buttons, self.progress, self.stage, self.status, labels=False)
+        self.controls = column(self.status, self.stage, self.progress, self.buttons, labels=False)
+        """They rest on the lower edge, so Run stays in place while the lines above change."""
+        policy = self.cancel.native.sizePolicy()
+        policy.setRetainSizeWhenHidden(True)
+        self.cancel.native.setSizePolicy(policy)
+        self.last_warnings: list[str] = []
 
         self._job: Job | None = None
         self._refreshing = False
+        self._status_of: weakref.ref[Any] | None = None
         self._starters = [self.run]
         self._subscriptions: list[tuple[Any, Callable[..., None]]] = []
         self._ticker = QTimer(self.native)
@@ -139,6 +146,7 @@ class Panel(Container):
             if outcome.error is not None:
                 self.show_error(outcome.error)
                 return
+            self.last_warnings = outcome.warnings
             with self._errors_shown():
                 lines = [done(outcome.value) or "", *outcome.warnings]
                 self.status.say("\n".join(filter(None, lines)), warning=bool(outcome.warnings))
@@ -165,10 +173,22 @@ class Panel(Container):
             self._refreshing = True
             try:
                 self._refresh()
+                self._forget_other_image()
                 align_labels(self)
                 self._habits.watch_fields()
             finally:
                 self._refreshing = False
+
+    def _forget_other_image(self) -> None:
+        """What the status line says of one image is not true of the next."""
+        image = self._subject()
+        if self._status_of is not None and (image is None or self._status_of() is not image):
+            self.status.say("")
+        self._status_of = None if image is None else weakref.ref(image)
+
+    def _subject(self) -> Any:
+        """The layer of which the status line speaks."""
+        return None
 
     def _refresh_soon(self, *_: Any) -> None:
         self._settled.start(0)  # the viewer is in the middle of a change
@@ -206,7 +226,7 @@ class Panel(Container):
             self.show_error(error)
 
     def _cancel(self) -> None:
-        if self.busy:
+        if self._job is not None:
             self._stop_job()
             self._set_job(None)
             self.status.say("Cancelled.")
@@ -216,15 +236,15 @@ class Panel(Container):
             self._job.cancel()
 
     def _set_job(self, job: Job | None) -> None:
-        self._job = job
+        self._job, is_running = job, job is not None
         if any(QApplication.focusWidget() is b.native for b in (*self._starters, self.cancel)):
             self.native.setFocus()  # a disabled button would pass the keys to another panel
         for button in self._starters:
-            button.enabled = not self.busy
-        self.cancel.enabled = self.cancel.visible = self.progress.visible = self.busy
+            button.enabled = not is_running
+        self.cancel.enabled = self.cancel.visible = self.progress.visible = is_running
         self._show_progress()
         self._job_changed()
-        if self.busy:
+        if is_running:
             self._ticker.start()
         else:
             self._ticker.stop()

@@ -105,6 +105,7 @@ class LivePreview:
         watched = [
             (mask, _MASK_EVENTS, self.schedule),
             (mask, ["paint"], self._on_stroke),
+            *((layer, ["paint"], self._on_stroke) for layer in others),
             (image, _LOOK_EVENTS, self._follow_look),
             *((layer, ("data", *_PLACEMENT), self._on_new_pixels) for layer in (image, *others)),
         ]

@@ -1,4 +1,4 @@
-"""The form and the workflow that the restoring panels share."""
+"""The workflow that the restoring panels share: from an image and a form to new layers."""
 
 from __future__ import annotations
 
@@ -7,57 +7,42 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import napari
-from magicgui.widgets import CheckBox, FloatSlider, PushButton, Widget
-from qtpy.QtWidgets import QApplication, QFileDialog
+from magicgui.widgets import CheckBox, Container, PushButton, Widget
 
-from napari_kreg.api.arguments import OPTIONS, TASKS
-from napari_kreg.method.options import QUALITIES
 from napari_kreg.plugin.layers import results
-from napari_kreg.plugin.layers.restoration import Restoration
+from napari_kreg.plugin.layers.display import details_of
+from napari_kreg.plugin.layers.restoration import GuideLayer, Restoration
 from napari_kreg.plugin.layers.selection import Selection
 from napari_kreg.plugin.layers.wording import noise_found, percent
-from napari_kreg.plugin.widgets.fields import Choice, Section, TextLine, column, described, row
-from napari_kreg.plugin.widgets.forms.expert import ExpertForm
+from napari_kreg.plugin.widgets.fields import Section, TextLine, column
 from napari_kreg.plugin.widgets.forms.mask import MaskForm
-from napari_kreg.plugin.widgets.forms.noise import NoiseForm
 from napari_kreg.plugin.widgets.forms.outcome import OutcomeForm
+from napari_kreg.plugin.widgets.forms.recipes import RecipesForm
 from napari_kreg.plugin.widgets.forms.source import NO_IMAGE, SourceForm
+from napari_kreg.plugin.widgets.forms.task import TaskForm
 from napari_kreg.plugin.widgets.panel import Panel
 from napari_kreg.plugin.widgets.preview import LivePreview
-from napari_kreg.plugin.widgets.warm_up import warm_up
 from napari_kreg.recipe import Recipe
-
-_RECIPE_FILES = "Recipes (*.json);;All files (*)"
+from napari_kreg.recipe.stored import recipe_in
 
 
 class RestoringPanel(Panel):
-    """A subclass adds its task's fields, and calls `_assemble`."""
+    """A subclass makes its `_forms`, one for each task, and calls `_lay_out_with`."""
 
-    _task: ClassVar[str]
+    _name: ClassVar[str]
+    _forms: dict[str, TaskForm]
 
     def __init__(self, napari_viewer: napari.Viewer | None = None) -> None:
         super().__init__(napari_viewer)
-        self._source = SourceForm(self.viewer)
-        self._mask = MaskForm(self.viewer, self._source.image, expected=self._task == "inpaint")
-        self._noise = NoiseForm(TASKS[self._task])
-        self._expert = ExpertForm(self.viewer, TASKS[self._task])
-        self._preview = LivePreview(self.viewer, lambda: self._plan(copy=False), self._inputs)
+        volumes = self._name not in ("superresolve", "destripe")
+        self._source = SourceForm(self.viewer, panel=self._name, volumes=volumes)
+        expected = self._name in ("inpaint", "restore")
+        self._mask = MaskForm(self.viewer, self._source.image, expected=expected)
+        self._preview = LivePreview(self.viewer, self._plan_preview, self._inputs)
         self.image, self.scope, self.mask = self._source.image, self._source.scope, self._mask.mask
         self.preview = self._preview.switch
-        qualities = [(name.title(), name) for name in QUALITIES]
-        self.quality = Choice(choices=qualities, value="balanced", **described("quality"))
-        self.strength = FloatSlider(value=1, min=0.1, max=3, step=0.05, **described("strength"))
-        self.use_frames = CheckBox(
-            name="use_frames",
-            text=OPTIONS["time_axis"].label,
-            tooltip="Restore each frame of a time lapse with the help of the 16 nearest, wherever\n"
-            "they show the same thing. What happens in one frame stays in that frame.",
-        )
         self._hint = TextLine()
         self._extras = {
-            results.GUIDE: CheckBox(
-                text="Guide", tooltip="The first estimate, which shows the solver the edges."
-            ),
             results.DIFFERENCE: CheckBox(
                 text="Difference", tooltip="The result minus the image: red is brighter."
             ),
@@ -65,8 +50,6 @@ class RestoringPanel(Panel):
                 text="Mask used", tooltip="The pixels that were treated as missing."
             ),
         }
-        if not TASKS[self._task].takes("guide"):
-            del self._extras[results.GUIDE]
         self._all_blocks = CheckBox(
             text="Restore all of a large file now",
             tooltip="Otherwise the planes of a large file are restored as you browse them.",
@@ -75,88 +58,115 @@ class RestoringPanel(Panel):
         self._mask.new.changed.connect(self.guarded(self._mask.add_empty))
         self._selection: Selection | None = None
         self._outcome = OutcomeForm(self)
+        self._recipes = RecipesForm(self, self._name)
         self.flip, self.save = self._outcome.flip, self._outcome.save
+        self.apply_to_folder = self._recipes.apply_to_folder
         self.all_channels, self.depth = self._source.all_channels, self._source.depth
         self.calibrate = self._source.calibrate
         self.calibrate.changed.connect(self.guarded(self._calibrate))
+        self.preview.changed.connect(self._on_preview)
         self.rerun = PushButton(
             name="rerun",
             text="Update result",
             tooltip="Run again, and refresh the last result instead of adding a layer.",
         )
         self.starts_job(self.rerun, lambda: self._run(update=True))
-        warm_up(self._task)
 
-    def save_result(self, path: str | Path) -> None:
+    def save_result(
+        self, path: str | Path, *, imagej: bool = False, in_16_bits: bool = False
+    ) -> None:
         """Start to save the latest result, with all its channels, as one file."""
-        self._outcome.save_as(Path(path))
+        self._outcome.save_as(Path(path), "imagej" if imagej else None, in_16_bits=in_16_bits)
 
     def recipe(self) -> Recipe:
         """The form's settings, for the chosen image."""
         return self._recipe(self._source.selection())
 
     def save_recipe(self, path: str | Path) -> None:
-        self.recipe().save(path)
+        """What was automatic is left to each image that the recipe meets."""
+        self._reusable(self._source.selection()).save(path)
         self.status.say(f"Saved the recipe as {Path(path).name}.")
 
     def load_recipe(self, path: str | Path) -> None:
-        recipe = Recipe.load(path)
-        if recipe.task != self._task:
-            raise ValueError(f"This recipe is for the {TASKS[recipe.task].title} panel.")
+        """From a recipe, or from a result that was saved."""
+        recipe = recipe_in(Path(path), self._name)
         self.image.keep()
         self._show_recipe(recipe)
-        message = f"Loaded {Path(path).name}."
-        spacing = None if self.image.value is None else self._source.selection().spacing
-        own = recipe.spacing
-        differs = bool(own and spacing) and spacing not in (own, (own or ()) * recipe.spatial_ndim)
-        if differs:
-            message += f" Its pixel size is {own}; the layer's, {spacing}, is used."
-        lacks_time = recipe.time_axis is not None and not (
-            self._selection and self._selection.time_axis
-        )
-        if lacks_time:
-            message += " It uses neighbouring frames, but no time axis is being worked on here."
-        self.status.say(message, warning=differs or lacks_time)
+        doubts = dict.fromkeys(d for step in recipe.each_step for d in self._doubts_about(step))
+        self.status.say(" ".join([f"Loaded {Path(path).name}.", *doubts]), warning=bool(doubts))
 
-    def _assemble(
-        self, main: list[Widget], sections: list[Section], *, noise: tuple[Widget, ...] = ()
-    ) -> None:
-        takes = TASKS[self._task].takes
+    def for_folder(self) -> tuple[Recipe, str]:
+        """The recipe for other files, and a sentence on the layers that it leaves out."""
+        drawn = [x.name for x in self._masks() if "find_defects" not in details_of(x)]
+        left_out = (
+            f"The marks in “{drawn[0]}” are not used: save them, and choose them as masks."
+            if drawn
+            else ""
+        )
+        left_out += " The guide layer is not used." * self.has_guide
+        return self._reusable(self._source.selection()), left_out.strip()
+
+    @property
+    def has_guide(self) -> bool:
+        return any(form.expert.guide.value is not None for form in self._forms.values())
+
+    def _recipe(self, selection: Selection) -> Recipe:
+        raise NotImplementedError
+
+    def _reusable(self, selection: Selection) -> Recipe:
+        raise NotImplementedError
+
+    def _show_recipe(self, recipe: Recipe) -> None:
+        raise NotImplementedError
+
+    def _doubts_about(self, step: Any) -> list[str]:
+        selection, doubts = self._selection, []
+        if not isinstance(step, Recipe) or selection is None:
+            return []
+        if step.spacing and selection.spacing not in (
+            step.spacing,
+            step.spacing * step.spatial_ndim,
+        ):
+            doubts.append(
+                f"Its pixel size is {step.spacing}; the layer's, {selection.spacing}, is used."
+            )
+        if any(getattr(psf, "pixel_size_um", None) for psf in step.psfs.values()):
+            doubts.append("It fixes the optics' pixel size: empty “Pixel (µm)” to use the layer's.")
+        if step.time_axis is not None and not selection.time_axis:
+            doubts.append("It uses neighbouring frames, but no time axis is being worked on here.")
+        return doubts
+
+    def _lay_out_with(self, form: Container, *folded: Section | Widget) -> None:
         self.buttons.insert(1, self.rerun)
-        self.controls.insert(0, self.preview)
-        self.controls.insert(1, self._preview.note)
-        self.controls.insert(3, self._outcome.buttons)
+        for widget in (self._outcome.buttons, self._preview.note, self.preview):
+            self.controls.insert(len(self.controls) - 1, widget)
         self._source.in_other_use = self._helpers
-        shared = [getattr(self, name) for name in ("quality", "strength") if takes(name)]
-        form = column(*self._source.fields, *[self.use_frames] * takes("time_axis"), *main, *shared)
-        sections = [
-            *sections,
-            Section("Noise", *self._noise.fields, *noise),
-            Section("Extra layers", *self._extras.values(), self._all_blocks),
-            Section("Expert settings", *self._expert.fields),
-            Section("Recipe", *self._recipe_buttons(), labels=False),
-        ]
-        sections = [section for section in sections if len(section.body)]
-        self._sections = {section.title: section for section in sections}
-        folded = column(*sections, labels=False)
-        folded.native.layout().setSpacing(0)
-        self.lay_out(form, self._hint, folded)
-        self.follow(form, *(section.body for section in sections))
+        shown = [part for part in folded if not isinstance(part, Section) or len(part.body)]
+        self._sections = {part.title: part for part in shown if isinstance(part, Section)}
+        sections = column(*shown, labels=False)
+        sections.native.layout().setSpacing(0)
+        self.lay_out(form, self._hint, sections)
+        self.follow(form, *(section.body for section in self._sections.values()))
+
+    def _extras_section(self) -> Section:
+        return Section("Extra layers", *self._extras.values(), self._all_blocks)
+
+    def _subject(self) -> Any:
+        return self.image.value
 
     def _refresh(self) -> None:
         self._source.refresh()
         self._selection = self._source.selection_if_valid()
         self._mask.refresh(self._selection)
-        if TASKS[self._task].takes("time_axis"):
-            self.use_frames.visible = bool(self._selection and self._selection.time is not None)
-        self._noise.refresh()
+        for form in self._forms.values():
+            form.refresh(self._selection)
         self._job_changed()
         self._hint.say(NO_IMAGE if self.image.value is None else self._advice())
         self._preview.schedule()
 
     def _job_changed(self) -> None:
         self._outcome.refresh()
-        self.rerun.enabled = not self.busy and self._outcome.shown.is_of(self.image.value)
+        self.rerun.enabled = self._job is None and self._outcome.shown.is_of(self.image.value)
 
     def _on_layers_change(self, event: Any) -> None:
         if event.type == "inserted" and self._source.follow_new(event.value):
@@ -165,56 +175,51 @@ class RestoringPanel(Panel):
             self._outcome.shown.uncover()
         super()._on_layers_change(event)
 
+    def _on_preview(self, on: bool) -> None:
+        if on:  # a hidden layer cannot be painted in
+            self._outcome.shown.show_masks()
+
     def _calibrate(self) -> None:
         self._source.take_calibration()
         self._refresh_once()
         self.status.say("The layer now has the pixel size and the axes of its file.")
 
     def _helpers(self) -> list[Any]:
-        """The inputs that are neither the image nor one of its channels."""
+        """The inputs that are neither the image nor one of its channels, and that a user chose."""
         channels = self._source.other_layers.value
-        return [layer for layer in self._inputs()[1:] if layer not in channels]
+        guessed = [
+            form.psf.value
+            for form in self._forms.values()
+            if hasattr(form, "psf") and not form.psf.is_kept
+        ]
+        return [layer for layer in self._inputs()[1:] if layer not in (*channels, *guessed)]
 
     def _advice(self) -> str:
         """What a new user should do next, if that is not simply to press Run."""
         return ""
 
     def _inputs(self) -> list[Any]:
+        own = [layer for form in self._forms.values() for layer in form.layers()]
         others = self._source.other_layers.value
-        return [self.image.value, self.mask.value, self._expert.guide.value, *others]
+        return [self.image.value, self.mask.value, *self._mask.more.chosen, *own, *others]
 
-    def _task_settings(self, selection: Selection) -> dict[str, Any]:
-        raise NotImplementedError
+    def _masks(self) -> list[Any]:
+        """The layers whose marks a run uses."""
+        return self._mask.layers
 
-    def _recipe(self, selection: Selection) -> Recipe:
-        settings = {
-            "quality": self.quality.value,
-            "strength": self.strength.value,
-            "alpha": selection.alpha,
-            "spacing": selection.spacing,
-            "time_axis": selection.time_axis if self.use_frames.value else None,
-            **selection.axes(),
-            **self._mask.settings(),
-            **self._noise.settings(),
-            **self._expert.settings(),
-        }
-        taken = {name: value for name, value in settings.items() if TASKS[self._task].takes(name)}
-        return Recipe(task=self._task, **taken | self._task_settings(selection))
-
-    def _show_recipe(self, recipe: Recipe) -> None:
-        self.quality.value = recipe.quality
-        self.use_frames.value = recipe.time_axis is not None
-        self.strength.min = min(self.strength.min, recipe.strength)
-        self.strength.max = max(self.strength.max, recipe.strength)
-        self.strength.value = recipe.strength
-        for form in (self._source, self._mask, self._noise, self._expert):
-            form.load(recipe)
+    def _guide(self) -> GuideLayer | None:
+        return None
 
     def _plan(self, *, copy: bool = True) -> Restoration:
         selection = self._source.selection()
         self.image.keep()
-        marks, guide = self._mask.marks(copy=copy), self._expert.guide_layer()
-        return Restoration(selection, self._recipe(selection), marks, guide)
+        marks = self._mask.marks(copy=copy) if self._masks() else None
+        recipe, reusable = self._recipe(selection), self._reusable(selection) if copy else None
+        return Restoration(selection, recipe, marks, self._guide(), reusable, self._name)
+
+    def _plan_preview(self) -> Restoration:
+        job = self._plan(copy=False)
+        return job.with_each(lambda step: self._forms[step.task].for_preview(step, job.selection))
 
     def _wanted_extras(self) -> set[str]:
         return {name for name, box in self._extras.items() if box.value}
@@ -222,71 +227,53 @@ class RestoringPanel(Panel):
     def _run(self, *, update: bool = False) -> None:
         job, extras, all_blocks = self._plan(), self._wanted_extras(), self._all_blocks.value
         self.preview.value = False
-        mask, started = self.mask.value, time.perf_counter()
+        masks, started = self._masks(), time.perf_counter()
 
         def show(output: results.Output) -> str:
             seconds = time.perf_counter() - started
-            self._outcome.shown.show(job, output, mask, update=update)
+            self._outcome.shown.show(job, output, masks, update=update)
+            for layer in self._outcome.shown.results:
+                details_of(layer)["warnings"] = self.last_warnings
             self._job_changed()
-            return self._report(job, output, seconds, extras)
+            hidden = ["“Show before” brings the mask back."] * bool(masks)
+            return " ".join([*self._report(job, output, seconds, extras), *hidden])
 
         self.start(lambda: results.restore(job, extras, all_blocks=all_blocks), show)
 
     def _report(
         self, job: Restoration, output: results.Output, seconds: float, extras: set[str]
-    ) -> str:
-        settings = output.result.settings
-        self._noise.show_chosen(settings)
-        self._expert.show_chosen(settings)
-        later = ["The other planes are restored as you browse them."] * output.on_demand
-        noise = noise_found(settings, job.selection)
+    ) -> list[str]:
+        said: list[str] = []
+        noise: list[str] = []
+        for step, done in zip(job.recipe.each_step, output.run.steps, strict=True):
+            if (form := self._forms.get(step.task)) is not None:
+                form.show_chosen(done.settings)
+                said += form.remarks(done.settings, step, job.selection)
+                noise = noise_found(done.settings, job.selection) or noise
         share = [f"That is {percent(output.filled)} of the image."] if output.filled else []
+        dimmed = ["Its contrast limits were widened or moved to suit it."] * output.dimmed
+        later = ["The other planes are restored as you browse them."] * output.on_demand
         hidden = [f"Click the eye of a layer to see: {', '.join(sorted(extras))}."] * bool(extras)
-        dimmed = ["Its peaks are brighter, so its contrast limits are wider."] * output.dimmed
-        helped = ["Neighbouring frames were used."] * (job.recipe.time_axis is not None)
-        remarks = [*share, *helped, *dimmed, *noise, *self._remarks(job), *later, *hidden]
-        return " ".join([self._summary(settings, seconds), *remarks])
-
-    def _remarks(self, job: Restoration) -> list[str]:
-        return []
-
-    def _summary(self, settings: dict[str, Any], seconds: float) -> str:
-        return f"Done in {seconds:.1f} s."
+        return [_summary(output, seconds), *share, *said, *dimmed, *noise, *later, *hidden]
 
     def _closed(self) -> None:
         super()._closed()
         self.preview.value = False
+        if self._recipes.window is not None:
+            self._recipes.window.native.close()
 
-    def _recipe_buttons(self) -> list[Widget]:
-        save = PushButton(text="Save…", tooltip="Save the settings for later, or for a batch run.")
-        load = PushButton(text="Load…", tooltip="Take the settings from a saved recipe.")
-        copy = PushButton(text="Copy Python call", tooltip="Code that gives the same result.")
-        save.changed.connect(self.guarded(self._ask_to_save))
-        load.changed.connect(self.guarded(self._ask_to_load))
-        copy.changed.connect(self.guarded(self._copy_call))
-        return [row(save, load, copy)]
 
-    def _ask_to_save(self) -> None:
-        self.recipe()  # find a mistake in the form before asking for a name
-        path, _ = QFileDialog.getSaveFileName(
-            self.native, "Save recipe", f"{self._task}.json", _RECIPE_FILES
-        )
-        if path:
-            self.save_recipe(path)
-            self._mention_guide()
-
-    def _ask_to_load(self) -> None:
-        path, _ = QFileDialog.getOpenFileName(self.native, "Load recipe", "", _RECIPE_FILES)
-        if path:
-            self.load_recipe(path)
-
-    def _copy_call(self) -> None:
-        clipboard = QApplication.clipboard()
-        assert clipboard is not None
-        clipboard.setText(self.recipe().python_call())
-        self.status.say("Copied the Python call.")
-        self._mention_guide()
-
-    def _mention_guide(self) -> None:
-        if self._expert.guide.value is not None:
-            self.status.say(f"{self.status.value} The guide layer is not part of it.", warning=True)
+def _summary(output: results.Output, seconds: float) -> str:
+    steps = [done.settings for done in output.run.steps]
+    fill = next((one for one in steps if one["recipe"]["task"] == "inpaint"), {})
+    missing = fill.get("missing_pixels")
+    if missing == 0 and len(steps) == 1 and fill["recipe"]["keep_known"]:
+        return "The mask is empty here, so the result is a copy of the image."
+    if not missing:
+        return f"Done in {seconds:.1f} s."
+    filled = f"Filled {missing:,} pixel{'s' * (missing > 1)}"
+    return (
+        f"{filled} in {seconds:.1f} s."
+        if len(steps) == 1
+        else f"Done in {seconds:.1f} s. {filled}."
+    )

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import functools
+import operator
 import re
+import weakref
+from collections.abc import Callable
 from typing import Any
 from weakref import WeakSet
 
@@ -18,7 +22,14 @@ from napari_kreg.plugin.layers.guesses import seems_a_mask
 from napari_kreg.plugin.layers.masks import MASK_LAYERS, LayerMask, empty_mask_layer
 from napari_kreg.plugin.layers.selection import Selection
 from napari_kreg.plugin.layers.wording import coverage
-from napari_kreg.plugin.widgets.fields import LayerChoice, TextLine, described, row, when_destroyed
+from napari_kreg.plugin.widgets.fields import (
+    LayerChoice,
+    LayerList,
+    TextLine,
+    described,
+    row,
+    when_destroyed,
+)
 from napari_kreg.plugin.widgets.forms.source import NO_IMAGE
 from napari_kreg.recipe import Recipe
 
@@ -44,6 +55,7 @@ class MaskForm:
         self._once_empty: WeakSet[Layer] = WeakSet()
         self._watched: Layer | None = None
         self._selection: Selection | None = None
+        self._marked_image: Callable[[], Any] = lambda: None
         self._counted: tuple[Any, ...] = ()
         self.mask = LayerChoice(
             viewer,
@@ -57,6 +69,12 @@ class MaskForm:
         )
         self.new = PushButton(text="New", tooltip="Add an empty mask and pick up the brush.")
         self.chooser = row(self.mask, self.new, label="Mask")
+        self.more = LayerList(
+            name="more_masks",
+            label="And",
+            tooltip="Further layers whose marks count too. Ctrl-click to choose or to drop one.",
+        )
+        self.more.native.setFixedHeight(48)
         self.selected_only = CheckBox(
             text="Selected label only", tooltip="Use only the Labels layer's current label."
         )
@@ -72,7 +90,7 @@ class MaskForm:
         self.grow.native.setDecimals(1)
         image.native.activated.connect(lambda _: self.mask.suggest_again())
         self.note = TextLine(label="")
-        self.fields: list[Widget] = [self.chooser, self.note, self.every_plane]
+        self.fields: list[Widget] = [self.chooser, self.more, self.note, self.every_plane]
         """For a panel that has the mask in plain sight."""
         self.option_fields: list[Widget] = [self.grow, self.invert, self.selected_only]
         if not expected:
@@ -85,6 +103,12 @@ class MaskForm:
     def refresh(self, selection: Selection | None) -> None:
         self.mask.reset_choices()
         mask, image = self.mask.value, self._image.value
+        drawn = [x for x in self._viewer.layers if _may_be_a_mask(x) and x is not image]
+        drawn = [x for x in drawn if not isinstance(x, Image) or seems_a_mask(x)]
+        self.more.offer([x for x in drawn if mask is not None and x is not mask])
+        if image is not self._marked_image():  # they were chosen for another
+            self.more.value = []
+        self._marked_image = (lambda: None) if image is None else weakref.ref(image)
         self.selected_only.enabled = isinstance(mask, Labels)
         self.invert.enabled = mask is not None
         has_frames = image is not None and mask is not None and min(image.ndim, mask.ndim) > 2
@@ -96,7 +120,7 @@ class MaskForm:
                 emitter.connect(self._on_edit)
         self._selection = selection
         place = selection and (id(image), selection.window, selection.spatial, selection.spacing)
-        state = (id(mask), place, self.every_plane.value, self.settings())
+        state = ([*map(id, self.layers)], place, self.every_plane.value, self.settings())
         if state != self._counted:
             self._counted = state
             self._count()
@@ -130,21 +154,33 @@ class MaskForm:
         if self._image.value is None:
             raise ValueError(NO_IMAGE)
         self._image.keep()
-        layer = self._viewer.add_layer(empty_mask_layer(self._image.value))
-        self.mask.value = layer
+        layer = empty_mask_layer(self._image.value)
+        self.add(layer, beside=[x for x in self.layers if role_of(x) == "defects"])
         layer.mode = "paint"
 
+    @property
+    def layers(self) -> list[Layer]:
+        return [] if self.mask.value is None else [self.mask.value, *self.more.chosen]
+
+    def add(self, layer: Layer, beside: list[Layer]) -> None:
+        """Make a new layer the mask, together with the marks of the layers `beside` it."""
+        self.mask.value = self._viewer.add_layer(layer)
+        self.refresh(self._selection)
+        self.more.value = [x for x in self.more.offered if x in beside]
+
     def marks(self, *, copy: bool = True) -> LayerMask | None:
-        if self.mask.value is None:
-            return None
-        return LayerMask.of(
-            self.mask.value,
-            self._image.value,
-            self._viewer,
-            selected_only=self.selected_only.value,
-            every_plane=self.every_plane.value,
-            copy=copy,
-        )
+        each = [
+            LayerMask.of(
+                layer,
+                self._image.value,
+                self._viewer,
+                selected_only=self.selected_only.value and layer is self.mask.value,
+                every_plane=self.every_plane.value,
+                copy=copy,
+            )
+            for layer in self.layers
+        ]
+        return functools.reduce(operator.or_, each) if each else None
 
     def settings(self) -> dict[str, Any]:
         mask = self.mask.value
@@ -176,6 +212,8 @@ class MaskForm:
             return False  # it is more likely a segmentation
         if layer is image or role_of(layer) == "mask used":
             return False
+        if role_of(image) == "result" and not layer.visible:
+            return False  # it has been filled already
         if isinstance(layer, Image) and not seems_a_mask(layer):
             return False
         if isinstance(layer, Image | Labels):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -15,6 +16,7 @@ from napari_kreg.plugin.widgets.fields import Choice, Numbers
 from napari_kreg.psf.optics import MODALITIES, WITH_PINHOLE, Optics, coarse_sampling
 from napari_kreg.recipe import OpticsPSF
 from napari_kreg.recipe.acquisition import optics_left_open, optics_psfs
+from napari_kreg.recipe.file_optics import FileOptics
 
 _TITLES = ("Widefield", "Confocal", "Spinning disc", "Two-photon", "Light sheet")
 
@@ -119,6 +121,49 @@ class OpticsForm:
                 field.value = found[name]
             elif not found and field.value == before[name]:
                 field.value = MODALITIES[0] if field is self.modality else ""
+
+    def beside_the_file(self, psfs: Sequence[OpticsPSF]) -> FileOptics | None:
+        """What was typed or corrected, if the rest came from the image's file."""
+        if not self.from_file:
+            return None
+        keys = {
+            "immersion": "refractive_index",
+            "wavelength": "wavelength_nm",
+            "excitation": "excitation_nm",
+        }
+        own = [
+            keys.get(n, n) for n, value in self.from_file.items() if getattr(self, n).value != value
+        ]
+        given: dict[str, Any] = {}
+        for key in [*own, "sample_index", "depth_um", "sheet_thickness_um"]:
+            each = [getattr(psf, "microscope" if key == "modality" else key) for psf in psfs]
+            is_listed = key in ("wavelength_nm", "excitation_nm", "pinhole") and len(set(each)) > 1
+            given[key] = each if is_listed else each[0]
+        return FileOptics(
+            **given, pixel_size_um=psfs[0].pixel_size_um if self.is_pixel_typed else None
+        )
+
+    @property
+    def is_pixel_typed(self) -> bool:
+        return bool(self.pixel_size.numbers() or self.z_step.numbers())
+
+    def load_beside_the_file(self, given: FileOptics, selection: Selection | None) -> None:
+        self.from_file = {}
+        if selection is not None:
+            self.fill(selection)
+        fields = {
+            "na": self.na, "wavelength_nm": self.wavelength, "excitation_nm": self.excitation,
+            "pinhole": self.pinhole, "refractive_index": self.immersion,
+            "sample_index": self.sample_index, "depth_um": self.start_depth,
+            "sheet_thickness_um": self.sheet,
+        }  # fmt: skip
+        for key, field in fields.items():
+            if (value := getattr(given, key)) is not None:
+                field.set_numbers(value)
+        self.modality.value = given.modality or self.modality.value
+        sizes = given.pixel_size_um or ()
+        self.pixel_size.set_numbers(sizes[-2:] or None)
+        self.z_step.set_numbers(sizes[:-2] or None)
 
     def advice(self, image: Image | None, selection: Selection | None) -> list[str]:
         if image is None or selection is None:

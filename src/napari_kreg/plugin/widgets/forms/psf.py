@@ -193,7 +193,7 @@ class PSFForm:
     def _suggest(self, layers: list[Layer]) -> Any:
         image = self._image.value
         has_optics = image is not None and acquisition_of(image).get("na")
-        measured = (p for p in layers if seems_a_psf(p) and p is not image)
+        measured = (p for p in layers if seems_a_psf(p, layers) and p is not image)
         return next(measured, OPTICS if has_optics else ESTIMATE if self._required else None)
 
 
@@ -237,6 +237,15 @@ class ChannelPSFs:
         for channel, (form, fields) in self._forms.items():
             fields.visible = channel == self.channel.value
             form.refresh(selection)
+
+    def any_own(self, selection: Selection) -> bool:
+        count = selection.channel_count
+        own = (form.psf.value for channel, (form, _) in self._forms.items() if channel < count)
+        return count > 1 and any(choice is not None for choice in own)
+
+    def any_pixel_typed(self) -> bool:
+        forms = (form for form, _ in self._forms.values() if form.psf.value == OPTICS)
+        return any(form.optics.is_pixel_typed for form in forms)
 
     def descriptions(self, selection: Selection, main: PSFForm) -> Any:
         """One PSF if all channels have the same, and else one for every channel."""

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection
 from typing import Any
 from weakref import WeakSet
 
-from magicgui.widgets import CheckBox, PushButton, Select
+from magicgui.widgets import CheckBox, PushButton
 from napari.components import ViewerModel
 from napari.layers import Image, Layer
 
@@ -20,6 +20,7 @@ from napari_kreg.plugin.layers.axes import axis_letters, evident_depth, possible
 from napari_kreg.plugin.layers.display import role_of
 from napari_kreg.plugin.layers.geometry import layer_shape
 from napari_kreg.plugin.layers.guesses import is_sibling, seems_a_mask, seems_a_psf
+from napari_kreg.plugin.layers.results import latest_repair
 from napari_kreg.plugin.layers.selection import (
     EACH_PLANE,
     THIS_PLANE,
@@ -27,7 +28,7 @@ from napari_kreg.plugin.layers.selection import (
     Selection,
 )
 from napari_kreg.plugin.layers.wording import describe_axis, in_words
-from napari_kreg.plugin.widgets.fields import Choice, LayerChoice, TextLine
+from napari_kreg.plugin.widgets.fields import Choice, LayerChoice, LayerList, TextLine
 from napari_kreg.recipe import Recipe
 
 NO_IMAGE = "Open an image to begin: File > Open File(s), or File > Open Sample."
@@ -37,25 +38,29 @@ def is_image(layer: Layer) -> bool:
     return isinstance(layer, Image) and role_of(layer) not in ("preview", "curtain")
 
 
-class _LayerList(Select):
-    """Any number of layers. `SourceForm` supplies the choices."""
-
-    def reset_choices(self, *_: Any) -> None:
-        pass
-
-
 class SourceForm:
-    """`roles` are those of the plugin's own layers that may be preselected."""
+    """`roles` are those of the plugin's own layers that may be preselected.
 
-    def __init__(self, viewer: ViewerModel, roles: Collection[str] = ("degraded",)) -> None:
-        self._viewer, self._roles = viewer, roles
+    A restoring `panel` starts with all channels, and takes up what the others have repaired. With
+    `volumes`, it starts with the whole of a z-stack.
+    """
+
+    def __init__(
+        self,
+        viewer: ViewerModel,
+        roles: Collection[str] = ("degraded",),
+        *,
+        panel: str = "",
+        volumes: bool = False,
+    ) -> None:
+        self._viewer, self._roles, self._panel = viewer, roles, panel
+        self._starts_with_volumes = volumes
         self._at_opening = WeakSet(viewer.layers)
         self._selected = WeakSet(viewer.layers.selection)
         self.in_other_use: Callable[[], Collection[Any]] = tuple
         """The layers that are the blur, the mask or the guide, and so not the image."""
         self._layer: Layer | None = None
         self._letters = ""
-        self._offered: list[tuple[str, Layer]] = []
         self.image = LayerChoice(
             viewer,
             is_image,
@@ -80,6 +85,7 @@ class SourceForm:
         self.all_channels = CheckBox(
             name="all_channels",
             text="All channels",
+            value=bool(panel),
             tooltip="Restore the other channels of this image in the same run.",
         )
         self.calibrate = PushButton(
@@ -95,20 +101,27 @@ class SourceForm:
             tooltip="An axis of colours or wavelengths. Channels are restored together,\n"
             "so that each profits from the edges in the others.",
         )
-        self.other_layers = _LayerList(
+        self.other_layers = LayerList(
             label="Other layers",
             tooltip="Layers that are further channels of the image. Ctrl-click to choose several.",
         )
-        self.other_layers.native.setFixedHeight(70)
         self.channel_note = TextLine(label="")
         self.channel_fields = [self.channel_axis, self.other_layers, self.channel_note]
         self.fields = [self.image, self.calibrate, self.all_channels, self.scope, self.depth]
         self.fields.append(self.summary)
         self.all_channels.changed.connect(self._on_all_channels)
+        self.scope.changed.connect(self._keep_scope)
+        self.scope.native.activated.connect(self._keep_scope)
 
     def follow_new(self, layer: Layer) -> bool:
         """Turn to an image that has just been added. Scripts keep the choice that they made."""
-        is_scene = isinstance(layer, Image) and not (seems_a_psf(layer) or seems_a_mask(layer))
+        image, layers = self.image.value, self._viewer.layers
+        if image is not None and not self.image.is_pinned and self._repaired(image) is layer:
+            self.image.turn_to(layer)
+            return False  # its marks still lie on it
+        is_scene = isinstance(layer, Image) and not (
+            seems_a_psf(layer, layers) or seems_a_mask(layer)
+        )
         is_opened = bool(layer.source.path or layer.source.sample)
         if not is_scene or role_of(layer) not in (None, *self._roles):
             return False
@@ -145,14 +158,16 @@ class SourceForm:
         note = "This image has one channel."
         if layer is not None and layer.rgb:
             note = "Red, green and blue are restored together. Opacity is left alone."
-        self.channel_note.say("" if axes or self._offered else note)
+        self.channel_note.say("" if axes or self.other_layers.offered else note)
 
     def selection(self) -> Selection:
         if self.image.value is None:
             raise ValueError(NO_IMAGE)
         scope = self.scope.value if self._has_planes() else EACH_PLANE
         layer, axis = self.image.value, self.channel_axis.value
-        return Selection.of(layer, self._viewer, scope, axis, self._others(), self.depth.value)
+        return Selection.of(
+            layer, self._viewer, scope, axis, self.other_layers.chosen, self.depth.value
+        )
 
     def selection_if_valid(self) -> Selection | None:
         try:
@@ -160,38 +175,50 @@ class SourceForm:
         except ValueError:
             return None
 
+    @property
+    def names_its_channels(self) -> bool:
+        return "C" in self._letters
+
     def channel_names(self) -> list[str]:
         layer, axis = self.image.value, self.channel_axis.value
         if layer is None:
             return []
         if axis is not None and axis < layer.ndim:
             return [f"Channel {index}" for index in range(layer_shape(layer)[axis])]
-        layers = [layer, *self._others()]
+        layers = [layer, *self.other_layers.chosen]
         names = [layers[i].name for i in channel_order([*map(acquisition_of, layers)])]
         return ["Red", "Green", "Blue"] if layer.rgb else names
 
     def load(self, recipe: Recipe) -> None:
+        self._keep_scope()
         if recipe.spatial_ndim == 3:
             self.scope.value = VOLUME
         elif self.scope.value == VOLUME:
             self.scope.value = EACH_PLANE
-        layer, axis = self.image.value, recipe.channel_axis
+        if not isinstance(recipe.spatial_axes, tuple) and "C" in self._letters:
+            return  # the recipe takes the channels that an image names
+        layer = self.image.value
+        axis = recipe.channel_axis if isinstance(recipe.channel_axis, int) else None
         if layer is not None and axis is not None and axis < 0:
             axis += layer.ndim
         is_spatial = layer is not None and axis is not None and axis >= layer.ndim - 2
         fits = axis in self.channel_axis.choices and not is_spatial
         self.channel_axis.value = axis if fits else None
 
-    def _others(self) -> list[Layer]:
-        chosen = self.other_layers.value
-        return [layer for _, layer in self._offered if layer in chosen]
-
     def _siblings(self) -> list[Layer]:
         """The layers that are evidently further channels of the image."""
         image = self.image.value
         if image is None or self.channel_axis.value is not None:
             return []
-        return [layer for _, layer in self._offered if is_sibling(layer, image)]
+        return [layer for layer in self.other_layers.offered if is_sibling(layer, image)]
+
+    def _keep_scope(self, *_: Any) -> None:
+        self._starts_with_volumes = False
+
+    def _repaired(self, layer: Layer) -> Layer:
+        return (
+            latest_repair(layer, self._viewer.layers[::-1], self._panel) if self._panel else layer
+        )
 
     def _on_all_channels(self, ticked: bool) -> None:
         self.other_layers.value = self._siblings() if ticked else []
@@ -203,13 +230,17 @@ class SourceForm:
         self.other_layers.enabled = not (siblings and self.all_channels.value)
         if (is_new or self.all_channels.value) and (siblings or is_new):
             wanted = siblings if self.all_channels.value else []
-            if self._others() != wanted:
+            if self.other_layers.chosen != wanted:
                 self.other_layers.value = wanted
 
     def _offer_depths(self, letters: str, is_relabelled: bool) -> None:
         layer, channel = self.image.value, self.channel_axis.value
         depths = [] if layer is None else possible_depths(layer, self._viewer, channel)
         chosen = self.depth.value
+        if is_relabelled and self._starts_with_volumes and self._viewer.dims.ndisplay == 2:
+            is_stack = any(letters[a] == "Z" and layer_shape(layer)[a] > 2 for a in depths)
+            with self.scope.changed.blocked():
+                self.scope.value = VOLUME if is_stack else EACH_PLANE
         is_series = bool(depths) and all(letters[axis] == "T" for axis in depths)
         if is_relabelled and is_series and self.scope.value == VOLUME:
             self.scope.value = EACH_PLANE  # time is taken for depth only on request
@@ -231,31 +262,29 @@ class SourceForm:
         return layer is not None and layer.ndim - (self.channel_axis.value is not None) > 2
 
     def _offer_layers(self, image: Layer | None) -> None:
-        offered = [
-            (layer.name, layer)
-            for layer in self._viewer.layers
-            if image is not None
-            and layer is not image
-            and _is_scene(layer)
-            and not layer.rgb
-            and layer_shape(layer) == layer_shape(image)
-        ]
-        if offered != self._offered:
-            chosen, self._offered = self.other_layers.value, offered
-            with self.other_layers.changed.blocked():
-                self.other_layers.native.clear()
-                self.other_layers.choices = offered
-                self.other_layers.value = [layer for _, layer in offered if layer in chosen]
-        self.other_layers.visible = bool(offered)
+        self.other_layers.offer(
+            [
+                layer
+                for layer in self._viewer.layers
+                if image is not None
+                and layer is not image
+                and _is_scene(layer)
+                and not layer.rgb
+                and layer_shape(layer) == layer_shape(image)
+            ]
+        )
 
     def _suggest(self, layers: list[Layer]) -> Layer | None:
         """A new image, or else the one that was selected when the panel opened, or the top one."""
         taken = self.in_other_use()
-        scenes = [x for x in layers if not (seems_a_psf(x) or seems_a_mask(x) or x in taken)]
+        scenes = [
+            x for x in layers if not (seems_a_psf(x, layers) or seems_a_mask(x) or x in taken)
+        ]
         likely = [layer for layer in scenes if role_of(layer) in (None, *self._roles)]
         new = [layer for layer in likely if layer not in self._at_opening]
         selected = [layer for layer in scenes if layer in self._selected and _is_scene(layer)]
-        return next(iter(new or selected or likely or layers), None)
+        first = next(iter(new or selected or likely or layers), None)
+        return first if first is None else self._repaired(first)
 
 
 def _is_scene(layer: Layer) -> bool:

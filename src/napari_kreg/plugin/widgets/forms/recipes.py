@@ -1,0 +1,77 @@
+"""Save, load and copy a panel's recipe, and apply it to a folder."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from magicgui.widgets import PushButton, Widget
+from qtpy.QtWidgets import QApplication, QFileDialog
+
+from napari_kreg import files
+from napari_kreg.plugin.layers.acquisition import acquisition_of
+from napari_kreg.plugin.widgets.fields import row
+from napari_kreg.plugin.widgets.folder import FolderWindow
+
+if TYPE_CHECKING:
+    from napari_kreg.plugin.widgets.restoring import RestoringPanel
+
+_RECIPES = "Recipes (*.json);;All files (*)"
+_RESULTS = " ".join(f"*{suffix}" for suffix in files.WRITABLE_SUFFIXES)
+
+
+class RecipesForm:
+    def __init__(self, panel: RestoringPanel, name: str) -> None:
+        self._panel, self._name = panel, name
+        self.window: FolderWindow | None = None
+        save = PushButton(text="Save…", tooltip="Save the settings for later, or for a batch run.")
+        load = PushButton(
+            text="Load…", tooltip="Take the settings from a recipe or a saved result."
+        )
+        copy = PushButton(text="Copy Python call", tooltip="Code that gives the same result.")
+        self.apply_to_folder = PushButton(
+            name="apply_to_folder",
+            text="Apply to a folder…",
+            tooltip="Restore every image of a folder with these settings, into another folder.",
+        )
+        save.changed.connect(panel.guarded(self._ask_to_save))
+        load.changed.connect(panel.guarded(self._ask_to_load))
+        copy.changed.connect(panel.guarded(self._copy_call))
+        self.apply_to_folder.changed.connect(panel.guarded(self._open_window))
+        self.buttons: Widget = row(save, load, copy)
+
+    def _ask_to_save(self) -> None:
+        self._panel.recipe()  # find a mistake in the form before asking for a name
+        path, _ = QFileDialog.getSaveFileName(
+            self._panel.native, "Save recipe", f"{self._name}.json", _RECIPES
+        )
+        if path:
+            self._panel.save_recipe(path)
+            self._mention_guide()
+
+    def _ask_to_load(self) -> None:
+        types = f"Recipes and results (*.json {_RESULTS});;All files (*)"
+        path, _ = QFileDialog.getOpenFileName(self._panel.native, "Load recipe", "", types)
+        if path:
+            self._panel.load_recipe(path)
+
+    def _copy_call(self) -> None:
+        clipboard = QApplication.clipboard()
+        assert clipboard is not None
+        clipboard.setText(self._panel.recipe().python_call())
+        self._panel.status.say("Copied the Python call.")
+        self._mention_guide()
+
+    def _mention_guide(self) -> None:
+        if self._panel.has_guide:
+            status = self._panel.status
+            status.say(f"{status.value} The guide layer is not part of it.", warning=True)
+
+    def _open_window(self) -> None:
+        panel = self._panel
+        recipe, left_out = panel.for_folder()
+        if self.window is None:
+            self.window = FolderWindow(panel.native, panel.for_folder)
+        layer = panel.image.value
+        path = acquisition_of(layer).get("path") or layer.source.path
+        self.window.open(recipe, left_out, Path(path).parent if path else None)

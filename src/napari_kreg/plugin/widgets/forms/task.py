@@ -1,0 +1,169 @@
+"""The settings of one task, for its own panel and for a step of the Restore panel."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from magicgui.widgets import CheckBox, FloatSlider, SpinBox, Widget
+from napari.components import ViewerModel
+
+from napari_kreg.api.arguments import OPTIONS, TASKS
+from napari_kreg.method.options import QUALITIES
+from napari_kreg.plugin.layers.geometry import displayed_axes
+from napari_kreg.plugin.layers.psfs import micrometres
+from napari_kreg.plugin.layers.selection import Selection
+from napari_kreg.plugin.widgets.fields import Choice, described
+from napari_kreg.plugin.widgets.forms.expert import ExpertForm
+from napari_kreg.plugin.widgets.forms.noise import NoiseForm
+from napari_kreg.plugin.widgets.forms.source import SourceForm
+from napari_kreg.recipe import Recipe, portable
+
+AUTOMATIC, VERTICAL, HORIZONTAL = 0, -2, -1  # among the displayed axes
+
+
+class TaskForm:
+    """As it is, the form of denoising. Subclasses add the fields of the other tasks."""
+
+    def __init__(self, viewer: ViewerModel, source: SourceForm, task: str) -> None:
+        self._viewer, self._source, self.task = viewer, source, task
+        self._takes = TASKS[task].takes
+        qualities = [(name.title(), name) for name in QUALITIES]
+        self.quality = Choice(choices=qualities, value="balanced", **described("quality"))
+        self.strength = FloatSlider(value=1, min=0.1, max=3, step=0.05, **described("strength"))
+        self.use_frames = CheckBox(
+            name="use_frames",
+            text=OPTIONS["time_axis"].label,
+            tooltip="Restore each frame of a time lapse with the help of the 16 nearest, wherever\n"
+            "they show the same thing. What happens in one frame stays in that frame.",
+        )
+        self.noise, self.expert = NoiseForm(TASKS[task]), ExpertForm(viewer, TASKS[task])
+        self.own_fields: list[Widget] = []
+
+    def fields(self, *first: Widget) -> list[Widget]:
+        """Those in plain sight."""
+        shared = [getattr(self, name) for name in ("quality", "strength") if self._takes(name)]
+        return [*[self.use_frames] * self._takes("time_axis"), *first, *self.own_fields, *shared]
+
+    def refresh(self, selection: Selection | None) -> None:
+        if self._takes("time_axis"):
+            self.use_frames.visible = bool(selection and selection.time is not None)
+        self.noise.refresh()
+
+    def layers(self) -> list[Any]:
+        """Those that it reads, beside the image and the mask."""
+        return [self.expert.guide.value]
+
+    def recipe(self, selection: Selection, **more: Any) -> Recipe:
+        """Fitted to the selection."""
+        settings = {
+            "quality": self.quality.value,
+            "strength": self.strength.value,
+            "alpha": selection.alpha,
+            "volume": len(selection.spatial) == 3,
+            "spacing": selection.spacing,
+            "time_axis": selection.time_axis if self.use_frames.value else None,
+            **selection.axes(),
+            **self.noise.settings(),
+            **self.expert.settings(),
+            **more,
+        }
+        taken = {name: value for name, value in settings.items() if self._takes(name)}
+        return Recipe(task=self.task, **taken | self._own_settings(selection))
+
+    def for_preview(self, recipe: Recipe, selection: Selection) -> Recipe:
+        """For a part of the selection."""
+        return recipe
+
+    def reusable(self, recipe: Recipe, selection: Selection) -> Recipe:
+        """Without what was automatic, for other images."""
+        lengths = micrometres(self._source.image.value, selection.spatial)
+        recipe = portable.without_pixel_size(recipe, lengths)
+        return recipe.replace(**portable.named_axes(recipe, selection.array_letters))
+
+    def load(self, recipe: Recipe) -> None:
+        self.quality.value = recipe.quality
+        self.use_frames.value = recipe.time_axis is not None
+        self.strength.min = min(self.strength.min, recipe.strength)
+        self.strength.max = max(self.strength.max, recipe.strength)
+        self.strength.value = recipe.strength
+        self.noise.load(recipe)
+        self.expert.load(recipe)
+
+    def show_chosen(self, settings: dict[str, Any]) -> None:
+        self.noise.show_chosen(settings)
+        self.expert.show_chosen(settings)
+
+    def remarks(self, settings: dict[str, Any], recipe: Recipe, selection: Selection) -> list[str]:
+        """Sentences on a run, for the status line."""
+        return ["Neighbouring frames were used."] * (recipe.time_axis is not None)
+
+    def _own_settings(self, selection: Selection) -> dict[str, Any]:
+        return {}
+
+
+class FillForm(TaskForm):
+    def __init__(self, viewer: ViewerModel, source: SourceForm) -> None:
+        super().__init__(viewer, source, "inpaint")
+        self.denoise = CheckBox(
+            text="Denoise the other pixels too",
+            tooltip="Otherwise every pixel outside the mask keeps its exact value.",
+        )
+        self.grain = CheckBox(**described("grain"))
+        self.seed = SpinBox(min=0, max=2**63 - 1, **described("grain_seed"))
+
+    def refresh(self, selection: Selection | None) -> None:
+        super().refresh(selection)
+        self.seed.visible = self.grain.value
+
+    def load(self, recipe: Recipe) -> None:
+        super().load(recipe)
+        self.denoise.value = not recipe.keep_known
+        self.grain.value, self.seed.value = recipe.grain, recipe.grain_seed
+
+    def _own_settings(self, selection: Selection) -> dict[str, Any]:
+        grain = {"grain": True, "grain_seed": self.seed.value} if self.grain.value else {}
+        return {"keep_known": not self.denoise.value, **grain}
+
+
+class StripesForm(TaskForm):
+    def __init__(self, viewer: ViewerModel, source: SourceForm) -> None:
+        super().__init__(viewer, source, "destripe")
+        self.along = Choice(
+            choices=[
+                ("Automatic", AUTOMATIC),
+                ("Vertically", VERTICAL),
+                ("Horizontally", HORIZONTAL),
+            ],
+            **described("along")
+            | {"tooltip": "The stripes' direction on the screen. They may lean."},
+        )
+        self.own_fields = [self.along]
+
+    def load(self, recipe: Recipe) -> None:
+        super().load(recipe)
+        layer, along = self._source.image.value, recipe.along
+        if along is None:
+            self.along.value = AUTOMATIC
+            return
+        if isinstance(along, str):
+            selection = self._source.selection_if_valid()
+            is_last = along == (
+                selection.array_letters[self._axis_of(HORIZONTAL)] if selection else "X"
+            )
+        elif layer is None:
+            is_last = along in (1, max(recipe.spatial_axes or [-1]))
+        else:
+            is_last = (along - self._axis_of(HORIZONTAL)) % (layer.ndim + layer.rgb) == 0
+        self.along.value = HORIZONTAL if is_last else VERTICAL
+
+    def remarks(self, settings: dict[str, Any], recipe: Recipe, selection: Selection) -> list[str]:
+        return [settings["removed"]] if settings.get("removed") else []
+
+    def _own_settings(self, selection: Selection) -> dict[str, Any]:
+        along = None if self.along.value == AUTOMATIC else self._axis_of(self.along.value)
+        return {"along": along, "spatial_axes": sorted(map(self._axis_of, (VERTICAL, HORIZONTAL)))}
+
+    def _axis_of(self, direction: int) -> int:
+        """The array's axis that runs this way on the screen, counted from the end."""
+        layer = self._source.image.value
+        return displayed_axes(layer, self._viewer)[direction] - layer.ndim - layer.rgb
