@@ -165,7 +165,7 @@ def test_the_super_resolved_layer_overlays_its_source(viewer, open_panel, press,
     panel = open_panel("Super-resolve")
     panel.factor.value = "2, 3"
     panel._extras["difference"].value = True
-    difference, result = press(panel)
+    result, difference = press(panel)
     assert result.data.shape == difference.data.shape == (48, 60)
     for fine, coarse in [((-0.5, -0.5), (-0.5, -0.5)), ((47.5, 59.5), (23.5, 19.5))]:
         assert result.data_to_world(fine) == pytest.approx(source.data_to_world(coarse))

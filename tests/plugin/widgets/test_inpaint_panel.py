@@ -66,7 +66,7 @@ def test_extra_layers(viewer, panel, press, hole):
     for box in panel._extras.values():
         box.value = True
     panel._mask.grow.value = 1
-    used, guide, difference, result = press(panel)
+    result, used, guide, difference = press(panel)
     assert used.data.sum() == 120 + 2 * (30 + 4) and used.data[hole > 0].all()
     assert guide.name == "cells guide" and guide.data.shape == hole.shape
     assert np.allclose(difference.data, result.data - viewer.layers["cells"].data)
@@ -158,7 +158,7 @@ def test_check_reports_the_error_beside_the_peers(viewer, panel, press, hole):
 
 def test_uncertainty_layer(panel, press, hole):
     panel._uncertainty.value = True
-    deviation, _ = press(panel)
+    _, deviation = press(panel)
     assert deviation.name == "cells uncertainty"
     assert np.array_equal(deviation.data > 0, hole)
 

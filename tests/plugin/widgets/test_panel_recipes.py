@@ -67,10 +67,14 @@ def test_every_setting_survives_loading_and_saving(viewer, open_panel, recipe_pa
     panel.mask.value = viewer.add_labels(hole, scale=(0.2, 0.2))
     RECIPES[name].save(recipe_path)
     click(panel, "Load…")
-    assert panel.status.value == "Loaded my recipe.json."
+    assert panel.status.value.startswith("Loaded my recipe.json.")
+    assert ("pixel size" in panel.status.value) == (name == "Deblur")
     recipe_path.unlink()
     click(panel, "Save…")
-    assert Recipe.load(recipe_path) == RECIPES[name]
+    by_name = {"spatial_axes": "YX", "spacing": None, "fallback_spacing": (0.2, 0.2)}
+    assert Recipe.load(recipe_path) == RECIPES[name].replace(**by_name)
+    click(panel, "Load…")
+    assert panel.recipe() == RECIPES[name]
 
 
 @pytest.mark.parametrize("name", RECIPES)

@@ -9,7 +9,7 @@ from qtpy.QtOpenGLWidgets import QOpenGLWidget
 from qtpy.QtTest import QTest
 
 import napari_kreg as kreg
-from napari_kreg.recipe import Recipe
+from napari_kreg.recipe import running
 
 
 def picture(viewer):
@@ -31,9 +31,8 @@ def test_a_copy_looks_exactly_like_its_source(viewer, channels, open_panel, pres
     qtbot.wait(50)
     before = picture(viewer)
     assert before[..., 0].any() and before[..., 1].any()
-    if chosen == "all":
+    if chosen != "all":
         panel.all_channels.native.click()
-    else:
         panel.image.value = channels[chosen]
     for _ in range(2):  # nor does the second result add to the first
         assert len(press(panel)) == (2 if chosen == "all" else 1)
@@ -66,6 +65,7 @@ def test_paint_look_and_paint_again(viewer, open_panel, press, run, qtbot, scene
     result = run(panel)
     assert list(viewer.layers) == [image, result, mask]
     assert viewer.layers.selection.active is mask and mask.mode == "paint"
+    assert mask.opacity == 0  # or it would hide the repair
 
     marked, canvas = mask.data.sum(), panel.native.window().findChild(QOpenGLWidget)
     viewer.reset_view()
@@ -73,7 +73,7 @@ def test_paint_look_and_paint_again(viewer, open_panel, press, run, qtbot, scene
     start = canvas.rect().center()
     QTest.mousePress(canvas, Qt.MouseButton.LeftButton, pos=start)
     QTest.mouseRelease(canvas, Qt.MouseButton.LeftButton, pos=start + QPoint(1, 0))
-    assert mask.data.sum() > marked
+    assert mask.data.sum() > marked and mask.opacity == 0.4
     result.name, result.gamma = "mine", 0.5
     assert press(panel, panel.rerun) == []
     assert np.array_equal(result.data, kreg.inpaint(scene, mask.data, quality="fast").image)
@@ -96,8 +96,8 @@ def test_an_update_follows_a_new_factor_but_not_a_new_image(viewer, open_panel, 
 def test_a_brighter_result_is_not_clipped_and_is_pointed_out(
     viewer, open_panel, run, scene, monkeypatch
 ):
-    real = Recipe.run
-    monkeypatch.setattr(Recipe, "run", lambda *a, **k: replace(real(*a, **k), image=2 * scene))
+    doubled = lambda *a, **k: replace(kreg.deblur(*a, **k), image=2 * scene)  # noqa: E731
+    monkeypatch.setitem(running._FUNCTIONS, "deblur", doubled)
     viewer.add_image(scene)
     panel = open_panel("Deblur")
     assert run(panel).contrast_limits == pytest.approx([100, 1800], rel=0.01)

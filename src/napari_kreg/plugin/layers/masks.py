@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+import weakref
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
@@ -45,6 +46,7 @@ class LayerMask:
     draw: Callable[[Window], np.ndarray]
     found_by: dict[str, Any] | None = None
     """The options of the search for defects that made it, if one did."""
+    layers: tuple[weakref.ref[Layer], ...] = ()
 
     @classmethod
     def of(
@@ -79,6 +81,7 @@ class LayerMask:
             tuple(repeated.tolist()),
             draw,
             details_of(layer).get("find_defects"),
+            (weakref.ref(layer),),
         )
         return mask._flattened(displayed_axes(image, viewer)[:-2]) if every_plane else mask
 
@@ -99,7 +102,7 @@ class LayerMask:
                 marks |= self.draw(tuple(window))
             return marks
 
-        return LayerMask(self.shape, repeated, lambda window: union()[window], self.found_by)
+        return replace(self, repeated=repeated, draw=lambda window: union()[window])
 
     def __or__(self, other: LayerMask) -> LayerMask:
         return LayerMask(
@@ -107,6 +110,7 @@ class LayerMask:
             tuple(axis for axis in self.repeated if axis in other.repeated),
             lambda window: self.render(window) | other.render(window),
             self.found_by if other.found_by is None else other.found_by,
+            self.layers + other.layers,
         )
 
     def render(self, window: Window | None = None) -> np.ndarray:

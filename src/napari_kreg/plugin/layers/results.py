@@ -157,6 +157,14 @@ def source_of(layer: Layer) -> Layer | None:
     return next((source for source in sources if source.name == name), sources[0]).layer()
 
 
+def was_filled(mask: Layer, image: Layer | None) -> bool:
+    """Whether the mask went into a run from which the image descends."""
+    if image is None or (job := origin_of(image)) is None:
+        return False
+    is_used = job.mask is not None and any(used() is mask for used in job.mask.layers)
+    return is_used or was_filled(mask, source_of(image))
+
+
 def latest_repair(layer: Layer, layers: Sequence[Layer], panel: str) -> Layer:
     """`layer` as the other panels have repaired it, if they have. `layers` go from the top down.
 

@@ -13,6 +13,7 @@ from napari_kreg.plugin.layers.display import details_of, role_of
 from napari_kreg.plugin.layers.geometry import Placement
 from napari_kreg.plugin.layers.restoration import Restoration
 from napari_kreg.plugin.layers.results import Output, set_origin, source_of
+from napari_kreg.plugin.layers.veil import Veil
 
 _COVERING = ("opaque", "translucent", "translucent_no_depth")
 
@@ -24,7 +25,7 @@ class ShownResult:
         self._viewer = viewer
         self._made: WeakSet[Layer] = WeakSet()
         self._hidden: WeakSet[Layer] = WeakSet()
-        self._masks: WeakSet[Layer] = WeakSet()
+        self.veil = Veil()
 
     @property
     def results(self) -> list[Layer]:
@@ -44,13 +45,12 @@ class ShownResult:
 
         The `masks` would hide the repair, so they show only with the image before it.
         """
-        layers, mask = self._viewer.layers, next(iter(masks), None)
-        self.show_masks()
-        mode = None if mask is None else mask.mode  # napari drops the tool of a deselected layer
+        layers = self._viewer.layers
+        self.veil.take(masks)
+        mode = masks[0].mode if masks else None  # napari drops the tool of a deselected layer
         sources = [source.layer() for source in job.selection.sources]
         old = [x for x in layers if update and x in self._made and source_of(x) in sources]
-        self._made, self._masks = WeakSet(), WeakSet(masks)
-        self.show_masks(False)
+        self._made = WeakSet()
         for make in output.makers:
             layer = make()
             set_origin(layer, job)
@@ -66,7 +66,12 @@ class ShownResult:
             self._made.add(layer if twin is None else twin)
         for stale in old:  # it would no longer match the result
             layers.remove(stale)
+        self._select(masks, mode)
         self.flip(before=False)
+
+    def _select(self, masks: Sequence[Layer], mode: Any) -> None:
+        """Leave the tool in the user's hand."""
+        layers, mask = self._viewer.layers, next(iter(masks), None)
         if mask is None or mask not in layers or isinstance(mask, Image):
             layers.selection.clear()
             layers.selection.update(self.results)  # so that Ctrl+S saves all channels
@@ -74,18 +79,11 @@ class ShownResult:
         for one in reversed(masks):
             if one in layers and any(layers.index(x) > layers.index(one) for x in self._made):
                 layers.move(layers.index(one), len(layers))
-        self.show_masks()
         layers.selection.active = mask
         mask.mode = mode
-        self.show_masks(False)  # napari gives the tool back when the layer shows again
-
-    def show_masks(self, visible: bool = True) -> None:
-        for mask in self._masks:
-            if mask.visible != visible:
-                mask.visible = visible
 
     def flip(self, *, before: bool) -> None:
-        self.show_masks(before)
+        (self.veil.lift if before else self.veil.lower)()
         for result in self.results:
             source = source_of(result)
             if before or not _covers(result):
@@ -102,8 +100,7 @@ class ShownResult:
     def uncover(self) -> None:
         """Show the sources again whose results have all been deleted."""
         if not self.results:
-            self.show_masks()
-            self._masks = WeakSet()
+            self.veil.take([])
         for source in list(self._hidden):
             if not any(other.visible for other in self._versions(source)):
                 source.visible = True

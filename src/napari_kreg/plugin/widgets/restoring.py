@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import napari
+import numpy as np
 from magicgui.widgets import CheckBox, Container, PushButton, Widget
 
 from napari_kreg.plugin.layers import results
 from napari_kreg.plugin.layers.display import details_of
+from napari_kreg.plugin.layers.psfs import micrometres
 from napari_kreg.plugin.layers.restoration import GuideLayer, Restoration
 from napari_kreg.plugin.layers.selection import Selection
 from napari_kreg.plugin.layers.wording import noise_found, percent
@@ -130,7 +132,11 @@ class RestoringPanel(Panel):
             doubts.append(
                 f"Its pixel size is {step.spacing}; the layer's, {selection.spacing}, is used."
             )
-        if any(getattr(psf, "pixel_size_um", None) for psf in step.psfs.values()):
+        fixed = [
+            size for psf in step.psfs.values() if (size := getattr(psf, "pixel_size_um", None))
+        ]
+        own = micrometres(self.image.value, selection.spatial[-1:])
+        if own and not np.allclose([size[-1] for size in fixed], own, rtol=0.02):
             doubts.append("It fixes the optics' pixel size: empty “Pixel (µm)” to use the layer's.")
         if step.time_axis is not None and not selection.time_axis:
             doubts.append("It uses neighbouring frames, but no time axis is being worked on here.")
@@ -176,8 +182,8 @@ class RestoringPanel(Panel):
         super()._on_layers_change(event)
 
     def _on_preview(self, on: bool) -> None:
-        if on:  # a hidden layer cannot be painted in
-            self._outcome.shown.show_masks()
+        if on:
+            self._outcome.shown.veil.lift()
 
     def _calibrate(self) -> None:
         self._source.take_calibration()
@@ -235,7 +241,7 @@ class RestoringPanel(Panel):
             for layer in self._outcome.shown.results:
                 details_of(layer)["warnings"] = self.last_warnings
             self._job_changed()
-            hidden = ["“Show before” brings the mask back."] * bool(masks)
+            hidden = ["The mask is out of sight: “Show before” brings it back."] * bool(masks)
             return " ".join([*self._report(job, output, seconds, extras), *hidden])
 
         self.start(lambda: results.restore(job, extras, all_blocks=all_blocks), show)

@@ -20,6 +20,7 @@ from napari_kreg.plugin.layers.display import role_of
 from napari_kreg.plugin.layers.geometry import has_scale, layer_shape
 from napari_kreg.plugin.layers.guesses import seems_a_mask
 from napari_kreg.plugin.layers.masks import MASK_LAYERS, LayerMask, empty_mask_layer
+from napari_kreg.plugin.layers.results import was_filled
 from napari_kreg.plugin.layers.selection import Selection
 from napari_kreg.plugin.layers.wording import coverage
 from napari_kreg.plugin.widgets.fields import (
@@ -212,8 +213,8 @@ class MaskForm:
             return False  # it is more likely a segmentation
         if layer is image or role_of(layer) == "mask used":
             return False
-        if role_of(image) == "result" and not layer.visible:
-            return False  # it has been filled already
+        if was_filled(layer, image):
+            return False
         if isinstance(layer, Image) and not seems_a_mask(layer):
             return False
         if isinstance(layer, Image | Labels):
