@@ -50,7 +50,9 @@ def test_a_folder_is_restored_with_its_masks_and_resumed(capsys):
     write_recipe(steps=STEPS)
     command = ["run", "raw", "--recipe", "r.json", "-o", "out", "--save-mask"]
     assert main(command) == 0
-    assert np.std(tifffile.imread("out/1.tif") - CLEAN) < 10
+    assert np.std(tifffile.imread("out/1.tif") - CLEAN) < 0.55 * np.std(
+        tifffile.imread("raw/1.tif")[12:] - CLEAN[12:]
+    )
     assert tifffile.imread("out/masks/1_mask.tif")[10, 12] == 1
     assert tasks("out/1.tif") == [step["task"] for step in STEPS]
     assert main([*command, "--memory", "300MB"]) == 0
@@ -122,7 +124,7 @@ def test_an_axis_is_saved_by_its_name(recipe):
         == 0
     )
     assert main(["destripe", "rgb.png", "--recipe", recipe, "-o", "b.png"]) == 0
-    assert np.std(iio.imread("b.png")[..., 1] - CLEAN / 4) < 2
+    assert np.std(iio.imread("b.png")[..., 1] - CLEAN / 4) < 0.5 * np.std(grey - CLEAN / 4)
 
 
 def test_a_dark_frame_is_no_input_and_is_never_written_over():

@@ -12,9 +12,10 @@ from typing import Any
 import napari_kreg as kreg
 from napari_kreg import files
 from napari_kreg.api.arguments import arrays, values
-from napari_kreg.batch import outputs, running
+from napari_kreg.batch import outputs, reports, running
 from napari_kreg.batch.inputs import fit_mask, read_input
 from napari_kreg.batch.orders import Assignment, Orders, mask_path
+from napari_kreg.batch.patterns import SharedPatterns
 from napari_kreg.batch.running import Bar, Fate, Save
 from napari_kreg.files import ImageFile
 from napari_kreg.files.streams import Windows
@@ -58,11 +59,17 @@ class Batch:
     adjusted: Callable[[Recipe], Recipe] = lambda recipe: recipe
     suggested: set[str] = field(default_factory=set)
 
+    def __post_init__(self) -> None:
+        self._stripes = SharedPatterns(self.jobs, self.orders)
+
     def run(self, listener: running.Listener, settings: dict[str, Any] | None = None) -> list[Fate]:
         settings = shaping(self.recipe) if settings is None else settings
-        return running.run_jobs(
+        reports.require_room(self.orders)
+        fates = running.run_jobs(
             self.jobs, self._restore, settings=settings, orders=self.orders, listener=listener
         )
+        reports.write(fates, self.orders, listener)
+        return fates
 
     def recipe_for(self, job: Assignment, source: ImageFile) -> Recipe:
         if self.recipe is not None:
@@ -106,7 +113,9 @@ class Batch:
 
         warnings.simplefilter("ignore", kreg.ConvergenceWarning)  # said once, below
         with reporting(lambda step: report(step.stage, step.fraction)):
-            run = steps.run(recipe, pixels(image, job.source), mask, guide=guide)
+            shared = self._stripes.for_run(recipe, image)
+            result = recipe.run(pixels(image, job.source), mask, guide=guide, shared=shared)
+        run = steps.run_of(result)
         _warn_of_idle_fill(run, has_mask=mask is not None)
         _warn_if_unconverged(run)
         made = run.record(before, job.source.name, reusable) or {}

@@ -249,5 +249,6 @@ def _add_defects(parser: ArgumentParser) -> None:
         metavar="VALUE[,VALUE]",
         help="pixels of these values",
     )
+    _add_option(add, "memory", OPTIONS["memory"])
     add("--threshold", type=float, metavar="SIGMAS", help="higher finds fewer")
     add("--channel-axis", type=int, metavar="N", help="default: the file's; -1 is the last axis")

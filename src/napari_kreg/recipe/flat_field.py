@@ -17,16 +17,13 @@ from napari_kreg.tiling.axes import Axes
 
 _LEAST_RESPONSE = 0.05  # of the mean; dividing by less would make noise pass for signal
 
-Part = tuple[Sequence[int], Sequence[slice]]
-"""The size of the camera's frame, and the rows and columns of it that an array holds."""
 
-
-def corrected(step: FlatField, image: Any, axes: Axes, part: Part | None) -> tuple[Any, Any]:
+def corrected(step: FlatField, image: Any, axes: Axes) -> tuple[Any, Any]:
     """The image of floats, and where the flat field is too dark to divide by, or None.
 
     Those pixels become NaN.
     """
-    size, window = part or ([axes.shape[axis] for axis in axes.spatial[-2:]], ())
+    size, window = step.part or ([axes.shape[axis] for axis in axes.spatial[-2:]], ())
     frames = {key: _frames(path, key, size, axes.channels) for key, path in step.files.items()}
     dark = frames["dark"] if "dark" in frames else np.full((1, 1, 1), step.dark or 0, np.float32)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +16,9 @@ from napari_kreg.recipe.model import Recipe
 from napari_kreg.runtime.progress import Callback, reporting
 
 
-def run_recipe(recipe: Recipe, image: Any, mask: Any, guide: Any, progress: Callback) -> Result:
+def run_recipe(
+    recipe: Recipe, image: Any, mask: Any, guide: Any, shared: Any, progress: Callback
+) -> Result:
     if progress is not None and not callable(progress):
         raise TypeError(f"progress is {progress!r}: give a function, or None.")
     if is_described := says_more_than_pixels(image):
@@ -36,9 +37,9 @@ def run_recipe(recipe: Recipe, image: Any, mask: Any, guide: Any, progress: Call
             )
             fitted, output, reusable = fitting.fit(recipe, source, fitting.Stated(axes=True))
             fitted = _with_short_axes(fitted, source)
-        run = running.run(fitted, image, mask, guide=guide)
+        run = running.run(fitted, image, mask, guide=guide, shared=shared)
     name = source.sources[0].name if source.sources else None
-    record: Any = cache(partial(run.record, source.record, name, reusable, said))
+    record = running.Recorder(run.steps, (source.record, name, reusable, said))
     return replace(files.with_file(run.result, output), _record=record)
 
 

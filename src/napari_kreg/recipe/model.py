@@ -149,10 +149,11 @@ class Recipe(_Fields):
     @property
     def is_fitted(self) -> bool:
         """Whether it leaves nothing to an image's names, pixel size or optics."""
+        if self.steps is not None:
+            numbered = all(isinstance(step.spatial_axes, tuple) for step in self.steps)
+            return numbered and all(step.is_fitted for step in self.steps)
         by_name = any(isinstance(getattr(self, name), str) for name in AXIS_OPTIONS)
-        return not (
-            by_name or any(getattr(self, key) is not None for key in (*_GOES_WITH, "steps"))
-        )
+        return not (by_name or any(getattr(self, key) is not None for key in _GOES_WITH))
 
     def replace(self, **changes: Any) -> Recipe:
         """A copy with some settings changed."""
@@ -223,16 +224,17 @@ class Recipe(_Fields):
         mask: Any = None,
         *,
         guide: Any = None,
+        shared: Any = None,
         progress: Callable[[kreg.Progress], object] | None = None,
     ) -> kreg.Result:
-        """Restore an array, an xarray or a file.
+        """Restore an array, an xarray or a file. `shared` goes to `destripe`.
 
         The result's settings hold the recipe as it was run under ``"recipe"``. With steps, they are
         those of the last, and ``"steps"`` lists those of each.
         """
         from napari_kreg.recipe.in_python import run_recipe  # which builds on this class
 
-        return run_recipe(self, image, mask, guide, progress)
+        return run_recipe(self, image, mask, guide, shared, progress)
 
     def prepare_mask(self, image: Any, mask: Any = None) -> Any:
         """The boolean mask that `run` uses. Without a mask, the image's NaN pixels are grown."""
@@ -303,7 +305,7 @@ class Recipe(_Fields):
 
         `psf` stands for a measured PSF's array, or for a dict of them by channel.
         """
-        if not self.is_fitted:
+        if self.steps is not None or not self.is_fitted:
             return source.document_call(self.to_dict())
         changed = self._changed()
         # Without the image, it is not known which axes make the volume.

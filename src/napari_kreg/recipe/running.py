@@ -49,17 +49,43 @@ class Run:
         previous: Any = None,
         source: str | None = None,
         asked: Recipe | None = None,
-        warned: Iterable[str] = (),
     ) -> record.Record | None:
         """`previous` and then these steps. `asked` is the recipe before it met the image."""
-        made = previous or None
-        for index, done in enumerate(self.steps):
-            own = warned if done is self.steps[-1] else ()
-            step = record.step_of(done.settings, None if index else source, done.converged, own)
-            if asked is not None:
-                step["asked"] = Recipe(steps=asked.each_step).to_dict()["steps"][index]
-            made = record.continued(made, step, filled=done.filled(), shape=done.shape)
-        return made
+        return _record(self.steps, previous, source, asked, ())
+
+
+@dataclass(frozen=True, eq=False)
+class Recorder:
+    """Gives a result's record when called. Most results are never asked for theirs."""
+
+    steps: tuple[Done, ...]
+    arguments: tuple[Any, ...]  # of `_record`
+
+    def __call__(self) -> Any:
+        return _record(self.steps, *self.arguments)
+
+
+def run_of(result: kreg.Result) -> Run:
+    """The steps behind a result of `Recipe.run`."""
+    assert isinstance(result._record, Recorder)
+    return Run(result, result._record.steps)
+
+
+def _record(
+    steps: tuple[Done, ...],
+    previous: Any,
+    source: str | None,
+    asked: Recipe | None,
+    warned: Iterable[str],
+) -> record.Record | None:
+    made = previous or None
+    documents = [] if asked is None else Recipe(steps=asked.each_step).to_dict()["steps"]
+    for index, done in enumerate(steps):
+        own = warned if done is steps[-1] else ()
+        step = record.step_of(done.settings, None if index else source, done.converged, own)
+        step |= {"asked": documents[index]} if documents else {}
+        made = record.continued(made, step, filled=done.filled(), shape=done.shape)
+    return made
 
 
 def run(
@@ -69,12 +95,10 @@ def run(
     *,
     guide: Any = None,
     shared: Any = None,
-    part: flat_field.Part | None = None,
 ) -> Run:
     """The mask, and the defects that a step finds, wait for the next step that fills.
 
-    `part` says which part of the camera's frame the image is, if it is not all of it. `shared`
-    is a pattern of stripes that was measured from several images.
+    `shared` is a pattern of stripes that was measured from several images.
     """
     image = raw = arrays.real_array("image", image)
     steps, found = recipe.each_step, None
@@ -86,7 +110,7 @@ def run(
         with progress.part(index / len(steps), (index + 1) / len(steps), stage, named=True):
             axes = _axes(step, image)
             if isinstance(step, Preparation):
-                prepare = _find if isinstance(step, FindDefects) else partial(_flatten, part=part)
+                prepare = _find if isinstance(step, FindDefects) else _flatten
                 image, marks, settings = prepare(step, image, axes)
                 found = masks.union(found, marks, axes)
                 result = kreg.Result(image, image, settings | {"recipe": step.to_dict()})
@@ -153,11 +177,9 @@ def _find(step: Any, image: Any, axes: Axes) -> tuple[Any, Any, dict[str, Any]]:
     return image, labels, {"found": describe_defects(labels)}
 
 
-def _flatten(
-    step: Any, image: Any, axes: Axes, part: flat_field.Part | None
-) -> tuple[Any, Any, dict[str, Any]]:
+def _flatten(step: Any, image: Any, axes: Axes) -> tuple[Any, Any, dict[str, Any]]:
     colors = _as_floats(alpha.without_alpha(image, axes) if step.alpha else image)
-    flat, blind = flat_field.corrected(step, colors, _axes(step, colors), part)
+    flat, blind = flat_field.corrected(step, colors, _axes(step, colors))
     if step.alpha:
         flat = alpha.with_alpha(flat, image, axes)
         blind = None if blind is None else blind.any(axis=axes.channel)

@@ -6,7 +6,14 @@ import os
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Discriminator, PositiveFloat, Tag, model_validator
+from pydantic import (
+    BeforeValidator,
+    Discriminator,
+    PositiveFloat,
+    PrivateAttr,
+    Tag,
+    model_validator,
+)
 
 from napari_kreg.recipe.document import Section
 from napari_kreg.recipe.fields import ChannelAxis, SpatialAxes
@@ -37,6 +44,10 @@ class Preparation(Section):
     spatial_axes: SpatialAxes | None = None
     alpha: bool = False
 
+    @property
+    def is_fitted(self) -> bool:
+        return not any(isinstance(axes, str) for axes in (self.channel_axis, self.spatial_axes))
+
     def replace(self, **changes: Any) -> Self:
         return self.model_copy(update=changes)
 
@@ -61,6 +72,7 @@ class FlatField(Preparation):
     task: Literal["flat-field"] = "flat-field"
     dark: _FileOrLevel | None = None
     flat: _File | None = None
+    _part: Any = PrivateAttr(None)
 
     @model_validator(mode="after")
     def _check_frames(self) -> Self:
@@ -74,6 +86,16 @@ class FlatField(Preparation):
         return {
             key: Path(name).expanduser() for key, name in named.items() if isinstance(name, str)
         }
+
+    @property
+    def part(self) -> Any:
+        """The size of the camera's frame and the rows and columns of it that are run, or None."""
+        return self._part
+
+    def on_part(self, size: list[int], window: list[slice]) -> Self:
+        step = self.model_copy()
+        step._part = size, window
+        return step
 
     def beside(self, folder: Path) -> Self:
         """With files that are named without a folder taken from this one."""

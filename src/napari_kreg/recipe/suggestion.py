@@ -35,7 +35,7 @@ class Findings:
 
 def look(source: ImageFile, mask: Any = None) -> Findings:
     """From a few planes of the image. `mask` marks damage, in a shape that a task takes."""
-    from napari_kreg.analysis import Defect, find_defects  # slow to import
+    from napari_kreg.analysis import Defect, find_defects, find_stripes  # slow to import
 
     image = source.squeezed()
     if np.shape(mask) == source.data.shape:
@@ -61,8 +61,8 @@ def look(source: ImageFile, mask: Any = None) -> Findings:
     if is_missing or defects.any():
         steps.append({"task": "inpaint"})
     with progress.part(0.6, 0.9, "Looking for stripes", named=True):
-        if (stripes := _stripes(values)) is not None:
-            found.append(stripes)
+        if (stripes := find_stripes(values, channel_axis=0, spatial_axes=(-2, -1))) is not None:
+            found.append(stripes.words)
             steps.append({"task": "destripe"})
     if padding.any():
         found.append("padding, which is left as it is")
@@ -123,10 +123,6 @@ def _computed(array: Any) -> Any:
 def _spread(count: int, most: int) -> list[int]:
     taken = min(count, most)
     return [int((index + 0.5) * count / taken) for index in range(taken)]
-
-
-def _stripes(values: np.ndarray) -> str | None:
-    return None
 
 
 def _worst_noise(values: np.ndarray) -> str | None:

@@ -9,7 +9,7 @@ from qtpy.QtOpenGLWidgets import QOpenGLWidget
 from qtpy.QtTest import QTest
 
 import napari_kreg as kreg
-from napari_kreg.recipe import running
+from napari_kreg.recipe import Recipe
 
 
 def picture(viewer):
@@ -96,8 +96,8 @@ def test_an_update_follows_a_new_factor_but_not_a_new_image(viewer, open_panel, 
 def test_a_brighter_result_is_not_clipped_and_is_pointed_out(
     viewer, open_panel, run, scene, monkeypatch
 ):
-    doubled = lambda *a, **k: replace(kreg.deblur(*a, **k), image=2 * scene)  # noqa: E731
-    monkeypatch.setitem(running._FUNCTIONS, "deblur", doubled)
+    real = Recipe.run
+    monkeypatch.setattr(Recipe, "run", lambda *a, **k: replace(real(*a, **k), image=2 * scene))
     viewer.add_image(scene)
     panel = open_panel("Deblur")
     assert run(panel).contrast_limits == pytest.approx([100, 1800], rel=0.01)

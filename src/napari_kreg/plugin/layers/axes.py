@@ -5,24 +5,17 @@ from __future__ import annotations
 from napari.components import ViewerModel
 from napari.layers import Image
 
+from napari_kreg.api.arguments import names
 from napari_kreg.plugin.layers.acquisition import file_header
 from napari_kreg.plugin.layers.display import details_of
 from napari_kreg.plugin.layers.geometry import displayed_axes, layer_shape
 from napari_kreg.recipe.acquisition import likeliest_depths
 
 UNKNOWN = "Q"
-_LABELS = {
-    "C": ("c", "ch", "channel", "channels", "λ", "lambda", "wavelength"),
-    "T": ("t", "time", "frame", "frames"),
-    "Z": ("z", "depth", "slice", "slices"),
-    "Y": ("y",),
-    "X": ("x",),
-}
-_LETTERS = {label: letter for letter, labels in _LABELS.items() for label in labels}
 
 
 def letter_of(label: str) -> str:
-    return _LETTERS.get(label.strip().lower(), UNKNOWN)
+    return letter if (letter := names.letter_of(label)) != "S" else "C"
 
 
 def axis_letters(layer: Image, viewer: ViewerModel) -> str:
@@ -33,7 +26,7 @@ def axis_letters(layer: Image, viewer: ViewerModel) -> str:
     letters = ""
     for axis in range(-layer.ndim, 0):
         told = (letter_of(layer.axis_labels[axis]), origin[axis], _slider_letter(viewer, axis))
-        letters += next((one for one in told if one in _LABELS), UNKNOWN)
+        letters += next((one for one in told if one in "TCZYX"), UNKNOWN)
     return letters
 
 

@@ -1,4 +1,4 @@
-"""Run a recipe on a selection. The same `running.run` serves the command line."""
+"""Run a recipe on a selection. The same `Recipe.run` serves the command line."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from napari_kreg.plugin.layers.geometry import (
 from napari_kreg.plugin.layers.lazy import cut, is_lazy
 from napari_kreg.plugin.layers.masks import LayerMask
 from napari_kreg.plugin.layers.selection import Selection, Source
-from napari_kreg.recipe import Recipe, record, running
+from napari_kreg.recipe import FlatField, Recipe, record, running
 from napari_kreg.recipe.acquisition import Acquisition, fit
 
 
@@ -118,10 +118,11 @@ class Restoration:
         letters = "".join(selection.letters[axis] for axis in selection.spatial)
         taken = Acquisition(letters, optics=selection.optics)
         recipe = self.with_each(lambda step: fit(step.replace(mask_label=None), taken)).recipe
-        plane = next(iter(recipe.each_step)).spatial_axes[-2:]
-        own = [axis + len(selection.shape) + selection.rgb for axis in plane]
-        part = [selection.shape[axis] for axis in own], [selection.window[axis] for axis in own]
-        run = running.run(recipe, image, marks, guide=self._guide(image), part=part)
+        if recipe.steps and isinstance(first := recipe.steps[0], FlatField):
+            own = [axis + len(selection.shape) + selection.rgb for axis in first.spatial_axes or ()]
+            part = [selection.shape[axis] for axis in own], [selection.window[axis] for axis in own]
+            recipe = Recipe(steps=[first.on_part(*part), *recipe.steps[1:]])
+        run = running.run_of(recipe.run(image, marks, guide=self._guide(image)))
         for step, done in zip(self.recipe.each_step, run.steps, strict=True):
             done.settings["recipe"] = step.to_dict()
         run.result.settings["recipe"] = self.recipe.to_dict()

@@ -69,7 +69,7 @@ class ShownResult:
         self._select(masks, mode)
         self.flip(before=False)
 
-    def _select(self, masks: Sequence[Layer], mode: Any) -> None:
+    def _select(self, masks: Sequence[Layer], mode: str | None) -> None:
         """Leave the tool in the user's hand."""
         layers, mask = self._viewer.layers, next(iter(masks), None)
         if mask is None or mask not in layers or isinstance(mask, Image):
@@ -80,7 +80,7 @@ class ShownResult:
             if one in layers and any(layers.index(x) > layers.index(one) for x in self._made):
                 layers.move(layers.index(one), len(layers))
         layers.selection.active = mask
-        mask.mode = mode
+        mask.mode = mode or mask.mode
 
     def flip(self, *, before: bool) -> None:
         (self.veil.lift if before else self.veil.lower)()

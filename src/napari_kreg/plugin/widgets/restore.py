@@ -122,7 +122,7 @@ class RestoreWidget(RestoringPanel):
             selection.letters,
             selection.channel,
             [id(s.data) for s in selection.sources],
-            selection.placement.scale,
+            tuple(selection.placement.scale),
         )
         if key == self._looked_at:
             return
