@@ -67,7 +67,9 @@ contributions:
         ["*.tif", "*.tiff", "*.btf", "*.tf8", "*.tf2", "*.zarr", "*.png", "*.npy", "*.jpg", "*.jpeg",
          "*.czi", "*.nd2", "*.lif", "*.lsm", "*.stk", "*.svs", "*.ndpi", "*.scn", "*.bif",
          "*.qptiff", "*.gel", "*.mrc", "*.mrcs", "*.map", "*.rec", "*.st", "*.ali", "*.mrc.gz",
-         "*.map.gz", "*.fits", "*.fit", "*.fts", "*.fits.gz", "*.h5", "*.hdf5", "*.hdf"]
+         "*.map.gz", "*.fits", "*.fit", "*.fts", "*.fits.gz", "*.h5", "*.hdf5", "*.hdf",
+         "*.dv", "*.r3d", "*.sldy", "*.oib", "*.oif", "*.oir", "*.vsi", "*.ims", "*.zvi", "*.lei",
+         "*.nd", "*.ics", "*.dm3", "*.dm4", "*.dcm", "*.nii", "*.obf", "*.msr", "*.sdt"]
   writers:
     - command: napari-kreg.write
       display_name: with pixel size

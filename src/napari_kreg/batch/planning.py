@@ -83,7 +83,10 @@ def _sources(patterns: list[str], helpers: list[Path]) -> list[Path]:
             if not found:
                 others = sorted(p.name for p in path.iterdir() if not p.name.startswith("."))
                 only = f", only {_listed(others)}" if others else ""
-                raise UsageError(f"{path} holds no images of a type that can be read{only}.")
+                advice = files.install_advice(path.iterdir())
+                raise UsageError(
+                    f"{path} holds no images of a type that can be read{only}. {advice}".strip()
+                )
         elif not path.exists():  # Windows shells leave wildcards to the program
             found = [Path(match) for match in sorted(glob.glob(str(path)))] or found
         for source in found:
@@ -105,7 +108,8 @@ def _name_what_is_passed_over(
             and path.resolve() not in known
         ]
         if names:
-            warn(f"Skipped in {folder}, as no images that can be read: {_listed(names)}.")
+            skipped = f"Skipped in {folder}, as no images that can be read: {_listed(names)}."
+            warn(f"{skipped} {files.install_advice(map(Path, names))}".strip())
 
 
 def _listed(names: list[str]) -> str:

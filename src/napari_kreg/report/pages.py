@@ -103,7 +103,7 @@ def _page(title: str, *content: Any) -> str:
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
-        Markup('<meta name="generator" content="napari-kreg">'),  # a batch may replace it
+        tag("meta", name="generator", content="napari-kreg"),  # a batch may replace it
         tag("meta", http_equiv="Content-Security-Policy", content=_POLICY),
         tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
         tag("title", title),

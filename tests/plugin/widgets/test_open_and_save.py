@@ -94,6 +94,7 @@ def test_a_colour_picture_stays_one_layer(viewer, tmp_path):
 def test_the_optics_fill_the_form_with_a_wavelength_for_each_channel(channels, open_panel):
     panel = open_panel("Deblur")
     assert panel.image.value is channels[1] and panel.psf.value == "optics"
+    panel.all_channels.native.click()
     psf = panel.recipe().psf
     assert (psf.na, psf.refractive_index, psf.wavelength_nm) == (1.2, 1.333, 610)
     panel._psf.optics.na.value = "1.1"
@@ -139,11 +140,11 @@ def test_the_button_saves_a_stack_for_fiji(viewer, open_panel, press, stack_file
 
 
 @pytest.mark.parametrize("plugin", ["napari", "napari-kreg"])
-def test_the_original_is_never_written_over(viewer, open_panel, run, qtbot, stack_file, plugin):
+def test_the_original_is_never_written_over(viewer, open_panel, press, qtbot, stack_file, plugin):
     before = stack_file.read_bytes()
     viewer.open(stack_file, plugin=plugin)
     panel = open_panel("Deblur")
-    run(panel)
+    press(panel)
     panel.save_result(stack_file)
     qtbot.waitUntil(lambda: not panel.busy, timeout=60_000)
     assert "choose another name" in panel.status.value and stack_file.read_bytes() == before

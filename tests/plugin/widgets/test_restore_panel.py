@@ -7,6 +7,7 @@ from qtpy.QtWidgets import QFileDialog, QOpenGLWidget, QTabBar
 
 from napari_kreg import files
 from napari_kreg.cli import main
+from napari_kreg.files.image import calibrated
 from napari_kreg.plugin.layers.history import record_of
 from napari_kreg.recipe import Recipe, record
 
@@ -19,7 +20,7 @@ def damaged(scene, seed=0):
 
 
 def save(path, pixels, pixel=0.1, **optics):
-    axes = tuple(files.Axis(name, pixel, "µm") for name in "YX")
+    axes = tuple(calibrated(name, pixel, "µm") for name in "YX")
     files.write_image(files.ImageFile(pixels, axes, optics=files.Optics(**optics)), path)
     return path
 
@@ -115,7 +116,7 @@ def test_steps_survive_loading_and_saving(viewer, restore, scene, tmp_path):
             {"task": "find-defects", "saturated": 4095, "nodata": [0, 1]},
             {"task": "inpaint", "mask_grow": 1},
             {"task": "destripe", "along": "X"},
-            {"task": "deblur", "psf": 1.5, "strength": 0.5, "noise": "poisson", "rho": 2.0},
+            {"task": "deblur", "psf": 1.5, "strength": 0.5, "noise": 3.0, "rho": 2.0},
         ]
     )
     recipe.save(tmp_path / "in.json")

@@ -28,6 +28,11 @@ class History:
         details = dict(details_of(layer)) if header is None else {"record": header.record}
         return cls(details, Path(path).name if path else None)
 
+    @property
+    def is_deblurred(self) -> bool:
+        """In this viewer. What a file has been through stands with its optics."""
+        return bool(self.details.get("deblurred"))
+
     def record(self) -> Record | None:
         return record_in(self.details)
 

@@ -12,7 +12,6 @@ import numpy as np
 from napari.layers import Image, Layer
 
 from napari_kreg.api.arguments import TASKS
-from napari_kreg.files.acquisition import DECONVOLVED
 from napari_kreg.plugin.layers import brightness
 from napari_kreg.plugin.layers.display import details_of, role_of, tagged
 from napari_kreg.plugin.layers.geometry import Placement, whole
@@ -248,10 +247,9 @@ def _like_sources(
 def _inherited(job: Restoration, source: Source) -> dict[str, Any]:
     """What saving, updating or restoring the layer needs to know of its source."""
     limits = [float(limit) for limit in source.look["contrast_limits"]]
-    known = source.acquisition
-    if known and any(step.task == "deblur" for step in job.tasks):
-        known = known | {"processed": DECONVOLVED}
-    return {"axes": job.selection.letters, "acquisition": known, "limits": limits}
+    is_deblurred = source.history.is_deblurred or any(step.task == "deblur" for step in job.tasks)
+    known = {"acquisition": source.acquisition, "deblurred": is_deblurred}
+    return {"axes": job.selection.letters, "limits": limits, **known}
 
 
 def _in_dtype(data: Any, dtype: np.dtype) -> Any:

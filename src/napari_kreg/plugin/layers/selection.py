@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import weakref
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -15,6 +15,7 @@ from napari.layers import Image
 
 from napari_kreg import files
 from napari_kreg.api.arguments.values import COUNT, each
+from napari_kreg.files.acquisition import DECONVOLVED
 from napari_kreg.files.image import calibrated
 from napari_kreg.plugin.layers.acquisition import acquisition_of, channel_order, optics_of
 from napari_kreg.plugin.layers.axes import UNKNOWN, axis_letters, spatial_axes
@@ -224,7 +225,9 @@ class Selection:
         """What the layers' files say of the microscope."""
         known = [source.acquisition for source in self.sources]
         channels = [channel for one in known for channel in one.get("channels") or [{}]]
-        return optics_of(known, channels if len(channels) == self.channel_count else [])
+        optics = optics_of(known, channels if len(channels) == self.channel_count else [])
+        is_deblurred = any(source.history.is_deblurred for source in self.sources)
+        return replace(optics, processed=DECONVOLVED) if is_deblurred else optics
 
     def without_channels(self, marks: Any) -> Any:
         """A mask of any shape that the core accepts, on the window's own axes."""

@@ -88,7 +88,10 @@ class OutcomeForm:
         start = Path(known.get("path", "")).parent / (re.sub(r'[\\/:*?"<>|]', "_", name) + suffix)
         usual = [*_TYPES][2 * (known.get("flavor") == "imagej")]
         chosen, kind = QFileDialog.getSaveFileName(
-            self._panel.native, "Save result", str(start), ";;".join(_TYPES), usual
+            self._panel.native,
+            "Save result",
+            str(start),
+            ";;".join(dict.fromkeys([usual, *_TYPES])),
         )
         if not chosen:
             return
