@@ -20,6 +20,7 @@ from napari_kreg.runtime import progress
 
 _SIDE, _PLANES, _CHANNELS = 1024, 3, 4  # of the sample
 _VISIBLE_NOISE = 0.01  # of the contrast: some grey levels on a screen
+_EVIDENT = 7.0  # twice the search's own threshold, which fine detail passes here and there
 _COARSEST = 3.0  # pixels, over those that the optics call for: a point then lights about one
 
 
@@ -50,7 +51,7 @@ def look(source: ImageFile, mask: Any = None) -> Findings:
     steps: list[dict[str, Any]] = []
 
     with progress.part(0.1, 0.6, "Looking for defects", named=True):
-        labels = find_defects(values, channel_axis=0, spatial_axes=(-2, -1))
+        labels = find_defects(values, channel_axis=0, spatial_axes=(-2, -1), threshold=_EVIDENT)
     defects = (labels != 0) & (labels != Defect.NODATA)
     values[:, defects] = np.nan
     if defects.any():

@@ -33,7 +33,6 @@ def both(viewer, open_panel, press, tmp_path, pixels, optics, *flags):
     assert main(["deblur", str(path), "--quality=fast", "-o", str(out), *flags]) == 0
     viewer.open(path, plugin="napari-kreg")
     panel = open_panel("Deblur")
-    panel.all_channels.native.click()
     shown = [layer.data for layer in press(panel)]
     return files.read_image(out).data, panel, np.stack(shown)
 

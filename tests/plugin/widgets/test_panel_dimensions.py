@@ -74,7 +74,7 @@ def test_rgba_keeps_its_opacity(viewer, open_panel, press, scene, hole):
     panel = open_panel("Inpaint")
     for box in (*panel._extras.values(), panel._uncertainty):
         box.value = True
-    *extras, result = press(panel)
+    result, *extras = press(panel)
     assert [layer.ndim for layer in extras] == [2] * 4, panel.status.value
     assert result.rgb and np.array_equal(result.data[..., 3], clean[..., 3])
     assert np.abs(result.data - clean.astype(int)).max() < 25
@@ -145,9 +145,9 @@ def test_a_lazy_stack_is_restored_as_it_is_browsed(
     added = press(panel)
     assert [isinstance(layer.data, da.Array) for layer in added] == [True] * 4, panel.status.value
     assert len(set(read)) < 100 and "browse" in panel.status.value
-    assert [layer.visible for layer in added] == [False, False, False, True]
+    assert [layer.visible for layer in added] == [True, False, False, False]
     assert len(restored_in) == 1 and "MainThread" not in restored_in
-    result = added[-1].data
+    result = added[0].data
     assert np.abs(np.asarray(result[77]) - scene - 77).max() < 100
     read.clear()
     np.asarray(result[77])

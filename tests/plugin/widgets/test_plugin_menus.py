@@ -8,7 +8,7 @@ from napari_kreg.plugin.layers.masks import LayerMask
 from napari_kreg.plugin.widgets.demo import open_demo
 from napari_kreg.plugin.widgets.fields import Section
 
-PANELS = ["Inpaint", "Denoise", "Deblur", "Super-resolve", "Destripe", "Degrade"]
+PANELS = ["Restore", "Inpaint", "Denoise", "Deblur", "Super-resolve", "Destripe", "Degrade"]
 
 
 def test_every_panel_is_in_a_layers_menu():
@@ -16,6 +16,7 @@ def test_every_panel_is_in_a_layers_menu():
     manifest.validate_imports()
     contributions = manifest.contributions
     assert {widget.display_name for widget in contributions.widgets} == {*PANELS, "Compare"}
+    assert contributions.widgets[0].display_name == "Restore"
     in_menus = {item.command for items in contributions.menus.values() for item in items}
     assert in_menus == {widget.command for widget in contributions.widgets}
 
