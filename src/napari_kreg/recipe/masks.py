@@ -46,7 +46,9 @@ def filled(mask: Any, image: Any, axes: Axes) -> Any:
         invalid = None
     if (aligned := arrays.mask_for(union(mask, invalid, axes), axes)) is None:
         return None
-    marks = arrays.spread(aligned, axes.shape)
+    own = arrays.computable("mask", aligned.array)
+    own = own if own.dtype == bool else own != 0  # labels are numbers
+    marks = arrays.spread(aligned._replace(array=own), axes.shape)
     if axes.channel in aligned.axes:
         return marks.any(axis=axes.channel)
     return marks if axes.channel is None else marks[(slice(None),) * axes.channel + (0,)]

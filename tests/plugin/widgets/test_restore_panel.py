@@ -9,6 +9,7 @@ from napari_kreg import files
 from napari_kreg.cli import main
 from napari_kreg.files.image import calibrated
 from napari_kreg.plugin.layers.history import record_of
+from napari_kreg.plugin.layers.wording import percent
 from napari_kreg.recipe import Recipe, record
 
 
@@ -58,6 +59,8 @@ def test_from_a_raw_file_to_a_finished_folder(viewer, restore, run, qtbot, scene
     assert viewer.layers[-1].data.max() < 1500
     result = run(panel)
     assert np.std(result.data - scene) < 20 and tasks(record_of(result)) == ticked(panel)
+    filled = record.filled_of(record_of(result))
+    assert f"That is {percent(filled.mean())} of" in panel.status.value
 
     panel.apply_to_folder.native.click()
     window = panel._recipes.window

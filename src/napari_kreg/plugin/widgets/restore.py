@@ -49,9 +49,7 @@ class RestoreWidget(RestoringPanel):
             "denoise": TaskForm(viewer, source, "denoise"),
             **self._blurs,
         }
-        self.steps = {
-            task: CheckBox(name="step", text="", tooltip=tip) for task, tip in _STEPS.items()
-        }
+        self.steps = {task: CheckBox(name="step", tooltip=tip) for task, tip in _STEPS.items()}
         self.findings = TextLine(name="findings")
         self.suggest = PushButton(text="Tick the suggested steps", visible=False)
         self._looking: Job | None = None
@@ -66,6 +64,8 @@ class RestoreWidget(RestoringPanel):
             fields[task] = [column(*form.fields(*marks * (form is fill))), *self._folded(form)]
         sections = []
         for task, tick in self.steps.items():
+            tick.text = ""  # the section has the title, and magicgui would show the name
+            tick.native.setAccessibleName(TITLES[task])
             tick.changed.connect(self._on_tick)
             labels = task in self._preparing
             sections.append(Section(TITLES[task], *fields[task], labels=labels, tick=tick))

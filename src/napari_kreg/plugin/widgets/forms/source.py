@@ -217,7 +217,9 @@ class SourceForm:
 
     def _repaired(self, layer: Layer) -> Layer:
         return (
-            latest_repair(layer, [*self._viewer.layers][::-1], self._panel) if self._panel else layer
+            latest_repair(layer, [*self._viewer.layers][::-1], self._panel)
+            if self._panel
+            else layer
         )
 
     def _on_all_channels(self, ticked: bool) -> None:
