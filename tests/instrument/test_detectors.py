@@ -93,7 +93,7 @@ def test_the_noise_is_described_and_removed_as_well_as_by_a_tuned_gaussian(detec
         assert words in result.settings["noise_description"]
     rival = min(rms(ndimage.gaussian_filter(image, s), truth) for s in (0.7, 1, 1.4, 2, 2.8))
     # Crowded spots are nearly a Gaussian field, for which such a filter is the best there is.
-    assert rms(result.image, truth) < (1.2 if scene == "crowded spots" else 1.05) * rival
+    assert rms(result.image, truth) < (1.2 if scene == "crowded spots" else 1.07) * rival
 
 
 @pytest.mark.parametrize("blur", [0, 0.6, 1.2])

@@ -86,3 +86,15 @@ def test_the_papers_guide_improves_with_iterations_and_its_kernels_differ():
     assert score(0) < score(1) < score(3)
     by_kernel = {kernel: score(3, kernel) for kernel in PAPER_KERNELS}
     assert by_kernel["nlm"] > max(by_kernel["bilateral"], by_kernel["yaroslavsky"]) + 0.5
+
+
+@pytest.mark.parametrize("width", [3, 8])
+@pytest.mark.parametrize("band", [0, 4, 7])
+def test_converged_means_near_the_minimiser_in_smooth_images(width, band):
+    """Their fills are far better than their contrast suggests."""
+    truth = ndimage.gaussian_filter(np.random.default_rng(width).normal(size=(96, 96)), width)
+    mask = np.zeros(truth.shape, bool)
+    mask[::3] = mask[:, 40 : 40 + band] = True
+    usual, exact = (kreg.inpaint(truth * ~mask, mask, **more) for more in ({}, EXACT))
+    assert usual.converged
+    assert rms(usual.image, exact.image, mask) < 0.05 * rms(usual.image, truth, mask)

@@ -30,7 +30,7 @@ def matched(image, spacing, joint, size=12):
     lattice = geometry.lattice_for(image.shape[1:], spacing, 11)
     groups = geometry.groups_for(lattice, len(image), spacing, 5, 11, joint)
     corners = geometry.corners_on_grid(groups, groups.patch, (0, 1, 2))
-    groups.find(lattice.pad(image), corners, size, ranked=size)
+    groups.find(lattice.pad(image), corners, size)
     return groups, corners
 
 
@@ -41,13 +41,13 @@ def tent(groups, power):
 @pytest.mark.parametrize("symmetric", [0, 1])
 @pytest.mark.parametrize("side", [8, 24, 32])
 def test_small_products(side, symmetric):
-    a = random_image((13, side))
-    b = a if symmetric else random_image((13, side), 1)
-    out = np.full(side * side, np.nan, np.float32)
+    a = random_image((15, side))[:13]  # a wide vector may be read past the end
+    b = a if symmetric else random_image((15, side), 1)[:13]
+    out = np.full(side * side + 16, np.nan, np.float32)
     compiled(multiply.py_func)(
         a.ravel(), 0, 1, side, b.ravel(), 0, side, out, side, 13, side, symmetric
     )
-    np.testing.assert_allclose(out.reshape(side, side), a.T @ b, rtol=1e-5)
+    np.testing.assert_allclose(out[:-16].reshape(side, side), a.T @ b, rtol=1e-5)
 
 
 def test_groups_hold_the_nearest_patches_in_order():
@@ -143,3 +143,17 @@ def test_detail_deep_in_a_hole_is_kept_only_if_it_has_a_direction():
     kept = hedged(spots, plain, damaged)
     assert abs(kept[..., 28:36, 28:36]).max() < 0.2
     np.testing.assert_allclose(kept[..., :16, :], spots[..., :16, :], atol=1e-6)
+
+
+@pytest.mark.parametrize("levels", [1, 2, 1000])
+def test_groups_are_nearest_also_among_many_ties(levels):
+    image = np.floor(levels * random_image((1, 1, 40, 60))) * (np.arange(60) > 25)
+    groups, corners = matched(np.float32(image), FLAT, 1, size=32)
+    patches = np.lib.stride_tricks.sliding_window_view(image[0, 0], (5, 5))
+    rows, columns = np.indices(patches.shape[:2])
+    for (_, y, x), members in zip(corners, groups.members, strict=True):
+        distances = np.sum((patches - patches[y, x]) ** 2, axis=(2, 3))
+        distances[(abs(rows - y) > 11) | (columns < x - 12) | (columns > x + 11)] = np.inf
+        found = distances[np.divmod(members - groups.lattice.origin, groups.lattice.row)]
+        assert len(set(members)) == 32
+        np.testing.assert_allclose(found, np.sort(distances, axis=None)[:32], rtol=1e-5)

@@ -60,7 +60,7 @@ def test_a_damaged_cache_is_replaced(run, tmp_path):
 
 
 def test_all_compiled_code_is_in_the_fingerprint():
-    marks = (b"@compiled", b"@helper", b"Pixelwise")
+    marks = (b"@compiled", b"@helper", b"@operation")
     files = {path for path in PACKAGE.rglob("*.py") if any(m in path.read_bytes() for m in marks)}
     assert files <= {path for pattern in COMPILED_SOURCES for path in PACKAGE.glob(pattern)}
 

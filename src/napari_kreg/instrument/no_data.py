@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
+
+from napari_kreg.runtime.lattice import grown
 
 _RUN = 9  # equal pixels in a row or a column
 _ABRUPT = 2.5  # the step to the run's value, over as long a step within the image
@@ -44,9 +45,10 @@ def _common_in_runs(values: NDArray[Any], known: NDArray[np.bool_]) -> list[floa
     starts = []
     for lines, seen in ((values, known), (values.swapaxes(1, 2), known.swapaxes(1, 2))):
         first = lines[..., : max(lines.shape[2] - _RUN + 1, 0) : _RUN // 2]
-        same = seen[..., : max(lines.shape[2] - _RUN + 1, 0) : _RUN // 2].copy()
-        for step in range(1, _RUN if same.size else 0):
-            same &= lines[..., step :: _RUN // 2][..., : first.shape[2]] == first
+        same = seen[..., : max(lines.shape[2] - _RUN + 1, 0) : _RUN // 2].copy(order="K")
+        for step in range(1, _RUN):
+            if same.any():
+                same &= lines[..., step :: _RUN // 2][..., : first.shape[2]] == first
         starts.append(first[same])
     common, counts = np.unique(np.concatenate(starts), return_counts=True)
     return list(common[np.argsort(-counts, kind="stable")[:3]].tolist())
@@ -54,10 +56,9 @@ def _common_in_runs(values: NDArray[Any], known: NDArray[np.bool_]) -> list[floa
 
 def _runs_of(equal: NDArray[np.bool_]) -> NDArray[np.bool_]:
     runs = np.zeros(equal.shape, bool)
-    for axis in (1, 2):
+    for axis, reach in ((1, (0, _RUN // 2, 0)), (2, (0, 0, _RUN // 2))):
         if equal.shape[axis] >= _RUN:
-            cores = ndimage.minimum_filter1d(equal, _RUN, axis)
-            runs |= ndimage.maximum_filter1d(cores, _RUN, axis)
+            runs |= grown(~grown(~equal, reach), reach)
     return runs
 
 
@@ -65,14 +66,16 @@ def _is_abrupt(
     values: NDArray[Any], known: NDArray[np.bool_], runs: NDArray[np.bool_], value: float
 ) -> bool:
     """Judged two and four pixels from the runs, since the first may be interpolated."""
-    pairs = []
+    pairs, flat, seen = [], values.ravel(), (known & ~runs).ravel()
+    rim = np.flatnonzero(runs & grown(~runs, (0, 1, 1)))
     for axis in (1, 2):
         for direction in (1, -1):
-            lines, seen, run = (
-                np.moveaxis(a, axis, -1)[..., ::direction] for a in (values, known & ~runs, runs)
-            )
-            edges = run[..., :-4] & seen[..., 1:-3] & seen[..., 2:-2] & seen[..., 4:]
-            pairs.append([lines[..., 2:-2][edges], lines[..., 4:][edges]])
+            step = direction * (values.shape[2] if axis == 1 else 1)
+            place = rim // values.shape[2] % values.shape[1] if axis == 1 else rim % values.shape[2]
+            edges = rim[(place + 4 * direction >= 0) & (place + 4 * direction < values.shape[axis])]
+            for distance in (1, 2, 4):
+                edges = edges[seen[edges + distance * step]]
+            pairs.append([flat[edges + 2 * step], flat[edges + 4 * step]])
     near, far = np.concatenate(pairs, axis=1).astype(float)
     if len(near) < _FEWEST_EDGES or np.mean(near == far) > 0.5:  # as in a drawing
         return False
@@ -87,6 +90,10 @@ def _is_abrupt(
 def _stray_value(values: NDArray[Any]) -> float | None:
     """A negative value, such as −9999, that lies far below all others."""
     if len(values) < 100 or (least := values.min()) >= 0:
+        return None
+    # In most images, a few pixels show that the others come close to it.
+    some = values[:: len(values) // 100].astype(float)
+    if len(some := some[some > least]) and some.min() - least <= 3 * np.ptp(some):
         return None
     rest = values[values > least]
     if len(rest) < 100 or len(np.unique(rest[:: len(rest) // 100])) < 10:

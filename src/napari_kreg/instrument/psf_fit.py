@@ -13,7 +13,9 @@ from numpy.typing import NDArray
 from scipy import fft, ndimage
 
 from napari_kreg.instrument.noise import NoiseModel
+from napari_kreg.instrument.operators.convolution import Convolution
 from napari_kreg.instrument.optics import narrowed
+from napari_kreg.runtime import threads
 
 _Values = NDArray[np.float64]
 
@@ -102,11 +104,11 @@ def _bridged(planes: NDArray[np.float32], gaps: NDArray[np.bool_]) -> NDArray[np
         ndimage.uniform_filter(np.float32(a), (1, 5, 5)) for a in (np.nan_to_num(planes), ~gaps)
     )
     filled = previous = np.where(gaps, sums / np.maximum(counts, 0.01), planes)
+    taps = np.array([1, -6, 15, 44, 15, -6, 1]) / 64
+    smoothed = Convolution(np.outer(taps, taps)[None], (0, 0, 0), "separable", mirror=True)
     for _ in range(30):
-        smooth = ahead = filled + np.float32(0.7) * (filled - previous)
-        for axis in (1, 2):
-            smooth = ndimage.correlate1d(smooth, np.array([1, -6, 15, 44, 15, -6, 1]) / 64, axis)
-        previous, filled = filled, np.where(gaps, smooth, ahead)
+        ahead = filled + np.float32(0.7) * (filled - previous)
+        previous, filled = filled, np.where(gaps, smoothed(ahead[None])[0], ahead)
     return filled
 
 
@@ -124,14 +126,20 @@ def _strongest_spectra(
     # The window's rim cuts an object short, which gives it fine detail.
     centred = np.einsum("byx,yx->b", squares, weights) > 0.5 * squares.mean(axis=(1, 2))
     blocks, means = blocks[centred], means[centred]
-    power = np.square(np.abs(fft.rfft2(blocks * np.sqrt(weights))))
+    transforms = fft.rfft2(blocks * np.sqrt(weights), workers=threads.count())
+    power = np.square(transforms.real) + np.square(transforms.imag)
     y, x = np.abs(fft.fftfreq(len(window)))[:, None], fft.rfftfreq(window.shape[1])
+
+    def beyond(frequency: float) -> NDArray[np.float32]:
+        band = np.hypot(y, x) > frequency
+        return np.asarray(np.einsum("byx,yx->b", power, (band / band.sum()).astype(np.float32)))
+
     # A hot pixel is as strong in the finest detail as in any other, and so counts as noise.
-    finest = power[:, np.hypot(y, x) > 0.55].mean(axis=1)
+    finest = beyond(0.55)
     power /= np.maximum(variance(means.astype(float)) + 1e-10, finest)[:, None, None].astype(
         np.float32
     )
-    strength = power[:, np.hypot(y, x) > 0.1].mean(axis=1)
+    strength = beyond(0.1)
     order = np.argsort(-strength, kind="stable")
     counts = {max(len(order) // share, 12) for share in (40, 4)} if len(order) >= 12 else set()
     if not counts:

@@ -7,12 +7,16 @@ import numpy as np
 from napari_kreg.instrument.operators import Problem
 from napari_kreg.method.kernels import Denoiser, KernelDenoiser, PatchGaussianDenoiser, PatchShape
 from napari_kreg.method.scales import NO_LIMIT, Scales, local_mean, model_variance
-from napari_kreg.method.solvers import System
+from napari_kreg.method.solvers import Caution, System
 from napari_kreg.method.tuning import Choices, Settings
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import grown
 from napari_kreg.runtime.pixelwise import Pixelwise
 from napari_kreg.runtime.vectors import NOTHING, product
+
+# The solve removes most of the error of a smooth image's fill. And narrow gaps settle first, which
+# hides that wide ones have not.
+_FILLING = Caution(error_over_change=3.5, stall=13)
 
 
 def system_for(
@@ -52,13 +56,22 @@ def system_for(
     wanted[:, *problem.frame] = problem.weights[:, *problem.frame] == 0 if filling else 1
     if problem.unwanted is not None:
         wanted[problem.unwanted] = 0
+    if problem.detailed is not None:
+        wanted *= problem.detailed
     ruler = _over(wanted, scales.level(*settings.errors, out=levels), out=wanted)
     pack = denoiser.packing.pack  # where it drops pixels, F is the identity and does not mind
     problem = replace(problem, data=pack(data), weights=pack(weights))
     springs = NOTHING, NOTHING
     if settings.anchor:
         springs = product(settings.anchor * settings.rho, denoiser.degree), guide
-    return System(problem, denoiser, settings.rho, pack(ruler), springs)
+    elif problem.detailed is not None:  # where no patch holds x, the guide does
+        springs = (
+            product(settings.rho * pack(~problem.detailed[None]), denoiser.degree),
+            pack(guide),
+        )
+    return System(
+        problem, denoiser, settings.rho, pack(ruler), springs, _FILLING if filling else Caution()
+    )
 
 
 @Pixelwise
@@ -91,7 +104,11 @@ def _denoiser(
         unit = problem.noise * settings.strength**0.5
         # A volume's margin is nearly as large as its frame. The anchor is enough to hold it.
         within = problem.observed() if settings.anchor else (slice(None),) * 3
-        return PatchGaussianDenoiser(guide, levels, unit, shape, gaps, problem.origin, within)
+        wanted = problem.detailed if gaps is None else gaps
+        return PatchGaussianDenoiser(
+            guide, levels, unit, shape, wanted, problem.origin, within,
+            packed=choices.goal != "invert" or wanted is None,
+        )  # fmt: skip
     active = None if gaps is None else grown(gaps, shape.window_radius)
     if not settings.local:
         return KernelDenoiser(guide, shape, active)

@@ -1,6 +1,7 @@
 """Algorithm 1 of Nair and Chaudhury, "Plug-and-Play Regularization using Linear Solvers"."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -59,31 +60,31 @@ def _checked(
     ):
         return _together(problem, choices, settings, likeness)
 
-    def restore(coarse: Problem, own: Choices, tuned: Settings) -> pyramid.Pair:
-        found = _together(coarse, own, tuned, None)
-        return found.guide, found.solution.image
+    def restore(part: Problem, own: Choices, tuned: Settings) -> pyramid.Restored:
+        return _together(part, own, tuned, None)[:2]
 
     is_noisy = choices.goal != "fill" or problem.noise > _NOISY_FILL
     has_pyramid = is_noisy and not (
         choices.deconvolving_a_volume or choices.enlarging or choices.external
     )
-    with progress.part(0.0, 0.75 if has_pyramid else 1.0):
-        guide, doubted = _guide(problem, choices, settings), 0.0
-        if has_pyramid and choices.goal == "invert":
-            problem, doubted = checking.with_doubt(problem, guide, choices.spacing)
-        if doubted:
-            with progress.part(0.6, 0.6):
-                guide = _guide(problem, choices, settings)
-        solution = _solved_by_parts(problem, guide, choices, settings, None)
-    image, misfit = solution.image, 0.0
-    if has_pyramid:
-        with progress.part(0.75, 1.0, "Solving on coarser pixels", named=True):
-            guide, image = pyramid.with_coarser(problem, (guide, image), choices, settings, restore)
-    if choices.goal != "fill" and choices.rho is None and solution.converged:
+    restored = partial(pyramid.coarse_to_fine, restore=restore) if has_pyramid else restore
+    guide, solution = restored(problem, choices, settings)
+    if choices.goal == "fill":
+        return Reconstruction(guide, solution)
+    misfit, doubted = checking.Misfit.of(problem, solution.image, choices.spacing), 0.0
+    if misfit and has_pyramid and choices.goal == "invert":
+        problem, doubted = checking.with_doubt(problem, misfit, guide)
+    if doubted:
+        with progress.part(1.0, 1.0):
+            guide, solution = restored(problem, choices, settings)
+        misfit = checking.Misfit.of(problem, solution.image, choices.spacing)
+    image, unexplained = solution.image, 0.0
+    if choices.rho is None and solution.converged:
         if not (choices.deconvolving_a_volume or choices.external):
             image = problem.bounded(checking.with_its_light(problem, image, choices.spacing))
-        image, misfit = checking.with_caution(problem, image, choices.spacing)
-    return Reconstruction(guide, solution._replace(image=image), max(misfit, doubted))
+        if misfit:
+            image, unexplained = checking.with_caution(problem, misfit, image, choices.spacing)
+    return Reconstruction(guide, solution._replace(image=image), max(unexplained, doubted))
 
 
 def is_by_channel(choices: Choices, settings: Settings) -> bool:

@@ -3,7 +3,8 @@
 A microscope's image is band-limited and often oversampled. Groups of patches then find edges in
 its noise, and draw round things as polygons. On pixels two or four times as large that noise is
 gone, so each pixel takes the finer result only as far as the coarser one is seen to run out of
-detail there.
+detail there. The coarser result comes first, and where it leaves nothing but noise, no finer one is
+made: the cost follows the content.
 """
 
 from collections.abc import Callable
@@ -16,17 +17,21 @@ from numpy.typing import NDArray
 from napari_kreg.instrument.noise.law import BAND_FREQUENCIES
 from napari_kreg.instrument.operators import Problem
 from napari_kreg.instrument.operators.resampling import double, halve
+from napari_kreg.method.cropping import box_of_detail, cropped
+from napari_kreg.method.guides.data_step import first_estimate
 from napari_kreg.method.kernels import PatchShape
 from napari_kreg.method.own_spectrum import low_pass, towards_wiener
 from napari_kreg.method.scales import local_mean
+from napari_kreg.method.solvers import Solution
 from napari_kreg.method.tuning import Choices, Settings, Traits, automatic_settings
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
-from napari_kreg.runtime.lattice import Spacing, triple
+from napari_kreg.runtime.lattice import Spacing, grown, radii, triple
+from napari_kreg.runtime.pixelwise import Pixelwise
 
-# A guide and a result.
-Pair = tuple[Array, Array]
-Restore = Callable[[Problem, Choices, Settings], Pair]
+# A guide, and the solution that it led to.
+Restored = tuple[Array, Solution]
+Restore = Callable[[Problem, Choices, Settings], Restored]
 
 _SHORTEST = 32  # pixels of an axis that is halved
 _MOSTLY_KNOWN = 0.6
@@ -34,8 +39,14 @@ _TOP_BAND = (1.125, 1.7)  # σ of two low-pass filters: between them is the last
 _WINDOW = 5.3
 _PLAIN_DIFFERENCE = 0.2  # of the noise's variance: the finer result has found something real
 _WIDE = 3.0  # a difference counts for so much more if it is spread over the window
-_SWITCH = 1.5
-_UNSEEN = 0.4
+_UNSEEN = 0.35
+# The coarser result's squared residual, over the variance, within a pixel or so. Noise alone
+# hardly ever has so much, and a single pixel of 4.6 σ has.
+_POINT = 4.2
+_SPOT = 3.3  # standard errors of the residual's mean there
+_TEXTURE = 4.0  # standard errors, by which its mean in the window exceeds the variance
+_AROUND = 4  # pixels around such signs are detailed too, and as many more lead over to the rest
+_COARSE_WORK = 0.35  # of the time
 
 
 class _Step(NamedTuple):
@@ -45,59 +56,105 @@ class _Step(NamedTuple):
     least_share: float  # of the finer result: two estimates err less than one
     noise: float  # what the coarser problem's variance is multiplied by
     own_share: float  # of the coarser problem's kernel
+    needed: float  # of `detail`: with less, the finer result would count for too little to be made
 
 
-_DENOISING = (_Step(0.12, 0.12, 1.0, 0.6), _Step(0.3, 0.3, 0.85, 0.6))
-_DEBLURRING = (_Step(0.12, 0.12, 1.0, 0.25), _Step(0.3, 0.3, 0.85, 0.25))
-_FILLING = (_Step(0.5, 0.1, 1.0, 0.6), _Step(0.3, 0.3, 0.85, 0.6))
+_DENOISING = (_Step(0.12, 0.12, 1.0, 0.6, 0.3), _Step(0.3, 0.3, 0.85, 0.6, 0.15))
+_DEBLURRING = (_Step(0.12, 0.12, 1.0, 0.25, 0.4), _Step(0.3, 0.3, 0.85, 0.25, 0.15))
+_FILLING = (_Step(0.5, 0.1, 1.0, 0.6, 0.0), _DENOISING[1])
 
 
-def with_coarser(
-    problem: Problem,
-    finer: Pair,
-    choices: Choices,
-    settings: Settings,
-    restore: Restore,
-    depth: int = 0,
-) -> Pair:
-    """`finer`, which restores the problem on its own pixels, blended with coarser restorations."""
-    steps = {"invert": _DEBLURRING, "fill": _FILLING}.get(choices.goal, _DENOISING)
+def coarse_to_fine(
+    problem: Problem, choices: Choices, settings: Settings, restore: Restore, depth: int = 0
+) -> Restored:
+    """What `restore` makes of the problem on pixels of up to three sizes, blended."""
+    steps: tuple[_Step, ...] = {"invert": _DEBLURRING, "fill": _FILLING}.get(
+        choices.goal, _DENOISING
+    )
+    if choices.quality == "fast" and choices.goal == "invert":
+        steps = steps[:1]
     size = np.array(problem.data.shape[1:])
     halved = tuple((np.less(choices.spacing, 1.5) & (size >= _SHORTEST)).tolist())
     if depth >= len(steps) or sum(halved) < 2 or _known_share(problem) < _MOSTLY_KNOWN:
-        return finer
+        return restore(problem, choices, settings)
+    step, finer, first = steps[depth], None, 0.0
+    if choices.goal == "fill" or (choices.goal != "invert" and not problem.weights.all()):
+        first = 1 - _COARSE_WORK  # coarser pixels could not fill the gaps
+        with progress.part(0.0, first):
+            finer = restore(problem, choices, settings)
+    start = first_estimate(problem, choices.spacing) if finer is None else finer[0]
+    with progress.part(first, first + _COARSE_WORK, "Solving on coarser pixels", named=True):
+        coarser = _on_coarser_pixels(
+            problem, start, choices, settings, restore, halved, step, depth
+        )
+    if coarser is None:
+        return finer or restore(problem, choices, settings)
+
+    # The finer problem is posed from guides alone, so that it does not depend on `tol`.
+    guide, image = problem.bounded(coarser[0]), problem.bounded(coarser[1].image)
+    variance = problem.law.variance(local_mean(guide, 1.0, choices.spacing)) + 0 * guide
+    need = np.ones(1, np.float32)
+    if finer is None:
+        need = _need(problem, guide, variance, choices, step)
+        if not need.any():
+            return guide, coarser[1]._replace(image=image)
+        detailed = None if need.all() else need[0] > 0
+        with progress.part(_COARSE_WORK, 1.0):
+            posed = replace(problem, coarser=guide, detailed=detailed)
+            finer = _where_detailed(posed, choices, settings, restore)
+
+    def share(fine: Array, coarse: Array) -> Array:
+        # A fill leaves the known pixels their noise, which is no find.
+        fine = np.where(problem.weights > 0, coarse, fine) if choices.goal == "fill" else fine
+        return need * _share_of_finer(problem, fine, coarse, variance, choices.spacing, step)
+
+    of_image = share(finer[1].image, image)
+    guide = guide + (share(finer[0], guide) if depth else of_image) * (finer[0] - guide)
+    image = image + of_image * (finer[1].image - image)
+    converged = finer[1].converged and coarser[1].converged
+    return problem.bounded(guide), Solution(problem.bounded(image), finer[1].history, converged)
+
+
+def _where_detailed(
+    problem: Problem, choices: Choices, settings: Settings, restore: Restore
+) -> Restored:
+    if problem.coarser is None or (box := box_of_detail(problem)) is None:
+        return restore(problem, choices, settings)
+    guide, image = problem.coarser.copy(), problem.coarser.copy()
+    guide[:, *box], solution = restore(cropped(problem, box), choices, settings)
+    image[:, *box] = solution.image
+    return guide, solution._replace(image=image)
+
+
+def _on_coarser_pixels(
+    problem: Problem,
+    start: Array,
+    choices: Choices,
+    settings: Settings,
+    restore: Restore,
+    halved: tuple[bool, ...],
+    step: _Step,
+    depth: int,
+) -> Restored | None:
+    """Brought back to the problem's pixels. None if its operator has no coarser form."""
     # The coarse pixels are fixed to the whole image, so that tiles agree.
-    before = np.mod(problem.origin, 2) * halved
+    size, before = problem.data.shape[1:], np.mod(problem.origin, 2) * halved
     margins = [(0, 0), *zip(before, (size + before) % 2 * halved, strict=True)]
-    coarse = _halved(problem, finer[1], halved, margins, steps[depth])
+    coarse = _halved(problem, start, halved, margins, step)
     if coarse is None:
-        return finer
+        return None
     spacing = np.multiply(choices.spacing, np.add(halved, 1))
-    own = replace(choices, spacing=tuple((spacing / spacing.min()).tolist()))
-    if choices.goal != "invert":
+    own = replace(choices, spacing=tuple((spacing / spacing.min()).tolist()), coarsened=True)
+    if choices.goal not in ("invert", "denoise"):
         own = replace(own, goal="denoise")
-    if own.goal != choices.goal:
         settings = automatic_settings(replace(own, rho=None), Traits(problem.noise))
     if isinstance(settings.kernel, PatchShape):
-        settings = replace(
-            settings, kernel=replace(settings.kernel, own_share=steps[depth].own_share)
-        )
-    with progress.part(0.0, 0.75):
-        coarser = restore(coarse, own, settings)
-    with progress.part(0.75, 1.0):
-        coarser = with_coarser(coarse, coarser, own, settings, restore, depth + 1)
-    if depth == 0:
-        coarser = coarser[0], towards_wiener(coarse, coarser[1], own.spacing)
+        settings = replace(settings, kernel=replace(settings.kernel, own_share=step.own_share))
+    guide, solution = coarse_to_fine(coarse, own, settings, restore, depth + 1)
+    image = towards_wiener(coarse, solution.image, own.spacing) if depth == 0 else solution.image
     inside = (slice(None), *(slice(b, b + n) for b, n in zip(before, size, strict=True)))
-    guide, image = (np.ascontiguousarray(double(one, halved)[inside]) for one in coarser)
-    # A fill leaves the known pixels their noise, which is no find.
-    estimate = (
-        np.where(problem.weights > 0, image, finer[1]) if choices.goal == "fill" else finer[1]
-    )
-    share = _share_of_finer(problem, estimate, image, choices.spacing, steps[depth])
-    for other, fine in zip((guide, image), finer, strict=True):
-        other += share * (fine - other)
-    return problem.bounded(guide), problem.bounded(image)
+    guide, image = (np.ascontiguousarray(double(one, halved)[inside]) for one in (guide, image))
+    return guide, solution._replace(image=image)
 
 
 def _known_share(problem: Problem) -> float:
@@ -113,7 +170,7 @@ def _known_share(problem: Problem) -> float:
 def _halved(
     problem: Problem, image: Array, halved: tuple[bool, ...], margins: list[Any], step: _Step
 ) -> Problem | None:
-    """Gaps and margins are filled with what `image` predicts there."""
+    """Gaps and margins are filled from `image`, which is like the data."""
 
     def padded(array: NDArray[Any]) -> NDArray[Any]:
         return np.pad(array, margins, "symmetric") if np.any(margins) else array
@@ -121,7 +178,8 @@ def _halved(
     def cell_means(array: NDArray[Any]) -> Array:
         array = padded(array).astype(np.float32)
         for axis in np.flatnonzero(halved) + 1:
-            array = np.add.reduceat(array, np.arange(0, array.shape[axis], 2), axis) / 2
+            pairs = np.moveaxis(array, axis, 0)
+            array = np.moveaxis(pairs[::2] + pairs[1::2], 0, axis) / 2
         return array
 
     known = problem.weights > 0
@@ -130,7 +188,7 @@ def _halved(
     if operator is None:
         return None
     measured = problem.weights == 1  # a saturated pixel only bounds the light
-    data = halve(padded(np.where(measured, problem.data, problem.operator.forward(image))), halved)
+    data = halve(padded(np.where(measured, problem.data, image)), halved)
     weights = (seen | (operator is problem.operator)).astype(np.float32)
 
     law, cells = problem.law, 2 ** sum(halved)
@@ -156,20 +214,54 @@ def _halved(
     )  # fmt: skip
 
 
-def _share_of_finer(
-    problem: Problem, finer: Array, coarser: Array, spacing: Spacing, step: _Step
-) -> Array:
+def _detail(problem: Problem, coarser: Array, variance: Array, spacing: Spacing) -> Array:
+    """The power in the coarser result's finest band, over the noise's."""
     (narrow, passed), (wide, stopped) = (low_pass(sigma) for sigma in _TOP_BAND)
-    law = problem.law
-    variance = law.variance(local_mean(coarser, 1.0, spacing)) + 0 * coarser
-    noise = local_mean(variance, _WINDOW, spacing) * law.band_share(np.square(passed - stopped))
-    detail = local_mean(np.square(narrow(coarser) - wide(coarser)), _WINDOW, spacing) / noise
-    # A single photon is no such find.
-    variance = local_mean(variance, 2.0, spacing) + np.square(law.gain)
+    noise = local_mean(variance, _WINDOW, spacing)
+    noise *= problem.law.band_share(np.square(passed - stopped))
+    return local_mean(np.square(narrow(coarser) - wide(coarser)), _WINDOW, spacing) / noise
+
+
+def _need(
+    problem: Problem, coarser: Array, variance: Array, choices: Choices, step: _Step
+) -> Array:
+    """From 0 to 1, for all channels: whether finer pixels may hold more than the coarser result.
+
+    They may where that result has detail up to its own limit, or leaves more than noise.
+    """
+    spacing = choices.spacing
+    residual = (problem.data - problem.operator.forward(coarser)) * (problem.weights > 0)
+    squares = np.square(residual)
+    signs = _detail(problem, coarser, variance, spacing) > step.needed * step.detail
+    photon = np.square(problem.law.gain)  # a single one is no point
+    signs |= local_mean(squares / (variance + photon), 1.0, spacing) > _POINT
+    if choices.coarsened:  # a faint spot is a few such pixels, and shows best in their sum
+        pixels = np.prod([max(2 * np.pi**0.5 / length, 1) for length in spacing], dtype=np.float32)
+        signs |= np.square(local_mean(residual, 1.0, spacing)) * pixels > _SPOT**2 * variance
+    noise = local_mean(variance, _WINDOW, spacing)
+    error = np.sqrt(noise * (2 * noise + photon) / np.float32(4 * np.pi * _WINDOW**2))
+    signs |= local_mean(squares, _WINDOW, spacing) > noise + np.float32(_TEXTURE) * error
+    near = grown(np.asarray(signs.any(axis=0)), radii(_AROUND, spacing, least=1))
+    return local_mean(near[None], _AROUND / 2.2, spacing)
+
+
+def _share_of_finer(
+    problem: Problem, finer: Array, coarser: Array, variance: Array, spacing: Spacing, step: _Step
+) -> Array:
+    detail = _detail(problem, coarser, variance, spacing) / np.float32(step.detail)
+    # A single photon is no find.
+    variance = local_mean(variance, 2.0, spacing) + np.square(problem.law.gain)
     difference = (
         local_mean(np.square(problem.operator.forward(finer - coarser)), 2.0, spacing) / variance
     )
-    difference = np.maximum(difference, _WIDE * local_mean(difference, _WINDOW, spacing))
-    odds = np.clip(detail / step.detail, 0, 1e6) ** _SWITCH
-    odds += np.clip(difference / _PLAIN_DIFFERENCE, 0, 1e3) ** (2 * _SWITCH)
-    return step.least_share + (1 - step.least_share) * odds / (1 + odds)
+    chance = _chance(detail, difference, local_mean(difference, _WINDOW, spacing))
+    return step.least_share + (1 - step.least_share) * chance
+
+
+@Pixelwise
+def _chance(detail: Array, difference: Array, around: Array) -> Array:
+    """From odds of `detail^1.5 + (difference / _PLAIN_DIFFERENCE)³`."""
+    detail = np.minimum(np.maximum(detail, 0), 1e6)
+    find = np.minimum(np.maximum(difference, _WIDE * around) / _PLAIN_DIFFERENCE, 1e3)
+    odds = detail * np.sqrt(detail) + find * np.square(find)
+    return odds / (1 + odds)

@@ -35,6 +35,7 @@ class Choices:
     spacing: Spacing = (np.inf, 1.0, 1.0)
     enlarging: bool = False
     external: bool = False  # whether the operator is the user's own
+    coarsened: bool = False  # whether the pixels are larger than the user's
 
     @property
     def deconvolving_a_volume(self) -> bool:
@@ -196,7 +197,7 @@ _VOLUME_PATCHES = {
     "best": (VolumePatches(patch=(3, 4, 4), stride=(2, 3, 3)), 5.0),
 }
 _ERRORS: dict[Goal, tuple[float, float]] = {
-    "fill": (0.2, 0.15),
+    "fill": (0.6, 0.45),
     "fill all": (0.4, 0.2),
     "denoise": (0.4, 0.2),
     "invert": (0.6, 0.4),

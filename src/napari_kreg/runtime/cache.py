@@ -14,9 +14,10 @@ from typing import Any
 import numba
 
 COMPILED_SOURCES = (
-    "method/guides/*.py", "method/kernels/*.py", "method/patches/*.py", "method/solvers/*.py",
-    "method/objective.py", "method/scales.py", "method/series/warping.py",
-    "instrument/operators/*.py", "runtime/*.py",
+    "method/guides/cosine.py", "method/guides/kriging.py", "method/guides/low_rank.py",
+    "method/guides/smooth.py", "method/kernels/*.py", "method/patches/*.py",
+    "method/series/warping.py", "instrument/operators/convolution.py",
+    "instrument/operators/fourier.py", "runtime/*.py",
 )  # fmt: skip
 
 

@@ -1,5 +1,6 @@
 """Padded, flat storage of (channel, z, y, x) images, in which a neighbour is a fixed offset."""
 
+import math
 from typing import Any, Literal
 
 import numpy as np
@@ -21,8 +22,8 @@ def triple(values: Any) -> Triple:
 
 def radii(radius: float, spacing: ArrayLike, least: int = 0) -> Triple:
     """A radius in pixels of the finest axis, in pixels of each axis. Flat axes get zero."""
-    steps = np.asarray(spacing, float)
-    return triple(np.where(np.isfinite(steps), np.maximum(np.round(radius / steps), least), 0))
+    steps = np.asarray(spacing, float).tolist()
+    return triple(max(round(radius / step), least) if math.isfinite(step) else 0 for step in steps)
 
 
 def offsets_within(radius: ArrayLike) -> Indices:
@@ -34,18 +35,19 @@ def offsets_within(radius: ArrayLike) -> Indices:
 def window_sums(values: NDArray[Any], patch: Triple) -> NDArray[Any]:
     """The sum of a (z, y, x) array over the patch at each corner at which one fits."""
     for axis, size in enumerate(patch):
-        count = values.shape[axis] - size + 1
-        moved = np.moveaxis(values, axis, 0)
-        sums = moved[:count].copy(order="K")
-        for shift in range(1, size):
-            sums += moved[shift : shift + count]
-        values = np.moveaxis(sums, 0, axis)
+        if size > 1:
+            count, lines = values.shape[axis] - size + 1, values.swapaxes(0, axis)
+            sums = lines[:count] + lines[1 : count + 1]
+            for shift in range(2, size):
+                sums += lines[shift : shift + count]
+            values = sums.swapaxes(0, axis)
     return values
 
 
 def grown(pixels: NDArray[np.bool_], radius: Triple) -> NDArray[np.bool_]:
     """The pixels of a (z, y, x) mask that have a true one within `radius` on each axis."""
-    padded = np.pad(pixels, [(r, r) for r in radius])
+    padded = np.zeros([n + 2 * r for n, r in zip(pixels.shape, radius, strict=True)], bool)
+    padded[tuple(slice(r, r + n) for n, r in zip(pixels.shape, radius, strict=True))] = pixels
     return window_sums(padded, triple(2 * np.array(radius) + 1))
 
 

@@ -3,24 +3,30 @@
 The formula is called once with stand-ins, whose arithmetic emits LLVM instructions. It may use
 +, −, ×, ÷, <, >, and NumPy's `sqrt`, `square`, `abs`, `maximum` and `minimum`. A comparison is 0
 or 1. Whatever it reads besides its arguments is compiled in as a constant.
+
+LLVM is given these few instructions directly. Through numba, each formula would take a tenth of a
+second to compile.
 """
 
+import ctypes
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import types
+from llvmlite import binding, ir
 from numba.core import cgutils
+from numba.core.compiler_lock import global_compiler_lock
 
 from napari_kreg.runtime import threads
-from napari_kreg.runtime.jit import compiled
-from napari_kreg.runtime.simd import LANES, operation
+from napari_kreg.runtime.simd import LANES, broadcast, call, processor
 
 _VALUES_PER_CHUNK = 2_500_000  # over all arrays: about 0.3 ms
 _ARITHMETIC = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
 _COMPARISONS = {"less": "<", "greater": ">", "minimum": "<", "maximum": ">"}
-_FUNCTIONS = {"sqrt": "llvm.sqrt", "absolute": "llvm.fabs"}
+_FUNCTIONS = {"sqrt": "sqrt", "absolute": "fabs"}
+# (start, stop, the addresses of the arguments and then of the results, room for the sums)
+_LOOP = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)
 
 
 class Sum(NamedTuple):
@@ -43,46 +49,42 @@ class Pixelwise:
             results = formula(*np.ones(formula.__code__.co_argcount))
         self._single = type(results) is not tuple
         self._summed = [isinstance(one, Sum) for one in ((results,) if self._single else results)]
-        emit = _loop(formula, sum(self._summed))
-
-        def loop(start: int, stop: int, inputs: Any, outputs: Any) -> Any:
-            return emit(start, stop, inputs, outputs)
-
-        loop.__qualname__ = f"{formula.__module__}.{formula.__name__}"  # names its cache files
-        self._loop = compiled(loop)
+        self._stored = self._summed.count(False)
+        self._sums = ctypes.c_double * sum(self._summed)
 
     def __call__(self, *arguments: Any, out: Any = None) -> Any:
-        arrays = [np.asarray(argument) for argument in arguments]
-        shape = np.broadcast_shapes(*(array.shape for array in arrays))
-        given = out if isinstance(out, tuple) else (out,) * self._summed.count(False)
-        outputs = [np.empty(shape, np.float32) if one is None else one for one in given]
-        if all(array.shape == shape or array.size == 1 for array in arrays):
-            sums = self._run(arrays, outputs)
+        arrays = [np.asarray(argument, np.float32, order="C") for argument in arguments]
+        outputs = out if isinstance(out, tuple) else (out,) * self._stored
+        shapes = {array.shape for array in arrays if array.size != 1}
+        if len(shapes) > 1 or any(one is None for one in outputs):
+            shape = np.broadcast(*arrays).shape
+            outputs = tuple(np.empty(shape, np.float32) if one is None else one for one in outputs)
+        if len(shapes) <= 1:
+            parts = self._run(arrays, outputs)
         else:
-            sums = sum(
-                self._run(
-                    [a if a.size == 1 else a[channel % len(a)] for a in arrays],
-                    [output[channel] for output in outputs],
-                )
-                for channel in range(shape[0])
-            )
-        stored, totals = iter(outputs), iter(sums.tolist())
-        results = tuple(next(totals if summed else stored) for summed in self._summed)
-        return results[0] if self._single else results
+            parts = []
+            for channel in range(shape[0]):
+                own = [a if a.size == 1 else a[channel % len(a)] for a in arrays]
+                parts += self._run(own, tuple(output[channel] for output in outputs))
+        stored, totals = iter(outputs), map(sum, zip(*parts, strict=True))
+        results = [next(totals, 0.0) if summed else next(stored) for summed in self._summed]
+        return results[0] if self._single else tuple(results)
 
-    def _run(self, arrays: list[Any], outputs: list[Any]) -> Any:
-        size = max(array.size for array in arrays + outputs)
-        if any(a.size not in (1, size) for a in arrays) or not all(
-            o.size == size and o.dtype == np.float32 and o.flags.c_contiguous for o in outputs
-        ):
+    def _run(self, arrays: list[Any], outputs: tuple[Any, ...]) -> list[Any]:
+        """The sums of each chunk."""
+        whole = tuple([array.size != 1 for array in arrays])
+        sizes = {array.size for array in arrays if array.size != 1} | {o.size for o in outputs}
+        if len(sizes) > 1 or any(o.dtype != np.float32 or not o.flags.carray for o in outputs):
             raise ValueError(f"The arrays of {self.formula.__name__} do not match.")
-        inputs = tuple(
-            np.float32(a.item()) if a.size == 1 else np.asarray(a, np.float32).ravel()
-            for a in arrays
-        )
-        chunk = _VALUES_PER_CHUNK // (len(outputs) + sum(a.size > 1 for a in arrays) or 1)
-        flat = tuple(output.ravel() for output in outputs)
-        return np.sum(threads.run(self._loop, size, chunk, inputs, flat), axis=0)
+        loop = _compiled(self.formula, whole)
+        addresses = np.array([array.ctypes.data for array in (*arrays, *outputs)], np.uintp)
+
+        def part(start: int, stop: int) -> Any:
+            loop(start, stop, addresses.ctypes.data, sums := self._sums())
+            return sums
+
+        chunk = _VALUES_PER_CHUNK // (len(outputs) + sum(whole) or 1)
+        return threads.run(part, max(sizes, default=1), chunk)
 
 
 class _Pixels(np.lib.mixins.NDArrayOperatorsMixin):
@@ -102,12 +104,7 @@ class _Pixels(np.lib.mixins.NDArrayOperatorsMixin):
         if name in _ARITHMETIC:
             result = getattr(builder, _ARITHMETIC[name])(*values, flags=("contract",))
         elif name in _FUNCTIONS:
-            signature, full_name = (
-                ir.FunctionType(kind, [kind]),
-                f"{_FUNCTIONS[name]}.v{kind.count}f32",
-            )
-            function = cgutils.get_or_insert_function(builder.module, signature, full_name)
-            result = builder.call(function, values)
+            result = call(builder, _FUNCTIONS[name], values)
         else:
             holds = builder.fcmp_ordered(_COMPARISONS[name], *values)
             chooses = name in ("minimum", "maximum")
@@ -115,33 +112,39 @@ class _Pixels(np.lib.mixins.NDArrayOperatorsMixin):
         return _Pixels(builder, result)
 
 
-def _loop(formula: Callable[..., Any], sums: int) -> Any:
-    """`loop(start, stop, inputs, outputs)`, which returns the formula's sums."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def unpacked(index: int) -> list[Any]:
-            pairs = zip(
-                signature.args[index], cgutils.unpack_tuple(builder, args[index]), strict=True
-            )
-            models = context.data_model_manager
-            return [
-                models[kind].get(builder, value, "data") if isinstance(kind, types.Array) else value
-                for kind, value in pairs
-            ]
-
-        start, stop, inputs, outputs = args[0], args[1], unpacked(2), unpacked(3)
-        middle = builder.sub(stop, builder.urem(builder.sub(stop, start), stop.type(LANES)))
-        totals = [ir.DoubleType()(0)] * sums
-        for first, last, lanes in ((start, middle, LANES), (middle, stop, 1)):
-            parts = _pass(builder, formula, inputs, outputs, first, last, lanes)
-            totals = [builder.fadd(*pair) for pair in zip(totals, parts, strict=True)]
-        return context.make_tuple(builder, signature.return_type, totals)
-
-    def typer(_: Any, start: Any, stop: Any, inputs: Any, outputs: Any) -> Any:
-        result = types.Tuple([types.float64] * sums)
-        return result(types.intp, types.intp, inputs, outputs), generate
-
-    return operation(typer)
+@cache
+def _compiled(formula: Callable[..., Any], whole: tuple[bool, ...]) -> Any:
+    """A `_LOOP`, for arguments of which these are `whole` arrays and the others single numbers."""
+    index, floats = ir.IntType(64), ir.FloatType().as_pointer()
+    kinds = [index, index, floats.as_pointer(), ir.DoubleType().as_pointer()]
+    function = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), kinds), "loop")
+    start, stop, addresses, sums = function.args
+    builder = ir.IRBuilder(function.append_basic_block())
+    with np.errstate(all="ignore"):
+        results = formula(*np.ones(len(whole)))
+    stored = sum(not isinstance(r, Sum) for r in (results if type(results) is tuple else [results]))
+    arrays = [builder.load(builder.gep(addresses, [index(k)])) for k in range(len(whole) + stored)]
+    inputs = [
+        a if is_whole else builder.load(a) for a, is_whole in zip(arrays, whole, strict=False)
+    ]
+    middle = builder.sub(stop, builder.urem(builder.sub(stop, start), index(LANES)))
+    for first, last, lanes in ((start, middle, LANES), (middle, stop, 1)):
+        parts = _pass(builder, formula, inputs, arrays[len(whole) :], first, last, lanes)
+        for k, part in enumerate(parts):
+            total = builder.gep(sums, [index(k)])
+            builder.store(builder.fadd(builder.load(total), part), total)
+    builder.ret_void()
+    with global_compiler_lock:  # LLVM's context is shared with numba
+        binding.initialize_native_target()
+        binding.initialize_native_asmprinter()
+        target = binding.Target.from_triple(binding.get_process_triple())
+        machine = target.create_target_machine(*processor(), opt=1, jit=True)
+        engine = binding.create_mcjit_compiler(
+            binding.parse_assembly(str(function.module)), machine
+        )
+        loop: Any = _LOOP(engine.get_function_address("loop"))
+    loop.engine = engine  # which owns the code
+    return loop
 
 
 def _pass(
@@ -162,22 +165,25 @@ def _pass(
     def read(source: Any) -> Any:
         if isinstance(source.type, ir.PointerType):
             return builder.load(place(source), align=4)
-        one = builder.insert_element(floats(ir.Undefined), source, number(0))
-        return builder.shuffle_vector(one, one, ir.VectorType(number, lanes)([0] * lanes))
+        return broadcast(builder, source, lanes)
 
+    before = builder.block
     with cgutils.for_range_slice(builder, first, last, first.type(lanes)) as (index, _):
         results = formula(*(_Pixels(builder, read(source)) for source in inputs))
         targets, totals = iter(outputs), []
         for result in results if type(results) is tuple else (results,):
             if isinstance(result, Sum):
-                with builder.goto_entry_block():
-                    totals.append(total := cgutils.alloca_once_value(builder, doubles(None)))
+                # The sum so far, which is carried round the loop in a register.
+                with builder.goto_block(index.parent):
+                    builder.position_at_start(index.parent)
+                    totals.append(total := builder.phi(doubles))
+                total.add_incoming(doubles(None), before)
                 terms = builder.fpext(result.terms.value, doubles)
-                builder.store(builder.fadd(builder.load(total), terms), total)
+                total.add_incoming(builder.fadd(total, terms), builder.block)
             else:
                 builder.store(result.value, place(next(targets)), align=4)
     sums = []
-    for total in map(builder.load, totals):
+    for total in totals:
         sums.append(ir.DoubleType()(0))
         for lane in range(lanes):
             sums[-1] = builder.fadd(sums[-1], builder.extract_element(total, number(lane)))

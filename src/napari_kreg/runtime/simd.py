@@ -1,4 +1,4 @@
-"""A vector of eight float32 values for numba code.
+"""Vectors of float32 values for numba code: of eight, and as wide as the processor has them.
 
 LLVM's auto-vectoriser gives up on short, strided or register-blocked loops, so the hot loops
 say what they mean. LLVM lowers the type to whatever the processor has (AVX, SSE or NEON).
@@ -10,15 +10,32 @@ callers pad their arrays so that a whole vector is always in range.
 import math
 import operator
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
+from llvmlite import binding, ir
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8
+
+
+@cache
+def processor() -> tuple[str, str]:
+    """The name and the features of the one that numba compiles for."""
+    name, features = (getattr(config, key, None) for key in ("CPU_NAME", "CPU_FEATURES"))
+    if features is None:
+        try:
+            features = binding.get_host_cpu_features().flatten()
+        except RuntimeError:  # LLVM cannot tell on every system
+            features = ""
+    return binding.get_host_cpu_name() if name is None else name, features
+
+
+# Loops over wide vectors add each lane's terms in the same order, whatever the width.
+WIDE = 16 if "+avx512f" in processor()[1] else LANES
 
 FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INTS = ir.VectorType(ir.IntType(32), LANES)
@@ -26,9 +43,9 @@ _SHORTS = ir.VectorType(ir.IntType(16), LANES)
 _STORED = (types.float32, types.uint16, types.int16)
 
 
-def whole_vectors(count: int) -> int:
+def whole_vectors(count: int, lanes: int = LANES) -> int:
     """`count` rounded up to a multiple of the vector length."""
-    return -(-count // LANES) * LANES
+    return -(-count // lanes) * lanes
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: type = np.float32) -> Any:
@@ -40,17 +57,18 @@ def aligned_zeros(shape: tuple[int, ...], dtype: type = np.float32) -> Any:
 
 
 class _VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="float32x8")
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        super().__init__(name=f"float32x{lanes}")
 
 
-_vector = _VectorType()
+_vector, _wide = _VectorType(LANES), _VectorType(WIDE)
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, FLOATS)
+        super().__init__(manager, numba_type, ir.VectorType(ir.FloatType(), numba_type.lanes))
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any, pointee: Any) -> Any:
@@ -63,14 +81,19 @@ def element(context: Any, builder: Any, signature: Any, args: Any, first: int) -
     return builder.gep(data, [args[first + 1]])
 
 
-def broadcast(builder: Any, scalar: Any) -> Any:
-    first = builder.insert_element(FLOATS(ir.Undefined), scalar, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, _INTS([0] * LANES))
+def broadcast(builder: Any, scalar: Any, lanes: int = LANES) -> Any:
+    number, nothing = ir.IntType(32), ir.VectorType(scalar.type, lanes)(ir.Undefined)
+    first = builder.insert_element(nothing, scalar, number(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(number, lanes)([0] * lanes))
 
 
-def _call(builder: Any, name: str, args: Any) -> Any:
-    kind = ir.FunctionType(FLOATS, [FLOATS] * len(args))
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+def call(builder: Any, name: str, args: Any) -> Any:
+    """One of LLVM's functions of vectors."""
+    kind = args[0].type
+    function = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(kind, [kind] * len(args)), f"llvm.{name}.v{kind.count}f32"
+    )
+    return builder.call(function, args)
 
 
 def operation(typer: Callable[..., Any]) -> Any:
@@ -95,19 +118,34 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 
 @operation
+def load_wide(_: Any, array: Any, index: Any) -> Any:
+    """`WIDE` values of a float32 array."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = context.get_value_type(_wide)
+        return builder.load(_address(context, builder, signature, args, kind), align=4)
+
+    if array.dtype == types.float32 and array.layout == "C":
+        return _wide(array, types.intp), generate
+    return None
+
+
+@operation
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """Write eight values to a float32 array or, truncated, to a 16-bit one."""
+    """Write a vector to a float32 array, or eight values, truncated, to a 16-bit one."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         if array.dtype == types.float32:
-            builder.store(args[2], _address(context, builder, signature, args, FLOATS), align=4)
+            builder.store(
+                args[2], _address(context, builder, signature, args, args[2].type), align=4
+            )
         else:
             shorts = builder.trunc(builder.fptosi(args[2], _INTS), _SHORTS)
             builder.store(shorts, _address(context, builder, signature, args, _SHORTS), align=2)
         return context.get_dummy_value()
 
     if array.dtype in _STORED and array.layout == "C":
-        return types.none(array, types.intp, _vector), generate
+        return types.none(array, types.intp, value), generate
     return None
 
 
@@ -205,7 +243,7 @@ def registers(_: Any, like: Any) -> Any:
 
 @operation
 def scratch(_: Any, size: Any) -> Any:
-    """Aligned float32 zeros, which must be handed to `release`."""
+    """Aligned float32 zeros and a spare wide vector, which must be handed to `release`."""
     return _zeros(types.float32)
 
 
@@ -221,7 +259,7 @@ def _zeros(dtype: Any) -> Any:
         number, itemsize = args[0].type, dtype.bitwidth // 8
         kind = ir.FunctionType(cgutils.voidptr_t, [number, number])
         allocate = cgutils.get_or_insert_function(builder.module, kind, "PyMem_RawCalloc")
-        room = builder.call(allocate, [builder.add(args[0], number(16)), number(itemsize)])
+        room = builder.call(allocate, [builder.add(args[0], number(32)), number(itemsize)])
         line = builder.and_(builder.add(builder.ptrtoint(room, number), number(63)), number(-64))
         context.populate_array(
             array, data=builder.inttoptr(line, array.data.type), shape=args,
@@ -255,13 +293,21 @@ def splat(_: Any, value: Any) -> Any:
 
 
 @operation
+def splat_wide(_: Any, value: Any) -> Any:
+    """Likewise, in `WIDE` lanes."""
+    return _wide(types.float32), lambda context, builder, signature, args: broadcast(
+        builder, args[0], WIDE
+    )
+
+
+@operation
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     """`a * b + c`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _call(builder, "llvm.fmuladd.v8f32", args)
+        return call(builder, "fmuladd", args)
 
-    return _vector(_vector, _vector, _vector), generate
+    return a(a, a, a), generate
 
 
 @operation
@@ -269,7 +315,7 @@ def root(_: Any, value: Any) -> Any:
     """The square root of each lane."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _call(builder, "llvm.sqrt.v8f32", args)
+        return call(builder, "sqrt", args)
 
     return _vector(_vector), generate
 
@@ -279,7 +325,7 @@ def rounded(_: Any, value: Any) -> Any:
     """The nearest whole number in each lane."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _call(builder, "llvm.rint.v8f32", args)
+        return call(builder, "rint", args)
 
     return _vector(_vector), generate
 
@@ -340,6 +386,12 @@ def lanes_below(_: Any, a: Any, b: Any) -> Any:
 
 
 @operation
+def bit_count(_: Any, bits: Any) -> Any:
+    """How many bits are set."""
+    return types.int64(types.int64), lambda context, builder, signature, args: builder.ctpop(*args)
+
+
+@operation
 def lowest_bit(_: Any, bits: Any) -> Any:
     """The number of the lowest bit that is set."""
 
@@ -379,9 +431,9 @@ def transpose_block(
 def _define(python_operator: Any, instruction: str) -> None:
     @type_callable(python_operator)
     def _type(context: Any) -> Any:
-        return lambda a, b: _vector if a == b == _vector else None
+        return lambda a, b: a if a == b and isinstance(a, _VectorType) else None
 
-    @lower_builtin(python_operator, _vector, _vector)
+    @lower_builtin(python_operator, _VectorType, _VectorType)
     def _lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return getattr(builder, instruction)(*args)
 

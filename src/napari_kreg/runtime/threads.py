@@ -53,7 +53,7 @@ def run(function: Any, items: int, chunk: int, *args: Any) -> list[Any]:
     The chunks do not depend on the number of threads, and so neither does any result.
     """
     pool = _pool(os.getpid())
-    if not function.overloads:
+    if not getattr(function, "overloads", True):
         # An empty range compiles the function. Waiting from outside keeps the run cancellable.
         compiling = pool.submit(function, 0, 0, *args)
         while not wait([compiling], timeout=0.1).done:

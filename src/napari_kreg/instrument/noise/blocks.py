@@ -86,6 +86,7 @@ class Blocks(NamedTuple):
     y: Values
     x: Values
     independent: float  # the share of a block that no other holds
+    ties: Values  # see `Readings`
 
     @classmethod
     def of(cls, samples: Sequence[Sample], side: int, most: int) -> "Blocks | None":
@@ -101,7 +102,7 @@ class Blocks(NamedTuple):
         values, basis = values[whole], components(side).astype(np.float32)
         centred = (values - values[:, :1]).astype(np.float32).reshape(-1, side, side)
         squares = np.square(basis @ centred @ basis.T).reshape(-1, side * side)[:, 1:]
-        return cls(values, squares, y[whole], x[whole], independent)
+        return cls(values, squares, y[whole], x[whole], independent, _ties(values))
 
     def read(self, spectrum: Values | None, passed: Values | None) -> Readings:
         """The fine band is where objects are weakest. `passed` is a PSF's power spectrum."""
@@ -122,9 +123,7 @@ class Blocks(NamedTuple):
             _, in_middle, in_fine = shares / noise @ expected_squares(passed, side)
             leak = min(3 * in_fine / (in_middle + 1e-30), 1)
         mean = np.einsum("bp,p->b", self.values, profile)
-        return Readings(
-            mean, fine, middle, coarse, _ties(self.values), self.y, self.x, freedom, leak
-        )
+        return Readings(mean, fine, middle, coarse, self.ties, self.y, self.x, freedom, leak)
 
 
 def read_with_gaps(samples: Sequence[Sample], most: int) -> Readings:
@@ -184,9 +183,16 @@ def _cut(
 def _has_lone_pixel(values: NDArray[Any]) -> NDArray[np.bool_]:
     """Whether one pixel holds most of a block's variance. It may be hot, or a sharp object."""
     seen = np.isfinite(values)
-    filled, count = np.where(seen, values, 0), seen.sum(axis=1, keepdims=True)
-    squares = np.square(filled - filled.sum(axis=1, keepdims=True) / count) * seen
-    return np.asarray((squares.max(axis=1) > _LONE * squares.sum(axis=1)) & (count[:, 0] > 12))
+    if seen.all():
+        count, centred = (
+            np.full(len(values), values.shape[1]),
+            values - values.mean(axis=1)[:, None],
+        )
+    else:
+        filled, count = np.where(seen, values, 0), np.count_nonzero(seen, axis=1)
+        centred = (filled - (filled.sum(axis=1) / count)[:, None]) * seen
+    squares = np.square(centred, out=centred)
+    return np.asarray((squares.max(axis=1) > _LONE * squares.sum(axis=1)) & (count > 12))
 
 
 def _ties(values: NDArray[Any]) -> Values:

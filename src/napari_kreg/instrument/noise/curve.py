@@ -82,14 +82,16 @@ def _estimate(readings: Readings, group: NDArray[np.intp]) -> tuple[float, ...]:
     order = np.argsort(structure, kind="stable")
     share = _FLATTEST if readings.leak > _BLURRED else 3 * _FLATTEST
     least = min(len(group), max(round(share * len(group)), _FEWEST // 2))
-    flattest = float(np.mean(readings.fine[group[order[:least]]]))
+    flattest = _mean(readings.fine[group[order[:least]]])
     used = group[order[: max(least, int(np.count_nonzero(structure < 1.2 * flattest)))]]
-    used = used[readings.fine[used] <= _OUTLIER * np.quantile(readings.fine[used], 0.6)]
-    mean, fine, middle, coarse, ties = (float(np.mean(values[used])) for values in readings[:5])
-    freedom = float(np.sum(readings.freedom[used]))
-    spread = max(
-        np.var(readings.fine[used] / fine, dtype=float) * np.mean(readings.freedom[used]), 2
-    )
+    ranked = np.sort(readings.fine[used])
+    # This runs for every group and cell, and NumPy's own quantile would be most of its time.
+    rank, part = divmod(0.6 * (len(used) - 1), 1)
+    low, high = ranked[int(rank)], ranked[int(rank) + (part > 0)]
+    used = used[readings.fine[used] <= _OUTLIER * (low + part * (high - low))]
+    mean, fine, middle, coarse, ties = (_mean(values[used]) for values in readings[:5])
+    freedom = float(readings.freedom[used].sum())
+    spread = max(_mean(np.square(readings.fine[used] / fine - 1)) * freedom / len(used), 2)
     # Detail falls towards the fine band at least as steeply as it fell towards the middle one.
     rise = max(middle - fine, 0)
     detail = rise / fine * min(1.2 * (rise / max(coarse - middle, 1e-30)) ** 0.7, readings.leak)
@@ -99,6 +101,10 @@ def _estimate(readings: Readings, group: NDArray[np.intp]) -> tuple[float, ...]:
     ):  # the edges of a drawing
         detail = np.inf
     return mean, fine, error, detail, len(used)
+
+
+def _mean(values: Values) -> float:
+    return float(np.add.reduce(values) / len(values))
 
 
 def by_brightness(readings: Readings) -> Estimates:

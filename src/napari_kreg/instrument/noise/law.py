@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_kreg.instrument.noise.model import LEAST_PHOTONS, NoiseModel
 from napari_kreg.runtime.jit import Array
+from napari_kreg.runtime.tables import interpolated
 
 _ONE = np.ones(1, np.float32)
 _LEAST_SIGMA = 2e-5  # of the range: float32 sums hold no finer detail
@@ -71,7 +72,7 @@ class NoiseLaw(NamedTuple):
             if model.bend is not None:
                 knots, values = model.bend
                 seen = brightness[channel % len(brightness)]
-                factors[channel] = np.interp(seen, knots, values.clip(_LEAST_BEND))
+                factors[channel] = interpolated(seen, knots, values.clip(_LEAST_BEND))
         return factors
 
     def factor(self, brightness: Array) -> Array:

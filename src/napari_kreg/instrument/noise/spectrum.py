@@ -56,14 +56,16 @@ def fit_spectrum(blocks: Blocks, readings: Readings, passed: Values | None) -> V
         blur = float(4 * np.pi * passed.mean()) ** -0.5  # the σ of a Gaussian that passes as much
     # Round grain that is all bright specks may be crowded spots, so only smears are then noise.
     centred = blocks.values[used] - blocks.values[used].mean(axis=1, keepdims=True)
-    skew = np.median(np.mean(centred**3, axis=1) / np.mean(centred**2, axis=1) ** 1.5)
+    squares = np.square(centred)
+    skew = np.median(np.mean(squares * centred, axis=1) / np.mean(squares, axis=1) ** 1.5)
     widest = 0.0 if abs(skew) > _SKEWED else max(_WIDEST, min(0.85 * blur, 1.5))
     round_ones = _round_shapes(widest)
     shapes = np.concatenate([round_ones, _shapes_of_the_grid(bool(widest))])
-    white, coloured = (
-        _best_fit(power, error, signals, expected_squares(some)) for some in (shapes[:1], shapes)
-    )
-    if coloured[0] > 0.65 * white[0] - 0.1:
+    white = _best_fit(power, error, signals, expected_squares(shapes[:1]))
+    if (far_better := 0.65 * white[0] - 0.1) < 0:
+        return None
+    coloured = _best_fit(power, error, signals, expected_squares(shapes))
+    if coloured[0] > far_better:
         return None
     # A mixture can also take in some of the signal, so one shape is preferred if it will do.
     mixed = coloured[0]
@@ -114,14 +116,16 @@ def _best_fit(
     """The mean loss under the signal that suits best, and the amounts of the noises."""
     ranks, target = len(power), power.ravel()
     errors = np.repeat(error, power.shape[1])
-    fits = []
+    fits, terms = [], np.hstack([np.tile(noises.T, (ranks, 1)), np.zeros((len(target), 2 * ranks))])
+    own = terms.reshape(ranks, power.shape[1], -1)[..., len(noises) :]  # of each rank's signals
+    each = np.arange(ranks)
+    own[each, :, 2 * each + 1] = signals[0]
     for signal in signals:
-        own = np.kron(np.eye(ranks), np.stack([signal, signals[0]], axis=1))
-        terms = np.hstack([np.tile(noises.T, (ranks, 1)), own])
+        own[each, :, 2 * each] = signal
         weights = 1 / (errors * target)
         for _ in range(3):
             rows = terms * weights[:, None]
-            sizes = np.linalg.norm(rows, axis=0)
+            sizes = np.sqrt(np.einsum("ij,ij->j", rows, rows))
             amounts = optimize.nnls(rows / sizes, target * weights, maxiter=2000)[0] / sizes
             expected = terms @ amounts + 1e-30
             excess = np.log(target / expected) / errors

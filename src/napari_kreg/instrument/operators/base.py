@@ -22,6 +22,7 @@ class Operator(ABC):
     # Of what a denoiser took, the share that the next data step starts with. Under a blur that
     # saves iterations; under an operator that is blind to much, it would never leave.
     warm_start = 0.0
+    reach: Triple = (0, 0, 0)  # how far it spreads a pixel, if it has a form on coarser pixels
 
     @abstractmethod
     def forward(self, image: Array, out: Array | None = None) -> Array: ...

@@ -13,7 +13,7 @@ from napari_kreg.instrument.operators.convolution import Convolution, Method
 from napari_kreg.instrument.operators.resampling import on_coarser_pixels
 from napari_kreg.instrument.optics import is_irregular
 from napari_kreg.runtime.jit import Array
-from napari_kreg.runtime.lattice import Spacing, Triple
+from napari_kreg.runtime.lattice import Spacing, Triple, triple
 
 
 class Blur(LocalOperator):
@@ -32,10 +32,12 @@ class Blur(LocalOperator):
         method: Method | None = None,
     ) -> None:
         self.psfs, self.shape, self.factor = psfs, shape, factor
+        self.reach = triple(np.max([psf.shape for psf in psfs], axis=0) // 2)
         distinct = {id(psf): psf for psf in psfs}
         built = {key: Convolution(psf, shape, method) for key, psf in distinct.items()}
         self._convolutions: Sequence[Callable[..., Array]] = [built[id(psf)] for psf in psfs]
         self._magnitudes: Operator | None = None
+        self._is_irregular: bool | None = None
         self._samples = (slice(None), *(slice(None, None, step) for step in factor))
 
     def forward(self, image: Array, out: Array | None = None) -> Array:
@@ -51,12 +53,14 @@ class Blur(LocalOperator):
         return self._convolve(measurements, out, adjoint=True)
 
     def is_irregular(self) -> bool:
-        return any(map(is_irregular, self.psfs))
+        if self._is_irregular is None:
+            self._is_irregular = any(map(is_irregular, self.psfs))
+        return self._is_irregular
 
     def of_channels(self, part: slice) -> "Blur":
         some = copy.copy(self)
         some.psfs, some._convolutions = self.psfs[part], self._convolutions[part]
-        some._magnitudes = None
+        some._magnitudes = some._is_irregular = None
         return some
 
     def on_coarser_pixels(self, size: Triple, halved: tuple[bool, ...]) -> Operator | None:

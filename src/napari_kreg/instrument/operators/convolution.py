@@ -14,15 +14,18 @@ from napari_kreg.runtime.jit import Array, Indices, compiled, helper
 from napari_kreg.runtime.lattice import Triple
 from napari_kreg.runtime.simd import (
     LANES,
+    WIDE,
     flat,
     fma,
     index_scratch,
     load,
+    load_wide,
     peek,
     poke,
     release,
     scratch,
     splat,
+    splat_wide,
     store,
 )
 
@@ -106,6 +109,9 @@ def _taps(psf: NDArray[Any]) -> _Taps:
 def _separated(psf: NDArray[Any]) -> list[_Pass]:
     """The passes of a PSF that is a product of 1D ones; an empty list if it is not."""
     z, y, x = (psf.sum(axis=others, keepdims=True) for others in ((1, 2), (0, 2), (0, 1)))
+    if not (light := psf.sum()):
+        return []
+    z, y = z / light, y / light
     if np.abs(z * y * x - psf).max() > 10 * _NEGLIGIBLE * np.abs(psf).max():
         return []
     axial = [_Pass.of(_taps(z), _taps(np.ones((1, 1, 1))))] if z.size > 1 else []
@@ -178,21 +184,24 @@ def _mix(
 ) -> None:
     """`Σ values[k] · source[starts[k] + x]` over k from first to last, into `out[at + x]`."""
     x, zero = 0, splat(0.0)
-    while x + 4 * LANES <= width:
+    while x < width and width >= 4 * WIDE and not (add and x + 4 * WIDE > width):
+        x = min(x, width - 4 * WIDE)  # the last turn repeats some pixels
         here = at + x
-        a, b = (load(out, here), load(out, here + LANES)) if add else (zero, zero)
-        c, d = (load(out, here + 2 * LANES), load(out, here + 3 * LANES)) if add else (zero, zero)
+        a = b = c = d = splat_wide(0.0)
+        if add:
+            a, b = load_wide(out, here), load_wide(out, here + WIDE)
+            c, d = load_wide(out, here + 2 * WIDE), load_wide(out, here + 3 * WIDE)
         for k in range(first, last):
-            tap, read = splat(peek(values, k)), peek(starts, k) + x
-            a = fma(tap, load(source, read), a)
-            b = fma(tap, load(source, read + LANES), b)
-            c = fma(tap, load(source, read + 2 * LANES), c)
-            d = fma(tap, load(source, read + 3 * LANES), d)
+            tap, read = splat_wide(peek(values, k)), peek(starts, k) + x
+            a = fma(tap, load_wide(source, read), a)
+            b = fma(tap, load_wide(source, read + WIDE), b)
+            c = fma(tap, load_wide(source, read + 2 * WIDE), c)
+            d = fma(tap, load_wide(source, read + 3 * WIDE), d)
         store(out, here, a)
-        store(out, here + LANES, b)
-        store(out, here + 2 * LANES, c)
-        store(out, here + 3 * LANES, d)
-        x += 4 * LANES
+        store(out, here + WIDE, b)
+        store(out, here + 2 * WIDE, c)
+        store(out, here + 3 * WIDE, d)
+        x += 4 * WIDE
     while x + LANES <= width:
         a = load(out, at + x) if add else zero
         for k in range(first, last):

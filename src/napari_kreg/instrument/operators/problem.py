@@ -39,12 +39,15 @@ class Problem:
     frame: tuple[slice, ...] = (slice(None),) * 3
     # Where x starts in the whole image. Patch grids follow it, so that tiles agree.
     origin: Triple = (0, 0, 0)
+    # An estimate of x from coarser pixels, and the (z, y, x) pixels for which it is not enough.
+    coarser: Array | None = None
+    detailed: NDArray[np.bool_] | None = None  # None is all of them
 
     def of_channels(self, part: slice) -> "Problem":
         """The problem of some channels, if the operator does not mix them."""
         arrays = {
             name: getattr(self, name)
-            for name in ("data", "weights", "bound", "dark", "saturated", "unwanted")
+            for name in ("data", "weights", "bound", "dark", "saturated", "unwanted", "coarser")
         }
         some: dict[str, Any] = {name: a[part] for name, a in arrays.items() if a is not None}
         law = self.law.of_channels(part)
@@ -68,6 +71,12 @@ class Problem:
     def bounded(self, image: Array) -> Array:
         """The nearest image that respects the bound."""
         return image if self.bound is None else np.maximum(image, self.bound)
+
+    def settled(self, image: Array) -> Array:
+        """With the coarser estimate wherever that is enough."""
+        if self.coarser is None or self.detailed is None:
+            return image
+        return np.where(self.detailed, image, self.coarser)
 
     def coverage(self) -> Array:
         """How strongly the data hold each pixel: the size of its row of `FᵀΛF`."""

@@ -18,6 +18,7 @@ def _sinc(count: int) -> NDArray[np.float64]:
 
 
 _BETWEEN, _CENTRED = _sinc(20), _sinc(15)
+_RINGING = 5e-4  # of a coarser PSF's light: this much of its ends is cut off
 
 
 def halve(image: Array, halved: tuple[bool, ...]) -> Array:
@@ -44,6 +45,9 @@ def on_coarser_pixels(psf: NDArray[Any], halved: tuple[bool, ...]) -> NDArray[An
         room = 6 + psf.shape[axis] // 2 % 2  # so that the centre is at an even place
         wider = np.pad(psf, [(room * (other == axis),) * 2 for other in range(3)])
         psf = ndimage.correlate1d(wider, _CENTRED, axis, mode="constant")[_along(axis, 0)]
+        profile = np.abs(np.moveaxis(psf, axis, 0)).sum(axis=(1, 2))
+        faint = int(np.searchsorted(np.cumsum(profile + profile[::-1]), _RINGING * profile.sum()))
+        psf = psf.take(np.arange(faint, len(profile) - faint), axis)
     return np.asarray(psf / psf.sum())
 
 

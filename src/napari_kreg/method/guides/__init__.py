@@ -17,6 +17,8 @@ from napari_kreg.runtime.lattice import Triple
 __all__ = ["estimate_guide", "guide_memory"]
 
 _MOSTLY_KNOWN = 0.7  # with fewer pixels known, kriging denoises better
+_CLEAN = 0.012  # of the range. With less noise, much of the work is in the finest detail.
+_NARROW = 0.1  # of the frequencies pass such a blur, and its data steps settle sooner
 
 # Measured with tracemalloc.
 _BYTES_PER_VOXEL = 102
@@ -62,6 +64,7 @@ _PLUG_AND_PLAY = {
         first_level=1.05,
         stiffnesses=(0.95, 0.62, 0.9),
         momenta=(0.6, 1.0),
+        searches=(11,),
     ),
     "balanced": plug_and_play.Schedule(
         cosine_steps=6,
@@ -84,6 +87,22 @@ _PLUG_AND_PLAY = {
         averaged=10,
     ),
 }
+# From the result on coarser pixels, which has done the work of the first steps; and on those.
+_REFINING = {
+    "fast": replace(_PLUG_AND_PLAY["fast"], cosine_steps=2, cosine_levels=(5.0, 2.2), iterations=5),
+    "balanced": replace(
+        _PLUG_AND_PLAY["balanced"],
+        cosine_steps=2,
+        cosine_levels=(8.0, 3.0),
+        patch_sides=(8, 6, 5),
+        steps_per_side=4,
+        iterations=5,
+        level=(0.4, 0.28),
+        searches=(23,),
+        by_halves=True,
+    ),
+    "best": _PLUG_AND_PLAY["best"],
+}
 _DENOISING = {
     "fast": denoising.Schedule(
         patch_sides=(7, 6, 6),
@@ -92,7 +111,7 @@ _DENOISING = {
         levels=(0.83, 0.41, 0.33),
         returned=0.145,
     ),
-    "balanced": denoising.Schedule(),
+    "balanced": denoising.Schedule(searches=(11, 35, 23, 11, 35, 23, 11, 23), halved=range(1, 6)),
     "best": denoising.Schedule(group_size=40, stride=0.6),
 }
 _VOLUMES = {
@@ -130,6 +149,16 @@ def guide_memory(size: Triple, frame: Triple, channels: int, choices: Choices) -
     return padded * channels * _BYTES_PER_SEARCHED_VALUE
 
 
+def _inverting(problem: Problem, choices: Choices) -> plug_and_play.Schedule:
+    is_hard = problem.noise < _CLEAN or problem.operator.is_irregular()
+    if not choices.coarsened and (problem.coarser is None or is_hard):
+        return _PLUG_AND_PLAY[choices.quality]
+    schedule = _REFINING[choices.quality]
+    if problem.operator.noisy_share() > _NARROW:
+        return replace(schedule, iterations=schedule.iterations * 3 // 5)
+    return schedule
+
+
 def estimate_guide(problem: Problem, choices: Choices, settings: Settings) -> Array:
     spacing, quality, denoise = choices.spacing, choices.quality, choices.goal != "fill"
     if (count := choices.expert.guide_iterations) is not None:
@@ -137,8 +166,8 @@ def estimate_guide(problem: Problem, choices: Choices, settings: Settings) -> Ar
     if choices.deconvolving_a_volume:
         return volumes.deconvolve(problem, spacing, _VOLUMES[quality])
     if choices.goal == "invert":
-        start = first_estimate(problem, spacing)
-        return plug_and_play.refine(problem, start, spacing, _PLUG_AND_PLAY[quality])
+        start = first_estimate(problem, spacing) if problem.coarser is None else problem.coarser
+        return plug_and_play.refine(problem, start, spacing, _inverting(problem, choices))
 
     def fill(roots: Problem) -> Array:
         start = first_estimate(roots, spacing)

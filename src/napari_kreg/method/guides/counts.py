@@ -10,6 +10,7 @@ from napari_kreg.instrument.operators import NoiseLaw, Problem
 from napari_kreg.method.scales import local_mean
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Spacing
+from napari_kreg.runtime.tables import interpolated
 
 _FEW_PHOTONS = 5.0
 # As shares of the data's range: closest at its dark end, and going on beyond both.
@@ -37,15 +38,16 @@ def with_even_noise(
         (v, s - np.interp(0, v, s)) for v, s in zip(values[:, 0, 0], scales[:, 0, 0], strict=True)
     ]
 
-    data = np.array(
-        [np.interp(one, *table) for one, table in zip(problem.data, tables, strict=True)],
-        np.float32,
-    )
+    def evened(image: Array) -> Array:
+        pairs = zip(image, tables, strict=True)
+        return np.array([interpolated(one, *table) for one, table in pairs])
+
     white = NoiseLaw(usual, 0 * law.gain, law.zero, law.model_error, field=law.field)
-    found = estimate(replace(problem, data=data * problem.weights, law=white, bound=None))
-    return np.array(
-        [np.interp(one, *table[::-1]) for one, table in zip(found, tables, strict=True)], np.float32
-    )
+    coarser = None if problem.coarser is None else evened(problem.coarser)
+    data = evened(problem.data) * problem.weights
+    found = estimate(replace(problem, data=data, law=white, bound=None, coarser=coarser))
+    pairs = zip(found, tables, strict=True)
+    return np.array([interpolated(one, *table[::-1]) for one, table in pairs])
 
 
 def pooled(problem: Problem, spacing: Spacing) -> Problem:

@@ -3,7 +3,7 @@
 The outline is that of Gu, Zhang, Zuo and Feng's weighted nuclear norm denoiser (2014).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,7 @@ class Schedule:
 
     patch_sides: tuple[int, ...] = (10, 10, 8, 8, 7, 6, 6, 5)  # one pass for each
     searches: tuple[int, ...] = (11, 35, 23)  # how far similar patches are looked for, in turn
+    halved: range = range(0)  # the passes that take only half of the groups
     group_size: int = 32
     stride: float = 1.0  # as a share of the patch
     levels: tuple[float, float, float] = (0.6, 0.33, 0.26)  # in the first, second and last pass
@@ -35,6 +36,8 @@ def denoise(problem: Problem, start: Array, spacing: Spacing, schedule: Schedule
     """`start` is the data with its gaps filled. The noise is the same at any brightness."""
     unit = np.sqrt(problem.law.least)
     data = v = start / unit
+    if problem.coarser is not None:
+        problem = replace(problem, coarser=problem.coarser / unit)
     field = np.float32(1) if problem.law.field is None else problem.law.field
     channels, passes = len(v), len(schedule.patch_sides)
     joint = min(channels, geometry.MOST_JOINT_CHANNELS)
@@ -46,6 +49,9 @@ def denoise(problem: Problem, start: Array, spacing: Spacing, schedule: Schedule
         groups = geometry.groups_for(lattice, channels, spacing, side, search, joint)
         stride = triple(np.ceil(schedule.stride * np.array(groups.patch) - 0.5).clip(1))
         corners = geometry.corners_on_grid(groups, stride, geometry.grid_phase(problem, step))
+        corners = geometry.touching(groups, corners, problem.detailed)
+        if step in schedule.halved:
+            corners = corners[geometry.every_other(groups, corners, problem.origin, step)]
         taken = problem.weights * (data - v)
         noisy = lattice.pad(v + np.float32(schedule.returned) * taken)
         groups.find(noisy, corners, schedule.group_size, every=2 if step else 1)
@@ -56,4 +62,5 @@ def denoise(problem: Problem, start: Array, spacing: Spacing, schedule: Schedule
         )
         threshold = np.float32(level) * np.sqrt(field * (1 + _GROWTH * left))
         v = lattice.inside(project_groups(groups, sheets, noisy, lattice.pad(threshold)))
+        v = problem.settled(v)
     return v * unit

@@ -16,7 +16,7 @@ from napari_kreg.method.patches.prior import channel_correlation, prior_covarian
 from napari_kreg.method.patches.sheets import Sheets
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
-from napari_kreg.runtime.lattice import Spacing, triple, window_sums
+from napari_kreg.runtime.lattice import Spacing, triple
 
 _BLOCK = 32  # cosine blocks this wide find stripes that patch matching alone would miss
 _CELL = 8
@@ -101,11 +101,10 @@ def _kriging_passes(
         groups = geometry.groups_for(lattice, len(v), spacing, side, search, joint)
         stride = triple(np.maximum(np.subtract(groups.patch, 1), 1))
         corners = geometry.corners_on_grid(groups, stride, geometry.grid_phase(problem, step))
-        if wanted is not None:
-            corners = corners[window_sums(wanted, groups.patch)[tuple(corners.T)]]
+        corners = geometry.touching(groups, corners, wanted)
         pilot = np.where(kept, data, v + _MOMENTUM * (v - previous) if step > 1 else v)
         matched = pilot if shading is None else pilot - shading
-        groups.find(matched, corners, schedule.group_size, ranked=targets, every=3)
+        groups.find(matched, corners, schedule.group_size, every=3)
         prior = shares[step] * np.kron(correlation, prior_covariance(groups, spacing))
         previous = v
         v = krige(groups, sheets, pilot, data, variance, prior, targets, denoise=denoise)

@@ -10,15 +10,15 @@ from napari_kreg.method.patches.matrices import multiply, rows_above
 from napari_kreg.method.patches.sheets import Sheets
 from napari_kreg.runtime.jit import Array, Indices, compiled, helper
 from napari_kreg.runtime.simd import (
-    LANES,
+    WIDE,
     fma,
     index_scratch,
-    load,
+    load_wide,
     peek,
     poke,
     release,
     scratch,
-    splat,
+    splat_wide,
     store,
     whole_vectors,
 )
@@ -44,7 +44,7 @@ def krige(
     variance. Its first `targets` patches are estimated again from `data`; those that miss no
     pixel only with `denoise`.
     """
-    line = whole_vectors(len(prior))
+    line = whole_vectors(len(prior), WIDE)
     padded = np.zeros((line, line), np.float32)
     padded[: len(prior), : len(prior)] = prior
     return groups.average(
@@ -75,9 +75,9 @@ def _krige(
     count, length, line = members.shape[1], len(pixels), len(prior)
     patches = scratch((count + 2) * line)
     mean = scratch(line)
-    covariance = scratch(line * line + 4 * LANES)
-    factor = scratch(line * (line + 4 * LANES))
-    patch = scratch(line + 2 * LANES)
+    covariance = scratch(line * line + 4 * WIDE)
+    factor = scratch(line * (line + 4 * WIDE))
+    patch = scratch(line + 2 * WIDE)
     values, noises = scratch(length + 1), scratch(length + 1)
     seen = index_scratch(length + 1)
     zero, one = np.int64(0), np.int64(1)
@@ -94,9 +94,9 @@ def _krige(
                 for i in range(length):
                     spread += peek(covariance, i * line + i) / (length * count)
                 # In units of the group's variance, so that faint groups lose no precision.
-                scale, unit = splat(1 / (spread * count)), np.float32(1 / spread)
-                for i in range(0, line * line, LANES):
-                    store(covariance, i, fma(load(covariance, i), scale, load(prior, i)))
+                scale, unit = splat_wide(1 / (spread * count)), np.float32(1 / spread)
+                for i in range(0, line * line, WIDE):
+                    store(covariance, i, fma(load_wide(covariance, i), scale, load_wide(prior, i)))
 
                 for target in range(min(targets, count)):
                     corner = layer + members[group, target]
@@ -109,8 +109,8 @@ def _krige(
                         known += peek(variance, at) < np.inf
                     if known == 0 or (known == length and not denoise):
                         continue
-                    for j in range(0, line, LANES):
-                        store(patch, j, load(mean, j))
+                    for j in range(0, line, WIDE):
+                        store(patch, j, load_wide(mean, j))
                     surprise = _condition(
                         patch, covariance, line, seen, values, noises, known, factor
                     )
@@ -136,22 +136,22 @@ def _condition(
 
     Each adds a row to the covariance's Cholesky factor. Returns their squared Mahalanobis distance.
     """
-    row, surprise = line + 3 * LANES, np.float32(0)
+    row, surprise = line + 3 * WIDE, np.float32(0)
     for k in range(known):
         i, here = peek(seen, k), k * row
-        for j in range(0, line, 4 * LANES):
+        for j in range(0, line, 4 * WIDE):
             s0, s1, s2, s3 = rows_above(factor, here, row, i, j)
             at = i * line + j
-            store(factor, here + j, load(covariance, at) - s0)
-            store(factor, here + j + LANES, load(covariance, at + LANES) - s1)
-            store(factor, here + j + 2 * LANES, load(covariance, at + 2 * LANES) - s2)
-            store(factor, here + j + 3 * LANES, load(covariance, at + 3 * LANES) - s3)
+            store(factor, here + j, load_wide(covariance, at) - s0)
+            store(factor, here + j + WIDE, load_wide(covariance, at + WIDE) - s1)
+            store(factor, here + j + 2 * WIDE, load_wide(covariance, at + 2 * WIDE) - s2)
+            store(factor, here + j + 3 * WIDE, load_wide(covariance, at + 3 * WIDE) - s3)
         doubt = max(peek(factor, here + i), np.float32(0)) + peek(noises, k) + np.float32(_NUGGET)
         inverse = np.float32(1) / np.sqrt(doubt)
         news = (peek(values, k) - peek(mean, i)) * inverse
         surprise += news * news
-        for j in range(0, line, LANES):
-            column = load(factor, here + j) * splat(inverse)
+        for j in range(0, line, WIDE):
+            column = load_wide(factor, here + j) * splat_wide(inverse)
             store(factor, here + j, column)
-            store(mean, j, fma(column, splat(news), load(mean, j)))
+            store(mean, j, fma(column, splat_wide(news), load_wide(mean, j)))
     return float(surprise)

@@ -13,12 +13,13 @@ from napari_kreg.method.patches.sheets import Sheets
 from napari_kreg.runtime.jit import Array, Indices, compiled
 from napari_kreg.runtime.simd import (
     LANES,
-    load,
+    WIDE,
+    load_wide,
     peek,
     poke,
     release,
     scratch,
-    splat,
+    splat_wide,
     store,
     transpose_block,
     whole_vectors,
@@ -27,7 +28,7 @@ from napari_kreg.runtime.simd import (
 
 def project_groups(groups: Groups, sheets: Sheets, noisy: Array, levels: Array) -> Array:
     """Denoise a padded image. `levels` is the threshold at each pixel, as an amplitude."""
-    line = whole_vectors(len(groups.pixels))
+    line = whole_vectors(len(groups.pixels), WIDE)
     return groups.average(
         sheets, _project, noisy, groups.pixels, line, noisy, levels, groups.taper(0)
     )
@@ -52,8 +53,8 @@ def _project(
     # A group has fewer patches than a patch has pixels, so work with its Gram matrix, which has
     # the covariance's eigenvalues.
     count, length = members.shape[1], len(pixels)
-    side = (count + LANES - 1) // LANES * LANES
-    row, zero, one = 2 * side + 2 * LANES, np.int64(0), np.int64(1)
+    used, side = (count + LANES - 1) // LANES * LANES, (count + WIDE - 1) // WIDE * WIDE
+    row, zero, one = 2 * side + WIDE, np.int64(0), np.int64(1)
     patches = scratch((side + 2) * line)
     transposed = scratch(line * side)
     removed = scratch((side + 2) * line)
@@ -62,7 +63,8 @@ def _project(
     b = scratch(side * side)
     b2 = scratch(side * side)
     b3 = scratch(side * side)
-    system = scratch(side * row)
+    system, identity = scratch(side * row), scratch(2 * side)
+    poke(identity, side, 1.0)
     for band in range(start, stop):
         sheet = sheets[bands[band, 2]]
         for group in range(bands[band, 0], bands[band, 1]):
@@ -73,36 +75,38 @@ def _project(
                     level = peek(levels, layer + members[group, 0] + peek(pixels, i))
                     poke(scales, i, 1 / (level * level * count))
                     power += level * level
-                for i in range(0, line, LANES):
-                    for m in range(0, side, LANES):
+                for i in range(0, length, LANES):
+                    for m in range(0, used, LANES):
                         transpose_block(patches, m * line + i, line, transposed, i * side + m, side)
                 for i in range(length):
-                    for at in range(i * side, (i + 1) * side, LANES):
-                        store(transposed, at, load(transposed, at) * splat(peek(scales, i)))
+                    scale = splat_wide(peek(scales, i))
+                    for at in range(i * side, (i + 1) * side, WIDE):
+                        store(transposed, at, load_wide(transposed, at) * scale)
                 multiply(
-                    patches, zero, line, one, transposed, zero, side, b, side, length, side, one
+                    patches, zero, line, one, transposed, zero, side, b, used, length, side, one
                 )
-                for i in range(count):
-                    for j in range(0, side, LANES):
-                        store(system, i * row + j, load(b, i * side + j))
-                    for j in range(side, row, LANES):
-                        store(system, i * row + j, splat(0.0))
+                for i in range(used):
                     # Far above the level, a relative ridge keeps float32 rounding harmless.
-                    poke(system, i * row + i, 1 + peek(b, i * side + i) * (1 + 1e-5))
-                    poke(system, i * row + side + i, 1.0)
-                factor(system, count, row, side, 0.5)
-                multiply(system, side, one, row, system, side, row, b, side, count, side, one)
-                multiply(b, zero, side, one, b, zero, side, b2, side, count, side, one)
-                multiply(b, zero, side, one, b2, zero, side, b3, side, count, side, one)
-                for i in range(0, side * side, LANES):
-                    store(b, i, splat(3.0) * load(b2, i) - splat(2.0) * load(b3, i))
-                multiply(b, zero, side, one, patches, zero, line, removed, side, count, line, zero)
-                for m in range(count):
-                    for j in range(0, line, LANES):
-                        at = m * line + j
-                        store(removed, at, load(patches, at) + load(mean, j) - load(removed, at))
+                    ridge = splat_wide(1 + peek(b, i * side + i) * np.float32(1e-5))
+                    for j in range(0, side, WIDE):
+                        unit = load_wide(identity, side + j - i)
+                        store(system, i * row + j, load_wide(b, i * side + j) + ridge * unit)
+                        store(system, i * row + side + j, unit)
+                factor(system, used, row, side, 0.5)
+                multiply(system, side, one, row, system, side, row, b, used, count, side, one)
+                multiply(b, zero, side, one, b, zero, side, b2, used, count, side, one)
+                multiply(b, zero, side, one, b2, zero, side, b3, used, count, side, one)
+                for i in range(0, used * side, WIDE):
+                    square, cube = load_wide(b2, i), load_wide(b3, i)
+                    store(b, i, splat_wide(3.0) * square - splat_wide(2.0) * cube)
+                multiply(b, zero, side, one, patches, zero, line, removed, used, count, line, zero)
+                for j in range(0, line, WIDE):
+                    for at in range(j, count * line, line):
+                        kept = load_wide(patches, at) + load_wide(mean, j) - load_wide(removed, at)
+                        store(removed, at, kept)
                 # A dim patch may be in a bright one's group, whose coarse filter must not count.
+                weight = 1 / np.sqrt(power)
                 for m in range(count):
                     corner = layer + members[group, m]
-                    scatter(removed, m * line, corner, rows, width, taper, power**-0.5, sheet)
-    release((patches, transposed, removed, mean, scales, b, b2, b3, system))
+                    scatter(removed, m * line, corner, rows, width, taper, weight, sheet)
+    release((patches, transposed, removed, mean, scales, b, b2, b3, system, identity))

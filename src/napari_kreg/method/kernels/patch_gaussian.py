@@ -23,7 +23,7 @@ from napari_kreg.method.patches.groups import Groups
 from napari_kreg.method.patches.prior import prior_covariance
 from napari_kreg.runtime import threads
 from napari_kreg.runtime.jit import Array, Indices
-from napari_kreg.runtime.lattice import Spacing, Triple, triple, window_sums
+from napari_kreg.runtime.lattice import Spacing, Triple, triple
 from napari_kreg.runtime.pixelwise import Pixelwise
 from napari_kreg.runtime.simd import LANES, aligned_zeros
 
@@ -68,7 +68,7 @@ class PatchGaussianDenoiser:
 
     `levels` is τ, and D is about `(unit / τ)²`. The guide has one channel or one for each. Only
     patches that hold a `wanted` pixel and reach `within` a box count. W leaves the pixels of no
-    patch as they are.
+    patch as they are, and with `wanted`, they are `packed` away.
     """
 
     def __init__(
@@ -80,6 +80,8 @@ class PatchGaussianDenoiser:
         wanted: NDArray[np.bool_] | None = None,
         origin: Triple = (0, 0, 0),
         within: tuple[slice, ...] = (slice(None),) * 3,
+        *,
+        packed: bool = True,
     ) -> None:
         size = triple(guide.shape[1:])
         lattice = geometry.searchable(size, shape.search)
@@ -87,8 +89,7 @@ class PatchGaussianDenoiser:
         stride = triple(np.minimum(shape.stride, groups.patch))
         phase = triple(np.negative(origin))
         corners = geometry.corners_on_grid(groups, stride, phase, shape.shear, within)
-        if wanted is not None:
-            corners = corners[window_sums(wanted, groups.patch)[tuple(corners.T)]]
+        corners = geometry.touching(groups, corners, wanted)
         bands = corners[:, 1] // max(_BAND, groups.patch[1])
         if size[0] > 1:  # slice by slice within a band, so that memory is read in long runs
             corners = corners.take(np.argsort(bands * size[0] + corners[:, 0], kind="stable"), 0)
@@ -100,8 +101,10 @@ class PatchGaussianDenoiser:
         firsts, pixels = ((places @ steps).astype(np.int32) for places in (corners, groups.steps))
         patches = np.zeros(size, np.uint16)
         threads.run(batches.count_patches, len(firsts), len(firsts), firsts, pixels, patches)
-        self.packing = Packing(np.ones(size, bool) if wanted is None else patches > 0)
         self._share = math.prod(stride) / math.prod(groups.patch)
+        if not packed:  # D is as large there as elsewhere, which keeps the system well scaled
+            patches[patches == 0] = round(1 / self._share)
+        self.packing = Packing(np.ones(size, bool) if wanted is None else patches > 0)
         self._sharpness, self.degree = _sharpness_and_degree(
             unit, self.packing.pack(levels), self.packing.pack(patches[None]), self._share
         )

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from napari_kreg.instrument.operators import Problem
 from napari_kreg.method.patches.groups import Groups, searchable
 from napari_kreg.runtime.jit import Indices
-from napari_kreg.runtime.lattice import Lattice, Spacing, Triple, radii, triple
+from napari_kreg.runtime.lattice import Lattice, Spacing, Triple, radii, triple, window_sums
 
 MOST_JOINT_CHANNELS = 4
 _MOST_VALUES = 150  # in one patch: the cost of kriging grows with their cube
@@ -46,6 +46,21 @@ def grid_phase(problem: Problem, step: int) -> Triple:
     return triple(np.multiply(step, (1, 11, 13)) - problem.origin)
 
 
+def touching(groups: Groups, corners: Indices, wanted: NDArray[np.bool_] | None) -> Indices:
+    """The corners of the patches that hold a wanted pixel. None wants all."""
+    if wanted is None:
+        return corners
+    return corners[window_sums(wanted, groups.patch)[tuple(corners.T)]]
+
+
+def every_other(groups: Groups, corners: Indices, origin: Triple, turn: int) -> NDArray[np.bool_]:
+    """The dark or the light squares of a chessboard of patches, fixed to the whole image.
+
+    With the other members of their groups, either kind nearly covers the image.
+    """
+    return np.asarray((((corners + origin) // groups.patch).sum(axis=1) + turn) % 2 == 0)
+
+
 def corners_on_grid(
     groups: Groups,
     stride: Triple,
@@ -69,8 +84,5 @@ def corners_on_grid(
     layers = (slices - phase[0]) // stride[0]
     down, across = (on_grid(axis, phase[axis] + layers * shear[axis - 1]) for axis in (1, 2))
     y, layer = np.nonzero(down.T)
-    counts, columns = across.sum(axis=1)[layer], [*map(np.flatnonzero, across)]
-    corners = np.empty((counts.sum(), 3), np.int64)
-    corners[:, 0], corners[:, 1] = slices[layer].repeat(counts), y.repeat(counts)
-    corners[:, 2] = np.concatenate([columns[one] for one in layer])
-    return corners
+    row, x = np.nonzero(across[layer])
+    return np.stack([slices[layer[row]], y[row], x], axis=1, dtype=np.int64)

@@ -12,8 +12,9 @@ from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.pixelwise import Pixelwise, Sum
 
-_LEAST_ERROR = 0.02  # of the likely error: no result is taken to be better than this
+_LEAST_ERROR = 0.002  # of the likely error: no result is taken to be better than this
 _STRAIGHTNESS = 0.7  # of a solver's path: the distance that it covers, over its length
+_SETTLING = 7.0  # applications of W, over the root of the largest eigenvalue
 _FLOAT_NOISE = 1e-7  # of the range: steps and residuals this small are float32's rounding
 
 
@@ -74,14 +75,14 @@ class Monitor:
         self._clock_zero = time.perf_counter()
         self._uncounted = system.denoiser.applications
         self.error = 1.0  # the result's, as a share of what the system's ruler expects
-        self._least_work = 7 * system.largest_eigenvalue() ** 0.5
+        self._least_work = _SETTLING * system.largest_eigenvalue() ** 0.5
         self.begin_round(system, tol)
 
     def begin_round(self, system: System, tol: float) -> None:
         """Go on with another system, which differs only in how it holds the bound."""
         self._system, self._round_tol = system, tol
         self.round: list[Step] = []
-        self._moves: list[float] = []
+        self._moves: list[tuple[float, float]] = []
 
     @property
     def exhausted(self) -> bool:
@@ -125,28 +126,32 @@ class Monitor:
         """What is left to the minimiser, as a share of the result's likely error."""
         system, moves = self._system, self._moves
         _, *sums = _follow(x, self.x, self._start, system.ruler, out=self.x)
-        move, plain_move, travelled = ((total / system.unknowns) ** 0.5 for total in sums)
-        # Dim parts must have settled, and so must the few bright ones that hold most of the error.
-        move = max(move, plain_move / system.typical_error)
+        move, plain_move, travelled, plain_way = ((sum_ / system.unknowns) ** 0.5 for sum_ in sums)
         # A solve that has changed little may have had little to mend.
-        self.error = min(1.0, 8 * travelled) + _LEAST_ERROR
+        self.error, plain_error = (
+            min(1.0, system.caution.error_over_change * way) + _LEAST_ERROR
+            for way in (travelled, plain_way / system.typical_error)
+        )
+        # Dim parts must have settled, and so must the few bright ones that hold most of the error.
         if self.round:
-            moves.append(move)
+            moves.append((move, plain_move / system.typical_error))
         if self.round and max(plain_move, residual) < _FLOAT_NOISE:
             return 0.0
         if len(moves) < 2:
             return 1.0
         # The steps of Krylov methods are uneven, so their last third is set against the one before.
         span = -(-len(moves) // 3)
-        recent, before = sum(moves[-span:]), sum(moves[-2 * span : -span])
-        shrink = float(np.clip(recent / (before + 1e-30), 0.45, 0.9))
-        distance = _STRAIGHTNESS * recent * shrink / (1 - shrink) / self.error
+        lengths = np.max(np.divide(moves[-2 * span :], (self.error, plain_error)), axis=1)
+        recent, before = float(lengths[-span:].sum()), float(lengths[:-span].sum())
+        shrink = min(max(recent / (before + 1e-30), 0.45), 0.9)
+        distance = _STRAIGHTNESS * recent * shrink / (1 - shrink)
+        distance *= 1 + (system.caution.stall / len(moves)) ** 2
         # Until the stiff parts of the system have settled, they hide how far the rest has to go.
         return max(distance, 1.0) if applications < self._least_work else distance
 
 
 @Pixelwise
-def _follow(x: Array, last: Array, first: Array, ruler: Array) -> tuple[Array, Sum, Sum, Sum]:
-    """`x`; its squared distances from `last`, by the ruler and plain; and that from `first`."""
-    step, way = x - last, (x - first) * ruler
-    return x, Sum(np.square(step * ruler)), Sum(np.square(step) * (ruler > 0)), Sum(np.square(way))
+def _follow(x: Array, last: Array, first: Array, ruler: Array) -> tuple[Array, Sum, Sum, Sum, Sum]:
+    """`x`, and its squared distances from `last` and from `first`: each by the ruler, and plain."""
+    step, way, wanted, weight = np.square(x - last), np.square(x - first), ruler > 0, ruler * ruler
+    return x, Sum(step * weight), Sum(step * wanted), Sum(way * weight), Sum(way * wanted)

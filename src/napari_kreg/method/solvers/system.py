@@ -2,6 +2,7 @@
 
 import copy
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,13 @@ from napari_kreg.method.kernels import Denoiser
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.pixelwise import Pixelwise, Sum
 from napari_kreg.runtime.vectors import NOTHING
+
+
+class Caution(NamedTuple):
+    """What the estimate of a solver's distance from the minimiser allows for."""
+
+    error_over_change: float = 8.0  # the most that a result's error is, over the solve's change
+    stall: int = 0  # for about so many steps, a solver can seem to have arrived
 
 
 class System:
@@ -28,9 +36,11 @@ class System:
         rho: float,
         ruler: Array | None = None,
         springs: tuple[Array, Array] = (NOTHING, NOTHING),
+        caution: Caution = Caution(),  # noqa: B008
     ) -> None:
         self.problem, self.denoiser, self.rho = problem, denoiser, rho
         self.stiffness, self.rest = springs
+        self.caution = caution
         coverage = problem.coverage()
         self.ruler = np.ones_like(coverage) if ruler is None else ruler
         count, squares = _errors(self.ruler)
