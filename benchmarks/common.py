@@ -1,12 +1,13 @@
 """Loading, scoring, timing and printing."""
 
 import argparse
+import os
 import platform
 import time
 from collections.abc import Callable, Iterable, Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import ndimage
@@ -17,6 +18,20 @@ from napari_kreg.method.options import QUALITIES
 from napari_kreg.runtime import threads
 
 Images = dict[str, np.ndarray]
+_T = TypeVar("_T")
+
+TINY = "KREG_TINY_BENCHMARKS" in os.environ  # see benchmarks/tiny.py
+
+
+def sized(full: _T, tiny: _T) -> _T:
+    return tiny if TINY else full
+
+
+def few(items: Any) -> Any:
+    """All items of a sequence or a dictionary; in a tiny run, the first."""
+    if isinstance(items, dict):
+        return dict(few(list(items.items())))
+    return items[:1] if TINY else items
 
 
 def arguments(doc: str | None, parts: Iterable[str], cases: Sequence[str]) -> argparse.Namespace:
@@ -26,6 +41,7 @@ def arguments(doc: str | None, parts: Iterable[str], cases: Sequence[str]) -> ar
     parser.add_argument("--seed", type=int, default=0, help="of the masks and the noise")
     parser.add_argument("--out", type=Path, default=Path("."), help="folder for pictures")
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
+    parser.add_argument("--release", type=Path, help="the src folder of a version to be timed too")
     if cases:
         parser.add_argument("--cases", nargs="+", choices=cases, default=cases)
     return parser.parse_args()
@@ -43,6 +59,11 @@ def read_folder(folder: Path, preferred: str, *, stretch: bool = False) -> Image
     if not images:
         raise SystemExit(f"There are no images in {folder}.")
     return images
+
+
+def named(images: Images, name: str) -> np.ndarray:
+    """In a tiny run, one image stands for all."""
+    return np.pad(next(iter(images.values())), 128, "symmetric") if TINY else images[name]
 
 
 def stretched(image: np.ndarray) -> np.ndarray:
@@ -76,12 +97,12 @@ def ssim(image: np.ndarray, truth: np.ndarray) -> float:
 
 def race(*functions: Callable[[], object], rounds: int = 5) -> list[float]:
     """Each one's median seconds, warm. They take turns, so that a busy spell slows them all."""
-    times = np.zeros((1 + rounds, len(functions)))
+    times = np.zeros((sized(1 + rounds, 1), len(functions)))
     for index in np.ndindex(times.shape):
         start = time.perf_counter()
         functions[index[1]]()
         times[index] = time.perf_counter() - start
-    return np.median(times[1:], axis=0).tolist()
+    return np.median(times[-rounds:], axis=0).tolist()
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

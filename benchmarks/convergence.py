@@ -10,7 +10,16 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.common import blurred, gaussian, psnr, read_folder, run_parts, table, with_noise
+from benchmarks.common import (
+    blurred,
+    gaussian,
+    psnr,
+    read_folder,
+    run_parts,
+    sized,
+    table,
+    with_noise,
+)
 from napari_kreg import DivergenceError
 from napari_kreg.instrument.operators import Blur, NoiseLaw, Problem
 from napari_kreg.method.guides import estimate_guide
@@ -35,7 +44,7 @@ def trace(
 
     with suppress(DivergenceError):
         history = solve(
-            system, start, solver, 1e-6, 12 if solver in RESTARTED else 150, observe
+            system, start, solver, 1e-6, 12 if solver in RESTARTED else sized(150, 30), observe
         ).history
         return {
             k: np.array([(a | b)[k] for a, b in zip(history, seen, strict=True)]) for k in COLUMNS
@@ -47,7 +56,7 @@ def timed(system: System, start: np.ndarray, iterations: dict[str, int]) -> dict
     """Each solver's median seconds for its iterations, and its count of W. They take turns."""
     rounds = [
         [solve(system, start, solver, 1e-9, n).history[-1] for solver, n in iterations.items()]
-        for _ in range(7)
+        for _ in range(sized(7, 1))
     ]
     return {
         solver: f"{np.median([end['seconds'] for end in ends]):.3f} ({ends[0]['w_applications']})"

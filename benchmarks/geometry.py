@@ -15,16 +15,18 @@ from skimage import restoration
 import napari_kreg as kreg
 from benchmarks.common import (
     blurred,
+    few,
     gaussian,
     psnr,
     read_folder,
     run_parts,
+    sized,
     stretched,
     table,
     with_noise,
 )
 
-RIM, CROP, NOISE = 8, 32, 0.02
+RIM, CROP, NOISE = 8, sized(32, 8), 0.02
 
 
 def exact_wiener(data: np.ndarray, psf: np.ndarray, truth: np.ndarray, seen: np.ndarray) -> Any:
@@ -90,7 +92,7 @@ def missing_slice(args: Namespace) -> None:
         ]
         return [z, *(psnr(fill, volume[z]) for fill in fills)]
 
-    slices = [len(volume) * quarter // 4 for quarter in (1, 2, 3)]
+    slices = [len(volume) * quarter // 4 for quarter in few((1, 2, 3))]
     header = ["slice", "mean of neighbours", *args.quality]
     table("PSNR (dB) of one missing slice of `pollen`", header, map(row, slices))
 

@@ -1,4 +1,6 @@
-"""Images, masks and noise levels that no setting was fitted to. It needs no data folder.
+"""Other images, masks and noise levels than those of `microscopy`. It needs no data folder.
+
+These images were used while the settings were chosen, so they count as tuned on.
 
 python -m benchmarks.held_out
 """
@@ -12,11 +14,21 @@ from skimage import data
 
 import napari_kreg as kreg
 from benchmarks import peers
-from benchmarks.common import Images, blurred, gaussian, psnr, stretched, table, with_noise
+from benchmarks.common import (
+    Images,
+    blurred,
+    few,
+    gaussian,
+    psnr,
+    sized,
+    stretched,
+    table,
+    with_noise,
+)
 from benchmarks.microscopy import MASKS
 
 SEED = 77
-SIDE = 320
+SIDE = sized(320, 64)
 
 
 def images() -> Images:
@@ -30,7 +42,7 @@ def images() -> Images:
         "moon": data.moon(),
         "spots": with_noise(stretched(ndimage.gaussian_filter(points, 1.5)), 0.005, SEED + 1),
     }
-    return {name: stretched(image[:SIDE, :SIDE]) for name, image in whole.items()}
+    return {name: stretched(image[:SIDE, :SIDE]) for name, image in few(whole).items()}
 
 
 def fill_gains(truth: np.ndarray, mask: np.ndarray) -> tuple[float, float]:
@@ -57,7 +69,7 @@ def rows(truths: list[np.ndarray]) -> Iterator[list[Any]]:
 
     for title, make in MASKS.items():
         yield row(title, [fill_gains(truth, make(truth.shape, seed=SEED)) for truth in truths])
-    for noise in (0, 0.01, 0.03, 0.1):
+    for noise in sized((0, 0.01, 0.03, 0.1), (0.03,)):
         yield row(f"blur 2, σ = {noise}", [deblurring_gains(truth, noise) for truth in truths])
 
 

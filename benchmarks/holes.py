@@ -11,8 +11,8 @@ import napari_kreg as kreg
 from benchmarks import common
 from napari_kreg.analysis import check_fill
 
-SIDE, RADIUS = 256, 20
-CENTRES = ((60, 64), (64, 190), (130, 124), (192, 60), (188, 194))
+SIDE, RADIUS = common.sized((256, 20), (128, 8))
+CENTRES = common.few(((60, 64), (64, 190), (130, 124), (192, 60), (188, 194)))
 
 
 def scenes(args: argparse.Namespace) -> common.Images:
@@ -22,15 +22,18 @@ def scenes(args: argparse.Namespace) -> common.Images:
     fibres = ndimage.rotate(ndimage.gaussian_filter(noise[0], (25, 1.5)), 30, reshape=False)
     images = {
         "bricks": data.brick(),
-        "nuclei": real["nuclei"],
-        "actin": real["actin"],
+        "nuclei": common.named(real, "nuclei"),
+        "actin": common.named(real, "actin"),
         "oblique fibres": fibres,
         "gravel": data.gravel(),
         "round blobs": ndimage.gaussian_filter(
             1.0 * (ndimage.gaussian_filter(noise[1], 14) > 0), 1
         ),
     }
-    return {name: common.stretched(one[128:, 128:][:SIDE, :SIDE]) for name, one in images.items()}
+    return {
+        name: common.stretched(one[128:, 128:][:SIDE, :SIDE])
+        for name, one in common.few(images).items()
+    }
 
 
 def kriged(image: np.ndarray, hole: np.ndarray, away: np.ndarray) -> np.ndarray:

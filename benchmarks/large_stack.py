@@ -16,11 +16,11 @@ from scipy import fft
 
 import napari_kreg as kreg
 from benchmarks import specimens, volumes
-from benchmarks.common import table
+from benchmarks.common import sized, table
 from benchmarks.microscopes import MICROSCOPES, SPACING
 from benchmarks.raw import camera
 
-SHAPE, CELL = (60, 2048, 2048), 256
+SHAPE, CELL = sized(((60, 2048, 2048), 256), ((9, 64, 64), 32))
 MICROSCOPE = MICROSCOPES["widefield"]
 
 
@@ -28,7 +28,10 @@ def write_stack(path: Path) -> np.ndarray:
     """Repeat one periodic cell of filaments, with fresh noise. Returns its truth."""
     rng = np.random.default_rng(0)
     truth = specimens.filaments((SHAPE[0], CELL, CELL), rng)
-    psf, folded = MICROSCOPE.psf((SHAPE[0] - 1, 383, 383)), np.zeros((2 * SHAPE[0], CELL, CELL))
+    psf, folded = (
+        MICROSCOPE.psf((SHAPE[0] - 1, *[3 * CELL // 2 - 1] * 2)),
+        np.zeros((2 * SHAPE[0], CELL, CELL)),
+    )
     np.add.at(
         folded,
         np.ix_(
@@ -86,8 +89,9 @@ def main(folder: Path) -> None:
         da.from_array(tifffile.memmap(source)), MICROSCOPE.told, spacing=SPACING, quality="fast"
     )
     edges = [np.cumsum(sizes)[:-1] for sizes in lazy.image.chunks]
-    planes = tifffile.imread(target, key=range(20, 40))
-    whole = np.tile(truth[20:40].astype(np.float32), (1, *[SHAPE[1] // CELL] * 2))
+    middle = range(SHAPE[0] // 3, 2 * SHAPE[0] // 3)
+    planes = tifffile.imread(target, key=middle)
+    whole = np.tile(truth[middle].astype(np.float32), (1, *[SHAPE[1] // CELL] * 2))
     gain, offset = np.polyfit(planes.ravel()[::101], whole.ravel()[::101], 1)
     error = np.float32(gain) * planes + np.float32(offset) - whole
     steps = np.sqrt(np.mean(np.square(np.diff(error)), axis=(0, 1)))

@@ -14,6 +14,7 @@ import napari_kreg as kreg
 from benchmarks import peers
 from benchmarks.common import (
     blurred,
+    few,
     gaussian,
     psnr,
     read_folder,
@@ -104,7 +105,7 @@ def photons(args: Namespace) -> None:
         return [peak, classic, white, photon, f"{photon - white:+.2f}", f"{photon - classic:+.2f}"]
 
     header = ["peak photons", "Richardson-Lucy", "white", "default", "over white", "over R-L"]
-    table("Mean PSNR (dB) at low counts", header, map(row, (10, 30, 100, 1000)))
+    table("Mean PSNR (dB) at low counts", header, map(row, few((10, 30, 100, 1000))))
 
 
 if __name__ == "__main__":

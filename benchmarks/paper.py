@@ -11,7 +11,7 @@ import numpy as np
 
 import napari_kreg as kreg
 from benchmarks import cases
-from benchmarks.common import Images, psnr, read_folder, run_parts, ssim, table
+from benchmarks.common import Images, few, psnr, read_folder, run_parts, ssim, table
 from napari_kreg.method.kernels import PAPER_KERNELS
 
 
@@ -71,16 +71,18 @@ def estimated_noise(args: Namespace) -> None:
 
 
 def kernels(args: Namespace) -> None:
-    images, expert = read_folder(args.data, "classic"), kreg.Expert(guide_iterations=5)
+    images = read_folder(args.data, "classic")
+    guides = {"its guide, N = 5": {"expert": kreg.Expert(guide_iterations=5)}, "our guide": {}}
 
     def rows() -> Iterator[list[Any]]:
         for kernel in PAPER_KERNELS:
             yield [f"`{kernel}`, paper", *published(images, cases.PUBLISHED["missing", kernel]), ""]
-            found = scores(images, "missing", args.seed, kernel=kernel, expert=expert)
-            yield ["ours", *found[:, 0], found[:, 0].mean(), f"{found[:, 2].mean():.3f}"]
+            for title, options in guides.items():
+                found = scores(images, "missing", args.seed, kernel=kernel, **options)
+                yield [title, *found[:, 0], found[:, 0].mean(), f"{found[:, 2].mean():.3f}"]
 
     table(
-        "PSNR (dB) by kernel, 80% missing, with the paper's guide of N = 5",
+        "PSNR (dB) by kernel, 80% missing",
         ["kernel", *images, "mean", "SSIM"],
         rows(),
     )
@@ -91,7 +93,7 @@ def guide_iterations(args: Namespace) -> None:
 
     def rows() -> Iterator[list[Any]]:
         for key, by_count in cases.PUBLISHED_BY_ITERATIONS.items():
-            for count, figures in enumerate(by_count):
+            for count, figures in enumerate(few(by_count)):
                 expert = kreg.Expert(guide_iterations=count)
                 found = scores(images, key, args.seed, expert=expert)[:, 0]
                 pairs = zip([*found, found.mean()], published(images, figures), strict=True)

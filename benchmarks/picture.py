@@ -11,16 +11,18 @@ from skimage import color, data
 
 import napari_kreg as kreg
 from benchmarks import peers
-from benchmarks.common import blurred, gaussian, psnr, stretched, with_noise
+from benchmarks.common import blurred, gaussian, psnr, sized, stretched, with_noise
 from napari_kreg import degrade
+
+_STEP = sized(1, 8)
 
 
 def main(path: str) -> None:
-    bricks = stretched(data.brick())
+    bricks = stretched(data.brick()[::_STEP, ::_STEP])
     mask = degrade.random_mask(bricks.shape)
-    tissue = stretched(color.rgb2gray(data.immunohistochemistry()))
+    tissue = stretched(color.rgb2gray(data.immunohistochemistry()[::_STEP, ::_STEP]))
     scratches = degrade.scratches_mask(tissue.shape)
-    camera, psf = stretched(data.camera()), gaussian(25, 1.6)
+    camera, psf = stretched(data.camera()[::_STEP, ::_STEP]), gaussian(25, 1.6)
     soft = with_noise(blurred(camera, psf), 0.02, 0)
     rows = [
         (
@@ -49,7 +51,9 @@ def main(path: str) -> None:
     for plots, (truth, scored, shown, images) in zip(figure.subplots(3, 4), rows, strict=True):
         for column, (title, image) in enumerate((images | {"truth": truth}).items()):
             score = f", {psnr(image, truth, scored):.1f} dB" if column in (1, 2) else ""
-            plots[column].imshow(image[shown], "gray", vmin=0, vmax=1, interpolation="nearest")
+            plots[column].imshow(
+                image[sized(shown, ...)], "gray", vmin=0, vmax=1, interpolation="nearest"
+            )
             plots[column].set_title(title + score)
             plots[column].set_axis_off()
     figure.savefig(path, dpi=90)

@@ -1,6 +1,6 @@
 """Time the live preview from the end of a brush stroke to the drawn picture.
 
-    python benchmarks/preview.py            (under xvfb-run where there is no display)
+    python -m benchmarks.preview            (under xvfb-run where there is no display)
 
 Each stroke is 120 px long and 10 px wide, on a 2048² image in a 1280×800 window. The clock starts
 when napari reports the finished stroke, and stops when the canvas has drawn the new preview.
@@ -19,7 +19,9 @@ from qtpy.QtCore import QEventLoop, QTimer
 from qtpy.QtOpenGLWidgets import QOpenGLWidget
 from skimage import data
 
-SIZE = 2048
+from benchmarks.common import sized
+
+SIZE = sized(2048, 512)
 
 
 def pause(milliseconds: int) -> None:
@@ -100,7 +102,7 @@ def main() -> None:
     print("| image | view | median to new pixels (s) | median to picture (s) | slowest (s) |")
     print("| --- | --- | --- | --- | --- |")
     for colour in (False, True):
-        for zoom in (None, 1.0):
+        for zoom in sized((None, 1.0), (1.0 if colour else None,)):
             print(measure(viewer, panel, colour, zoom, count), flush=True)
     viewer.close()
 

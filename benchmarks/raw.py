@@ -15,14 +15,14 @@ from skimage import color, data, feature
 
 import napari_kreg as kreg
 from benchmarks import peers
-from benchmarks.common import Images, gaussian, read_folder, run_parts, stretched, table
+from benchmarks.common import Images, few, gaussian, read_folder, run_parts, sized, stretched, table
 from benchmarks.microscopy import MASKS
 
 GAIN, OFFSET, READ_NOISE = 2.0, 100.0, 1.5
-PEAKS = (10, 100, 1000, 20000)
+PEAKS = few((10, 100, 1000, 20000))
 VARIANTS = ("plain", "beads", "shifted")
 STOPS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 18, 25, 35, 50, 70, 100)
-SIGMA, SIDE, BLOCK = 1.5, 256, 32
+SIGMA, SIDE, BLOCK = 1.5, sized(256, 64), 32
 PSF = gaussian(13, SIGMA)
 
 
@@ -69,7 +69,7 @@ def truths(args: Namespace) -> tuple[Images, Images]:
             for name, image in images.items()
         }
 
-    return middles(read_folder(args.data, "microscopy", stretch=True)), middles(others)
+    return middles(read_folder(args.data, "microscopy", stretch=True)), middles(few(others))
 
 
 def score(image: np.ndarray, truth: np.ndarray, *, roots: bool, where: Any = ...) -> float:
@@ -146,19 +146,20 @@ def fills(args: Namespace) -> None:
         return [mask_name, variant, *(f"{g:+.2f}" for g in (*gains, np.mean(gains)))]
 
     header = ["mask", "case", *(f"{peak} photons" for peak in PEAKS), "mean"]
-    rows = itertools.starmap(row, itertools.product(MASKS, VARIANTS))
+    rows = itertools.starmap(row, itertools.product(few(MASKS), VARIANTS))
     table("Gain (dB) on square roots over each image's best peer", header, rows)
 
 
 def measuring(args: Namespace) -> None:
     """Spots of one width on 20 photons of background, in a frame that also has bright beads."""
-    grid = np.array(list(itertools.product(range(60, 300, 24), range(20, 300, 24))))
+    side = sized(320, 112)
+    grid = np.array(list(itertools.product(range(60, side - 20, 24), range(20, side - 20, 24))))
 
     def rows(light: int, width: float) -> Iterator[list[Any]]:
         rng = np.random.default_rng(args.seed)
-        centres, pixels = grid + rng.uniform(-0.5, 0.5, grid.shape), np.indices((320, 320))
-        truth = np.full((320, 320), 20.0)
-        truth[20, 20:300:40] += 1e5
+        centres, pixels = grid + rng.uniform(-0.5, 0.5, grid.shape), np.indices((side, side))
+        truth = np.full((side, side), 20.0)
+        truth[20, 20 : side - 20 : 40] += 1e5
         for centre in centres:
             spot = np.exp(-0.5 * np.sum((pixels - centre[:, None, None]) ** 2, axis=0) / width**2)
             truth += light * spot / spot.sum()
@@ -185,7 +186,7 @@ def measuring(args: Namespace) -> None:
             yield [light, width, name, *cells, f"{hits} + {len(found) - hits}"]
 
     header = ["photons", "true σ", "image", "light", "peak", "width", "found + false"]
-    scenes = itertools.product((300, 3000), (0.7, 2.0))
+    scenes = few(list(itertools.product((300, 3000), (0.7, 2.0))))
     table(
         f"{len(grid)} spots, as shares of the truth",
         header,

@@ -11,7 +11,7 @@ from scipy import ndimage
 import napari_kreg as kreg
 from benchmarks import common
 
-SIDE, FRAMES = 128, 16
+SIDE, FRAMES = common.sized((128, 16), (32, 3))
 GRID = np.indices((SIDE, SIDE)) - SIDE / 2
 TASKS = ("denoise", "deblur", "superresolve", "inpaint")  # that are timed
 Motion = Callable[[int], np.ndarray]
@@ -40,9 +40,8 @@ def motions(seed: int) -> dict[str, Motion]:
 def specimens(args: argparse.Namespace) -> list[np.ndarray]:
     """The settings were chosen on the first two."""
     images = common.read_folder(args.data, "microscopy", stretch=True)
-    return [
-        ndimage.gaussian_filter(images[name], 0.7) for name in ("actin", "speckles", "celegans")
-    ]
+    names = common.few(("actin", "speckles", "celegans"))
+    return [ndimage.gaussian_filter(common.named(images, name), 0.7) for name in names]
 
 
 def filmed(specimen: np.ndarray, motion: Motion) -> np.ndarray:
@@ -86,7 +85,7 @@ def denoising(args: argparse.Namespace) -> None:
     def rows() -> Iterator[list]:
         for each in zip(*(movies(one, args.seed) for one in specimens(args)), strict=True):
             row = [each[0][0]]
-            for brightest in (30, 1000):
+            for brightest in common.few((30, 1000)):
                 truths = [brightest * (0.1 + movie) for _, movie in each]
                 scores = [
                     [decibels(one, truth) for one in both(kreg.denoise, camera(truth, args.seed))]
@@ -131,7 +130,7 @@ def other_tasks(args: argparse.Namespace) -> None:
     def rows() -> Iterator[list]:
         for name, task in tasks.items():
             row = [name]
-            for way in ("still", "drifting 1.4 px a frame", "flowing 0.5 px a frame"):
+            for way in common.few(("still", "drifting 1.4 px a frame", "flowing 0.5 px a frame")):
                 scores = [task(filmed(one, ways[way])) for one in specimens(args)[:2]]
                 row += np.mean(scores, axis=0).tolist()
             yield row
@@ -142,14 +141,16 @@ def other_tasks(args: argparse.Namespace) -> None:
 
 def events(args: argparse.Namespace) -> None:
     """What a measurement on the result finds, where it is known what happened."""
-    rng, count = np.random.default_rng(args.seed), 32
-    still = 3 + 20 * filmed(specimens(args)[1], lambda t: GRID)[:1].repeat(count, axis=0)
-    places = np.stack(np.meshgrid(*[np.arange(-48, 49, 24)] * 2), axis=-1).reshape(-1, 2)
+    rng, count = np.random.default_rng(args.seed), common.sized(32, 10)
+    still = 3 + 20 * filmed(specimens(args)[:2][-1], lambda t: GRID)[:1].repeat(count, axis=0)
+    places = np.stack(
+        np.meshgrid(*[np.arange(-48, 49, 24)[common.sized(..., [2])]] * 2), axis=-1
+    ).reshape(-1, 2)
     times = rng.integers(2, count - 2, len(places))
 
     def flashes() -> Iterator[list]:
         shapes = np.array([spots(place[None]) for place in places])
-        for photons in (3, 5, 10, 40):
+        for photons in common.few((3, 5, 10, 40)):
             added = np.tensordot(np.arange(count)[:, None] == times, photons * shapes, 1)
             row: list = [photons]
             for result in both(kreg.denoise, camera(still + added, args.seed)):
@@ -170,7 +171,7 @@ def events(args: argparse.Namespace) -> None:
         cells = np.array([np.hypot(*(GRID - place[:, None, None])) < 6 for place in places])
         since = np.arange(count)[:, None] - np.minimum(times, count - 8)
         shape = np.where(since >= 0, np.exp(-np.abs(since) / 3), 0)
-        for rise in (0.1, 0.25, 0.5, 1.0):
+        for rise in common.few((0.1, 0.25, 0.5, 1.0)):
             truth = still * (1 + rise * np.tensordot(shape, cells, 1))
             seen, row = camera(truth, args.seed), [f"{rise:.0%}"]
             for result in (seen, *both(kreg.denoise, seen)):
@@ -192,7 +193,10 @@ def events(args: argparse.Namespace) -> None:
             ("raw", "alone", "together"), (seen, *both(kreg.denoise, seen)), strict=True
         ):
             error = result - still
-            shared = [np.mean(error[lag:] * error[:-lag]) / np.mean(error**2) for lag in (1, 8, 20)]
+            shared = [
+                np.mean(error[lag:] * error[:-lag]) / np.mean(error**2)
+                for lag in common.few((1, 8, 20))
+            ]
             yield [name, float(error.std()), float(result.std(axis=0).mean()), *map(float, shared)]
 
     header = ["series", "error", "scatter in time", "correlation, 1 frame apart", "8", "20"]
@@ -201,6 +205,7 @@ def events(args: argparse.Namespace) -> None:
 
 def spectra(args: argparse.Namespace) -> None:
     maps = np.concatenate([filmed(one, lambda t: GRID)[:1] for one in specimens(args)])
+    maps = np.resize(maps, (3, SIDE, SIDE))
 
     def principal(cube: np.ndarray) -> np.ndarray:
         mean = cube.mean(axis=(1, 2), keepdims=True)
@@ -210,7 +215,7 @@ def spectra(args: argparse.Namespace) -> None:
         return kept
 
     def rows() -> Iterator[list]:
-        for bands, brightest in ((12, 12), (48, 12), (48, 500), (200, 3)):
+        for bands, brightest in common.few(((12, 12), (48, 12), (48, 500), (200, 3))):
             offsets = np.linspace(0, 48, bands) - np.array([[12], [22], [34]])
             truth = brightest * (0.04 + np.tensordot(np.exp(-(offsets.T**2) / 72), maps, 1))
             cube = camera(truth, args.seed)
@@ -232,11 +237,13 @@ def spectra(args: argparse.Namespace) -> None:
 
 
 def speed(args: argparse.Namespace) -> None:
+    side = common.sized(512, 32)
     specimen = np.tile(specimens(args)[0], (2, 2))
-    movie = np.stack([specimen[t : t + 512, t : t + 512] for t in range(FRAMES)])
+    movie = np.stack([specimen[t : t + side, t : t + side] for t in range(FRAMES)])
     seen = camera(3 + 30 * movie, args.seed)
     soft = camera(3 + 30 * ndimage.gaussian_filter(movie, (0, 1.3, 1.3)), args.seed)
-    dust = ndimage.distance_transform_edt(np.random.default_rng(0).random((512, 512)) > 1e-4) < 9
+    clear = np.random.default_rng(0).random((side, side)) > common.sized(1e-4, 1e-3)
+    dust = ndimage.distance_transform_edt(clear) < 9
     tasks = {
         "denoise": (kreg.denoise, seen),
         "deblur": (kreg.deblur, soft, 1.3),

@@ -22,8 +22,20 @@ from skimage import restoration
 
 import napari_kreg as kreg
 from benchmarks import peers
-from benchmarks.common import blurred, gaussian, race, read_folder, run_parts, table, with_noise
-from napari_kreg import degrade
+from benchmarks.common import (
+    TINY,
+    blurred,
+    few,
+    gaussian,
+    race,
+    read_folder,
+    run_parts,
+    sized,
+    table,
+    with_noise,
+)
+from benchmarks.raw import camera
+from napari_kreg import analysis, degrade
 from napari_kreg.method.kernels import KernelDenoiser, KernelShape, PatchGaussianDenoiser
 from napari_kreg.method.options import QUALITIES
 from napari_kreg.method.tuning import Choices, Traits, automatic_settings
@@ -31,11 +43,12 @@ from napari_kreg.runtime import threads
 
 HEADER = ["what", "seconds", "against", "seconds", "ratio"]
 PSF = gaussian(25, 1.6)
+SIDE = sized(512, 48)
 
 
 def sample_image(args: Namespace) -> np.ndarray:
     image = next(iter(read_folder(args.data, "microscopy", stretch=True).values()))
-    return enlarged(image, 512)
+    return enlarged(image, SIDE)
 
 
 def enlarged(image: np.ndarray, side: int) -> np.ndarray:
@@ -119,37 +132,123 @@ def size(args: Namespace) -> None:
 
     def one_hole(picture: np.ndarray) -> Callable[[], Any]:
         mask = np.zeros(picture.shape, bool)
-        mask[240:270, 240:270] = True
+        mask[SIDE // 2 - 16 : SIDE // 2 + 14, SIDE // 2 - 16 : SIDE // 2 + 14] = True
         return partial(kreg.inpaint, picture, mask)
 
-    large = enlarged(image, 4096)
+    large = enlarged(image, 8 * SIDE)
     ours, *allowed = race(one_hole(large), one_hole(image), large.copy, rounds=11)
     rows = [row("a 30 px hole in 4096²", "in 512², plus a copy", ours, sum(allowed))]
-    runs: dict[str, Callable[[np.ndarray], Callable[[], Any]]] = {
-        "sparse scan": lambda x: partial(kreg.inpaint, x, degrade.random_mask(x.shape)),
-        "deblurring": lambda x: partial(kreg.deblur, with_noise(blurred(x, PSF), 0.02, 0), PSF),
+    table("One hole", HEADER, rows)
+
+
+def growth(args: Namespace) -> None:
+    """Ten times the pixels, the frames or the channels, under a budget that forces tiles."""
+    image, budget = sample_image(args), sized(300_000_000, 30_000_000)
+    times, half = sized(10, 2), image[: SIDE // 2, : SIDE // 2]
+    calls: dict[str, Callable[..., Any]] = {
+        "sparse scan": lambda x, **more: kreg.inpaint(
+            x, degrade.random_mask(x.shape[-2:]), memory=budget, **more
+        ),
+        "denoise": partial(kreg.denoise, memory=budget),
+        "deblur": partial(kreg.deblur, psf=PSF, memory=budget),
+        "superresolve": lambda x, **more: kreg.superresolve(
+            x[..., ::2, ::2], 2, memory=budget, **more
+        ),
+        "destripe": partial(kreg.destripe, along=-2),
+        "find_defects": analysis.find_defects,
     }
-    for name, prepare in runs.items():
-        small, tenfold = prepare(image), prepare(enlarged(image, 1620))
-        times = race(tenfold, small, rounds=3)
+
+    def seen(truth: np.ndarray, count: int = 0) -> np.ndarray:
+        """Frames and channels show different parts of the image."""
+        soft = blurred(truth, PSF)
+        views = [np.roll(soft, 37 * k, 1) for k in range(count)] or soft
+        return with_noise(np.array(views), 0.02, args.seed)
+
+    layouts: dict[str, tuple[np.ndarray, np.ndarray, dict[str, Any]]] = {
+        "pixels": (seen(image), seen(enlarged(image, round(SIDE * times**0.5))), {}),
+        "frames": (seen(half, 1), seen(half, times), {}),
+        "channels": (seen(half, 1), seen(half, times), {"channel_axis": 0}),
+    }
+
+    def cells(name: str) -> list[Any]:
+        call, ratios = calls[name], []
+        for one, many, options in layouts.values():
+            long, short = race(
+                partial(call, many, **options), partial(call, one, **options), rounds=1
+            )
+            ratios.append(long / short)
         tracemalloc.start()
-        result = tenfold()
-        peak = tracemalloc.get_traced_memory()[1] - 2 * result.image.nbytes
+        result = call(layouts["pixels"][1])
+        outputs = 2 * result.image.nbytes if isinstance(result, kreg.Result) else result.nbytes
+        peak = tracemalloc.get_traced_memory()[1] - outputs
         tracemalloc.stop()
-        rows.append(row(f"{name}, 1620² ({peak / 1e6:.0f} MB)", "512²", *times))
-    table("Size, with peak working memory in brackets", HEADER, rows)
+        return [name, *ratios, f"{peak / 1e6:.0f} MB"]
+
+    header = ["", *layouts, f"working memory, of {budget / 1e6:.0f} MB"]
+    table("Time for ten times as many, over that for one", header, map(cells, calls))
+
+
+def background(args: Namespace) -> None:
+    cells = enlarged(sample_image(args), 2 * SIDE)
+    y, x = np.indices(cells.shape) / len(cells)
+    shown = {
+        "in one corner": np.maximum(y, x) < 0.1**0.5,
+        "in 16 islands": np.hypot(4 * y % 1 - 0.5, 4 * x % 1 - 0.5) < (0.1 / np.pi) ** 0.5,
+    }
+
+    def rows() -> Iterator[list[str]]:
+        for name, call in {
+            "denoise": kreg.denoise,
+            "deblur": partial(kreg.deblur, psf=PSF),
+        }.items():
+            scenes = [cells, *(cells * where for where in shown.values())]
+            lights = [blurred(one, PSF) if name == "deblur" else one for one in scenes]
+            images = [camera(5 + 200 * one, np.random.default_rng(args.seed)) for one in lights]
+            full, *others = race(*(partial(call, image) for image in images), rounds=2)
+            for where, taken in zip(shown, others, strict=True):
+                yield row(f"{name}, cells {where}", "full of cells", taken, full)
+
+    table("1024², nine tenths of it background", HEADER, rows())
+
+
+_PAIRS = """
+import pathlib, sys, time, warnings, tifffile, napari_kreg as kreg
+warnings.simplefilter("ignore")
+paths = sorted(pathlib.Path(sys.argv[1]).glob("*.clean.tif"))
+images = [tifffile.imread(path.with_name(path.name.replace(".clean", ""))) for path in paths]
+for some in (images[:3], images):  # the first round loads the compiled code
+    start = time.perf_counter()
+    for path, image in zip(paths, some):
+        kreg.denoise(image), kreg.deblur(image, 0.7 if "confocal" in path.name else 1.2)
+print(time.perf_counter() - start)
+"""
+
+
+def pairs(args: Namespace) -> None:
+    if args.release is None:
+        print("\nLeft out: the real pairs, which need --release.")
+        return
+
+    def seconds(source: Path) -> float:
+        command = [sys.executable, "-c", _PAIRS, args.data / "pairs"]
+        return float(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(source)}))
+
+    sources = Path(kreg.__file__).parents[1], args.release
+    times = np.min([[*map(seconds, sources)] for _ in range(sized(2, 1))], axis=0)
+    table("Real pairs", HEADER, [row("denoising and deblurring all", "the other version", *times)])
 
 
 def dimensions(args: Namespace) -> None:
     image = enlarged(sample_image(args), 600)
+    whole, third, small = sized((512, 296, 128), (48, 32, 16))
     layouts: dict[str, tuple[np.ndarray, dict[str, Any]]] = {
-        "2D": (image[:512, :512], {}),
+        "2D": (image[:whole, :whole], {}),
         "3 channels": (
-            np.stack([image[k : k + 296, :296] for k in (0, 1, 2)]),
+            np.stack([image[k : k + third, :third] for k in (0, 1, 2)]),
             {"channel_axis": 0},
         ),
         "3D": (
-            np.stack([image[k : k + 128, :128] for k in range(16)]),
+            np.stack([image[k : k + small, :small] for k in range(16)]),
             {"spatial_axes": (0, 1, 2)},
         ),
     }
@@ -172,7 +271,9 @@ def dimensions(args: Namespace) -> None:
 
 _FIRST_CALL = """
 import time, numpy as np, napari_kreg as kreg
-image = np.random.default_rng(0).random((128, 128))
+from scipy import ndimage
+rng = np.random.default_rng(0)
+image = rng.poisson(100 * ndimage.gaussian_filter(rng.random((128, 128)) ** 8, 2)).astype(float)
 for _ in range(2):
     start = time.perf_counter()
     kreg.{}
@@ -184,28 +285,30 @@ def start_up(args: Namespace) -> None:
     def extra_seconds(call: str) -> list[Any]:
         cells = []
         with tempfile.TemporaryDirectory() as cache:
-            for _ in range(4):  # only the first compiles
+            variables = os.environ | ({} if TINY else {"NUMBA_CACHE_DIR": cache})
+            for _ in range(sized(4, 1)):  # only the first compiles
                 command = [sys.executable, "-c", _FIRST_CALL.format(call)]
-                text = subprocess.check_output(command, env=os.environ | {"NUMBA_CACHE_DIR": cache})
-                first, warm = map(float, text.split())
+                first, warm = map(float, subprocess.check_output(command, env=variables).split())
                 cells.append(first - warm)
-        return [f"`{call.partition('(')[0]}`", cells[0], float(np.median(cells[1:]))]
+        return [f"`{call.partition('(')[0]}`", cells[0], float(np.median(cells[-3:]))]
 
-    rows = map(extra_seconds, ("inpaint(image, image > 0.9)", "deblur(image, 1.5)"))
+    calls = "inpaint(image, rng.random(image.shape) < 0.2)", "denoise(image)", "deblur(image, 1.5)"
+    rows = map(extra_seconds, few(calls))
     table("Extra seconds on the first call of a process", ["", "compiling", "cached"], rows)
 
 
 def larger_than_memory(args: Namespace) -> None:
     import zarr
 
-    budget, side = 100_000_000, 10240
-    image = enlarged(sample_image(args), 1024)
+    budget, side = 100_000_000, sized(10240, 128)
+    tile = sized(1024, 64)
+    image = enlarged(sample_image(args), tile)
     with tempfile.TemporaryDirectory() as folder:
         options = {"shape": (side, side), "chunks": (256, 256), "dtype": "float32"}
         source = zarr.create_array(Path(folder, "in.zarr"), **options)
         image[degrade.scratches_mask(image.shape)] = np.nan
-        for top in range(0, side, 1024):
-            source[top : top + 1024] = np.tile(image, side // 1024)
+        for top in range(0, side, tile):
+            source[top : top + tile] = np.tile(image, side // tile)
         start = time.perf_counter()
         command = [sys.executable, "-m", "benchmarks.stream", folder, str(budget)]
         peak, missing = map(int, subprocess.check_output(command).split())
@@ -216,5 +319,15 @@ def larger_than_memory(args: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = [kernel, tasks, size, dimensions, start_up, larger_than_memory]
+    parts = [
+        kernel,
+        tasks,
+        pairs,
+        background,
+        size,
+        growth,
+        dimensions,
+        start_up,
+        larger_than_memory,
+    ]
     run_parts(__doc__, {part.__name__.replace("_", "-"): part for part in parts})

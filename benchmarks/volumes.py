@@ -15,13 +15,13 @@ import tifffile
 
 import napari_kreg as kreg
 from benchmarks import peers, specimens
-from benchmarks.common import race, run_parts, table
+from benchmarks.common import few, race, run_parts, sized, table
 from benchmarks.microscopes import MICROSCOPES, SPACING, Microscope
 from benchmarks.raw import GAIN, READ_NOISE, STOPS, photons
 
-PEAKS = (10, 100, 3000)
-SHAPES = {"stack": (16, 80, 80), "thin": (5, 80, 80)}
-TIMED = (32, 192, 192)
+PEAKS = few((10, 100, 3000))
+SHAPES = {"stack": sized((16, 80, 80), (8, 24, 24)), "thin": sized((5, 80, 80), (5, 24, 24))}
+TIMED = sized((32, 192, 192), (8, 24, 24))
 
 
 def true_psf(microscope: Microscope, shape: tuple[int, ...]) -> np.ndarray:
@@ -46,6 +46,8 @@ def score(image: np.ndarray, truth: np.ndarray) -> float:
 
 def quality(args: Namespace, kind: str) -> None:
     makers = specimens.makers(args.data)
+    # A tiny run has each specimen in a stack, and each microscope in a thin one.
+    makers, names = (makers, few(MICROSCOPES)) if kind == "stack" else (few(makers), MICROSCOPES)
     lines = []
 
     def row(name: str, peak: int) -> list[Any]:
@@ -62,7 +64,7 @@ def quality(args: Namespace, kind: str) -> None:
         return [name, peak, *(f"{ours:+.2f} ({guide:+.2f})" for ours, guide in means)]
 
     title = f"Gain (dB) over Richardson-Lucy on {SHAPES[kind]}, and the guide's"
-    rows = itertools.starmap(row, itertools.product(MICROSCOPES, PEAKS))
+    rows = itertools.starmap(row, itertools.product(names, PEAKS))
     table(title, ["microscope", "peak photons", *args.quality], rows)
     by_specimen = zip(makers, np.swapaxes(lines, 0, 1)[..., ::2], strict=True)
     table(
@@ -94,7 +96,7 @@ def red_lionfish(args: Namespace) -> None:
     try:
         from RedLionfishDeconv import doRLDeconvolutionFromNpArrays as deconvolve
     except ImportError:
-        print("\nRedLionfish is not installed.")
+        print("\nLeft out: RedLionfish, which is not installed.")
         return
 
     def row(name: str, peak: int) -> list[Any]:
@@ -125,7 +127,7 @@ def nucleus(args: Namespace) -> None:
     stack = tifffile.imread(args.data / "volumes" / "widefield-nucleus.tif").astype(np.float32)
     optics = kreg.psf.Optics(na=1.45, wavelength=0.461, refractive_index=1.512)
     spacing = (0.3, 0.13, 0.13)
-    psf = optics.sampled(spacing, (2 * len(stack) - 1, 181, 181))
+    psf = optics.sampled(spacing, (2 * len(stack) - 1, *[sized(181, 25)] * 2))
     images = {
         "as recorded": stack,
         "Richardson-Lucy, 50 iterations": next(peers.accelerated_richardson_lucy(stack, psf, [50])),
@@ -135,7 +137,15 @@ def nucleus(args: Namespace) -> None:
     for axes, (name, image) in zip(figure.subplots(1, 3), images.items(), strict=True):
         light = image - np.percentile(image, 1)
         planes = light.mean(axis=(1, 2))
-        rows.append([name, float(np.r_[planes[:3], planes[-3:]].mean() / planes[17:23].mean())])
+        rows.append(
+            [
+                name,
+                float(
+                    np.r_[planes[:3], planes[-3:]].mean()
+                    / planes[sized(17, 3) : sized(23, 5)].mean()
+                ),
+            ]
+        )
         side = light[:, :, image.shape[2] // 2]
         look = {"cmap": "gray", "vmin": 0, "vmax": np.percentile(side, 99.8)}
         axes.imshow(side, aspect=spacing[0] / spacing[1], **look)
