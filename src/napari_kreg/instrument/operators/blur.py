@@ -32,7 +32,7 @@ class Blur(LocalOperator):
         method: Method | None = None,
     ) -> None:
         self.psfs, self.shape, self.factor = psfs, shape, factor
-        self.reach = triple(np.max([psf.shape for psf in psfs], axis=0) // 2)
+        self.reach = triple(np.max([(1, 1, 1), *(psf.shape for psf in psfs)], axis=0) // 2)
         distinct = {id(psf): psf for psf in psfs}
         built = {key: Convolution(psf, shape, method) for key, psf in distinct.items()}
         self._convolutions: Sequence[Callable[..., Array]] = [built[id(psf)] for psf in psfs]
