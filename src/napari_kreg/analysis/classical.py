@@ -11,16 +11,24 @@ from scipy import fft, ndimage, optimize, signal
 from skimage import restoration
 from skimage.restoration import uft
 
+from napari_kreg.analysis import denoisers, destripers
+from napari_kreg.analysis.evidence import RawImage
 from napari_kreg.analysis.layout import Layout
 from napari_kreg.analysis.richardson_lucy import richardson_lucy
 from napari_kreg.analysis.texture import fill_nearest
-from napari_kreg.api.arguments import OPTIONS, entry
+from napari_kreg.api.arguments import OPTIONS, TASKS, Scene, entry
 from napari_kreg.api.arguments.scene import read_planes
-from napari_kreg.api.arguments.values import COUNT, OneOf
+from napari_kreg.api.arguments.values import COUNT, INTEGER, OneOf
 from napari_kreg.runtime.dtypes import float_dtype
 from napari_kreg.runtime.progress import Callback, report
 
 _TILE = 128
+_DENOISERS = {
+    "Gaussian": denoisers.gaussian,
+    "median": denoisers.median,
+    "non-local means": denoisers.non_local_means,
+}
+_DESTRIPERS = {"line medians": destripers.line_medians, "Fourier filter": destripers.fourier_filter}
 
 
 @entry
@@ -30,6 +38,8 @@ def baselines(
     mask: Any = None,
     psf: Any = None,
     factor: int | Sequence[int] = 1,
+    task: str | None = None,
+    along: int | None = None,
     align: str = "center",
     methods: Sequence[str] | None = None,
     iterations: int | None = None,
@@ -45,6 +55,11 @@ def baselines(
 
     Parameters
     ----------
+    task
+        "denoise" gives "Gaussian", "median" and "non-local means", each set from the image's noise.
+        "destripe" gives "line medians" and "Fourier filter". The others follow from the damage.
+    along
+        The axis that the stripes run along, or nearly. By default it is found in each plane.
     methods
         The names of those to run, if not all that fit.
     iterations
@@ -60,6 +75,7 @@ def baselines(
     ----------
     W. H. Richardson, J. Opt. Soc. Am. 62, 55 (1972); L. B. Lucy, Astron. J. 79, 745 (1974). The
     momentum is that of E. Wernersson et al., "Deconwolf", Nature Methods 21, 1245 (2024).
+    Non-local means are those of Buades, Coll and Morel, and the Fourier filter follows Raven.
 
     Examples
     --------
@@ -77,7 +93,9 @@ def baselines(
         shape[axis] *= step
     target = Layout(tuple(shape), source.channel, source.spatial)
 
-    fitting = fitting_methods(psf, steps)
+    fitting = fitting_methods(psf, steps, task)
+    line = _axis_in_plane(along, scene)
+    raw = RawImage(scene, None, None) if task == "denoise" else None
     for method in methods or ():
         OneOf(fitting)("methods", method)
     results = {
@@ -97,14 +115,40 @@ def baselines(
                 restored = _wiener(whole, scene.psfs[channel].values)
             elif method == "Richardson-Lucy":
                 restored = _richardson_lucy(whole, scene.psfs[channel].values, iterations)
+            elif method in _DENOISERS and raw is not None:
+                noise = raw.noise(index, channel)
+                if noise is not None and not noise.is_absent:
+                    restored = _DENOISERS[method](whole, noise)
+            elif method in _DESTRIPERS:
+                each = whole.reshape(-1, *whole.shape[-2:])
+                clean = [destripers.destriped(one, line, _DESTRIPERS[method]) for one in each]
+                restored = np.reshape(clean, whole.shape)
             target.frame(result, index)[channel] = restored
     return {name: scene.unpadded(result) for name, result in results.items()}
 
 
-def fitting_methods(psf: Any = None, factor: int | Sequence[int] = 1) -> tuple[str, ...]:
+def fitting_methods(
+    psf: Any = None, factor: int | Sequence[int] = 1, task: str | None = None
+) -> tuple[str, ...]:
+    if OneOf((None, *TASKS))("task", task) in ("denoise", "destripe"):
+        if psf is not None or np.max(factor) > 1:
+            raise ValueError(f"task is {task!r}, which takes no psf and no factor: leave one out.")
+        return tuple(_DENOISERS if task == "denoise" else _DESTRIPERS)
     if np.max(factor) > 1:
         return ("bicubic",)
+    if task == "deblur" and psf is None:
+        raise ValueError("task is 'deblur', but psf is None: give the PSF.")
     return ("biharmonic",) if psf is None else ("Wiener", "Richardson-Lucy")
+
+
+def _axis_in_plane(along: Any, scene: Scene) -> int | None:
+    if along is None:
+        return None
+    count = len(scene.axes.shape) - scene.padded
+    plane = [axis - scene.padded for axis in scene.axes.spatial[-2:]]
+    if not -count <= INTEGER("along", along) < count or along % count not in plane:
+        raise ValueError(f"along is {along}: give an axis of the plane, {plane[0]} or {plane[1]}.")
+    return plane.index(along % count)
 
 
 def fill_biharmonic(

@@ -43,7 +43,7 @@ class Judgement:
     @property
     def verdict(self) -> Verdict:
         """That of the channel with the gravest one."""
-        return min(self.channels, key=lambda one: list(verdicts.TITLES).index(one.kind))
+        return min(self.channels, key=verdicts.gravity)
 
 
 @entry
@@ -169,23 +169,31 @@ def judge(
             _put(evidence, residuals, index, channel, part, sigmas)
             _put(evidence, marks, index, channel, part, marked)
     with reports.part(0.8, 1.0, "Measuring the resolution"):
-        periods = resolutions(evidence, scene.spacing)
+        periods = resolutions(evidence.raw, scene.spacing, evidence)
 
     channels = []
     for tally, blur, scale, period in zip(
         tallies, evidence.blurs, evidence.scales, periods, strict=True
     ):
-        seen = tally.finished()
+        seen = tally.finished(residuals.size // layout.channels)
         is_comparable = not blur.hazy and seen.known > 0
         light, objects = tally.light.totals(scale) if is_comparable else (None, {})
         found = verdicts.findings(
             seen, light, (1.0, 0.0) if blur.hazy else scale, blurred=blur.psf is not None,
             denoised=denoised,
         )  # fmt: skip
-        said = verdicts.limits(seen, hazy=blur.hazy, stripes=destriped)
+        said = verdicts.limits(seen, hazy=blur.hazy, stripes=destriped, filtered=period.is_filtered)
         channels.append(
             Verdict(
-                found, said, seen.rms, seen.lost, seen.made_up, period, light, objects, seen.noise
+                found,
+                said,
+                seen.rms,
+                seen.lost,
+                seen.made_up,
+                period[:2],
+                light,
+                objects,
+                seen.noise,
             )
         )
     return Judgement(tuple(channels), residuals, marks)
@@ -220,8 +228,11 @@ class _Tally:
         self.light.add(part, labels)
         return sigmas + part.stripes / np.sqrt(part.variance(part.expected)), marks
 
-    def finished(self) -> Measures:
+    def finished(self, pixels: int) -> Measures:
+        """Planes that had no part were missing as a whole."""
         self._end_frame()
+        self._seen.missing += pixels - self._seen.pixels
+        self._seen.pixels = pixels
         return self._seen
 
     def _end_frame(self) -> None:

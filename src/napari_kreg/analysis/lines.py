@@ -2,64 +2,84 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from scipy import fft, ndimage
 
+_SAMPLE = 512
+_CLEAR_LEAN = 1.2  # times the power that upright stripes would have
+_MOST_PATTERNS = 4
+_CLEAR = 0.1  # of a plane's power: more than means along lines take from noise
 
-def upright(plane: np.ndarray, slope: float) -> np.ndarray:
-    """With each row moved, around the ends, so that lines `x = slope · y` become columns."""
-    if not slope:
-        return plane
+
+def direction(plane: np.ndarray, along: int | None = None) -> tuple[int, float]:
+    """The axis nearest to the plane's strongest stripes, and their slope against it."""
+
+    def strongest(axis: int) -> tuple[float, int, float]:
+        steps = np.diff((plane.T if axis else plane)[:_SAMPLE, :_SAMPLE])
+        if not steps.size:
+            return 0.0, axis, 0.0
+        spectra, frequencies = fft.rfft(steps), fft.rfftfreq(steps.shape[1])
+        power = np.abs(fft.fft(spectra, 8 * len(steps), axis=0)) ** 2
+        slopes = np.linspace(-1, 1, 8 * len(steps) + 1)
+        places = np.rint(-np.outer(slopes, frequencies) * len(power)).astype(int) % len(power)
+        sums = power[places, np.arange(len(frequencies))].sum(axis=1) / len(steps) / steps.size
+        sums[len(sums) // 2] *= _CLEAR_LEAN
+        return float(sums.max()), axis, float(slopes[np.argmax(sums)])
+
+    return max(map(strongest, (0, 1) if along is None else (along,)))[1:]
+
+
+def along_lines(
+    plane: np.ndarray,
+    axis: int,
+    slope: float,
+    change: Callable[[np.ndarray], np.ndarray],
+    mode: Any,
+) -> np.ndarray:
+    """`change` gets the plane with its stripes as columns, padded in this `mode` if they lean."""
+    turned = plane.T if axis else plane
+    if slope:
+        margin = int(abs(slope) * len(turned) / 2) + 8
+        straight = _sheared(np.pad(turned, [(0, 0), (margin, margin)], mode), slope)
+        changed = _sheared(change(straight), -slope)[:, margin:-margin]
+    else:
+        changed = change(turned)
+    return changed.T if axis else changed
+
+
+def _sheared(plane: np.ndarray, slope: float) -> np.ndarray:
     rows, width = np.arange(len(plane)) - len(plane) // 2, plane.shape[1]
     turns = np.exp(2j * np.pi * np.outer(rows * slope, fft.rfftfreq(width)))
     return fft.irfft(fft.rfft(plane) * turns, width)
 
 
-def direction(plane: np.ndarray) -> tuple[int, float]:
-    """The axis nearest to the plane's strongest stripes, and their slope against it."""
-
-    def strongest(values: np.ndarray) -> tuple[float, float]:
-        values = values[:512, :512]
-        spectra, frequencies = fft.rfft(np.diff(values)), fft.rfftfreq(values.shape[1] - 1)
-        along = np.abs(fft.fft(spectra, 8 * len(values), axis=0)) ** 2
-        columns = np.arange(len(frequencies))
-
-        def best(slopes: np.ndarray) -> tuple[float, float]:
-            places = np.rint(-np.outer(slopes, frequencies) * len(along)).astype(int) % len(along)
-            power = along[places, columns].sum(axis=1) / (along.mean(axis=0).sum() + 1e-300)
-            return float(power.max() / len(values)), float(slopes[np.argmax(power)])
-
-        return best(np.linspace(-1, 1, 8 * len(values) + 1))
-
-    found = [strongest(plane), strongest(plane.T)]
-    axis = int(found[1][0] > found[0][0])
-    return axis, found[axis][1]
-
-
 def stripes_in(difference: np.ndarray, level: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """The part of a plane that is an offset and a gain for each line, fading along it."""
-    difference = np.where(known, difference, 0)
-    if min(difference.shape) < 8 or not difference.any():
-        return np.zeros(difference.shape)
+    """The part of a plane that is offsets and gains of lines, in up to a few directions."""
+    stripes, level = np.zeros(difference.shape), np.where(known, level - level.mean(), 0)
+    for done in range(_MOST_PATTERNS if min(difference.shape) >= 8 else 0):
+        left = np.where(known, difference - stripes, 0)
+        found = _one_pattern(left, level, known)
+        if done and np.sum(found**2) <= _CLEAR * np.sum(left**2):
+            break
+        stripes += found
+    return stripes
+
+
+def _one_pattern(difference: np.ndarray, level: np.ndarray, known: np.ndarray) -> np.ndarray:
     axis, slope = direction(difference)
-    margin = int(abs(slope) * difference.shape[axis] / 2) + 1
 
-    def turned(plane: np.ndarray) -> np.ndarray:
-        return upright(np.pad(plane.T if axis else plane, [(0, 0), (margin, margin)]), slope)
-
-    def along(plane: np.ndarray) -> np.ndarray:
-        """A mean along each line."""
-        straight = turned(plane)
+    def fading(straight: np.ndarray) -> np.ndarray:
         for _ in range(2):
             straight = ndimage.uniform_filter1d(straight, len(straight) // 6 | 1, 0)
-        back = upright(straight, -slope)[:, margin:-margin]
-        return back.T if axis else back
+        return straight
 
-    level = np.where(known, level - level.mean(), 0)
-    shares = np.maximum(along(known * 1.0), 0.05)
-    mean, usual = along(difference) / shares, along(level) / shares
-    spread = np.maximum(along(level**2) / shares - usual**2, 0)
-    gain = (along(difference * level) / shares - mean * usual) / (
-        spread + 0.01 * level.var() + 1e-300
-    )
-    return mean + gain * (level - usual)
+    def mean(plane: np.ndarray) -> np.ndarray:
+        return along_lines(plane, axis, slope, fading, "constant")
+
+    shares = np.maximum(mean(known * 1.0), 0.05)
+    offset, usual = mean(difference) / shares, mean(level) / shares
+    spread = np.maximum(mean(level**2) / shares - usual**2, 0) + 0.01 * level.var() + 1e-300
+    return offset + (mean(difference * level) / shares - offset * usual) / spread * (level - usual)

@@ -92,7 +92,7 @@ def shifted(values: np.ndarray, shift: Sequence[float]) -> np.ndarray:
         taps = np.sinc(places) * np.sinc(places / (_LOBES + 1))
         lost = ~np.isfinite(values)
         if distance != whole:
-            values = smoothed(values, ~lost, 1.0) * lost + np.where(lost, 0, values)
+            values = np.where(lost, smoothed(values, ~lost, 1.0), values) if lost.any() else values
             values = ndimage.convolve1d(values, taps / taps.sum(), axis)
             values[ndimage.maximum_filter1d(lost, 3, axis)] = np.nan
         values = np.roll(values, whole, axis)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -77,38 +77,41 @@ def resolution(
             raw, image, None, mask, align="center", noise=None, memory=memory, **axes
         )
         sizes = np.multiply(scene.spacing, evidence.scene.factor)
-        found = [result for _, result in resolutions(evidence, sizes)]
+        found = [one.result for one in resolutions(evidence.raw, sizes, evidence)]
     else:
-        source = RawImage(scene, None, memory)
-        found = [_alone(*rings) for rings in _rings(source, scene.spacing)]
+        each = resolutions(RawImage(scene, None, memory), scene.spacing)
+        found = [one.raw for one in each]
+        if any(one.is_filtered for one in each):
+            warn(
+                "The image's finest detail is not a detector's noise, so its resolution is only a "
+                "cautious guess. If it was processed, give the image that it came from as raw."
+            )
     if np.isnan(found).all():
         raise ValueError("Too many of the image's pixels are missing to measure its resolution.")
     return float(np.nanmin(found))
 
 
-def resolutions(evidence: Evidence, spacing: Any) -> list[tuple[float, float]]:
-    """That of the raw image and that of the result, for each channel. NaN if they cannot be had."""
+class Periods(NamedTuple):
+    """NaN where they cannot be measured."""
+
+    raw: float = math.nan
+    result: float = math.nan
+    is_filtered: bool = False
+    """Whether the raw image's finest detail is other than a detector's noise."""
+
+
+def resolutions(raw: RawImage, spacing: Any, evidence: Evidence | None = None) -> list[Periods]:
+    """For each channel."""
     found = []
-    for rings, pixel in _rings(evidence.raw, spacing, evidence):
-        limit = math.nan if rings is None else rings.above_noise()
-        kept = math.nan if rings is None else rings.kept(limit)
-        found.append((_period(limit, pixel), _period(kept, pixel)))
+    for rings, pixel in _rings(raw, spacing, evidence):
+        if rings is None:
+            found.append(Periods())
+            continue
+        limit = rings.above_noise() if rings.ends_in_noise() else 0.0
+        guess = 0.0 if limit else rings.cautious()
+        kept = math.nan if evidence is None else rings.kept(limit or guess)
+        found.append(Periods(_period(limit or guess, pixel), _period(kept, pixel), bool(guess)))
     return found
-
-
-def _alone(rings: Rings | None, pixel: float) -> float:
-    if rings is None:
-        return math.nan
-    is_raw = rings.ends_in_noise()
-    if is_raw and (found := rings.above_noise()):
-        return _period(found, pixel)
-    found = rings.cautious()
-    if found:
-        warn(
-            "The image's finest detail is not a detector's noise, so its resolution is only a "
-            "cautious guess. If it was processed, give the image that it came from as raw."
-        )
-    return _period(found, pixel)
 
 
 def _period(frequency: float, pixel: float) -> float:

@@ -116,7 +116,7 @@ class Rings(NamedTuple):
         """The highest frequency that stands out from the finest detail; 0 if none does."""
         if self.is_coloured:  # that spectrum is known only roughly, so its bumps must not count
             floor = np.quantile(self.power[0, -10:], 0.3) + 1e-300
-            needed = 1 + np.maximum(2 * _SIGNAL, _SURE * self.error[0])
+            needed = np.maximum(1 + 2 * _SIGNAL, _by_chance(self.error[0]))
             return self._end_of_run(self.power[0] / floor / needed)
         # Scenes have less and less of finer detail. A spectrum that rises again was sharpened.
         risen, found = self._risen(self.typical), 0.0
@@ -124,8 +124,9 @@ class Rings(NamedTuple):
             1 + (self.ends_in_noise(1) and self.power[1, -1] > self.power[0, -1] / 2)
         ):
             power = self.power[part]
-            floor = max(np.mean(np.sort(power[-4:])[:2]), power.max(where=risen, initial=0))
-            needed = 1 + np.maximum(_SIGNAL, _SURE * self.error[part])
+            finest = np.mean(np.sort(power[-4:])[:2]) * (1 + 1.5 * self.error[part, -3])
+            floor = max(finest, power.max(where=risen, initial=0))
+            needed = np.maximum(1 + _SIGNAL, _by_chance(self.error[part]))
             found = max(found, self._last_above(power / (floor + 1e-300) / needed))
         return found
 
@@ -183,6 +184,11 @@ class Rings(NamedTuple):
         return min(float(self.frequency[last] * _STEP ** (high / (high - low + 1e-12) - 0.3)), 0.5)
 
 
+def _by_chance(error: np.ndarray) -> np.ndarray:
+    """How far above its mean a sum of squares may lie, after Wilson and Hilferty."""
+    return (1 + _SURE * error / 3) ** 3
+
+
 def _bell(distance: np.ndarray) -> np.ndarray:
     return np.square(np.cos(np.minimum(np.abs(distance), 1) * np.float32(np.pi / 2)))
 
@@ -190,7 +196,7 @@ def _bell(distance: np.ndarray) -> np.ndarray:
 def _without_stripes(spectrum: np.ndarray) -> np.ndarray:
     """Offsets of rows and columns fill the axes of a spectrum. A lattice's peaks are kept."""
     for view in (spectrum, spectrum.swapaxes(1, 2)):
-        line = view[:, 0, 8:]
+        line = view[:, 0, 3:]
         is_peak = np.abs(line) > 8 * ndimage.median_filter(np.abs(line), (1, 31))
-        line[...] = np.where(is_peak, line, view[:, 2, 8:])
+        line[...] = np.where(is_peak, line, view[:, 2, 3:])
     return spectrum

@@ -9,8 +9,9 @@ from napari_kreg.analysis.bands import Errors
 from napari_kreg.analysis.light import Light
 
 # Avoidable squared errors, as shares of the unavoidable one, from which on they are named.
-_LIMITS = Errors(smoothed=0.3, noisy=0.1, sharpened=0.1, foreign=0.6, grain=0.15)
+_LIMITS = Errors(smoothed=0.25, noisy=0.06, sharpened=0.1, foreign=0.6, grain=0.15)
 _UNCHANGED = 0.1  # σ
+_LITTLE = 0.45  # σ
 _LIGHT = 0.05
 _FEW = 0.2  # of the places that were lost: so many halos come with any smoothing
 
@@ -22,6 +23,7 @@ TITLES = {
     "lost": "Something was lost",
     "noisy": "Still noisy",
     "rescaled": "Its brightness is not the raw image's",
+    "idle": "Hardly changed",
     "unchanged": "Measured pixels are kept",
     "good": "Agrees with the raw image",
 }
@@ -36,7 +38,8 @@ class Verdict:
     ----------
     findings
         A sentence for each kind of fault, the gravest first: "unknown", "sharpened", "made up",
-        "smoothed", "lost", "noisy" and "rescaled". Without one, it is "unchanged" or "good".
+        "smoothed", "lost", "noisy", "rescaled" and "idle". Without one, it is "unchanged" or
+        "good".
     limits
         Sentences on what could not be checked.
     rms
@@ -73,6 +76,11 @@ class Verdict:
 
     def summary(self) -> str:
         return " ".join([f"{self.title}.", *self.findings.values(), *self.limits])
+
+
+def gravity(verdict: Verdict | None) -> int:
+    """The gravest has the lowest number, and so has none at all."""
+    return list(TITLES).index(verdict.kind) if verdict else 0
 
 
 @dataclass
@@ -124,13 +132,14 @@ def findings(
             "from another image."
         )
     marked = f"At {_places(seen.made_up)} it has a feature that the raw image contradicts."
-    if seen.made_up > _FEW * seen.lost:
+    are_halos = over.smoothed or seen.made_up <= _FEW * seen.lost
+    if seen.made_up and not are_halos:
         found["made up"] = f"{found.get('made up', '')} {marked}".strip()
     if over.smoothed:
         found["smoothed"] = "More than noise was removed: real detail went with it."
     if seen.lost:
         found["lost"] = f"At {_places(seen.lost)} a feature of the raw image is gone or fainter."
-    if 0 < seen.made_up <= _FEW * seen.lost:
+    if seen.made_up and are_halos:
         found["made up"] = f"{found.get('made up', '')} {marked}".strip()
     if blurred and (over.grain or over.noisy):
         found["noisy"] = "Some of its fine detail is noise that was left or sharpened."
@@ -140,8 +149,8 @@ def findings(
         found["noisy"] = "Noise was left in it, so its fine grain is not structure."
     if scale != (1, 0):
         found["rescaled"] = (
-            f"It was multiplied by {scale[0]:.3g}, and {scale[1]:.3g} was added, to compare it: do "
-            "not take its values for the raw image's."
+            f"It was compared after a gain of {number(scale[0])} and an offset of "
+            f"{number(scale[1])}: do not take its values for the raw image's."
         )
     elif light and abs(light.result - light.raw) > max(_LIGHT * abs(light.raw), 4 * light.noise):
         found["rescaled"] = f"It has {'more' if light.result > light.raw else 'less'} light."
@@ -149,10 +158,12 @@ def findings(
         return found
     if is_unchanged or not denoised:
         return {"unchanged": "They are as the raw image has them, with any noise."}
+    if seen.rms < _LITTLE and not blurred:
+        return {"idle": "Far less than the noise was removed, so any grain in it is still there."}
     return {"good": "What was removed looks like noise, and little noise is left."}
 
 
-def limits(seen: Measures, *, hazy: bool, stripes: bool) -> tuple[str, ...]:
+def limits(seen: Measures, *, hazy: bool, stripes: bool, filtered: bool) -> tuple[str, ...]:
     said = []
     if seen.missing:
         said.append(
@@ -164,6 +175,11 @@ def limits(seen: Measures, *, hazy: bool, stripes: bool) -> tuple[str, ...]:
             f"{_share(left_out)} of the pixels are saturated, padding or at the edge, and were "
             "not checked."
         )
+    if filtered and seen.has_noise:
+        said.append(
+            "The raw image's finest detail is not plain noise. If it was filtered or resampled, "
+            "its noise may have been underrated, and this verdict is unsure."
+        )
     if hazy:
         said.append("Under the haze of this PSF, only detail was checked, and not the brightness.")
     if stripes:
@@ -171,6 +187,11 @@ def limits(seen: Measures, *, hazy: bool, stripes: bool) -> tuple[str, ...]:
             "Whatever ran along whole lines was taken for stripes: see that nothing real did."
         )
     return tuple(said)
+
+
+def number(value: float, digits: int = 3) -> str:
+    """Rounded to so many digits, and without an exponent unless it is very large or small."""
+    return f"{float(f'{value:.{digits}g}') + 0.0:.9g}"
 
 
 def _places(count: int) -> str:

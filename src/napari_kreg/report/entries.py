@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from napari_kreg.analysis import Verdict
-from napari_kreg.analysis.verdicts import TITLES
+from napari_kreg.analysis.verdicts import TITLES, gravity
 from napari_kreg.files import ImageFile
-from napari_kreg.recipe import document, record
+from napari_kreg.recipe import Recipe, record
 from napari_kreg.report import figure, methods
 from napari_kreg.report.examining import Examination, examine
 from napari_kreg.report.figure import Figure
@@ -37,7 +37,7 @@ class Entry:
     @property
     def gravest(self) -> Verdict | None:
         each = [verdict for _, verdict in self.verdicts]
-        return min(each, key=lambda one: list(TITLES).index(one.kind), default=None)
+        return min(each, key=gravity, default=None)
 
     @property
     def standing(self) -> str:
@@ -69,14 +69,43 @@ def judge_file(
         return Entry(name, remarks=(str(error),), **_history(restored.record, warnings))
 
 
-def entry_of(seen: Examination, made: Any, warnings: Iterable[str], *, name: str) -> Entry:
+def entry_of(
+    seen: Examination, made: Any, warnings: Iterable[str], *, name: str, channel: str | None = None
+) -> Entry:
+    """`channel` names an image that is one channel of several."""
+    names = [channel] if channel and seen.layout.channels == 1 else seen.channel_names
     return Entry(
         name,
-        verdicts=tuple(zip(seen.channel_names, seen.judgement.channels, strict=True)),
+        verdicts=tuple(zip(names, seen.judgement.channels, strict=True)),
         remarks=seen.remarks,
         unit=seen.unit,
-        figure=figure.draw(seen),
+        figure=figure.draw(seen, channel),
         **_history(made, warnings),
+    )
+
+
+def combined(channels: Sequence[Entry]) -> Entry:
+    """One entry for the channels of an image that were judged one by one."""
+
+    def once(field: str) -> tuple[str, ...]:
+        values = (getattr(entry, field) for entry in channels)
+        return tuple(
+            dict.fromkeys(
+                x for one in values for x in ([one] if isinstance(one, str) else one) if x
+            )
+        )
+
+    if len(channels) == 1:
+        return channels[0]
+    return Entry(
+        ", ".join(once("name")),
+        warnings=once("warnings"),
+        verdicts=tuple(one for entry in channels for one in entry.verdicts),
+        remarks=once("remarks"),
+        unit=channels[0].unit,
+        figure=figure.stacked([entry.figure for entry in channels if entry.figure]),
+        methods=" ".join(once("methods")),
+        recipe="\n".join(once("recipe")),
     )
 
 
@@ -90,14 +119,14 @@ def _history(made: Any, warnings: Iterable[str]) -> dict[str, Any]:
     return {
         "warnings": tuple(dict.fromkeys(said)),
         "methods": methods.paragraph(made),
-        "recipe": "\n".join(dict.fromkeys(filter(None, map(_recipe, chains)))),
+        "recipe": "\n".join(dict.fromkeys(filter(None, map(_recipe, filter(None, chains))))),
     }
 
 
 def _recipe(steps: Sequence[Mapping[str, Any]]) -> str:
-    """As a file that can be run again."""
-    recipes = [step["recipe"] for step in steps if isinstance(step.get("recipe"), dict)]
-    if len(recipes) < 2:
-        return document.dumps(recipes[0]) if recipes else ""
-    plain = [{k: v for k, v in one.items() if k != document.VERSION_KEY} for one in recipes]
-    return json.dumps({document.VERSION_KEY: 3, "steps": plain}, indent=2, ensure_ascii=False)
+    """As it was run, with the optics that it took from the file. It can be run again."""
+    recipes = [one for step in steps if (one := step.get("recipe"))]
+    try:
+        return Recipe(steps=recipes).to_json() if recipes else ""
+    except ValueError:  # of a later release, perhaps
+        return json.dumps(recipes, ensure_ascii=False)

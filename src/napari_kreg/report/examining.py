@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from napari_kreg.analysis import Judgement, judge, pieces
-from napari_kreg.analysis.layout import Layout
+from napari_kreg.analysis.layout import Layout, as_floats
 from napari_kreg.analysis.pieces import Window
 from napari_kreg.api.arguments import arrays
 from napari_kreg.api.arguments.psfs import point_spread
 from napari_kreg.files import ImageFile
-from napari_kreg.recipe import Recipe, record
+from napari_kreg.recipe import FlatField, Recipe, flat_field, record
 from napari_kreg.recipe.psfs import Grid
 from napari_kreg.report import wording
 
@@ -24,7 +24,6 @@ _MOST_PIXELS = 1 << 22  # of all channels
 _MOST_VOXELS = 1 << 21  # where each has to be blurred again in three axes
 _MOST_PLANES = 24
 _KEEP_NOISE = ("inpaint", "destripe", "find-defects", "flat-field")
-_FLAT_FIELD = "The dark frame and the flat field are not allowed for, and may show as faults."
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,20 +54,27 @@ class Examination:
         return list(given) if len(given) == count else [f"Channel {n}" for n in range(count)]
 
 
-def examine(
-    raw: ImageFile,
-    restored: ImageFile,
-    *,
-    psf: Any = None,
-    labels: Any = None,
-    at: Mapping[int, int] | None = None,
-    plane: Sequence[int] | None = None,
-) -> Examination:
-    """Of all of a small image, and else of a telling part, which holds the indices `at`.
+@dataclass(frozen=True)
+class Hints:
+    """What a viewer knows beyond the two images."""
 
-    `psf` and `plane` serve where the record names none. `labels` has the raw image's shape,
-    without its channels.
-    """
+    psf: Any = None
+    """It serves where the record names none."""
+    labels: Callable[[Window], np.ndarray] | None = None
+    """The objects on a window of the raw image."""
+    at: Mapping[int, int] | None = None
+    """Indices that the judged part must hold."""
+    plane: Sequence[int] | None = None
+    first_channel: int = 0
+    """The image's, among those that were restored together."""
+    frame: tuple[Sequence[int], Window] | None = None
+    """The shape that the raw image was cut from, and where."""
+
+
+def examine(raw: ImageFile, restored: ImageFile, hints: Hints | None = None) -> Examination:
+    """Of all of a small image, and else of a telling part."""
+    hints = hints or Hints()
+    psf = np.asarray(hints.psf) if hasattr(hints.psf, "shape") else hints.psf
     steps = record.steps_of(restored.record)
     steps = steps[len(record.steps_of(raw.record)) :] or steps[-1:]
     tasks = [task for step in steps if (task := record.task_of(step))]
@@ -77,21 +83,23 @@ def examine(
     channel = raw.channel_axis
     data, result = (_colours(raw, image.data) for image in (raw, restored))
     deep = np.ndim(psf) == 3 or (isinstance(psf, tuple) and len(psf) == 3)
-    spatial = _spatial_axes(raw, blurs[-1] if blurs else None, plane, deep=deep)
+    spatial = _spatial_axes(raw, blurs[-1] if blurs else None, hints.plane, deep=deep)
     layout = Layout(tuple(data.shape), channel, spatial)
     factors = _factors(layout, result.shape)
 
-    window = _window(data, layout, math.prod(factors), at)
+    window = _window(data, layout, math.prod(factors), hints.at)
     fine = pieces.finer(window, factors)
     part, restored_part = np.asanyarray(data[window]), np.asanyarray(result[fine])
     layout, lateral = replace(layout, shape=part.shape), [raw.axes[axis] for axis in spatial[-2:]]
     filled = _filled(restored, result.shape, channel, fine, factors)
-    if labels is not None:
-        labels = np.asarray(labels[tuple(p for a, p in enumerate(window) if a != channel)])
+    labels = hints.labels and hints.labels(window)
     remarks = [wording.part_judged(raw, window, data.shape)]
-    remarks += [_FLAT_FIELD] * ("flat-field" in tasks)
+    for step in steps:
+        if record.task_of(step) == "flat-field":
+            part, remark = _flattened(step, part, layout, window, hints.frame or (data.shape, None))
+            remarks.append(remark)
     if blurs:
-        psf = _psfs_of(blurs[-1], layout)
+        psf = _psfs_of(blurs[-1], layout, hints.first_channel)
     if len(blurs) > 1:
         remarks.append("It was deblurred more than once, and only the last PSF is allowed for.")
     fills_only = all(
@@ -169,6 +177,29 @@ def _window(data: Any, layout: Layout, zoom: int, at: Mapping[int, int] | None) 
     return pieces.telling_window(data, layout, max(most // layout.channels, 1 << 14), at)
 
 
+def _flattened(
+    step: record.Record,
+    part: np.ndarray,
+    layout: Layout,
+    window: Window,
+    frame: tuple[Sequence[int], Window | None],
+) -> tuple[np.ndarray, str]:
+    """The raw `part` as the step corrected it, and a remark on that."""
+    (shape, cut), plane = frame, layout.spatial[-2:]
+    starts = [cut[axis].start if cut else 0 for axis in plane]
+    own = [
+        slice(window[a].start + s, window[a].stop + s) for a, s in zip(plane, starts, strict=True)
+    ]
+    try:
+        frames = FlatField(**{key: step["recipe"].get(key) for key in ("dark", "flat")})
+        flat, _ = flat_field.corrected(
+            frames.on_part([shape[a] for a in plane], own), as_floats(part), layout
+        )
+    except (OSError, ValueError) as error:
+        return part, f"The camera's correction is not allowed for, and may show as a fault. {error}"
+    return flat, "The raw image is taken after its correction for the dark frame and flat field."
+
+
 def _filled(
     restored: ImageFile,
     shape: Sequence[int],
@@ -185,7 +216,7 @@ def _filled(
     return marks[tuple(slice(None, None, factor) for factor in factors)]
 
 
-def _psfs_of(step: record.Record, layout: Layout) -> Any:
+def _psfs_of(step: record.Record, layout: Layout, first: int) -> Any:
     """As the step used them: narrower, where it found them too wide."""
     recipe, settings = Recipe.from_dict(step["recipe"]), step.get("settings", {})
     count = len(layout.spatial)
@@ -196,12 +227,12 @@ def _psfs_of(step: record.Record, layout: Layout) -> Any:
     shares = np.reshape(settings.get("psf_width_used") or (1, 1), (-1, 2)).tolist()
     psfs = {}
     for channel in range(layout.channels):
-        described = recipe.psfs.get(channel) or recipe.psfs.get(None)
+        described = recipe.psfs.get(first + channel) or recipe.psfs.get(None)
         if described is None:
             raise ValueError(f"The record has no PSF for channel {channel}.")
         with warnings.catch_warnings(action="ignore"):  # the step has said all that
             psf = described.build(Grid(count, spacing, recipe.factor))
-        if min(widths := shares[channel % len(shares)]) < 1 and not isinstance(psf, str):
+        if min(widths := shares[(first + channel) % len(shares)]) < 1 and not isinstance(psf, str):
             whole = point_spread(psf, layout).in_three_axes().narrowed((widths[0], widths[1]))
             psf = whole.values[0] if count == 2 else whole.values
         psfs[channel] = psf

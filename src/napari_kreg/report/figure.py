@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import math
+from collections.abc import Sequence
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -16,7 +17,7 @@ from scipy import ndimage
 from napari_kreg.analysis import pieces
 from napari_kreg.analysis.layout import as_floats
 from napari_kreg.analysis.marks import Mark
-from napari_kreg.analysis.verdicts import TITLES
+from napari_kreg.analysis.verdicts import gravity, number
 from napari_kreg.report import wording
 from napari_kreg.report.examining import Examination
 
@@ -29,14 +30,19 @@ _FILLED, _LOST, _MADE_UP = (255, 214, 0), (0, 0, 0), (0, 140, 60)
 
 class Figure(NamedTuple):
     png: bytes
-    caption: str
+    notes: tuple[str, ...]
+
+    @property
+    def caption(self) -> str:
+        return " ".join(self.notes)
 
 
-def draw(seen: Examination) -> Figure:
+def draw(seen: Examination, channel: str | None = None) -> Figure:
+    """`channel` names an image that is one channel of several."""
     verdicts, layout = seen.judgement.channels, seen.layout
-    ranked = sorted(range(layout.channels), key=lambda c: list(TITLES).index(verdicts[c].kind))
+    ranked = sorted(range(layout.channels), key=lambda c: gravity(verdicts[c]))
     is_rgb = "S" in seen.source.names and layout.channels == 3
-    rows = [[0, 1, 2]] if is_rgb else [[channel] for channel in sorted(ranked[:_MOST_ROWS])]
+    rows = [[0, 1, 2]] if is_rgb else [[one] for one in sorted(ranked[:_MOST_ROWS])]
     window = _shown(seen)
     sizes = wording.sizes_of([seen.source.axes[axis] for axis in layout.spatial[-2:]])
     size = _size(seen, window, sizes)
@@ -45,11 +51,7 @@ def draw(seen: Examination) -> Figure:
     canvas = Image.new("RGB", (3 * size[0] + 2 * _GAP, len(rows) * (size[1] + header)), "white")
     notes = []
     for row, channels in enumerate(rows):
-        name = (
-            ""
-            if len(rows) == 1 and (is_rgb or layout.channels == 1)
-            else seen.channel_names[channels[0]]
-        )
+        name = channel or ("" if len(rows) == 1 else seen.channel_names[channels[0]])
         pictures, note = _pictures(seen, window, channels, min(channels, key=ranked.index), size)
         notes.append(f"{name}: {note}" if name else note.capitalize())
         across = window[layout.spatial[-1]]
@@ -59,9 +61,23 @@ def draw(seen: Examination) -> Figure:
             canvas.paste(picture, (left, top + header))
             title = f"{title}: {name[:24]}" if name and not column else title
             ImageDraw.Draw(canvas).text((left, top + 4), title, "black", _font(_text_size(size)))
+    return Figure(_png(canvas), _caption(seen, window, notes, 3 if is_rgb else len(rows)))
+
+
+def stacked(figures: Sequence[Figure]) -> Figure:
+    pictures = [Image.open(io.BytesIO(one.png)) for one in figures]
+    tops = np.cumsum([0, *(picture.height for picture in pictures)]).tolist()
+    canvas = Image.new("RGB", (max(picture.width for picture in pictures), tops[-1]), "white")
+    for picture, top in zip(pictures, tops, strict=False):
+        canvas.paste(picture, (0, top))
+    last_first = dict.fromkeys(note for one in figures[::-1] for note in one.notes[::-1])
+    return Figure(_png(canvas), tuple(last_first)[::-1])
+
+
+def _png(canvas: Image.Image) -> bytes:
     file = io.BytesIO()
     canvas.save(file, "PNG")
-    return Figure(file.getvalue(), _caption(seen, window, notes, len(rows) if not is_rgb else 3))
+    return file.getvalue()
 
 
 def _shown(seen: Examination) -> pieces.Window:
@@ -130,11 +146,13 @@ def _pictures(
     is_alike = all(seen.judgement.channels[channel].light for channel in channels)
     if is_alike or (after[1] - after[0]) / (before[1] - before[0]) == 1:
         before = after = min(before[0], after[0]), max(before[1], after[1])
-        note = f"both images go from {before[0]:.4g} (black) to {before[1]:.4g} (white)."
+        black, white = (number(limit, 4) for limit in before)
+        note = f"both images go from {black} (black) to {white} (white)."
     else:
+        spans = [" to ".join(number(limit, 4) for limit in limits) for limits in (after, before)]
         note = (
-            f"the result's brightness is on another scale, so it is shown from {after[0]:.4g} to "
-            f"{after[1]:.4g}, and the raw image from {before[0]:.4g} to {before[1]:.4g}."
+            f"the result's brightness is on another scale, so it is shown from {spans[0]}, and the "
+            f"raw image from {spans[1]}."
         )
     shown = [_grey(raw, before), _grey(result, after)]
     shown.append(_diverging(planes(seen.judgement.residual, [judged])[..., 0]))
@@ -198,7 +216,9 @@ def _text_size(size: tuple[int, int]) -> int:
     return max(16, size[0] // 28)
 
 
-def _caption(seen: Examination, window: pieces.Window, notes: list[str], shown: int) -> str:
+def _caption(
+    seen: Examination, window: pieces.Window, notes: list[str], shown: int
+) -> tuple[str, ...]:
     placed = [
         slice(a.start + b.start, a.start + b.stop) for a, b in zip(seen.window, window, strict=True)
     ]
@@ -221,7 +241,7 @@ def _caption(seen: Examination, window: pieces.Window, notes: list[str], shown: 
             "Filled pixels are grey in the residual, and outlined in yellow on the result unless "
             "they lie too densely."
         )
-    return " ".join(filter(None, said))
+    return tuple(filter(None, said))
 
 
 @cache

@@ -10,7 +10,7 @@ from typing import Any
 
 from PIL import Image
 
-from napari_kreg.analysis.verdicts import TITLES
+from napari_kreg.analysis.verdicts import gravity, number
 from napari_kreg.api.run import package_version
 from napari_kreg.report import wording
 from napari_kreg.report.entries import Entry
@@ -58,17 +58,16 @@ def single(entry: Entry, more: Sequence[tuple[str, Html]] = ()) -> str:
 
 def batch(entries: Sequence[Entry], title: str) -> str:
     def rank(entry: Entry) -> tuple[int, int]:
-        kind = entry.gravest.kind if entry.gravest else "unknown"
-        return _STANDINGS.index(entry.standing), list(TITLES).index(kind)
+        return _STANDINGS.index(entry.standing), gravity(entry.gravest)
 
     entries, counts = sorted(entries, key=rank), Counter(entry.standing for entry in entries)
     summary = ", ".join(f"{counts[word]:,} {word}" for word in _STANDINGS if counts[word])
     rows, files, room = [], [], _FULL_FIGURES
-    for number, entry in enumerate(entries):
+    for place, entry in enumerate(entries):
         figures = dict(wording.figures(entry.gravest, entry.unit)) if entry.gravest else {}
         rows.append(
             [
-                tag("a", entry.name, href=f"#file-{number}"),
+                tag("a", entry.name, href=f"#file-{place}"),
                 tag("span", entry.title, class_=entry.standing),
                 *(
                     figures.get(name, "")
@@ -90,7 +89,7 @@ def batch(entries: Sequence[Entry], title: str) -> str:
                 picture,
                 shown,
                 folded,
-                id=f"file-{number}",
+                id=f"file-{place}",
             )
         )
     count = "1 file" if len(entries) == 1 else f"{len(entries):,} files"
@@ -160,16 +159,20 @@ def _sections(entry: Entry, *, brief: bool = False) -> list[tuple[str, Any]]:
             *filter(None, [name]),
             label,
             f"{light.pixels:,}",
-            f"{light.raw:.5g} ± {light.noise:.2g}",
-            f"{light.result:.5g}",
-            wording.percent(light),
+            number(light.raw, 4),
+            number(light.result, 4),
+            wording.percent_with_noise(light),
         ]
         for name, (_, verdict) in zip(names, entry.verdicts, strict=True)
         for label, light in verdict.objects.items()
     ]
     if objects:
         header = ["Channel"] * any(names) + ["Label", "Pixels", "Raw", "Result", "Kept"]
-        note = tag("p", "These are sums above the raw image's background.", class_="note")
+        note = tag(
+            "p",
+            "Sums are above the raw image's background. The ± comes from its noise.",
+            class_="note",
+        )
         sections.append(("Light in each object", [table(header, objects), note]))
     return sections
 

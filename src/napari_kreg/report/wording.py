@@ -6,12 +6,14 @@ import math
 from collections.abc import Sequence
 
 from napari_kreg.analysis import Light, Verdict
+from napari_kreg.analysis.verdicts import number
 from napari_kreg.files import Axis, ImageFile
 
 _SYMBOLS = {
     "angstrom": "Å", "picometer": "pm", "nanometer": "nm", "micrometer": "µm", "millimeter": "mm",
     "centimeter": "cm", "meter": "m",
 }  # fmt: skip
+_CLEAR = 10  # an object's light over its noise
 
 
 def unit_of(axes: Sequence[Axis]) -> str:
@@ -55,12 +57,23 @@ def part_judged(image: ImageFile, window: Sequence[slice], shape: Sequence[int])
 
 def length(value: float, unit: str) -> str:
     return (
-        "–" if math.isnan(value) else "only noise" if math.isinf(value) else f"{value:.3g} {unit}"
+        "–"
+        if math.isnan(value)
+        else "only noise"
+        if math.isinf(value)
+        else f"{number(value)} {unit}"
     )
 
 
 def percent(light: Light | None) -> str:
     return "–" if light is None or math.isnan(light.kept) else f"{light.kept:.1%}"
+
+
+def percent_with_noise(light: Light) -> str:
+    """The raw sum is noisy, and so is any share of it."""
+    return (
+        "–" if math.isnan(light.kept) else f"{light.kept:.0%} ± {light.noise / abs(light.raw):.0%}"
+    )
 
 
 def figures(verdict: Verdict, unit: str) -> list[tuple[str, str]]:
@@ -73,9 +86,9 @@ def figures(verdict: Verdict, unit: str) -> list[tuple[str, str]]:
         ("Resolution, result", result),
         ("Light kept", percent(verdict.light)),
     ]
-    kept = sorted(one.kept for one in verdict.objects.values() if not math.isnan(one.kept))
+    kept = sorted(one.kept for one in verdict.objects.values() if abs(one.raw) > _CLEAR * one.noise)
     if len(kept) > 1:
-        rows.append((f"In {len(kept):,} objects", f"{kept[0]:.0%} to {kept[-1]:.0%}"))
+        rows.append((f"In {len(kept):,} clear objects", f"{kept[0]:.0%} to {kept[-1]:.0%}"))
     elif kept:
-        rows.append(("In the object", f"{kept[0]:.1%}"))
+        rows.append(("In 1 clear object", f"{kept[0]:.1%}"))
     return rows

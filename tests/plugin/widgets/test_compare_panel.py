@@ -132,6 +132,7 @@ def test_a_layer_that_does_not_line_up_does_not_stop_the_others(viewer, two_imag
     small = viewer.add_image(TRUTH[::2, ::2], name="<b>small")
     viewer.add_shapes([[(4, 4), (20, 20)]], shape_type="rectangle")
     panel = dock(viewer, "Compare")
+    panel.fit.value = "never"
     assert panel.layers.value == [two_images[1]]
     panel.native.findChild(QListWidget).item(0).setCheckState(Qt.CheckState.Checked)
     assert panel.layers.value == [small, two_images[1]]

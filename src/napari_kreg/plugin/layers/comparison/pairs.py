@@ -11,6 +11,8 @@ import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image, Layer
 
+from napari_kreg.analysis import matching, metrics
+from napari_kreg.analysis.scores import brightness_differs
 from napari_kreg.plugin.layers.display import role_of, tagged
 from napari_kreg.plugin.layers.geometry import (
     Placement,
@@ -95,21 +97,37 @@ class Pair:
     def is_sweep(self) -> bool:
         return self.image.ndim > self.reference.ndim
 
-    def difference(self) -> Any:
+    @property
+    def axes(self) -> dict[str, Any]:
+        return {"channel_axis": -1 if self.rgb else None, "spatial_axes": self.plane}
+
+    @property
+    def one_image(self) -> Any:
+        """Of a sweep, its middle step."""
+        return self.image[len(self.image) // 2] if self.is_sweep else self.image
+
+    def differs_in_brightness(self) -> bool:
+        return brightness_differs(self.reference, self.one_image, **self.axes)
+
+    def difference(self, *, fit: bool = False) -> Any:
         """The layer minus the reference, averaged over colours, and lazy if either is."""
         dtype = np.result_type(self.image.dtype, self.reference.dtype, np.float32)
+        image, reference = self.image.astype(dtype), self.reference.astype(dtype)
+        if fit and (found := metrics(self.reference, self.one_image, fit=True, **self.axes).fit):
+            image = image * np.array(found.gain, dtype) + np.array(found.offset, dtype)
+            reference = _moved(reference, dict(zip(self.plane, found.shift, strict=True)))
         with np.errstate(invalid="ignore"):
-            difference = self.image.astype(dtype) - self.reference.astype(dtype)
+            difference = image - reference
         difference = np.where(np.isfinite(difference), difference, 0)
         return difference.mean(axis=-1) if self.rgb else difference
 
 
-def difference_layers(pairs: Sequence[Pair]) -> list[Callable[[], Layer]]:
+def difference_layers(pairs: Sequence[Pair], *, fit: bool = False) -> list[Callable[[], Layer]]:
     """Makers of one layer per pair. All have the same contrast, so that they can be compared."""
     differences, reach = [], 0.0
     for done, pair in enumerate(pairs):
         report(done / len(pairs), "Subtracting")
-        differences.append(pair.difference())
+        differences.append(pair.difference(fit=fit))
         reach = max(reach, _reach(differences[-1]))
     return [
         partial(
@@ -172,6 +190,14 @@ def _origin(
             f"“{layer.name}” is shifted by {stray:.2g} of a pixel against “{reference.name}”."
         )
     return np.round(origin).astype(int)
+
+
+def _moved(image: Any, shifts: dict[int, float]) -> Any:
+    move = partial(matching.shifted, shift=[shifts.get(axis, 0) for axis in range(image.ndim)])
+    if not is_lazy(image):
+        return move(image)
+    depth = {axis: matching.REACH for axis, shift in shifts.items() if shift}
+    return image.map_overlap(move, depth, boundary="none", dtype=image.dtype) if depth else image
 
 
 def _window(start: np.ndarray, stop: np.ndarray) -> Window:

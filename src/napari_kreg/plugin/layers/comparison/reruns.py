@@ -19,52 +19,97 @@ from napari_kreg.plugin.layers.comparison.pairs import with_first_axis
 from napari_kreg.plugin.layers.display import tagged
 from napari_kreg.plugin.layers.restoration import Restoration
 from napari_kreg.plugin.layers.results import image_like
+from napari_kreg.recipe import EstimatedPSF, Recipe
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.dtypes import cast
 
 MakeLayer = Callable[[], Layer]
 
 
-def baseline_layers(job: Restoration) -> list[MakeLayer]:
-    """Makers of a layer for each classical method that fits the job's task."""
-    selection, recipe = job.selection, job.recipe
+def baseline_layers(job: Restoration, like: dict[str, Any] | None = None) -> list[MakeLayer]:
+    """Makers of a layer for each classical method that fits the job's last task.
+
+    `like` are the details of our own result, by whose record they can be judged.
+    """
+    selection, recipe = job.selection, _last_task(job)
     image = selection.loaded("A classical method")
-    colours, mask, _ = job.analysis_inputs(image, selection.mask_array(job.mask, image))
-    model: dict[str, Any] = {"factor": [job.zoom[axis] for axis in selection.spatial]}
+    colours, mask = _before_the_last_task(job, image)
+    model: dict[str, Any] = {"task": recipe.task}
+    model["factor"] = [job.zoom[axis] for axis in selection.spatial]
     if recipe.task == "deblur":
-        model["psf"] = {c: recipe.psf_array(c) for c in range(selection.channel_count)}
+        model["psf"] = {c: _psf(recipe, c) for c in range(selection.channel_count)}
     makers: list[MakeLayer] = []
     methods = fitting_methods(**model)
     for done, method in enumerate(methods):
         started = time.perf_counter()
         with progress.step(done, len(methods), f"Running {method}"):
             keywords = model | selection.axes()
-            keywords.update(align=recipe.align, methods=[method])
+            keywords.update(align=recipe.align, along=recipe.along, methods=[method])
             restored = baselines(colours, mask=mask, **keywords)[method]
         settings = {"task": recipe.task, "method": method, "seconds": time.perf_counter() - started}
-        if recipe.task == "inpaint":  # rounded as our own fill is, for a fair comparison
+        if job.recipe.task == "inpaint":  # rounded as our own fill is, for a fair comparison
             restored = cast(restored, image.dtype)
         if selection.alpha:
             opacity = image[..., 3:]
             for axis, factor in enumerate(job.zoom):
                 opacity = np.repeat(opacity, factor, axis)
             restored = np.concatenate([restored, opacity], axis=-1, dtype=restored.dtype)
-        for source, data in zip(selection.sources, selection.split(restored), strict=True):
-            metadata = tagged("baseline", source=source.name, settings=settings)
+        each = zip(selection.sources, selection.split(restored), strict=True)
+        for channel, (source, data) in enumerate(each):
+            metadata = tagged(
+                "baseline", source=source.name, settings=settings, like=like, channel=channel
+            )
             name = f"{source.name} {method}"
             makers.append(partial(image_like, source, data, job.placement, name, metadata))
     return makers
 
 
-def sweep_layers(job: Restoration, parameter: str, values: Sequence[Any] | None) -> list[MakeLayer]:
+def _last_task(job: Restoration) -> Recipe:
+    if job.last is None:
+        raise ValueError("This result was only corrected for the camera: there is nothing to redo.")
+    return job.last
+
+
+def _psf(recipe: Recipe, channel: int) -> Any:
+    is_estimated = isinstance(recipe.psfs.get(channel) or recipe.psfs.get(None), EstimatedPSF)
+    return "estimate" if is_estimated else recipe.psf_array(channel)
+
+
+def _before_the_last_task(job: Restoration, image: np.ndarray) -> tuple[Any, Any]:
+    """The colours and the mask. A rival gets our flat field and defects, but destripes itself."""
+    marks, axes = job.selection.mask_array(job.mask, image), job.selection.axes()
+    colours, mask, _ = job.analysis_inputs(image, marks)
+    if preparing := [step for step in job.recipe.each_step if not isinstance(step, Recipe)]:
+        fill = Recipe(task="inpaint", quality="fast", alpha=job.selection.alpha, **axes)
+        steps = Recipe(steps=[*preparing, fill.replace(mask_grow=job.on_marks.mask_grow)])
+        given = job.on_marks.replace(mask_grow=0).prepare_mask(image, marks)
+        run = replace(job, recipe=steps, guide=None).run_steps(image, given)
+        colours, mask = (
+            job.colours(a, image.ndim) for a in (run.result.image, run.steps[-1].filled())
+        )
+    for step in job.tasks[:-1]:
+        if step.task == "destripe":
+            own = {"task": "destripe", "along": step.along, "methods": ["line medians"]}
+            (colours,) = baselines(colours, mask=mask, **own, **axes).values()
+    return colours, mask
+
+
+def sweep_layers(
+    job: Restoration,
+    parameter: str,
+    values: Sequence[Any] | None,
+    like: dict[str, Any] | None = None,
+) -> list[MakeLayer]:
     """Makers of a layer whose first axis runs over the values, for each of the job's sources."""
     selection = job.selection
+    if _last_task(job).task == "destripe":
+        raise ValueError("Destripe has no weight, kernel or solver to sweep.")
     image = selection.loaded("A sweep")
     marks = selection.mask_array(job.mask, image)
 
     def restore(**change: Any) -> Result:
         del change["progress"]  # its reports reach the job as it is
-        return replace(job, recipe=job.recipe.replace(**change)).run(image, marks)
+        return job.with_last(**change).run(image, marks)
 
     swept = sweep(restore, parameter, values)
     steps = [
@@ -93,9 +138,16 @@ def sweep_layers(job: Restoration, parameter: str, values: Sequence[Any] | None)
             stack,
             placement,
             f"{source.name} {symbol} sweep",
-            tagged("sweep", source=source.name, parameter=parameter, steps=steps),
+            tagged(
+                "sweep",
+                source=source.name,
+                parameter=parameter,
+                steps=steps,
+                like=like,
+                channel=channel,
+            ),
         )
-        for source, stack in zip(selection.sources, stacks, strict=True)
+        for channel, (source, stack) in enumerate(zip(selection.sources, stacks, strict=True))
     ]
 
 

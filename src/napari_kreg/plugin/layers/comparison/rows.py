@@ -5,13 +5,14 @@ from __future__ import annotations
 import csv
 import json
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import asdict, astuple, dataclass
 from pathlib import Path
 from typing import Any
 
 from napari.layers import Layer
 
 from napari_kreg.analysis import Metrics, metrics
+from napari_kreg.analysis.verdicts import number
 from napari_kreg.plugin.layers.comparison.pairs import Pair
 from napari_kreg.plugin.layers.display import details_of
 from napari_kreg.plugin.layers.masks import LayerMask
@@ -64,6 +65,7 @@ def score(
     entries: Sequence[tuple[Pair, list[Run]]],
     region: LayerMask | None,
     peak: float | None,
+    fit: bool = False,
 ) -> list[Row]:
     rows: list[Row] = []
     total = sum(len(runs) for _, runs in entries)
@@ -71,34 +73,48 @@ def score(
         inside = None if region is None else region.render(pair.window)
         for step, run in enumerate(runs):
             image = pair.image[step] if pair.is_sweep else pair.image
-            axes: Any = {"channel_axis": -1 if pair.rgb else None, "spatial_axes": pair.plane}
             with progress.step(len(rows), total, "Scoring"):
-                scores = metrics(pair.reference, image, inside, data_range=peak, **axes)
+                scores = metrics(
+                    pair.reference, image, inside, data_range=peak, fit=fit, **pair.axes
+                )
             rows.append(Row(run, pair.reference_name, scores))
     return rows
+
+
+def fit_in_words(scores: Metrics) -> str:
+    """Empty if nothing was fitted. Colours have a figure each."""
+    if scores.fit is None:
+        return ""
+    gain, offset, shift = (", ".join(map(number, each)) for each in astuple(scores.fit))
+    return f"gain {gain}; offset {offset}" + f"; shift {shift} px" * any(scores.fit.shift)
 
 
 def write_csv(rows: Sequence[Row], path: str | Path) -> None:
     scores = ("psnr_db", "ssim", "rmse")
     header = ["layer", "reference", *scores, *(f"region_{name}" for name in scores), "peak"]
+    header += ["seconds", "converged", *_SETTING_COLUMNS, "settings", "fit"]
+    lines = [
+        [
+            row.run.name,
+            row.reference,
+            *astuple(row.metrics.whole),
+            *(astuple(row.metrics.region) if row.metrics.region else (None,) * 3),
+            row.metrics.data_range,
+            row.run.settings.get("seconds"),
+            row.run.converged,
+            *(row.run.settings.get(name) for name in _SETTING_COLUMNS),
+            json.dumps(row.run.settings, default=str) if row.run.settings else None,
+            json.dumps(asdict(row.metrics.fit)) if row.metrics.fit else None,
+        ]
+        for row in rows
+    ]
+    write_table(header, lines, path)
+
+
+def write_table(header: Sequence[str], lines: Sequence[Sequence[Any]], path: str | Path) -> None:
     # The byte-order mark tells spreadsheets that the file is UTF-8.
     with open(path, "w", newline="", encoding="utf-8-sig") as file:
-        writer = csv.writer(file)
-        writer.writerow([*header, "seconds", "converged", *_SETTING_COLUMNS, "settings"])
-        for row in rows:
-            run, measured = row.run, row.metrics
-            cells = [
-                run.name,
-                row.reference,
-                *astuple(measured.whole),
-                *(astuple(measured.region) if measured.region else (None,) * 3),
-                measured.data_range,
-                run.settings.get("seconds"),
-                run.converged,
-                *(run.settings.get(name) for name in _SETTING_COLUMNS),
-                json.dumps(run.settings, default=str) if run.settings else None,
-            ]
-            writer.writerow(map(_as_text, cells))
+        csv.writer(file).writerows([header, *(map(_as_text, line) for line in lines)])
 
 
 def _as_text(cell: Any) -> Any:

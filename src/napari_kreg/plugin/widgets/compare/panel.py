@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +13,12 @@ from napari.layers import Image, Layer
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QFileDialog
 
-from napari_kreg.plugin.layers.comparison import reruns
+from napari_kreg.analysis.verdicts import gravity
+from napari_kreg.plugin.layers.comparison import findings, reruns
+from napari_kreg.plugin.layers.comparison.cases import sources_of
+from napari_kreg.plugin.layers.comparison.findings import Finding
 from napari_kreg.plugin.layers.comparison.pairs import Pair, difference_layers
+from napari_kreg.plugin.layers.comparison.reports import Contents
 from napari_kreg.plugin.layers.comparison.rows import Row, runs_of, score, write_csv
 from napari_kreg.plugin.layers.display import details_of, role_of
 from napari_kreg.plugin.layers.geometry import slider_position
@@ -22,10 +26,14 @@ from napari_kreg.plugin.layers.masks import LayerMask
 from napari_kreg.plugin.layers.restoration import Restoration
 from napari_kreg.plugin.layers.results import origin_of
 from napari_kreg.plugin.widgets.compare import suggestions
+from napari_kreg.plugin.widgets.compare.judging import RawForm
 from napari_kreg.plugin.widgets.compare.looks import LookForm
 from napari_kreg.plugin.widgets.compare.plot import ConvergencePlot
+from napari_kreg.plugin.widgets.compare.profiles import ProfileForm
+from napari_kreg.plugin.widgets.compare.reporting import report_button, save_report
 from napari_kreg.plugin.widgets.compare.table import ScoreTable
 from napari_kreg.plugin.widgets.compare.ticks import LayerTicks
+from napari_kreg.plugin.widgets.compare.verdicts import VerdictList
 from napari_kreg.plugin.widgets.fields import (
     Choice,
     LayerChoice,
@@ -39,11 +47,16 @@ from napari_kreg.plugin.widgets.panel import Panel
 
 _TOO_FEW = "Compare needs two images. To make a test case, use Degrade and restore its copy."
 _NO_RESULT = "Run Inpaint, Deblur or another panel first: this redoes one of their results."
+_DIFFERS = "The brightness differs from the reference's. "
+_FITTED = "A gain, an offset and a shift were fitted to each layer."
+_RESIDUAL = "The residual layer is red where the raw image is brighter."
+_MARKS = " Orange marks are lost, and green ones made up."
+_FITS = [("If the brightness differs", "auto"), ("Always", "always"), ("Never", "never")]
 _PARAMETERS = [("Weight (ρ)", "rho"), ("Kernel", "kernel"), ("Solver", "solver")]
 
 
 class CompareWidget(Panel):
-    """Score layers against a reference, look at them together, and try other methods."""
+    """Judge layers by a reference or by their raw image, and try other methods."""
 
     def __init__(self, napari_viewer: napari.Viewer | None = None) -> None:
         super().__init__(napari_viewer)
@@ -53,8 +66,11 @@ class CompareWidget(Panel):
             suggest=suggestions.suggest_reference,
             none="None",
             label="Reference",
-            tooltip="The image that the others should look like: the truth, if you have it.",
+            tooltip="The image that the others should look like: the truth, or a long exposure.\n"
+            "Without one, the layers are judged by the raw image.",
         )
+        self._raw = RawForm(self.viewer)
+        self.raw, self.psf, self.sigma = self._raw.raw, self._raw.psf, self._raw.sigma
         self.layers = LayerTicks(label="Layers")
         self.mask = self.region = LayerChoice(
             self.viewer,
@@ -62,14 +78,30 @@ class CompareWidget(Panel):
             suggest=lambda layers: next(iter(layers), None),
             none="None",
             label="Region",
-            tooltip="A Labels or Shapes layer, such as the mask. Its inside is also scored alone.",
+            tooltip="A Labels or Shapes layer, such as the mask. Its inside is also scored alone,\n"
+            "and the light that is kept is given for each label.",
         )
         self._look = LookForm(self.viewer, self._shown_layers)
         self.view, self.curtain = self._look.view, self._look.curtain
         self.table = ScoreTable()
         self.plot = ConvergencePlot()
         self._hint, self._view_note = TextLine(), TextLine()
-        self.run.text = "Score"
+        self.verdicts = VerdictList()
+        self.profiles = ProfileForm(self.viewer, self._profiled_layers, self._draw_soon)
+        self.profiles.new_line.changed.connect(self.guarded(self.profiles.begin_line))
+        self.judge = self._button(
+            "Judge by the raw image",
+            "Needs no reference. Gives a verdict, the resolution and the light that was kept,\n"
+            "and adds the residual and marks where something was lost or made up.",
+            self._judge,
+        )
+        self.report = report_button(self, self._contents)
+        self.fit = Choice(
+            choices=_FITS,
+            label="Fit",
+            tooltip="Give each layer the gain and offset that match the reference best, and allow\n"
+            "for a small shift. A long exposure needs that.",
+        )
         self.differences = self._button(
             "Add differences",
             "Add each ticked layer minus the reference: red is too bright, blue too dark.",
@@ -77,8 +109,7 @@ class CompareWidget(Panel):
         )
         self.baselines = self._button(
             "Add classical methods",
-            "Restore the same input by biharmonic, Wiener, Richardson-Lucy or bicubic,\n"
-            "whichever fit its task.",
+            "Restore the same input by the usual methods for its task.",
             self._add_baselines,
         )
         self.export = PushButton(text="Save table…", tooltip="As a CSV file.", visible=False)
@@ -89,7 +120,7 @@ class CompareWidget(Panel):
             "By default, the reference's maximum less its minimum.",
         )
 
-        form = column(self.reference, self.layers, self.region, self.view, self.curtain)
+        form = column(self.raw, self.reference, self.layers, self.region, self.view, self.curtain)
         self._convergence = Section("Convergence", self.plot, labels=False)
         self._convergence.header.changed.connect(self._draw)
         self.lay_out(
@@ -97,27 +128,44 @@ class CompareWidget(Panel):
             form,
             self._view_note,
             row(self.differences, self.baselines),
+            row(self.judge, self.report),
             self.table,
+            self.verdicts,
             self.export,
+            self.profiles.section,
             self._convergence,
             self._sweep_section(),
-            Section("Scoring", self.peak),
+            self._raw.section,
+            Section("Scoring", self.peak, self.fit),
         )
         # Layers may not be added or removed from within an event of the layer list.
         self._soon = QTimer(self.native)
         self._soon.setSingleShot(True)
         self._soon.timeout.connect(self.guarded(self._update_view))
+        self._redraw = QTimer(self.native)
+        self._redraw.setSingleShot(True)
+        self._redraw.timeout.connect(self.guarded(self.profiles.refresh))
+        self.profiles.section.header.changed.connect(self._draw_soon)
+        self.subscribe(self.viewer.dims.events.point, self._draw_soon)
+        self.subscribe(self.viewer.dims.events.ndisplay, self._draw_soon)
         self.subscribe(self.viewer.dims.events.point, self._name_steps)
         self.subscribe(self.viewer.dims.events.order, self._on_layers_change)
         self.subscribe(self.viewer.events.theme, self._draw)
         self.plot.changed.connect(self._draw)
-        self.follow(form, self._sweep_form)
+        self.follow(form, self._sweep_form, self.profiles.options)
 
     def save_csv(self, path: str | Path) -> None:
         """Write the table, with every figure in full and all settings."""
-        if not self.table.rows:
-            raise ValueError("There is no table yet: press Score first.")
-        write_csv(self.table.rows, path)
+        if self.table.rows:
+            write_csv(self.table.rows, path)
+        elif self.verdicts.findings:
+            findings.write_csv(self.verdicts.findings, path)
+        else:
+            raise ValueError("There is no table yet: press Score or Judge first.")
+
+    def save_report(self, path: str | Path) -> None:
+        """Begin to write a page, or to a name that ends in .png its figure."""
+        save_report(self, self._contents(), path)
 
     def _sweep_section(self) -> Section:
         self.result = LayerChoice(
@@ -152,6 +200,8 @@ class CompareWidget(Panel):
         offered = [layer for layer in reversed(images) if layer is not reference]
         self.layers.offer(offered, lambda it: suggestions.is_worth_ticking(it, reference, offered))
         self.result.reset_choices()
+        self.run.text = "Judge" if reference is None else "Score"
+        self.judge.visible = reference is not None
         self.rhos.visible = self.parameter.value == "rho"
         self._hint.say(_TOO_FEW if len(images) < 2 else "")
         self._draw()
@@ -175,21 +225,30 @@ class CompareWidget(Panel):
                     lines.append(f"The sweep's slider is at {steps[at]['label']}.")
         self._view_note.say("\n".join(filter(None, lines)))
 
+    def _profiled_layers(self) -> list[Image]:
+        shown = [self.raw.value, *self._shown_layers()]
+        return [layer for layer in dict.fromkeys(shown) if layer is not None]
+
+    def _draw_soon(self, *_: Any) -> None:
+        self._redraw.start(50)
+
     def _draw(self, *_: Any) -> None:
+        self._draw_soon()
         if self._convergence.unfolded:
             runs = [run for layer in self._shown_layers() for run in runs_of(layer)]
             self.plot.draw(runs, self.viewer.theme)
 
     def _pairs(self) -> tuple[dict[Layer, Pair], list[str]]:
         """The ticked layers that line up with the reference, and why the others do not."""
-        reference = self.reference.value
+        reference = self.reference.value or self.raw.value
         if reference is None:
             raise ValueError("Choose a reference: the image that the others should look like.")
-        if not self.layers.value:
-            raise ValueError("Tick at least one layer to compare with the reference.")
-        self.reference.keep()
+        if not (ticked := [layer for layer in self.layers.value if layer is not reference]):
+            raise ValueError(f"Tick at least one layer to compare with “{reference.name}”.")
+        if reference is self.reference.value:
+            self.reference.keep()
         pairs, problems = {}, []
-        for layer in self.layers.value:
+        for layer in ticked:
             try:
                 pairs[layer] = Pair.of(layer, reference, self.viewer)
             except ValueError as error:
@@ -199,6 +258,55 @@ class CompareWidget(Panel):
         return pairs, problems
 
     def _run(self) -> None:
+        if self.reference.value is None:
+            self._judge()
+        else:
+            self._score()
+
+    def _judge(self) -> None:
+        self._show_table([])
+        cases, notes = self._raw.cases(self.layers.value, self.region.value)
+
+        def show(outcome: tuple[list[Finding], list[str]]) -> str:
+            found, problems = outcome
+            if not found:
+                raise ValueError("\n".join(problems + notes))
+            self.view.value = "usual"
+            self._look.refresh()
+            findings.show(found, self.viewer)
+            self._show_table([], found)
+            title = min((verdict for _, verdict in found[0].verdicts), key=gravity).title
+            said = f"“{found[0].name}”: {title}."
+            has_marks = any(one.marks.any() for one in found)
+            return "\n".join([said, _RESIDUAL + _MARKS * has_marks, *problems, *notes])
+
+        self.start(lambda: findings.judged(cases), show)
+
+    def _contents(self) -> Contents:
+        """The report is on the first result, with its other channels."""
+        cases, _ = self._raw.cases(self.layers.value, self.region.value)
+        own = [case for case in cases if case is cases[0] or case.is_channel_beside(cases[0])]
+        others = [case for case in cases if case not in own]
+        own.sort(key=lambda case: case.hints.first_channel)
+        return Contents(own, others, self.profiles.measure(), self.table.rows)
+
+    def _needs_fit(self, pairs: dict[Layer, Pair]) -> Callable[[], bool]:
+        """For a worker. Whatever was made from the reference itself is in its units."""
+        choice, reference = self.fit.value, self.reference.value or self.raw.value
+        foreign = [
+            pair
+            for layer, pair in pairs.items()
+            if not any(
+                details_of(one).get("source") == reference.name
+                for one in (layer, *sources_of(layer, self.viewer))
+            )
+        ]
+        return lambda: (
+            choice == "always"
+            or (choice == "auto" and any(p.differs_in_brightness() for p in foreign))
+        )
+
+    def _score(self) -> None:
         self._show_table([])
         pairs, notes = self._pairs()
         peak, reference, region = self.peak.number(), self.reference.value, None
@@ -218,40 +326,51 @@ class CompareWidget(Panel):
             if role_of(layer) != "degraded"
         ):
             notes.append("The reference is the input, so the scores show change, not accuracy.")
+        needs_fit, why = self._needs_fit(pairs), _DIFFERS * (self.fit.value == "auto")
 
         def show(rows: list[Row]) -> str:
             self._show_table(rows)
             self.peak.show_automatic(rows[0].metrics.data_range)
             empty = [r for r in rows if r.metrics.region and math.isnan(r.metrics.region.rmse)]
             remarks = notes + ["The region holds no pixel to score."] * bool(empty)
+            remarks += [why + _FITTED] * (rows[0].metrics.fit is not None)
             return "\n".join([f"Scored against “{rows[0].reference}”.", *remarks])
 
-        self.start(lambda: score(entries, region, peak), show)
+        self.start(lambda: score(entries, region, peak, needs_fit()), show)
 
-    def _show_table(self, rows: list[Row]) -> None:
+    def _show_table(self, rows: list[Row], found: Sequence[Finding] = ()) -> None:
         self.table.show_rows(rows)
-        self.export.visible = bool(rows)
+        self.verdicts.show_findings(found)
+        self.export.visible = bool(rows or found)
 
     def _add_differences(self) -> None:
         pairs, problems = self._pairs()
-        self._add(lambda: difference_layers([*pairs.values()][::-1]), problems)
+        needs_fit = self._needs_fit(pairs)
+
+        def subtract() -> list[reruns.MakeLayer]:
+            if fit := needs_fit():
+                problems.append(_FITTED)
+            return difference_layers([*pairs.values()][::-1], fit=fit)
+
+        self._add(subtract, problems)
 
     def _add_baselines(self) -> None:
-        job = self._job_to_redo()
-        self._add(lambda: reruns.baseline_layers(job), [])
+        job, like = self._job_to_redo()
+        self._add(lambda: reruns.baseline_layers(job, like), [])
 
     def _sweep(self) -> None:
-        job, parameter = self._job_to_redo(), self.parameter.value
+        (job, like), parameter = self._job_to_redo(), self.parameter.value
         values = (self.rhos.numbers() or None) if parameter == "rho" else None
         if values and min(values) <= 0:
             raise ValueError(f"Values of ρ must be above 0, but one is {min(values):g}.")
-        self._add(lambda: reruns.sweep_layers(job, parameter, values), [])
+        self._add(lambda: reruns.sweep_layers(job, parameter, values, like), [])
 
-    def _job_to_redo(self) -> Restoration:
+    def _job_to_redo(self) -> tuple[Restoration, dict[str, Any]]:
+        """With its result's record, by which the new layers can be judged."""
         job = None if self.result.value is None else origin_of(self.result.value)
         if job is None:
             raise ValueError(_NO_RESULT)
-        return job
+        return job, {"record": details_of(self.result.value).get("record")}
 
     def _add(self, work: Callable[[], list[reruns.MakeLayer]], notes: list[str]) -> None:
         def show(makers: list[reruns.MakeLayer]) -> str:
@@ -271,4 +390,9 @@ class CompareWidget(Panel):
     def _closed(self) -> None:
         super()._closed()
         self._soon.stop()
+        self._redraw.stop()
         self._look.end()
+
+    def _release(self) -> None:
+        super()._release()
+        self.profiles.watch(None)

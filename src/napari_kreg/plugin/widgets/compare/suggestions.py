@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
+import re
+
+from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer, Shapes
 
+from napari_kreg.plugin.layers.comparison.cases import sources_of
+from napari_kreg.plugin.layers.comparison.findings import MARKS
+from napari_kreg.plugin.layers.comparison.lines import LINE
 from napari_kreg.plugin.layers.display import details_of, role_of
 from napari_kreg.plugin.layers.geometry import layer_shape
 from napari_kreg.plugin.layers.guesses import seems_a_mask, seems_a_psf
 
 _RESTORED = ("result", "baseline", "sweep")
+_REFERENCE = re.compile(r"(?<![a-z])(truth|gt|ref|reference|clean|long|average|avg)(?![a-z])")
+_RAW = re.compile(r"(?<![a-z])(raw|noisy|short)(?![a-z])")
 
 
 def is_comparable(layer: Layer) -> bool:
@@ -20,16 +28,45 @@ def can_be_reference(layer: Layer) -> bool:
 
 
 def is_region(layer: Layer) -> bool:
-    return isinstance(layer, Labels | Shapes)
+    return isinstance(layer, Labels | Shapes) and role_of(layer) not in (MARKS, LINE)
+
+
+def has_a_psf(layer: Layer) -> bool:
+    task = details_of(layer).get("settings", {}).get("task")
+    is_deblurred = role_of(layer) == "result" and task in ("deblur", "superresolve")
+    return isinstance(layer, Image) and (is_deblurred or role_of(layer) in (None, "psf"))
+
+
+def rank(layer: Layer) -> int:
+    """Our results come first, then those of other tools, and then the classical ones."""
+    return {"result": 0, None: 1}.get(role_of(layer), 2)
 
 
 def suggest_reference(layers: list[Layer]) -> Layer | None:
-    """What Degrade was last used on, or else the user's oldest image. `layers` is top down."""
+    """What Degrade was last used on, or an image that is named like one. `layers` is top down.
+
+    Else it is the user's oldest image, unless something was restored: that is no reference.
+    """
     by_name = {layer.name: layer for layer in layers}
     degraded = (layer for layer in layers if role_of(layer) == "degraded")
     sources = [by_name.get(details_of(layer).get("source", "")) for layer in degraded]
     own = [layer for layer in reversed(layers) if _is_own_scene(layer)]
-    return next((layer for layer in (*sources, *own, *layers) if layer is not None), None)
+    inputs = {details_of(layer).get("source") for layer in layers if role_of(layer) in _RESTORED}
+    named = [x for x in own if _REFERENCE.search(x.name.lower()) and x.name not in inputs]
+    is_raw = any(_RAW.search(layer.name.lower()) for layer in own)
+    others = [] if inputs or is_raw else [*own, *layers]
+    return next((layer for layer in (*sources, *named, *others) if layer is not None), None)
+
+
+def suggest_raw(layers: list[Layer], viewer: ViewerModel) -> Layer | None:
+    """What the top result was made from, or else the oldest image that is no reference."""
+    sources = [x for layer in layers for x in sources_of(layer, viewer)[-1:] if x in layers]
+    degraded = [layer for layer in layers if role_of(layer) == "degraded"]
+    own = [layer for layer in reversed(layers) if _is_own_scene(layer)]
+    own.sort(
+        key=lambda x: (not _RAW.search(x.name.lower()), bool(_REFERENCE.search(x.name.lower())))
+    )
+    return next(iter(sources + degraded + own), None)
 
 
 def is_worth_ticking(layer: Layer, reference: Layer | None, offered: list[Layer]) -> bool:

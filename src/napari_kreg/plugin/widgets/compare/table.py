@@ -11,7 +11,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QHeaderView, QSizePolicy, QTableWidget, QTableWidgetItem
 
 from napari_kreg.analysis import Scores
-from napari_kreg.plugin.layers.comparison.rows import Row
+from napari_kreg.plugin.layers.comparison.rows import Row, fit_in_words
 
 _COLUMNS = {
     "": "",
@@ -70,6 +70,8 @@ class ScoreTable(Container):
             facts = [f"{seconds:.2f} s" if seconds is not None else "", row.run.summary()]
             if any(facts):
                 self._add_line([", ".join(filter(None, facts))])
+            if fitted := fit_in_words(row.metrics):
+                self._add_line([f"Fitted: {fitted}"])
             self._add_line(["Frame", *_figures(row.metrics.whole)])
             if row.metrics.region is not None:
                 self._add_line(["Region", *_figures(row.metrics.region)])
