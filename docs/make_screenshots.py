@@ -1,13 +1,17 @@
 """Make the pictures in docs/images by driving a real napari window.
 
-python docs/make_screenshots.py [inpainting] [deblurring] [time_lapse] [comparing]
+python docs/make_screenshots.py [restoring] [inpainting] [deblurring] [time_lapse] [comparing]
+
+`restoring` shows a real file that StarDist's package holds: pip install --no-deps stardist
 
 Without a display, start it with: xvfb-run -a -s "-screen 0 1280x800x24"
 """
 
 from __future__ import annotations
 
+import importlib.metadata
 import os
+import shutil
 import sys
 import tempfile
 from collections.abc import Callable
@@ -95,6 +99,37 @@ class Studio:
         palette.save(self.folder / f"{name}.png", optimize=True)
 
 
+def restoring(studio: Studio) -> None:
+    nuclei = importlib.metadata.distribution("stardist").locate_file(
+        "stardist/data/images/img2d.tif"
+    )
+    viewer = studio.viewer
+    with tempfile.TemporaryDirectory() as folder:
+        raw = Path(folder, "raw")
+        raw.mkdir()
+        for well in (1, 3):
+            shutil.copy(str(nuclei), raw / f"well-0{well}.tif")
+        (raw / "well-02.tif").write_bytes((raw / "well-01.tif").read_bytes()[:4000])
+        viewer.layers.clear()
+        viewer.open(raw / "well-01.tif", plugin="napari-kreg")[0].contrast_limits = (5, 190)
+        panel = studio.open("Restore")
+        studio.wait(lambda: not panel.busy)
+        studio.run(panel)
+        viewer.canvas.grid.shape, viewer.canvas.grid.enabled = (1, 2), True
+        studio.wait()
+        viewer.scene.camera.center, viewer.scene.camera.zoom = (250, 120), 3.2
+        studio.save("restore-panel")
+        viewer.canvas.grid.shape, viewer.canvas.grid.enabled = (-1, -1), False
+
+        studio.click(panel, "Apply to a folder…")
+        window = panel._recipes.window
+        window.native.resize(720, 470)
+        window.start.native.click()
+        studio.wait(lambda: not window.busy)
+        window.source.line_edit.value, window.target.line_edit.value = "raw", "raw restored"
+        window.native.grab().save(str(studio.folder / "restore-folder.png"))
+
+
 def inpainting(studio: Studio) -> None:
     viewer = studio.viewer
     panel = studio.open("Inpaint", "dusty_tissue")
@@ -109,7 +144,6 @@ def inpainting(studio: Studio) -> None:
 
     panel = studio.open("Inpaint", "dusty_tissue")
     studio.run(panel)
-    viewer.layers["dust and hair"].visible = False
     studio.save_before_and_after("inpaint-panel", (256, 300), 1.45)
 
     panel = studio.open("Inpaint", "faulty_camera")
@@ -124,8 +158,6 @@ def deblurring(studio: Studio) -> None:
     panel = studio.open("Deblur", "blurred_tissue")
     studio.run(panel)
     studio.save_before_and_after("deblur-panel", (330, 300), 2.4)
-    studio.click(panel, "▸  Recipe")
-    studio.save("save-recipe", panel, 465)
     studio.close_panels()
     studio.viewer.layers.clear()
     with tempfile.TemporaryDirectory() as folder:
@@ -133,7 +165,6 @@ def deblurring(studio: Studio) -> None:
         files.write_image(two_channel_stack(), path)
         studio.viewer.open(path, plugin="napari-kreg")
     panel = studio.open("Deblur")
-    panel.all_channels.value, panel.scope.value, panel.psf.value = True, "volume", "optics"
     studio.run(panel)
     studio.save("deblur-optics")
 
@@ -188,7 +219,10 @@ def comparing(studio: Studio) -> None:
 
 
 def main() -> None:
-    scenes = {scene.__name__: scene for scene in (inpainting, deblurring, time_lapse, comparing)}
+    scenes = {
+        scene.__name__: scene
+        for scene in (restoring, inpainting, deblurring, time_lapse, comparing)
+    }
     if unknown := set(sys.argv[1:]) - set(scenes):
         sys.exit(f"Unknown scene {unknown.pop()!r}: choose from {', '.join(scenes)}.")
     studio = Studio(Path(__file__).parent / "images")

@@ -1,5 +1,6 @@
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -179,3 +180,13 @@ def test_deblurring_is_suggested_where_the_optics_are_known_and_show(tmp_path, p
     files.write_image(files.ImageFile(exposure(), axes, optics=lens), tmp_path / "a.npy")
     (step,) = kreg.suggest(tmp_path / "a.npy").to_dict()["steps"]
     assert step == {"task": task} | ({"optics_from_file": True} if task == "deblur" else {})
+
+
+def test_a_stored_recipe_of_version_3_loads_and_runs():
+    path = Path(__file__).parents[1] / "files" / "recipe-v3.json"
+    recipe = Recipe.load(path)
+    assert recipe.to_dict() == json.loads(path.read_text())
+    with pytest.warns(UserWarning) as said:
+        result = recipe.run(exposure(hot=True, stripes=10))
+    assert sum("The image does not name its" in str(one.message) for one in said) == 2
+    assert np.abs(result.image - scene()).mean() < 10
