@@ -114,6 +114,10 @@ def test_marks_tell_lost_from_made_up_on_a_dark_or_a_bright_ground(sign):
     assert (found.verdict.lost, found.verdict.made_up) == (1, 1)
 
 
+def test_a_change_of_contrast_is_not_called_one_of_brightness():
+    assert "rescaled" not in analysis.judge(RAW, ndimage.gaussian_filter(RAW, 5)).verdict.findings
+
+
 def test_a_deconvolution_is_judged_with_its_psf():
     raw = photons(ndimage.gaussian_filter(TRUTH, 1.5))
     assert analysis.judge(raw, TRUTH, 1.5).verdict.kind == "good"

@@ -14,8 +14,8 @@ from scipy import ndimage
 
 from napari_kreg import report
 from napari_kreg.files import Axis, ImageFile
-from napari_kreg.recipe import FlatField, Recipe, record
-from napari_kreg.report import examining
+from napari_kreg.recipe import FlatField, OpticsPSF, Recipe, record
+from napari_kreg.report import examining, methods
 
 NAME = '<script>alert("µ")</script> & co.tif'
 RNG = np.random.default_rng(0)
@@ -86,6 +86,24 @@ def test_the_figure_has_one_contrast_an_outline_and_a_true_scale_bar():
     rows, columns = np.nonzero((after == (255, 214, 0)).all(axis=-1))
     assert (rows.min(), rows.max(), columns.min(), columns.max()) == (49, 70, 49, 100)
     assert (after[-14] == 255).all(axis=-1)[300:].sum() == 100  # 2 µm, of 9.6 on 480 pixels
+
+
+def test_the_methods_name_each_step_with_what_it_used():
+    optics = OpticsPSF(na=1.4, wavelength_nm=520, pixel_size_um=0.1, modality="confocal")
+    recipe = Recipe(task="deblur", psf={0: optics, 1: "estimate"}, channel_axis=0)
+    used = {"recipe": recipe.to_dict(), "psf_width_used": [[1, 0.7], [1, 1]], "time_axis": 1}
+    made = record.continued(made_by(Recipe(task="destripe")), record.step_of(used, converged=False))
+    said = methods.paragraph(made)
+    parts = (
+        "destriped",
+        "confocal PSF for NA 1.4, emission at 520 nm for channel 0",
+        "estimated",
+        "70%",
+        "neighbouring frames",
+        "before it converged",
+    )
+    places = [said.index(part) for part in parts]
+    assert places == sorted(places)
 
 
 def test_channels_of_an_enlarged_result_are_judged_apart():

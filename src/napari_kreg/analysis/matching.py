@@ -74,6 +74,9 @@ def brightness_differs(reference: np.ndarray, image: np.ndarray) -> bool:
     coarse = [block_means(np.where(known, values, np.nan)) for values in (image, reference)]
     whole = np.isfinite(coarse[0])
     line = Line().add(*(means[whole] for means in coarse))
+    is_same_light = np.ptp(line.means) <= 0.03 * math.sqrt(line.error(0, line.means[1]))
+    if is_same_light and 0.5 < line.gain < 2:
+        return False  # smoothing and sharpening change the contrast, but not the mean
     before, after = line.error(1, 0), line.error(line.gain, line.offset)
     fine = np.mean(np.square(reference[known] - image[known]))
     return bool(line.gain > 0 and before - after > max(after, 0.1 * fine))

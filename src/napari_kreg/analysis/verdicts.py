@@ -156,8 +156,10 @@ def findings(
         found["rescaled"] = f"It has {'more' if light.result > light.raw else 'less'} light."
     if found:
         return found
-    if is_unchanged or not denoised:
-        return {"unchanged": "They are as the raw image has them, with any noise."}
+    if is_unchanged or (not denoised and seen.rms < _LITTLE):
+        return {
+            "unchanged": "Apart from any holes and stripes, it is the raw image with its noise."
+        }
     if seen.rms < _LITTLE and not blurred:
         return {"idle": "Far less than the noise was removed, so any grain in it is still there."}
     return {"good": "What was removed looks like noise, and little noise is left."}

@@ -41,6 +41,7 @@ class Case:
     """Make it on the GUI thread, and examine it anywhere."""
 
     name: str
+    raw_name: str
     raw: files.ImageFile
     pixels: Any
     placement: Placement
@@ -85,7 +86,9 @@ class Case:
         data = cut(full_resolution(raw), (*window, *(slice(3),) * raw.rgb))
         placement = Placement.of(raw).shifted([part.start for part in window])
         image = files.ImageFile(data, _axes(raw, viewer, plane))
-        return cls(name, image, pixels, placement, hints, details, History.of(raw).details, like)
+        return cls(
+            name, raw.name, image, pixels, placement, hints, details, History.of(raw).details, like
+        )
 
     def is_channel_beside(self, other: Case) -> bool:
         """Whether one run made both. Its layers share their settings."""

@@ -34,7 +34,7 @@ class Contents:
         with progress.part(0.0, share):
             for done, case in enumerate(self.channels):
                 with progress.step(done, len(self.channels), "Comparing with the raw image"):
-                    name = case.name if len(self.channels) > 1 else None
+                    name = case.raw_name if len(self.channels) > 1 else None
                     each.append(
                         entries.entry_of(
                             case.examine(),

@@ -326,6 +326,8 @@ class CompareWidget(Panel):
             if role_of(layer) != "degraded"
         ):
             notes.append("The reference is the input, so the scores show change, not accuracy.")
+        if reference is self.raw.value:
+            notes.append(f"If “{reference.name}” is the raw image, press Judge by the raw image.")
         needs_fit, why = self._needs_fit(pairs), _DIFFERS * (self.fit.value == "auto")
 
         def show(rows: list[Row]) -> str:
