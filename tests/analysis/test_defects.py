@@ -1,3 +1,5 @@
+import tracemalloc
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -189,3 +191,58 @@ def test_a_blank_plane_is_found_but_not_the_empty_end_of_a_volume():
     stack[2] = 0
     assert (find_defects(stack) == Defect.BLANK).mean(axis=(1, 2)).tolist() == [0, 0, 1, 0]
     assert not (find_defects(np.maximum(stack - 1030, 0)) == Defect.BLANK).any()
+
+
+@pytest.mark.parametrize("peak", [0.4, 3])
+def test_single_photons_that_stand_above_the_read_noise_are_light(peak):
+    rng, (y, x) = np.random.default_rng(0), np.indices((192, 192))
+    photons = rng.poisson(peak * np.exp(-((np.hypot(y - 90, x - 80) / 40) ** 2)))
+    image = 100 + 30 * photons + rng.normal(0, 2, photons.shape)
+    image[20, 170] += 900
+    labels = find_defects(image)
+    assert labels[20, 170] == Defect.HOT
+    assert np.mean(labels > 0) < 0.0005
+
+
+@pytest.mark.parametrize("spike", [(29, 40), (30, 40), (32, 33)])
+def test_a_hot_pixel_does_not_hide_the_streak_that_it_touches(spike):
+    image, bad = scene(), np.zeros((96, 96), bool)
+    bad[30:32, 30:50] = True
+    image[spike] += 2000
+    found = find_defects(image + 40 * bad) > 0
+    bad[spike] = True
+    np.testing.assert_array_equal(found, bad)
+
+
+def test_a_column_that_hardly_responds_is_found_whole():
+    image = scene()
+    image[:, 40] = 1000 + 0.1 * (image[:, 40] - 1000)
+    image[:, 70:72] = 1000 + 2 * (image[:, 70:72] - 1000)
+    labels = find_defects(image)
+    assert (labels[:, [40, 70, 71]] == Defect.LINE).all()
+    assert np.count_nonzero(labels) == 3 * 96
+
+
+def test_hot_pixels_in_a_mosaic_whose_colours_differ_only_in_the_cells():
+    y, x = np.indices((96, 96))
+    image = np.maximum(scene() - 1020, 0) * np.array([1, 8, 20])[y % 2 + x % 2]
+    image += np.random.default_rng(0).normal(100, 10, image.shape)
+    hot = (y % 13 == 5) & (x % 11 == 3)
+    assert (find_defects(image + 500 * hot)[hot] == Defect.HOT).mean() > 0.9
+
+
+def test_a_large_lazy_plane_is_read_in_windows():
+    image = np.tile(scene(), (6, 7))
+    image[100, 20:400] += 50
+    image[:, 300] += 50
+    image[223:226, 224] += 500
+    lazy = da.from_array(image, 300)
+    find_defects(lazy[:40, :40])
+    tracemalloc.start()
+    labels = find_defects(lazy, memory="17MB")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 17e6
+    assert (labels[image != np.tile(scene(), (6, 7))] > 0).all()
+    with pytest.raises(ValueError, match="raise memory"):
+        find_defects(lazy, memory="1MB")

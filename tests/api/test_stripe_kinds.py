@@ -10,7 +10,7 @@ from scipy import ndimage
 
 import napari_kreg as kreg
 from napari_kreg import analysis
-from napari_kreg.method.destriping.sheet import Sheet
+from napari_kreg.instrument.sheet import Sheet
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 

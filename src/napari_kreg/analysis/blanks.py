@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from napari_kreg.instrument.sheet import Sheet
+
 
 class Blanks:
     """Is shown each plane of one channel in turn."""
@@ -12,12 +14,21 @@ class Blanks:
         self._blank: dict[int, float] = {}
         self._backgrounds: dict[int, float | None] = {}  # the value of most pixels, if there is one
 
-    def add(self, plane: np.ndarray) -> bool:
+    def add(self, sheet: Sheet) -> bool:
         """Whether the plane has one value only, apart from NaN."""
-        number, values = len(self._blank) + len(self._backgrounds), plane[~np.isnan(plane)]
-        if not values.size or values.min() == values.max():
-            self._blank[number] = values[0] if values.size else np.nan
+        number, low, high = len(self._blank) + len(self._backgrounds), np.nan, np.nan
+        for rows in sheet.bands(least=1):
+            band = sheet.rows(rows)
+            low, high = (
+                np.fmin.reduce(band, None, initial=low),
+                np.fmax.reduce(band, None, initial=high),
+            )
+            if low < high:
+                break
+        else:
+            self._blank[number] = low
             return True
+        values = np.concatenate([tile[~np.isnan(tile)] for tile, _ in sheet.samples()])
         middle = np.median(values)
         self._backgrounds[number] = middle if (values == middle).mean() >= 0.5 else None
         return False

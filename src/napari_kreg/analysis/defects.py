@@ -2,41 +2,28 @@
 
 from __future__ import annotations
 
+import math
 import numbers
-from collections.abc import Callable, Sequence
-from enum import IntEnum
+from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from napari_kreg.analysis import labelling, persistent
 from napari_kreg.analysis.blanks import Blanks
-from napari_kreg.analysis.layout import Layout, as_floats
-from napari_kreg.analysis.outliers import find_outliers
-from napari_kreg.analysis.streaks import find_streaks
-from napari_kreg.analysis.stripes import find_bad_rows
-from napari_kreg.analysis.tracks import find_tracks
-from napari_kreg.api.arguments import entry, read_scene
-from napari_kreg.api.arguments.values import POSITIVE, is_sequence
-from napari_kreg.instrument.encodings import COLOUR_SITES, is_colour_mosaic
-from napari_kreg.runtime.progress import Callback, report
+from napari_kreg.analysis.labelling import Defect
+from napari_kreg.analysis.pixel_noise import PixelNoise
+from napari_kreg.api.arguments import arrays, entry, read_scene
+from napari_kreg.api.arguments.values import POSITIVE, budget, is_sequence, require_room_for
+from napari_kreg.instrument.sheet import Box, Sheet, computed
+from napari_kreg.runtime import progress as reports
+from napari_kreg.runtime.progress import Callback
 
 DEFAULT_THRESHOLD = 3.5
-_FEWEST_PLANES = 3  # for a defect to count as persistent
 _FEWEST_CLIPPED = 4
-
-
-class Defect(IntEnum):
-    """The label values that `find_defects` gives."""
-
-    HOT = 1
-    DEAD = 2
-    LINE = 3
-    SATURATED = 4
-    NODATA = 5
-    TRACK = 6
-    STREAK = 7
-    BLANK = 8
-
+_WINDOW_BYTES, _LEAST_WINDOW = 160, 10**5  # for each pixel of a window; and its pixels
+_COUNTED_AT_ONCE = 2**22
 
 _WORDS = {
     Defect.HOT: "hot",
@@ -61,6 +48,7 @@ def find_defects(
     threshold: float | None = None,
     channel_axis: int | None = None,
     spatial_axes: Sequence[int] | None = None,
+    memory: float | str | None = None,
     progress: Callback = None,
 ) -> np.ndarray:
     """Label the defective pixels of an image or a stack, as a mask for `inpaint`.
@@ -82,7 +70,8 @@ def find_defects(
         How far a pixel or a line must stand out, in multiples of the local noise and texture.
         The default is 3.5; higher finds fewer.
     spatial_axes
-        The last two of them are the camera's plane. A lazy stack is read one plane at a time.
+        The last two of them are the camera's plane. A lazy image is read a plane at a time, or in
+        windows if `memory` is too little for a plane.
     $options
 
     Returns
@@ -105,68 +94,70 @@ def find_defects(
     """
     scene = read_scene(image, channel_axis=channel_axis, spatial_axes=spatial_axes).in_planes()
     threshold = DEFAULT_THRESHOLD if threshold is None else POSITIVE("threshold", threshold)
-    image, layout = (
-        scene.image,
-        Layout(scene.axes.shape, scene.axes.channel, scene.axes.spatial[-2:]),
-    )
-    frames = list(layout.frames())
-    absent = _nodata_values(nodata, image.dtype)
+    image, channel = arrays.computable("image", scene.image), scene.axes.channel
+    plane, absent = scene.axes.spatial[-2:], _nodata_values(nodata, image.dtype)
+    kept = [axis for axis in range(image.ndim) if axis != channel]
+    order = [*(axis for axis in kept if axis not in plane), *plane]
+    stack = image.transpose(order)[None] if channel is None else image.transpose(channel, *order)
+    area, is_lazy = math.prod(stack.shape[-2:]), arrays.is_lazy(image)
+    window = min(max(_LEAST_WINDOW, labelling.FEWEST_ROWS * max(stack.shape[-2:])), area)
+    needed = _WINDOW_BYTES * window + area * (stack.size > area)
+    spare = (budget(memory, needed) - needed) / area  # bytes for each pixel of a plane
+    require_room_for("The labels", stack[0].size, "take a few planes at a time")
+    labels = np.zeros([image.shape[axis] for axis in kept], np.uint8)
+    by_plane = labels.transpose([kept.index(axis) for axis in order])
+    holds = is_lazy and spare > 2 * image.dtype.itemsize + persistent.BYTES_PER_PIXEL
 
-    def read(index: tuple) -> np.ndarray:
-        frame = as_floats(layout.frame(image, index))
-        frame[~np.isfinite(frame) | np.isin(frame, absent)] = np.nan
-        return frame
+    def read(channel: int, index: tuple[int, ...]) -> Sheet:
+        def known(values: np.ndarray, box: Box) -> np.ndarray:
+            values[~np.isfinite(values) | np.isin(values, absent)] = np.nan
+            return values
 
-    if isinstance(saturated, bool | np.bool_):
-        ceilings = np.full(layout.channels, np.inf)
-        if saturated:
-            ceilings = _clipping_levels(read, frames, layout.channels)
-    else:
-        ceilings = np.full(layout.channels, float(saturated))
+        array = stack[channel, *index]
+        return Sheet.copying(computed(array) if holds else array).changed(known).held()
 
-    flat = Layout(
-        tuple(1 if axis == layout.channel else n for axis, n in enumerate(layout.shape)),
-        layout.channel,
-        layout.spatial,
-    )
-    labels = np.zeros(flat.shape, np.uint8)
-    stacked = pixels and len(frames) >= _FEWEST_PLANES
-    averages = [_Average(layout.spatial_shape) for _ in range(layout.channels if stacked else 0)]
-    blanks = [Blanks() for _ in range(layout.channels)]
-    for done, index in enumerate(frames):
-        found = flat.frame(labels, index)[0]
-        for channel, plane in enumerate(read(index)):
-            report(done / (len(frames) + stacked), "Finding defects")
-            own = _label_unusable(plane, ceilings[channel], threshold if lines else None)
-            report()
-            is_blank = blanks[channel].add(plane)
-            if pixels and not is_blank:
-                signs, repaired = _label_pixels(own, plane, threshold)
-                if stacked:
-                    averages[channel].add(repaired, signs)
-            np.maximum(found, own, out=found)
-
-    for number in {number for channel in blanks if lines for number in channel.unexposed()}:
-        found = flat.frame(labels, frames[number])[0]
-        found[found == 0] = Defect.BLANK
-    for average in averages:
-        signs = average.persistent(threshold)
-        for index in frames:
-            _label_outliers(flat.frame(labels, index)[0], signs)
-    return scene.unpadded(labels.reshape(layout.shape_without_channels))
+    searched = []
+    for number in range(len(stack)):
+        indices = np.ndindex(by_plane.shape[:-2])
+        planes = [(partial(read, number, index), by_plane[index]) for index in indices]
+        if isinstance(saturated, bool | np.bool_):
+            ceiling = _clipping_level(sheet() for sheet, _ in planes) if saturated else np.inf
+        else:
+            ceiling = float(saturated)
+        with reports.step(number, len(stack) + pixels, "Finding defects"):
+            searched.append(_label_channel(planes, ceiling, pixels, lines, threshold))
+    with reports.step(len(stack), len(stack) + 1, "Finding defects"):
+        for planes, is_mosaic in searched:
+            if pixels and len(planes) >= persistent.FEWEST_PLANES:
+                persistent.label_persistent(planes, is_mosaic, threshold, holds)
+    return scene.unpadded(labels)
 
 
-def _label_pixels(
-    labels: np.ndarray, plane: np.ndarray, threshold: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Tracks and outliers, colour by colour in a raw mosaic. Gives what `find_outliers` does."""
-    signs, repaired = np.zeros(plane.shape, np.int8), np.empty_like(plane)
-    for site in COLOUR_SITES if is_colour_mosaic([plane[None]]) else [(slice(None),) * 2]:
-        own, values = labels[site], plane[site]
-        own[find_tracks(np.where(own > 0, np.nan, values), threshold)] = Defect.TRACK
-        signs[site], repaired[site] = find_outliers(np.where(own > 0, np.nan, values), threshold)
-    _label_outliers(labels, signs)
-    return signs, repaired
+def _label_channel(
+    planes: persistent.Planes, ceiling: float, pixels: bool, lines: bool, threshold: float
+) -> tuple[persistent.Planes, bool]:
+    """Gives the planes that are not blank, and whether they are raw colour mosaics."""
+    blanks, shown, is_mosaic = Blanks(), [], False
+    noises: dict[int, PixelNoise] = {}
+    for done, (read, labels) in enumerate(planes):
+        sheet, own = read(), np.zeros_like(labels) if labels.any() else labels
+        labelling.label_unusable(sheet, own, ceiling)
+        if not blanks.add(sheet) and (pixels or lines):
+            shown.append((read, labels))
+            is_mosaic = is_mosaic or labelling.is_mosaic(sheet)
+            with reports.step(done, len(planes)):
+                for site, (part, found) in enumerate(labelling.by_colour(sheet, own, is_mosaic)):
+                    noise = PixelNoise.of(labelling.unlabelled(part, found), noises.get(site))
+                    noises[site] = noise
+                    if lines:
+                        labelling.label_lines(part, found, noise, threshold)
+                    if pixels:
+                        labelling.label_pixels(part, found, noise, threshold)
+        np.maximum(labels, own, out=labels)
+    for number in blanks.unexposed() if lines else ():
+        labels = planes[number][1]
+        labels[labels == 0] = Defect.BLANK
+    return shown, is_mosaic
 
 
 def describe_defects(labels: np.ndarray) -> str:
@@ -187,35 +178,15 @@ def describe_defects(labels: np.ndarray) -> str:
     >>> describe_defects(np.array([0, 0, 0, Defect.HOT]))
     'Found 1 pixel (25%): 1 hot.'
     """
-    counts = {kind: np.count_nonzero(labels == kind) for kind in Defect}
+    flat = np.ravel(labels, "K")
+    pieces = [flat[at : at + _COUNTED_AT_ONCE] for at in range(0, flat.size, _COUNTED_AT_ONCE)]
+    counts = {kind: sum(np.count_nonzero(one == kind) for one in pieces) for kind in Defect}
     total = sum(counts.values())
     if not total:
         return "Found no defects."
     parts = ", ".join(f"{count:,} {_WORDS[kind]}" for kind, count in counts.items() if count)
     noun = "pixel" if total == 1 else "pixels"
     return f"Found {total:,} {noun} ({100 * total / labels.size:.3g}%): {parts}."
-
-
-class _Average:
-    """The mean plane of a stack, in which noise fades and the camera's faults remain."""
-
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        self._sum = np.zeros(shape)
-        self._count = np.zeros(shape, np.int32)
-        self._votes = np.zeros(shape, np.int32)
-
-    def add(self, repaired: np.ndarray, signs: np.ndarray) -> None:
-        self._sum += np.nan_to_num(repaired)
-        self._count += ~np.isnan(repaired)
-        self._votes += signs
-
-    def persistent(self, threshold: float) -> np.ndarray:
-        """Signs of the pixels that are bad in most planes, or in the mean of all."""
-        enough = self._count >= _FEWEST_PLANES
-        mean = np.where(enough, self._sum / np.maximum(self._count, 1), np.nan)
-        signs, _ = find_outliers(mean, threshold)
-        majority = enough & (2 * np.abs(self._votes) > self._count)
-        return np.where(majority, np.sign(self._votes), signs)
 
 
 def _nodata_values(nodata: Any, dtype: np.dtype) -> np.ndarray:
@@ -226,40 +197,18 @@ def _nodata_values(nodata: Any, dtype: np.dtype) -> np.ndarray:
         return np.array(given, dtype if dtype.kind == "f" else float).astype(float)
 
 
-def _label_unusable(plane: np.ndarray, ceiling: float, line_threshold: float | None) -> np.ndarray:
-    labels = np.zeros(plane.shape, np.uint8)
-    labels[plane >= ceiling] = Defect.SATURATED
-    labels[np.isnan(plane)] = Defect.NODATA
-    if line_threshold is not None:
-        for values, found in ((plane, labels), (plane.T, labels.T)):
-            rows = find_bad_rows(np.where(found > 0, np.nan, values), line_threshold)
-            found[rows[:, None] & (found == 0)] = Defect.LINE
-        for values, found in ((plane, labels), (plane.T, labels.T)):
-            found[find_streaks(np.where(found > 0, np.nan, values), line_threshold)] = Defect.STREAK
-    return labels
-
-
-def _label_outliers(labels: np.ndarray, signs: np.ndarray) -> None:
-    labels[(labels == 0) & (signs > 0)] = Defect.HOT
-    labels[(labels == 0) & (signs < 0)] = Defect.DEAD
-
-
-def _clipping_levels(
-    read: Callable[[tuple], np.ndarray], frames: list[tuple], channels: int
-) -> np.ndarray:
-    """Each channel's maximum if it is a converter's last value or pixels pile up there."""
-    tops: list[dict[float, int]] = [{} for _ in range(channels)]
-    for index in frames:
-        report(stage="Finding the saturation level")
-        for top, plane in zip(tops, read(index), strict=True):
-            values, counts = np.unique(plane[~np.isnan(plane)], return_counts=True)
+def _clipping_level(sheets: Iterable[Sheet]) -> float:
+    """The maximum if it is a converter's last value or pixels pile up there; else infinity."""
+    top: dict[float, int] = {}
+    for sheet in sheets:
+        for rows in sheet.bands(least=1):
+            reports.report(stage="Finding the saturation level")
+            band = sheet.rows(rows)
+            values, counts = np.unique(band[~np.isnan(band)], return_counts=True)
             for value, count in zip(values[-2:], counts[-2:], strict=True):
                 top[value] = top.get(value, 0) + count
-    levels = np.full(channels, np.inf)
-    for channel, top in enumerate(tops):
-        if len(top) > 1:
-            second, highest = sorted(top)[-2:]
-            last_code = highest >= 255 and np.log2(highest + 1) % 1 == 0
-            if last_code or top[highest] >= _FEWEST_CLIPPED * top[second]:
-                levels[channel] = highest
-    return levels
+    if len(top) < 2:
+        return np.inf
+    second, highest = sorted(top)[-2:]
+    last_code = highest >= 255 and np.log2(highest + 1) % 1 == 0
+    return highest if last_code or top[highest] >= _FEWEST_CLIPPED * top[second] else np.inf

@@ -13,32 +13,33 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
-from napari_kreg.analysis.texture import NoiseCurve, fill_nearest, fine_detail, resolution
+from napari_kreg.analysis.pixel_noise import Sigmas
+from napari_kreg.analysis.texture import fill_nearest
 from napari_kreg.runtime.progress import report
 
 _REACH = 2  # of a predictor
 _AROUND = 3  # how far away the neighbours are whose errors set the bar
 _MARGIN = _REACH + _AROUND
 _ROUNDS = 3  # repairing one pixel can uncover a weaker one next to it
-_BATCH = 2048
+_BATCH = 512
 _LARGEST_CLUSTER = 4
 _CLUSTER_CONTRAST = 6.0
 _SQUARE_CONTRAST = 20.0  # a sharp spot between four pixels looks much like four bad ones
 _PUNCTUM_SHOULDER = 0.2  # a Gaussian spot of σ = 0.56 px has this share of its peak 1 px away
 
 
-def find_outliers(plane: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray]:
-    """The sign of each bad pixel's error (0 elsewhere), and the plane with them repaired.
+def find_outliers(plane: np.ndarray, sigmas: Sigmas, threshold: float) -> np.ndarray:
+    """The sign of each bad pixel's error, and 0 elsewhere.
 
     NaN pixels are left out. `threshold` is in multiples of the local noise.
     """
     signs = np.zeros(plane.shape, np.int8)
     unknown = np.isnan(plane)
     if unknown.all() or min(plane.shape) < 3:
-        return signs, plane
+        return signs
     smooth = ndimage.median_filter(fill_nearest(plane, unknown), 3, mode="nearest")
     report()
-    noise = _noise_map(plane, smooth)
+    noise = _noise_map(plane, smooth, sigmas)
     # Padding with the plane itself would let a bad pixel hide behind its own mirror image.
     canvas = np.pad(smooth, _MARGIN, mode="edge")
     repaired = canvas[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN]
@@ -70,17 +71,13 @@ def find_outliers(plane: np.ndarray, threshold: float) -> tuple[np.ndarray, np.n
         signs[found] = np.sign(errors[found])
         repaired[found] -= errors[found]
         todo = suspects & (signs == 0) & ndimage.maximum_filter(found, size)
-    return signs, np.where(unknown, np.nan, repaired)
+    return signs
 
 
-def _noise_map(plane: np.ndarray, smooth: np.ndarray) -> np.ndarray:
-    curve = NoiseCurve.fit(smooth, fine_detail(plane))
-    noise = np.sqrt(0.25 * curve(smooth) ** 2 + 0.75 * curve.overall**2)
-    # Where counts are low most pixels are equal, and a step of one or two is still only noise.
+def _noise_map(plane: np.ndarray, smooth: np.ndarray, sigmas: Sigmas) -> np.ndarray:
     # Beside the frame or a hole, a prediction rests on guessed pixels, which are off on a slope.
     exposed = ndimage.maximum_filter(np.isnan(plane), 3, mode="constant", cval=True)
-    noise = np.hypot(noise, 0.4 * exposed * ndimage.morphological_gradient(smooth, 3))
-    return np.maximum(noise, 0.7 * resolution(plane))
+    return np.hypot(sigmas(smooth), 0.4 * exposed * ndimage.morphological_gradient(smooth, 3))
 
 
 def _judge(

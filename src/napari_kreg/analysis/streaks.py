@@ -6,10 +6,13 @@ shoulders, and an edge has only one wall.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy import ndimage
 
-from napari_kreg.analysis.texture import resolution, robust_std
+from napari_kreg.analysis.pixel_noise import PixelNoise
+from napari_kreg.analysis.texture import robust_std
 from napari_kreg.runtime.progress import report
 
 _THICKEST = 4
@@ -20,12 +23,27 @@ _END = 4  # the pixels on each side of an end that are compared
 _SHOULDER = 0.1  # as a share of the height
 
 
-def find_streaks(plane: np.ndarray, threshold: float) -> np.ndarray:
+def usual_bends(tiles: Iterable[np.ndarray]) -> list[float]:
+    """By thickness, the shoulders that the curves of a surface give to a streak on it."""
+    steps = [np.diff(tile, axis=0) for tile in tiles]
+    bends = []
+    for apart in range(3, _THICKEST + 3):
+        shoulders = (np.nan_to_num(one[:-apart:4] - one[apart::4]) / 2 for one in steps)
+        means = [ndimage.uniform_filter1d(one, _WINDOW).ravel() for one in shoulders]
+        bends.append(robust_std(np.concatenate([[], *means])))
+    return bends
+
+
+def find_streaks(
+    plane: np.ndarray, noise: PixelNoise, bends: list[float], threshold: float
+) -> np.ndarray:
     """Flag the pixels of streaks. NaN pixels are left out."""
     found = np.zeros(plane.shape, bool)
     if len(plane) < 2 * _THICKEST or plane.shape[1] < _SHORTEST + _END:
         return found
-    steps = (np.diff(plane, axis=0) / resolution(plane)).astype(np.float32)
+    steps = (np.diff(_without_spikes(plane, noise, threshold), axis=0) / noise.step).astype(
+        np.float32
+    )
     steps = np.pad(steps, ((1, 1), (0, 0)))
     for thickness in range(1, _THICKEST + 1):
         report()
@@ -38,8 +56,7 @@ def find_streaks(plane: np.ndarray, threshold: float) -> np.ndarray:
         height[unknown], power[unknown] = 0, 0
         mean, texture = (ndimage.uniform_filter1d(a, _WINDOW) for a in (height, power))
         seeds = mean**2 > threshold**2 * np.maximum(texture, 1)
-        # A curved surface gives shoulders to the streaks on it.
-        bend = robust_std(ndimage.uniform_filter1d(np.nan_to_num(shoulder[::4]), _WINDOW))
+        bend = bends[thickness - 1] / noise.step
         for row in np.flatnonzero(seeds.any(axis=1)):
             rows = slice(row + 1, row + 1 + thickness)
             for (seed,) in ndimage.find_objects(ndimage.label(seeds[row])[0]):
@@ -48,6 +65,15 @@ def find_streaks(plane: np.ndarray, threshold: float) -> np.ndarray:
                 if span.stop - span.start >= _SHORTEST and _is_streak(*parts, span, threshold):
                     found[rows, span] = True
     return found & ~np.isnan(plane)
+
+
+def _without_spikes(plane: np.ndarray, noise: PixelNoise, threshold: float) -> np.ndarray:
+    """Hot pixels and tracks that touch a streak would pass for the texture of a real line."""
+    usual = ndimage.median_filter(np.nan_to_num(plane, nan=noise.level), (1, 5), mode="mirror")
+    roughness = ndimage.median_filter(np.nan_to_num(np.abs(plane - usual)), (1, 7), mode="mirror")
+    bar = 2 * threshold * np.maximum(noise.sigma(usual), np.maximum(3 * roughness, noise.step))
+    bar = np.maximum(bar, ndimage.morphological_gradient(usual, (5, 1)))  # less does no harm
+    return np.where(np.abs(plane - usual) > bar, usual, plane)
 
 
 def _extent(height: np.ndarray, seed: slice) -> slice:

@@ -2,26 +2,46 @@
 
 from __future__ import annotations
 
+from itertools import combinations
+from typing import NamedTuple
+
 import numpy as np
 from scipy import ndimage
 
-from napari_kreg.analysis.texture import fine_detail, resolution, robust_std
+from napari_kreg.analysis.pixel_noise import PixelNoise
+from napari_kreg.instrument.sheet import Sheet
+from napari_kreg.runtime.progress import counted
 
 _WIDEST_DROP = 16  # wider ones are gaps between a detector's modules
 _WIDEST_STRIPE = 8
+_WIDEST_ERRATIC = 4
 _SHORTEST_ROW = 16
 
 
-def find_bad_rows(plane: np.ndarray, threshold: float) -> np.ndarray:
+class _Steps(NamedTuple):
+    """From each row that counts to the next, for each row that lies between them."""
+
+    low: np.ndarray  # the quartiles along the row
+    high: np.ndarray
+    mean: np.ndarray  # of what lies between those
+    known: np.ndarray
+    small: np.ndarray  # the lower quartile of the steps' sizes
+    usual: np.ndarray  # and their median
+
+
+def find_bad_rows(sheet: Sheet, noise: PixelNoise, threshold: float) -> np.ndarray:
     """One flag per row of a plane in which NaN pixels are left out."""
-    bad = np.zeros(len(plane), bool)
-    rows = np.flatnonzero(np.isfinite(plane).sum(axis=1) >= _SHORTEST_ROW)
+    bad = np.zeros(sheet.shape[0], bool)
+    counts, levels, shares = np.hstack([_levels(sheet.rows(b)) for b in sheet.bands(least=1)])
+    rows = np.flatnonzero(counts >= _SHORTEST_ROW)
     if rows.size < 3:
         return bad
-    bad[rows] = _dropped(plane[rows])
+    bad[rows] = _dropped(sheet, rows, levels[rows], shares[rows] > 0.95)
     rows = rows[~bad[rows]]
     if rows.size > 2 * _WIDEST_STRIPE:
-        bad[rows] = _striped(plane[rows], np.diff(rows), threshold)
+        steps = _steps(sheet, rows)
+        bad[rows] = _striped(steps, np.diff(rows), noise, threshold)
+        bad[rows] |= _erratic(steps, noise, threshold)
     return bad
 
 
@@ -32,44 +52,83 @@ def _row_quantiles(plane: np.ndarray, *quantiles: float) -> list[np.ndarray]:
     return [np.take_along_axis(ordered, np.rint(q * last).astype(int), 1) for q in quantiles]
 
 
-def _dropped(plane: np.ndarray) -> np.ndarray:
+def _levels(band: np.ndarray) -> np.ndarray:
+    """For each row: its known pixels, their median, and the share of them that have it."""
+    counts, (level,) = np.isfinite(band).sum(axis=1), _row_quantiles(band, 0.5)
+    return np.array([counts, level.ravel(), (band == level).sum(axis=1) / np.maximum(counts, 1)])
+
+
+def _dropped(sheet: Sheet, rows: np.ndarray, level: np.ndarray, constant: np.ndarray) -> np.ndarray:
     """Runs of rows of one value, which the rows next to them do not share."""
-    level = _row_quantiles(plane, 0.5)[0].ravel()
-    known = np.isfinite(plane)
-
-    def share_at(rows: slice | int, value: np.ndarray) -> np.ndarray:
-        return (plane[rows] == value).sum(axis=-1) / known[rows].sum(axis=-1)
-
-    dropped = np.zeros(len(plane), bool)
-    constant = share_at(slice(None), level[:, None]) > 0.95
+    dropped = np.zeros(len(rows), bool)
     for (run,) in ndimage.find_objects(ndimage.label(constant)[0]):
-        sides = [(run.start - 1, run.start), (run.stop, run.stop - 1)]
-        shares = [share_at(out, level[edge]) for out, edge in sides if 0 <= out < len(plane)]
-        # Beside the wide, empty background of a drawing, the rows are flat in parts too.
-        beside = [plane[out][known[out]] for out, _ in sides if 0 <= out < len(plane)]
-        drawn = any((np.diff(row) == 0).mean() > 0.8 for row in beside)
+        shares, drawn = [], False
+        for out, edge in (run.start - 1, run.start), (run.stop, run.stop - 1):
+            if 0 <= out < len(rows):
+                beside = sheet.rows(slice(rows[out], rows[out] + 1))
+                beside = beside[np.isfinite(beside)]
+                shares.append(np.mean(beside == level[edge]))
+                # Beside the wide, empty background of a drawing, the rows are flat in parts too.
+                drawn |= (np.diff(beside) == 0).mean() > 0.8
         narrow = run.stop - run.start <= _WIDEST_DROP
         dropped[run] = max(shares, default=1) < 0.5 and (narrow or not drawn)
     return dropped
 
 
-def _striped(plane: np.ndarray, gaps: np.ndarray, threshold: float) -> np.ndarray:
+def _steps(sheet: Sheet, rows: np.ndarray) -> _Steps:
+    parts, last = [], np.zeros((0, sheet.shape[1]))
+    for band in counted(sheet.bands(least=1)):
+        own = rows[(rows >= band.start) & (rows < band.stop)]
+        values = np.vstack([last, sheet.rows(band)[own - band.start]])
+        differences, last = np.diff(values, axis=0), values[-1:]
+        differences[np.isnan(differences).all(axis=1)] = 0
+        low, high = _row_quantiles(differences, 0.25, 0.75)
+        mean = np.mean(differences, axis=1, where=(differences >= low) & (differences <= high))
+        count = np.isfinite(differences).sum(axis=1)
+        parts.append(np.c_[low, high, mean, count, *_row_quantiles(np.abs(differences), 0.25, 0.5)])
+    steps, gaps = _Steps(*np.vstack(parts).T), np.diff(rows)
+    return _Steps(*(values / gaps for values in steps))._replace(known=steps.known)
+
+
+def _erratic(steps: _Steps, noise: PixelNoise, threshold: float) -> np.ndarray:
+    """Narrow bands that do not follow their neighbours: too bright here, and too dark there.
+
+    Such are the lines of detector pixels that respond too little or too much, or flicker.
+    """
+    # The first and the last row have only one wall.
+    usual, small = (np.pad(a, 1, constant_values=np.inf) for a in (steps.usual, steps.small))
+    around = ndimage.median_filter(steps.usual, 2 * _WIDEST_STRIPE + 1, mode="mirror")
+    around = np.pad(np.maximum(around, max(noise.typical / 2, noise.step)), 1, mode="edge")
+    walls = np.flatnonzero((usual > 1.5 * threshold * around) & (small > 2 * around))
+    # A real ridge has shoulders beyond its walls.
+    shoulders = np.pad(steps.usual, 2) - 1.5 * np.pad(around, 1, mode="edge")
+    erratic = np.zeros(len(usual) - 1, bool)
+    for first, last in combinations(walls.tolist(), 2) if len(walls) < len(usual) / 4 else ():
+        if last - first <= (_WIDEST_ERRATIC if np.isfinite(usual[first] + usual[last]) else 1):
+            height = min(usual[first], usual[last])
+            is_sheer = max(shoulders[first], shoulders[last + 2]) < 0.05 * height
+            # A wall that is the same all along is an edge, or the side of a stripe.
+            varies = any(
+                steps.high[at - 1] - steps.low[at - 1] > 2 * threshold * around[at]
+                for at in (first, last)
+                if np.isfinite(usual[at])
+            )
+            erratic[first:last] |= is_sheer and varies and not erratic[first - 1]
+    return erratic
+
+
+def _striped(found: _Steps, gaps: np.ndarray, noise: PixelNoise, threshold: float) -> np.ndarray:
     """Narrow bands between an abrupt step along most of a row and the step that undoes it."""
-    differences = np.diff(plane, axis=0) / gaps[:, None]
-    differences[np.isnan(differences).all(axis=1)] = 0
-    low, high = _row_quantiles(differences, 0.25, 0.75)
-    steps = np.mean(differences, axis=1, where=(differences >= low) & (differences <= high))
-    standard_error = (high - low).ravel() / np.sqrt(np.isfinite(differences).sum(axis=1))
+    low, high, steps = found.low, found.high, found.mean
+    standard_error = (high - low) / np.sqrt(found.known)
 
     window = 2 * _WIDEST_STRIPE + 1
     jumps = (steps - ndimage.median_filter(steps, window, mode="mirror")) * gaps
     roughness = 2 * ndimage.percentile_filter(np.abs(jumps), 30, window, mode="mirror")
     # A stripe that is lost in the pixel noise is better left alone than replaced by a guess.
-    visible = max(
-        robust_std(fine_detail(plane)), np.median(high - low) / 2, 1.5 * resolution(plane)
-    )
+    visible = max(noise.typical, np.median(high - low) / 2, 1.5 * noise.step)
     abrupt = np.abs(jumps) > np.maximum(threshold * np.hypot(standard_error, roughness), visible)
-    abrupt &= (low * high).ravel() >= 0  # the same way along three quarters of the row
+    abrupt &= low * high >= 0  # the same way along three quarters of the row
     # The gap between two stripes also lies between opposite steps, but at the usual level.
     levels = np.append(0, np.cumsum(jumps))
     unusual = levels - ndimage.median_filter(levels, 2 * window + 1, mode="mirror")
@@ -78,7 +137,7 @@ def _striped(plane: np.ndarray, gaps: np.ndarray, threshold: float) -> np.ndarra
         """A real ridge goes on climbing over the next row; a stripe does not."""
         return not 0 <= beyond < len(jumps) or jumps[beyond] / jumps[step] < 0.25
 
-    striped = np.zeros(len(plane), bool)
+    striped = np.zeros(len(jumps) + 1, bool)
     for first in np.flatnonzero(abrupt).tolist():
         if striped[first] or (first > 0 and unusual[first + 1] / jumps[first] < 0.5):
             continue

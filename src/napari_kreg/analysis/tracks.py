@@ -9,25 +9,26 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
-from napari_kreg.analysis.texture import fill_nearest, fine_detail, resolution, robust_std
+from napari_kreg.analysis.pixel_noise import Sigmas
+from napari_kreg.analysis.texture import fill_nearest
 from napari_kreg.runtime.progress import report
 
 _SHORTEST = 4  # shorter ones are clusters of hot pixels
 _SHOULDER = 0.08  # the height of a track's neighbours, as a share of its own
 _MARGIN = 6
-_BATCH = 2**16
+_BATCH = 2**12
 _AROUND = np.ones((3, 3), bool)
 
 
-def find_tracks(plane: np.ndarray, threshold: float) -> np.ndarray:
+def find_tracks(plane: np.ndarray, sigmas: Sigmas, threshold: float) -> np.ndarray:
     """Flag the pixels of tracks. NaN pixels are left out."""
     found, unknown = np.zeros(plane.shape, bool), np.isnan(plane)
     if unknown.all() or min(plane.shape) < 5:
         return found
-    noise = max(robust_std(fine_detail(plane)), resolution(plane))
     values = fill_nearest(plane, unknown)
     windows = sliding_window_view(np.pad(values, 2, mode="reflect"), (5, 5))
-    peaks = np.where(unknown, 0, values - ndimage.grey_opening(values, 3))
+    ground = ndimage.grey_opening(values, 3)
+    peaks, noise = np.where(unknown, 0, values - ground), sigmas(ground)
 
     # In multiples of the texture, which is measured on the window's pixels beside the track.
     contrast = np.zeros(plane.shape)
@@ -36,7 +37,7 @@ def find_tracks(plane: np.ndarray, threshold: float) -> np.ndarray:
         report()
         at = rows[start : start + _BATCH], columns[start : start + _BATCH]
         ranked = np.sort(windows[at].reshape(-1, 25))
-        texture = np.maximum((ranked[:, 15] - ranked[:, 2]) / 1.6, noise)
+        texture = np.maximum((ranked[:, 15] - ranked[:, 2]) / 1.6, noise[at])
         contrast[at] = (values[at] - ranked[:, 10]) / texture
 
     groups, _ = ndimage.label(contrast > 1.2 * threshold, _AROUND)
@@ -46,7 +47,7 @@ def find_tracks(plane: np.ndarray, threshold: float) -> np.ndarray:
         box = tuple(slice(max(part.start - _MARGIN, 0), part.stop + _MARGIN) for part in box)
         track = groups[box] == number
         is_strong = np.median(contrast[box][track]) > 2 * threshold
-        if is_strong and _is_sharp(values[box], track, noise):
+        if is_strong and _is_sharp(values[box], track, noise[box][track].mean()):
             # Where tracks cross or run over texture, some of their pixels stand out less.
             alike = peaks[box] > 0.3 * np.median(peaks[box][track])
             found[box] |= ndimage.binary_dilation(track, _AROUND, _MARGIN, alike)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import psutil
 
 from napari_kreg.runtime.sizes import readable
 
@@ -82,6 +83,15 @@ def budget(memory: Any, needed: float) -> int:
             f"This needs about {readable(needed)}, and memory is {readable(size)}: raise memory."
         )
     return size
+
+
+def require_room_for(result: str, size: float, advice: str) -> None:
+    """Results are not part of the budget, but must fit into the machine."""
+    if size > (installed := psutil.virtual_memory().total):
+        raise ValueError(
+            f"{result} would take {readable(size)}, and this machine has {readable(installed)} of "
+            f"memory: {advice}."
+        )
 
 
 def is_sequence(value: Any) -> bool:

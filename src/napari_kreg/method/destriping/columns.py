@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from napari_kreg.instrument.sheet import Sheet, cuts
 from napari_kreg.method.destriping import penalties
 from napari_kreg.method.destriping.patterns import less
-from napari_kreg.method.destriping.sheet import Sheet, cuts
 from napari_kreg.runtime import progress
 
 STRIPS = 8  # in which the stripes' profile is taken

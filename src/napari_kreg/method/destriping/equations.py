@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from napari_kreg.method.destriping.sheet import cuts, moved
+from napari_kreg.instrument.sheet import cuts, moved
 
 Penalty = Callable[[np.ndarray], np.ndarray]  # applies Q to some rows
 

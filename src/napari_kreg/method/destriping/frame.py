@@ -8,8 +8,8 @@ import numpy as np
 from scipy import ndimage
 
 from napari_kreg.instrument.no_data import find_no_data
+from napari_kreg.instrument.sheet import Box, Sheet, computed, moved, widened
 from napari_kreg.method.destriping.patterns import Pattern
-from napari_kreg.method.destriping.sheet import Box, Sheet, moved, widened
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.dtypes import cast
 
@@ -22,7 +22,7 @@ class Frame:
 
     def __init__(self, image: Any, mask: Any = None) -> None:
         self._image, self._mask = image, mask
-        self._values = Sheet(image.shape, lambda *box: as_floats(image[box]))
+        self._values = Sheet.copying(image)
 
     @property
     def sheet(self) -> Sheet:
@@ -86,15 +86,6 @@ class Frame:
     def _around(self, band: slice) -> tuple[np.ndarray, slice]:
         wide = widened(band, _HALO, self._values.shape[0])
         return self._values.rows(wide), moved(band, -wide.start)
-
-
-def computed(array: Any) -> np.ndarray:
-    """On the caller's thread, which may itself be running a task of Dask's."""
-    return array.compute(scheduler="sync") if hasattr(array, "compute") else array
-
-
-def as_floats(array: Any) -> np.ndarray:
-    return np.ma.filled(computed(array).astype(float, order="C"), np.nan)
 
 
 def _flat_areas(values: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_kreg.method.destriping.sheet import Box, Sheet, moved, shear, shifted
+from napari_kreg.instrument.sheet import Box, Sheet, moved, shear, shifted
 
 _LARGEST_LOG_GAIN = 3.0
 

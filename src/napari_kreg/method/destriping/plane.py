@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from napari_kreg.instrument.sheet import Sheet, moved
 from napari_kreg.method.destriping import periodic
 from napari_kreg.method.destriping.columns import Columns
 from napari_kreg.method.destriping.estimate import estimate
@@ -14,7 +15,6 @@ from napari_kreg.method.destriping.patterns import Lines, Look, Pattern, Stretch
 from napari_kreg.method.destriping.penalties import local_mean
 from napari_kreg.method.destriping.seams import step_at
 from napari_kreg.method.destriping.search import Part, Search, Sighting, extent
-from napari_kreg.method.destriping.sheet import Sheet, moved
 from napari_kreg.runtime import progress
 
 _MOST_ROUNDS = 7

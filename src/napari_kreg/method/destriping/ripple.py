@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from napari_kreg.instrument.sheet import Box, moved, widened
 from napari_kreg.method.destriping.columns import Columns
 from napari_kreg.method.destriping.patterns import Look, Ripple
 from napari_kreg.method.destriping.penalties import local_mean
-from napari_kreg.method.destriping.sheet import Box, moved, widened
 from napari_kreg.method.destriping.spectrum import Peak, Spectrum
 from napari_kreg.runtime import progress
 

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
+from napari_kreg.instrument.sheet import Sheet, moved, widened
 from napari_kreg.method.destriping.columns import Columns
-from napari_kreg.method.destriping.sheet import Sheet, moved, widened
 
 _ROWS = 8  # that are compared on each side
 _MOST_COLUMNS = 512

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from napari_kreg.instrument.sheet import Box, Sheet
 from napari_kreg.method.destriping import equations, periodic, ripple
 from napari_kreg.method.destriping.columns import Columns, Steps
 from napari_kreg.method.destriping.gains import zero_of_gains
@@ -22,7 +23,6 @@ from napari_kreg.method.destriping.prior import (
     robust_variance,
 )
 from napari_kreg.method.destriping.seams import find_seams
-from napari_kreg.method.destriping.sheet import Box, Sheet
 from napari_kreg.method.destriping.spectrum import Spectrum
 from napari_kreg.method.destriping.wander import find_wander
 

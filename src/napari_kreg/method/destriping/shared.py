@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
+from napari_kreg.instrument.sheet import Sheet
 from napari_kreg.method.destriping.patterns import Pattern
 from napari_kreg.method.destriping.penalties import local_mean
 from napari_kreg.method.destriping.plane import measure
-from napari_kreg.method.destriping.sheet import Sheet
 
 MOST_GROUPS = 8
 BYTES_PER_PIXEL = 6  # of each group

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from napari_kreg.instrument.sheet import Sheet, computed
 from napari_kreg.method.destriping import shared
-from napari_kreg.method.destriping.frame import Frame, computed
+from napari_kreg.method.destriping.frame import Frame
 from napari_kreg.method.destriping.patterns import Look, Pattern, without
 from napari_kreg.method.destriping.plane import Measured, glance, measure
-from napari_kreg.method.destriping.sheet import Sheet
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.dtypes import float_dtype
 

@@ -12,6 +12,7 @@ from napari_kreg.method.destriping.prior import robust_variance
 
 _BANDS = (0, 1 / 40, 1 / 12, 1 / 4, 1 / 2)  # in cycles for each line
 _FEWEST_WAVES = 6  # in the lowest band
+_ENOUGH_WAVES = 30  # in the next; fewer are more often high by chance
 _OUTLIER = 4.5  # standard deviations of the steps
 _LEVEL_GROUND = 30.0  # the slowest waves that all strips share, over those that they do not
 _FAR = 8  # lines
@@ -43,7 +44,8 @@ def find_wander(steps: Steps) -> np.ndarray | None:
     )
     white = max(power[3] - power[1], 0) / (usual[3] - usual[1])
     walk = min(power[1] - real[1] - white * usual[1], *3 * (power - real))
-    is_high = walk > max(3 * real[:2].max(), 1.2 * white * usual[1], 0.3 * power[1])
+    doubt = max(1, _ENOUGH_WAVES / parts[1].sum()) ** 0.75
+    is_high = walk > max(doubt * 3 * real[:2].max(), doubt * 1.2 * white * usual[1], 0.3 * power[1])
     jumps, slowest = _lasting(mean - slope, sheer), np.median(waves[parts[0]] ** 2)
     # Lines that jump also drift, and on level ground it costs nothing to assume so.
     is_level = jumps.any() and power[0] > _LEVEL_GROUND * real[0]
@@ -105,11 +107,13 @@ def _is_sheer(steps: Steps, mean: np.ndarray, far: np.ndarray, spread: float) ->
 
 
 def _lasting(mean: np.ndarray, sheer: np.ndarray) -> np.ndarray:
-    """The steps that the next lines do not take back."""
+    """The steps that the next lines neither take back nor go on with."""
     levels, lasting = np.append(0, np.cumsum(mean)), np.zeros(len(mean), bool)
     for at in np.flatnonzero(sheer):
         before, after = levels[max(at + 1 - _SIDE, 0) : at + 1], levels[at + 1 : at + 1 + _SIDE]
-        lasting[at] = (np.median(after) - np.median(before)) / mean[at] > 0.6
+        beside = np.r_[mean[max(at - _SIDE, 0) : at], mean[at + 1 : at + 1 + _SIDE]]
+        is_alone = abs(mean[at]) > _OUTLIER * np.median(np.abs(beside))
+        lasting[at] = is_alone and 0.6 < (np.median(after) - np.median(before)) / mean[at] < 1.5
     return lasting
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,15 @@ class Sheet:
     @classmethod
     def of(cls, values: np.ndarray) -> Sheet:
         return cls((values.shape[0], values.shape[1]), lambda rows, columns: values[rows, columns])
+
+    @classmethod
+    def copying(cls, array: Any) -> Sheet:
+        """Of any array, also a lazy or masked one. Its windows are copies, and may be changed."""
+
+        def read(*box: slice) -> np.ndarray:
+            return np.ma.filled(computed(array[box]).astype(float, order="C"), np.nan)
+
+        return cls(array.shape, read)
 
     @property
     def whole(self) -> Box:
@@ -50,6 +60,17 @@ class Sheet:
             lambda r, c: self.read(moved(r, rows.start), moved(c, columns.start)),
         )
 
+    def every_second(self, top: int, left: int) -> Sheet:
+        """One site of a colour mosaic."""
+
+        def read(*box: slice) -> np.ndarray:
+            pairs = zip(box, (top, left), strict=True)
+            return self.read(*(slice(2 * s.start + n, 2 * s.stop + n - 1) for s, n in pairs))[
+                ::2, ::2
+            ]
+
+        return Sheet(((self.shape[0] + 1 - top) // 2, (self.shape[1] + 1 - left) // 2), read)
+
     def changed(self, change: Callable[[np.ndarray, Box], np.ndarray]) -> Sheet:
         return Sheet(self.shape, lambda r, c: change(self.read(r, c), (r, c)))
 
@@ -72,6 +93,11 @@ class Sheet:
 
         return Sheet((height, width + int(abs(lean) * (height - 1))), read)
 
+    def around(self, box: Box, halo: int) -> tuple[Box, Box]:
+        """A window with a halo, and where the window lies in that."""
+        rows, columns = (widened(part, halo, n) for part, n in zip(box, self.shape, strict=True))
+        return (rows, columns), (moved(box[0], -rows.start), moved(box[1], -columns.start))
+
     def bands(self, least: int = 32) -> list[slice]:
         return cuts(self.shape[0], max(BAND_PIXELS // self.shape[1], least))
 
@@ -87,6 +113,11 @@ class Sheet:
                 yield values, tiles[index]
             if (count := count + known) >= _SAMPLE_PIXELS:
                 return
+
+
+def computed(array: Any) -> Any:
+    """On the caller's thread, which may itself be running a task of Dask's."""
+    return array.compute(scheduler="sync") if hasattr(array, "compute") else array
 
 
 def cuts(length: int, most: int) -> list[slice]:
