@@ -127,9 +127,9 @@ def find_defects(
         with reports.step(number, len(stack) + pixels, "Finding defects"):
             searched.append(_label_channel(planes, ceiling, pixels, lines, threshold))
     with reports.step(len(stack), len(stack) + 1, "Finding defects"):
-        for planes, is_mosaic in searched:
-            if pixels and len(planes) >= persistent.FEWEST_PLANES:
-                persistent.label_persistent(planes, is_mosaic, threshold, holds)
+        for shown, is_mosaic in searched:
+            if pixels and len(shown) >= persistent.FEWEST_PLANES:
+                persistent.label_persistent(shown, is_mosaic, threshold, holds)
     return scene.unpadded(labels)
 
 

@@ -39,7 +39,7 @@ class PixelNoise:
             return cls(NoiseModel.white(0.0), step, level)
         scale = float(np.ptp(np.quantile(values, [0.001, 0.999])) or np.ptp(values))
         samples = [s._replace(values=((s.values - level) / scale).clip(-1e9, 1e9)) for s in samples]
-        shared = like and like.model.in_units(-level / scale, 1 / scale)
+        shared = like.model.in_units(-level / scale, 1 / scale) if like else None
         model = find_model(samples, StatedNoise(), most=_BLOCKS, shared=shared)
         model = _with_single_photons(model, [sample.values[0] for sample in samples])
         return cls(model.in_units(level, scale), step, level)
