@@ -1,5 +1,6 @@
 import argparse
 import doctest
+import tracemalloc
 
 import dask.array as da
 import numpy as np
@@ -127,3 +128,51 @@ def test_the_command_writes_a_calibrated_psf(tmp_path, capsys):
 def test_docstring_examples(module):
     failed, attempted = doctest.testmod(module)
     assert attempted > 0 == failed
+
+
+def plane_of_beads(height=3000.0):
+    rng = np.random.default_rng(1)
+    centres = np.mgrid[20:160:40, 20:160:40].reshape(2, -1).T + rng.uniform(-2, 2, (16, 2))
+    return field(centres, height * rng.uniform(0.7, 1, 16), (160, 160), 1.5)
+
+
+Y, X = np.indices((160, 160))
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda image: np.pad(image, 10),
+        lambda image: ndimage.rotate(image, 20, order=1),
+        lambda image: image + 3 * X + Y,
+        lambda image: image + 100 * (X > 112),
+        lambda image: image + 40 * np.sin(X / 11) * np.cos(Y / 17),
+    ],
+    ids=["padding", "rotated", "slope", "step", "bumps"],
+)
+def test_the_ground_does_not_become_haze(spoil):
+    found = psf.from_beads(spoil(plane_of_beads()))
+    y, x = np.indices(found.shape) - np.reshape(found.shape, (2, 1, 1)) // 2
+    assert found[np.hypot(y, x) > 8].sum() < 0.02
+
+
+def test_saturated_beads_are_known_after_a_dark_frame_and_a_flat_field():
+    rng = np.random.default_rng(0)
+    bright = np.where(X < 80, plane_of_beads(12000), plane_of_beads())
+    image = (np.minimum(bright, 4095) - rng.normal(100, 2, X.shape)) / rng.normal(1, 0.01, X.shape)
+    assert psf.find_beads(image)[:, 1].min() > 80
+    with pytest.raises(ValueError, match="8 saturated"):
+        psf.from_beads(image[:, :80])
+
+
+def test_beads_keep_to_memory():
+    image = np.pad(plane_of_beads(), (0, 800), constant_values=np.nan)
+    expected = psf.from_beads(plane_of_beads())
+    tracemalloc.start()
+    found = psf.from_beads(image, memory="10MB")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10e6
+    assert psf.widths(found) == pytest.approx(psf.widths(expected), rel=0.01)
+    with pytest.raises(ValueError, match="raise memory"):
+        psf.find_beads(image, memory="100kB")

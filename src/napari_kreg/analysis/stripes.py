@@ -25,8 +25,9 @@ class _Steps(NamedTuple):
     high: np.ndarray
     mean: np.ndarray  # of what lies between those
     known: np.ndarray
-    small: np.ndarray  # the lower quartile of the steps' sizes
-    usual: np.ndarray  # and their median
+    small: np.ndarray  # the lower quartile of the steps' sizes, less the slope around them
+    usual: np.ndarray  # their median
+    spread: np.ndarray  # between their quartiles, with their signs
 
 
 def find_bad_rows(sheet: Sheet, noise: PixelNoise, threshold: float) -> np.ndarray:
@@ -85,7 +86,10 @@ def _steps(sheet: Sheet, rows: np.ndarray) -> _Steps:
         low, high = _row_quantiles(differences, 0.25, 0.75)
         mean = np.mean(differences, axis=1, where=(differences >= low) & (differences <= high))
         count = np.isfinite(differences).sum(axis=1)
-        parts.append(np.c_[low, high, mean, count, *_row_quantiles(np.abs(differences), 0.25, 0.5)])
+        slopes = ndimage.median_filter(np.nan_to_num(differences), (5, 1), mode="mirror")
+        sizes = _row_quantiles(np.abs(differences - slopes), 0.25, 0.5)
+        lower, upper = _row_quantiles(differences - slopes, 0.25, 0.75)
+        parts.append(np.c_[low, high, mean, count, *sizes, upper - lower])
     steps, gaps = _Steps(*np.vstack(parts).T), np.diff(rows)
     return _Steps(*(values / gaps for values in steps))._replace(known=steps.known)
 
@@ -98,7 +102,7 @@ def _erratic(steps: _Steps, noise: PixelNoise, threshold: float) -> np.ndarray:
     # The first and the last row have only one wall.
     usual, small = (np.pad(a, 1, constant_values=np.inf) for a in (steps.usual, steps.small))
     around = ndimage.median_filter(steps.usual, 2 * _WIDEST_STRIPE + 1, mode="mirror")
-    around = np.pad(np.maximum(around, max(noise.typical / 2, noise.step)), 1, mode="edge")
+    around = np.pad(np.maximum(around, max(0.8 * noise.typical, noise.step)), 1, mode="edge")
     walls = np.flatnonzero((usual > 1.5 * threshold * around) & (small > 2 * around))
     # A real ridge has shoulders beyond its walls.
     shoulders = np.pad(steps.usual, 2) - 1.5 * np.pad(around, 1, mode="edge")
@@ -109,7 +113,7 @@ def _erratic(steps: _Steps, noise: PixelNoise, threshold: float) -> np.ndarray:
             is_sheer = max(shoulders[first], shoulders[last + 2]) < 0.05 * height
             # A wall that is the same all along is an edge, or the side of a stripe.
             varies = any(
-                steps.high[at - 1] - steps.low[at - 1] > 2 * threshold * around[at]
+                steps.spread[at - 1] > 2 * threshold * around[at]
                 for at in (first, last)
                 if np.isfinite(usual[at])
             )

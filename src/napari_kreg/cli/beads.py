@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from napari_kreg import files, psf
+from napari_kreg.api.arguments.arrays import computable
 from napari_kreg.batch.inputs import read_input
 from napari_kreg.batch.orders import Assignment, Orders
 from napari_kreg.batch.running import Bar, Save
@@ -26,6 +27,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add = functools.partial(parser.add_argument_group("beads").add_argument, default=SUPPRESS)
     add("--bead-diameter", type=float, metavar="UM", help="in µm, to take the beads' size out")
     add("--spacing", type=values.numbers, metavar="[Z,]Y,X", help="in µm; default: the file's")
+    add("--memory", metavar="SIZE", help="the budget for working memory; default: 1GB")
     add("--channel", type=values.index, metavar="N", help="which of several, counted from 0")
 
 
@@ -57,10 +59,12 @@ def _measure(
         raise ValueError("The file has no pixel size for --bead-diameter; give spacing.")
 
     report("Finding beads", 0.2)
-    beads = psf.find_beads(pixels)
+    beads = psf.find_beads(pixels, memory=flags.get("memory"))
     report("Averaging beads", 0.6)
     diameter = chosen.get("bead_diameter")
-    measured = psf.from_beads(pixels, spacing=spacing, bead_diameter=diameter, centers=beads)
+    measured = psf.from_beads(
+        pixels, spacing=spacing, bead_diameter=diameter, centers=beads, memory=flags.get("memory")
+    )
     record = {"psf_from_beads": chosen, "beads": beads.round(2).tolist()}
     save(files.ImageFile(measured.astype(np.float32), axes, flavor=image.flavor, record=record))
     widths = zip(axes, psf.widths(measured, spacing), strict=True)
@@ -68,9 +72,7 @@ def _measure(
     return f"Averaged {len(beads)} beads. FWHM in {'µm' if spacing else 'pixels'}: {listed}."
 
 
-def _one_channel(
-    image: files.ImageFile, channel: int | None
-) -> tuple[np.ndarray, tuple[files.Axis, ...]]:
+def _one_channel(image: files.ImageFile, channel: int | None) -> tuple[Any, tuple[files.Axis, ...]]:
     """The pixels as (z, y, x) or (y, x), and their axes."""
     count = 1 if image.channel_axis is None else image.data.shape[image.channel_axis]
     if (channel is None and count > 1) or (channel or 0) >= count:
@@ -83,7 +85,7 @@ def _one_channel(
         )
     index = tuple(slice(None) if axis in kept else channel for axis in range(image.data.ndim))
     order = sorted(kept, key=lambda axis: "YX".find(image.names[axis]))
-    pixels = np.asarray(image.data[index]).transpose([kept.index(axis) for axis in order])
+    pixels = computable("image", image.data)[index].transpose([kept.index(axis) for axis in order])
     names = "ZYX"[-len(order) :]
     pairs = zip(order, names, strict=True)
     return pixels, tuple(replace(image.axes[axis], name=name, origin=None) for axis, name in pairs)

@@ -62,6 +62,7 @@ def _find(
         pixels,
         channel_axis=channel,
         spatial_axes=sorted(image.names.index(name) for name in "YX"),
+        memory=flags.get("memory"),
         progress=lambda step: report(step.stage, step.fraction),
         **chosen,
     )

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage, spatial
 
-from napari_kreg.psf.common import checked_lengths, normalized
+from napari_kreg.psf.common import budget, checked_lengths, normalized
 from napari_kreg.psf.field import Field
 from napari_kreg.psf.sizes import pixel_sizes, widths_at, without_bead
 
@@ -18,10 +18,12 @@ _MOST = 200  # more would add only time
 _REACHES = (7.0, 5.0, 4.0, 3.0, 2.5, 2.0)
 _DEPTHS = (4.0, 3.0, 2.5, 2.0, 1.5, 1.2)
 _KEPT_SHARE = 0.7  # of the beads, when a larger box is taken
+_BROAD = 5  # pixels
+_BOX_BYTES, _SHAPE_BYTES = 120, 12  # for each voxel of the mean bead, and of each one compared
 _LEAST_MISFIT, _MOST_MISFIT = 0.04, 0.35  # between a bead and the usual one, both of norm 1
 
 
-def find_beads(image: ArrayLike) -> np.ndarray:
+def find_beads(image: ArrayLike, *, memory: float | str | None = None) -> np.ndarray:
     """Find the beads that `from_beads` averages.
 
     Clumps, hot pixels, and beads that are saturated, cut off or close to another are left out.
@@ -29,7 +31,9 @@ def find_beads(image: ArrayLike) -> np.ndarray:
     Parameters
     ----------
     image
-        One channel with beads on a dark background: (y, x), or (z, y, x).
+        One channel with beads on a dark background: (y, x), or (z, y, x). It may be lazy.
+    memory
+        The budget for working memory, in bytes or as a size like 500MB. The default is 1GB.
 
     Returns
     -------
@@ -48,7 +52,7 @@ def find_beads(image: ArrayLike) -> np.ndarray:
     >>> find_beads(ndimage.gaussian_filter(image, 1.5)).round().tolist()
     [[16.0, 16.0], [16.0, 48.0], [48.0, 32.0]]
     """
-    return _usable_beads(Field.of(image))
+    return _usable_beads(Field.of(image, memory))
 
 
 def from_beads(
@@ -57,13 +61,14 @@ def from_beads(
     spacing: Sequence[float] | None = None,
     bead_diameter: float | None = None,
     centers: ArrayLike | None = None,
+    memory: float | str | None = None,
 ) -> np.ndarray:
     """Measure the PSF: align the isolated beads, and average them without their background.
 
     Parameters
     ----------
     image
-        One channel with beads on a dark background: (y, x), or (z, y, x). A lazy array is read.
+        One channel with beads on a dark background: (y, x), or (z, y, x). It may be lazy.
     spacing
         The pixel size along each axis, in the unit of `bead_diameter`. By default it is 1.
     bead_diameter
@@ -72,6 +77,8 @@ def from_beads(
     centers
         The beads to average, as rows of coordinates in pixels. Each is moved to the centre of
         the spot that it lies on. By default they are those of `find_beads`.
+    memory
+        The budget for working memory, in bytes or as a size like 500MB. The default is 1GB.
 
     Returns
     -------
@@ -95,13 +102,11 @@ def from_beads(
     """
     if bead_diameter is not None:
         (bead_diameter,) = checked_lengths("bead_diameter", [bead_diameter])
-    field = Field.of(image)
+    field = Field.of(image, memory)
     steps = pixel_sizes(spacing, field.light.ndim)
     beads = _usable_beads(field) if centers is None else _given_beads(field, centers)
     radii = _largest_box(field, beads, 1.0)
-    spot = np.zeros(2 * radii + 1)
-    for bead in beads:
-        spot += field.cut_out(bead, radii) / len(beads)
+    spot, doubt = _average(field, beads, radii)
     level, noise = _rim(spot)
     spot -= level
     if not spot[tuple(radii)] > 5 * noise:
@@ -116,14 +121,32 @@ def from_beads(
             )
         diameters = bead_diameter / steps
     spot = without_bead(spot, diameters, noise)
-    return normalized(_without_noise_floor(spot, noise))
+    return normalized(_without_noise_floor(spot, noise, doubt))
+
+
+def _average(field: Field, beads: np.ndarray, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean bead, and the standard error of its broad light, which an uneven ground raises."""
+    spot, mixed, squares = np.zeros((3, *2 * radii + 1))
+    heights = []
+    for bead in beads:
+        cut = field.cut_out(bead, radii)
+        broad = ndimage.uniform_filter(cut, _BROAD, mode="constant")
+        heights.append(broad[tuple(radii)])
+        spot += cut / len(beads)
+        mixed += heights[-1] * broad
+        squares += broad**2
+    # What is left of each bead, once the common shape at its own height is taken out.
+    scatter = np.maximum(squares - mixed**2 / (np.sum(np.square(heights)) + 1e-300), 0)
+    return spot, np.sqrt(scatter / len(beads) / max(len(beads) - 1, 1))
 
 
 def _usable_beads(field: Field) -> np.ndarray:
     radii = _radii(field, _REACHES[-1], _DEPTHS[-1])
     inside, alone = _is_inside(field, field.spots, radii), _is_alone(field, field.spots, radii)
-    sound = np.array([not field.spoilt[field.box(spot, radii)].any() for spot in field.spots])
-    beads = np.array([field.refined(spot) for spot in field.spots[inside & alone & sound][:_MOST]])
+    sound, voxels = ~field.saturated, np.prod(2 * radii + 1)
+    budget(field.light.spare, _FEWEST * _SHAPE_BYTES * voxels + _BOX_BYTES * voxels)
+    most = min(int((field.light.spare / voxels - _BOX_BYTES) / _SHAPE_BYTES), _MOST)
+    beads = np.array([field.refined(spot) for spot in field.spots[inside & alone & sound][:most]])
     if len(beads) >= _FEWEST:
         beads = beads[_is_inside(field, beads, radii) & _is_single(field, beads, radii)]
     if len(beads) < _FEWEST:
@@ -133,7 +156,22 @@ def _usable_beads(field: Field) -> np.ndarray:
             f"Too few beads: {len(beads)} usable of {len(field.spots)} found{listed}; record at "
             f"least {_FEWEST} that are well apart, unsaturated and away from the edges."
         )
-    return beads[_fits(field, beads, _largest_box(field, beads, _KEPT_SHARE))]
+    radii = _largest_box(field, beads, _KEPT_SHARE)
+    beads = beads[_fits(field, beads, radii)]
+    return beads[_is_on_even_ground(field, beads, radii)]
+
+
+def _is_on_even_ground(field: Field, beads: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    """Whether each bead has the usual surroundings, and no edge or other object in them."""
+    middle, (mean, _) = tuple(radii), _average(field, beads, radii)
+    around, misfits = np.ones(mean.shape, bool), []
+    around[..., *(slice(r // 2 + 1, -(r // 2 + 1)) for r in radii[-2:])] = False
+    for bead in beads:
+        cut = field.cut_out(bead, radii)
+        rest = ndimage.uniform_filter(cut - cut[middle] / mean[middle] * mean, _BROAD)
+        misfits.append(np.sqrt(np.mean(rest[around] ** 2)))
+    usual = max(np.quantile(misfits, 0.4), 1e-4 * mean[middle])
+    return np.array(misfits) <= max(2 * usual, *sorted(misfits)[:_FEWEST])
 
 
 def _given_beads(field: Field, centers: ArrayLike) -> np.ndarray:
@@ -158,7 +196,10 @@ def _radii(field: Field, reach: float, depth: float) -> np.ndarray:
 
 def _is_inside(field: Field, beads: np.ndarray, radii: np.ndarray) -> np.ndarray:
     middles = np.rint(beads)
-    return ((middles >= radii) & (middles + radii < field.light.shape)).all(axis=1)
+    inside = ((middles >= radii) & (middles + radii < field.light.shape)).all(axis=1)
+    if field.light.has_gaps:
+        inside[inside] = [not field.has_gaps(bead, radii) for bead in beads[inside]]
+    return inside
 
 
 def _is_alone(field: Field, beads: np.ndarray, radii: np.ndarray) -> np.ndarray:
@@ -178,6 +219,8 @@ def _largest_box(field: Field, beads: np.ndarray, share: float) -> np.ndarray:
 
     def is_roomy(reach: float, depth: float, share: float) -> bool:
         radii, wanted = _radii(field, reach, depth), max(share * suited.sum(), _FEWEST)
+        if _BOX_BYTES * np.prod(2 * radii + 1) > field.light.spare:
+            return False
         # A bead that the user chose despite a neighbour must still lie within the image.
         whole = share < 1 or _is_inside(field, beads, radii).all()
         return bool(whole and _fits(field, beads, radii).sum() >= min(wanted, len(beads)))
@@ -189,15 +232,11 @@ def _largest_box(field: Field, beads: np.ndarray, share: float) -> np.ndarray:
 
 def _is_single(field: Field, beads: np.ndarray, radii: np.ndarray) -> np.ndarray:
     """Whether each bead has the usual shape, as far as its noise lets one tell. Clumps do not."""
-    cuts = [field.cut_out(bead, radii) for bead in beads]
-    rims = np.array([_rim(cut) for cut in cuts])
-    sigmas = field.widths / 5
-    shapes = np.array(
-        [
-            ndimage.gaussian_filter(cut - level, sigmas).ravel()
-            for cut, level in zip(cuts, rims[:, 0], strict=True)
-        ]
-    )
+    shapes = np.empty((len(beads), np.prod(2 * radii + 1)), np.float32)
+    for shape, bead in zip(shapes, beads, strict=True):
+        cut = field.cut_out(bead, radii)
+        cut = ndimage.gaussian_filter(cut - _rim(cut)[0], field.widths / 5).ravel()
+        shape[:] = cut / (field.light.noise or np.abs(cut).max())  # squares must fit float32
     sizes = np.linalg.norm(shapes, axis=1)
     shapes /= sizes[:, None]
     misfits = np.linalg.norm(shapes - np.median(shapes, axis=0), axis=1)
@@ -219,13 +258,14 @@ def _rim(spot: np.ndarray) -> tuple[float, float]:
     return float(np.median(values)), float(np.diff(values).std() / np.sqrt(2))
 
 
-def _without_noise_floor(spot: np.ndarray, noise: float) -> np.ndarray:
-    """Clipping alone would leave the noise's positive half as a haze that holds much light."""
+def _without_noise_floor(spot: np.ndarray, noise: float, doubt: np.ndarray) -> np.ndarray:
+    """Clipping alone would leave the positive half of the noise, and of the ground's bumps, as a
+    haze that holds much light."""
     result, left = np.zeros(spot.shape), np.ones(spot.shape, bool)
     # Each pixel takes the smallest mean around it that stands above the noise.
     for size, significance in ((1, 5), (3, 4), (5, 3)):
         means = ndimage.uniform_filter(np.where(left, spot, 0), size, mode="constant")
-        sure = left & (means > significance * noise / np.sqrt(size**spot.ndim))
+        sure = left & (means > significance * np.maximum(noise / np.sqrt(size**spot.ndim), doubt))
         shares = ndimage.uniform_filter(left.astype(float), size, mode="constant")
         result[sure] = means[sure] / shares[sure]
         left &= ~sure

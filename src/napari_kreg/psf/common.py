@@ -9,6 +9,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 _MAX_PIXELS = 2**26
+_DEFAULT_MEMORY = 1e9
+
+
+def budget(memory: float | str | None, needed: float) -> float:
+    """The `memory` argument in bytes, unless it is less than a job needs."""
+    from dask.utils import parse_bytes  # slow to import
+
+    try:
+        size = _DEFAULT_MEMORY if memory is None else parse_bytes(memory)
+    except (ValueError, TypeError, AttributeError, OverflowError):
+        raise ValueError(f"memory is {memory!r}: give bytes, or a size like '500MB'.") from None
+    if size < needed:
+        raise ValueError(
+            f"This needs about {needed / 1e6:.3g} MB, and memory is {size / 1e6:.3g} MB: "
+            "raise memory."
+        )
+    return size
 
 
 def offsets(size: int) -> np.ndarray:

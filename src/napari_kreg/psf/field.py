@@ -1,57 +1,72 @@
-"""A field of beads: its background, its spots, and cutting them out."""
+"""A field of beads: its spots, and cutting them out."""
 
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import fft, ndimage
 
+from napari_kreg.psf.clipping import has_flat_top
 from napari_kreg.psf.common import offsets
+from napari_kreg.psf.light import BLOCK, HALO, Light, noise_of
 from napari_kreg.psf.sizes import widths_at
 
-_BLOCK = 64  # pixels over which the background is taken as even
 _SIGNIFICANCE = 7.0
-_SHOULDER = 0.1  # a hot pixel's neighbours have less than this share of its height
 _FAINTEST = 0.05  # as a share of a typical bead's height
 _MOST_SPOTS = 5000
 _MARGIN = 2  # takes up what a shift wraps around
 _FWHM_TO_SIGMA = 0.4247
+_WIDEST = 64  # pixels from a spot's top to half its height
+_GROUND = 14  # widths of a bead: finer ground would take up its rings
+_NEARLY = 0.97  # of the height of a saturated bead
 
 
 @dataclass(frozen=True)
 class Field:
-    """`light` has no background and no hot pixels. `spots` are in order of falling height."""
+    """`spots` are in order of falling height."""
 
-    light: np.ndarray
-    spoilt: np.ndarray  # saturated or missing pixels
+    light: Light
     spots: np.ndarray
-    heights: np.ndarray
     widths: np.ndarray  # of a typical spot at half its height, in pixels
+    saturated: np.ndarray  # for each spot
 
     @classmethod
-    def of(cls, image: Any) -> Field:
-        values = _checked(image)
-        missing = ~np.isfinite(values)
-        values[missing] = np.median(values[~missing])
-        light = values - _background(values)
-        hot = _repair_hot_pixels(light)
-        spoilt = missing | _saturated(np.where(hot, -np.inf, values))
-
-        smooth = ndimage.gaussian_filter(light, 1.0, mode="constant")
-        least = max(_SIGNIFICANCE * _noise(smooth), 1e-4 * smooth.max())
-        is_peak = (smooth == ndimage.maximum_filter(smooth, 3)) & (smooth > least)
-        spots = np.argwhere(is_peak)[np.argsort(-smooth[is_peak], kind="stable")[:_MOST_SPOTS]]
-        heights = smooth[tuple(spots.T)]
+    def of(cls, image: Any, memory: float | str | None) -> Field:
+        light = Light(image, memory)
+        spots, heights = _peaks(light)
         if not len(spots):
             raise ValueError("Found no beads: nothing in the image stands out from its noise.")
-        distinct = _distinct(spots, heights, _typical_widths(light, spots[:15], spoilt))
+        widths = _typical_widths(light, spots[:15])
+        if (block := int(_GROUND * widths[-2:].max())) > 1.2 * BLOCK:
+            light.fit_ground(block)
+        distinct = _distinct(spots, heights, widths)
         spots, heights = spots[distinct], heights[distinct]
-        bright = heights > _FAINTEST * np.median(heights[:15])
-        spots, heights = spots[bright], heights[bright]
-        return cls(light, spoilt, spots, heights, _typical_widths(light, spots[:40], spoilt))
+        spots = spots[heights > _FAINTEST * np.median(heights[:15])]
+        field = cls(light, spots, _typical_widths(light, spots[:15]), np.zeros(len(spots), bool))
+        saturated = field._find_saturated()
+        sound = spots if saturated.all() else spots[~saturated]
+        return replace(field, widths=_typical_widths(light, sound[:40]), saturated=saturated)
+
+    def _find_saturated(self) -> np.ndarray:
+        """The spots with a flat top, and those that reach as high or to a converter's last value."""
+        found, tops, heights = np.zeros(len(self.spots), bool), [], []
+        for number, spot in enumerate(self.spots):
+            box = self.box(spot, np.ceil(self.widths * [0.3, 1.5, 1.5][-len(spot) :]).astype(int))
+            light, values = np.nan_to_num(self.light.read(box)), self.light.values(box)
+            peak = tuple(spot - [part.start for part in box])
+            found[number] = has_flat_top(light[peak[:-2]], peak[-2:], self.light.noise)
+            tops.append(values.flat[light.argmax()])
+            heights.append(light.max())
+            # Without noise, as many as four pixels around a centre are equal.
+            found[number] |= np.count_nonzero(values == tops[-1]) > 2 ** len(spot)
+        top, height = np.array(tops), np.array(heights)
+        found |= (top >= 255) & (np.log2(np.maximum(top, 0) + 1.0) % 1 == 0) & (top == top.max())
+        if found.any():
+            found |= np.abs(top - np.median(top[found])) < (1 - _NEARLY) * height
+        return found
 
     def box(self, centre: np.ndarray, radii: np.ndarray) -> tuple[slice, ...]:
         """As much of it as lies in the image."""
@@ -63,7 +78,7 @@ class Field:
         """The centre of the spot nearby: the point that is the centroid in a window around it."""
         sigmas = np.maximum(_FWHM_TO_SIGMA * self.widths, 1.0)
         box = self.box(centre, np.ceil(4 * sigmas + 1).astype(int))
-        light, grids = self.light[box], np.ogrid[box]
+        light, grids = np.nan_to_num(self.light.read(box)), np.ogrid[box]
         for _ in range(30):
             squares = sum(((g - c) / s) ** 2 for g, c, s in zip(grids, centre, sigmas, strict=True))
             weights = np.maximum(light, 0) * np.exp(-0.5 * squares)
@@ -78,70 +93,62 @@ class Field:
         return centre
 
     def cut_out(self, centre: np.ndarray, radii: np.ndarray) -> np.ndarray:
-        """The box around a spot, shifted so that `centre` is its middle pixel."""
+        """The box around a spot, on level ground, and shifted so that `centre` is its middle."""
         middle = np.rint(centre).astype(int)
+        box = self.box(centre, radii + _MARGIN)
         places = [
-            np.clip(m + offsets(2 * (r + _MARGIN) + 1).astype(int), 0, n - 1)
-            for m, r, n in zip(middle, radii, self.light.shape, strict=True)
+            np.clip(m + offsets(2 * (r + _MARGIN) + 1).astype(int), s.start, s.stop - 1) - s.start
+            for m, r, s in zip(middle, radii, box, strict=True)
         ]
-        spectrum = ndimage.fourier_shift(fft.fftn(self.light[np.ix_(*places)]), middle - centre)
+        light = _levelled(np.nan_to_num(self.light.read(box))[np.ix_(*places)])
+        spectrum = ndimage.fourier_shift(fft.fftn(light), middle - centre)
         return fft.ifftn(spectrum).real[(slice(_MARGIN, -_MARGIN),) * len(radii)].astype(float)
 
-
-def _checked(image: Any) -> np.ndarray:
-    values = np.asanyarray(image)
-    if values.dtype.kind not in "biuf":
-        raise TypeError(f"image must be an array of real numbers, not of {values.dtype}.")
-    if values.ndim not in (2, 3) or min(values.shape[-2:]) < 8 or not values.size:
-        raise ValueError(
-            f"image has the shape {values.shape}: give one channel, as (y, x) or (z, y, x)."
-        )
-    values = np.ma.filled(values.astype(np.float32), np.nan)
-    if not np.isfinite(values).any():
-        raise ValueError("image has no finite pixels: give an image of beads.")
-    return values
+    def has_gaps(self, centre: np.ndarray, radii: np.ndarray) -> bool:
+        """Whether its box reaches into padding or missing pixels, beyond a few lone ones."""
+        gaps = np.isnan(self.light.values(self.box(centre, radii)))
+        core = np.isnan(self.light.values(self.box(centre, np.ceil(self.widths).astype(int))))
+        return bool(core.any() or gaps.mean() > 0.002)
 
 
-def _background(values: np.ndarray) -> np.ndarray:
-    """A smooth plane through the medians of blocks."""
-    cuts = [np.array_split(np.arange(n), max(n // _BLOCK, 1)) for n in values.shape[-2:]]
-    levels = np.array(
-        [
-            [np.median(values[..., y[0] : y[-1] + 1, x[0] : x[-1] + 1]) for x in cuts[1]]
-            for y in cuts[0]
-        ]
+def _levelled(light: np.ndarray) -> np.ndarray:
+    """Less the plane that runs through its four sides, near the focus."""
+    near = light[len(light) // 3 : len(light) - len(light) // 3] if light.ndim == 3 else light
+    top, bottom, left, right = (
+        np.median(near.take(ends, axis)) for axis in (-2, -1) for ends in ([0, 1], [-2, -1])
     )
-    zoom = np.divide(values.shape[-2:], levels.shape)
-    return ndimage.zoom(levels, zoom, order=1, mode="nearest", grid_mode=True)
+    down, across = (np.linspace(-0.5, 0.5, n) for n in light.shape[-2:])
+    ground = (top + bottom + left + right) / 4 + (bottom - top) * down[:, None]
+    return light - (ground + (right - left) * across).astype(light.dtype)
 
 
-def _noise(light: np.ndarray) -> float:
-    """From the dark side, which holds no beads."""
-    low, middle = np.percentile(light.ravel()[:: light.size // 10**6 * 2 + 1], [2.3, 50])
-    return float(middle - low) / 2
+def _peaks(light: Light) -> tuple[np.ndarray, np.ndarray]:
+    """The places and heights of the tops that stand above the noise, the highest first."""
+    places, heights, noises = [], [], []
+    for tile in light.tiles():
+        wide, own = light.widened(tile, HALO)
+        values = light.read(wide)
+        smooth = ndimage.gaussian_filter(np.nan_to_num(values), 1.0, mode="constant")
+        noises.append(noise_of(smooth[~np.isnan(values)]))
+        is_peak = ((smooth == ndimage.maximum_filter(smooth, 3)) & (smooth > 0))[own]
+        is_peak &= smooth[own] > 0.3 * _SIGNIFICANCE * np.nanmin([np.inf, *noises])
+        places.append(np.argwhere(is_peak) + [part.start for part in tile])
+        heights.append(smooth[own][is_peak])
+    place, height = np.concatenate(places), np.concatenate(heights)
+    least = max(_SIGNIFICANCE * np.nanmedian(noises), 1e-4 * height.max(initial=0))
+    order = np.argsort(-height, kind="stable")[: min(np.count_nonzero(height > least), _MOST_SPOTS)]
+    return place[order], height[order]
 
 
-def _repair_hot_pixels(light: np.ndarray) -> np.ndarray:
-    """Replace, in place, the pixels that their neighbours in the plane do not follow."""
-    cross = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]]).reshape((1,) * (light.ndim - 2) + (3, 3))
-    around = ndimage.correlate(light, cross / 4, mode="mirror")
-    hot = (light > 6 * _noise(light)) & (around < _SHOULDER * light)
-    light[hot] = around[hot]
-    return hot
-
-
-def _saturated(values: np.ndarray) -> np.ndarray:
-    """The brightest pixels, if they have a converter's last value or form a flat top."""
-    top = values.max()
-    at_top = values == top
-    last_code = top >= 255 and np.log2(top + 1.0) % 1 == 0
-    return at_top & (last_code or at_top.sum() > 2 * ndimage.label(at_top)[1])
-
-
-def _typical_widths(light: np.ndarray, spots: np.ndarray, spoilt: np.ndarray) -> np.ndarray:
-    sound = [spot for spot in spots.tolist() if not spoilt[tuple(spot)]] or spots.tolist()
+def _typical_widths(light: Light, spots: np.ndarray) -> np.ndarray:
+    widths = np.empty(spots.shape)
+    for number, axis in np.ndindex(spots.shape):
+        point = tuple(slice(at, at + 1) for at in spots[number].tolist())
+        line, own = light.widened(point, _WIDEST * (np.arange(light.ndim) == axis))
+        profile = np.nan_to_num(light.read(line)).ravel()
+        (widths[number, axis],) = widths_at(profile, [own[axis].start])
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # all NaN
-        found = np.nanmedian([widths_at(light, spot) for spot in sound], axis=0)
+        found = np.nanmedian(widths, axis=0)
     if np.isnan(found).any():
         raise ValueError(
             f"The beads do not fade to half along axis {np.isnan(found).argmax()}: "

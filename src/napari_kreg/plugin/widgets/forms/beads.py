@@ -10,6 +10,7 @@ from magicgui.widgets import PushButton, Widget
 from napari.layers import Image, Points
 
 from napari_kreg import psf as psf_tools
+from napari_kreg.api.arguments.arrays import computable
 from napari_kreg.plugin.layers.display import tagged
 from napari_kreg.plugin.layers.geometry import Placement, full_resolution, layer_shape, pixel_map
 from napari_kreg.plugin.layers.psfs import micrometres, psf_axes, psf_layer
@@ -71,7 +72,7 @@ class BeadsForm:
         data, placement = full_resolution(layer), Placement.of(layer)
 
         def work() -> tuple[np.ndarray, np.ndarray, str]:
-            pixels = np.asarray(data[(0,) * axes[0]])
+            pixels = computable("image", data)[(0,) * axes[0]]
             beads = psf_tools.find_beads(pixels) if given is None else given
             size = None if diameter is None else diameter / 1000
             psf = psf_tools.from_beads(pixels, spacing=spacing, bead_diameter=size, centers=beads)
