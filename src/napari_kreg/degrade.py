@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,9 +12,9 @@ import numpy as np
 
 from napari_kreg.analysis import forward
 from napari_kreg.analysis.layout import Layout, as_floats
-from napari_kreg.api.arguments import OPTIONS, entry
+from napari_kreg.api.arguments import OPTIONS, arrays, entry
 from napari_kreg.api.arguments.scene import read_planes
-from napari_kreg.api.arguments.values import NOT_NEGATIVE, OneOf, each
+from napari_kreg.api.arguments.values import NOT_NEGATIVE, OneOf, budget, each, require_room_for
 from napari_kreg.runtime.dtypes import float_dtype
 from napari_kreg.runtime.progress import Callback, report
 
@@ -27,6 +29,9 @@ __all__ = [
 ]
 
 Seed = int | np.random.Generator
+
+_DRAWN_AT_ONCE = 2**16
+_BYTES_PER_PIXEL = 70  # of a slab with its halo
 
 
 @dataclass(frozen=True)
@@ -66,7 +71,10 @@ def random_mask(shape: Sequence[int], *, fraction: float = 0.8, seed: Seed = 0) 
     0.5
     """
     _check_fraction(fraction)
-    return np.random.default_rng(seed).random(tuple(shape)) < fraction
+    rng, mask = np.random.default_rng(seed), np.empty(tuple(shape), bool)
+    for part in np.array_split(mask.reshape(-1), mask.size // _DRAWN_AT_ONCE + 1):
+        np.less(rng.random(part.size), fraction, out=part)
+    return mask
 
 
 def lines_mask(
@@ -189,6 +197,7 @@ def degrade(
     channel_axis: int | None = None,
     spatial_axes: Sequence[int] | None = None,
     seed: int = 0,
+    memory: float | str | None = None,
     progress: Callback = None,
 ) -> Degraded:
     """Blur, decimate, add noise and drop pixels, in that order.
@@ -207,7 +216,8 @@ def degrade(
     noise
         The standard deviation of added Gaussian noise: one, or one for each channel.
     seed
-        The same seed gives the same damage.
+        The same seed gives the same damage, though a plane that `memory` cuts into slabs gets
+        other noise.
     $options
 
     Returns
@@ -239,29 +249,72 @@ def degrade(
     target = _decimated(source, steps, align)
 
     values_change = psfs or max(steps) > 1 or gain > 0 or max(sigmas) > 0
-    output = np.empty(target.shape, float_dtype(image.dtype) if values_change else image.dtype)
+    dtype = float_dtype(image.dtype) if values_change else image.dtype
+    size = math.prod(target.shape) * (dtype.itemsize + (missing is not None))
+    require_room_for("The result", size, "take a few planes at a time")
+    output, image = np.empty(target.shape, dtype), arrays.computable("image", image)
     # Separate streams, so that turning the noise up does not move the holes.
     noise_rng, mask_rng = np.random.default_rng(seed).spawn(2)
-    frames = list(source.frames())
-    for done, index in enumerate(frames):
-        report(done / len(frames), "Degrading")
-        planes = source.frame(image, index), target.frame(output, index), sigmas
-        for clean, out, sigma, spread in zip(
-            *planes, psfs or [None] * source.channels, strict=True
-        ):
-            if values_change:
-                seen = forward.decimate(_blurred(as_floats(clean), spread, boundary), steps, align)
-                clean = _noisy(seen, gain, sigma, noise_rng)
-            out[...] = clean
+    axis, slabs = _slabs(source, steps, psfs, memory)
+    places = list(itertools.product(source.frames(), range(source.channels), slabs))
+    for done, (index, channel, slab) in enumerate(places):
+        report(done / len(places), "Degrading")
+        spread = psfs[channel] if psfs else None
+        halo = 0 if spread is None or len(slabs) == 1 else spread.shape[axis] // 2
+        clean = _read(image, source, index, channel, axis, slab, halo, boundary)
+        if values_change:
+            blurred = _blurred(as_floats(clean), spread, boundary)
+            blurred = blurred[*[slice(None)] * axis, halo : blurred.shape[axis] - halo]
+            clean = _noisy(
+                forward.decimate(blurred, steps, align), gain, sigmas[channel], noise_rng
+            )
+        first = slab.start // steps[axis]
+        own = (*[slice(None)] * axis, slice(first, first + clean.shape[axis]))
+        target.frame(output, index)[channel][own] = clean
 
     mask = None
     if missing is not None:
         drawn = _draw_planes(target, missing, fraction, mask_rng)
-        output[np.broadcast_to(drawn, output.shape)] = 0
+        np.copyto(output, np.zeros((), dtype), where=drawn)
         mask = drawn.reshape(target.shape_without_channels)
     used = dict(enumerate(map(scene.unpadded, psfs)))
     blur = used.get(0) if scene.shares_one_psf or not used else used
     return Degraded(scene.unpadded(output), scene.unpadded(mask), blur)
+
+
+def _slabs(
+    source: Layout, steps: Sequence[int], psfs: list[np.ndarray], memory: Any
+) -> tuple[int, list[slice]]:
+    """The spatial axis along which a frame is cut, and parts of it that fit into memory."""
+    shape = source.spatial_shape
+    padded = np.add(shape, np.max([one.shape for one in psfs] or [0], axis=0))
+    axis = int(np.argmax(shape))
+    each, halos = _BYTES_PER_PIXEL * padded.prod() / padded[axis], 2 * (padded - shape)[axis]
+    lines = budget(memory, each * min(halos + steps[axis], padded[axis])) / each
+    length = shape[axis] if lines >= padded[axis] else (lines - halos) // steps[axis] * steps[axis]
+    starts = range(0, shape[axis], int(length))
+    return axis, [slice(start, min(start + int(length), shape[axis])) for start in starts]
+
+
+def _read(
+    image: Any,
+    source: Layout,
+    index: tuple,
+    channel: int,
+    axis: int,
+    slab: slice,
+    halo: int,
+    boundary: str,
+) -> np.ndarray:
+    """One channel of a slab, with a halo that goes on beyond the frame as the blur does."""
+    lines = np.arange(source.spatial_shape[axis])
+    lines = np.pad(lines, halo, "wrap" if boundary == "wrap" else "symmetric")
+    window: list[Any] = list(index)
+    if source.channel is not None:
+        window[source.channel] = slice(channel, channel + 1)
+    whole = image[tuple(window)]
+    own = source.spatial[axis] - sum(other < source.spatial[axis] for other in source.looped)
+    return source.frame(whole, (*[slice(None)] * own, lines[slab.start : slab.stop + 2 * halo]))[0]
 
 
 def _decimated(source: Layout, steps: Sequence[int], align: str) -> Layout:

@@ -7,7 +7,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from napari_kreg.api.arguments import arrays, entry
+from napari_kreg.api.arguments import arrays, entry, values
 from napari_kreg.api.arguments.entry import warn
 from napari_kreg.api.arguments.planes import (
     Planes,
@@ -20,6 +20,7 @@ from napari_kreg.api.arguments.planes import (
 from napari_kreg.api.result import Result
 from napari_kreg.api.run import package_version
 from napari_kreg.method.destriping import Destriper, Look, Measured, Patterns
+from napari_kreg.runtime.dtypes import float_dtype
 from napari_kreg.runtime.progress import Progress
 
 
@@ -90,6 +91,8 @@ def destripe(
     if arrays.is_lazy(planes.stack.image):
         result = destriper.lazily()
     else:
+        size = planes.stack.image.size * float_dtype(planes.stack.image.dtype).itemsize
+        values.require_room_for("The result", size, "pass a Dask array, which gives a lazy result")
         result, by_plane = destriper.in_memory(planes.own_order)
         order = [axis for axis in planes.own_order if axis < by_plane.ndim]
         found = by_plane.transpose(order).ravel().tolist()

@@ -51,7 +51,7 @@ class Field:
         return replace(field, widths=_typical_widths(light, sound[:40]), saturated=saturated)
 
     def _find_saturated(self) -> np.ndarray:
-        """The spots with a flat top, and those that reach as high or to a converter's last value."""
+        """The spots with a flat top, and those that reach as high, or a converter's last value."""
         found, tops, heights = np.zeros(len(self.spots), bool), [], []
         for number, spot in enumerate(self.spots):
             box = self.box(spot, np.ceil(self.widths * [0.3, 1.5, 1.5][-len(spot) :]).astype(int))

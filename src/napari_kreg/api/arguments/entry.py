@@ -26,23 +26,35 @@ _METHOD = (
 
 
 def entry(function: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Send the reports made inside the function to its `progress` argument.
+    """Send the reports made inside the function to its `progress` argument, and explain a
+    `MemoryError`.
 
     In its docstring, `$options` becomes the help on those parameters that it does not describe
     itself, and `$method` the paper's reference.
     """
+
+    parameters = inspect.signature(function).parameters
 
     @functools.wraps(function)
     def reported(*args: _P.args, **kwargs: _P.kwargs) -> _R:
         callback = kwargs.get("progress")
         if callback is not None and not callable(callback):
             raise TypeError(f"progress is {callback!r}: give a function, or None.")
-        with reporting(callback):
-            return function(*args, **kwargs)
+        try:
+            with reporting(callback):
+                return function(*args, **kwargs)
+        except MemoryError as error:
+            if error.__cause__ is not None:  # an inner function has explained it
+                raise
+            advice = "lower memory, " * ("memory" in parameters)
+            raise MemoryError(
+                f"The machine ran out of memory in {function.__name__}: {advice}close other "
+                "programs, or take a part of the image at a time."
+            ) from error
 
     text = inspect.cleandoc(function.__doc__ or "")
     own = {name for line in re.findall(r"(?m)^([\w, ]+)\n    ", text) for name in line.split(", ")}
-    shared = [n for n in inspect.signature(function).parameters if n in OPTIONS and n not in own]
+    shared = [n for n in parameters if n in OPTIONS and n not in own]
     text = text.replace("$options", "\n".join(map(_described, shared)))
     reported.__doc__ = text.replace("$method", _METHOD)
     return reported
