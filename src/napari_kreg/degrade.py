@@ -287,7 +287,7 @@ def _slabs(
 ) -> tuple[int, list[slice]]:
     """The spatial axis along which a frame is cut, and parts of it that fit into memory."""
     shape = source.spatial_shape
-    padded = np.add(shape, np.max([one.shape for one in psfs] or [0], axis=0))
+    padded = np.add(shape, np.max([one.shape for one in psfs], axis=0) if psfs else 0)
     axis = int(np.argmax(shape))
     each, halos = _BYTES_PER_PIXEL * padded.prod() / padded[axis], 2 * (padded - shape)[axis]
     lines = budget(memory, each * min(halos + steps[axis], padded[axis])) / each

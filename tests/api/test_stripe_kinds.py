@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+import warnings
 
 import dask.array as da
 import numpy as np
@@ -43,6 +44,7 @@ PATTERNS = {
     "rows": (15 * normal(144, 1), "lines", 1, 0.3),
     "leaning": (curtains(4), "lines", 0, 0.35),
     "steep": (curtains(-30), "lines", 0, 0.35),
+    "in a part": (curtains(2) * (X > 80), "lines", 0, 0.5),
     "walk": (np.cumsum(20 * normal(144, 1), 0), "wander", 1, 0.25),
     "jumps": (10 * normal(144, 1) + 150 * (Y > 40) - 200 * (Y > 100), "wander", 1, 0.15),
     "amplifiers": (10 * normal(144, 3)[:, np.digitize(X[0], [50, 120])], "amplifiers", 1, 0.5),
@@ -169,3 +171,16 @@ def test_a_lazy_plane_larger_than_memory_is_read_in_windows():
     assert left(corner, clean[-50:], pattern) < 0.05
     with pytest.raises(ValueError, match="raise memory"):
         kreg.destripe(clean, memory="1MB")
+
+
+@pytest.mark.parametrize("tile", [(0, 1, 1, 0), (0, 3, 2, 1), (1, -1), (2, -1, 0, 0, 1, -2, 1, -1)])
+def test_a_sensors_repeating_columns_are_no_jumps(tile):
+    pattern = 15.0 * np.resize(tile, 176)
+    assert left(kreg.destripe(CLEAN + pattern).image, CLEAN, pattern) < 0.35
+
+
+def test_crowded_fibres_do_not_wander():
+    places = np.random.default_rng(0).uniform(0, 176, 28)
+    image = CLEAN + 200 * sum(np.exp(-0.5 * (X - at) ** 2) for at in places)
+    with warnings.catch_warnings(action="ignore"):
+        assert np.std(kreg.destripe(image).image - image) < 5

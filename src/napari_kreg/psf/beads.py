@@ -165,7 +165,8 @@ def _is_on_even_ground(field: Field, beads: np.ndarray, radii: np.ndarray) -> np
     """Whether each bead has the usual surroundings, and no edge or other object in them."""
     middle, (mean, _) = tuple(radii), _average(field, beads, radii)
     around, misfits = np.ones(mean.shape, bool), []
-    around[..., *(slice(r // 2 + 1, -(r // 2 + 1)) for r in radii[-2:])] = False
+    down, across = radii[-2:] // 2 + 1
+    around[..., down:-down, across:-across] = False
     for bead in beads:
         cut = field.cut_out(bead, radii)
         rest = ndimage.uniform_filter(cut - cut[middle] / mean[middle] * mean, _BROAD)

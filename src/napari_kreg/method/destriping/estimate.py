@@ -27,7 +27,8 @@ def estimate(columns: Columns, prior: Prior, memory: float) -> tuple[np.ndarray,
     stripes, total = np.zeros((width, len(knots))), np.zeros((width, 1))
     windows = list(columns.windows(most, most // 8))
     for done, window in enumerate(windows):
-        part, own = columns.part(slice(0, height), window), replace(prior, lone=prior.lone[window])
+        part = columns.part(slice(0, height), window)
+        own = replace(prior, lone=prior.lone[window], cover=prior.cover[window])
         blend = np.bartlett(part.shape[1] + 2)[1:-1, None] ** 2
         with progress.part(done / len(windows), (done + 1) / len(windows)):
             stripes[window] += blend * _at_knots(part, own, knots, modes)

@@ -4,7 +4,7 @@ Stripes are what the profiles of different strips have in common in most columns
 the columns keep a few real lines out of that, so an image without stripes gets no variance.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage, optimize, sparse
@@ -14,7 +14,8 @@ _FADES = (np.inf, 0.4, 0.15)  # the lengths over which they change, as shares of
 _AGREEMENT = 0.6  # between strips, for wide stripes, which real structure resembles more
 _SIGNIFICANCE = 5.5  # neighbouring columns vote alike, so this is about four standard errors
 _QUIET, _QUIET_VOTE = 0.4, 0.35  # so many columns must agree, and so well beside all
-_SKEW = 0.2
+_NARROWEST_PART = 48  # columns
+_SKEW = 0.12
 _UNSEEN = 0.01  # a variance, over that of the noise
 _MAD_TO_STD = 1.4826
 
@@ -27,6 +28,7 @@ class Prior:
     across: np.ndarray  # by distance, from −reach to reach
     along: np.ndarray
     lone: np.ndarray
+    cover: np.ndarray  # the columns that have stripes other than lone ones
 
     @property
     def is_empty(self) -> bool:
@@ -35,7 +37,12 @@ class Prior:
     @property
     def variance(self) -> float:
         dense = self.across[len(self.across) // 2]
-        return float((dense + self.lone.mean()) * self.along.diagonal().mean())
+        return float((dense * self.cover.mean() + self.lone.mean()) * self.along.diagonal().mean())
+
+    @property
+    def white(self) -> float:
+        """The stripes' power at the highest frequency."""
+        return float(abs(self.across @ (-1.0) ** np.arange(len(self.across))))
 
     def modes(self) -> np.ndarray:
         """Orthonormal shapes along a stripe, which hold all that shows of it: (knot, mode)."""
@@ -49,9 +56,10 @@ class Prior:
     def covariance(self, modes: np.ndarray) -> sparse.csr_array:
         width, reach = len(self.lone), len(self.across) // 2
         offsets = [d for d in range(-reach, reach + 1) if abs(d) < width and self.across[reach + d]]
-        across = sparse.diags_array(self.lone)
+        across, cover = sparse.diags_array(self.lone), sparse.diags_array(self.cover * 1.0)
         for offset in offsets:
-            across = across + self.across[reach + offset] * sparse.eye_array(width, k=offset)
+            pairs = cover @ sparse.eye_array(width, k=offset) @ cover
+            across = across + self.across[reach + offset] * pairs
         return sparse.csr_array(sparse.kron(across, modes.T @ self.along @ modes, format="coo"))
 
 
@@ -85,13 +93,51 @@ def measure_prior(steps: np.ndarray, precision: np.ndarray, knots: int, lone: bo
         used = 3 if wide[2] else 2
         scaled = gains[:used, :used] / shared[:used, :1].clip(1e-3 * shared[1, 0])
         variances[:used] = optimize.nnls(scaled, np.ones(used))[0]
+    elif excess[1] and variances[0]:  # fibres, perhaps, which show even in the finest filter
+        sheer = ndimage.correlate1d(steps, _SHEER, mode="mirror")
+        sure = ndimage.minimum_filter1d(precision, len(_SHEER))
+        common = _shared(sheer / strengths, sure * strengths**2)[1][0]
+        common /= np.sum(np.convolve(_SHEER, [1, -1]) ** 2)
+        is_white = common > 0.1 * variances[0] and _persist(sheer, sure)
+        variances[0] = min(variances[0], 1.3 * common) if is_white else 0
     across = sum(v * np.convolve(s, s) for v, s in zip(variances, shapes, strict=True))
     along = _fading(shared[int(variances[1:].any())] * variances.any(), count, knots)
     if np.ptp(envelope):  # it is only roughly known, so each stripe may depart from it
         at_knots = np.interp(np.linspace(0, count, knots), np.arange(count + 1), envelope)
         along = np.outer(at_knots, at_knots) * (along + 0.01 * np.eye(knots))
     heights = _lone_columns(steps, precision) if lone else np.zeros(steps.shape[1] + 1)
-    return Prior(np.asarray(across), along, heights)
+    return Prior(np.asarray(across), along, heights, np.ones(len(heights), bool))
+
+
+def in_a_part(steps: np.ndarray, precision: np.ndarray, prior: Prior) -> Prior:
+    """The prior of curtains that hang over a part of the width only, if there are such."""
+    seen = precision.sum(axis=0) > 0
+    profile = np.sum(steps * precision, axis=0) / (precision.sum(axis=0) + 1e-30)
+    loudness = np.abs(ndimage.correlate1d(profile, np.diff(_bell(0.7)), mode="mirror"))
+    loudness = ndimage.median_filter(loudness, _NARROWEST_PART // 2 | 1, mode="mirror")
+    quiet, loud = np.percentile(loudness[seen], [10, 85])
+    cover = ndimage.binary_opening(loudness > 0.25 * loud, np.ones(_NARROWEST_PART))
+    if loud < 8 * quiet or not 0.2 < cover[seen].mean() < 0.95:
+        return prior
+    own = measure_prior(steps, precision * cover, len(prior.along), lone=False)
+    # Bundles of fibres are as local, but do not run straight from one end to the other.
+    runs_through = own.along[0, -1] > 0.6 * own.along.diagonal().max()
+    bumps = ndimage.correlate1d(profile, FILTERS[1], mode="mirror")[cover]
+    is_bright = _skew(bumps) > 2 * _SKEW or _is_raised(profile, cover)
+    if not runs_through or own.variance <= 4 * prior.across.max() or is_bright:
+        return prior
+    cover = ndimage.maximum_filter1d(np.append(cover, cover[-1]), _NARROWEST_PART // 4)
+    return replace(own, lone=prior.lone * ~cover, cover=cover)
+
+
+def _is_raised(steps: np.ndarray, cover: np.ndarray) -> bool:
+    """Whether the covered columns stand on a floor, as fibres do, and not around a mean."""
+    levels = np.cumsum(steps)
+    floor, ceiling = (
+        shape(levels, _NARROWEST_PART) for shape in (ndimage.grey_opening, ndimage.grey_closing)
+    )
+    ground = np.interp(np.flatnonzero(cover), np.flatnonzero(~cover), levels[~cover])
+    return bool(np.mean(np.abs(ground - floor[cover])) < 0.25 * np.mean((ceiling - floor)[cover]))
 
 
 def _bell(width: float) -> np.ndarray:
@@ -101,6 +147,9 @@ def _bell(width: float) -> np.ndarray:
 
 # Of the steps. The first is of a high order, to which what came through a lens is nearly invisible.
 FILTERS = [np.array([1.0, -3, 3, -1]), *(np.diff(_bell(width)) for width in _WIDTHS[1:])]
+
+
+_SHEER = np.array([1.0, -9, 36, -84, 126, -126, 84, -36, 9, -1])
 
 
 def robust_variance(values: np.ndarray, weights: np.ndarray) -> float:
@@ -137,8 +186,11 @@ def _is_even(profiles: np.ndarray, weights: np.ndarray) -> bool:
     seen = weights.sum(axis=0) > 0.2 * np.median(weights.sum(axis=0))
     profile = np.nanmedian(np.where(weights > 0, profiles, np.nan)[:, seen], axis=0)
     low, high = np.percentile(np.abs(profile), [35, 85])
-    skew = np.mean(profile**3) / (np.mean(profile**2) ** 1.5 + 1e-30)
-    return bool(high < 5.5 * low and skew < _SKEW + 3 / len(profile) ** 0.5)
+    return bool(high < 5.5 * low and _skew(profile) < _SKEW + 3 / len(profile) ** 0.5)
+
+
+def _skew(profile: np.ndarray) -> float:
+    return float(np.mean(profile**3) / (np.mean(profile**2) ** 1.5 + 1e-30))
 
 
 def _envelope(profiles: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -192,6 +244,7 @@ def _fading(shared: np.ndarray, strips: int, knots: int) -> np.ndarray:
 def _lone_columns(steps: np.ndarray, precision: np.ndarray) -> np.ndarray:
     """The squared height of each column or pair that has sheer sides along most of its length."""
     total = np.maximum(precision.sum(axis=0), 1e-30)
+    plain = np.pad(np.sum(steps * precision, axis=0) / total, 3)
     steps = steps - ndimage.median_filter(steps, (1, 7), mode="mirror")
     # The median leaves out a line that crosses only some of the strips.
     order = np.argsort(steps, axis=0)
@@ -207,7 +260,11 @@ def _lone_columns(steps: np.ndarray, precision: np.ndarray) -> np.ndarray:
             before, up, *_, down, after = padded[first + 2 : first + width + 5]
             heights = np.cumsum(jumps[first : first + width + 1])
             height, slack = min(abs(up), abs(down)), 2 * doubt[first + 3]
-            shoulders = min(before * np.sign(up), after * np.sign(down))  # a fibre has two
+            # A fibre has two, which the slope's median may have taken up.
+            shoulders = max(
+                min(before * np.sign(up), after * np.sign(down)),
+                min(plain[first + 2] * np.sign(up), plain[first + width + 4] * np.sign(down)) / 2,
+            )
             closes = abs(heights[-1]) < 0.25 * height + slack and height > 2 * slack
             if closes and shoulders < min(0.12 * height, 0.03 * height + slack):
                 lone[first + 1 : first + width + 1] = heights[:-1] ** 2

@@ -13,12 +13,14 @@ from napari_kreg.instrument.sheet import Box, Sheet
 from napari_kreg.method.destriping import equations, periodic, ripple
 from napari_kreg.method.destriping.columns import Columns, Steps
 from napari_kreg.method.destriping.gains import zero_of_gains
+from napari_kreg.method.destriping.irregular import irregular_stripes
 from napari_kreg.method.destriping.lean import further_lean
 from napari_kreg.method.destriping.patterns import Look, Ripple
 from napari_kreg.method.destriping.prior import (
     FILTERS,
     Prior,
     agree,
+    in_a_part,
     measure_prior,
     robust_variance,
 )
@@ -30,8 +32,8 @@ SMALLEST = 16  # pixels along each axis
 _MIDDLE = 512  # the side of the part in which directions and tones are looked for
 _LEAST_SHIFT = 0.7  # pixels from one end of a stripe to the other, for it to lean
 _VISIBLE = 0.08  # fainter stripes are left
+_ECHO = 0.2  # of a lattice's power: so much is left of it where it is cut off at a slant
 _WILDEST_GAINS = 0.5**2  # the variance of their logarithms
-_SHORT = 8  # rows of the strips in which irregular stripes show
 
 
 class Part(NamedTuple):
@@ -102,23 +104,18 @@ class Search:
             if (sighting := self._sighting(axis, lean)) is not None:
                 yield sighting
 
-    def irregular(self, axes: Sequence[int]) -> Look | None:
-        """Stripes that are too short, or bend too much, to be measured."""
-        for axis, lean in self._directions(axes):
-            columns = self._upright(axis, lean, self._middle)
-            if (count := columns.shape[0] // _SHORT) < 4:
-                continue
-            steps = self._spared(columns.steps(count).pooled(), True)[0]
-            profiles = ndimage.correlate1d(steps.means, FILTERS[0], mode="mirror")
-            first, second = profiles[2:], profiles[:-2]
-            weights = ndimage.minimum_filter1d(
-                np.minimum(steps.precision[2:], steps.precision[:-2]), 3
-            )
-            sums, gaps = (robust_variance(first + sign * second, weights) for sign in (1, -1))
-            if sums > 2 * gaps and agree(first, second, weights):
-                size = np.sqrt((sums - gaps) / 4 / np.sum(np.convolve(FILTERS[0], [1, -1]) ** 2))
-                return Look("irregular", axis, lean, float(size * columns.unit))
-        return None
+    def irregular(self) -> Look | None:
+        """Not where the image is periodic, which makes it rougher one way too."""
+        if self.plane is None:
+            return None
+        found = irregular_stripes(self.plane.scaled(self._sheets[0].read(*self._middle)))
+        if found is None or self._is_periodic(found[0]):
+            return None
+        return Look("irregular", found[0], 0.0, found[1] * self.plane.unit)
+
+    def _is_periodic(self, axis: int) -> bool:
+        steps = self._upright(axis, 0.0, self._middle).steps().pooled()
+        return bool(self._spectrum.peaks() or self._spared(steps, self._tones[1])[1].size)
 
     @cached_property
     def _spectrum(self) -> Spectrum:
@@ -162,8 +159,11 @@ class Search:
         return replace(self.plane, sheets=tuple(p.down(axis).upright(lean) for p in parts))
 
     def _sighting(self, axis: int, lean: float) -> Sighting | None:
-        columns = self._upright(axis, lean)
-        columns = columns.with_gains(zero_of_gains(columns))
+        plain = self._upright(axis, lean)
+        # On the scale of gains, a long object on a dark ground can pass for stripes along it.
+        if lean and self._part(plain, slice(0, plain.shape[0]), lean) is None:
+            return None
+        columns = plain.with_gains(zero_of_gains(plain))
         height, box = columns.shape[0], self._box[::-1] if axis else self._box
         if not lean and (seams := find_seams(columns)):
             each = (
@@ -174,6 +174,8 @@ class Search:
                     parts = tuple(part._replace(levels=None) for part in parts)
                 return Sighting(axis, lean, box, parts)
         part = self._part(columns, slice(0, height), lean)
+        if part is None and lean and columns is not plain:
+            part = self._part(plain, slice(0, height), lean)
         return part and Sighting(axis, lean, box, (part,))
 
     def _part(self, columns: Columns, rows: slice, lean: float) -> Part | None:
@@ -184,18 +186,24 @@ class Search:
         steps, spared = self._spared(each.pooled(), self._tones[1])
         knots = len(equations.knots_for(columns.shape[0]))
         prior = measure_prior(*steps, knots, lone=not lean and not spared.size)
+        if columns.zero is None and not (spared.size or self._tones[1]):
+            prior = in_a_part(steps.means, steps.precision, prior)
+        if lean and spared.size and steps.means.var() < _ECHO * each.pooled().means.var():
+            return None
         # Over the noise and the texture that a step between two pixels meets.
         fineness = 2 * steps.pooled().precision.mean() / columns.shape[0] / len(each.means) ** 0.5
         contrast = np.sqrt(prior.across.max() * fineness)
-        if contrast < _VISIBLE or (columns.zero is not None and prior.variance > _WILDEST_GAINS):
+        is_wild = columns.zero is not None and prior.variance > _WILDEST_GAINS
+        # A grating that is not even leaves a soft rest beside its waves.
+        if contrast < _VISIBLE or is_wild or (spared.size and prior.white < prior.across.max() / 4):
             prior = replace(prior, across=0 * prior.across)
         if not prior.across.any():
             prior = replace(prior, lone=prior.lone * (prior.lone * fineness > 0.3))
         if prior.is_empty:
             return None
-        is_plain = columns.zero is None and not lean and not spared.size
+        is_plain = columns.zero is None and prior.cover.all() and not lean and not spared.size
         may_wander = is_plain and prior.across.any() and contrast > 3 * _VISIBLE
-        levels = find_wander(steps) if may_wander else None
+        levels = find_wander(steps, prior.white) if may_wander else None
         return Part(rows, columns, prior, levels, spared)
 
     @staticmethod

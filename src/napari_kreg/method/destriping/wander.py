@@ -15,18 +15,23 @@ _FEWEST_WAVES = 6  # in the lowest band
 _ENOUGH_WAVES = 30  # in the next; fewer are more often high by chance
 _OUTLIER = 4.5  # standard deviations of the steps
 _LEVEL_GROUND = 30.0  # the slowest waves that all strips share, over those that they do not
+_SHARP = 0.08  # of the steps' variance: a walk has 0.29, and what came through a lens far less
+_MOST_JUMPS = 0.1  # of the steps
 _FAR = 8  # lines
 _SIDE = 5  # lines that give the level on each side of a jump
 
 
-def find_wander(steps: Steps) -> np.ndarray | None:
-    """The level of each line, if it wanders or jumps. The lines are known to have stripes."""
+def find_wander(steps: Steps, sharp: float) -> np.ndarray | None:
+    """The level of each line, if it wanders or jumps. `sharp` is the variance of white stripes
+    that would be as strong in the finest detail."""
     specimen, steps = _disagreement(steps), _without_hills(steps)
     mean, precision = steps.pooled()
     seen = precision > 0
     slope = np.median(mean[seen])
     spread = robust_variance(mean - slope, seen * 1.0) ** 0.5
     far = seen & (np.abs(mean - slope) > _OUTLIER * spread)
+    if sharp < _SHARP * spread**2 or far.sum() > _MOST_JUMPS * seen.sum():
+        return None
     slope = mean[seen & ~far].mean()
     sheer = _is_sheer(steps, np.where(seen, mean - slope, 0), far, spread)
 
