@@ -71,7 +71,7 @@ class Spectrum:
             power = float(self._power[tuple(place)])
             low, _, high = np.sort(self._around(cycles))
             # The level of a ridge is known from few bins.
-            contrast, least = power / float(high), _PEAK * (1 + 1.5 * (high > 4 * low))
+            contrast, least = power / float(high), _PEAK * (1 + 1.5 * (high > 2 * low))
             if contrast > _FAINT * least:
                 frequency = (cycles + self._between(place)) / self.shape
                 found.append(Peak(frequency, power, contrast, bool(contrast > least)))
