@@ -35,9 +35,8 @@ def run(arguments: Namespace, console: Console) -> int:
     flags = vars(arguments)
     chosen = {name: flags[name] for name in _OPTIONS if name in flags}
     orders = batch.orders_of(flags)
-    return batch.run(
-        orders, functools.partial(_measure, chosen=chosen, orders=orders), chosen, console
-    )
+    work = functools.partial(_measure, chosen=chosen, orders=orders, memory=flags.get("memory"))
+    return batch.run(orders, work, chosen, console)
 
 
 def _measure(
@@ -47,6 +46,7 @@ def _measure(
     *,
     chosen: dict[str, Any],
     orders: Orders,
+    memory: str | None,
 ) -> str:
     image = read_input(job, orders).squeezed()
     if not orders.axes:
@@ -59,11 +59,11 @@ def _measure(
         raise ValueError("The file has no pixel size for --bead-diameter; give spacing.")
 
     report("Finding beads", 0.2)
-    beads = psf.find_beads(pixels, memory=flags.get("memory"))
+    beads = psf.find_beads(pixels, memory=memory)
     report("Averaging beads", 0.6)
     diameter = chosen.get("bead_diameter")
     measured = psf.from_beads(
-        pixels, spacing=spacing, bead_diameter=diameter, centers=beads, memory=flags.get("memory")
+        pixels, spacing=spacing, bead_diameter=diameter, centers=beads, memory=memory
     )
     record = {"psf_from_beads": chosen, "beads": beads.round(2).tolist()}
     save(files.ImageFile(measured.astype(np.float32), axes, flavor=image.flavor, record=record))

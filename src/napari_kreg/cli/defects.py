@@ -26,9 +26,8 @@ def run(arguments: Namespace, console: Console) -> int:
     if len(chosen.get("nodata", ())) == 1:
         (chosen["nodata"],) = chosen["nodata"]
     orders = batch.orders_of(flags)
-    return batch.run(
-        orders, functools.partial(_find, chosen=chosen, orders=orders), chosen, console
-    )
+    work = functools.partial(_find, chosen=chosen, orders=orders, memory=flags.get("memory"))
+    return batch.run(orders, work, chosen, console)
 
 
 def _find(
@@ -38,6 +37,7 @@ def _find(
     *,
     chosen: dict[str, Any],
     orders: Orders,
+    memory: str | None,
 ) -> str:
     from napari_kreg.analysis import describe_defects, find_defects
 
@@ -62,7 +62,7 @@ def _find(
         pixels,
         channel_axis=channel,
         spatial_axes=sorted(image.names.index(name) for name in "YX"),
-        memory=flags.get("memory"),
+        memory=memory,
         progress=lambda step: report(step.stage, step.fraction),
         **chosen,
     )

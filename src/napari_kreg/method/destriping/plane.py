@@ -57,7 +57,7 @@ def measure(sheets: Sequence[Sheet], axes: Sequence[int], memory: float) -> Meas
         patterns += found
         for pattern in found:
             sheets = [without(sheet, pattern) for sheet in sheets]
-    if not left and len(sheets) == 1 and (look := search.irregular()):
+    if not left and len(sheets) == 1 and (look := search.irregular()) and look.along in axes:
         removed = next((one for one in done.values() if one.along == look.along), None)
         left += [look] * _matters(look, removed, search)
     return Measured(tuple(patterns), left[0] if left else None)

@@ -15,6 +15,7 @@ _AGREEMENT = 0.6  # between strips, for wide stripes, which real structure resem
 _SIGNIFICANCE = 5.5  # neighbouring columns vote alike, so this is about four standard errors
 _QUIET, _QUIET_VOTE = 0.4, 0.35  # so many columns must agree, and so well beside all
 _NARROWEST_PART = 48  # columns
+_FEW_KNOTS = 5
 _SKEW = 0.12
 _UNSEEN = 0.01  # a variance, over that of the noise
 _MAD_TO_STD = 1.4826
@@ -83,7 +84,13 @@ def measure_prior(steps: np.ndarray, precision: np.ndarray, knots: int, lone: bo
     if agreement[0] > 0 and _persist(profiles[0], weights):
         variances[0] = shared[0, 0] / gains[0, 0]
     excess = shared[:, 0] > 2.5 * variances[0] * gains[:, 0]
-    wide = (agreement > _AGREEMENT) & excess
+    wide = (
+        (agreement > _AGREEMENT)
+        & excess
+        & (np.count_nonzero(weights.any(axis=0)) >= _NARROWEST_PART)
+    )
+    if knots <= _FEW_KNOTS:  # in a small image, neighbouring strips share the specimen too
+        wide &= shared[:, shared.shape[1] // 2 :].mean(axis=1) > _AGREEMENT * totals
     if (
         excess[1]
         and wide[1:].any()
@@ -99,6 +106,7 @@ def measure_prior(steps: np.ndarray, precision: np.ndarray, knots: int, lone: bo
         common = _shared(sheer / strengths, sure * strengths**2)[1][0]
         common /= np.sum(np.convolve(_SHEER, [1, -1]) ** 2)
         is_white = common > 0.1 * variances[0] and _persist(sheer, sure)
+        is_white &= bool(agreement[0] > 0.5 * agreement[1])
         variances[0] = min(variances[0], 1.3 * common) if is_white else 0
     across = sum(v * np.convolve(s, s) for v, s in zip(variances, shapes, strict=True))
     along = _fading(shared[int(variances[1:].any())] * variances.any(), count, knots)
@@ -237,6 +245,7 @@ def _fading(shared: np.ndarray, strips: int, knots: int) -> np.ndarray:
     shares = np.eye(len(_FADES))[0]
     if shared[0] > 0:
         shares = optimize.nnls(correlations(np.arange(len(shared)) + 1), shared / shared[0])[0]
+    shares = shares if shares.any() else np.eye(len(_FADES))[-1]
     places = np.linspace(0, strips, knots)
     return correlations(places[:, None] - places) @ shares
 
@@ -244,7 +253,7 @@ def _fading(shared: np.ndarray, strips: int, knots: int) -> np.ndarray:
 def _lone_columns(steps: np.ndarray, precision: np.ndarray) -> np.ndarray:
     """The squared height of each column or pair that has sheer sides along most of its length."""
     total = np.maximum(precision.sum(axis=0), 1e-30)
-    plain = np.pad(np.sum(steps * precision, axis=0) / total, 3)
+    finest = np.convolve(np.sum(steps * precision, axis=0) / total, _SHEER[::-1])
     steps = steps - ndimage.median_filter(steps, (1, 7), mode="mirror")
     # The median leaves out a line that crosses only some of the strips.
     order = np.argsort(steps, axis=0)
@@ -260,12 +269,12 @@ def _lone_columns(steps: np.ndarray, precision: np.ndarray) -> np.ndarray:
             before, up, *_, down, after = padded[first + 2 : first + width + 5]
             heights = np.cumsum(jumps[first : first + width + 1])
             height, slack = min(abs(up), abs(down)), 2 * doubt[first + 3]
-            # A fibre has two, which the slope's median may have taken up.
-            shoulders = max(
-                min(before * np.sign(up), after * np.sign(down)),
-                min(plain[first + 2] * np.sign(up), plain[first + width + 4] * np.sign(down)) / 2,
-            )
+            shoulders = min(before * np.sign(up), after * np.sign(down))  # a fibre has two
+            # Taking out the slope can sharpen a fibre, so the finest detail must be there before.
+            expected = np.convolve(jumps[first : first + width + 1], _SHEER[::-1])
+            seen = finest[first : first + len(expected)]
+            is_sheer = seen @ expected > 0.6 * expected @ expected
             closes = abs(heights[-1]) < 0.25 * height + slack and height > 2 * slack
-            if closes and shoulders < min(0.12 * height, 0.03 * height + slack):
+            if closes and is_sheer and shoulders < min(0.12 * height, 0.03 * height + slack):
                 lone[first + 1 : first + width + 1] = heights[:-1] ** 2
     return lone
