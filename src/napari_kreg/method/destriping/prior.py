@@ -16,6 +16,7 @@ _SIGNIFICANCE = 5.5  # neighbouring columns vote alike, so this is about four st
 _QUIET, _QUIET_VOTE = 0.4, 0.35  # so many columns must agree, and so well beside all
 _NARROWEST_PART = 48  # columns
 _FEW_KNOTS = 5
+_TRACE = 40.0  # straight, soft lines that are so much stronger explain the sharp ones
 _SKEW = 0.12
 _UNSEEN = 0.01  # a variance, over that of the noise
 _MAD_TO_STD = 1.4826
@@ -107,6 +108,7 @@ def measure_prior(steps: np.ndarray, precision: np.ndarray, knots: int, lone: bo
         common /= np.sum(np.convolve(_SHEER, [1, -1]) ** 2)
         is_white = common > 0.1 * variances[0] and _persist(sheer, sure)
         is_white &= bool(agreement[0] > 0.5 * agreement[1])
+        is_white &= bool(agreement[1] < _AGREEMENT or shared[1, 0] < _TRACE * common * gains[1, 0])
         variances[0] = min(variances[0], 1.3 * common) if is_white else 0
     across = sum(v * np.convolve(s, s) for v, s in zip(variances, shapes, strict=True))
     along = _fading(shared[int(variances[1:].any())] * variances.any(), count, knots)
