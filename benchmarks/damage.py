@@ -16,6 +16,7 @@ from napari_kreg.analysis import Defect, find_defects
 SIDE = 384
 NOISE = 0.01
 STRIPES = ("offsets", "gains", "fading", "sparse", "wide")
+PATTERNS = ("leaning", "wandering", "amplifiers", "ripple")
 
 
 def scenes(args: argparse.Namespace) -> dict[str, common.Images]:
@@ -100,14 +101,45 @@ def stripes(args: argparse.Namespace) -> None:
     common.table("Destriping, dB", header, rows())
 
 
+def patterns(args: argparse.Namespace) -> None:
+    """The direction is not given."""
+
+    def made(kind: str, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        rows, columns = np.indices(shape)
+        if kind == "leaning":
+            profile = ndimage.gaussian_filter1d(rng.normal(size=3 * SIDE), 1)
+            places = SIDE + columns + rng.uniform(-0.2, 0.2) * rows
+            return 0.04 * ndimage.map_coordinates(profile / profile.std(), [places])
+        if kind == "wandering":
+            return np.cumsum(rng.normal(0, 0.04, shape[0]))[rows]
+        if kind == "amplifiers":
+            return rng.normal(0, 0.04, (shape[0], 4))[rows, 4 * columns // shape[1]]
+        down, across = rng.uniform(0.04, 0.3, 2)
+        return 0.02 * np.sin(2 * np.pi * (down * rows + across * columns))
+
+    def table_rows() -> Iterator[list]:
+        for (group, images), kind in itertools.product(scenes(args).items(), PATTERNS):
+            scores = []
+            for number, truth in enumerate(images.values()):
+                rng = np.random.default_rng([args.seed, number])
+                clean = truth + rng.normal(0, NOISE, truth.shape)
+                image = clean + made(kind, truth.shape, rng)
+                scores.append([score(image, clean), score(kreg.destripe(image).image, clean)])
+            yield [group, kind, *np.mean(scores, axis=0).tolist(), float(np.diff(scores).min())]
+
+    header = ["images", "pattern", "input", "destripe", "least gain"]
+    common.table("Other patterns, dB", header, table_rows())
+
+
 def harm(args: argparse.Namespace) -> None:
     def row(name: str, truth: np.ndarray) -> list:
         clean = common.with_noise(truth, NOISE, args.seed)
-        changes = (kreg.destripe(clean, along=axis).image - clean for axis in (0, 1))
+        changes = (kreg.destripe(clean, along=axis).image - clean for axis in (0, 1, None))
         return [name, *(float(change.std() / NOISE) for change in changes)]
 
     rows = (row(*item) for images in scenes(args).values() for item in images.items())
-    common.table("Change to an image without stripes, over its noise", ["image", "y", "x"], rows)
+    header = ["image", "y", "x", "automatic"]
+    common.table("Change to an image without stripes, over its noise", header, rows)
 
 
 def with_tracks(truth: np.ndarray, brightest: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -156,5 +188,6 @@ def false_flags(args: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {"tracks": tracks, "false-flags": false_flags, "stripes": stripes, "harm": harm}
+    parts = {"tracks": tracks, "false-flags": false_flags, "stripes": stripes}
+    parts |= {"patterns": patterns, "harm": harm}
     common.run_parts(__doc__, parts, STRIPES)

@@ -8,6 +8,7 @@ import numpy as np
 from napari_kreg.instrument.sheet import Box, Sheet, moved, shear, shifted
 
 _LARGEST_LOG_GAIN = 3.0
+_ROWS_AT_ONCE = 32
 
 
 class Look(NamedTuple):
@@ -56,8 +57,9 @@ class Lines:
         result = values.astype(float)
         turned, (rows, columns) = (result.T, box[::-1]) if self.look.along else (result, box)
         for one in self.stretches:
-            both = slice(max(rows.start, one.span.start), min(rows.stop, one.span.stop))
-            if both.start < both.stop:
+            first, last = max(rows.start, one.span.start), min(rows.stop, one.span.stop)
+            for top in range(first, last, _ROWS_AT_ONCE):
+                both = slice(top, min(top + _ROWS_AT_ONCE, last))
                 own, field = moved(both, -rows.start), one.field(both, columns, self.look.lean)
                 turned[own] = less(turned[own], field, one.zero)
         return result

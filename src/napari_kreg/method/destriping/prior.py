@@ -255,7 +255,8 @@ def _fading(shared: np.ndarray, strips: int, knots: int) -> np.ndarray:
 def _lone_columns(steps: np.ndarray, precision: np.ndarray) -> np.ndarray:
     """The squared height of each column or pair that has sheer sides along most of its length."""
     total = np.maximum(precision.sum(axis=0), 1e-30)
-    finest = np.convolve(np.sum(steps * precision, axis=0) / total, _SHEER[::-1])
+    plain = np.pad(np.sum(steps * precision, axis=0) / total, len(_SHEER) - 1, "symmetric")
+    finest = np.convolve(plain, _SHEER[::-1], "valid")
     steps = steps - ndimage.median_filter(steps, (1, 7), mode="mirror")
     # The median leaves out a line that crosses only some of the strips.
     order = np.argsort(steps, axis=0)

@@ -5,8 +5,10 @@ from scipy import ndimage
 
 from napari_kreg.instrument.sheet import Sheet, moved, widened
 from napari_kreg.method.destriping.columns import Columns
+from napari_kreg.method.destriping.prior import FILTERS, robust_variance
 
 _ROWS = 8  # that are compared on each side
+_MOST_ROWS = 32
 _MOST_COLUMNS = 512
 _SIGNIFICANCE = 5.0
 
@@ -35,7 +37,25 @@ def find_seams(columns: Columns) -> list[int]:
     beside = np.maximum(changes[rows - _ROWS], changes[rows + _ROWS])
     is_top = changes == ndimage.maximum_filter1d(np.nan_to_num(changes), 4 * _ROWS - 1)
     chance = 0.7 / np.sqrt(counts[rows] + 1)
-    return rows[is_top[rows] & (changes[rows] > beside * (1 + _SIGNIFICANCE * chance))].tolist()
+    seams = rows[is_top[rows] & (changes[rows] > beside * (1 + _SIGNIFICANCE * chance))].tolist()
+    ends = [0, *seams, height]
+    return [
+        seam
+        for before, seam, after in zip(ends, seams, ends[2:], strict=False)
+        if _lasts(columns, seam, min(seam - before, after - seam, _MOST_ROWS))
+    ]
+
+
+def _lasts(columns: Columns, seam: int, reach: int) -> bool:
+    """Whether the stripes still differ farther from the seam. At an object's edge they do not."""
+    around = columns.part(slice(seam - reach, seam + reach), slice(0, columns.shape[1]))
+    means, precision = around.steps(4).pooled()
+    profiles = ndimage.correlate1d(means, FILTERS[0], mode="mirror")
+    above, below, across = (
+        robust_variance(profiles[a] - profiles[b], np.minimum(precision[a], precision[b]))
+        for a, b in ((0, 1), (2, 3), (0, 3))
+    )
+    return across > 0.8 * (above + below)
 
 
 def step_at(sheet: Sheet, seam: int) -> float:
