@@ -118,6 +118,13 @@ def test_a_change_of_contrast_is_not_called_one_of_brightness():
     assert "rescaled" not in analysis.judge(RAW, ndimage.gaussian_filter(RAW, 5)).verdict.findings
 
 
+def test_one_object_on_a_ground_without_photons():
+    light = 300 * spot(64, 64, 7)
+    assert analysis.judge(photons(light), light).verdict.kind == "good"
+    disc = ndimage.gaussian_filter(1500.0 * (spot(18, 14, 5, 34) > 0.5), 1)
+    assert np.isfinite(analysis.judge(photons(disc), disc).verdict.resolution[0])
+
+
 def test_a_deconvolution_is_judged_with_its_psf():
     raw = photons(ndimage.gaussian_filter(TRUTH, 1.5))
     assert analysis.judge(raw, TRUTH, 1.5).verdict.kind == "good"

@@ -218,6 +218,9 @@ class _Tally:
             marks = find_marks(part, self._blur.misfit)
         known = part.known[part.inner]
         seen.squares += float(np.sum(np.square(sigmas[part.inner][known])))
+        variance = part.variance(part.expected)
+        seen.removed += float(np.sum(np.square(part.raw - part.expected)[part.inner]))
+        seen.variance += float(np.sum(variance[part.inner][known]))
         seen.pixels, seen.known = seen.pixels + known.size, seen.known + int(known.sum())
         seen.missing += int(part.missing[part.inner].sum())
         seen.lost += _count(marks == Mark.LOST, part)
@@ -226,7 +229,7 @@ class _Tally:
             seen.has_noise, seen.noise = True, seen.noise or part.noise.model.in_words()
             self._powers.append(bands.Powers.of(part))
         self.light.add(part, labels)
-        return sigmas + part.stripes / np.sqrt(part.variance(part.expected)), marks
+        return sigmas + part.stripes / np.sqrt(variance), marks
 
     def finished(self, pixels: int) -> Measures:
         """Planes that had no part were missing as a whole."""

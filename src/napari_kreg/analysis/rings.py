@@ -64,7 +64,7 @@ class Rings(NamedTuple):
         sizes = parts.sum(axis=1)
 
         skew = stats.skew(level[usable][::5] / scale) if np.ptp(level) > 1e-9 * scale else 0
-        is_skewed = bool(abs(skew) > max(0.5, _SURE * math.sqrt(6 * 130 / sizes[0])))
+        is_skewed = bool(abs(skew) > np.clip(_SURE * math.sqrt(6 * 130 / sizes[0]), 0.5, 1.5))
 
         coarsest = max(3 / min(planes.shape[1:]), 1 / 128) / max(aspect)
         count = int(math.log(0.6 / coarsest, _STEP)) + 1

@@ -89,6 +89,8 @@ class Measures:
 
     errors: Errors = field(default_factory=Errors)
     squares: float = 0.0
+    removed: float = 0.0
+    variance: float = 0.0
     pixels: int = 0
     known: int = 0
     missing: int = 0
@@ -100,6 +102,11 @@ class Measures:
     @property
     def rms(self) -> float:
         return math.sqrt(self.squares / self.known) if self.known else math.nan
+
+    @property
+    def is_little(self) -> bool:
+        """Also in the bright parts, since a ground without photons has nothing to remove."""
+        return self.rms < _LITTLE and self.removed <= _LITTLE**2 * self.variance
 
 
 def findings(
@@ -156,11 +163,11 @@ def findings(
         found["rescaled"] = f"It has {'more' if light.result > light.raw else 'less'} light."
     if found:
         return found
-    if is_unchanged or (not denoised and seen.rms < _LITTLE):
+    if is_unchanged or (not denoised and seen.is_little):
         return {
             "unchanged": "Apart from any holes and stripes, it is the raw image with its noise."
         }
-    if seen.rms < _LITTLE and not blurred:
+    if seen.is_little and not blurred:
         return {"idle": "Far less than the noise was removed, so any grain in it is still there."}
     return {"good": "What was removed looks like noise, and little noise is left."}
 
