@@ -141,6 +141,7 @@ class Rings(NamedTuple):
         fallen = weighted * margin * _RISE < np.maximum.accumulate(weighted / margin)
         risen = self._risen(np.where(np.maximum.accumulate(fallen), weighted, np.inf))
         found = self._end_of_run(power / (_KEPT**2 * np.median(power[coarse]) + 1e-300))
+        found = min(found, self.above_noise() or found)
         if risen.any():
             start, stop = np.argmax(fallen), np.argmax(risen)
             found = min(
