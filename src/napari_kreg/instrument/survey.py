@@ -45,6 +45,7 @@ class Survey:
     by_colour: bool = False  # whether each of the 2 × 2 sites is an image of its own
     remark: str | None = None
     is_partial: bool = False  # whether parts of the plane were not even glanced at
+    span: float = 1.0  # from the least value to the highest, in the core's units
 
     def in_user_units(self) -> list[NoiseModel]:
         pairs = zip(self.units.centre.flat, self.units.scale.flat, strict=True)
@@ -171,6 +172,7 @@ def survey(
         known=1 - float(np.mean([sample.missing().mean() for sample, _ in samples])),
         mosaic=any((m[1:] != m[0]).any() for m in (sample.missing() for sample, _ in samples)),
         no_data=frozenset(no_data), by_colour=by_colour,
+        span=float(np.max([*map(np.ptp, counted)] / units.scale.ravel())),
         remark=_ENLARGED_MOSAIC if is_raw and not by_colour else remark,
     )  # fmt: skip
 

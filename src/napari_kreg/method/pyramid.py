@@ -241,6 +241,9 @@ def _need(
     noise = local_mean(variance, _WINDOW, spacing)
     error = np.sqrt(noise * (2 * noise + photon) / np.float32(4 * np.pi * _WINDOW**2))
     signs |= local_mean(squares, _WINDOW, spacing) > noise + np.float32(_TEXTURE) * error
+    for axis, reach in enumerate(problem.operator.reach, 1):
+        if reach and problem.weights.take(0, axis).any():  # a periodic image may jump at its edge
+            np.moveaxis(signs, axis, 0)[[0, -1]] = True
     near = grown(np.asarray(signs.any(axis=0)), radii(_AROUND, spacing, least=1))
     return local_mean(near[None], _AROUND / 2.2, spacing)
 

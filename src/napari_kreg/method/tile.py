@@ -123,6 +123,7 @@ def surveyed(problem: Problem, plan: Plan, survey: Survey) -> Problem:
     return replace(
         problem,
         noise=typical_noise(survey),
+        span=survey.span,
         law=law.times(plan.strength**2),
         bound=_if_any(bound),
         dark=_if_any(np.maximum(dark, bound)),

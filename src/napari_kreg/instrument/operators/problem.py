@@ -39,6 +39,7 @@ class Problem:
     frame: tuple[slice, ...] = (slice(None),) * 3
     # Where x starts in the whole image. Patch grids follow it, so that tiles agree.
     origin: Triple = (0, 0, 0)
+    span: float = 1.0  # of the whole image's values: far above 1 if a few are very bright
     # An estimate of x from coarser pixels, and the (z, y, x) pixels for which it is not enough.
     coarser: Array | None = None
     detailed: NDArray[np.bool_] | None = None  # None is all of them

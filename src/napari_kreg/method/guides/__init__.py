@@ -4,6 +4,8 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from napari_kreg.instrument.operators import Problem
 from napari_kreg.method.guides import denoising, inpainting, paper, plug_and_play, volumes
 from napari_kreg.method.guides.counts import pooled, with_even_noise
@@ -19,6 +21,7 @@ __all__ = ["estimate_guide", "guide_memory"]
 _MOSTLY_KNOWN = 0.7  # with fewer pixels known, kriging denoises better
 _CLEAN = 0.012  # of the range. With less noise, much of the work is in the finest detail.
 _NARROW = 0.1  # of the frequencies pass such a blur, and its data steps settle sooner
+_USUAL_SPAN = 3.0  # points that are far brighter than the rest take longer
 
 # Measured with tracemalloc.
 _BYTES_PER_VOXEL = 102
@@ -98,7 +101,7 @@ _REFINING = {
         steps_per_side=4,
         iterations=5,
         level=(0.4, 0.28),
-        searches=(23,),
+        searches=(11, 47, 23),
         by_halves=True,
     ),
     "best": _PLUG_AND_PLAY["best"],
@@ -149,14 +152,18 @@ def guide_memory(size: Triple, frame: Triple, channels: int, choices: Choices) -
     return padded * channels * _BYTES_PER_SEARCHED_VALUE
 
 
-def _inverting(problem: Problem, choices: Choices) -> plug_and_play.Schedule:
+def _inverted(problem: Problem, choices: Choices) -> Array:
     is_hard = problem.noise < _CLEAN or problem.operator.is_irregular()
-    if not choices.coarsened and (problem.coarser is None or is_hard):
-        return _PLUG_AND_PLAY[choices.quality]
-    schedule = _REFINING[choices.quality]
-    if problem.operator.noisy_share() > _NARROW:
-        return replace(schedule, iterations=schedule.iterations * 3 // 5)
-    return schedule
+    start = None if is_hard else problem.coarser  # its ringing would outlast the steps
+    is_short = start is not None or choices.coarsened
+    schedule = (_REFINING if is_short else _PLUG_AND_PLAY)[choices.quality]
+    if is_short:
+        effort = float(np.clip((problem.span / _USUAL_SPAN) ** 0.5, 1, 2.4))
+        effort *= 0.6 if problem.operator.noisy_share() > _NARROW else 1
+        schedule = replace(schedule, iterations=round(effort * schedule.iterations))
+    if start is None:
+        start = first_estimate(problem, choices.spacing)
+    return plug_and_play.refine(problem, start, choices.spacing, schedule)
 
 
 def estimate_guide(problem: Problem, choices: Choices, settings: Settings) -> Array:
@@ -166,8 +173,7 @@ def estimate_guide(problem: Problem, choices: Choices, settings: Settings) -> Ar
     if choices.deconvolving_a_volume:
         return volumes.deconvolve(problem, spacing, _VOLUMES[quality])
     if choices.goal == "invert":
-        start = first_estimate(problem, spacing) if problem.coarser is None else problem.coarser
-        return plug_and_play.refine(problem, start, spacing, _inverting(problem, choices))
+        return _inverted(problem, choices)
 
     def fill(roots: Problem) -> Array:
         start = first_estimate(roots, spacing)
