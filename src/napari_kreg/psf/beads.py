@@ -26,7 +26,8 @@ _LEAST_MISFIT, _MOST_MISFIT = 0.04, 0.35  # between a bead and the usual one, bo
 def find_beads(image: ArrayLike, *, memory: float | str | None = None) -> np.ndarray:
     """Find the beads that `from_beads` averages.
 
-    Clumps, hot pixels, and beads that are saturated, cut off or close to another are left out.
+    Clumps, hot pixels, and beads that are saturated, cut off, close to another or on uneven ground
+    are left out.
 
     Parameters
     ----------

@@ -21,7 +21,7 @@ def real_waves(steps: np.ndarray, in_a_lattice: bool) -> np.ndarray:
     excess = power / (usual[: len(power)] + 1e-30)
     is_top = power == ndimage.maximum_filter1d(power, 4 * _FINER + 1, mode="mirror")
     tops = np.flatnonzero(is_top & (excess > _FURTHER) & (np.arange(len(power)) > 4 * _FINER))
-    if not tops.size or excess[tops].max() < (_FURTHER if in_a_lattice else _FIRST):
+    if not tops.size or excess[tops].max() < _FIRST / (1 + in_a_lattice):
         return np.zeros(0)
     tops = tops[np.argsort(-power[tops])[:_MOST_WAVES]]
     frequencies = tops / (_FINER * len(steps))

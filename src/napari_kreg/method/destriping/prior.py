@@ -255,8 +255,7 @@ def _fading(shared: np.ndarray, strips: int, knots: int) -> np.ndarray:
 def _lone_columns(steps: np.ndarray, precision: np.ndarray) -> np.ndarray:
     """The squared height of each column or pair that has sheer sides along most of its length."""
     total = np.maximum(precision.sum(axis=0), 1e-30)
-    plain = np.pad(np.sum(steps * precision, axis=0) / total, len(_SHEER) - 1, "symmetric")
-    finest = np.convolve(plain, _SHEER[::-1], "valid")
+    plain = np.sum(steps * precision, axis=0) / total
     steps = steps - ndimage.median_filter(steps, (1, 7), mode="mirror")
     # The median leaves out a line that crosses only some of the strips.
     order = np.argsort(steps, axis=0)
@@ -273,11 +272,17 @@ def _lone_columns(steps: np.ndarray, precision: np.ndarray) -> np.ndarray:
             heights = np.cumsum(jumps[first : first + width + 1])
             height, slack = min(abs(up), abs(down)), 2 * doubt[first + 3]
             shoulders = min(before * np.sign(up), after * np.sign(down))  # a fibre has two
-            # Taking out the slope can sharpen a fibre, so the finest detail must be there before.
-            expected = np.convolve(jumps[first : first + width + 1], _SHEER[::-1])
-            seen = finest[first : first + len(expected)]
-            is_sheer = seen @ expected > 0.6 * expected @ expected
             closes = abs(heights[-1]) < 0.25 * height + slack and height > 2 * slack
-            if closes and is_sheer and shoulders < min(0.12 * height, 0.03 * height + slack):
-                lone[first + 1 : first + width + 1] = heights[:-1] ** 2
-    return lone
+            if closes and shoulders < min(0.12 * height, 0.03 * height + slack):
+                lone[first + 1 : first + width + 1] = heights[:-1]
+    return (lone * _are_sheer(lone, plain)) ** 2
+
+
+def _are_sheer(heights: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Whether the finest detail of each is in the steps. Taking out their slope sharpens fibres."""
+    expected, seen = (
+        ndimage.correlate1d(np.append(0, one), _SHEER, mode="reflect")
+        for one in (np.diff(heights), steps)
+    )
+    own, missing = (ndimage.uniform_filter1d(expected * a, 5) for a in (expected, expected - seen))
+    return missing < 0.6 * own

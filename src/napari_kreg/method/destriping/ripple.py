@@ -22,6 +22,7 @@ _CELL, _TILE = 16, 256
 _MOST_TONES, _MOST_HARMONICS = 4, 8
 _UNSTEADY = 0.3  # how far the wave in a part of the frame may differ, as a share
 _ECHO = 0.2  # of the strongest peak's power
+_PARTNER = 0.03  # of a peak's power, for another to make a lattice with it
 _VISIBLE = 0.12  # an amplitude, over the noise
 _OVERTONE = 0.06  # a weaker harmonic says nothing of the wave's shape
 
@@ -54,7 +55,9 @@ def lone_tones(spectrum: Spectrum) -> tuple[list[list[tuple[int, Peak]]], bool]:
         lengths = np.hypot(*first), np.hypot(*second)
         mixed = spectrum.are_alike(np.array([[first + second], [first - second]]), everything)
         is_square = abs(first @ second) < 0.04 * lengths[0] * lengths[1]
-        if abs(np.log(lengths[0] / lengths[1])) < 0.08 or is_square or mixed.any():
+        is_regular = is_square or abs(np.log(lengths[0] / lengths[1])) < 0.08
+        weaker, stronger = sorted(families[n][0][1].power for n in (i, j))
+        if (is_regular and weaker > _PARTNER * stronger) or mixed.any():
             woven |= {i, j}
             is_lattice |= abs(first @ second) < 0.99 * lengths[0] * lengths[1]
     # Faint peaks beside a strong one are its echoes, or wait until it is gone.

@@ -33,6 +33,7 @@ _MIDDLE = 512  # the side of the part in which directions and tones are looked f
 _LEAST_SHIFT = 0.7  # pixels from one end of a stripe to the other, for it to lean
 _VISIBLE = 0.08  # fainter stripes are left
 _ECHO = 0.2  # of a lattice's power: so much is left of it where it is cut off at a slant
+_PERIODIC = 0.75  # of a profile's power: at most so much is left beside a grating's waves
 _WILDEST_GAINS = 0.5**2  # the variance of their logarithms
 
 
@@ -184,24 +185,26 @@ class Search:
         if not each.precision.any() or (len(each.means) > 1 and not _is_shared(each)):
             return None
         steps, spared = self._spared(each.pooled(), self._tones[1])
+        rest = steps.means.var() / (each.pooled().means.var() + 1e-30)
+        is_periodic = rest < _PERIODIC
         knots = len(equations.knots_for(columns.shape[0]))
-        prior = measure_prior(*steps, knots, lone=not lean and not spared.size)
+        prior = measure_prior(*steps, knots, lone=not lean and not is_periodic)
         if columns.zero is None and not (spared.size or self._tones[1]):
             prior = in_a_part(steps.means, steps.precision, prior)
-        if lean and spared.size and steps.means.var() < _ECHO * each.pooled().means.var():
+        if lean and rest < _ECHO:
             return None
         # Over the noise and the texture that a step between two pixels meets.
         fineness = 2 * steps.pooled().precision.mean() / columns.shape[0] / len(each.means) ** 0.5
         contrast = np.sqrt(prior.across.max() * fineness)
         is_wild = columns.zero is not None and prior.variance > _WILDEST_GAINS
         # A grating that is not even leaves a soft rest beside its waves.
-        if contrast < _VISIBLE or is_wild or (spared.size and prior.white < prior.across.max() / 4):
+        if contrast < _VISIBLE or is_wild or (is_periodic and prior.white < prior.across.max() / 4):
             prior = replace(prior, across=0 * prior.across)
         if not prior.across.any():
             prior = replace(prior, lone=prior.lone * (prior.lone * fineness > 0.3))
         if prior.is_empty:
             return None
-        is_plain = columns.zero is None and prior.cover.all() and not lean and not spared.size
+        is_plain = columns.zero is None and prior.cover.all() and not lean and not is_periodic
         may_wander = is_plain and prior.across.any() and contrast > 3 * _VISIBLE
         levels = find_wander(steps, prior.white) if may_wander else None
         return Part(rows, columns, prior, levels, spared)
