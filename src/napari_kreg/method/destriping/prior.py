@@ -285,4 +285,4 @@ def _are_sheer(heights: np.ndarray, steps: np.ndarray) -> np.ndarray:
         for one in (np.diff(heights), steps)
     )
     own, missing = (ndimage.uniform_filter1d(expected * a, 5) for a in (expected, expected - seen))
-    return missing < 0.6 * own
+    return missing < 0.4 * own
