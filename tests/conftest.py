@@ -72,7 +72,7 @@ def _shared_viewer(qapp):
 @pytest.fixture
 def viewer(_shared_viewer, qtbot):
     """A real, visible napari viewer. Opening one takes seconds, so it is emptied and reused."""
-    from qtpy.QtCore import QThreadPool
+    from qtpy.QtCore import QCoreApplication, QEvent, QThreadPool
 
     from napari_kreg.plugin.widgets.memory import memories
 
@@ -84,6 +84,8 @@ def viewer(_shared_viewer, qtbot):
         native = getattr(widget, "native", widget)
         viewer.window.remove_dock_widget(native)
         native.deleteLater()
+    # Or the closed panels would follow each layer that is removed.
+    QCoreApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
     qtbot.waitUntil(lambda: QThreadPool.globalInstance().activeThreadCount() == 0, timeout=300_000)
     viewer.dims.ndisplay = 2
     viewer.dims.order = tuple(range(viewer.dims.ndim))

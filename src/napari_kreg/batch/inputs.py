@@ -11,7 +11,7 @@ from napari_kreg.batch.orders import Assignment, Orders
 from napari_kreg.files import ImageFile
 from napari_kreg.files.image import UNKNOWN
 from napari_kreg.recipe import Recipe
-from napari_kreg.recipe.fitting import with_channels_at
+from napari_kreg.recipe.axes import with_channels_at
 
 
 def read_input(job: Assignment, orders: Orders) -> ImageFile:

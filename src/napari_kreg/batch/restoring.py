@@ -22,9 +22,9 @@ from napari_kreg.files.streams import Windows
 from napari_kreg.psf.optics import WITH_PINHOLE
 from napari_kreg.recipe import FlatField, Recipe, fitting, record, suggestion, wording
 from napari_kreg.recipe import running as steps
+from napari_kreg.recipe.axes import Stated, require_clear_axes
 from napari_kreg.recipe.document import VERSION_KEY
 from napari_kreg.recipe.file_optics import optics_in_words
-from napari_kreg.recipe.fitting import Stated
 from napari_kreg.runtime.progress import reporting
 
 # An image is streamed if it, the result and the guide would take more of the memory budget.
@@ -75,7 +75,7 @@ class Batch:
         if self.recipe is not None:
             return self.recipe
         if not self.stated.axes:
-            fitting.require_clear_axes(source.squeezed())
+            require_clear_axes(source.squeezed())
         marks = None
         if path := job.companion("mask"):
             plain = fitting.fit(Recipe(task="inpaint"), source, Stated(axes=True)).recipe

@@ -129,6 +129,7 @@ def _save(
     own = dict(image.record or {})
     record: dict[str, Any] = {"version": __version__, "job": fingerprint}
     record |= {} if "earlier" in own else {"source": fate.job.source.name}
+    fate.warnings += [text for text in own.get("warnings", ()) if text not in fate.warnings]
     record |= own | ({"warnings": list(fate.warnings)} if fate.warnings else {})
     compressed = image.compressed if orders.compress is None else orders.compress
     stage = "Restoring tiles" if image.is_lazy else "Writing"

@@ -17,7 +17,7 @@ from napari_kreg.batch.running import Bar, Save
 from napari_kreg.cli import batch, values
 from napari_kreg.cli.console import Console
 from napari_kreg.files.image import calibrated
-from napari_kreg.recipe.fitting import require_clear_axes
+from napari_kreg.recipe.axes import require_clear_axes
 
 _OPTIONS = ("bead_diameter", "spacing", "channel")
 

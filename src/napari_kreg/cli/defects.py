@@ -15,7 +15,7 @@ from napari_kreg.batch.orders import Assignment, Orders
 from napari_kreg.batch.running import Bar, Save
 from napari_kreg.cli import batch
 from napari_kreg.cli.console import Console
-from napari_kreg.recipe.fitting import require_clear_axes
+from napari_kreg.recipe.axes import require_clear_axes
 
 _OPTIONS = ("pixels", "lines", "saturated", "nodata", "threshold")
 

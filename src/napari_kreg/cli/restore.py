@@ -15,7 +15,7 @@ from napari_kreg.cli.console import Console
 from napari_kreg.cli.values import AXIS_FLAGS
 from napari_kreg.files import atomic
 from napari_kreg.recipe import Recipe
-from napari_kreg.recipe.fitting import Stated
+from napari_kreg.recipe.axes import Stated
 
 _DIFFERENT_STEPS = (
     "The files got different steps, so do not compare their results. To treat all alike, save one "

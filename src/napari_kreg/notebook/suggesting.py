@@ -50,7 +50,8 @@ def suggest(
     [{'task': 'denoise'}]
     """
     from napari_kreg import files  # these are slow to import
-    from napari_kreg.recipe import Recipe, fitting, suggestion
+    from napari_kreg.recipe import Recipe, suggestion
+    from napari_kreg.recipe.axes import with_channels_at
     from napari_kreg.recipe.in_python import pixels_of
 
     source = files.as_image(image)
@@ -64,7 +65,7 @@ def suggest(
     if channel_axis is not None:
         channel = values.INTEGER("channel_axis", channel_axis)
         arrays.axes_of(shape, channel, None)  # refuses one that the image lacks
-        source = fitting.with_channels_at(source, channel % len(shape))
+        source = with_channels_at(source, channel % len(shape))
         axes = {"channel_axis": channel % len(shape) - len(shape)}
     steps = suggestion.look(source, pixels_of(mask, "mask")).recipe.steps
     if axes:  # beside letters, the number serves only images that name no channels

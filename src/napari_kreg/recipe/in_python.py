@@ -11,6 +11,7 @@ from napari_kreg.api.arguments import arrays
 from napari_kreg.api.arguments.entry import noting_warnings
 from napari_kreg.files.inputs import is_path, says_more_than_pixels
 from napari_kreg.recipe import fitting, running
+from napari_kreg.recipe.axes import Stated, unnamed
 from napari_kreg.recipe.fields import AXIS_OPTIONS
 from napari_kreg.recipe.model import Recipe
 from napari_kreg.runtime.progress import Callback, reporting
@@ -27,7 +28,7 @@ def run_recipe(
     else:
         image = arrays.real_array("image", image)
         channels = [s.channel_axis for s in recipe.each_step if isinstance(s.channel_axis, int)]
-        source = fitting.unnamed(image, next(iter(channels), None))
+        source = unnamed(image, next(iter(channels), None))
     mask, guide = pixels_of(mask, "mask"), pixels_of(guide, "guide")
     fitted, output, reusable = recipe, source, None
     with noting_warnings() as said, reporting(progress):
@@ -35,7 +36,7 @@ def run_recipe(
             source = (
                 source if is_described else replace(source, data=arrays.computable("image", image))
             )
-            fitted, output, reusable = fitting.fit(recipe, source, fitting.Stated(axes=True))
+            fitted, output, reusable = fitting.fit(recipe, source, Stated(axes=True))
             fitted = _with_short_axes(fitted, source)
         run = running.run(fitted, image, mask, guide=guide, shared=shared)
     name = source.sources[0].name if source.sources else None

@@ -271,7 +271,7 @@ class Recipe(_Fields):
     def axes(self, ndim: int) -> tuple[int | None, tuple[int, ...]]:
         """The channel axis and the spatial axes in an image with `ndim` axes, counted from 0."""
         if any(isinstance(getattr(self, name), str) for name in AXIS_OPTIONS):
-            from napari_kreg.recipe.fitting import on_unnamed_axes  # which builds on this class
+            from napari_kreg.recipe.axes import on_unnamed_axes  # which builds on this class
 
             return on_unnamed_axes(self, ndim).axes(ndim)
         for axis in (self.channel_axis, self.time_axis, *(self.spatial_axes or ())):

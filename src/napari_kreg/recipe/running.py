@@ -43,6 +43,8 @@ class Done:
 class Run:
     result: kreg.Result
     steps: tuple[Done, ...]
+    warned: tuple[str, ...] = ()
+    """Python's own warnings can be lost while another thread changes their filters. Not these."""
 
     def record(
         self,
@@ -51,7 +53,7 @@ class Run:
         asked: Recipe | None = None,
     ) -> record.Record | None:
         """`previous` and then these steps. `asked` is the recipe before it met the image."""
-        return _record(self.steps, previous, source, asked, ())
+        return _record(self.steps, previous, source, asked, self.warned)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +70,7 @@ class Recorder:
 def run_of(result: kreg.Result) -> Run:
     """The steps behind a result of `Recipe.run`."""
     assert isinstance(result._record, Recorder)
-    return Run(result, result._record.steps)
+    return Run(result, result._record.steps, tuple(dict.fromkeys(result._record.arguments[-1])))
 
 
 def _record(

@@ -179,10 +179,7 @@ class Selection:
         axes = [files.Axis("C")] * self.stacked
         axes += [calibrated(letter, size, str(unit)) for letter, size, unit in scales]
         axes += [files.Axis("S")] * self.rgb
-        record = self.sources[self.chosen].history.record()
-        return files.ImageFile(
-            self.array(), tuple(axes), alpha=self.alpha, optics=self.optics, record=record
-        )
+        return files.ImageFile(self.array(), tuple(axes), alpha=self.alpha, optics=self.optics)
 
     def array(self) -> Any:
         """The pixels. Those of a lazy layer stay lazy, unless they are a small part of it."""

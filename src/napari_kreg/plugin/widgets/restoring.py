@@ -238,6 +238,7 @@ class RestoringPanel(Panel):
         def show(output: results.Output) -> str:
             seconds = time.perf_counter() - started
             self._outcome.shown.show(job, output, masks, update=update)
+            self.last_warnings += [w for w in output.run.warned if w not in self.last_warnings]
             for layer in self._outcome.shown.results:
                 details_of(layer)["warnings"] = self.last_warnings
             self._job_changed()
