@@ -129,3 +129,8 @@ def test_a_sweep_goes_on_after_a_divergence():
         sweep(restore, "solver", ["pnp-ista"])
     with pytest.raises(ValueError, match="solver is 'newton'"):
         sweep(restore, "solver", ["cg", "newton"])
+
+
+def test_classical_methods_refuse_a_plane_that_does_not_fit_the_budget():
+    with pytest.raises(ValueError, match="memory"):
+        baselines(np.ones((1024, 1024)), psf=1.5, memory="50MB")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,11 +19,12 @@ from napari_kreg.analysis.richardson_lucy import richardson_lucy
 from napari_kreg.analysis.texture import fill_nearest
 from napari_kreg.api.arguments import OPTIONS, TASKS, Scene, entry
 from napari_kreg.api.arguments.scene import read_planes
-from napari_kreg.api.arguments.values import COUNT, INTEGER, OneOf
+from napari_kreg.api.arguments.values import COUNT, INTEGER, OneOf, budget, require_room_for
 from napari_kreg.runtime.dtypes import float_dtype
 from napari_kreg.runtime.progress import Callback, report
 
 _TILE = 128
+_BYTES_PER_PIXEL = 90
 _DENOISERS = {
     "Gaussian": denoisers.gaussian,
     "median": denoisers.median,
@@ -45,6 +47,7 @@ def baselines(
     iterations: int | None = None,
     channel_axis: int | None = None,
     spatial_axes: Sequence[int] | None = None,
+    memory: float | str | None = None,
     progress: Callback = None,
 ) -> dict[str, np.ndarray]:
     """Restore an image by the classical methods that fit its damage, keyed by their names.
@@ -98,6 +101,11 @@ def baselines(
     raw = RawImage(scene, None, None) if task == "denoise" else None
     for method in methods or ():
         OneOf(fitting)("methods", method)
+    if memory is not None:  # these methods take a plane or a volume whole, or not at all
+        read = 9 * source.channels * math.prod(source.spatial_shape)
+        budget(memory, read + _BYTES_PER_PIXEL * math.prod(target.spatial_shape))
+    pixels = len(methods or fitting) * math.prod(target.shape)
+    require_room_for("The results", 4 * pixels, "take a few planes at a time")
     results = {
         name: np.empty(target.shape, float_dtype(image.dtype)) for name in methods or fitting
     }

@@ -36,7 +36,7 @@ class Findings:
 
 def look(source: ImageFile, mask: Any = None) -> Findings:
     """From a few planes of the image. `mask` marks damage, in a shape that a task takes."""
-    from napari_kreg.analysis import Defect, find_defects, find_stripes  # slow to import
+    from napari_kreg.analysis import find_stripes  # slow to import
 
     image = source.squeezed()
     if np.shape(mask) == source.data.shape:
@@ -51,8 +51,9 @@ def look(source: ImageFile, mask: Any = None) -> Findings:
     steps: list[dict[str, Any]] = []
 
     with progress.part(0.1, 0.6, "Looking for defects", named=True):
-        labels = find_defects(values, channel_axis=0, spatial_axes=(-2, -1), threshold=_EVIDENT)
-    defects = (labels != 0) & (labels != Defect.NODATA)
+        # A camera's faults are single pixels only until an image is sharpened.
+        is_raw = not source.optics_and_history.processed
+        defects = _defects(values) if is_raw else np.zeros(values.shape[1:], bool)
     values[:, defects] = np.nan
     if defects.any():
         found.append(f"defects in {_percent(defects.mean())} of the pixels")
@@ -124,6 +125,17 @@ def _computed(array: Any) -> Any:
 def _spread(count: int, most: int) -> list[int]:
     taken = min(count, most)
     return [int((index + 0.5) * count / taken) for index in range(taken)]
+
+
+def _defects(values: np.ndarray) -> np.ndarray:
+    """What the search would find, if some of it is evident."""
+    from napari_kreg.analysis import Defect, find_defects
+
+    for threshold in (_EVIDENT, None):
+        labels = find_defects(values, channel_axis=0, spatial_axes=(-2, -1), threshold=threshold)
+        if not (found := (labels != 0) & (labels != Defect.NODATA)).any():
+            break
+    return found
 
 
 def _worst_noise(values: np.ndarray) -> str | None:

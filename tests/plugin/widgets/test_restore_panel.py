@@ -46,7 +46,9 @@ def restore(open_panel, qtbot):
     return restore
 
 
-def test_from_a_raw_file_to_a_finished_folder(viewer, restore, run, qtbot, scene, tmp_path):
+def test_from_a_raw_file_to_a_finished_folder(
+    viewer, restore, press, run, qtbot, scene, tmp_path, monkeypatch
+):
     (tmp_path / "raw").mkdir()
     paths = [save(tmp_path / "raw" / f"{n}.ome.tif", damaged(scene, n)) for n in range(2)]
     (tmp_path / "raw" / "broken.tif").write_bytes(b"II*")
@@ -61,6 +63,10 @@ def test_from_a_raw_file_to_a_finished_folder(viewer, restore, run, qtbot, scene
     assert np.std(result.data - scene) < 20 and tasks(record_of(result)) == ticked(panel)
     filled = record.filled_of(record_of(result))
     assert f"That is {percent(filled.mean())} of" in panel.status.value
+
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(tmp_path / "r.html"), ""))
+    press(panel, panel.report)
+    assert "data:image/png" in (tmp_path / "r.html").read_text("utf-8"), panel.status.value
 
     panel.apply_to_folder.native.click()
     window = panel._recipes.window

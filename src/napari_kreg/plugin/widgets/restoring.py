@@ -24,6 +24,7 @@ from napari_kreg.plugin.widgets.forms.source import NO_IMAGE, SourceForm
 from napari_kreg.plugin.widgets.forms.task import TaskForm
 from napari_kreg.plugin.widgets.panel import Panel
 from napari_kreg.plugin.widgets.preview import LivePreview
+from napari_kreg.plugin.widgets.reporting import of_results, report_button
 from napari_kreg.recipe import Recipe
 from napari_kreg.recipe.stored import recipe_in
 
@@ -62,6 +63,9 @@ class RestoringPanel(Panel):
         self._outcome = OutcomeForm(self)
         self._recipes = RecipesForm(self, self._name)
         self.flip, self.save = self._outcome.flip, self._outcome.save
+        shown = self._outcome.shown
+        self.report = report_button(self, lambda: of_results(shown.results, self.viewer))
+        self._outcome.buttons[-1].append(self.report)
         self.apply_to_folder = self._recipes.apply_to_folder
         self.all_channels, self.depth = self._source.all_channels, self._source.depth
         self.calibrate = self._source.calibrate

@@ -30,7 +30,6 @@ from napari_kreg.plugin.widgets.compare.judging import RawForm
 from napari_kreg.plugin.widgets.compare.looks import LookForm
 from napari_kreg.plugin.widgets.compare.plot import ConvergencePlot
 from napari_kreg.plugin.widgets.compare.profiles import ProfileForm
-from napari_kreg.plugin.widgets.compare.reporting import report_button, save_report
 from napari_kreg.plugin.widgets.compare.table import ScoreTable
 from napari_kreg.plugin.widgets.compare.ticks import LayerTicks
 from napari_kreg.plugin.widgets.compare.verdicts import VerdictList
@@ -44,6 +43,7 @@ from napari_kreg.plugin.widgets.fields import (
     row,
 )
 from napari_kreg.plugin.widgets.panel import Panel
+from napari_kreg.plugin.widgets.reporting import report_button, save_report
 
 _TOO_FEW = "Compare needs two images. To make a test case, use Degrade and restore its copy."
 _NO_RESULT = "Run Inpaint, Deblur or another panel first: this redoes one of their results."

@@ -45,7 +45,8 @@ _EDITS = ("data", "paint", "set_data", "selected_label")
 
 def _may_be_a_mask(layer: Layer) -> bool:
     own_picture = isinstance(layer, Image) and role_of(layer) is not None
-    return isinstance(layer, MASK_LAYERS) and not own_picture
+    is_compared = role_of(layer) in ("marks", "line")
+    return isinstance(layer, MASK_LAYERS) and not (own_picture or is_compared)
 
 
 class MaskForm:
