@@ -246,3 +246,10 @@ def test_a_large_lazy_plane_is_read_in_windows():
     assert (labels[image != np.tile(scene(), (6, 7))] > 0).all()
     with pytest.raises(ValueError, match="raise memory"):
         find_defects(lazy, memory="1MB")
+
+
+@pytest.mark.parametrize("shape", [(64, 80), (300, 260)])
+def test_a_smooth_image_without_noise_is_clean(shape):
+    assert not find_defects(
+        ndimage.gaussian_filter(np.random.default_rng(0).random(shape), 4)
+    ).any()

@@ -163,6 +163,8 @@ def test_saturated_beads_are_known_after_a_dark_frame_and_a_flat_field():
     assert psf.find_beads(image)[:, 1].min() > 80
     with pytest.raises(ValueError, match="8 saturated"):
         psf.from_beads(image[:, :80])
+    with pytest.raises(ValueError, match="16 found, 16 saturated"):  # their tops are no padding
+        psf.from_beads(np.minimum(plane_of_beads(40000), 4095))
 
 
 def test_beads_keep_to_memory():

@@ -28,6 +28,7 @@ class _Steps(NamedTuple):
     small: np.ndarray  # the lower quartile of the steps' sizes, less the slope around them
     usual: np.ndarray  # their median
     spread: np.ndarray  # between their quartiles, with their signs
+    bend: np.ndarray  # how far that slope changes to the next row, which it is no surer than
 
 
 def find_bad_rows(sheet: Sheet, noise: PixelNoise, threshold: float) -> np.ndarray:
@@ -89,7 +90,8 @@ def _steps(sheet: Sheet, rows: np.ndarray) -> _Steps:
         slopes = ndimage.median_filter(np.nan_to_num(differences), (5, 1), mode="mirror")
         sizes = _row_quantiles(np.abs(differences - slopes), 0.25, 0.5)
         lower, upper = _row_quantiles(differences - slopes, 0.25, 0.75)
-        parts.append(np.c_[low, high, mean, count, *sizes, upper - lower])
+        (bend,) = _row_quantiles(np.abs(np.diff(slopes, axis=0, append=slopes[-1:])), 0.5)
+        parts.append(np.c_[low, high, mean, count, *sizes, upper - lower, bend])
     steps, gaps = _Steps(*np.vstack(parts).T), np.diff(rows)
     return _Steps(*(values / gaps for values in steps))._replace(known=steps.known)
 
@@ -101,7 +103,9 @@ def _erratic(steps: _Steps, noise: PixelNoise, threshold: float) -> np.ndarray:
     """
     # The first and the last row have only one wall.
     usual, small = (np.pad(a, 1, constant_values=np.inf) for a in (steps.usual, steps.small))
-    around = ndimage.median_filter(steps.usual, 2 * _WIDEST_STRIPE + 1, mode="mirror")
+    around = ndimage.median_filter(
+        np.maximum(steps.usual, steps.bend), 2 * _WIDEST_STRIPE + 1, mode="mirror"
+    )
     around = np.pad(np.maximum(around, max(0.8 * noise.typical, noise.step)), 1, mode="edge")
     walls = np.flatnonzero((usual > 1.5 * threshold * around) & (small > 2 * around))
     # A real ridge has shoulders beyond its walls.

@@ -135,7 +135,19 @@ class Light:
                         common, counts = np.unique(which, return_counts=True)
                         top = np.argsort(-counts)[:3]
                         counter.update(dict(zip(common[top].tolist(), counts[top], strict=True)))
-        return [v for v, count in edges.most_common(3) if abrupt[v] > max(0.75 * count, 24)]
+        found = [v for v, count in edges.most_common(3) if abrupt[v] > max(0.75 * count, 24)]
+        return [value for value in found if self._lines_the_frame(value)]
+
+    def _lines_the_frame(self, value: float) -> bool:
+        """Whether it lies along the frame's edge, or below the rest. Saturated tops do neither."""
+        whole = [slice(0, n) for n in self.shape]
+        for axis, end in np.ndindex(2, 2):
+            side, at = list(whole), end * (self.shape[axis - 2] - 1)
+            side[axis - 2] = slice(at, at + 1)
+            values = self.values(tuple(side))
+            if np.mean(values == value) > 0.2 or np.mean(values > value) > 0.5:
+                return True
+        return False
 
 
 def noise_of(light: np.ndarray) -> float:
