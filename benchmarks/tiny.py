@@ -2,8 +2,8 @@
 
 python -m benchmarks.tiny [NAME ...]
 
-Loops that only repeat a measurement are cut short. A benchmark that cannot run here is named, and
-that counts as a failure.
+Loops that only repeat a measurement are cut short. Whatever is left out is named. The peers must
+be installed, and `preview` needs a display.
 """
 
 import contextlib

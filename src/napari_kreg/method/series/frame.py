@@ -64,7 +64,7 @@ class Grid:
             )
         return grids[1:] or grids
 
-    @property
+    @cached_property
     def node(self) -> Triple:
         """In cells."""
         return triple(
@@ -72,11 +72,11 @@ class Grid:
             - (np.array(self.size) == 1)
         )
 
-    @property
+    @cached_property
     def node_in_pixels(self) -> Triple:
         return triple(np.multiply(self.node, self.cell))
 
-    @property
+    @cached_property
     def nodes(self) -> Triple:
         return triple(-(-np.array(self.size) // self.node))
 
