@@ -1,4 +1,4 @@
-"""Arguments in any accepted form, read once into a typed request. Nothing below checks them."""
+"""Arguments in any accepted form, checked and read once into a typed request."""
 
 from napari_kreg.api.arguments.entry import entry, warn
 from napari_kreg.api.arguments.options import CAMERA, EXPERT, OPTIONS, Option
