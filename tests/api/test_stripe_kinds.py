@@ -184,3 +184,16 @@ def test_crowded_fibres_do_not_wander():
     image = CLEAN + 200 * sum(np.exp(-0.5 * (X - at) ** 2) for at in places)
     with warnings.catch_warnings(action="ignore"):
         assert np.std(kreg.destripe(image).image - image) < 5
+
+
+def test_a_bundle_of_fibres_is_not_suggested_and_is_never_removed_in_silence():
+    rng, (rows, columns) = np.random.default_rng(62), np.indices((256, 256)) - 128
+    light = np.full((256, 256), 20.0)
+    for _ in range(60):
+        angle = np.radians(rng.normal(5, 2))
+        distance = columns * np.cos(angle) + rows * np.sin(angle) - rng.uniform(-150, 150)
+        light += rng.uniform(50, 150) * np.exp(-(distance**2) / 2.88)
+    image = rng.poisson(light)
+    assert [step.task for step in kreg.suggest(image).steps] == ["denoise"]
+    with pytest.warns(UserWarning, match="own fibres"):
+        kreg.destripe(image)

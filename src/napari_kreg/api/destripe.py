@@ -159,5 +159,10 @@ def _say_what_remains(look: Look, wording: Wording, axes: Sequence[int]) -> str:
     elif look.along not in axes and look.pattern != "irregular":
         advice = "they do not run along the given axis, so leave the direction to be found"
     message = f"The result still has {wording.name(look)}: {advice}."
+    if look.pattern == "bundle":
+        message = (
+            f"The {wording.name(look)} are not quite parallel, so they may be the specimen's own "
+            "fibres. They were partly removed: look at the difference before you use the result."
+        )
     warn(message)
     return message

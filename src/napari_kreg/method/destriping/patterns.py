@@ -14,7 +14,7 @@ _ROWS_AT_ONCE = 32
 class Look(NamedTuple):
     """A pattern, as a user would describe it."""
 
-    pattern: str  # lines, wander, amplifiers, ripple or irregular
+    pattern: str  # lines, wander, amplifiers, ripple, irregular or bundle
     along: int | None  # the axis of the plane
     lean: float  # pixels across for each pixel along
     size: float  # a root mean square: in the image's units, or a share for gains

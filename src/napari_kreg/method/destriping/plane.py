@@ -34,6 +34,7 @@ def measure(sheets: Sequence[Sheet], axes: Sequence[int], memory: float) -> Meas
     sheets = [sheet.held() for sheet in sheets]
     box, patterns = extent(sheets), list[Pattern]()
     done: dict[tuple[int, int, bool], Look] = {}  # so that nothing is removed twice
+    bundles: list[Look] = []
     for number in range(_MOST_ROUNDS + 1):
         search, left = Search(sheets, box), list[Look]()
         ripples = search.ripples()
@@ -47,6 +48,8 @@ def measure(sheets: Sequence[Sheet], axes: Sequence[int], memory: float) -> Meas
                     found = [_lines(sighting, sheets, memory)]
                 done[key] = found[0].look
                 if not sighting.is_dense or _contrast(done[key], search) > _FAINTEST:
+                    if sighting.is_dense and search.is_a_bundle(done[key]):
+                        bundles.append(done[key]._replace(pattern="bundle"))
                     break
                 found = []
                 continue
@@ -60,7 +63,7 @@ def measure(sheets: Sequence[Sheet], axes: Sequence[int], memory: float) -> Meas
     if not left and len(sheets) == 1 and (look := search.irregular()) and look.along in axes:
         removed = next((one for one in done.values() if one.along == look.along), None)
         left += [look] * _matters(look, removed, search)
-    return Measured(tuple(patterns), left[0] if left else None)
+    return Measured(tuple(patterns), next(iter([*bundles, *left]), None))
 
 
 def glance(sheets: Sequence[Sheet]) -> Look | None:
@@ -72,7 +75,7 @@ def glance(sheets: Sequence[Sheet]) -> Look | None:
     for sighting in search.stripes((0, 1)):
         # One or two bad lines are defects.
         if sighting.is_dense or np.count_nonzero(sighting.parts[0].prior.lone) > 4:
-            return sighting.look
+            return None if search.is_a_bundle(sighting.look) else sighting.look
     return None
 
 

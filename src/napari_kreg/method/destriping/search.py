@@ -34,6 +34,7 @@ _LEAST_SHIFT = 0.7  # pixels from one end of a stripe to the other, for it to le
 _VISIBLE = 0.08  # fainter stripes are left
 _ECHO = 0.2  # of a lattice's power: so much is left of it where it is cut off at a slant
 _PERIODIC = 0.75  # of a profile's power: at most so much is left beside a grating's waves
+_BUNDLE = 20.0  # the shoulders of a ridge: those of stripes that fade or break off stay below
 _WILDEST_GAINS = 0.5**2  # the variance of their logarithms
 
 
@@ -104,6 +105,12 @@ class Search:
         for axis, lean in self._directions(axes):
             if (sighting := self._sighting(axis, lean)) is not None:
                 yield sighting
+
+    def is_a_bundle(self, look: Look) -> bool:
+        """Whether these stripes may be the specimen's own fibres, which are nearly parallel."""
+        if look.pattern != "lines" or look.along is None:
+            return False
+        return self._spectrum.shoulders(look.along, look.lean) > _BUNDLE
 
     def irregular(self) -> Look | None:
         """Not where the image is periodic, which makes it rougher one way too."""
