@@ -13,7 +13,7 @@ import napari_kreg as kreg
 from benchmarks import common
 from napari_kreg.analysis import Defect, find_defects
 
-SIDE = 384
+SIDE = common.sized(384, 64)
 NOISE = 0.01
 STRIPES = ("offsets", "gains", "fading", "sparse", "wide")
 PATTERNS = ("leaning", "wandering", "amplifiers", "ripple")
@@ -31,7 +31,9 @@ def scenes(args: argparse.Namespace) -> dict[str, common.Images]:
     groups = {"tuned on": common.read_folder(args.data, "microscopy", stretch=True)}
     groups["held out"] = {name: common.stretched(image) for name, image in others.items()}
     return {
-        group: {name: image[:SIDE, :SIDE].astype(float) for name, image in images.items()}
+        group: {
+            name: image[:SIDE, :SIDE].astype(float) for name, image in common.few(images).items()
+        }
         for group, images in groups.items()
     }
 

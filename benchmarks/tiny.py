@@ -39,6 +39,8 @@ COMMANDS = {
     "workbench": ("DATA", "--seeds", "1", "--quality", "fast"),
     "speed": (*_USUAL, "--release", str(Path(__file__).parents[1] / "src")),
     "large_stack": ("OUT",),
+    "damage": ("DATA",),
+    "verdicts": ("DATA",),
     "picture": ("OUT/picture.png",),
     "preview": ("--strokes", "1"),
 }

@@ -139,3 +139,12 @@ def test_a_dark_frame_is_no_input_and_is_never_written_over():
     )
     tifffile.imwrite("raw/dark.tif", np.full((64, 80), 90, np.float32))
     assert main(["run", "raw", "--recipe", "r.json", "-o", "out"]) == 1  # no longer done
+
+
+def test_one_peak_that_16_bits_cut_off_is_named(capsys):
+    image = CLEAN.astype(np.float32)
+    image[5, 5] = 200_000
+    tifffile.imwrite("a.tif", image)
+    write_recipe(steps=[{"task": "flat-field", "dark": 100}])
+    assert main(["run", "a.tif", "--recipe", "r.json", "-o", "b.tif", "--dtype", "uint16"]) == 0
+    assert "clipped" in capsys.readouterr().err

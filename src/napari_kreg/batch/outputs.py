@@ -70,7 +70,9 @@ def converted(data: Any, dtype: np.dtype) -> Any:
     low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
     # float32 cannot hold the limits of wider integers.
     rounded = np.rint(data, dtype=np.float32 if dtype.itemsize <= 2 else np.float64)
-    if np.count_nonzero((rounded < low) | (rounded > high)) > 0.01 * rounded.size:
+    clipped = np.count_nonzero((rounded < low) | (rounded > high))
+    # Deconvolved peaks are few, but far too high.
+    if clipped > 0.01 * rounded.size or (rounded > 1.2 * high).any():
         warnings.warn(
             f"Values outside the range of {dtype} were clipped; a float32 .tif keeps them.",
             stacklevel=2,

@@ -63,7 +63,7 @@ def build_parser() -> ArgumentParser:
     }
     parser = repeats.Parser(
         prog="napari-kreg",
-        description="Inpaint, deblur and super-resolve the images of microscopes and cameras.",
+        description="Repair, denoise and deblur the images of microscopes and cameras.",
         epilog=f"Run napari-kreg COMMAND --help for a command's flags.\n\n{_EXIT_CODES}",
         **style,
     )

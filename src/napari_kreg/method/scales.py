@@ -1,4 +1,4 @@
-"""Local scales of an image. Every threshold and weight follows these, and none the whole frame."""
+"""Local scales of an image. Thresholds on single pixels follow these, not the frame's range."""
 
 from functools import lru_cache
 from typing import NamedTuple

@@ -75,6 +75,11 @@ def fit_axes(recipe: Recipe, source: ImageFile, stated: Stated) -> tuple[Recipe,
         image = image.renamed("".join(names))
     one_channel = source.channel_axis is not None and image.channel_axis is None
     saved = recipe.spatial_axes
+    if isinstance(recipe.channel_axis, str) and source.channel_axis is None:
+        raise ValueError(
+            f'"channel_axis" is {recipe.channel_axis}, but the image ({image.names}) names no '
+            "channels: give the axis's number, or leave it out."
+        )
     if isinstance(recipe.channel_axis, str) or (one_channel and not isinstance(saved, tuple)):
         recipe = recipe.replace(channel_axis=None)
     if isinstance(saved, tuple):

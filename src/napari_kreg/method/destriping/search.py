@@ -35,6 +35,7 @@ _VISIBLE = 0.08  # fainter stripes are left
 _ECHO = 0.2  # of a lattice's power: so much is left of it where it is cut off at a slant
 _PERIODIC = 0.75  # of a profile's power: at most so much is left beside a grating's waves
 _BUNDLE = 20.0  # the shoulders of a ridge: those of stripes that fade or break off stay below
+_LEAK = 0.05  # of a ridge's power: less may only have leaked into its shoulders
 _WILDEST_GAINS = 0.5**2  # the variance of their logarithms
 
 
@@ -110,7 +111,8 @@ class Search:
         """Whether these stripes may be the specimen's own fibres, which are nearly parallel."""
         if look.pattern != "lines" or look.along is None:
             return False
-        return self._spectrum.shoulders(look.along, look.lean) > _BUNDLE
+        raised, share = self._spectrum.shoulders(look.along, look.lean)
+        return raised > _BUNDLE and share > _LEAK
 
     def irregular(self) -> Look | None:
         """Not where the image is periodic, which makes it rougher one way too."""

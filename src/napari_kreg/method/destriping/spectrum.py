@@ -12,6 +12,7 @@ _FAINT = 0.4  # of that, for the peaks that may make a lattice with a sure one
 _RIDGE = 5.0  # standard deviations among the directions
 _MOST_PEAKS, _MOST_RIDGES = 60, 3
 _FEWEST_CYCLES = 4
+_RESOLVING = 200  # pixels; the ridge of shorter lines is itself some degrees wide
 _FIBRE_BAND = (0.1, 0.25)  # cycles for each pixel
 _NEAR, _FAR = np.linspace(3, 6, 6), np.linspace(20, 40, 12)  # degrees
 
@@ -57,11 +58,13 @@ class Spectrum:
         tops = tops[np.argsort(-scores[tops])[:_MOST_RIDGES]]
         return [(float(scores[at]), float(leans[at])) for at in [height, *tops]]
 
-    def shoulders(self, axis: int, lean: float) -> float:
-        """The power a few degrees beside a ridge, over that well beside it.
+    def shoulders(self, axis: int, lean: float) -> tuple[float, float]:
+        """The power a few degrees beside a ridge: over that well beside it, and over its own.
 
         A camera's stripes are exactly parallel, and have none. A bundle of fibres is not.
         """
+        if self.shape[axis] < _RESOLVING:
+            return 1.0, 0.0
         power = np.log(self._power.T if axis else self._power)
         radii = np.linspace(*_FIBRE_BAND, 24)[:, None]
 
@@ -70,7 +73,8 @@ class Spectrum:
             places = [radii * np.sin(angles) * len(power), radii * np.cos(angles) * power.shape[1]]
             return float(ndimage.map_coordinates(power, places, order=1, mode="grid-wrap").mean())
 
-        return float(np.exp(max(around(s * _NEAR) - around(s * _FAR) for s in (-1, 1))))
+        near, far = max((around(side * _NEAR), around(side * _FAR)) for side in (-1, 1))
+        return float(np.exp(near - far)), float(np.exp(near - around(np.zeros(1))))
 
     def peaks(self) -> list[Peak]:
         """The strongest first, and one of each mirrored pair. None lies on a ridge."""
