@@ -148,3 +148,15 @@ def test_one_peak_that_16_bits_cut_off_is_named(capsys):
     write_recipe(steps=[{"task": "flat-field", "dark": 100}])
     assert main(["run", "a.tif", "--recipe", "r.json", "-o", "b.tif", "--dtype", "uint16"]) == 0
     assert "clipped" in capsys.readouterr().err
+
+
+def test_a_mask_is_added_to_a_done_output_and_never_replaces_a_drawn_one():
+    save("raw/a.tif")
+    write_recipe(steps=STEPS[:2])
+    command = ["run", "raw", "--recipe", "r.json", "-o", "out"]
+    assert main(command) == main([*command, "--save-mask"]) == 0
+    assert tifffile.imread("out/masks/a_mask.tif")[9, 12]
+    assert main([*command, "--save-mask", "--update", "--quality", "best"]) == 0
+    tifffile.imwrite("out/masks/a_mask.tif", np.ones((64, 80), np.uint8))
+    assert main([*command, "--save-mask", "--update"]) == 1
+    assert tifffile.imread("out/masks/a_mask.tif").all()

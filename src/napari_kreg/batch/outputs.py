@@ -15,6 +15,8 @@ from napari_kreg.batch.orders import Assignment
 from napari_kreg.files import ImageFile, limits
 from napari_kreg.recipe import Recipe, record
 
+_OURS = "marks_filled_pixels"
+
 
 def planned(blank: ImageFile, recipe: Recipe, job: Assignment, dtype: str | None) -> ImageFile:
     """`blank` has the result's metadata and the input's type. Raises if it cannot be written."""
@@ -57,9 +59,12 @@ def mask_of(image: ImageFile) -> ImageFile:
     return ImageFile(data, axes, labels=True, flavor=image.flavor, compressed=True)
 
 
-def save_mask(image: ImageFile, path: Path, *, overwrite: bool) -> None:
+def save_mask(image: ImageFile, path: Path, *, overwrite: bool = False) -> None:
+    """An earlier result's mask is replaced, but not one that somebody drew."""
+    if path.exists() and not (overwrite or files.read_record(path).get(_OURS)):
+        raise FileExistsError(f"{path} exists, and is no result's mask; move it or rename it.")
     path.parent.mkdir(parents=True, exist_ok=True)
-    files.write_image(mask_of(image), path, overwrite=overwrite)
+    files.write_image(replace(mask_of(image), record={_OURS: True}), path, overwrite=True)
 
 
 def converted(data: Any, dtype: np.dtype) -> Any:

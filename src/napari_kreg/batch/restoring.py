@@ -68,6 +68,9 @@ class Batch:
         fates = running.run_jobs(
             self.jobs, self._restore, settings=settings, orders=self.orders, listener=listener
         )
+        for fate in fates:
+            if self.orders.save_mask and fate.outcome == running.ALREADY_DONE:
+                self._add_lacking_mask(fate, listener)
         reports.write(fates, self.orders, listener)
         return fates
 
@@ -124,7 +127,8 @@ class Batch:
         index = tuple(slice(None) if axis in kept else None for axis in range(source.data.ndim))
         restored = arrays.computable("image", run.result.image)[index]
         output = replace(output, data=outputs.converted(restored, output.data.dtype), record=made)
-        self._save_with_mask(output, job, save)
+        self._save_mask(output, job)
+        save(output)
         _warn_if_unconverged(run)  # of a lazy result, it is known only now
         remarks = [wording.of_steps(asked)] * (self.recipe is None)
         self.suggested.update(remarks)
@@ -132,13 +136,20 @@ class Batch:
             [*remarks, *_from_file(asked, recipe, source, self.stated), *wording.of_run(run)]
         )
 
-    def _save_with_mask(self, output: ImageFile, job: Assignment, save: Save) -> None:
-        """The mask comes first, since an output that exists counts as done."""
+    def _save_mask(self, output: ImageFile, job: Assignment) -> None:
         if self.orders.save_mask:
             path = mask_path(job.target, is_batch=self.orders.is_batch)
-            may_replace = self.orders.overwrite or self.orders.update or self.orders.is_batch
-            outputs.save_mask(output, path, overwrite=may_replace)
-        save(output)
+            outputs.save_mask(output, path, overwrite=self.orders.overwrite)
+
+    def _add_lacking_mask(self, fate: Fate, listener: running.Listener) -> None:
+        """Of an output that was done before masks were asked for."""
+        if mask_path(fate.job.target, is_batch=self.orders.is_batch).exists():
+            return
+        try:
+            self._save_mask(files.read_image(fate.job.target), fate.job)
+        except (OSError, ValueError) as error:
+            fate.warnings.append(running.in_words(error))
+            listener.warned(fate.job, fate.warnings[-1])
 
 
 def _warn_of_idle_fill(run: steps.Run, *, has_mask: bool) -> None:

@@ -17,16 +17,16 @@ def recipe_in(path: Path, task: str | None = None) -> Recipe:
     if not path.exists():
         raise ValueError(f"The recipe {path} does not exist.")
     try:
-        recipe = _of_image(path) if files.is_image(path) else Recipe.load(path)
+        recipe = _of_image(path, task) if files.is_image(path) else Recipe.load(path)
     except ValueError as error:
         raise ValueError(f"{path.name}: {error}") from None
-    is_whole = files.is_image(path) or len(recipe.each_step) == 1
-    own = [step for step in recipe.each_step if is_whole and step.task == task]
-    return own[-1] if own and isinstance(own[-1], Recipe) else recipe
+    steps = recipe.each_step
+    return steps[0] if len(steps) == 1 and steps[0].task == task else recipe
 
 
-def _of_image(path: Path) -> Recipe:
+def _of_image(path: Path, task: str | None) -> Recipe:
     steps = record.steps_of(files.read_record(path))
+    steps = [step for step in steps if record.task_of(step) == task][-1:] or steps
     recipes = [one for step in steps if (one := step.get("asked") or step.get("recipe"))]
     if not recipes:
         raise ValueError("This image carries no recipe.")

@@ -115,12 +115,9 @@ def in_16_bits(image: files.ImageFile) -> files.ImageFile:
 
 
 def write_mask(image: files.ImageFile, beside: Path, opened: Iterable[str]) -> Path:
-    """The dialog has not asked about this name, so only the mask of a result is replaced."""
     path = mask_path(beside)
     _spare_originals(path, filter(None, opened))
-    if path.exists() and not beside.exists():
-        raise FileExistsError(f"{path.name} exists: choose another name for the result.")
-    outputs.save_mask(image, path, overwrite=True)
+    outputs.save_mask(image, path)
     return path
 
 
