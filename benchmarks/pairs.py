@@ -101,10 +101,11 @@ def scores(args: Namespace) -> None:
 
 def picture(args: Namespace) -> None:
     """Each short exposure, its results and its long exposure, at the last one's contrast."""
-    import matplotlib.pyplot as plt
+    from matplotlib.figure import Figure
 
     every = list(pairs(args))
-    figure, axes = plt.subplots(-(-len(every) // 2), 8, figsize=(20, 1.3 * len(every)))
+    figure = Figure(figsize=(20, 1.3 * len(every)))
+    axes = figure.subplots(-(-len(every) // 2), 8)
     for number, pair in enumerate(every):
         long = np.polyval(np.polyfit(pair.long.ravel(), pair.short.ravel() * 1.0, 1), pair.long)
         with warnings.catch_warnings(action="ignore"):

@@ -13,7 +13,16 @@ from PIL import Image
 import napari_kreg as kreg
 from napari_kreg.cli import main
 
-PANELS = ["Inpaint", "Denoise", "Deblur", "Super-resolve", "Destripe", "Compare", "Degrade"]
+PANELS = [
+    "Restore",
+    "Inpaint",
+    "Denoise",
+    "Deblur",
+    "Super-resolve",
+    "Destripe",
+    "Compare",
+    "Degrade",
+]
 
 
 def python(*arguments, cwd):

@@ -158,7 +158,7 @@ class RestoreWidget(RestoringPanel):
             self.findings.say(f"No steps can be suggested. {outcome.error}", warning=True)
         self._refresh_once()
         if self._runs_next:
-            self._runs_next = False
+            self._stop_looking()
             self.guarded(self._run)()
 
     def _wanted(self) -> set[str]:
@@ -186,6 +186,8 @@ class RestoreWidget(RestoringPanel):
     def _stop_looking(self) -> None:
         if self._looking is not None:
             self._looking.cancel()
+        if self._runs_next:
+            self.run.enabled = self._job is None
         self._looking, self._runs_next = None, False
 
     def _masks(self) -> list[Any]:
@@ -249,7 +251,7 @@ class RestoreWidget(RestoringPanel):
 
     def _run(self, *, update: bool = False) -> None:
         if self._looking is not None and not self._is_ticked_by_hand:
-            self._runs_next = True
+            self._runs_next, self.run.enabled = True, False
             self.status.say("The steps will run as soon as they are known.")
             return
         super()._run(update=update)
@@ -266,5 +268,6 @@ class RestoreWidget(RestoringPanel):
         super()._closed()
 
     def _release(self) -> None:
+        self._runs_next = False  # its button is gone
         self._stop_looking()
         super()._release()

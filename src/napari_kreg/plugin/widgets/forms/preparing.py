@@ -79,6 +79,7 @@ class FlatForm:
         for field in (self.dark, self.flat):
             field.choose_btn.text = "Choose…"
             field.line_edit.native.setMinimumWidth(60)
+            field.line_edit.tooltip = field.tooltip
         self.fields: list[Widget] = [self.dark, self.level, self.flat]
 
     def step(self, **axes: Any) -> FlatField:
