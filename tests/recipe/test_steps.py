@@ -190,3 +190,13 @@ def test_a_stored_recipe_of_version_3_loads_and_runs():
         result = recipe.run(exposure(hot=True, stripes=10))
     assert sum("The image does not name its" in str(one.message) for one in said) == 2
     assert np.abs(result.image - scene()).mean() < 10
+
+
+def test_dropped_lines_are_filled_and_padding_is_not():
+    image = exposure()
+    image[30:32] = 0
+    padded = np.pad(image, ((0, 12), (9, 0)))
+    recipe = kreg.suggest(padded)
+    assert tasks(recipe) == ["find-defects", "inpaint", "denoise"]
+    result = Recipe(steps=recipe.steps[:2]).run(padded).image
+    assert result[30:32, 9:].min() > 100 and not result[64:].any() and not result[:, :9].any()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from scipy import ndimage
 
 from napari_kreg.api.arguments import arrays
 from napari_kreg.tiling.axes import Axes
+
+_WIDEST_BAD_EDGE = 3  # lines
 
 
 def invalid_pixels(image: Any) -> Any:
@@ -52,6 +55,21 @@ def filled(mask: Any, image: Any, axes: Axes) -> Any:
     if axes.channel in aligned.axes:
         return marks.any(axis=axes.channel)
     return marks if axes.channel is None else marks[(slice(None),) * axes.channel + (0,)]
+
+
+def without_margins(labels: np.ndarray, plane: Sequence[int]) -> np.ndarray:
+    """Clear, in place, the wide bands of marked lines along the frame's edges.
+
+    They are padding, and a fill there would be made up. `plane` has the labels' two axes.
+    """
+    planes = np.moveaxis(labels, plane, (-2, -1))
+    for index in np.ndindex(planes.shape[:-2]):
+        one = planes[index]
+        sides = one, one[::-1], one.T, one.T[::-1]
+        for side, width in [(side, int(side.all(axis=1).argmin())) for side in sides]:
+            if width > _WIDEST_BAD_EDGE:
+                side[:width] = 0
+    return labels
 
 
 def grow(mask: Any, radius: float, axes: Axes, spacing: tuple[float, ...]) -> Any:

@@ -176,6 +176,8 @@ def _find(step: Any, image: Any, axes: Axes) -> tuple[Any, Any, dict[str, Any]]:
         spatial_axes=axes.spatial[-2:],
         **{name: getattr(step, name) for name in DEFECT_OPTIONS},
     )
+    plane = [a - (axes.channel is not None and axes.channel < a) for a in axes.spatial[-2:]]
+    labels = masks.without_margins(labels, plane)
     return image, labels, {"found": describe_defects(labels)}
 
 

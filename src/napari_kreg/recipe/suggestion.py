@@ -14,6 +14,7 @@ from napari_kreg.instrument.camera import StatedNoise
 from napari_kreg.instrument.no_data import find_no_data
 from napari_kreg.instrument.noise import Sample, find_model
 from napari_kreg.psf.optics import Optics
+from napari_kreg.recipe import masks
 from napari_kreg.recipe.file_optics import FileOptics
 from napari_kreg.recipe.model import Recipe
 from napari_kreg.runtime import progress
@@ -46,7 +47,7 @@ def look(source: ImageFile, mask: Any = None) -> Findings:
     known = np.isfinite(values) & ~marked
     padding = np.stack([find_no_data(*pair)[0] for pair in zip(values, known, strict=True)])
     is_missing = not known.all()
-    values = np.where(known & ~padding, values, np.nan)
+    values = np.where(known, values, np.nan)
     found: list[str] = []
     steps: list[dict[str, Any]] = []
 
@@ -54,7 +55,8 @@ def look(source: ImageFile, mask: Any = None) -> Findings:
         # A camera's faults are single pixels only until an image is sharpened.
         is_raw = not source.optics_and_history.processed
         defects = _defects(values) if is_raw else np.zeros(values.shape[1:], bool)
-    values[:, defects] = np.nan
+    padding &= ~defects  # such as dropped lines
+    values[padding | defects] = np.nan
     if defects.any():
         found.append(f"defects in {_percent(defects.mean())} of the pixels")
         steps.append({"task": "find-defects"})
@@ -133,6 +135,7 @@ def _defects(values: np.ndarray) -> np.ndarray:
 
     for threshold in (_EVIDENT, None):
         labels = find_defects(values, channel_axis=0, spatial_axes=(-2, -1), threshold=threshold)
+        labels = masks.without_margins(labels, (-2, -1))
         if not (found := (labels != 0) & (labels != Defect.NODATA)).any():
             break
     return found

@@ -123,6 +123,7 @@ class RestoreWidget(RestoringPanel):
             selection.channel,
             [id(s.data) for s in selection.sources],
             tuple(selection.placement.scale),
+            id(self.mask.value),
         )
         if key == self._looked_at:
             return
