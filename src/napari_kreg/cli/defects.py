@@ -16,13 +16,12 @@ from napari_kreg.batch.running import Bar, Save
 from napari_kreg.cli import batch
 from napari_kreg.cli.console import Console
 from napari_kreg.recipe.axes import require_clear_axes
-
-_OPTIONS = ("pixels", "lines", "saturated", "nodata", "threshold")
+from napari_kreg.recipe.steps import DEFECT_OPTIONS
 
 
 def run(arguments: Namespace, console: Console) -> int:
     flags = vars(arguments)
-    chosen = {name: flags[name] for name in _OPTIONS if name in flags}
+    chosen = {name: flags[name] for name in DEFECT_OPTIONS if name in flags}
     if len(chosen.get("nodata", ())) == 1:
         (chosen["nodata"],) = chosen["nodata"]
     orders = batch.orders_of(flags)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_kreg.api.arguments.names import UNKNOWN
 from napari_kreg.files import streams, units
 from napari_kreg.files.acquisition import (
     DECONVOLVED,
@@ -22,7 +23,6 @@ from napari_kreg.files.acquisition import (
 )
 
 RECORD_KEY = "napari_kreg"
-UNKNOWN = "Q"
 AXIS_NAMES = "TCZYXS"
 
 

@@ -18,7 +18,6 @@ from pydantic import (
 from napari_kreg.recipe.document import Section
 from napari_kreg.recipe.fields import ChannelAxis, SpatialAxes
 
-FIND_DEFECTS, FLAT_FIELD = "find-defects", "flat-field"
 DEFECT_OPTIONS = ("pixels", "lines", "saturated", "nodata", "threshold")
 
 _File = Annotated[str, BeforeValidator(lambda p: os.fspath(p) if isinstance(p, Path) else p)]

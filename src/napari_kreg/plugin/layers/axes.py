@@ -6,12 +6,11 @@ from napari.components import ViewerModel
 from napari.layers import Image
 
 from napari_kreg.api.arguments import names
+from napari_kreg.api.arguments.names import UNKNOWN
 from napari_kreg.plugin.layers.acquisition import file_header
 from napari_kreg.plugin.layers.display import details_of
 from napari_kreg.plugin.layers.geometry import displayed_axes, layer_shape
 from napari_kreg.recipe.acquisition import likeliest_depths
-
-UNKNOWN = "Q"
 
 
 def letter_of(label: str) -> str:
