@@ -1,4 +1,5 @@
 import json
+import pickle
 from dataclasses import replace
 from pathlib import Path
 
@@ -200,3 +201,10 @@ def test_dropped_lines_are_filled_and_padding_is_not():
     assert tasks(recipe) == ["find-defects", "inpaint", "denoise"]
     result = Recipe(steps=recipe.steps[:2]).run(padded).image
     assert result[30:32, 9:].min() > 100 and not result[64:].any() and not result[:, :9].any()
+
+
+def test_a_result_with_its_record_can_be_sent_to_another_process():
+    result = Recipe(steps=CHAIN[:3]).run(exposure(hot=True))
+    sent = pickle.loads(pickle.dumps(result))
+    assert np.array_equal(sent.image, result.image)
+    assert files.as_image(sent).record == files.as_image(result).record

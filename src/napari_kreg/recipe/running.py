@@ -29,6 +29,10 @@ TITLES = {
 }
 
 
+def _nothing() -> None:
+    """Unlike a lambda, it can be pickled with a result."""
+
+
 @dataclass(frozen=True)
 class Done:
     """One step. `filled` gives its filled pixels, and `shape` is its result's, less channels."""
@@ -36,7 +40,7 @@ class Done:
     settings: dict[str, Any]
     shape: tuple[int, ...]
     converged: bool | None = None  # not known of a lazy result
-    filled: Callable[[], Any] = lambda: None
+    filled: Callable[[], Any] = _nothing
 
 
 @dataclass(frozen=True)
