@@ -1,6 +1,7 @@
 """The one way in which this package compiles a function."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from typing import Any
 
@@ -8,6 +9,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_kreg.runtime import progress
 from napari_kreg.runtime.cache import use_disk_cache
 
 Array = NDArray[Any]  # of float32; NumPy's stubs lose the precision in arithmetic
@@ -48,3 +50,13 @@ def compiled(function: Callable[..., Any]) -> Any:
 def helper(function: Callable[..., Any]) -> Any:
     """For a function that only compiled code may call: a call from Python would crash."""
     return numba.njit(**_known("no_cpython_wrapper"))(function)
+
+
+def wait_until_compiled(function: Any, *args: Any) -> None:
+    """Make a first call on another thread, which keeps the run cancellable."""
+    pool = ThreadPoolExecutor(1, "kreg-compiling")
+    compiling = pool.submit(function, *args)
+    pool.shutdown(wait=False)
+    while not wait([compiling], timeout=0.1).done:
+        progress.report(stage="Compiling")
+    compiling.result()

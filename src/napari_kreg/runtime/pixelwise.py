@@ -8,25 +8,24 @@ LLVM is given these few instructions directly. Through numba, each formula would
 second to compile.
 """
 
-import ctypes
+import struct
 from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba.core import cgutils
-from numba.core.compiler_lock import global_compiler_lock
 
-from napari_kreg.runtime import threads
-from napari_kreg.runtime.simd import LANES, broadcast, call, processor
+from napari_kreg.runtime import team, threads
+from napari_kreg.runtime.loops import WORD, Loop
+from napari_kreg.runtime.simd import LANES, broadcast, call
 
-_VALUES_PER_CHUNK = 2_500_000  # over all arrays: about 0.3 ms
+_CHUNK = 16_384  # pixels
+_FLOAT, _NO_SUMS = np.dtype(np.float32), np.zeros((0, 0))
 _ARITHMETIC = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
 _COMPARISONS = {"less": "<", "greater": ">", "minimum": "<", "maximum": ">"}
 _FUNCTIONS = {"sqrt": "sqrt", "absolute": "fabs"}
-# (start, stop, the addresses of the arguments and then of the results, room for the sums)
-_LOOP = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)
 
 
 class Sum(NamedTuple):
@@ -50,41 +49,45 @@ class Pixelwise:
         self._single = type(results) is not tuple
         self._summed = [isinstance(one, Sum) for one in ((results,) if self._single else results)]
         self._stored = self._summed.count(False)
-        self._sums = ctypes.c_double * sum(self._summed)
+        self._words = struct.Struct(f"{1 + formula.__code__.co_argcount + self._stored}q")
 
     def __call__(self, *arguments: Any, out: Any = None) -> Any:
-        arrays = [np.asarray(argument, np.float32, order="C") for argument in arguments]
+        arrays = [np.asarray(argument, np.float32, "C") for argument in arguments]
         outputs = out if isinstance(out, tuple) else (out,) * self._stored
         shapes = {array.shape for array in arrays if array.size != 1}
         if len(shapes) > 1 or any(one is None for one in outputs):
             shape = np.broadcast(*arrays).shape
             outputs = tuple(np.empty(shape, np.float32) if one is None else one for one in outputs)
         if len(shapes) <= 1:
-            parts = self._run(arrays, outputs)
+            sums = self._run(arrays, outputs)
         else:
             parts = []
             for channel in range(shape[0]):
                 own = [a if a.size == 1 else a[channel % len(a)] for a in arrays]
-                parts += self._run(own, tuple(output[channel] for output in outputs))
-        stored, totals = iter(outputs), map(sum, zip(*parts, strict=True))
-        results = [next(totals, 0.0) if summed else next(stored) for summed in self._summed]
-        return results[0] if self._single else tuple(results)
+                parts.append(self._run(own, tuple(output[channel] for output in outputs)))
+            sums = np.concatenate(parts) if parts else _NO_SUMS
+        if len(outputs) < len(self._summed):
+            stored, totals = iter(outputs), iter(sums.sum(axis=0).tolist())
+            outputs = tuple(next(totals, 0.0) if one else next(stored) for one in self._summed)
+        return outputs[0] if self._single else outputs
 
-    def _run(self, arrays: list[Any], outputs: tuple[Any, ...]) -> list[Any]:
+    def _run(self, arrays: list[Any], outputs: tuple[Any, ...]) -> Any:
         """The sums of each chunk."""
         whole = tuple([array.size != 1 for array in arrays])
-        sizes = {array.size for array in arrays if array.size != 1} | {o.size for o in outputs}
-        if len(sizes) > 1 or any(o.dtype != np.float32 or not o.flags.carray for o in outputs):
+        sizes = {array.size for array in arrays} - {1}
+        for output in outputs:
+            sizes.add(output.size if output.dtype == _FLOAT and output.flags.carray else -1)
+        if len(sizes) > 1 or -1 in sizes:
             raise ValueError(f"The arrays of {self.formula.__name__} do not match.")
-        loop = _compiled(self.formula, whole)
-        addresses = np.array([array.ctypes.data for array in (*arrays, *outputs)], np.uintp)
-
-        def part(start: int, stop: int) -> Any:
-            loop(start, stop, addresses.ctypes.data, sums := self._sums())
-            return sums
-
-        chunk = _VALUES_PER_CHUNK // (len(outputs) + sum(whole) or 1)
-        return threads.run(part, max(sizes, default=1), chunk)
+        loop, size = _compiled(self.formula, whole), max(sizes, default=1)
+        count = len(self._summed) - self._stored
+        sums = np.zeros((-(-size // _CHUNK), count)) if count else _NO_SUMS
+        words = self._words.pack(id(sums), *map(id, arrays), *map(id, outputs))
+        if size > _CHUNK:
+            team.share(loop.address, words, size, _CHUNK, threads.count())
+        else:
+            loop.call(0, size, id(words))
+        return sums
 
 
 class _Pixels(np.lib.mixins.NDArrayOperatorsMixin):
@@ -113,38 +116,26 @@ class _Pixels(np.lib.mixins.NDArrayOperatorsMixin):
 
 
 @cache
-def _compiled(formula: Callable[..., Any], whole: tuple[bool, ...]) -> Any:
-    """A `_LOOP`, for arguments of which these are `whole` arrays and the others single numbers."""
-    index, floats = ir.IntType(64), ir.FloatType().as_pointer()
-    kinds = [index, index, floats.as_pointer(), ir.DoubleType().as_pointer()]
-    function = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), kinds), "loop")
-    start, stop, addresses, sums = function.args
-    builder = ir.IRBuilder(function.append_basic_block())
+def _compiled(formula: Callable[..., Any], whole: tuple[bool, ...]) -> Loop:
+    """For arguments of which these are `whole` arrays, and the others single numbers."""
+    loop = Loop()
+    builder, start, stop = loop.builder, loop.start, loop.stop
     with np.errstate(all="ignore"):
         results = formula(*np.ones(len(whole)))
     stored = sum(not isinstance(r, Sum) for r in (results if type(results) is tuple else [results]))
-    arrays = [builder.load(builder.gep(addresses, [index(k)])) for k in range(len(whole) + stored)]
+    sums = loop.field(loop.next_word(), ir.DoubleType())
+    arrays = [loop.field(loop.next_word(), ir.FloatType()) for _ in range(len(whole) + stored)]
     inputs = [
         a if is_whole else builder.load(a) for a, is_whole in zip(arrays, whole, strict=False)
     ]
-    middle = builder.sub(stop, builder.urem(builder.sub(stop, start), index(LANES)))
+    middle = builder.sub(stop, builder.urem(builder.sub(stop, start), WORD(LANES)))
     for first, last, lanes in ((start, middle, LANES), (middle, stop, 1)):
         parts = _pass(builder, formula, inputs, arrays[len(whole) :], first, last, lanes)
+        row = builder.mul(builder.udiv(start, WORD(_CHUNK)), WORD(len(parts)))
         for k, part in enumerate(parts):
-            total = builder.gep(sums, [index(k)])
+            total = builder.gep(sums, [builder.add(row, WORD(k))])
             builder.store(builder.fadd(builder.load(total), part), total)
-    builder.ret_void()
-    with global_compiler_lock:  # LLVM's context is shared with numba
-        binding.initialize_native_target()
-        binding.initialize_native_asmprinter()
-        target = binding.Target.from_triple(binding.get_process_triple())
-        machine = target.create_target_machine(*processor(), opt=1, jit=True)
-        engine = binding.create_mcjit_compiler(
-            binding.parse_assembly(str(function.module)), machine
-        )
-        loop: Any = _LOOP(engine.get_function_address("loop"))
-    loop.engine = engine  # which owns the code
-    return loop
+    return loop.finish(1)
 
 
 def _pass(

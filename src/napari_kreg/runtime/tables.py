@@ -24,7 +24,7 @@ def interpolated(image: NDArray[Any], knots: NDArray[Any], values: NDArray[Any])
     edges = np.linspace(low, high, _BUCKETS + 1)
     firsts = np.maximum(np.searchsorted(knots, edges) - 1, 0).astype(np.int64)
     density = _BUCKETS / (high - low) if high > low else 0.0
-    threads.run(_look_up, result.size, 50_000, table, firsts, low, density, result.reshape(-1))
+    threads.run(_look_up, result.size, 8192, table, firsts, low, density, result.reshape(-1))
     return result
 
 

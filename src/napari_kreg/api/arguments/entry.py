@@ -9,10 +9,11 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 from napari_kreg.api.arguments.options import OPTIONS
 from napari_kreg.api.arguments.values import OneOf
+from napari_kreg.runtime import blas
 from napari_kreg.runtime.progress import reporting
 
 _P = ParamSpec("_P")
@@ -34,6 +35,8 @@ def entry(function: Callable[_P, _R]) -> Callable[_P, _R]:
     """
 
     parameters = inspect.signature(function).parameters
+    # The user's own operator may be a large matrix, which needs BLAS's threads.
+    blas_limit: Any = contextlib.nullcontext if "operator" in parameters else blas.on_one_thread
 
     @functools.wraps(function)
     def reported(*args: _P.args, **kwargs: _P.kwargs) -> _R:
@@ -41,7 +44,7 @@ def entry(function: Callable[_P, _R]) -> Callable[_P, _R]:
         if callback is not None and not callable(callback):
             raise TypeError(f"progress is {callback!r}: give a function, or None.")
         try:
-            with reporting(callback):
+            with reporting(callback), blas_limit():
                 return function(*args, **kwargs)
         except MemoryError as error:
             if error.__cause__ is not None:  # an inner function has explained it

@@ -33,7 +33,7 @@ Method = Literal["direct", "separable", "fft"]
 _Taps = tuple[Indices, Array]
 
 _TAPS_WORTH_AN_FFT = (120, 24)  # in a plane, and in a volume, which takes a second pass
-_PRODUCTS_PER_CHUNK = 7_000_000
+_PRODUCTS_PER_CHUNK = 500_000
 _NEGLIGIBLE = 1e-7  # of the peak: below float32's precision
 
 

@@ -32,7 +32,7 @@ from napari_kreg.runtime.simd import (
     transpose_block,
 )
 
-_VALUES_PER_CHUNK = 130_000
+_VALUES_PER_CHUNK = 20_000
 _BLOCK = LANES * LANES
 
 

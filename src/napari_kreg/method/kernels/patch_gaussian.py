@@ -28,7 +28,7 @@ from napari_kreg.runtime.pixelwise import Pixelwise
 from napari_kreg.runtime.simd import LANES, aligned_zeros
 
 _BAND = 8  # rows
-_ENTRIES_PER_CHUNK = 200_000  # vectors of the factors: about 0.4 ms
+_ENTRIES_PER_CHUNK = 25_000  # vectors of the factors: about 0.05 ms
 
 
 @dataclass(frozen=True)

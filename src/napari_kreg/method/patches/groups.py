@@ -117,7 +117,7 @@ class Groups:
         steps = self.steps[self.steps.sum(axis=1) % every == 0]
         compared = np.add.outer(channel_starts, self.lattice.offset(steps)).ravel()
         threads.run(
-            _match, len(references), 256,
+            _match, len(references), 32,
             references, image, costs, compared, self._vectors, self._repeats, self.members,
         )  # fmt: skip
 

@@ -38,7 +38,7 @@ class Sheets:
         bands = np.stack([firsts, lasts, numbers % len(sheets)], axis=1).astype(np.int64)
         threads.run(add_patches, len(bands), 1, bands, sheets, *args)
         mean = np.empty_like(fallback)
-        threads.run(_divide_and_clear, mean.size // LANES, 25_000, sheets, fallback, mean)
+        threads.run(_divide_and_clear, mean.size // LANES, 2048, sheets, fallback, mean)
         return mean
 
 

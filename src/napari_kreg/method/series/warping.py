@@ -41,7 +41,7 @@ class Warpable:
         out = np.empty((len(self._padded) + 1, depth, height, width), np.float32)
         geometry = np.array([self.size, node, [part.start for part in box]], np.int64)
         threads.run(
-            _warp, depth * height, max(1, 100_000 // width),
+            _warp, depth * height, max(1, 8192 // width),
             self._padded, self._lattice.origin, np.ascontiguousarray(flow, np.float32), geometry,
             _weights(taps), taps, out,
         )  # fmt: skip
