@@ -93,7 +93,8 @@ def _completed(
     if dark is None and gain:
         dark = stated.offset
     if dark is None and least_gain > 0:  # where the variance would be zero
-        lowest = float(np.quantile(values[:: len(values) >> 17 | 1], 1e-4))
+        some = values[:: len(values) >> 17 | 1]
+        lowest = float(np.partition(some, rank := round(1e-4 * len(some)))[rank])
         dark = min(darkest - at_darkest / least_gain, lowest + 3 * at_darkest**0.5, darkest_block)
     model = replace(model, offset=offset, read_noise=read_noise, dark=dark)
     return replace(model, sigma=float(model.variance(values.mean())) ** 0.5)

@@ -65,6 +65,12 @@ def components(side: int) -> Values:
     return np.linalg.eigh(centring @ covariance @ centring + 10 / side)[1].T[::-1]
 
 
+@cache
+def _basis(side: int) -> NDArray[np.float32]:
+    """[component, pixel] of a block."""
+    return np.kron(components(side), components(side)).astype(np.float32)
+
+
 def expected_squares(spectrum: Values, side: int = SIDE) -> Values:
     """Of each component but the mean, given the power at frequencies from 0 to ½."""
     responses = _responses(spectrum.shape[-1], side)
@@ -99,9 +105,8 @@ class Blocks(NamedTuple):
         if whole.sum() < max(30, 0.1 * np.count_nonzero(counts)):
             return None
         whole[whole] = ~_has_lone_pixel(values[whole])
-        values, basis = values[whole], components(side).astype(np.float32)
-        centred = (values - values[:, :1]).astype(np.float32).reshape(-1, side, side)
-        squares = np.square(basis @ centred @ basis.T).reshape(-1, side * side)[:, 1:]
+        values = values[whole]
+        squares = np.square((values - values[:, :1]).astype(np.float32) @ _basis(side)[1:].T)
         return cls(values, squares, y[whole], x[whole], independent, _ties(values))
 
     def read(self, spectrum: Values | None, passed: Values | None) -> Readings:
@@ -116,7 +121,7 @@ class Blocks(NamedTuple):
         shares = (np.digitize(below, [_COARSE_SHARE, 1 - _FINE_SHARE]) == np.c_[:3]) * worth
         shares /= shares.sum(axis=1, keepdims=True) + 1e-30
         coarse, middle, fine = (shares / noise).astype(np.float32) @ self.squares.T
-        profile = np.r_[0, shares[2]] @ np.kron(*[components(side) ** 2] * 2)
+        profile = np.r_[0, shares[2]] @ np.square(_basis(side))
         freedom = np.full(len(fine), self.independent / np.sum(shares[2] ** 2))
         leak = 1.0
         if passed is not None:  # a point has the finest detail of all objects

@@ -79,7 +79,7 @@ class Estimates(NamedTuple):
 
 def _estimate(readings: Readings, group: NDArray[np.intp]) -> tuple[float, ...]:
     structure = (readings.coarse[group] + readings.middle[group]) / 2
-    order = np.argsort(structure, kind="stable")
+    order = np.argsort(structure)
     share = _FLATTEST if readings.leak > _BLURRED else 3 * _FLATTEST
     least = min(len(group), max(round(share * len(group)), _FEWEST // 2))
     flattest = _mean(readings.fine[group[order[:least]]])
@@ -112,7 +112,7 @@ def by_brightness(readings: Readings) -> Estimates:
     varying = np.flatnonzero(readings.fine > 0)
     if not len(varying):
         return Estimates.of(readings, [])
-    order = varying[np.argsort(readings.mean[varying], kind="stable")]
+    order = varying[np.argsort(readings.mean[varying])]
     means = readings.mean[order]
     quantiles = np.quantile(means, [0.03, 0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95])
     steps = quantiles[1] + (means[-1] - quantiles[1]) * 0.5 ** np.arange(0.5, 16)

@@ -104,7 +104,7 @@ def _ranked_power(squares: np.ndarray) -> tuple[Values, Values]:
     )
     for half in (0, 1):
         own = (down + across) % 2 == half
-        order = np.argsort(squares[:, ~own].sum(axis=1), kind="stable")
+        order = np.argsort(squares[:, ~own].sum(axis=1))
         for rank, (first, last) in enumerate(pairwise(cuts)):
             power[rank, own] = squares[order[first:last]][:, own].mean(axis=0)
     return power + 1e-12, np.sqrt(2 / np.diff(cuts))
@@ -115,26 +115,33 @@ def _best_fit(
 ) -> tuple[float, Values]:
     """The mean loss under the signal that suits best, and the amounts of the noises."""
     ranks, target = len(power), power.ravel()
-    errors = np.repeat(error, power.shape[1])
-    fits, terms = [], np.hstack([np.tile(noises.T, (ranks, 1)), np.zeros((len(target), 2 * ranks))])
-    own = terms.reshape(ranks, power.shape[1], -1)[..., len(noises) :]  # of each rank's signals
-    each = np.arange(ranks)
-    own[each, :, 2 * each + 1] = signals[0]
-    for signal in signals:
-        own[each, :, 2 * each] = signal
-        weights = 1 / (errors * target)
-        for _ in range(3):
-            rows = terms * weights[:, None]
-            sizes = np.sqrt(np.einsum("ij,ij->j", rows, rows))
-            amounts = optimize.nnls(rows / sizes, target * weights, maxiter=2000)[0] / sizes
-            expected = terms @ amounts + 1e-30
-            excess = np.log(target / expected) / errors
-            # Fibres and lattices fill a few components, so an excess is forgiven sooner.
-            softness = np.where(excess > 0, 0.5, 0.1)
-            weights = 1 / (errors * np.sqrt(expected * target * (1 + softness * excess**2)))
-        loss = np.mean(np.log1p(softness * excess**2) / softness)
-        fits.append((float(loss), amounts[: len(noises)]))
-    return min(fits, key=lambda fit: fit[0])
+    errors, each = np.repeat(error, power.shape[1]), np.arange(ranks)
+    # [signal, term, rank, component]: the noises, then each rank's signal and its shading.
+    terms = np.zeros((len(signals), len(noises) + 2 * ranks, *power.shape))
+    terms[:, : len(noises)] = noises[:, None]
+    terms[:, len(noises) + 2 * each, each] = signals[:, None]
+    terms[:, len(noises) + 2 * each + 1, each] = signals[0]
+    terms = terms.reshape(*terms.shape[:2], -1)
+    weights = np.tile(1 / (errors * target), (len(signals), 1))
+    for _ in range(3):
+        amounts = _positive_fits(terms * weights[:, None], target * weights)
+        expected = (amounts[:, None] @ terms)[:, 0] + 1e-30
+        excess = np.log(target / expected) / errors
+        # Fibres and lattices fill a few components, so an excess is forgiven sooner.
+        softness = 0.1 + 0.4 * (excess > 0)
+        weights = 1 / (errors * np.sqrt(expected * target * (1 + softness * excess**2)))
+    losses = np.mean(np.log1p(softness * excess**2) / softness, axis=1)
+    return float(losses.min()), amounts[np.argmin(losses), : len(noises)]
+
+
+def _positive_fits(terms: Values, targets: Values) -> Values:
+    """Non-negative least squares for each [term, value] matrix, on its small Cholesky factor."""
+    gram = terms @ terms.swapaxes(1, 2)
+    sizes = np.sqrt(np.einsum("sii->si", gram))
+    roots = np.linalg.cholesky(gram / (sizes[:, None] * sizes[..., None]) + 1e-12 * np.eye(gram.shape[1]))
+    reduced = np.linalg.solve(roots, terms @ targets[..., None] / sizes[..., None])[..., 0]
+    fits = [optimize.nnls(r.T, y, maxiter=2000)[0] for r, y in zip(roots, reduced, strict=True)]
+    return np.asarray(fits / sizes)
 
 
 @cache

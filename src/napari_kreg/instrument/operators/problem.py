@@ -77,7 +77,9 @@ class Problem:
         """With the coarser estimate wherever that is enough."""
         if self.coarser is None or self.detailed is None:
             return image
-        return np.where(self.detailed, image, self.coarser)
+        image = image.copy()
+        np.copyto(image, self.coarser, where=~self.detailed)  # several times as quick as `where`
+        return image
 
     def coverage(self) -> Array:
         """How strongly the data hold each pixel: the size of its row of `FᵀΛF`."""

@@ -3,12 +3,15 @@
 The filters are windowed sincs. They are short, so that a bright object rings only close by.
 """
 
+import itertools
+from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from napari_kreg.instrument.operators.convolution import Convolution
 from napari_kreg.runtime.jit import Array
 
 
@@ -23,20 +26,30 @@ _RINGING = 5e-4  # of a coarser PSF's light: this much of its ends is cut off
 
 def halve(image: Array, halved: tuple[bool, ...]) -> Array:
     """Of a (channel, z, y, x) image of even lengths. A new pixel covers two old ones."""
-    for axis in np.flatnonzero(halved) + 1:
-        image = ndimage.correlate1d(image, _BETWEEN, axis, origin=-1)[_along(axis, 0)]
-    return np.ascontiguousarray(image)
+    filtered = _filter(tuple(-1 if one else None for one in halved))(image, adjoint=True)
+    return np.ascontiguousarray(filtered[:, *(slice(None, None, 1 + one) for one in halved)])
 
 
 def double(image: Array, halved: tuple[bool, ...]) -> Array:
     """The way back from `halve`."""
-    for axis in np.flatnonzero(halved) + 1:
-        finer = np.empty(np.multiply(image.shape, 1 + (np.arange(4) == axis)), np.float32)
-        for phase in (0, 1):
-            taps = 2 * _BETWEEN[phase::2]
-            finer[_along(axis, phase)] = ndimage.correlate1d(image, taps, axis, origin=-phase)
-        image = finer
-    return image
+    finer = np.empty(np.multiply(image.shape, np.add((0, *halved), 1)), np.float32)
+    for phases in itertools.product(*((0, 1) if one else (None,) for one in halved)):
+        places = (slice(None) if phase is None else slice(phase, None, 2) for phase in phases)
+        finer[:, *places] = _filter(phases)(image, adjoint=True)
+    return finer
+
+
+@cache
+def _filter(phases: tuple[int | None, ...]) -> Convolution:
+    """For each axis: None leaves it, −1 halves it, and 0 and 1 give its even and odd pixels."""
+    taps = {
+        None: np.ones(1),
+        -1: np.r_[0, 0, _BETWEEN],
+        0: 2 * _BETWEEN[::2],
+        1: np.r_[0, 0, 2 * _BETWEEN[1::2]],
+    }
+    product = np.einsum("i,j,k->ijk", *(taps[phase] for phase in phases))
+    return Convolution(product, (0, 0, 0), "separable", mirror=True)
 
 
 def on_coarser_pixels(psf: NDArray[Any], halved: tuple[bool, ...]) -> NDArray[Any]:

@@ -98,11 +98,11 @@ _REFINING = {
         cosine_steps=2,
         cosine_levels=(8.0, 3.0),
         patch_sides=(8, 6, 5),
-        steps_per_side=4,
+        steps_per_side=3,
         iterations=5,
         level=(0.4, 0.28),
+        first_level=3.0,
         searches=(11, 47, 23),
-        by_halves=True,
     ),
     "best": _PLUG_AND_PLAY["best"],
 }

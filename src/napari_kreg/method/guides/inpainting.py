@@ -1,6 +1,7 @@
 """The guide for inpainting: a smooth fill, cosine thresholding, then passes of kriging."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from napari_kreg.instrument.operators import Problem
+from napari_kreg.instrument.operators.convolution import Convolution
 from napari_kreg.method.guides import wide_holes
 from napari_kreg.method.guides.cosine import CosineDenoiser
 from napari_kreg.method.guides.kriging import krige
@@ -17,6 +19,7 @@ from napari_kreg.method.patches.sheets import Sheets
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Spacing, triple
+from napari_kreg.runtime.pixelwise import Pixelwise
 
 _BLOCK = 32  # cosine blocks this wide find stripes that patch matching alone would miss
 _CELL = 8
@@ -84,14 +87,14 @@ def _kriging_passes(
     # An estimate of noise is partly texture, which is worth following when pixels are kept.
     noise = problem.law.least * np.float32(1.0 if denoise else 0.2)
     variance = lattice.pad(np.where(known, noise, np.float32(np.inf)))
-    data, kept = lattice.pad(problem.data), variance < (0 if denoise else np.inf)
+    data = lattice.pad(problem.data)
     passes = len(schedule.patch_sides)
     shares = np.geomspace(*_PRIOR_SHARES, passes)
     # Patches overlap along three axes in a volume, so fewer estimates of each are enough.
     targets = schedule.targets if start.shape[1] == 1 else schedule.targets // 2
     shading = None
     if passes > 1:
-        shading = lattice.pad(ndimage.uniform_filter(start, (1, 1, _SHADING, _SHADING)) / 2)
+        shading = lattice.pad(_half_of_the_mean()(start))
 
     correlation = channel_correlation(start, joint)
     v = previous = total = lattice.pad(start)
@@ -102,7 +105,7 @@ def _kriging_passes(
         stride = triple(np.maximum(np.subtract(groups.patch, 1), 1))
         corners = geometry.corners_on_grid(groups, stride, geometry.grid_phase(problem, step))
         corners = geometry.touching(groups, corners, wanted)
-        pilot = np.where(kept, data, v + _MOMENTUM * (v - previous) if step > 1 else v)
+        pilot = _pilot(variance, 0 if denoise else np.inf, data, v, previous, _MOMENTUM * (step > 1))
         matched = pilot if shading is None else pilot - shading
         groups.find(matched, corners, schedule.group_size, every=3)
         prior = shares[step] * np.kron(correlation, prior_covariance(groups, spacing))
@@ -112,6 +115,20 @@ def _kriging_passes(
             total = total + v if step > passes - schedule.averaged else v
     mean = lattice.inside(total) / np.float32(schedule.averaged)
     return mean if denoise else np.where(known, problem.data, mean)
+
+
+@Pixelwise
+def _pilot(
+    variance: Array, kept_below: float, data: Array, v: Array, previous: Array, momentum: float
+) -> Array:
+    kept = variance < kept_below
+    return kept * data + (1 - kept) * (v + momentum * (v - previous))
+
+
+@cache
+def _half_of_the_mean() -> Convolution:
+    box = np.full((1, _SHADING, _SHADING), 0.5 / _SHADING**2)
+    return Convolution(box, (0, 0, 0), "separable", mirror=True)
 
 
 def _cosine_steps(

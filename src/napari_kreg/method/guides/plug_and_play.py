@@ -16,7 +16,6 @@ from napari_kreg.method.guides.splitting import Splitting
 from napari_kreg.method.patches.geometry import (
     MOST_JOINT_CHANNELS,
     corners_on_grid,
-    every_other,
     grid_phase,
     groups_for,
     lattice_for,
@@ -44,7 +43,6 @@ class Schedule:
     stiffnesses: tuple[float, float, float] = (0.5, 0.4, 1.05)
     momenta: tuple[float, float] = (0.4, 0.8)  # under each denoiser
     averaged: int = 1  # the last steps, which stay at the last level and are averaged
-    by_halves: bool = False  # whether steps take turns with two halves of the groups
     searches: tuple[int, ...] = (11, 35, 23)  # how far similar patches are looked for, in turn
 
     def shares(self, times: float) -> tuple[float, float]:
@@ -93,8 +91,10 @@ def _low_rank_steps(
         # The largest eigenvalue that noise alone gives a group grows with its patches.
         size = np.float32((1 + (len(groups.pixels) / schedule.group_size) ** 0.5) / 2.13)
         padded = lattice.pad(image), lattice.pad(size * threshold)
-        return problem.settled(lattice.inside(project_groups(some, sheets, *padded)))
+        return problem.settled(lattice.inside(project_groups(groups, sheets, *padded)))
 
+    # Each step takes all groups. A spot that one left out would keep its noise, and momentum
+    # would grow that into a false peak.
     for step in progress.counted(range(steps)):
         matching, since = divmod(step, schedule.steps_per_side)
         if since == 0:
@@ -106,9 +106,6 @@ def _low_rank_steps(
             groups.find(lattice.pad(splitting.v), corners, schedule.group_size, every=2)
             if matching % 2 == 0:
                 splitting.measure()
-        some = groups
-        if schedule.by_halves:
-            some = groups.only(every_other(groups, corners, problem.origin, step))
         at, momentum = min(step, falling - 1), schedule.momenta[1] * (step > 0)
         shares = schedule.shares(levels[at])
         splitting.step(denoise, shares, stiffnesses[at], momentum, schedule.iterations)

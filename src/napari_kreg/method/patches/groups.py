@@ -1,6 +1,5 @@
 """Groups of similar patches: finding them, reading them, and averaging them back."""
 
-import copy
 from functools import lru_cache
 from typing import Any
 
@@ -120,12 +119,6 @@ class Groups:
             _match, len(references), 32,
             references, image, costs, compared, self._vectors, self._repeats, self.members,
         )  # fmt: skip
-
-    def only(self, chosen: NDArray[np.bool_]) -> "Groups":
-        """Some of the groups that were found."""
-        some = copy.copy(self)
-        some.members, some._tops = self.members[chosen], self._tops[chosen]
-        return some
 
     def average(self, sheets: Sheets, patch_filter: Any, fallback: Array, *args: Any) -> Array:
         """Run a compiled filter on every group, and average its patches into a padded image."""

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from napari_kreg.instrument.operators.convolution import Convolution
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Triple, triple
 
@@ -63,10 +64,9 @@ def box_around(pixels: NDArray[np.bool_], margin: Triple) -> tuple[slice, ...]:
 
 def smoothed(values: Array, widths: Widths) -> Array:
     """By a Gaussian with these standard deviations."""
-    for axis, width in zip(SPACE, widths, strict=True):
-        if width > 0.25 and values.shape[axis] > 1:
-            values = ndimage.correlate1d(values, _taps(width), axis, np.float32)
-    return values
+    size = values.shape[-3:]
+    used = tuple(w if w > 0.25 and n > 1 else 0.0 for w, n in zip(widths, size, strict=True))
+    return _smoother(used)(values.reshape(-1, *size)).reshape(values.shape) if any(used) else values
 
 
 def noise_gain(widths: Widths, size: tuple[int, ...]) -> Array:
@@ -90,6 +90,12 @@ def _pulled(sums: Array, weights: Array) -> Array:
     coarse = _pulled(*(smoothed(binned(a, cell), (0.7,) * 3) for a in (sums, weights)))
     lacking = np.maximum(enough - weights, 0)
     return (sums + lacking * repeated(coarse, cell, size)) / (weights + lacking)
+
+
+@cache
+def _smoother(widths: Widths) -> Convolution:
+    taps = np.einsum("i,j,k->ijk", *(_taps(width) if width else np.ones(1) for width in widths))
+    return Convolution(taps, (0, 0, 0), "separable", mirror=True)
 
 
 @cache
