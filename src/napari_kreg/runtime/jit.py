@@ -1,9 +1,11 @@
-"""The one way in which this package compiles a function."""
+"""The ways in which this package compiles a function."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from functools import cache
-from typing import Any
+from importlib import import_module
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -40,23 +42,41 @@ def _known(*names: str) -> dict[str, Any]:
     return {k: v for k, v in options.items() if k in _PUBLIC or hasattr(CPUTargetOptions, k)}
 
 
-def compiled(function: Callable[..., Any]) -> Any:
+def _dispatcher(function: Callable[..., Any], compiler: str, *names: str) -> Any:
+    options = dict(_known(*names))
+    with suppress(ImportError, AttributeError):
+        options["pipeline_class"] = getattr(import_module("napari_kreg.runtime.compiler"), compiler)
+    return numba.njit(**options)(function)
+
+
+def compiled(function: Callable[..., Any], *options: str) -> Any:
     """Compile on first use, and keep the code on disk if that can be done."""
-    dispatcher: Any = numba.njit(**_known())(function)
+    dispatcher = _dispatcher(function, "QuickCompiler", *options)
     use_disk_cache(dispatcher, function)
     return dispatcher
 
 
+class CompiledLoop(NamedTuple):
+    native: Any  # without numba's code to call it from Python, which is slow to compile
+    from_python: Any
+
+
+def compiled_loop(function: Callable[..., None]) -> CompiledLoop:
+    """For a `function(start, stop, ...)` that `threads.run` calls."""
+    slow_way = _dispatcher(function, "QuickCompiler")
+    return CompiledLoop(compiled(function, "no_cpython_wrapper"), slow_way)
+
+
 def helper(function: Callable[..., Any]) -> Any:
     """For a function that only compiled code may call: a call from Python would crash."""
-    return numba.njit(**_known("no_cpython_wrapper"))(function)
+    return _dispatcher(function, "HelperCompiler", "no_cpython_wrapper")
 
 
-def wait_until_compiled(function: Any, *args: Any) -> None:
-    """Make a first call on another thread, which keeps the run cancellable."""
+def wait_until_compiled(function: Any, *args: Any) -> Any:
+    """Make a call that compiles on another thread, which keeps the run cancellable."""
     pool = ThreadPoolExecutor(1, "kreg-compiling")
     compiling = pool.submit(function, *args)
     pool.shutdown(wait=False)
     while not wait([compiling], timeout=0.1).done:
         progress.report(stage="Compiling")
-    compiling.result()
+    return compiling.result()

@@ -15,6 +15,7 @@ from numba import __version__, typeof, types
 from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
 
+from napari_kreg.runtime.jit import wait_until_compiled
 from napari_kreg.runtime.simd import processor
 
 WORD = ir.IntType(64)
@@ -81,7 +82,7 @@ def entry(function: Any, args: tuple[Any, ...]) -> tuple[Loop | None, bytes]:
     if (key := tuple(kinds)) not in _entries:
         layout = "".join("d" if isinstance(word, float | np.floating) else "q" for word in words)
         try:
-            loop = _calling(function, args)
+            loop = wait_until_compiled(_calling, function, args)
         except (AttributeError, TypeError):
             loop = None
             warnings.warn(_SLOWER, RuntimeWarning, stacklevel=1)

@@ -83,10 +83,7 @@ class Pixelwise:
         count = len(self._summed) - self._stored
         sums = np.zeros((-(-size // _CHUNK), count)) if count else _NO_SUMS
         words = self._words.pack(id(sums), *map(id, arrays), *map(id, outputs))
-        if size > _CHUNK:
-            team.share(loop.address, words, size, _CHUNK, threads.count())
-        else:
-            loop.call(0, size, id(words))
+        team.share(loop, words, size, _CHUNK, threads.count())
         return sums
 
 

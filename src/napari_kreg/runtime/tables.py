@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_kreg.runtime import threads
-from napari_kreg.runtime.jit import Array, Indices, compiled
+from napari_kreg.runtime.jit import Array, Indices, compiled_loop
 from napari_kreg.runtime.simd import peek, poke
 
 _BUCKETS = 4096
@@ -28,7 +28,7 @@ def interpolated(image: NDArray[Any], knots: NDArray[Any], values: NDArray[Any])
     return result
 
 
-@compiled
+@compiled_loop
 def _look_up(
     start: int,
     stop: int,

@@ -19,6 +19,7 @@ from numba import types
 
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Indices, compiled, wait_until_compiled
+from napari_kreg.runtime.loops import Loop
 from napari_kreg.runtime.simd import aligned_zeros, element, operation
 
 # Places on a board. `_OPEN` holds the first chunk that nobody has taken, plus `_END` times the end.
@@ -71,8 +72,12 @@ _teams: list[_Team] = []
 _free: list[_Team] = []
 
 
-def share(loop: int, words: bytes, items: int, chunk: int, threads: int) -> None:
-    """Call the C function `loop(start, stop, words)` on `range(items)`, a `chunk` at a time."""
+def share(loop: Loop, words: bytes, items: int, chunk: int, threads: int) -> None:
+    """Run a loop on `range(items)`, a `chunk` at a time, on up to so many threads."""
+    if items <= chunk:
+        if items > 0:
+            loop.call(0, items, id(words))
+        return
     try:
         team = _free.pop()
     except IndexError:
@@ -83,7 +88,7 @@ def share(loop: int, words: bytes, items: int, chunk: int, threads: int) -> None
         if not _work.overloads:
             wait_until_compiled(_work, board, 0, 0)
         team.wake(seats - 1)
-        board[_LOOP:_YIELD] = loop, id(words), items, chunk, seats
+        board[_LOOP:_YIELD] = loop.address, id(words), items, chunk, seats
         while _work(board, 0, chunks):
             chunks = 0
             progress.report()
@@ -103,7 +108,9 @@ def _work(board: Indices, seat: int, new_chunks: int) -> bool:
         board[_UNFINISHED] = new_chunks
         _swap(board, _OPEN, board[_OPEN], new_chunks * _END)
     looks = taken = 0
-    while (looks < _LOOKS) if seat else (taken < _BETWEEN_REPORTS and _read(board, _UNFINISHED) > 0):
+    while looks < _LOOKS or not seat:
+        if not seat and (taken == _BETWEEN_REPORTS or not _read(board, _UNFINISHED)):
+            break
         span = _read(board, _OPEN)
         first, end = span % _END, span // _END
         if first == end or seat >= board[_SEATS]:

@@ -8,7 +8,7 @@ from functools import cache
 from typing import Any
 
 from napari_kreg.runtime import blas, loops, progress, team
-from napari_kreg.runtime.jit import wait_until_compiled
+from napari_kreg.runtime.jit import CompiledLoop, wait_until_compiled
 
 _limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 
@@ -39,17 +39,15 @@ def limit(threads: int | None) -> Iterator[None]:
         _limit.reset(token)
 
 
-def run(function: Any, items: int, chunk: int, *args: Any) -> None:
+def run(function: CompiledLoop, items: int, chunk: int, *args: Any) -> None:
     """Call the compiled `function(start, stop, *args)` on parts of `range(items)`.
 
     The parts have `chunk` items on any number of threads, so no result depends on that number.
     """
-    if not function.overloads:  # an empty range compiles it
-        wait_until_compiled(function, 0, 0, *args)
     chunk = max(1, int(chunk))
-    loop, words = loops.entry(function, args) if items > chunk else (None, b"")
+    loop, words = loops.entry(function.native, args)
     if loop:
-        return team.share(loop.address, words, items, chunk, count())
+        return team.share(loop, words, items, chunk, count())
     for start in range(0, items, chunk):
-        function(start, min(start + chunk, items), *args)
+        wait_until_compiled(function.from_python, start, min(start + chunk, items), *args)
         progress.report()

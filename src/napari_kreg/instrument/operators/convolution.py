@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from napari_kreg.instrument.operators import fourier
 from napari_kreg.runtime import threads
-from napari_kreg.runtime.jit import Array, Indices, compiled, helper
+from napari_kreg.runtime.jit import Array, Indices, compiled_loop, helper
 from napari_kreg.runtime.lattice import Triple
 from napari_kreg.runtime.simd import (
     LANES,
@@ -127,7 +127,7 @@ def _row_by_row(psf: NDArray[Any]) -> _Pass:
     return _Pass.of(*parts)
 
 
-@compiled
+@compiled_loop
 def _correlate(
     start: int,
     stop: int,

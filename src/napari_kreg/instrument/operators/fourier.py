@@ -14,7 +14,7 @@ from scipy import fft
 
 from napari_kreg.runtime import progress, threads
 from napari_kreg.runtime.butterflies import COMPLEX, RADICES, fourier_pass
-from napari_kreg.runtime.jit import Array, Indices, compiled, helper
+from napari_kreg.runtime.jit import Array, Indices, compiled_loop, helper
 from napari_kreg.runtime.lattice import Triple
 from napari_kreg.runtime.simd import (
     LANES,
@@ -131,7 +131,7 @@ def _transform(line: Array, at: int, work: Array, passes: Indices, twiddles: Arr
         source, start = target, place
 
 
-@compiled
+@compiled_loop
 def _down_columns(
     start: int, stop: int, image: Array, spectrum: Array, passes: Indices, twiddles: Array
 ) -> None:
@@ -170,7 +170,7 @@ def _down_columns(
     release((line, work, tile))
 
 
-@compiled
+@compiled_loop
 def _filter_rows(
     start: int,
     stop: int,
@@ -222,7 +222,7 @@ def _filter_rows(
     release((work, column))
 
 
-@compiled
+@compiled_loop
 def _up_columns(
     start: int, stop: int, spectrum: Array, image: Array, passes: Indices, twiddles: Array
 ) -> None:

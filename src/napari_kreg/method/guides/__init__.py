@@ -101,6 +101,7 @@ _REFINING = {
         steps_per_side=3,
         iterations=5,
         level=(0.4, 0.28),
+        group_size=24,
         first_level=3.0,
         searches=(11, 47, 23),
     ),

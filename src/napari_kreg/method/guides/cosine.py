@@ -6,7 +6,7 @@ from scipy import fft
 
 from napari_kreg.method.patches.matrices import multiply
 from napari_kreg.method.patches.sheets import Sheets
-from napari_kreg.runtime.jit import Array, Indices, compiled
+from napari_kreg.runtime.jit import Array, Indices, compiled_loop
 from napari_kreg.runtime.lattice import Lattice, Triple
 from napari_kreg.runtime.simd import (
     LANES,
@@ -55,7 +55,7 @@ class CosineDenoiser:
         )
 
 
-@compiled
+@compiled_loop
 def _threshold(
     start: int,
     stop: int,

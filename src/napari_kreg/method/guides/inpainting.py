@@ -105,7 +105,9 @@ def _kriging_passes(
         stride = triple(np.maximum(np.subtract(groups.patch, 1), 1))
         corners = geometry.corners_on_grid(groups, stride, geometry.grid_phase(problem, step))
         corners = geometry.touching(groups, corners, wanted)
-        pilot = _pilot(variance, 0 if denoise else np.inf, data, v, previous, _MOMENTUM * (step > 1))
+        pilot = _pilot(
+            variance, 0 if denoise else np.inf, data, v, previous, _MOMENTUM * (step > 1)
+        )
         matched = pilot if shading is None else pilot - shading
         groups.find(matched, corners, schedule.group_size, every=3)
         prior = shares[step] * np.kron(correlation, prior_covariance(groups, spacing))

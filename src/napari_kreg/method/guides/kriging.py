@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from napari_kreg.method.patches.groups import Groups, Members, gather, scatter
 from napari_kreg.method.patches.matrices import multiply, rows_above
 from napari_kreg.method.patches.sheets import Sheets
-from napari_kreg.runtime.jit import Array, Indices, compiled, helper
+from napari_kreg.runtime.jit import Array, Indices, compiled_loop, helper
 from napari_kreg.runtime.simd import (
     WIDE,
     fma,
@@ -53,7 +53,7 @@ def krige(
     )  # fmt: skip
 
 
-@compiled
+@compiled_loop
 def _krige(
     start: int,
     stop: int,

@@ -10,7 +10,7 @@ import numpy as np
 from napari_kreg.method.patches.groups import Groups, Members, gather, scatter
 from napari_kreg.method.patches.matrices import factor, multiply
 from napari_kreg.method.patches.sheets import Sheets
-from napari_kreg.runtime.jit import Array, Indices, compiled
+from napari_kreg.runtime.jit import Array, Indices, compiled_loop
 from napari_kreg.runtime.simd import (
     LANES,
     WIDE,
@@ -34,7 +34,7 @@ def project_groups(groups: Groups, sheets: Sheets, noisy: Array, levels: Array) 
     )
 
 
-@compiled
+@compiled_loop
 def _project(
     start: int,
     stop: int,

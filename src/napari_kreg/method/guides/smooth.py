@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_kreg.runtime import threads
-from napari_kreg.runtime.jit import Array, Indices, compiled, helper
+from napari_kreg.runtime.jit import Array, Indices, compiled_loop, helper
 from napari_kreg.runtime.lattice import Lattice
 from napari_kreg.runtime.simd import (
     LANES,
@@ -61,7 +61,7 @@ def _fill(sums: Array, counts: Array, spacing: NDArray[np.float64], tol: float) 
     return np.ascontiguousarray(lattice.inside(padded))
 
 
-@compiled
+@compiled_loop
 def _shrink(
     start: int,
     stop: int,
@@ -84,7 +84,7 @@ def _shrink(
             poke(coarse_counts, at, peek(coarse_counts, at) + peek(counts, here))
 
 
-@compiled
+@compiled_loop
 def _enlarge(
     start: int,
     stop: int,
@@ -143,7 +143,7 @@ def _laplacian(
         store(out, at, value * load(inside, at))
 
 
-@compiled
+@compiled_loop
 def _relax(
     start: int,
     stop: int,

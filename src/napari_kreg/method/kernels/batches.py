@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_kreg.method.patches.groups import Members
-from napari_kreg.runtime.jit import Array, Indices, compiled, helper
+from napari_kreg.runtime.jit import Array, Indices, compiled_loop, helper
 from napari_kreg.runtime.simd import (
     LANES,
     add_each,
@@ -43,7 +43,7 @@ def entries(length: int) -> int:
     return 2 * pairs * (pairs + 1)
 
 
-@compiled
+@compiled_loop
 def count_patches(
     start: int, stop: int, firsts: NDArray[np.int32], pixels: NDArray[np.int32], counts: Any
 ) -> None:
@@ -54,7 +54,7 @@ def count_patches(
             poke(counts, at, peek(counts, at) + 1)
 
 
-@compiled
+@compiled_loop
 def factorise(
     start: int,
     stop: int,
@@ -202,7 +202,7 @@ def _invert_root(
                 at += 2 * LANES
 
 
-@compiled
+@compiled_loop
 def take_away(
     start: int,
     stop: int,

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_kreg.method.kernels.cover import BOX_HEIGHT, BOX_WIDTH, RUN_LENGTH
-from napari_kreg.runtime.jit import Array, Indices, compiled, helper
+from napari_kreg.runtime.jit import Array, Indices, compiled_loop, helper
 from napari_kreg.runtime.simd import (
     LANES,
     fma,
@@ -35,7 +35,7 @@ BANDWIDTHS = (2.0, 2 / 3, 2 / 9)
 _FLAT, _STEEP = 0.006, 0.056
 
 
-@compiled
+@compiled_loop
 def share_bandwidths(
     start: int, stop: int, guide: Array, active: Array, steps: Indices, shares: Array
 ) -> None:
@@ -77,7 +77,7 @@ def _decay(distance: Any) -> Any:
     return e
 
 
-@compiled
+@compiled_loop
 def build_weights(
     start: int,
     stop: int,
@@ -153,7 +153,7 @@ def build_weights(
     release((squares,))
 
 
-@compiled
+@compiled_loop
 def place_runs(
     start: int, stop: int, runs: Indices, packed: Array, origin: int, image: Array
 ) -> None:
@@ -168,7 +168,7 @@ def place_runs(
                 poke(image, target + x, peek(packed, source + x))
 
 
-@compiled
+@compiled_loop
 def apply_weights(
     start: int,
     stop: int,

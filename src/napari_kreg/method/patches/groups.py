@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from napari_kreg.method.patches.sheets import Sheets
 from napari_kreg.runtime import threads
-from napari_kreg.runtime.jit import Array, Indices, compiled, helper
+from napari_kreg.runtime.jit import Array, Indices, compiled_loop, helper
 from napari_kreg.runtime.lattice import Lattice, Triple, offsets_within, triple
 from napari_kreg.runtime.simd import (
     LANES,
@@ -128,7 +128,7 @@ class Groups:
         )  # fmt: skip
 
 
-@compiled
+@compiled_loop
 def _match(
     start: int,
     stop: int,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from napari_kreg.runtime import threads
-from napari_kreg.runtime.jit import Array, Indices, compiled
+from napari_kreg.runtime.jit import Array, Indices, compiled_loop
 from napari_kreg.runtime.simd import LANES, if_less, load, splat, store, total
 
 _LEAST_HEIGHT = 16
@@ -42,7 +42,7 @@ class Sheets:
         return mean
 
 
-@compiled
+@compiled_loop
 def _divide_and_clear(start: int, stop: int, sheets: Array, fallback: Array, mean: Array) -> None:
     for at in range(start * LANES, stop * LANES, LANES):
         zero = summed = weight = splat(0.0)

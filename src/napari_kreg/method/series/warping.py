@@ -5,12 +5,30 @@ from functools import cache
 import numpy as np
 
 from napari_kreg.runtime import threads
-from napari_kreg.runtime.jit import Array, Indices, compiled, helper
+from napari_kreg.runtime.jit import Array, Indices, compiled_loop, helper
 from napari_kreg.runtime.lattice import Lattice, Triple
-from napari_kreg.runtime.simd import LANES, fma, load, peek, poke, release, scratch, splat, total
+from napari_kreg.runtime.simd import (
+    LANES,
+    fma,
+    if_less,
+    index_scratch,
+    larger,
+    load,
+    load_each,
+    peek,
+    poke,
+    release,
+    rounded,
+    scratch,
+    smaller,
+    splat,
+    store,
+    total,
+)
 
 LINEAR, SHARP = 2, 6  # taps along each axis
-_PHASES = 128
+_BITS = 7
+_PHASES = 1 << _BITS  # fractions of a pixel
 _MARGIN = SHARP // 2
 _BEYOND = 0.3  # pixels past the outermost centres that still count as seen
 
@@ -64,15 +82,7 @@ def _between_nodes(pixel: int, node: int, count: int) -> tuple[int, int, float]:
     return left, min(left + 1, count - 1), place - left
 
 
-@helper
-def _split(place: float, length: int) -> tuple[int, int, bool]:
-    """The pixel before a place, the row of its weights, and whether it is in the image."""
-    clipped = min(max(place, 0.0), length - 1.0)
-    pixel = int(clipped)
-    return pixel, int((clipped - pixel) * _PHASES + 0.5) * LANES, abs(place - clipped) <= _BEYOND
-
-
-@compiled
+@compiled_loop
 def _warp(
     start: int,
     stop: int,
@@ -87,12 +97,19 @@ def _warp(
     channels, deep, high, line = padded.shape
     _, depth, height, width = out.shape
     _, nz, ny, nx = flow.shape
-    size_z, size_y, size_x = geometry[0, 0], geometry[0, 1], geometry[0, 2]
-    shifts = scratch(3 * nx)
-    before = taps // 2 - 1
-    taps_z, before_z = (taps, before) if size_z > 1 else (1, 0)
-    taps_y, before_y = (taps, before) if size_y > 1 else (1, 0)
-    before_x = before if size_x > 1 else 0
+    shifts, lefts, shares = scratch(nx), index_scratch(width + LANES), scratch(width)
+    columns, seen, room = scratch(width), scratch(width), width + LANES
+    places = scratch(3 * room)  # along each axis, in steps of one phase
+    for column in range(width):
+        left, _, share = _between_nodes(column + geometry[2, 2], geometry[1, 2], nx)
+        poke(lefts, column, left)
+        poke(shares, column, share)
+        poke(columns, column, column + geometry[2, 2])
+    before, zero, one = taps // 2 - 1, splat(0.0), splat(1.0)
+    taps_z, before_z = (taps, before) if geometry[0, 0] > 1 else (1, 0)
+    taps_y, before_y = (taps, before) if geometry[0, 1] > 1 else (1, 0)
+    before_x = before if geometry[0, 2] > 1 else 0
+    first = origin - (before_z * high + before_y) * line - before_x
     for row in range(start, stop):
         z, y = row // height + geometry[2, 0], row % height + geometry[2, 1]
         z0, z1, fz = _between_nodes(z, geometry[1, 0], nz)
@@ -101,26 +118,35 @@ def _warp(
             for i in range(nx):
                 near = flow[axis, z0, y0, i] * (1 - fy) + flow[axis, z0, y1, i] * fy
                 far = flow[axis, z1, y0, i] * (1 - fy) + flow[axis, z1, y1, i] * fy
-                poke(shifts, 3 * i + axis, near + fz * (far - near))
-        for column in range(width):
-            x = column + geometry[2, 2]
-            x0, x1, fx = _between_nodes(x, geometry[1, 2], nx)
-            x0, x1, gx = 3 * x0, 3 * x1, 1 - fx
-            pz, wz, in_z = _split(z + peek(shifts, x0) * gx + peek(shifts, x1) * fx, size_z)
-            py, wy, in_y = _split(y + peek(shifts, x0 + 1) * gx + peek(shifts, x1 + 1) * fx, size_y)
-            px, wx, in_x = _split(x + peek(shifts, x0 + 2) * gx + peek(shifts, x1 + 2) * fx, size_x)
-            corner = origin + ((pz - before_z) * high + py - before_y) * line + px - before_x
-            across = load(weights, wx + before - before_x)
+                poke(shifts, i, near + fz * (far - near))
+            last, own = splat(geometry[0, axis] - 1), splat(y if axis else z)
+            for x in range(0, width, LANES):
+                low, top = load_each(shifts, 0, lefts, x), load_each(shifts, int(nx > 1), lefts, x)
+                place = fma(load(shares, x), top - low, low) + (
+                    load(columns, x) if axis == 2 else own
+                )
+                clipped = smaller(larger(place, zero), last)
+                store(places, axis * room + x, rounded(clipped * splat(_PHASES)))
+                beyond = larger(place - clipped, clipped - place)
+                store(
+                    seen, x, if_less(splat(_BEYOND), beyond, zero, load(seen, x) if axis else one)
+                )
+        for x in range(width):
+            pz, py = np.int64(peek(places, x)), np.int64(peek(places, room + x))
+            px = np.int64(peek(places, 2 * room + x))
+            corner = first + ((pz >> _BITS) * high + (py >> _BITS)) * line + (px >> _BITS)
+            wz = (pz & _PHASES - 1) * LANES + before - before_z
+            wy = (py & _PHASES - 1) * LANES + before - before_y
+            across = load(weights, (px & _PHASES - 1) * LANES + before - before_x)
             for channel in range(channels):
-                summed = splat(0.0)
+                summed = zero
                 for k in range(taps_z):
-                    of_plane = peek(weights, wz + k + before - before_z)
-                    at = corner + (channel * deep + k) * high * line
+                    plane, at = zero, corner + (channel * deep + k) * high * line
                     for j in range(taps_y):
-                        weight = of_plane * peek(weights, wy + j + before - before_y)
-                        summed = fma(load(padded, at + j * line), splat(weight), summed)
-                poke(out, (channel * depth * height + row) * width + column, total(summed * across))
-            poke(
-                out, (channels * depth * height + row) * width + column, 1.0 * (in_z & in_y & in_x)
-            )
-    release((shifts,))
+                        plane = fma(
+                            load(padded, at + j * line), splat(peek(weights, wy + j)), plane
+                        )
+                    summed = fma(plane, splat(peek(weights, wz + k)), summed)
+                poke(out, (channel * depth * height + row) * width + x, total(summed * across))
+            poke(out, (channels * depth * height + row) * width + x, peek(seen, x))
+    release((shifts, lefts, shares, columns, seen, places))
