@@ -14,7 +14,7 @@ os.environ["NUMBA_THREADING_LAYER"] = "workqueue"
 # Keeps napari from reading or writing the developer's own settings.
 os.environ["NAPARI_CONFIG"] = ""
 if "PYTEST_XDIST_WORKER" in os.environ:  # each worker has one core, and idle threads would spin
-    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "NAPARI_KREG_THREADS"):
         os.environ[name] = "1"
     os.environ["LP_NUM_THREADS"] = "0"
 

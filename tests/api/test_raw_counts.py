@@ -71,6 +71,18 @@ def test_dim_spots_beside_beads_get_sharper_and_keep_their_light(depth):
     assert result.min() > -5
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_no_dim_spot_grows_a_false_peak(seed):
+    rng, steps = np.random.default_rng(seed), np.arange(224)
+    truth = np.full((224, 224), 20.0)
+    truth[20, 20:204:40] += 1e5
+    for centre in np.mgrid[60:204:24, 20:204:24].reshape(2, -1).T + rng.uniform(-0.5, 0.5, (48, 2)):
+        spot = np.outer(*np.exp(-np.square(steps - centre[:, None])))
+        truth += 300 * spot / spot.sum()
+    result = photons(kreg.deblur(camera(blurred(truth, 1.5), seed=seed), 1.5).image)
+    assert result[44:].max() - 20 < 0.6 * (truth[44:].max() - 20)
+
+
 @pytest.mark.parametrize("task", ["deblur", "superresolve", "denoise"])
 def test_the_light_in_every_block_is_kept(task):
     result = photons(TASKS[task](SCENE).image)

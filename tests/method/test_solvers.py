@@ -98,7 +98,15 @@ def test_every_solver_can_be_cancelled(solver, monkeypatch):
             raise kreg.Cancelled
 
     with pytest.raises(kreg.Cancelled):
-        kreg.deblur(noisy(scene(), 0.02), 1.0, solver=solver, rho=1.0, tol=1e-9, progress=cancel)
+        kreg.deblur(
+            noisy(scene(), 0.02),
+            1.0,
+            solver=solver,
+            rho=1.0,
+            tol=1e-9,
+            max_iter=20,
+            progress=cancel,
+        )
     assert seen[-1].fraction < 1
 
 

@@ -182,8 +182,8 @@ _PATCHES: dict[Goal, dict[str, _PatchTuning]] = {
         "best": _CLEAN._replace(stride=2),
     },
     "invert": {
-        "fast": _INVERT._replace(stride=4, group_size=16, strength=2.1),
-        "balanced": _INVERT,
+        "fast": _INVERT._replace(side=5, stride=4, group_size=16, strength=2.1),
+        "balanced": _INVERT._replace(side=5),
         "best": _INVERT._replace(own_share=0.8, levels=(0.27, 0.055), strength=1.6),
     },
 }
@@ -240,6 +240,8 @@ def automatic_settings(choices: Choices, traits: Traits) -> Settings:
 
 def _patch_kernel(choices: Choices, traits: Traits, tuned: _PatchTuning) -> PatchShape:
     expert, spacing = choices.expert, choices.spacing
+    if choices.goal == "invert" and (traits.rough_guide or choices.enlarging):
+        tuned = tuned._replace(side=_INVERT.side)  # less is known of each pixel
     if traits.rough_guide:  # its own patch would only repeat its faults
         tuned = tuned._replace(own_share=0.0, unlike=200, group_size=56, floor=0.05, search=35)
     elif traits.mosaic:  # the guide knows what the other channels say, and these kernels do not

@@ -7,6 +7,7 @@ their `id`, the address of the object, so the caller must keep them alive.
 import ctypes
 import struct
 import warnings
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -82,7 +83,7 @@ def entry(function: Any, args: tuple[Any, ...]) -> tuple[Loop | None, bytes]:
     if (key := tuple(kinds)) not in _entries:
         layout = "".join("d" if isinstance(word, float | np.floating) else "q" for word in words)
         try:
-            loop = wait_until_compiled(_calling, function, args)
+            loop = wait_until_compiled(_calling, function, tuple(map(typeof, args)))
         except (AttributeError, TypeError):
             loop = None
             warnings.warn(_SLOWER, RuntimeWarning, stacklevel=1)
@@ -91,15 +92,16 @@ def entry(function: Any, args: tuple[Any, ...]) -> tuple[Loop | None, bytes]:
     return loop, packing.pack(*words)
 
 
-def _calling(function: Any, args: tuple[Any, ...]) -> Loop:
-    kinds = (types.intp, types.intp, *map(typeof, args))
+@cache
+def _calling(function: Any, of_arguments: tuple[Any, ...]) -> Loop:
+    kinds = (types.intp, types.intp, *of_arguments)
     function.compile(kinds)
     found, loop = function.overloads[kinds], Loop()
     context, builder = found.target_context, loop.builder
 
     def argument(kind: Any) -> Any:
-        if isinstance(kind, types.BaseTuple):
-            return context.make_tuple(builder, kind, [argument(part) for part in kind])
+        if (parts := getattr(kind, "types", None)) is not None:
+            return context.make_tuple(builder, kind, [argument(part) for part in parts])
         word, narrow = loop.next_word(), context.get_value_type(kind)
         if isinstance(kind, types.Float):
             return builder.fptrunc(builder.bitcast(word, ir.DoubleType()), narrow)
@@ -117,7 +119,7 @@ def _calling(function: Any, args: tuple[Any, ...]) -> Loop:
         return array._getvalue()
 
     with global_compiler_lock:
-        values = [loop.start, loop.stop, *map(argument, kinds[2:])]
+        values = [loop.start, loop.stop, *map(argument, of_arguments)]
         convention, result = context.call_conv, found.signature.return_type
         address = found.library.get_pointer_to_function(found.fndesc.llvm_func_name)
         pointer = convention.get_function_type(result, kinds).as_pointer()

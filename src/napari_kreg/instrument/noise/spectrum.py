@@ -135,15 +135,13 @@ def _best_fit(
 
 
 def _positive_fits(terms: Values, targets: Values) -> Values:
-    """Non-negative least squares for each [term, value] matrix, on its small Cholesky factor."""
-    gram = terms @ terms.swapaxes(1, 2)
-    sizes = np.sqrt(np.einsum("sii->si", gram))
-    roots = np.linalg.cholesky(
-        gram / (sizes[:, None] * sizes[..., None]) + 1e-12 * np.eye(gram.shape[1])
-    )
-    reduced = np.linalg.solve(roots, terms @ targets[..., None] / sizes[..., None])[..., 0]
-    fits = [optimize.nnls(r.T, y, maxiter=2000)[0] for r, y in zip(roots, reduced, strict=True)]
-    return np.asarray(fits / sizes)
+    """Non-negative least squares for each [term, value] matrix.
+
+    Some shapes are sums of others, and the normal equations would spread an amount over them all.
+    """
+    sizes = np.sqrt(np.einsum("stv,stv->st", terms, terms))
+    each = zip(terms / sizes[..., None], targets, strict=True)
+    return np.asarray([optimize.nnls(rows.T, y, maxiter=2000)[0] for rows, y in each] / sizes)
 
 
 @cache

@@ -103,7 +103,8 @@ def _low_rank_steps(
             groups = groups_for(lattice, channels, spacing, side, search, joint)
             corners = corners_on_grid(groups, groups.patch, grid_phase(problem, matching))
             corners = touching(groups, corners, problem.detailed)
-            groups.find(lattice.pad(splitting.v), corners, schedule.group_size, every=2)
+            every = 3 if len(groups.steps) > 30 else 2  # a dozen pixels tell patches apart
+            groups.find(lattice.pad(splitting.v), corners, schedule.group_size, every)
             if matching % 2 == 0:
                 splitting.measure()
         at, momentum = min(step, falling - 1), schedule.momenta[1] * (step > 0)
