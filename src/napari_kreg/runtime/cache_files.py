@@ -1,4 +1,4 @@
-"""The disk cache's files. This is the only module that builds on numba's private classes."""
+"""The disk cache's files. This builds on numba's private classes."""
 
 from collections.abc import Callable
 from contextlib import suppress

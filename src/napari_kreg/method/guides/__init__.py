@@ -20,7 +20,7 @@ __all__ = ["estimate_guide", "guide_memory"]
 
 _MOSTLY_KNOWN = 0.7  # with fewer pixels known, kriging denoises better
 _CLEAN = 0.012  # of the range. With less noise, much of the work is in the finest detail.
-_NARROW = 0.1  # of the frequencies pass such a blur, and its data steps settle sooner
+_NARROW = 0.1  # of the frequencies pass such a blur. Its steps settle sooner, and would overshoot.
 _USUAL_SPAN = 3.0  # points that are far brighter than the rest take longer
 
 # Measured with tracemalloc.
@@ -160,8 +160,10 @@ def _inverted(problem: Problem, choices: Choices) -> Array:
     schedule = (_REFINING if is_short else _PLUG_AND_PLAY)[choices.quality]
     if is_short:
         effort = float(np.clip((problem.span / _USUAL_SPAN) ** 0.5, 1, 2.4))
-        effort *= 0.6 if problem.operator.noisy_share() > _NARROW else 1
-        schedule = replace(schedule, iterations=round(effort * schedule.iterations))
+        haste = 0.6 if problem.operator.noisy_share() > _NARROW else 1
+        momenta = schedule.momenta[0], haste * schedule.momenta[1]
+        iterations = round(effort * haste * schedule.iterations)
+        schedule = replace(schedule, iterations=iterations, momenta=momenta)
     if start is None:
         start = first_estimate(problem, choices.spacing)
     return plug_and_play.refine(problem, start, choices.spacing, schedule)
