@@ -179,8 +179,9 @@ def growth(args: Namespace) -> None:
             ratios.append(long / short)
         tracemalloc.start()
         result = call(layouts["pixels"][1])
-        outputs = 2 * result.image.nbytes if isinstance(result, kreg.Result) else result.nbytes
-        peak = tracemalloc.get_traced_memory()[1] - outputs
+        kept, peak = tracemalloc.get_traced_memory()
+        del result
+        peak -= kept - tracemalloc.get_traced_memory()[0]  # what the result held
         tracemalloc.stop()
         return [name, *ratios, f"{peak / 1e6:.0f} MB"]
 

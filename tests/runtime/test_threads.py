@@ -52,7 +52,7 @@ def test_a_cancel_stops_the_job_and_leaves_the_threads_usable(monkeypatch):
     with threads.limit(1), monkeypatch.context() as patch, pytest.raises(kreg.Cancelled):
         patch.setattr(progress, "report", cancel)
         threads.run(_add, len(out), 1, np.ones((len(out), 4)), 0.1, -7, False, (2, 3), out)
-    assert 0 < np.count_nonzero(out) < 100
+    assert np.count_nonzero(out) == 1
     with threads.limit(2):
         _check(100, 1)
 

@@ -26,7 +26,7 @@ from napari_kreg.runtime.simd import aligned_zeros, element, operation
 _OPEN, _UNFINISHED, _LOOP, _WORDS, _ITEMS, _CHUNK, _SEATS, _YIELD = range(8)
 _END = 1 << 32
 _LOOKS = 20_000  # at an empty board, before a helper goes to sleep: about 5 ms
-_BETWEEN_REPORTS = 12  # chunks
+_BETWEEN_REPORTS = 12  # chunks; but fewer if each has fewer items, which may then be slow ones
 
 
 class _Team:
@@ -107,9 +107,9 @@ def _work(board: Indices, seat: int, new_chunks: int) -> bool:
     if new_chunks:
         board[_UNFINISHED] = new_chunks
         _swap(board, _OPEN, board[_OPEN], new_chunks * _END)
-    looks = taken = 0
+    looks, taken, most = 0, 0, min(_BETWEEN_REPORTS, board[_CHUNK])
     while looks < _LOOKS or not seat:
-        if not seat and (taken == _BETWEEN_REPORTS or not _read(board, _UNFINISHED)):
+        if not seat and (taken == most or not _read(board, _UNFINISHED)):
             break
         span = _read(board, _OPEN)
         first, end = span % _END, span // _END

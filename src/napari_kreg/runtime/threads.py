@@ -30,7 +30,7 @@ def count() -> int:
 
 @contextmanager
 def limit(threads: int | None) -> Iterator[None]:
-    """Use this many threads inside the block."""
+    """Use this many threads inside the block, and none of BLAS's beside them."""
     token = _limit.set(threads)
     try:
         with blas.on_one_thread():
