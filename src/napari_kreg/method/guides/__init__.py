@@ -20,7 +20,7 @@ __all__ = ["estimate_guide", "guide_memory"]
 
 _MOSTLY_KNOWN = 0.7  # with fewer pixels known, kriging denoises better
 _CLEAN = 0.012  # of the range. With less noise, much of the work is in the finest detail.
-_NARROW = 0.1  # of the frequencies pass such a blur. Its steps settle sooner, and would overshoot.
+_NARROW = 0.1  # of the frequencies pass such a blur, and its steps settle sooner
 _USUAL_SPAN = 3.0  # points that are far brighter than the rest take longer
 
 # Measured with tracemalloc.
@@ -67,6 +67,7 @@ _PLUG_AND_PLAY = {
         first_level=1.05,
         stiffnesses=(0.95, 0.62, 0.9),
         momenta=(0.6, 1.0),
+        damping=1.0,  # in three steps, faint spots would not come back
         searches=(11,),
     ),
     "balanced": plug_and_play.Schedule(
@@ -160,10 +161,11 @@ def _inverted(problem: Problem, choices: Choices) -> Array:
     schedule = (_REFINING if is_short else _PLUG_AND_PLAY)[choices.quality]
     if is_short:
         effort = float(np.clip((problem.span / _USUAL_SPAN) ** 0.5, 1, 2.4))
-        haste = 0.6 if problem.operator.noisy_share() > _NARROW else 1
-        momenta = schedule.momenta[0], haste * schedule.momenta[1]
-        iterations = round(effort * haste * schedule.iterations)
-        schedule = replace(schedule, iterations=iterations, momenta=momenta)
+        first, last = schedule.momenta
+        if problem.operator.noisy_share() > _NARROW:
+            effort, last = 0.6 * effort, schedule.damping * last
+        iterations = round(effort * schedule.iterations)
+        schedule = replace(schedule, iterations=iterations, momenta=(first, last))
     if start is None:
         start = first_estimate(problem, choices.spacing)
     return plug_and_play.refine(problem, start, choices.spacing, schedule)

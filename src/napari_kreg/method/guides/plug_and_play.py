@@ -42,6 +42,7 @@ class Schedule:
     # works, and in the first and last steps after that.
     stiffnesses: tuple[float, float, float] = (0.5, 0.4, 1.05)
     momenta: tuple[float, float] = (0.4, 0.8)  # under each denoiser
+    damping: float = 0.6  # the latter's factor under a narrow blur, where it would overshoot
     averaged: int = 1  # the last steps, which stay at the last level and are averaged
     searches: tuple[int, ...] = (11, 35, 23)  # how far similar patches are looked for, in turn
 
