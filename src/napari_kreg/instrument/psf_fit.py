@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import fft, ndimage
 
 from napari_kreg.instrument.noise import NoiseModel
-from napari_kreg.instrument.operators.convolution import Convolution
+from napari_kreg.instrument.operators.convolution import separable_filter
 from napari_kreg.instrument.optics import narrowed
 from napari_kreg.runtime import threads
 
@@ -105,7 +105,7 @@ def _bridged(planes: NDArray[np.float32], gaps: NDArray[np.bool_]) -> NDArray[np
     )
     filled = previous = np.where(gaps, sums / np.maximum(counts, 0.01), planes)
     taps = np.array([1, -6, 15, 44, 15, -6, 1]) / 64
-    smoothed = Convolution(np.outer(taps, taps)[None], (0, 0, 0), "separable", mirror=True)
+    smoothed = separable_filter(y=taps, x=taps)
     for _ in range(30):
         ahead = filled + np.float32(0.7) * (filled - previous)
         previous, filled = filled, np.where(gaps, smoothed(ahead[None])[0], ahead)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from napari_kreg.instrument.noise.law import BAND_FREQUENCIES
 from napari_kreg.instrument.operators import Problem
-from napari_kreg.instrument.operators.convolution import Convolution
+from napari_kreg.instrument.operators.convolution import Convolution, separable_filter
 from napari_kreg.method.scales import local_mean
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Spacing
@@ -58,5 +58,4 @@ def low_pass(sigma: float) -> tuple[Convolution, NDArray[np.float64]]:
     taps = bell * (bell @ steps**4 - bell @ steps**2 * steps**2)
     taps /= taps.sum()
     passed = np.cos(2 * np.pi * np.outer(BAND_FREQUENCIES, steps)) @ taps
-    filtered = Convolution(np.outer(taps, taps)[None], (0, 0, 0), "separable", mirror=True)
-    return filtered, np.outer(passed, passed)
+    return separable_filter(y=taps, x=taps), np.outer(passed, passed)

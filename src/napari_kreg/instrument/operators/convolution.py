@@ -6,7 +6,7 @@
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from napari_kreg.instrument.operators import fourier
 from napari_kreg.runtime import threads
@@ -76,6 +76,12 @@ class Convolution:
             )  # fmt: skip
             image = target
         return out
+
+
+def separable_filter(z: ArrayLike = (1,), y: ArrayLike = (1,), x: ArrayLike = (1,)) -> Convolution:
+    """With these taps along each axis, for images of any shape. The border is a mirror."""
+    taps = np.einsum("i,j,k->ijk", *(np.asarray(one, float) for one in (z, y, x)))
+    return Convolution(taps, (0, 0, 0), "separable", mirror=True)
 
 
 class _Pass(NamedTuple):

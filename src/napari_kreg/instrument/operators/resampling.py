@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from napari_kreg.instrument.operators.convolution import Convolution
+from napari_kreg.instrument.operators.convolution import Convolution, separable_filter
 from napari_kreg.runtime.jit import Array
 
 
@@ -48,8 +48,7 @@ def _filter(phases: tuple[int | None, ...]) -> Convolution:
         0: 2 * _BETWEEN[::2],
         1: np.r_[0, 0, 2 * _BETWEEN[1::2]],
     }
-    product = np.einsum("i,j,k->ijk", *(taps[phase] for phase in phases))
-    return Convolution(product, (0, 0, 0), "separable", mirror=True)
+    return separable_filter(*(taps[phase] for phase in phases))
 
 
 def on_coarser_pixels(psf: NDArray[Any], halved: tuple[bool, ...]) -> NDArray[Any]:

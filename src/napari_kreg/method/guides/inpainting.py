@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from napari_kreg.instrument.operators import Problem
-from napari_kreg.instrument.operators.convolution import Convolution
+from napari_kreg.instrument.operators.convolution import Convolution, separable_filter
 from napari_kreg.method.guides import wide_holes
 from napari_kreg.method.guides.cosine import CosineDenoiser
 from napari_kreg.method.guides.kriging import krige
@@ -129,8 +129,8 @@ def _pilot(
 
 @cache
 def _half_of_the_mean() -> Convolution:
-    box = np.full((1, _SHADING, _SHADING), 0.5 / _SHADING**2)
-    return Convolution(box, (0, 0, 0), "separable", mirror=True)
+    box = np.full(_SHADING, 1 / _SHADING)
+    return separable_filter(y=box, x=box / 2)
 
 
 def _cosine_steps(

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from napari_kreg.instrument.operators.convolution import Convolution
+from napari_kreg.instrument.operators.convolution import Convolution, separable_filter
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Triple, triple
 
@@ -94,8 +94,7 @@ def _pulled(sums: Array, weights: Array) -> Array:
 
 @cache
 def _smoother(widths: Widths) -> Convolution:
-    taps = np.einsum("i,j,k->ijk", *(_taps(width) if width else np.ones(1) for width in widths))
-    return Convolution(taps, (0, 0, 0), "separable", mirror=True)
+    return separable_filter(*(_taps(width) if width else np.ones(1) for width in widths))
 
 
 @cache
