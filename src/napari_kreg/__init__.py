@@ -5,15 +5,15 @@ Linear Solvers". Importing this package imports neither Qt nor napari.
 """
 
 from napari_kreg.api.moved import keep_old_paths as _keep_old_paths
-from napari_kreg.api.result import Result
-from napari_kreg.api.run import package_version as _package_version
 from napari_kreg.instrument.camera import PoissonGaussian
 from napari_kreg.method.options import Expert
 from napari_kreg.method.solvers import DivergenceError
 from napari_kreg.notebook.door import deblur, denoise, destripe, inpaint, restore, superresolve
 from napari_kreg.notebook.io import read, write
 from napari_kreg.notebook.suggesting import suggest
+from napari_kreg.result import Result
 from napari_kreg.runtime.progress import Cancelled, Progress
+from napari_kreg.runtime.version import package_version as _package_version
 from napari_kreg.tiling.log import ConvergenceWarning
 
 __version__ = _package_version()

@@ -12,9 +12,10 @@ import numpy as np
 
 from napari_kreg.analysis import forward
 from napari_kreg.analysis.layout import Layout, as_floats
-from napari_kreg.api.arguments import OPTIONS, arrays, entry
-from napari_kreg.api.arguments.scene import read_planes
-from napari_kreg.api.arguments.values import NOT_NEGATIVE, OneOf, budget, each, require_room_for
+from napari_kreg.image import arrays
+from napari_kreg.options import OPTIONS, entry
+from napari_kreg.options.values import NOT_NEGATIVE, OneOf, budget, each, require_room_for
+from napari_kreg.resolve.scene import read_planes
 from napari_kreg.runtime.dtypes import float_dtype
 from napari_kreg.runtime.progress import Callback, report
 

@@ -5,11 +5,12 @@ from scipy import ndimage
 from skimage.restoration import inpaint_biharmonic
 
 import napari_kreg as kreg
-from napari_kreg.analysis import check_fill, holes, uncertainty
-from napari_kreg.analysis.error_model import ErrorModel
-from napari_kreg.analysis.hiding import choose_hidden
-from napari_kreg.api.arguments import read_scene
+from napari_kreg.analysis import check_fill, uncertainty
+from napari_kreg.analysis.fills import holes
+from napari_kreg.analysis.fills.error_model import ErrorModel
+from napari_kreg.analysis.fills.hiding import choose_hidden
 from napari_kreg.degrade import lines_mask, random_mask, scratches_mask
+from napari_kreg.resolve import read_scene
 
 FAST = {"quality": "fast"}
 

@@ -2,7 +2,8 @@ import dask.array as da
 import numpy as np
 import pytest
 
-from napari_kreg.analysis import add_grain, holes
+from napari_kreg.analysis import add_grain
+from napari_kreg.analysis.fills import holes
 from napari_kreg.degrade import random_mask
 
 BAND = np.zeros((128, 128), bool)

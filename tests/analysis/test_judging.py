@@ -6,7 +6,7 @@ import pytest
 from scipy import fft, ndimage
 
 from napari_kreg import analysis
-from napari_kreg.analysis import profiles
+from napari_kreg.analysis.judging import profiles
 from napari_kreg.psf import Optics, gaussian
 
 SIDE = 128

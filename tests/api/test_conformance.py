@@ -12,10 +12,11 @@ from scipy import ndimage
 
 import napari_kreg as kreg
 from napari_kreg import analysis
-from napari_kreg.api.arguments import OPTIONS, TASKS
 from napari_kreg.cli import main
 from napari_kreg.degrade import degrade
-from napari_kreg.files import Axis, ImageFile, read_image, write_image
+from napari_kreg.files import ImageFile, read_image, write_image
+from napari_kreg.image import Axis
+from napari_kreg.options import OPTIONS, TASKS
 from napari_kreg.recipe import Recipe
 
 RNG = np.random.default_rng(0)

@@ -8,7 +8,8 @@ import pytest
 import tifffile
 
 from napari_kreg.cli import main
-from napari_kreg.files import Axis, ImageFile, read_image, write_image
+from napari_kreg.files import ImageFile, read_image, write_image
+from napari_kreg.image import Axis
 
 STACK = np.random.default_rng(0).integers(0, 200, (2, 24, 24), dtype=np.uint16)
 OME = '<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="urn:uuid:{}">{}</OME>'

@@ -10,7 +10,8 @@ from PIL import Image
 
 from napari_kreg.cli import main
 from napari_kreg.cli.parser import build_parser
-from napari_kreg.files import Axis, ImageFile, Optics, read_image, write_image
+from napari_kreg.files import ImageFile, Optics, read_image, write_image
+from napari_kreg.image import Axis
 
 GREY = np.random.default_rng(0).integers(1, 200, (24, 24), dtype=np.uint8)
 TAKEN = ImageFile(

@@ -5,7 +5,7 @@ import pytest
 
 from napari_kreg import files
 from napari_kreg.cli import main
-from napari_kreg.files.image import calibrated
+from napari_kreg.image.model import calibrated
 from napari_kreg.recipe import OpticsPSF, Recipe
 
 LENS = files.Optics(1.2, 1.333, True, (520.0,), (488.0,), "LaserScanningConfocalMicroscopy")

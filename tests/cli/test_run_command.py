@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from napari_kreg import files
 from napari_kreg.cli import main
-from napari_kreg.recipe import record
+from napari_kreg.image import record
 
 STEPS = [
     {"task": "find-defects"},

@@ -5,7 +5,8 @@ import dask.array as da
 import numpy as np
 import pytest
 
-from napari_kreg.files import Axis, ImageFile, atomic, read_image, space, write_image
+from napari_kreg.files import ImageFile, atomic, read_image, space, write_image
+from napari_kreg.image import Axis
 
 NAMES = ["a.tif", "a.ome.zarr", "a.png", "a.npy"]
 

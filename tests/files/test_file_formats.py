@@ -11,7 +11,8 @@ import tifffile
 import zarr
 from PIL import Image
 
-from napari_kreg.files import Axis, ImageFile, read_image, streams, write_image
+from napari_kreg.files import ImageFile, read_image, streams, write_image
+from napari_kreg.image import Axis
 
 STACK = np.random.default_rng(0).integers(0, 4000, (2, 3, 2, 20, 24), dtype=np.uint16)
 NAMES = ("DAPI", "GFP <é> & co")

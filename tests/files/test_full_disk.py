@@ -9,8 +9,9 @@ import dask.array as da
 import numpy as np
 import pytest
 
-from napari_kreg.files import Axis, ImageFile, atomic, read_image, write_image
+from napari_kreg.files import ImageFile, atomic, read_image, write_image
 from napari_kreg.files.formats import OUTPUT_FORMATS
+from napari_kreg.image import Axis
 
 PIXELS = np.random.default_rng(0).integers(0, 2**16, (600, 600), dtype=np.uint16)
 AXES = (Axis("Y"), Axis("X"))

@@ -10,9 +10,10 @@ import pytest
 import tifffile
 import zarr
 
-from napari_kreg.files import Axis, ImageFile, Optics, Plane, read_image, write_image
-from napari_kreg.files.acquisition import finer_planes
+from napari_kreg.files import ImageFile, Optics, read_image, write_image
 from napari_kreg.files.formats import OUTPUT_FORMATS
+from napari_kreg.image import Axis, Plane
+from napari_kreg.image.acquisition import finer_planes
 
 STACK = np.random.default_rng(0).integers(0, 4000, (3, 2, 12, 14), dtype=np.uint16)
 FULL = ImageFile(
@@ -134,7 +135,7 @@ def test_new_planes_lie_between_the_old_ones():
 
 
 def test_a_huge_imagej_stack_keeps_its_flavour(tmp_path, monkeypatch):
-    monkeypatch.setattr("napari_kreg.files.tiff_writing._CLASSIC_TIFF_BYTES", 0)
+    monkeypatch.setattr("napari_kreg.files.tiff.writing._CLASSIC_TIFF_BYTES", 0)
     write_image(replace(FULL, data=da.from_array(STACK, 5), flavor="imagej"), tmp_path / "a.tif")
     with tifffile.TiffFile(tmp_path / "a.tif") as tif:
         assert tif.is_imagej and not tif.is_bigtiff

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from napari_kreg import files
-from napari_kreg.files import czi_metadata, lif, ome_reading
-from napari_kreg.files.acquisition import airy_units, optics_from
+from napari_kreg.files.ome import xml_reading
+from napari_kreg.files.vendors import czi_metadata, lif
+from napari_kreg.image.acquisition import airy_units, optics_from
 
 WIDE = "<AcquisitionMode>WideField</AcquisitionMode>"
 SCANNER = "<AcquisitionMode>LaserScanningConfocalMicroscopy</AcquisitionMode>"
@@ -77,7 +78,7 @@ def test_a_lif_gives_its_pinhole_its_laser_and_sted():
 def test_the_medium_that_was_used_counts(objective, settings):
     root = fromstring(f'<OME><Instrument><Objective ID="o" {objective}/></Instrument></OME>')
     image = fromstring(f'<Image><ObjectiveSettings ID="o" {settings}/></Image>')
-    assert ome_reading._optics(root, image, []).refractive_index == 1.333
+    assert xml_reading._optics(root, image, []).refractive_index == 1.333
 
 
 def test_an_infrared_laser_on_a_scanner_is_two_photons():

@@ -14,7 +14,8 @@ import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from napari_kreg.files import Axis, ImageFile, members, read_image, streams, write_image
+from napari_kreg.files import ImageFile, members, read_image, streams, write_image
+from napari_kreg.image import Axis
 
 VOLUME = np.random.default_rng(0).integers(0, 60000, (3, 8, 10), dtype=np.uint16)
 AXES = tuple(Axis(n, s, "micrometer") for n, s in zip("ZYX", (0.5, 0.25, 0.125), strict=True))
@@ -171,7 +172,7 @@ def test_an_nd2_position_is_read_as_far_as_it_was_taken(tmp_path, monkeypatch):
 
 def test_without_the_extra_the_error_gives_the_command(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "liffile", None)
-    monkeypatch.delitem(sys.modules, "napari_kreg.files.lif", raising=False)
+    monkeypatch.delitem(sys.modules, "napari_kreg.files.vendors.lif", raising=False)
     (tmp_path / "a.lif").touch()
     with pytest.raises(ValueError, match=r'pip install "napari-kreg\[formats\]"'):
         read_image(tmp_path / "a.lif")

@@ -15,7 +15,9 @@ import pytest
 import tifffile
 from test_optional_formats import write_czi
 
-from napari_kreg.files import Axis, ImageFile, czi_metadata, read_image, streams, write_image
+from napari_kreg.files import ImageFile, read_image, streams, write_image
+from napari_kreg.files.vendors import czi_metadata
+from napari_kreg.image import Axis
 
 VOLUME = np.random.default_rng(0).integers(0, 65000, (6, 8, 10), dtype=np.uint16)
 COLOUR = np.random.default_rng(1).integers(0, 255, (2, 8, 10, 3), dtype=np.uint8)

@@ -4,10 +4,10 @@ from references import camera, noisy, scattered, scene
 from scipy import ndimage
 
 from napari_kreg import PoissonGaussian
-from napari_kreg.api.arguments import OPTIONS
-from napari_kreg.api.arguments.noise import by_channel
 from napari_kreg.instrument.noise import Sample, find_model
 from napari_kreg.instrument.psf_verdict import passed_power
+from napari_kreg.options import OPTIONS
+from napari_kreg.options.noise import by_channel
 from napari_kreg.psf import gaussian
 from napari_kreg.tiling.axes import Axes
 

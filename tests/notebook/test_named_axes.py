@@ -8,7 +8,8 @@ import xarray
 
 import napari_kreg as kreg
 from napari_kreg import analysis, files, psf
-from napari_kreg.files import Axis, ImageFile
+from napari_kreg.files import ImageFile
+from napari_kreg.image import Axis
 from napari_kreg.recipe import Recipe
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

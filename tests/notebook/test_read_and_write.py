@@ -10,8 +10,10 @@ import xarray
 
 import napari_kreg as kreg
 from napari_kreg import analysis, files
-from napari_kreg.files import Axis, ImageFile, Optics, Plane, streams
-from napari_kreg.recipe import Recipe, record
+from napari_kreg.files import ImageFile, Optics, streams
+from napari_kreg.image import Axis, Plane, record
+from napari_kreg.recipe import Recipe
+from napari_kreg.resolve.inputs import as_image
 
 FAST = {"quality": "fast"}
 AXES = (
@@ -62,7 +64,7 @@ def test_a_selection_keeps_what_belongs_to_it(raw):
     assert (saved.axis("X").micrometers, saved.axis("X").origin) == (0.2, 400)
     assert [plane.time for plane in saved.planes] == pytest.approx([1.11, 1.21])
     with pytest.warns(UserWarning, match="Y has uneven steps"):
-        uneven = files.as_image(kreg.read(raw).isel(Y=[0, 1, 5]).assign_coords(X=np.arange(24) / 4))
+        uneven = as_image(kreg.read(raw).isel(Y=[0, 1, 5]).assign_coords(X=np.arange(24) / 4))
     assert (uneven.axis("Y").size, uneven.axis("X").micrometers) == (None, 0.25)
 
 
@@ -75,7 +77,7 @@ def test_finer_pixels_are_smaller_and_cover_the_same_field(raw):
 def test_a_chain_is_recorded_whole_across_files_and_selections(raw):
     hole = np.zeros((20, 24), bool)
     hole[3, 5:9] = True
-    files.write_image(files.as_image(hole), raw.with_name("hole.png"))
+    files.write_image(as_image(hole), raw.with_name("hole.png"))
     filled = kreg.inpaint(kreg.read(raw).isel(T=0, Z=0), raw.with_name("hole.png"), **FAST)
     one = kreg.write(raw.with_name("one.ome.tif"), kreg.denoise(filled, **FAST))
     turned = kreg.read(one).isel(Y=slice(2, None), X=slice(None, None, -1))

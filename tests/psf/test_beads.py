@@ -11,7 +11,7 @@ from napari_kreg import files, psf
 from napari_kreg.cli import beads as command
 from napari_kreg.cli.console import Console
 from napari_kreg.cli.parser import _add_files
-from napari_kreg.files.image import calibrated
+from napari_kreg.image.model import calibrated
 from napari_kreg.plugin import samples
 
 SIGMAS = np.array([2.0, 1.3, 1.7])

@@ -4,7 +4,7 @@ import dask.array as da
 import numpy as np
 import pytest
 
-from napari_kreg.recipe import record
+from napari_kreg.image import record
 
 
 def step(task):

@@ -12,7 +12,9 @@ from scipy import ndimage
 
 import napari_kreg as kreg
 from napari_kreg import analysis, files
-from napari_kreg.recipe import FindDefects, FlatField, Recipe, record, running
+from napari_kreg.image import record
+from napari_kreg.recipe import FindDefects, FlatField, Recipe, running
+from napari_kreg.resolve.inputs import as_image
 
 FAST = {"quality": "fast"}
 CHAIN = [
@@ -207,4 +209,4 @@ def test_a_result_with_its_record_can_be_sent_to_another_process():
     result = Recipe(steps=CHAIN[:3]).run(exposure(hot=True))
     sent = pickle.loads(pickle.dumps(result))
     assert np.array_equal(sent.image, result.image)
-    assert files.as_image(sent).record == files.as_image(result).record
+    assert as_image(sent).record == as_image(result).record

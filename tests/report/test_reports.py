@@ -13,8 +13,9 @@ from PIL import Image
 from scipy import ndimage
 
 from napari_kreg import report
-from napari_kreg.files import Axis, ImageFile
-from napari_kreg.recipe import FlatField, OpticsPSF, Recipe, record
+from napari_kreg.files import ImageFile
+from napari_kreg.image import Axis, record
+from napari_kreg.recipe import FlatField, OpticsPSF, Recipe
 from napari_kreg.report import examining, methods
 
 NAME = '<script>alert("µ")</script> & co.tif'

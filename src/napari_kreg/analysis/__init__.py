@@ -1,17 +1,22 @@
 """Find defects, and tell how far a restoration can be trusted. Nothing here needs napari."""
 
-from napari_kreg.analysis.check import FillCheck, check_fill, uncertainty
-from napari_kreg.analysis.classical import baselines
-from napari_kreg.analysis.defects import Defect, describe_defects, find_defects
-from napari_kreg.analysis.grain import add_grain
-from napari_kreg.analysis.judging import Judgement, judge, residual
-from napari_kreg.analysis.light import Light
+from napari_kreg.analysis.classical.baselines import baselines
+from napari_kreg.analysis.damage.defects import Defect, describe_defects, find_defects
+from napari_kreg.analysis.damage.patterns import (
+    SharedStripes,
+    Stripes,
+    find_stripes,
+    shared_stripes,
+)
+from napari_kreg.analysis.fills.check import FillCheck, check_fill, uncertainty
+from napari_kreg.analysis.fills.grain import add_grain
+from napari_kreg.analysis.judging.judge import Judgement, judge, residual
+from napari_kreg.analysis.judging.light import Light
+from napari_kreg.analysis.judging.periods import resolution
+from napari_kreg.analysis.judging.scores import Fit, Metrics, Scores, metrics
+from napari_kreg.analysis.judging.sweeps import Sweep, sweep
+from napari_kreg.analysis.judging.verdicts import Verdict
 from napari_kreg.analysis.named import by_name as _by_name
-from napari_kreg.analysis.patterns import SharedStripes, Stripes, find_stripes, shared_stripes
-from napari_kreg.analysis.periods import resolution
-from napari_kreg.analysis.scores import Fit, Metrics, Scores, metrics
-from napari_kreg.analysis.sweeps import Sweep, sweep
-from napari_kreg.analysis.verdicts import Verdict
 
 find_defects = _by_name(find_defects)
 resolution = _by_name(resolution)

@@ -16,11 +16,13 @@ from napari_kreg.analysis import lines, matching, pieces
 from napari_kreg.analysis.layout import Layout, as_floats
 from napari_kreg.analysis.pieces import Piece, Window
 from napari_kreg.analysis.reblurring import Reblurring, without_haze
-from napari_kreg.api.arguments import OPTIONS, Scene, arrays, read_request, read_scene
+from napari_kreg.image import arrays
 from napari_kreg.instrument.no_data import find_no_data
 from napari_kreg.instrument.noise import NoiseModel
 from napari_kreg.instrument.plane import Plane
 from napari_kreg.instrument.saturation import saturated_pixels
+from napari_kreg.options import OPTIONS
+from napari_kreg.resolve import Scene, read_request, read_scene
 from napari_kreg.runtime.progress import report
 from napari_kreg.tiling.sampling import survey_planes
 

@@ -7,8 +7,9 @@ import inspect
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
-from napari_kreg.api.arguments import arrays, names
-from napari_kreg.files.inputs import says_more_than_pixels, without_history
+from napari_kreg.image import names
+from napari_kreg.resolve import shapes
+from napari_kreg.resolve.inputs import says_more_than_pixels, without_history
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -44,7 +45,7 @@ def _fill_in(arguments: dict[str, Any]) -> None:
     found = {"channel_axis": channel, "spatial_axes": spatial}
     arguments.update({key: value for key, value in found.items() if key in arguments})
     if arguments.get("spacing", ()) is None and spatial is not None:
-        used = arrays.axes_of(image.data.shape, channel, spatial).spatial
+        used = shapes.axes_of(image.data.shape, channel, spatial).spatial
         sizes = [image.axes[axis].micrometers for axis in used]
         arguments["spacing"] = sizes if all(sizes) else None
     if says_more_than_pixels(arguments.get("raw")):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_kreg.analysis.layout import Layout, as_floats
-from napari_kreg.api.arguments import OPTIONS, values
+from napari_kreg.options import OPTIONS, values
 from napari_kreg.runtime.progress import report
 from napari_kreg.runtime.sizes import readable
 

@@ -7,9 +7,10 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from napari_kreg.api.arguments import arrays, entry, values
-from napari_kreg.api.arguments.entry import warn
-from napari_kreg.api.arguments.planes import (
+from napari_kreg.image import arrays
+from napari_kreg.method.destriping import Destriper, Look, Measured, Patterns
+from napari_kreg.options import entry, values
+from napari_kreg.resolve.planes import (
     Planes,
     SharedStripes,
     Wording,
@@ -17,11 +18,11 @@ from napari_kreg.api.arguments.planes import (
     read_stack,
     require_room,
 )
-from napari_kreg.api.result import Result
-from napari_kreg.api.run import package_version
-from napari_kreg.method.destriping import Destriper, Look, Measured, Patterns
+from napari_kreg.result import Result
 from napari_kreg.runtime.dtypes import float_dtype
 from napari_kreg.runtime.progress import Progress
+from napari_kreg.runtime.version import package_version
+from napari_kreg.runtime.warning import warn
 
 
 @entry

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from napari_kreg.api.arguments import entry
-from napari_kreg.api.arguments.operators import read_inversion
-from napari_kreg.api.result import Result
 from napari_kreg.api.run import describe
-from napari_kreg.api.tasks import Image
+from napari_kreg.api.tasks import ImageLike
 from napari_kreg.method.demands import Demands
 from napari_kreg.method.inversion import solve_whole
 from napari_kreg.method.options import Expert
 from napari_kreg.method.tile import in_user_units
+from napari_kreg.options import entry
+from napari_kreg.resolve.operators import read_inversion
+from napari_kreg.result import Result
 from napari_kreg.runtime.progress import Progress
 from napari_kreg.runtime.sizes import readable
 from napari_kreg.tiling.log import Log
@@ -22,7 +22,7 @@ from napari_kreg.tiling.log import Log
 
 @entry
 def restore(
-    y: Image,
+    y: ImageLike,
     operator: Any,
     *,
     shape: Sequence[int],
@@ -31,7 +31,7 @@ def restore(
     channel_axis: int | None = None,
     spatial_axes: Sequence[int] | None = None,
     spacing: Sequence[float] | None = None,
-    guide: Image | None = None,
+    guide: ImageLike | None = None,
     kernel: str | None = None,
     solver: str = "cg",
     rho: float | None = None,

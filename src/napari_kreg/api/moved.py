@@ -12,7 +12,6 @@ _MOVED = {
     "widgets": "plugin.widgets",
     "layers": "plugin.layers",
     "samples": "plugin.samples",
-    "options": "api.old_options",
 }
 
 

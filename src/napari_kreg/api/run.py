@@ -2,17 +2,17 @@
 
 import time
 from dataclasses import asdict
-from functools import cache
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
-from napari_kreg.api.arguments import Request, warn
-from napari_kreg.api.arguments.arrays import is_lazy
-from napari_kreg.api.result import Result
+from napari_kreg.image.arrays import is_lazy
 from napari_kreg.instrument.plane import Plane
 from napari_kreg.instrument.survey import Survey
+from napari_kreg.resolve import Request
+from napari_kreg.result import Result
+from napari_kreg.runtime.version import package_version
+from napari_kreg.runtime.warning import warn
 from napari_kreg.tiling import grid
 from napari_kreg.tiling.axes import Aligned
 from napari_kreg.tiling.eager import restore_array
@@ -92,8 +92,3 @@ def describe(request: Request, log: Log) -> dict[str, Any]:
     }
     settings.pop("plane", None)
     return settings | ({"planes": planes} if len(planes) > 1 else {})
-
-
-@cache
-def package_version() -> str:
-    return version("napari-kreg")

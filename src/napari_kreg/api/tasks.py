@@ -10,23 +10,24 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from napari_kreg.api.arguments import entry, read_request
-from napari_kreg.api.result import Result
 from napari_kreg.api.run import run
 from napari_kreg.instrument.camera import PoissonGaussian
 from napari_kreg.method.options import Expert
+from napari_kreg.options import entry
 from napari_kreg.psf import Optics
+from napari_kreg.resolve import read_request
+from napari_kreg.result import Result
 from napari_kreg.runtime.progress import Progress
 
 Noise = ArrayLike | str | PoissonGaussian | Mapping[str, object] | None
-Image = ArrayLike | str | os.PathLike[str] | Result
-Psf = Image | Optics | Mapping[Any, Image | Optics | None]
+ImageLike = ArrayLike | str | os.PathLike[str] | Result
+Psf = ImageLike | Optics | Mapping[Any, ImageLike | Optics | None]
 
 
 @entry
 def inpaint(
-    image: Image,
-    mask: Image | None = None,
+    image: ImageLike,
+    mask: ImageLike | None = None,
     *,
     keep_known: bool = True,
     quality: str = "balanced",
@@ -35,7 +36,7 @@ def inpaint(
     time_axis: int | str | None = None,
     spatial_axes: Sequence[int | str] | None = None,
     spacing: Sequence[float] | None = None,
-    guide: Image | None = None,
+    guide: ImageLike | None = None,
     kernel: str | None = None,
     solver: str = "cg",
     rho: float | None = None,
@@ -81,9 +82,9 @@ def inpaint(
 
 @entry
 def denoise(
-    image: Image,
+    image: ImageLike,
     *,
-    mask: Image | None = None,
+    mask: ImageLike | None = None,
     quality: str = "balanced",
     strength: float = 1.0,
     noise: Noise = None,
@@ -91,7 +92,7 @@ def denoise(
     time_axis: int | str | None = None,
     spatial_axes: Sequence[int | str] | None = None,
     spacing: Sequence[float] | None = None,
-    guide: Image | None = None,
+    guide: ImageLike | None = None,
     kernel: str | None = None,
     solver: str = "cg",
     rho: float | None = None,
@@ -136,10 +137,10 @@ def denoise(
 
 @entry
 def deblur(
-    image: Image,
+    image: ImageLike,
     psf: Psf | None = None,
     *,
-    mask: Image | None = None,
+    mask: ImageLike | None = None,
     boundary: str = "unknown",
     quality: str = "balanced",
     strength: float = 1.0,
@@ -148,7 +149,7 @@ def deblur(
     time_axis: int | str | None = None,
     spatial_axes: Sequence[int | str] | None = None,
     spacing: Sequence[float] | None = None,
-    guide: Image | None = None,
+    guide: ImageLike | None = None,
     kernel: str | None = None,
     solver: str = "cg",
     rho: float | None = None,
@@ -200,11 +201,11 @@ def deblur(
 
 @entry
 def superresolve(
-    image: Image,
+    image: ImageLike,
     factor: int | Sequence[int],
     psf: Psf | None = None,
     *,
-    mask: Image | None = None,
+    mask: ImageLike | None = None,
     boundary: str = "unknown",
     align: str = "center",
     quality: str = "balanced",
@@ -214,7 +215,7 @@ def superresolve(
     time_axis: int | str | None = None,
     spatial_axes: Sequence[int | str] | None = None,
     spacing: Sequence[float] | None = None,
-    guide: Image | None = None,
+    guide: ImageLike | None = None,
     kernel: str | None = None,
     solver: str = "cg",
     rho: float | None = None,

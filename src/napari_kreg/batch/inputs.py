@@ -8,13 +8,13 @@ import numpy as np
 
 from napari_kreg import files
 from napari_kreg.batch.orders import Assignment, Orders
-from napari_kreg.files import ImageFile
-from napari_kreg.files.image import UNKNOWN
+from napari_kreg.image import Image
+from napari_kreg.image.model import UNKNOWN
 from napari_kreg.recipe import Recipe
 from napari_kreg.recipe.axes import with_channels_at
 
 
-def read_input(job: Assignment, orders: Orders) -> ImageFile:
+def read_input(job: Assignment, orders: Orders) -> Image:
     """The image, or the stack of its planes, with the axes that the orders say."""
     series, channel = orders.series, orders.channel_axis
     image = (
@@ -30,7 +30,7 @@ def read_input(job: Assignment, orders: Orders) -> ImageFile:
     return with_channels_at(image, channel % ndim)
 
 
-def fit_mask(mask: ImageFile, image: ImageFile, recipe: Recipe) -> ImageFile:
+def fit_mask(mask: Image, image: Image, recipe: Recipe) -> Image:
     """The mask, in a shape that the recipe takes for this image."""
     shape = image.data.shape
     channel, spatial = recipe.axes(len(shape))
@@ -57,4 +57,4 @@ def fit_mask(mask: ImageFile, image: ImageFile, recipe: Recipe) -> ImageFile:
     target = every if channel in axes else without_channels
     spread = data[tuple(slice(None) if axis in axes else None for axis in target)]
     data = np.broadcast_to(spread, tuple(shape[axis] for axis in target))
-    return ImageFile(data, tuple(image.axes[axis] for axis in target))
+    return Image(data, tuple(image.axes[axis] for axis in target))

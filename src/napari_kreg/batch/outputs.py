@@ -12,13 +12,14 @@ import numpy as np
 
 from napari_kreg import files
 from napari_kreg.batch.orders import Assignment
-from napari_kreg.files import ImageFile, limits
-from napari_kreg.recipe import Recipe, record
+from napari_kreg.files import limits
+from napari_kreg.image import Image, record
+from napari_kreg.recipe import Recipe
 
 _OURS = "marks_filled_pixels"
 
 
-def planned(blank: ImageFile, recipe: Recipe, job: Assignment, dtype: str | None) -> ImageFile:
+def planned(blank: Image, recipe: Recipe, job: Assignment, dtype: str | None) -> Image:
     """`blank` has the result's metadata and the input's type. Raises if it cannot be written."""
     own, only_fills = (
         blank.data.dtype,
@@ -44,7 +45,7 @@ def planned(blank: ImageFile, recipe: Recipe, job: Assignment, dtype: str | None
     return output
 
 
-def mask_of(image: ImageFile) -> ImageFile:
+def mask_of(image: Image) -> Image:
     """All pixels of a result that were ever filled, as a mask for it."""
     kept = [axis for axis, name in enumerate(image.names) if name not in "CS"]
     shape = [image.data.shape[axis] for axis in kept]
@@ -56,10 +57,10 @@ def mask_of(image: ImageFile) -> ImageFile:
         )
     data = np.broadcast_to(np.uint8(0), shape) if marks is None else marks.view(np.uint8)
     axes = tuple(image.axes[axis] for axis in kept)
-    return ImageFile(data, axes, labels=True, flavor=image.flavor, compressed=True)
+    return Image(data, axes, labels=True, flavor=image.flavor, compressed=True)
 
 
-def save_mask(image: ImageFile, path: Path, *, overwrite: bool = False) -> None:
+def save_mask(image: Image, path: Path, *, overwrite: bool = False) -> None:
     """An earlier result's mask is replaced, but not one that somebody drew."""
     if path.exists() and not (overwrite or files.read_record(path).get(_OURS)):
         raise FileExistsError(f"{path} exists, and is no result's mask; move it or rename it.")

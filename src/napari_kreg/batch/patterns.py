@@ -6,11 +6,11 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from napari_kreg.api.arguments import alpha
 from napari_kreg.batch.inputs import read_input
 from napari_kreg.batch.orders import Assignment, Orders
-from napari_kreg.files import ImageFile
+from napari_kreg.image import Image
 from napari_kreg.recipe import Recipe
+from napari_kreg.resolve import alpha
 from napari_kreg.runtime import progress
 
 _MOST_FILES = 64  # more would add little, and all are read before the first result
@@ -23,7 +23,7 @@ class SharedPatterns:
         self._jobs, self._orders = jobs, orders
         self._found: dict[Any, Any] = {}
 
-    def for_run(self, recipe: Recipe, image: ImageFile) -> Any:
+    def for_run(self, recipe: Recipe, image: Image) -> Any:
         """For a fitted recipe. The files show the pattern only until a step changes all pixels."""
         later = (s for s in recipe.each_step if s.task not in ("find-defects", "inpaint"))
         step = next(later, None)
@@ -42,7 +42,7 @@ class SharedPatterns:
             )
         return self._found[key]
 
-    def _like(self, image: ImageFile, step: Recipe) -> Iterator[Any]:
+    def _like(self, image: Image, step: Recipe) -> Iterator[Any]:
         for job in self._jobs[:: -(-len(self._jobs) // _MOST_FILES)]:
             progress.report(stage="Measuring the stripes that the files share")
             try:
@@ -57,5 +57,5 @@ class SharedPatterns:
             yield alpha.without_alpha(data, step.axes_of(data)) if step.alpha else data
 
 
-def _kind(image: ImageFile) -> tuple[Any, ...]:
+def _kind(image: Image) -> tuple[Any, ...]:
     return image.names, *map(image.length, "CSYX")

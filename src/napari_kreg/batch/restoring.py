@@ -11,16 +11,16 @@ from typing import Any
 
 import napari_kreg as kreg
 from napari_kreg import files
-from napari_kreg.api.arguments import arrays, values
 from napari_kreg.batch import outputs, reports, running
 from napari_kreg.batch.inputs import fit_mask, read_input
 from napari_kreg.batch.orders import Assignment, Orders, mask_path
 from napari_kreg.batch.patterns import SharedPatterns
 from napari_kreg.batch.running import Bar, Fate, Save
-from napari_kreg.files import ImageFile
 from napari_kreg.files.streams import Windows
+from napari_kreg.image import Image, arrays, record
+from napari_kreg.options import values
 from napari_kreg.psf.optics import WITH_PINHOLE
-from napari_kreg.recipe import FlatField, Recipe, fitting, record, suggestion, wording
+from napari_kreg.recipe import FlatField, Recipe, fitting, suggestion, wording
 from napari_kreg.recipe import running as steps
 from napari_kreg.recipe.axes import Stated, require_clear_axes
 from napari_kreg.recipe.document import VERSION_KEY
@@ -74,7 +74,7 @@ class Batch:
         reports.write(fates, self.orders, listener)
         return fates
 
-    def recipe_for(self, job: Assignment, source: ImageFile) -> Recipe:
+    def recipe_for(self, job: Assignment, source: Image) -> Recipe:
         if self.recipe is not None:
             return self.recipe
         if not self.stated.axes:
@@ -96,7 +96,7 @@ class Batch:
         budget = min(budgets, default=values.size_in_bytes("memory", values.DEFAULT_MEMORY))
         in_memory = image.data.nbytes + 8 * output.data.size <= _IN_MEMORY_SHARE * budget
 
-        def pixels(file: ImageFile, path: Path) -> Any:
+        def pixels(file: Image, path: Path) -> Any:
             if in_memory:
                 return file.loaded().data
             return Windows(file.data if file.stored is None else file.stored, path, file.data.shape)
@@ -136,7 +136,7 @@ class Batch:
             [*remarks, *_from_file(asked, recipe, source, self.stated), *wording.of_run(run)]
         )
 
-    def _save_mask(self, output: ImageFile, job: Assignment) -> None:
+    def _save_mask(self, output: Image, job: Assignment) -> None:
         if self.orders.save_mask:
             path = mask_path(job.target, is_batch=self.orders.is_batch)
             outputs.save_mask(output, path, overwrite=self.orders.overwrite)
@@ -164,7 +164,7 @@ def _warn_if_unconverged(run: steps.Run) -> None:
         warnings.warn("The solver did not converge; try a higher --max-iter.", stacklevel=2)
 
 
-def _from_file(asked: Recipe, fitted: Recipe, source: ImageFile, stated: Stated) -> list[str]:
+def _from_file(asked: Recipe, fitted: Recipe, source: Image, stated: Stated) -> list[str]:
     """What the file said of its optics."""
     said = []
     for step, used in zip(asked.each_step, fitted.each_step, strict=True):

@@ -14,15 +14,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
-from napari_kreg import Cancelled, __version__, files
+from napari_kreg import Cancelled, files
 from napari_kreg.batch.orders import Assignment, Orders
+from napari_kreg.image import Image
+from napari_kreg.runtime.version import package_version
 
 WRITTEN, ALREADY_DONE, FAILED = OUTCOMES = ("written", "already done", "failed")
 EXPECTED_ERRORS = (OSError, ValueError, TypeError, ArithmeticError, MemoryError)
 _SHAPE_OUTPUTS = ("command", "axes", "channel_axis", "series", "dtype", "compress")
 
 Bar = Callable[[str, float], None]
-Save = Callable[[files.ImageFile], None]
+Save = Callable[[Image], None]
 # Computes a job, hands its image to the given function to be saved, and returns a remark.
 Work = Callable[[Assignment, Bar, Save], str]
 
@@ -123,11 +125,9 @@ def _warnings_into(fate: Fate, listener: Listener) -> Any:
     return each_warning(show)
 
 
-def _save(
-    fate: Fate, fingerprint: str, orders: Orders, report: Bar, image: files.ImageFile
-) -> None:
+def _save(fate: Fate, fingerprint: str, orders: Orders, report: Bar, image: Image) -> None:
     own = dict(image.record or {})
-    record: dict[str, Any] = {"version": __version__, "job": fingerprint}
+    record: dict[str, Any] = {"version": package_version(), "job": fingerprint}
     record |= {} if "earlier" in own else {"source": fate.job.source.name}
     fate.warnings += [text for text in own.get("warnings", ()) if text not in fate.warnings]
     record |= own | ({"warnings": list(fate.warnings)} if fate.warnings else {})

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from napari_kreg import files, psf
-from napari_kreg.api.arguments.arrays import computable
 from napari_kreg.batch.inputs import read_input
 from napari_kreg.batch.orders import Assignment, Orders
 from napari_kreg.batch.running import Bar, Save
 from napari_kreg.cli import batch, values
 from napari_kreg.cli.console import Console
-from napari_kreg.files.image import calibrated
+from napari_kreg.image import Image
+from napari_kreg.image.arrays import computable
+from napari_kreg.image.model import calibrated
 from napari_kreg.recipe.axes import require_clear_axes
 
 _OPTIONS = ("bead_diameter", "spacing", "channel")
@@ -66,13 +67,13 @@ def _measure(
         pixels, spacing=spacing, bead_diameter=diameter, centers=beads, memory=memory
     )
     record = {"psf_from_beads": chosen, "beads": beads.round(2).tolist()}
-    save(files.ImageFile(measured.astype(np.float32), axes, flavor=image.flavor, record=record))
+    save(Image(measured.astype(np.float32), axes, flavor=image.flavor, record=record))
     widths = zip(axes, psf.widths(measured, spacing), strict=True)
     listed = ", ".join(f"{axis.name} {width:.3g}" for axis, width in widths)
     return f"Averaged {len(beads)} beads. FWHM in {'µm' if spacing else 'pixels'}: {listed}."
 
 
-def _one_channel(image: files.ImageFile, channel: int | None) -> tuple[Any, tuple[files.Axis, ...]]:
+def _one_channel(image: Image, channel: int | None) -> tuple[Any, tuple[files.Axis, ...]]:
     """The pixels as (z, y, x) or (y, x), and their axes."""
     count = 1 if image.channel_axis is None else image.data.shape[image.channel_axis]
     if (channel is None and count > 1) or (channel or 0) >= count:

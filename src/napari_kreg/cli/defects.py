@@ -15,6 +15,7 @@ from napari_kreg.batch.orders import Assignment, Orders
 from napari_kreg.batch.running import Bar, Save
 from napari_kreg.cli import batch
 from napari_kreg.cli.console import Console
+from napari_kreg.image import Image
 from napari_kreg.recipe.axes import require_clear_axes
 from napari_kreg.recipe.steps import DEFECT_OPTIONS
 
@@ -45,7 +46,7 @@ def _find(
         require_clear_axes(image)
     channel = image.channel_axis
     kept = [axis for axis in range(image.data.ndim) if axis != channel]
-    output = files.ImageFile(
+    output = Image(
         np.broadcast_to(np.uint8(0), [image.data.shape[axis] for axis in kept]),
         tuple(image.axes[axis] for axis in kept),
         labels=True,

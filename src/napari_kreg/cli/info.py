@@ -9,8 +9,9 @@ from typing import Any
 
 from napari_kreg import files
 from napari_kreg.cli.console import Console
+from napari_kreg.image import Image
+from napari_kreg.image.record import filled_count, steps_of, task_of
 from napari_kreg.recipe.file_optics import optics_in_words
-from napari_kreg.recipe.record import filled_count, steps_of, task_of
 
 _LONGEST_VALUE = 200
 
@@ -27,7 +28,7 @@ def run(arguments: Namespace, console: Console) -> int:
     return code
 
 
-def _describe(path: Path, image: files.ImageFile) -> str:
+def _describe(path: Path, image: Image) -> str:
     record = image.record if isinstance(image.record, dict) else {}
     known = [axis for axis in image.axes if axis.size and axis.unit != "inch"]
     sizes = [f"{a.name} {a.size:.6g} {a.unit or ''}".strip() for a in known]

@@ -8,14 +8,14 @@ from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction
 from collections.abc import Iterable
 from typing import Any
 
-from napari_kreg import __version__
-from napari_kreg.api.arguments import CAMERA, EXPERT, OPTIONS, TASKS, Option
-from napari_kreg.api.arguments.tasks import Task
-from napari_kreg.api.arguments.values import Number, OneOf, switch
 from napari_kreg.cli import beads, repeats, values
 from napari_kreg.cli.settings import RUN_OPTIONS
 from napari_kreg.files.formats import OUTPUT_FORMATS
+from napari_kreg.options import CAMERA, EXPERT, OPTIONS, TASKS, Option
+from napari_kreg.options.tasks import Task
+from napari_kreg.options.values import Number, OneOf, switch
 from napari_kreg.psf.optics import MODALITIES
+from napari_kreg.runtime.version import package_version
 
 _EXIT_CODES = """\
 exit codes:
@@ -67,7 +67,7 @@ def build_parser() -> ArgumentParser:
         epilog=f"Run napari-kreg COMMAND --help for a command's flags.\n\n{_EXIT_CODES}",
         **style,
     )
-    parser.add_argument("--version", action="version", version=f"napari-kreg {__version__}")
+    parser.add_argument("--version", action="version", version=f"napari-kreg {package_version()}")
     parser.set_defaults(quiet=False, progress=None)
     subparsers = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
     commands = {}

@@ -10,8 +10,8 @@ import numpy as np
 
 import napari_kreg as kreg
 from napari_kreg import files
-from napari_kreg.api.arguments import TASKS, values
 from napari_kreg.cli import optics
+from napari_kreg.options import TASKS, values
 from napari_kreg.recipe import Recipe
 from napari_kreg.recipe.acquisition import measured_psfs, optics_psfs
 from napari_kreg.recipe.file_optics import FileOptics

@@ -6,7 +6,7 @@ import math
 from argparse import ArgumentTypeError
 from pathlib import Path
 
-from napari_kreg.files.image import AXIS_NAMES, UNKNOWN
+from napari_kreg.image.model import AXIS_NAMES, UNKNOWN
 
 # Flags that name an axis of the file, with an example of each.
 AXIS_FLAGS = {"along": "Y", "time_axis": "T"}

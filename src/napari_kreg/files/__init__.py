@@ -1,7 +1,5 @@
 """Image files with their axes, pixel sizes and channel names."""
 
-from napari_kreg.files.acquisition import Optics, Plane
-from napari_kreg.files.foreign import install_advice
 from napari_kreg.files.formats import (
     SUFFIXES,
     WRITABLE_SUFFIXES,
@@ -16,11 +14,16 @@ from napari_kreg.files.formats import (
     write_image,
 )
 from napari_kreg.files.guard import harmful_outputs
-from napari_kreg.files.image import Axis, ImageFile
-from napari_kreg.files.inputs import as_image, with_file
 from napari_kreg.files.masks import read_mask
 from napari_kreg.files.members import members
 from napari_kreg.files.planes import read_stack
+from napari_kreg.files.vendors.foreign import install_advice
+from napari_kreg.image.acquisition import Acquisition, Plane
+from napari_kreg.image.model import Axis, Image
+
+# Their names in earlier releases.
+ImageFile = Image
+Optics = Acquisition
 
 __all__ = [
     "SUFFIXES",
@@ -29,7 +32,6 @@ __all__ = [
     "ImageFile",
     "Optics",
     "Plane",
-    "as_image",
     "check_writable",
     "companions",
     "harmful_outputs",
@@ -43,6 +45,5 @@ __all__ = [
     "read_record",
     "read_stack",
     "split_name",
-    "with_file",
     "write_image",
 ]

@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 import h5py
 import numpy as np
 
-from napari_kreg.files.image import Axis, calibrated
+from napari_kreg.image.model import Axis, calibrated
 
 
 def setups(file: h5py.File) -> dict[str, list[str]]:

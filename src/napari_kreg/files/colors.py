@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_kreg.files.image import ImageFile
+from napari_kreg.files import streams
+from napari_kreg.image.model import Image
 
 RGB = ("FF0000", "00FF00", "0000FF")
 
@@ -56,7 +57,7 @@ def looked_up(data: Any, table: np.ndarray) -> Any:
     )
 
 
-def upright(image: ImageFile, orientation: Any) -> ImageFile:
+def upright(image: Image, orientation: Any) -> Image:
     """Apply the Orientation tag of TIFF and Exif."""
     if orientation not in range(2, 9):
         return image
@@ -70,6 +71,6 @@ def upright(image: ImageFile, orientation: Any) -> ImageFile:
     axes = list(image.axes)
     if orientation > 4:
         axes[y], axes[x] = replace(axes[x], name="Y"), replace(axes[y], name="X")
-    image = image.opened()
+    image = streams.opened(image)
     coded = None if image.coded is None else turned(image.coded)
     return replace(image, data=turned(image.data), axes=tuple(axes), coded=coded, stored=None)

@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from napari_kreg.files import limits, space, streams, units
-from napari_kreg.files.image import ImageFile, calibrated, guessed_axes
+from napari_kreg.files import limits, space, streams
 from napari_kreg.files.series import choose
+from napari_kreg.image import units
+from napari_kreg.image.model import Image, calibrated, guessed_axes
 
 _KEY = "KREG"
 _BLOCK = 2880
@@ -42,7 +43,7 @@ class _Section:
         return values
 
 
-def read(path: Path, series: int | None) -> ImageFile:
+def read(path: Path, series: int | None) -> Image:
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "File may have been truncated")
         with fits.open(path, memmap=False, do_not_scale_image_data=True) as file:
@@ -57,7 +58,7 @@ def read(path: Path, series: int | None) -> ImageFile:
         is_length = unit in units.MICROMETERS and axis.name in "YX"
         axes.append(calibrated(axis.name, header.get(f"CDELT{number}") if is_length else 0, unit))
     data = streams.open_array(_Section(path, index, shape, dtype), path)
-    image = ImageFile(data, tuple(axes), flavor="fits", display={"header": header})
+    image = Image(data, tuple(axes), flavor="fits", display={"header": header})
     return image.described(json.loads(header.get(_KEY, "null")))
 
 
@@ -79,7 +80,7 @@ def _offset(dtype: np.dtype) -> int:
     return 2 ** (8 * dtype.itemsize - 1) if dtype.kind == "u" and dtype.itemsize > 1 else 0
 
 
-def prepare(image: ImageFile, path: Path) -> ImageFile:
+def prepare(image: Image, path: Path) -> Image:
     if image.names.endswith(("YXS", "YXC")):  # viewers take the last two axes for the picture
         data, axes = np.moveaxis(image.data, -1, -3), image.axes
         image = replace(image, data=data, axes=(*axes[:-3], axes[-1], *axes[-3:-1]))
@@ -87,7 +88,7 @@ def prepare(image: ImageFile, path: Path) -> ImageFile:
     return replace(image, data=image.data.astype(wider)) if wider else image
 
 
-def write(image: ImageFile, path: Path, report: streams.Report | None) -> None:
+def write(image: Image, path: Path, report: streams.Report | None) -> None:
     data, zero = image.data, _offset(image.data.dtype)
     if zero:
         stored = "u1" if zero < 0 else f"i{data.dtype.itemsize}"
@@ -112,7 +113,7 @@ def write(image: ImageFile, path: Path, report: streams.Report | None) -> None:
     streams.store(data, raw, report)
 
 
-def _inherited(earlier: fits.Header, image: ImageFile) -> fits.Header:
+def _inherited(earlier: fits.Header, image: Image) -> fits.Header:
     """The input's cards, with its world coordinates moved to the output's pixels."""
     header = earlier.copy(strip=True)
     for key in _STORAGE:

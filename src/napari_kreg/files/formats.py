@@ -11,15 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from napari_kreg.files import atomic, colors, foreign, streams
-from napari_kreg.files.image import ImageFile
+from napari_kreg.files import atomic, colors, streams
+from napari_kreg.files.vendors import foreign
+from napari_kreg.image.model import Image
 
 # Each module has read(path, series). Those that write have prepare(image, path) and
 # write(image, path, report) too. A longer suffix comes before the one that it ends in.
 _WRITTEN = {
-    **dict.fromkeys((".ome.tiff", ".ome.tif", ".ome.btf", ".ome.tf8", ".ome.tf2"), "tiff"),
-    **dict.fromkeys((".tiff", ".tif", ".btf", ".tf8", ".tf2"), "tiff"),
-    **dict.fromkeys((".ome.zarr", ".zarr"), "omezarr"),
+    **dict.fromkeys((".ome.tiff", ".ome.tif", ".ome.btf", ".ome.tf8", ".ome.tf2"), "tiff.reading"),
+    **dict.fromkeys((".tiff", ".tif", ".btf", ".tf8", ".tf2"), "tiff.reading"),
+    **dict.fromkeys((".ome.zarr", ".zarr"), "ome.ngff"),
     ".png": "png",
     ".npy": "npy",
     **dict.fromkeys((".mrc", ".mrcs", ".map", ".rec", ".st", ".ali"), "mrc"),
@@ -28,15 +29,17 @@ _WRITTEN = {
 }
 _MODULES = {
     **_WRITTEN,
-    **dict.fromkeys((".lsm", ".stk", ".svs", ".ndpi", ".scn", ".bif", ".qptiff", ".gel"), "tiff"),
+    **dict.fromkeys(
+        (".lsm", ".stk", ".svs", ".ndpi", ".scn", ".bif", ".qptiff", ".gel"), "tiff.reading"
+    ),
     **dict.fromkeys((".jpg", ".jpeg"), "jpeg"),
     **dict.fromkeys((".mrc.gz", ".map.gz"), "mrc"),
     ".fits.gz": "fits",
-    ".czi": "czi",
-    ".nd2": "nd2",
-    ".lif": "lif",
+    ".czi": "vendors.czi",
+    ".nd2": "vendors.nd2",
+    ".lif": "vendors.lif",
 }
-_IN_THE_EXTRA = ("czi", "nd2", "lif", "mrc", "fits", "hdf5")
+_IN_THE_EXTRA = ("vendors.czi", "vendors.nd2", "vendors.lif", "mrc", "fits", "hdf5")
 SUFFIXES = tuple(_MODULES)
 WRITABLE_SUFFIXES = tuple(_WRITTEN)
 OUTPUT_FORMATS = ("tif", "ome.tif", "ome.zarr", "png", "npy", "mrc", "fits", "h5")
@@ -57,8 +60,10 @@ def is_zarr(path: Path) -> bool:
 def kind(path: Path) -> str | None:
     """The name of the module that reads `path`."""
     if is_zarr(path):
-        return "omezarr"
-    return _MODULES.get(suffix, "foreign") if (suffix := split_name(path)[1].lower()) else None
+        return "ome.ngff"
+    return (
+        _MODULES.get(suffix, "vendors.foreign") if (suffix := split_name(path)[1].lower()) else None
+    )
 
 
 def module(path: Path) -> ModuleType:
@@ -88,7 +93,7 @@ def images_in(folder: Path) -> list[Path]:
     return sorted(p for p in folder.iterdir() if not p.name.startswith(".") and is_image(p))
 
 
-def read_image(path: Path, series: int | None = None) -> ImageFile:
+def read_image(path: Path, series: int | None = None) -> Image:
     """Read a file's metadata, and its pixels if they are few."""
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist.")
@@ -96,13 +101,13 @@ def read_image(path: Path, series: int | None = None) -> ImageFile:
         raise ValueError(f"{path} is a folder, and no image; name a file in it.")
     reader = module(path)
     with streams.reading(path):
-        image: ImageFile = reader.read(path, series)
+        image: Image = reader.read(path, series)
     if image.data.ndim < 2 or 0 in image.data.shape or image.data.dtype.kind not in "biuf":
         raise ValueError(
             f"{path.name} is no image: it holds {image.data.dtype} values in the shape "
             f"{image.data.shape}."
         )
-    return replace(image.opened(), sources=(path.absolute(),))
+    return replace(streams.opened(image), sources=(path.absolute(),))
 
 
 def read_record(path: Path) -> dict[str, Any]:
@@ -116,7 +121,7 @@ def read_record(path: Path) -> dict[str, Any]:
     return record if isinstance(record, dict) else {}
 
 
-def check_writable(image: ImageFile, path: Path) -> None:
+def check_writable(image: Image, path: Path) -> None:
     """Raise if the format of `path` cannot hold an image of these axes and this type."""
     _writer(path).prepare(image, path)
     if path.is_dir() and not (is_zarr(path) and split_name(path)[1].lower().endswith(".zarr")):
@@ -124,7 +129,7 @@ def check_writable(image: ImageFile, path: Path) -> None:
 
 
 def write_image(
-    image: ImageFile, path: Path, *, overwrite: bool = False, report: streams.Report | None = None
+    image: Image, path: Path, *, overwrite: bool = False, report: streams.Report | None = None
 ) -> None:
     """Write atomically. Lazy data are computed on the way, and `report` gets the share done."""
     check_writable(image, path)
@@ -157,10 +162,10 @@ def _imported(name: str, path: Path) -> ModuleType:
         ) from None
 
 
-def _warn_of_lost_lut(image: ImageFile, prepared: ImageFile, path: Path) -> None:
+def _warn_of_lost_lut(image: Image, prepared: Image, path: Path) -> None:
     tables = [] if image.lut is None else [image.lut]
     tables += list(np.reshape(image.display.get("LUTs", ()), (-1, 3, 256)))
-    as_imagej = kind(path) == "tiff" and prepared.flavor == "imagej"
+    as_imagej = kind(path) == "tiff.reading" and prepared.flavor == "imagej"
     painted = image.lut is not None and prepared.lut is None
     if not (as_imagej or painted) and not all(map(colors.ramp_color, tables)):
         warnings.warn(

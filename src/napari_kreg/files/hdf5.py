@@ -11,16 +11,16 @@ import h5py
 import numpy as np
 
 from napari_kreg.files import bigdataviewer, space, streams
-from napari_kreg.files.image import (
+from napari_kreg.files.series import choose
+from napari_kreg.image.model import (
     AXIS_NAMES,
     RECORD_KEY,
     UNKNOWN,
     Axis,
-    ImageFile,
+    Image,
     calibrated,
     guessed_axes,
 )
-from napari_kreg.files.series import choose
 
 _SIZES = "element_size_um"  # of Z, Y and X, as Fiji and ilastik write it
 _WIDEST_TABLE = 4  # of numbers such as sizes or a matrix, which stand beside an image
@@ -44,7 +44,7 @@ class _Dataset:
             return np.asarray(array[index]).view(self.dtype)
 
 
-def read(path: Path, series: int | None) -> ImageFile:
+def read(path: Path, series: int | None) -> Image:
     with h5py.File(path, "r") as file:
         if setups := bigdataviewer.setups(file):
             setup = list(setups)[choose(path, series, len(setups), list(setups))]
@@ -59,7 +59,7 @@ def read(path: Path, series: int | None) -> ImageFile:
         _require_pixels(array, path)
         pixels = _Dataset(path, name, array.shape, array.dtype, array.chunks)
         plain = {k: v for k, v in array.attrs.items() if np.asarray(v).dtype.kind in "biufSU"}
-        image = ImageFile(
+        image = Image(
             streams.open_array(pixels, path),
             _axes(array),
             flavor="hdf5",
@@ -69,7 +69,7 @@ def read(path: Path, series: int | None) -> ImageFile:
         return image.described(json.loads(array.attrs.get(RECORD_KEY, "null")))
 
 
-def _setup(file: h5py.File, path: Path, setup: str, names: list[str]) -> ImageFile:
+def _setup(file: h5py.File, path: Path, setup: str, names: list[str]) -> Image:
     """One of BigDataViewer's, from the `names` of its frames."""
     first = file[names[0]]
     if any(file[name].shape != first.shape for name in names):
@@ -81,7 +81,7 @@ def _setup(file: h5py.File, path: Path, setup: str, names: list[str]) -> ImageFi
     stack = streams.PlaneArray(
         (len(frames), *first.shape), dtype, 1, lambda at, part: frames[at[0]][part], first.chunks
     )
-    return ImageFile(
+    return Image(
         streams.open_array(stack if len(frames) > 1 else pixels, path),
         (Axis("T"),) * (len(frames) > 1) + tuple(axes),
         compressed=first.compression is not None,
@@ -160,18 +160,18 @@ def _axes(array: h5py.Dataset) -> tuple[Axis, ...]:
     return tuple(calibrated(name, sizes.get(name), "um") for name in names)
 
 
-def prepare(image: ImageFile, path: Path) -> ImageFile:
+def prepare(image: Image, path: Path) -> Image:
     return image if image.flavor == "hdf5" else replace(image, display={})
 
 
-def write(image: ImageFile, path: Path, report: streams.Report | None) -> None:
+def write(image: Image, path: Path, report: streams.Report | None) -> None:
     if not image.compressed:
         space.require(path.parent, image.data.nbytes)
     with space.PatientFile(path, "w+") as target, target.checked(report) as checked:
         _write(image, target, checked)
 
 
-def _write(image: ImageFile, target: space.PatientFile, report: streams.Report) -> None:
+def _write(image: Image, target: space.PatientFile, report: streams.Report) -> None:
     data = image.data
     with h5py.File(target, "w") as file:
         array = file.create_dataset(

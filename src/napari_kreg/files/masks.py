@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from napari_kreg.files.formats import read_image
-from napari_kreg.files.image import ImageFile
+from napari_kreg.image.model import Image
 
 
-def read_mask(path: Path, *, labels: bool = False) -> ImageFile:
+def read_mask(path: Path, *, labels: bool = False) -> Image:
     """A mask without colour samples or axes of one pixel, where nonzero means missing.
 
     With `labels`, the values must be label numbers, which a palette's indices are.
@@ -34,7 +34,7 @@ def read_mask(path: Path, *, labels: bool = False) -> ImageFile:
     return shown.squeezed()
 
 
-def _without_samples(mask: ImageFile, path: Path, *, labels: bool) -> ImageFile:
+def _without_samples(mask: Image, path: Path, *, labels: bool) -> Image:
     if "S" not in mask.names:
         return mask
     samples = np.moveaxis(mask.data, mask.names.index("S"), 0)

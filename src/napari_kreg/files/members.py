@@ -16,13 +16,13 @@ def members(path: Path) -> list[Path]:
     # Whatever is wrong with the file is reported when it is read.
     with contextlib.suppress(Exception):
         kind = formats.kind(path)
-        if kind == "tiff":
+        if kind == "tiff.reading":
             for name in {path, path.resolve()}:  # a link's set may lie beside its target
                 found += _named_alike(name)
                 found += _linked_in_tiff(name)
         elif kind == "hdf5":
             found += formats.module(path).linked_files(path)
-        elif kind == "omezarr":
+        elif kind == "ome.ngff":
             found += [part for part in path.glob("*") if part.is_symlink()]
         found += formats.companions(path)
     others = {part.resolve(): part for part in found if part.exists()}
@@ -43,7 +43,7 @@ def _named_alike(path: Path) -> list[Path]:
 
 
 def _linked_in_tiff(path: Path) -> list[Path]:
-    from napari_kreg.files.tiff import ome_text
+    from napari_kreg.files.tiff.reading import ome_text
 
     text, holder = ome_text(path)
     if text is None:

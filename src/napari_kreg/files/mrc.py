@@ -13,8 +13,8 @@ import mrcfile
 import numpy as np
 
 from napari_kreg.files import limits, priism, space, streams
-from napari_kreg.files.acquisition import positive
-from napari_kreg.files.image import RECORD_KEY, Axis, ImageFile, calibrated
+from napari_kreg.image.acquisition import positive
+from napari_kreg.image.model import RECORD_KEY, Axis, Image, calibrated
 
 _IMOD_STAMP = 1146047817
 _IMAGE_STACKS = (".mrcs", ".st", ".ali")
@@ -25,7 +25,7 @@ _KEPT = ("cellb", "ispg", "label", "nlabl")
 _TYPES = ("int8", "int16", "uint16", "float16", "float32")
 
 
-def read(path: Path, series: int | None) -> ImageFile:
+def read(path: Path, series: int | None) -> Image:
     if (image := priism.read(path)) is not None:
         return image
     # Many programs leave out the "MAP " mark, which mrcfile otherwise insists on.
@@ -46,7 +46,7 @@ def read(path: Path, series: int | None) -> ImageFile:
             raise ValueError(f"{path.stat().st_size} of {needed} bytes are there")
         data = streams.open_array(streams.RawArray(path, shape, dtype, offset), path)
     display = {"header": header, "extended": extended}
-    image = ImageFile(data, _axes(header, path)[-len(shape) :], flavor="mrc", display=display)
+    image = Image(data, _axes(header, path)[-len(shape) :], flavor="mrc", display=display)
     if not _companion(path).is_file():
         return image
     with streams.reading(_companion(path)):
@@ -78,7 +78,7 @@ def _is_stack(header: Any, path: Path) -> bool:
     return bool(header.ispg == 0 and (header.mz == 1 or header.nversion >= _MRC2014))
 
 
-def prepare(image: ImageFile, path: Path) -> ImageFile:
+def prepare(image: Image, path: Path) -> Image:
     image = image.squeezed()
     if image.channel_axis is not None or image.data.ndim > 4:
         raise ValueError(
@@ -94,7 +94,7 @@ def prepare(image: ImageFile, path: Path) -> ImageFile:
     return image
 
 
-def write(image: ImageFile, path: Path, report: streams.Report | None) -> None:
+def write(image: Image, path: Path, report: streams.Report | None) -> None:
     data = image.data
     space.require(path.parent, data.nbytes)
     earlier = image.display.get("header") if image.flavor == "mrc" else None
@@ -125,7 +125,7 @@ def write(image: ImageFile, path: Path, report: streams.Report | None) -> None:
     _companion(path).write_text(json.dumps(beside) + "\n")
 
 
-def _place(header: Any, image: ImageFile) -> None:
+def _place(header: Any, image: Image) -> None:
     if set(image.names[-3:]) == set("ZYX"):
         header.maps, header.mapr, header.mapc = ("XYZ".index(n) + 1 for n in image.names[-3:])
     for name in "XYZ":
@@ -137,7 +137,7 @@ def _place(header: Any, image: ImageFile) -> None:
         header.origin[key] = (replace(axis, size=axis.origin).micrometers or 0) * 1e4
 
 
-def _keep_cell(header: Any, earlier: Any, image: ImageFile, path: Path) -> None:
+def _keep_cell(header: Any, earlier: Any, image: Image, path: Path) -> None:
     """A map may be a part of its cell, or reach beyond it. Finer pixels divide the same cell."""
     before = {axis.name: axis for axis in _axes(earlier, path)}
     if all(axis == before.get(axis.name) for axis in image.axes if axis.name in "ZYX"):

@@ -7,13 +7,13 @@ import re
 from dataclasses import replace
 from typing import Any
 
-from napari_kreg.files.image import RECORD_KEY, ImageFile
+from napari_kreg.image.model import RECORD_KEY, Image
 
 _EXTRAS_KEY = f"{RECORD_KEY}_metadata"
 _LINE = re.compile(rf"^({RECORD_KEY}|{_EXTRAS_KEY}) = (\{{.*\}})$", re.MULTILINE)
 
 
-def read(image: ImageFile, text: object) -> ImageFile:
+def read(image: Image, text: object) -> Image:
     found = {key: json.loads(value) for key, value in _LINE.findall(str(text))}
     return replace(image.with_extras(found.get(_EXTRAS_KEY)), record=found.get(RECORD_KEY))
 

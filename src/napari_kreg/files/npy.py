@@ -9,25 +9,25 @@ from typing import Literal
 import numpy as np
 
 from napari_kreg.files import space, streams
-from napari_kreg.files.image import RECORD_KEY, ImageFile, guessed_axes
+from napari_kreg.image.model import RECORD_KEY, Image, guessed_axes
 
 
-def read(path: Path, series: int | None) -> ImageFile:
+def read(path: Path, series: int | None) -> Image:
     with path.open("rb") as file:
         np.lib.format.read_magic(file)  # np.load would take anything else for a pickle
     image_data = streams.open_array(_raw(path, np.load(path, mmap_mode="r")), path)
-    image = ImageFile(image_data, guessed_axes(image_data.shape))
+    image = Image(image_data, guessed_axes(image_data.shape))
     if not _companion(path).is_file():
         return image
     with streams.reading(_companion(path)):
         return image.described(json.loads(_companion(path).read_bytes()).get(RECORD_KEY))
 
 
-def prepare(image: ImageFile, path: Path) -> ImageFile:
+def prepare(image: Image, path: Path) -> Image:
     return image
 
 
-def write(image: ImageFile, path: Path, report: streams.Report | None) -> None:
+def write(image: Image, path: Path, report: streams.Report | None) -> None:
     space.require(path.parent, image.data.nbytes)
     target = _raw(path, np.lib.format.open_memmap(path, "w+", image.data.dtype, image.data.shape))
     streams.store(image.data, target, report)

@@ -13,7 +13,7 @@ import numpy as np
 
 from napari_kreg.files import streams
 from napari_kreg.files.formats import read_image, split_name
-from napari_kreg.files.image import Axis, ImageFile
+from napari_kreg.image.model import Axis, Image
 
 _NUMBER = re.compile(r"(\d+)")
 _WORDS = {
@@ -23,7 +23,7 @@ _WORDS = {
 }
 
 
-def read_stack(paths: Sequence[Path], series: int | None = None) -> ImageFile:
+def read_stack(paths: Sequence[Path], series: int | None = None) -> Image:
     """The files in the order of the numbers in their names, which are depth unless a name says
     otherwise, as "t3" and "ch1" do.
     """
@@ -56,10 +56,10 @@ def read_stack(paths: Sequence[Path], series: int | None = None) -> ImageFile:
         record=None,
         display={},
     )
-    return stack.opened()
+    return streams.opened(stack)
 
 
-def _kind(image: ImageFile) -> str:
+def _kind(image: Image) -> str:
     return f"{image.data.dtype} {image.data.shape}"
 
 

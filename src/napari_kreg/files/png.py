@@ -12,13 +12,14 @@ import imagecodecs
 import numpy as np
 from PIL import ExifTags, PngImagePlugin
 
-from napari_kreg.files import colors, limits, streams, units
-from napari_kreg.files.image import RECORD_KEY, Axis, ImageFile, calibrated
+from napari_kreg.files import colors, limits, streams
+from napari_kreg.image import units
+from napari_kreg.image.model import RECORD_KEY, Axis, Image, calibrated
 
 _END_OF_HEADER = 33
 
 
-def read(path: Path, series: int | None) -> ImageFile:
+def read(path: Path, series: int | None) -> Image:
     # Opened through the plugin's class, which has no limit on the number of pixels.
     with PngImagePlugin.PngImageFile(path) as picture:
         info = dict(picture.info)
@@ -38,13 +39,13 @@ def read(path: Path, series: int | None) -> ImageFile:
         calibrated(name, 1 / dots if dots else None, "inch")
         for name, dots in zip("YX", reversed(dots_per_inch), strict=True)
     ]
-    image = ImageFile(data, (*axes, Axis("S"))[: data.ndim], alpha=data.shape[2:] in ((2,), (4,)))
+    image = Image(data, (*axes, Axis("S"))[: data.ndim], alpha=data.shape[2:] in ((2,), (4,)))
     image = replace(image, coded=coded, display={"palette": coded is not None})
     image = image.described(json.loads(info.get(RECORD_KEY, "null")))
     return colors.upright(image, orientation)
 
 
-def prepare(image: ImageFile, path: Path) -> ImageFile:
+def prepare(image: Image, path: Path) -> Image:
     image = image.squeezed()
     channels = [name for name in image.names if name not in "YX"]
     if channels not in ([], ["C"], ["S"]) or any(image.length(name) > 4 for name in channels):
@@ -68,7 +69,7 @@ def prepare(image: ImageFile, path: Path) -> ImageFile:
     return image.in_order("YXCS")
 
 
-def write(image: ImageFile, path: Path, report: streams.Report | None) -> None:
+def write(image: Image, path: Path, report: streams.Report | None) -> None:
     pixels = np.empty(image.data.shape, image.data.dtype)
     streams.store(image.data, pixels, report)
     encoded = bytes(imagecodecs.png_encode(pixels))

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from napari_kreg.files import limits, streams
-from napari_kreg.files.acquisition import Plane, number, optics_from, positive
-from napari_kreg.files.image import Axis, ImageFile, calibrated
+from napari_kreg.image.acquisition import Plane, number, optics_from, positive
+from napari_kreg.image.model import Axis, Image, calibrated
 
 _HEADER = 1024
 _MARKS = {b"\xa0\xc0": "<", b"\xc0\xa0": ">"}  # -16224, which also tells the byte order
@@ -20,7 +20,7 @@ _SEQUENCES = {0: "CTZ", 1: "TZC", 2: "TCZ"}
 _ELECTRON_TILTS = 5  # the one kind of image whose lengths are in Å
 
 
-def read(path: Path) -> ImageFile | None:
+def read(path: Path) -> Image | None:
     """None for any other MRC."""
     packed = path.suffix.lower() == ".gz"
     with (gzip.open if packed else open)(path, "rb") as file:
@@ -48,7 +48,7 @@ def read(path: Path) -> ImageFile | None:
     stored = streams.RawArray(path, shape, dtype, offset) if pixels is None else pixels
     unit = "angstrom" if entries("h", 160) == (_ELECTRON_TILTS,) else "um"
     steps = zip("XYZ", entries("3f", 40), strict=True)
-    image = ImageFile(
+    image = Image(
         streams.open_array(stored, path),
         tuple(map(Axis, names + "YX")),
         optics=optics_from(emission=emission[: lengths["C"]] if lengths["C"] <= 5 else ()),
@@ -56,7 +56,7 @@ def read(path: Path) -> ImageFile | None:
     return _with_times(image, extended, order, *entries("2h", 128))
 
 
-def _with_times(image: ImageFile, extended: bytes, order: str, ints: int, floats: int) -> ImageFile:
+def _with_times(image: Image, extended: bytes, order: str, ints: int, floats: int) -> Image:
     """Each section has so many integers and floats, of which the second float is its time."""
     lead, each = image.data.shape[:3], ints + floats
     if ints < 0 or floats < 2 or len(extended) < 4 * each * math.prod(lead):

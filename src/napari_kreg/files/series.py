@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_kreg.files.image import AXIS_NAMES, UNKNOWN
 from napari_kreg.files.limits import UnreadableError
+from napari_kreg.image.model import AXIS_NAMES, UNKNOWN
 
 _MOST_NAMES = 12
 

@@ -6,7 +6,7 @@ import contextlib
 import itertools
 import weakref
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -14,6 +14,7 @@ import numpy as np
 
 from napari_kreg.files import space
 from napari_kreg.files.limits import UnreadableError, require_sane
+from napari_kreg.image import Image
 
 # Smaller files are simply read.
 LAZY_ABOVE_BYTES = 16 * 2**20
@@ -143,6 +144,13 @@ class Windows:
 def _read(windows: Windows, index: tuple[slice, ...]) -> np.ndarray:
     """Dask fuses later indexing into the getters that it knows, and `Windows` takes only slices."""
     return windows[index]
+
+
+def opened(image: Image) -> Image:
+    """With a reader's `Windows` as a Dask array, on which one can compute."""
+    if not isinstance(image.data, Windows):
+        return image
+    return replace(image, data=image.data.as_dask(), stored=image.data.array)
 
 
 def open_array(array: Any, path: Path) -> np.ndarray | Windows:

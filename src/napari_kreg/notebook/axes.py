@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from napari_kreg.api.arguments import arrays, estimates, names, psfs, values, warn
-from napari_kreg.files import Axis, ImageFile
-from napari_kreg.files.image import UNKNOWN
+from napari_kreg.image import Axis, Image, arrays, names
+from napari_kreg.image.model import UNKNOWN
+from napari_kreg.options import values
 from napari_kreg.psf import Optics
+from napari_kreg.resolve import estimates, psfs, shapes
+from napari_kreg.runtime.warning import warn
 
 _SINGLE = ("channel_axis", "time_axis", "along")
 
@@ -41,7 +43,7 @@ def number_bare(keywords: dict[str, Any]) -> None:
     _number(keywords, "".join(letters), ())
 
 
-def fit(task: str, image: ImageFile, keywords: dict[str, Any], dims: Sequence[Any]) -> ImageFile:
+def fit(task: str, image: Image, keywords: dict[str, Any], dims: Sequence[Any]) -> Image:
     """Fill in the `keywords` that are left open. Gives the image with its axes as they are used."""
     _number(keywords, image.names, tuple(dims))
     image = named_as_used(image, keywords.get("channel_axis"), keywords.get("time_axis"))
@@ -54,16 +56,14 @@ def fit(task: str, image: ImageFile, keywords: dict[str, Any], dims: Sequence[An
         keywords["spatial_axes"] = spatial = choose(task, image, keywords)
     if spatial is None:
         return image
-    checked = arrays.axes_of(image.data.shape, keywords["channel_axis"], spatial)
+    checked = shapes.axes_of(image.data.shape, keywords["channel_axis"], spatial)
     keywords["channel_axis"], keywords["spatial_axes"] = checked.channel, checked.spatial
     if task != "destripe" and keywords.get("spacing") is None:
         keywords["spacing"] = _spacing([image.axes[a] for a in checked.spatial], keywords)
     return image
 
 
-def named_as_used(
-    image: ImageFile, channel: Any, time: Any, spatial: Sequence[int] = ()
-) -> ImageFile:
+def named_as_used(image: Image, channel: Any, time: Any, spatial: Sequence[int] = ()) -> Image:
     """With names for axes that had none, or whose Y or X was a wrong guess."""
     letters = list(image.names)
     for letter, given in (("C", channel), ("T", time)):
@@ -97,14 +97,14 @@ def _position(axis: Any, ndim: int) -> int | None:
     return int(axis) % ndim if fits else None
 
 
-def _plane_of_stripes(task: str, image: ImageFile, keywords: dict[str, Any]) -> list[int] | None:
+def _plane_of_stripes(task: str, image: Image, keywords: dict[str, Any]) -> list[int] | None:
     along = _position(keywords.get("along"), image.data.ndim)
     given = [] if along is None or along == keywords["channel_axis"] else [along]
     others = names.spatial_in(image.names, 2 - len(given), [keywords["channel_axis"], *given])
     return sorted([*given, *others]) if len(given) + len(others) == 2 else None
 
 
-def _restored_together(task: str, image: ImageFile, keywords: dict[str, Any]) -> list[int] | None:
+def _restored_together(task: str, image: Image, keywords: dict[str, Any]) -> list[int] | None:
     """Never channels or time. Depth comes first, unless an argument follows the image's order."""
     letters = image.names
     lengths = names.spatial_in(letters, 3, [keywords["channel_axis"], keywords.get("time_axis")])
@@ -127,7 +127,7 @@ def _restored_together(task: str, image: ImageFile, keywords: dict[str, Any]) ->
     return sorted(chosen, key=lambda axis: letters[axis] in "YX")
 
 
-def _is_volume(task: str, image: ImageFile, keywords: dict[str, Any]) -> bool:
+def _is_volume(task: str, image: Image, keywords: dict[str, Any]) -> bool:
     spacing = keywords.get("spacing")
     if image.length("Z") == 1 or task == "superresolve":
         return False

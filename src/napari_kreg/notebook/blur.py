@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_kreg import psf as tools
-from napari_kreg.api.arguments import psfs, values, warn
-from napari_kreg.files import ImageFile
-from napari_kreg.files.acquisition import PER_CHANNEL
-from napari_kreg.files.inputs import is_path, says_more_than_pixels
+from napari_kreg.image import Image
+from napari_kreg.image.acquisition import PER_CHANNEL
+from napari_kreg.options import values
+from napari_kreg.resolve import psfs
+from napari_kreg.resolve.inputs import is_path, says_more_than_pixels
+from napari_kreg.runtime.warning import warn
 
 _LONGEST_LIGHT = 20  # µm
 
@@ -25,7 +27,7 @@ class Point(NamedTuple):
     micrometers: tuple[Any, ...] | None
 
 
-def opened(psf: Any, image: ImageFile | None, read: Callable[[Any], ImageFile]) -> dict[Any, Any]:
+def opened(psf: Any, image: Image | None, read: Callable[[Any], Image]) -> dict[Any, Any]:
     """By channel number, as `psfs.given_psfs` gives them, with a `Point` for each image."""
     found: dict[Any, Any] = {}
     for key, one in psfs.given_psfs(psf).items():
@@ -45,7 +47,7 @@ def opened(psf: Any, image: ImageFile | None, read: Callable[[Any], ImageFile]) 
     return found
 
 
-def _channel_number(key: Any, image: ImageFile | None) -> Any:
+def _channel_number(key: Any, image: Image | None) -> Any:
     known = (image and image.channel_names) or ()
     if not isinstance(key, str) or not known:
         return key
@@ -54,7 +56,7 @@ def _channel_number(key: Any, image: ImageFile | None) -> Any:
     return known.index(key)
 
 
-def _points(point: ImageFile, image: ImageFile | None) -> list[Point]:
+def _points(point: Image, image: Image | None) -> list[Point]:
     """One for each channel, with the image's order of axes. Grey saved as RGB is one."""
     point = point.loaded()
     if image is not None and len(set(point.names)) == len(point.names):
@@ -74,7 +76,7 @@ def plain(given: dict[Any, Any]) -> Any:
     return each.get(None) if None in each or not each else each
 
 
-def of_the_file(image: ImageFile) -> dict[Any, Any]:
+def of_the_file(image: Image) -> dict[Any, Any]:
     from napari_kreg.recipe import OpticsPSF, acquisition  # slow to import
 
     last, lens = -1 if image.alpha and "S" not in image.names else None, image.optics
@@ -89,7 +91,7 @@ def of_the_file(image: ImageFile) -> dict[Any, Any]:
     return {None: each[0]} if len(each) == 1 else dict(enumerate(each))
 
 
-def resampled(given: dict[Any, Any], image: ImageFile, keywords: dict[str, Any]) -> dict[Any, Any]:
+def resampled(given: dict[Any, Any], image: Image, keywords: dict[str, Any]) -> dict[Any, Any]:
     """With each `Point` on the result's pixels, if both sizes are known."""
     spatial = keywords["spatial_axes"]
     sizes = [image.axes[axis].micrometers for axis in spatial or ()]
@@ -112,7 +114,7 @@ def resampled(given: dict[Any, Any], image: ImageFile, keywords: dict[str, Any])
     return {key: one(psf) for key, psf in given.items()}
 
 
-def require_micrometers(given: dict[Any, Any], image: ImageFile) -> None:
+def require_micrometers(given: dict[Any, Any], image: Image) -> None:
     for psf in given.values():
         is_long = isinstance(psf, tools.Optics) and psf.wavelength > _LONGEST_LIGHT
         if is_long and psf.wavelength > 100 * (image.axis("X").micrometers or math.inf):
@@ -123,7 +125,7 @@ def require_micrometers(given: dict[Any, Any], image: ImageFile) -> None:
 
 
 def suited(
-    task: str, given: dict[Any, Any], image: ImageFile, keywords: dict[str, Any]
+    task: str, given: dict[Any, Any], image: Image, keywords: dict[str, Any]
 ) -> dict[Any, Any]:
     """Warns where the PSFs do not suit the file, and has channels of transmitted light copied."""
     letters = "".join(image.names[axis] for axis in keywords["spatial_axes"] or ())

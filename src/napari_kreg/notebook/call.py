@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from napari_kreg import files
-from napari_kreg.api.arguments import values
-from napari_kreg.files import ImageFile
-from napari_kreg.files.image import UNKNOWN
-from napari_kreg.files.inputs import is_path, says_more_than_pixels, without_history
 from napari_kreg.files.streams import Windows
+from napari_kreg.image import Image
+from napari_kreg.image.model import UNKNOWN
 from napari_kreg.notebook import axes, blur
 from napari_kreg.notebook.wording import in_python_terms
+from napari_kreg.options import values
+from napari_kreg.resolve.inputs import is_path, says_more_than_pixels, without_history
 
 # A file is streamed if it, the result and the guide would take more of the memory budget.
 _IN_MEMORY_SHARE = 0.5
@@ -66,18 +66,18 @@ class Call:
             psfs = blur.suited(self.task, blur.resampled(psfs, image, keywords), image, keywords)
             keywords["psf"] = blur.plain(psfs)
 
-    def _companion(self, value: Any, name: str) -> ImageFile:
+    def _companion(self, value: Any, name: str) -> Image:
         image = self._opened(value, name)
         self.companions[name] = (*self.companions.get(name, ()), *image.sources)
         return image
 
-    def _opened(self, value: Any, name: str) -> ImageFile:
+    def _opened(self, value: Any, name: str) -> Image:
         with in_python_terms():
             if name == "mask" and is_path(value):
                 return files.read_mask(Path(value).expanduser())
             return without_history(value, name)
 
-    def _pixels(self, image: ImageFile) -> Any:
+    def _pixels(self, image: Image) -> Any:
         if not (is_path(self.input) and image.is_lazy):
             return image.data
         memory = values.size_in_bytes(

@@ -14,11 +14,11 @@ from typing import Any, ParamSpec
 
 from napari_kreg.api import destripe as destriping
 from napari_kreg.api import general, tasks
-from napari_kreg.api.arguments import alpha, arrays
-from napari_kreg.api.arguments.entry import noting_warnings
-from napari_kreg.api.result import Result
 from napari_kreg.notebook import provenance
 from napari_kreg.notebook.call import Call
+from napari_kreg.resolve import alpha, shapes
+from napari_kreg.result import Result
+from napari_kreg.runtime.warning import noting_warnings
 
 _P = ParamSpec("_P")
 
@@ -46,7 +46,7 @@ def _run(function: Callable[..., Result], call: Call) -> Result:
     if not call.has_alpha:
         return function(**keywords)
     image = keywords["image"]
-    axes = arrays.axes_of(image.shape, keywords["channel_axis"], keywords["spatial_axes"])
+    axes = shapes.axes_of(image.shape, keywords["channel_axis"], keywords["spatial_axes"])
     for name in keywords.keys() & {"image", "mask", "guide"}:
         keywords[name] = alpha.without_alpha(keywords[name], axes)
     result = function(**keywords)

@@ -10,13 +10,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from napari_kreg import files
-from napari_kreg.api.arguments import values
-from napari_kreg.api.result import Result
-from napari_kreg.api.tasks import Image
-from napari_kreg.files.image import guessed_axes, is_photograph
-from napari_kreg.files.inputs import is_path, says_more_than_pixels
-from napari_kreg.files.labelled import to_xarray
+from napari_kreg.api.tasks import ImageLike
+from napari_kreg.image import Image
+from napari_kreg.image.labelled import to_xarray
+from napari_kreg.image.model import guessed_axes, is_photograph
 from napari_kreg.notebook.wording import in_python_terms
+from napari_kreg.options import values
+from napari_kreg.resolve.inputs import as_image, is_path, says_more_than_pixels
+from napari_kreg.result import Result
 
 if TYPE_CHECKING:
     import xarray
@@ -57,10 +58,12 @@ def read(path: str | os.PathLike[str] | Result, *, series: int | None = None) ->
         raise TypeError(f"path is a {type(path).__name__}: give a file's name, or a Result.")
     series = None if series is None else values.INDEX("series", series)
     with in_python_terms():
-        return to_xarray(files.as_image(path, series=series))
+        return to_xarray(as_image(path, series=series))
 
 
-def write(path: str | os.PathLike[str], result_or_image: Image, *, overwrite: bool = False) -> Path:
+def write(
+    path: str | os.PathLike[str], result_or_image: ImageLike, *, overwrite: bool = False
+) -> Path:
     """Save a result or an image with its calibration, and the record of every step that made it.
 
     The file appears whole or not at all. Lazy data are computed piece by piece.
@@ -93,7 +96,7 @@ def write(path: str | os.PathLike[str], result_or_image: Image, *, overwrite: bo
         raise TypeError(f"path is a {type(path).__name__}: give the file's name first.")
     target = Path(path).expanduser()
     with in_python_terms():
-        image = files.as_image(result_or_image)
+        image = as_image(result_or_image)
         if not says_more_than_pixels(result_or_image):
             image = _of_bare_array(image)
         inputs = [part for source in image.sources for part in files.members(source)]
@@ -112,7 +115,7 @@ def write(path: str | os.PathLike[str], result_or_image: Image, *, overwrite: bo
     return target
 
 
-def _of_bare_array(image: files.ImageFile) -> files.ImageFile:
+def _of_bare_array(image: Image) -> Image:
     data = image.data
     if np.ma.is_masked(data):  # no file has a place for the mask
         data = data.astype(np.result_type(data.dtype, np.float32)).filled(np.nan)
@@ -121,7 +124,7 @@ def _of_bare_array(image: files.ImageFile) -> files.ImageFile:
     return replace(image, data=data)
 
 
-def _with_rows_and_columns(image: files.ImageFile) -> files.ImageFile:
+def _with_rows_and_columns(image: Image) -> Image:
     """Files know only planes of Y and X, so a cut along Z or T is saved as one."""
     if {"Y", "X"} <= set(image.names):
         return image

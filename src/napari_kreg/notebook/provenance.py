@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from napari_kreg import files
-from napari_kreg.api.arguments import TASKS, arrays
-from napari_kreg.api.result import Result
-from napari_kreg.files import ImageFile
-from napari_kreg.files.acquisition import DECONVOLVED
-from napari_kreg.files.image import UNKNOWN, is_photograph
+from napari_kreg.image import Image, arrays
+from napari_kreg.image.acquisition import DECONVOLVED
+from napari_kreg.image.model import UNKNOWN, is_photograph
 from napari_kreg.notebook import axes, blur
 from napari_kreg.notebook.call import Call
+from napari_kreg.options import TASKS
+from napari_kreg.resolve import shapes
+from napari_kreg.result import Result
 from napari_kreg.tiling.log import Log
 
 _NOT_KEPT = ("image", "y", "operator", "mask", "guide", "progress")  # large, or no data
@@ -35,7 +36,7 @@ class Step:
     shape: tuple[int, ...]  # the result's, without channels
 
     def __call__(self) -> dict[str, Any]:
-        from napari_kreg.recipe import record  # slow to import
+        from napari_kreg.image import record  # slow to import
 
         used = self.settings if "recipe" in self.settings else self.settings | self._recipe()
         converged = None if self.log is None else self.log.converged
@@ -82,12 +83,12 @@ def attached(result: Result, call: Call, warnings: list[str]) -> Result:
     return replace(result, _file=file, _record=step)
 
 
-def _output(result: Result, call: Call) -> ImageFile:
+def _output(result: Result, call: Call) -> Image:
     settings, image = result.settings, call.image
     if image is None or call.task == "restore":
         sources = image.sources if image else ()
         unnamed = (files.Axis(UNKNOWN),) * len(result.image.shape)
-        image = ImageFile(result.image, unnamed, sources=sources)
+        image = Image(result.image, unnamed, sources=sources)
     spatial = settings["spatial_axes"]
     image = axes.named_as_used(image, settings["channel_axis"], settings.get("time_axis"), spatial)
     if call.image is None and image.names.endswith("YXC") and is_photograph(result.image):
@@ -120,11 +121,11 @@ def _filled(call: Call, settings: dict[str, Any]) -> Any:
     if call.task in ("destripe", "restore") or settings["missing_pixels"] == 0:
         return None
     image = arrays.computable("image", call.keywords["image"])
-    used = arrays.axes_of(image.shape, settings["channel_axis"], settings["spatial_axes"])
+    used = shapes.axes_of(image.shape, settings["channel_axis"], settings["spatial_axes"])
     marks = []
-    if (mask := arrays.mask_for(call.keywords.get("mask"), used)) is not None:
+    if (mask := shapes.mask_for(call.keywords.get("mask"), used)) is not None:
         drawn = arrays.computable("mask", mask.array)
-        marks.append(arrays.spread(mask._replace(array=drawn != 0), used.shape))
+        marks.append(shapes.spread(mask._replace(array=drawn != 0), used.shape))
     if np.ma.isMaskedArray(image):
         marks.append(np.ma.getmaskarray(image).copy())
     # To look for gaps in a lazy result would compute it twice, and only destriping leaves any.

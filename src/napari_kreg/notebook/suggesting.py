@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from napari_kreg.api.arguments import arrays, values
-from napari_kreg.api.arguments.entry import entry
+from napari_kreg.options import values
+from napari_kreg.options.decorator import entry
+from napari_kreg.resolve import shapes
+from napari_kreg.resolve.inputs import as_image
 from napari_kreg.runtime.progress import Progress
 
 if TYPE_CHECKING:
@@ -49,12 +51,11 @@ def suggest(
     >>> kreg.suggest(image).to_dict()["steps"]
     [{'task': 'denoise'}]
     """
-    from napari_kreg import files  # these are slow to import
     from napari_kreg.recipe import Recipe, suggestion
     from napari_kreg.recipe.axes import with_channels_at
     from napari_kreg.recipe.in_python import pixels_of
 
-    source = files.as_image(image)
+    source = as_image(image)
     shape = source.data.shape
     axes: dict[str, int] = {}
     if len(shape) < 2:
@@ -64,7 +65,7 @@ def suggest(
         channel_axis = -1
     if channel_axis is not None:
         channel = values.INTEGER("channel_axis", channel_axis)
-        arrays.axes_of(shape, channel, None)  # refuses one that the image lacks
+        shapes.axes_of(shape, channel, None)  # refuses one that the image lacks
         source = with_channels_at(source, channel % len(shape))
         axes = {"channel_axis": channel % len(shape) - len(shape)}
     steps = suggestion.look(source, pixels_of(mask, "mask")).recipe.steps

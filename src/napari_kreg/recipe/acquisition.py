@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from napari_kreg import files
-from napari_kreg.api.arguments import warn
-from napari_kreg.files.image import UNKNOWN
+from napari_kreg.image.model import UNKNOWN
 from napari_kreg.psf.optics import WITH_PINHOLE
 from napari_kreg.recipe.psfs import ArrayPSF, EstimatedPSF, NoPSF, OpticsPSF
+from napari_kreg.runtime.warning import warn
 
 if TYPE_CHECKING:
     from napari_kreg.recipe.model import Recipe

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from napari_kreg.api.arguments import TASKS, warn
-from napari_kreg.files import Axis, ImageFile
-from napari_kreg.files.image import UNKNOWN
+from napari_kreg.image import Axis, Image
+from napari_kreg.image.model import UNKNOWN
+from napari_kreg.options import TASKS
 from napari_kreg.recipe import acquisition
 from napari_kreg.recipe.model import Recipe
+from napari_kreg.runtime.warning import warn
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Stated:
     time_axis: int | str | None = None
 
 
-def unnamed(data: Any, channel_axis: int | None = None) -> ImageFile:
+def unnamed(data: Any, channel_axis: int | None = None) -> Image:
     """An array's last two axes that are not the channels are taken for Y and X."""
     ndim = len(data.shape)
     names = [UNKNOWN] * (ndim - (channel_axis is not None))
@@ -36,7 +37,7 @@ def unnamed(data: Any, channel_axis: int | None = None) -> ImageFile:
                 f"The recipe names axis {channel_axis}, but the image has {ndim} axes."
             )
         names.insert(channel_axis % ndim, "C")
-    return ImageFile(data, tuple(map(Axis, names)))
+    return Image(data, tuple(map(Axis, names)))
 
 
 def on_unnamed_axes(recipe: Recipe, ndim: int) -> Recipe:
@@ -46,7 +47,7 @@ def on_unnamed_axes(recipe: Recipe, ndim: int) -> Recipe:
     return fit_axes(recipe, image, Stated(axes=True))[0]
 
 
-def require_clear_axes(image: ImageFile) -> None:
+def require_clear_axes(image: Image) -> None:
     """Stop where an unnamed axis looks like channels: a wrong guess would spoil the result."""
     shape = image.data.shape
     unnamed = [n for n, name in zip(shape, image.names, strict=True) if name == UNKNOWN]
@@ -65,7 +66,7 @@ def require_clear_axes(image: ImageFile) -> None:
     )
 
 
-def fit_axes(recipe: Recipe, source: ImageFile, stated: Stated) -> tuple[Recipe, ImageFile]:
+def fit_axes(recipe: Recipe, source: Image, stated: Stated) -> tuple[Recipe, Image]:
     """The recipe with numbers for the axes of the squeezed image, and that image."""
     image = source.squeezed()
     time = None if recipe.time_axis is None else _time_axis(recipe, source, stated)
@@ -106,7 +107,7 @@ def fit_axes(recipe: Recipe, source: ImageFile, stated: Stated) -> tuple[Recipe,
     return fitted, image
 
 
-def _along(recipe: Recipe, source: ImageFile, spatial: list[int], stated: Stated) -> int | None:
+def _along(recipe: Recipe, source: Image, spatial: list[int], stated: Stated) -> int | None:
     along, image = recipe.along, source.squeezed()
     if stated.along is not None:
         return _flagged_axis("--along", stated.along, source)
@@ -122,7 +123,7 @@ def _along(recipe: Recipe, source: ImageFile, spatial: list[int], stated: Stated
     return along
 
 
-def _time_axis(recipe: Recipe, source: ImageFile, stated: Stated) -> int:
+def _time_axis(recipe: Recipe, source: Image, stated: Stated) -> int:
     """The stated one, or else the file's T. The recipe's number serves a file that names none."""
     if stated.time_axis is not None:
         return _flagged_axis("--time-axis", stated.time_axis, source)
@@ -140,7 +141,7 @@ def _time_axis(recipe: Recipe, source: ImageFile, stated: Stated) -> int:
     return saved % len(names) - len(names)
 
 
-def _named_axis(option: str, letter: str, image: ImageFile) -> int:
+def _named_axis(option: str, letter: str, image: Image) -> int:
     """Of axes without a name, the first is taken for time and the last for depth."""
     names = image.names
     if letter in names:
@@ -153,7 +154,7 @@ def _named_axis(option: str, letter: str, image: ImageFile) -> int:
     return names.index(UNKNOWN) if letter == "T" else names.rindex(UNKNOWN)
 
 
-def _flagged_axis(flag: str, given: int | str, source: ImageFile) -> int:
+def _flagged_axis(flag: str, given: int | str, source: Image) -> int:
     """A letter or a number of the file's axes, as an axis of the squeezed image from its end."""
     ndim, kept = source.data.ndim, source.long_axes()
     if isinstance(given, str):
@@ -168,7 +169,7 @@ def _flagged_axis(flag: str, given: int | str, source: ImageFile) -> int:
     return kept.index(axis) - len(kept)
 
 
-def with_channels_at(image: ImageFile, channel: int) -> ImageFile:
+def with_channels_at(image: Image, channel: int) -> Image:
     if channel == image.channel_axis:
         return image
     names = [UNKNOWN if name in "CS" else name for name in image.names]
@@ -178,7 +179,7 @@ def with_channels_at(image: ImageFile, channel: int) -> ImageFile:
     return image.renamed("".join(names))
 
 
-def _axes_by_name(recipe: Recipe, image: ImageFile, stated: Stated) -> tuple[int | None, list[int]]:
+def _axes_by_name(recipe: Recipe, image: Image, stated: Stated) -> tuple[int | None, list[int]]:
     """The file's channels, Y and X, and for volumes Z."""
     wanted, letters, ndim = recipe.spatial_ndim, recipe.spatial_axes, image.data.ndim
     if image.channel_axis is None and (channel := recipe.channel_axis) is not None:
@@ -210,7 +211,7 @@ def _axes_by_name(recipe: Recipe, image: ImageFile, stated: Stated) -> tuple[int
 
 
 def _axes_as_saved(
-    recipe: Recipe, image: ImageFile, *, one_channel: bool
+    recipe: Recipe, image: Image, *, one_channel: bool
 ) -> tuple[int | None, list[int]]:
     """For a recipe with numbered axes, whose image may have had its channels elsewhere, or none.
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator
 
-from napari_kreg.api.arguments import OPTIONS, values
+from napari_kreg.options import OPTIONS, values
 
 _SWITCHES = {name for name, option in OPTIONS.items() if option.kind is values.switch}
 _SWITCH_OR_MORE = {"saturated", "optics_from_file"}

@@ -19,7 +19,7 @@ from pydantic import (
 )
 
 import napari_kreg as kreg
-from napari_kreg.api.arguments import OPTIONS, TASKS, values
+from napari_kreg.options import OPTIONS, TASKS, values
 
 
 def _as_sequence(value: Any) -> Any:

@@ -8,9 +8,9 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, NonNegativeFloat, PositiveFloat
 
-from napari_kreg.api.arguments.values import OneOf
-from napari_kreg.files import ImageFile
-from napari_kreg.files.acquisition import PER_CHANNEL
+from napari_kreg.image import Image
+from napari_kreg.image.acquisition import PER_CHANNEL
+from napari_kreg.options.values import OneOf
 from napari_kreg.psf.optics import MODALITIES
 from napari_kreg.recipe.acquisition import optics_left_open, optics_psfs
 from napari_kreg.recipe.document import Section
@@ -41,7 +41,7 @@ class FileOptics(Section):
         """From the arguments of `optics_psfs`."""
         return cls(**{_KEYS.get(name, name): value for name, value in given.items()})
 
-    def left_open(self, image: ImageFile) -> dict[str, Any]:
+    def left_open(self, image: Image) -> dict[str, Any]:
         """What the file adds, as arguments of `optics_psfs`. Raises if that is not enough."""
         # An opacity has no wavelength, and gets no PSF.
         last, lens = -1 if image.alpha and "S" not in image.names else None, image.optics
@@ -64,7 +64,7 @@ class FileOptics(Section):
             )
         return found
 
-    def psf_for(self, image: ImageFile) -> Any:
+    def psf_for(self, image: Image) -> Any:
         """A recipe's `psf`: one for all channels, or one for each."""
         figures = self.left_open(image) | self._given()
         if self.sheet_thickness_um and figures.get("modality") != "light-sheet":

@@ -7,22 +7,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_kreg.api.arguments import TASKS, values, warn
-from napari_kreg.files import ImageFile
+from napari_kreg.image import Image
+from napari_kreg.options import TASKS, values
 from napari_kreg.recipe import acquisition, portable
 from napari_kreg.recipe.axes import Stated, fit_axes
 from napari_kreg.recipe.model import Recipe
 from napari_kreg.recipe.psfs import OpticsPSF
 from napari_kreg.recipe.steps import Preparation
+from napari_kreg.runtime.warning import warn
 
 
 class Fitted(NamedTuple):
     recipe: Recipe  # for the pixels of the squeezed image
-    output: ImageFile  # the result's metadata, on pixels that take no memory
+    output: Image  # the result's metadata, on pixels that take no memory
     reusable: Recipe  # for other images
 
 
-def fit(recipe: Recipe, source: ImageFile, stated: Stated) -> Fitted:
+def fit(recipe: Recipe, source: Image, stated: Stated) -> Fitted:
     """Each step meets the image as the steps before have left it."""
     steps: list[Any] = []
     reusable: list[Any] = []
@@ -41,7 +42,7 @@ def fit(recipe: Recipe, source: ImageFile, stated: Stated) -> Fitted:
     return Fitted(Recipe(steps=steps), _blank(source), Recipe(steps=reusable))
 
 
-def _fit_task(recipe: Recipe, source: ImageFile, stated: Stated) -> Recipe:
+def _fit_task(recipe: Recipe, source: Image, stated: Stated) -> Recipe:
     if (wanted := recipe.optics_from_file) is not None:
         try:
             psf = wanted.psf_for(source)
@@ -62,7 +63,7 @@ def _fit_task(recipe: Recipe, source: ImageFile, stated: Stated) -> Recipe:
 
 
 def _with_pixel_size(
-    recipe: Recipe, image: ImageFile, *, saved: bool, given: bool
+    recipe: Recipe, image: Image, *, saved: bool, given: bool
 ) -> tuple[Recipe, Any]:
     """Fill in what the recipe leaves open from the file; what it says, it keeps.
 
@@ -101,12 +102,12 @@ def _with_pixel_size(
     return recipe.replace(spacing=spacing, fallback_spacing=None), micrometers
 
 
-def _blank(image: ImageFile, shape: Any = None) -> ImageFile:
+def _blank(image: Image, shape: Any = None) -> Image:
     data = np.broadcast_to(np.zeros((), image.data.dtype), shape or image.data.shape)
     return replace(image, data=data, stored=None, coded=None)
 
 
-def _result_of(step: Recipe, source: ImageFile) -> ImageFile:
+def _result_of(step: Recipe, source: Image) -> Image:
     """The metadata after a fitted step."""
     factors = [1] * source.data.ndim
     given = values.each(

@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from napari_kreg import Result, files
-from napari_kreg.api.arguments import arrays
-from napari_kreg.api.arguments.entry import noting_warnings
-from napari_kreg.files.inputs import is_path, says_more_than_pixels
+from napari_kreg.image import Image, arrays
 from napari_kreg.recipe import fitting, running
 from napari_kreg.recipe.axes import Stated, unnamed
 from napari_kreg.recipe.fields import AXIS_OPTIONS
 from napari_kreg.recipe.model import Recipe
+from napari_kreg.resolve.inputs import as_image, is_path, says_more_than_pixels, with_file
 from napari_kreg.runtime.progress import Callback, reporting
+from napari_kreg.runtime.warning import noting_warnings
 
 
 def run_recipe(
@@ -23,7 +23,7 @@ def run_recipe(
     if progress is not None and not callable(progress):
         raise TypeError(f"progress is {progress!r}: give a function, or None.")
     if is_described := says_more_than_pixels(image):
-        source = files.as_image(image)
+        source = as_image(image)
         image = source.data
     else:
         image = arrays.real_array("image", image)
@@ -41,16 +41,16 @@ def run_recipe(
         run = running.run(fitted, image, mask, guide=guide, shared=shared)
     name = source.sources[0].name if source.sources else None
     record = running.Recorder(run.steps, (source.record, name, reusable, said))
-    return replace(files.with_file(run.result, output), _record=record)
+    return replace(with_file(run.result, output), _record=record)
 
 
 def pixels_of(value: Any, name: str) -> Any:
     if name == "mask" and is_path(value):
         return files.read_mask(Path(value).expanduser()).data
-    return files.as_image(value, name).data if says_more_than_pixels(value) else value
+    return as_image(value, name).data if says_more_than_pixels(value) else value
 
 
-def _with_short_axes(fitted: Recipe, source: files.ImageFile) -> Recipe:
+def _with_short_axes(fitted: Recipe, source: Image) -> Recipe:
     """With the numbers that its axes have among all of `source`'s, also those of one pixel."""
     kept, ndim = source.long_axes(), source.data.ndim
 

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from napari_kreg.api.arguments import arrays
+from napari_kreg.image import arrays
+from napari_kreg.resolve import shapes
 from napari_kreg.tiling.axes import Axes
 
 _WIDEST_BAD_EDGE = 3  # lines
@@ -27,19 +28,19 @@ def with_invalid_pixels(mask: Any, image: Any, axes: Axes) -> Any:
     """All that a restoration takes for missing, or None if nothing can be."""
     invalid, aligned = (
         invalid_pixels(arrays.computable("image", image)),
-        arrays.mask_for(mask, axes),
+        shapes.mask_for(mask, axes),
     )
     if aligned is None or invalid is None:
         return invalid if aligned is None else mask
-    return invalid | (arrays.spread(aligned, axes.shape) != 0)
+    return invalid | (shapes.spread(aligned, axes.shape) != 0)
 
 
 def union(first: Any, second: Any, axes: Axes) -> Any:
     """Of two masks of any shapes that a task takes, either of which may be None."""
-    aligned = [one for mask in (first, second) if (one := arrays.mask_for(mask, axes))]
+    aligned = [one for mask in (first, second) if (one := shapes.mask_for(mask, axes))]
     if len(aligned) < 2:
         return second if first is None else first
-    return np.logical_or(*(arrays.spread(one, axes.shape) for one in aligned))
+    return np.logical_or(*(shapes.spread(one, axes.shape) for one in aligned))
 
 
 def filled(mask: Any, image: Any, axes: Axes) -> Any:
@@ -47,11 +48,11 @@ def filled(mask: Any, image: Any, axes: Axes) -> Any:
     invalid = None if image is None else invalid_pixels(arrays.computable("image", image))
     if isinstance(invalid, np.ndarray) and not invalid.any():
         invalid = None
-    if (aligned := arrays.mask_for(union(mask, invalid, axes), axes)) is None:
+    if (aligned := shapes.mask_for(union(mask, invalid, axes), axes)) is None:
         return None
     own = arrays.computable("mask", aligned.array)
     own = own if own.dtype == bool else own != 0  # labels are numbers
-    marks = arrays.spread(aligned._replace(array=own), axes.shape)
+    marks = shapes.spread(aligned._replace(array=own), axes.shape)
     if axes.channel in aligned.axes:
         return marks.any(axis=axes.channel)
     return marks if axes.channel is None else marks[(slice(None),) * axes.channel + (0,)]
@@ -74,7 +75,7 @@ def without_margins(labels: np.ndarray, plane: Sequence[int]) -> np.ndarray:
 
 def grow(mask: Any, radius: float, axes: Axes, spacing: tuple[float, ...]) -> Any:
     """Add all that lies within `radius` of the finest spatial axis's pixels."""
-    aligned = arrays.mask_for(mask, axes)
+    aligned = shapes.mask_for(mask, axes)
     assert aligned is not None
     steps = {
         aligned.axes.index(axis): step / min(spacing)

@@ -12,14 +12,16 @@ from pydantic import BeforeValidator, ValidationError, create_model, model_valid
 
 import napari_kreg as kreg
 from napari_kreg import psf as psf_tools
-from napari_kreg.api.arguments import CAMERA, EXPERT, TASKS, arrays
-from napari_kreg.api.arguments.psfs import given_psfs
+from napari_kreg.image import arrays
 from napari_kreg.instrument.optics import PointSpread
+from napari_kreg.options import CAMERA, EXPERT, TASKS
 from napari_kreg.recipe import document, masks, source
 from napari_kreg.recipe.fields import AXIS_OPTIONS, Lengths, recipe_fields
 from napari_kreg.recipe.file_optics import FileOptics
 from napari_kreg.recipe.psfs import ArrayPSF, GaussianPSF, Grid, OpticsPSF, PSFs
 from napari_kreg.recipe.steps import FindDefects, FlatField, Preparation
+from napari_kreg.resolve import shapes
+from napari_kreg.resolve.psfs import given_psfs
 from napari_kreg.tiling.axes import Axes
 
 _PREPARATIONS: dict[str, type[Preparation]] = {"find-defects": FindDefects, "flat-field": FlatField}
@@ -250,7 +252,7 @@ class Recipe(_Fields):
         if missing is None or not self.mask_grow:
             return missing
         axes = self.axes_of(image)
-        return masks.grow(missing, self.mask_grow, axes, arrays.spacing_of(self.spacing, axes))
+        return masks.grow(missing, self.mask_grow, axes, shapes.spacing_of(self.spacing, axes))
 
     def psf_array(self, channel: int = 0) -> np.ndarray:
         """The PSF that `run` uses for a channel, on the output's pixels and with a sum of 1."""
@@ -322,7 +324,7 @@ class Recipe(_Fields):
         return Grid(self.spatial_ndim, self.spacing or self.fallback_spacing, self.factor)
 
     def axes_of(self, image: Any) -> Axes:
-        return arrays.axes_of(image.shape, *self.axes(len(image.shape)))
+        return shapes.axes_of(image.shape, *self.axes(len(image.shape)))
 
     def keywords(self) -> dict[str, Any]:
         """Those of the task's function that differ from their defaults."""

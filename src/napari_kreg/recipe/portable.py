@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from napari_kreg.files.image import UNKNOWN
+from napari_kreg.image.model import UNKNOWN
 from napari_kreg.recipe.model import Recipe
 from napari_kreg.recipe.psfs import ArrayPSF, GaussianPSF, OpticsPSF
 from napari_kreg.recipe.steps import Preparation

@@ -28,13 +28,13 @@ from pydantic import (
 )
 
 from napari_kreg import psf as tools
-from napari_kreg.api.arguments.estimates import ESTIMATE, is_wanted
-from napari_kreg.api.arguments.psfs import SAME_STEP
-from napari_kreg.api.arguments.values import OneOf
 from napari_kreg.instrument.optics import PointSpread
+from napari_kreg.options.values import OneOf
 from napari_kreg.psf.optics import MODALITIES, WITH_PINHOLE, Optics
 from napari_kreg.recipe.document import Section
 from napari_kreg.recipe.fields import Lengths, Widths
+from napari_kreg.resolve.estimates import ESTIMATE, is_wanted
+from napari_kreg.resolve.psfs import SAME_STEP
 
 _FWHM_PER_SIGMA = 2 * math.sqrt(2 * math.log(2))
 _MOST_LISTED_VALUES = 1024

@@ -13,11 +13,13 @@ import numpy as np
 
 import napari_kreg as kreg
 from napari_kreg.api import destripe, tasks
-from napari_kreg.api.arguments import TASKS, alpha, arrays
-from napari_kreg.recipe import flat_field, masks, record
+from napari_kreg.image import arrays, record
+from napari_kreg.options import TASKS
+from napari_kreg.recipe import flat_field, masks
 from napari_kreg.recipe.model import Recipe, fills
 from napari_kreg.recipe.psfs import Grid
 from napari_kreg.recipe.steps import DEFECT_OPTIONS, FindDefects, Preparation
+from napari_kreg.resolve import alpha, shapes
 from napari_kreg.runtime import progress
 from napari_kreg.tiling.axes import Axes
 
@@ -152,7 +154,7 @@ def run(
 def _axes(step: Recipe | Preparation, image: Any) -> Axes:
     if isinstance(step, Recipe):
         return step.axes_of(image)
-    return arrays.axes_of(image.shape, step.channel_axis, step.spatial_axes)
+    return shapes.axes_of(image.shape, step.channel_axis, step.spatial_axes)
 
 
 def _without_channels(shape: tuple[int, ...], axes: Axes) -> tuple[int, ...]:
@@ -211,7 +213,7 @@ def _restore(
     step: Recipe, image: Any, mask: Any, axes: Axes, guide: Any = None, shared: Any = None
 ) -> kreg.Result:
     keywords = step.keywords() | {"spatial_axes": axes.spatial}
-    spacing = step.spacing and arrays.spacing_of(step.spacing, axes)
+    spacing = step.spacing and shapes.spacing_of(step.spacing, axes)
     grid = Grid(len(axes.spatial), spacing, step.factor)
     if step.psf is not None:
         keywords["psf"] = {channel: psf.build(grid) for channel, psf in step.psfs.items()}

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 from napari_kreg import files
-from napari_kreg.recipe import record
+from napari_kreg.image import record
 from napari_kreg.recipe.model import Recipe
 
 

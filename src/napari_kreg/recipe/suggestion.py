@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from napari_kreg.api.arguments import arrays
-from napari_kreg.files import ImageFile
+from napari_kreg.image import Image, arrays
 from napari_kreg.instrument.camera import StatedNoise
 from napari_kreg.instrument.no_data import find_no_data
 from napari_kreg.instrument.noise import Sample, find_model
@@ -17,6 +16,7 @@ from napari_kreg.psf.optics import Optics
 from napari_kreg.recipe import masks
 from napari_kreg.recipe.file_optics import FileOptics
 from napari_kreg.recipe.model import Recipe
+from napari_kreg.resolve import shapes
 from napari_kreg.runtime import progress
 
 _SIDE, _PLANES, _CHANNELS = 1024, 3, 4  # of the sample
@@ -35,7 +35,7 @@ class Findings:
         return f"Found {'; '.join(self.found)}." if self.found else "Found nothing to mend."
 
 
-def look(source: ImageFile, mask: Any = None) -> Findings:
+def look(source: Image, mask: Any = None) -> Findings:
     """From a few planes of the image. `mask` marks damage, in a shape that a task takes."""
     from napari_kreg.analysis import find_stripes  # slow to import
 
@@ -85,16 +85,16 @@ def look(source: ImageFile, mask: Any = None) -> Findings:
     return Findings(tuple(found), Recipe(steps=steps))
 
 
-def _sample(image: ImageFile, mask: Any) -> tuple[np.ndarray, np.ndarray]:
+def _sample(image: Image, mask: Any) -> tuple[np.ndarray, np.ndarray]:
     """Floats and marks as (channel, plane, y, x): the middle of some planes, spread evenly."""
     plane = sorted(image.names.index(name) for name in "YX")
-    axes = arrays.axes_of(image.data.shape, image.channel_axis, plane)
+    axes = shapes.axes_of(image.data.shape, image.channel_axis, plane)
     data = arrays.computable("image", image.data)
-    aligned = arrays.mask_for(mask, axes)
+    aligned = shapes.mask_for(mask, axes)
     marks = (
         np.broadcast_to(False, axes.shape)
         if aligned is None
-        else arrays.spread(aligned, axes.shape)
+        else shapes.spread(aligned, axes.shape)
     )
     others = [n for axis, n in enumerate(axes.shape) if axis not in (*plane, axes.channel)]
     count, channels = int(np.prod(others)), axes.channels - image.alpha
@@ -160,7 +160,7 @@ def _worst_noise(values: np.ndarray) -> str | None:
     return words
 
 
-def _optics(source: ImageFile) -> tuple[str | None, bool]:
+def _optics(source: Image) -> tuple[str | None, bool]:
     """The file's optics in words, and whether they spread a point over several pixels."""
     lens = source.optics_and_history
     if lens.processed:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from napari_kreg.api.result import noise_in_words
 from napari_kreg.recipe.acquisition import psfs_in_words
 from napari_kreg.recipe.model import Recipe
 from napari_kreg.recipe.running import Run
+from napari_kreg.result import noise_in_words
 
 
 def of_steps(recipe: Recipe) -> str:

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from napari_kreg.analysis import Verdict
-from napari_kreg.analysis.verdicts import TITLES, gravity
-from napari_kreg.files import ImageFile
-from napari_kreg.recipe import Recipe, record
+from napari_kreg.analysis.judging.verdicts import TITLES, gravity
+from napari_kreg.image import Image, record
+from napari_kreg.recipe import Recipe
 from napari_kreg.report import figure, methods
 from napari_kreg.report.examining import Examination, examine
 from napari_kreg.report.figure import Figure
@@ -55,9 +55,7 @@ class Entry:
         return title + (f", with {count} warnings" if count > 1 else ", with a warning" * count)
 
 
-def judge_file(
-    raw: ImageFile, restored: ImageFile, warnings: Iterable[str] = (), *, name: str
-) -> Entry:
+def judge_file(raw: Image, restored: Image, warnings: Iterable[str] = (), *, name: str) -> Entry:
     """Judge `restored` by `raw`, with the steps that its record has and that of `raw` has not.
 
     Of a large image, only a telling part is read. The record's own warnings are added to

@@ -13,12 +13,12 @@ import numpy as np
 from napari_kreg.analysis import Judgement, judge, pieces
 from napari_kreg.analysis.layout import Layout, as_floats
 from napari_kreg.analysis.pieces import Window
-from napari_kreg.api.arguments import arrays
-from napari_kreg.api.arguments.psfs import point_spread
-from napari_kreg.files import ImageFile
-from napari_kreg.recipe import FlatField, Recipe, flat_field, record
+from napari_kreg.files import streams
+from napari_kreg.image import Image, arrays, record
+from napari_kreg.recipe import FlatField, Recipe, flat_field
 from napari_kreg.recipe.psfs import Grid
 from napari_kreg.report import wording
+from napari_kreg.resolve.psfs import point_spread
 
 _MOST_PIXELS = 1 << 22  # of all channels
 _MOST_VOXELS = 1 << 21  # where each has to be blurred again in three axes
@@ -31,7 +31,7 @@ class Examination:
     """`raw`, `result` and `filled` hold the part that was judged, with all of the image's axes."""
 
     judgement: Judgement
-    source: ImageFile
+    source: Image
     layout: Layout
     window: Window
     factors: tuple[int, ...]
@@ -71,7 +71,7 @@ class Hints:
     """The shape that the raw image was cut from, and where."""
 
 
-def examine(raw: ImageFile, restored: ImageFile, hints: Hints | None = None) -> Examination:
+def examine(raw: Image, restored: Image, hints: Hints | None = None) -> Examination:
     """Of all of a small image, and else of a telling part."""
     hints = hints or Hints()
     psf = np.asarray(hints.psf) if hasattr(hints.psf, "shape") else hints.psf
@@ -120,9 +120,9 @@ def examine(raw: ImageFile, restored: ImageFile, hints: Hints | None = None) -> 
     )  # fmt: skip
 
 
-def _on_same_axes(raw: ImageFile, restored: ImageFile) -> tuple[ImageFile, ImageFile]:
+def _on_same_axes(raw: Image, restored: Image) -> tuple[Image, Image]:
     """A format may have added axes of one pixel, or put them in its own order."""
-    raw, restored = raw.opened(), restored.opened()
+    raw, restored = streams.opened(raw), streams.opened(restored)
     if restored.data.ndim != raw.data.ndim:
         raw, restored = raw.squeezed(), restored.squeezed()
     names = raw.names
@@ -131,7 +131,7 @@ def _on_same_axes(raw: ImageFile, restored: ImageFile) -> tuple[ImageFile, Image
     return raw, restored
 
 
-def _colours(image: ImageFile, data: Any) -> Any:
+def _colours(image: Image, data: Any) -> Any:
     data = arrays.computable("image", data)
     if not image.alpha or image.channel_axis is None:
         return data
@@ -139,7 +139,7 @@ def _colours(image: ImageFile, data: Any) -> Any:
 
 
 def _spatial_axes(
-    image: ImageFile, blur: record.Record | None, plane: Sequence[int] | None, *, deep: bool
+    image: Image, blur: record.Record | None, plane: Sequence[int] | None, *, deep: bool
 ) -> tuple[int, ...]:
     """Those that were deblurred together; else a plane, or with a `deep` PSF a volume."""
     names, long = image.names, image.long_axes()
@@ -201,7 +201,7 @@ def _flattened(
 
 
 def _filled(
-    restored: ImageFile,
+    restored: Image,
     shape: Sequence[int],
     channel: int | None,
     fine: Window,

@@ -15,9 +15,9 @@ from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
 from napari_kreg.analysis import pieces
+from napari_kreg.analysis.judging.marks import Mark
+from napari_kreg.analysis.judging.verdicts import gravity, number
 from napari_kreg.analysis.layout import as_floats
-from napari_kreg.analysis.marks import Mark
-from napari_kreg.analysis.verdicts import gravity, number
 from napari_kreg.report import wording
 from napari_kreg.report.examining import Examination
 

@@ -6,8 +6,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from napari_kreg.api.result import noise_in_words
-from napari_kreg.recipe import record
+from napari_kreg.image import record
+from napari_kreg.result import noise_in_words
 
 CITATION = (
     "P. Nair and K. N. Chaudhury, “Plug-and-Play Regularization Using Linear Solvers”, IEEE "

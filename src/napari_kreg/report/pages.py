@@ -10,12 +10,12 @@ from typing import Any
 
 from PIL import Image
 
-from napari_kreg.analysis.verdicts import gravity, number
-from napari_kreg.api.run import package_version
+from napari_kreg.analysis.judging.verdicts import gravity, number
 from napari_kreg.report import wording
 from napari_kreg.report.entries import Entry
 from napari_kreg.report.markup import Html, table, tag
 from napari_kreg.report.methods import CITATION
+from napari_kreg.runtime.version import package_version
 
 _STANDINGS = ("failed", "doubtful", "fine")
 _FULL_FIGURES = 12_000_000  # bytes in a batch's page; later figures are small

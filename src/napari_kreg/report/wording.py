@@ -6,8 +6,8 @@ import math
 from collections.abc import Sequence
 
 from napari_kreg.analysis import Light, Verdict
-from napari_kreg.analysis.verdicts import number
-from napari_kreg.files import Axis, ImageFile
+from napari_kreg.analysis.judging.verdicts import number
+from napari_kreg.image import Axis, Image
 
 _SYMBOLS = {
     "angstrom": "Å", "picometer": "pm", "nanometer": "nm", "micrometer": "µm", "millimeter": "mm",
@@ -38,7 +38,7 @@ def _is_calibrated(axes: Sequence[Axis]) -> bool:
     return has_one_unit or all(axis.micrometers for axis in axes)
 
 
-def place(image: ImageFile, window: Sequence[slice], shape: Sequence[int]) -> str:
+def place(image: Image, window: Sequence[slice], shape: Sequence[int]) -> str:
     """Such as "T = 3, X from 0 to 511", counted from 0. Empty for all of the image."""
     said = []
     for axis, (name, part, n) in enumerate(zip(image.names, window, shape, strict=True)):
@@ -50,7 +50,7 @@ def place(image: ImageFile, window: Sequence[slice], shape: Sequence[int]) -> st
     return ", ".join(said)
 
 
-def part_judged(image: ImageFile, window: Sequence[slice], shape: Sequence[int]) -> str:
+def part_judged(image: Image, window: Sequence[slice], shape: Sequence[int]) -> str:
     where = place(image, window, shape)
     return where and f"Only a part was judged: {where} (counted from 0)."
 

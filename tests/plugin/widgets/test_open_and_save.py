@@ -9,7 +9,8 @@ from npe2 import PluginManifest
 from qtpy.QtWidgets import QFileDialog
 
 from napari_kreg import files
-from napari_kreg.files import Axis, ImageFile, Optics
+from napari_kreg.files import ImageFile, Optics
+from napari_kreg.image import Axis
 
 OPTICS = Optics(1.2, 1.333, False, (461.0, 610.0), (405.0, 561.0), "WideField")
 AXES = (

@@ -4,7 +4,7 @@ from scipy import ndimage
 
 from napari_kreg import files, psf
 from napari_kreg.cli import main
-from napari_kreg.files.image import calibrated
+from napari_kreg.image.model import calibrated
 
 
 @pytest.mark.parametrize(

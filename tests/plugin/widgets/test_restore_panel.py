@@ -7,10 +7,11 @@ from qtpy.QtWidgets import QFileDialog, QOpenGLWidget, QTabBar
 
 from napari_kreg import files
 from napari_kreg.cli import main
-from napari_kreg.files.image import calibrated
+from napari_kreg.image import record
+from napari_kreg.image.model import calibrated
 from napari_kreg.plugin.layers.history import record_of
 from napari_kreg.plugin.layers.wording import percent
-from napari_kreg.recipe import Recipe, record
+from napari_kreg.recipe import Recipe
 
 
 def damaged(scene, seed=0):

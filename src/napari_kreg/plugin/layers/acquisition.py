@@ -13,7 +13,7 @@ import pint
 from napari.layers import Image, Labels, Layer
 
 from napari_kreg import files
-from napari_kreg.files.acquisition import PER_CHANNEL
+from napari_kreg.image.acquisition import PER_CHANNEL
 from napari_kreg.plugin.layers.display import METADATA_KEY, details_of, role_of
 from napari_kreg.plugin.layers.geometry import full_resolution, has_scale, layer_shape, world_matrix
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from napari.components import ViewerModel
 from napari.layers import Image
 
-from napari_kreg.api.arguments import names
-from napari_kreg.api.arguments.names import UNKNOWN
+from napari_kreg.image import names
+from napari_kreg.image.names import UNKNOWN
 from napari_kreg.plugin.layers.acquisition import file_header
 from napari_kreg.plugin.layers.display import details_of
 from napari_kreg.plugin.layers.geometry import displayed_axes, layer_shape

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from napari_kreg.image.record import Record
 from napari_kreg.plugin.layers.acquisition import acquisition_of, file_header
 from napari_kreg.plugin.layers.display import details_of
-from napari_kreg.recipe.record import Record
 
 if TYPE_CHECKING:
     from napari.layers import Layer

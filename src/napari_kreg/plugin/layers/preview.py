@@ -10,8 +10,8 @@ import dask.array as da
 import numpy as np
 from scipy import ndimage
 
-from napari_kreg.api.arguments import TASKS
 from napari_kreg.method.series import frames_around
+from napari_kreg.options import TASKS
 from napari_kreg.plugin.layers.geometry import Window, padded, relative, window_shape
 from napari_kreg.plugin.layers.restoration import Restoration, zoomed
 from napari_kreg.recipe import Recipe

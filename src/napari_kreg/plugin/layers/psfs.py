@@ -9,8 +9,6 @@ from functools import partial
 import numpy as np
 from napari.layers import Image
 
-from napari_kreg.api.arguments.estimates import estimated
-from napari_kreg.api.arguments.scene import read_scene
 from napari_kreg.instrument.optics import PointSpread
 from napari_kreg.plugin.layers.display import tagged
 from napari_kreg.plugin.layers.geometry import (
@@ -24,6 +22,8 @@ from napari_kreg.plugin.layers.geometry import (
 from napari_kreg.plugin.layers.selection import Selection
 from napari_kreg.recipe import ArrayPSF, EstimatedPSF, Recipe
 from napari_kreg.recipe.acquisition import measured_psfs
+from napari_kreg.resolve.estimates import estimated
+from napari_kreg.resolve.scene import read_scene
 
 _MOST_PIXELS = 2**27
 

@@ -12,6 +12,7 @@ import numpy as np
 from napari.layers import Image
 
 from napari_kreg import Result
+from napari_kreg.image import record
 from napari_kreg.plugin.layers.geometry import (
     Placement,
     Window,
@@ -22,7 +23,7 @@ from napari_kreg.plugin.layers.geometry import (
 from napari_kreg.plugin.layers.lazy import cut, is_lazy
 from napari_kreg.plugin.layers.masks import LayerMask
 from napari_kreg.plugin.layers.selection import Selection, Source
-from napari_kreg.recipe import FlatField, Recipe, record, running
+from napari_kreg.recipe import FlatField, Recipe, running
 from napari_kreg.recipe.acquisition import Acquisition, fit
 
 

@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from napari.layers import Image, Layer
 
-from napari_kreg.api.arguments import TASKS
+from napari_kreg.options import TASKS
 from napari_kreg.plugin.layers import brightness
 from napari_kreg.plugin.layers.display import details_of, role_of, tagged
 from napari_kreg.plugin.layers.geometry import Placement, whole

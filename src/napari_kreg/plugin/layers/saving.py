@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from napari.utils.colormaps import ensure_colormap
 
-from napari_kreg import __version__, files
+from napari_kreg import files
 from napari_kreg.batch import outputs
 from napari_kreg.batch.orders import mask_path
-from napari_kreg.files.image import calibrated
+from napari_kreg.image.model import calibrated
 from napari_kreg.plugin.layers import brightness
 from napari_kreg.plugin.layers.acquisition import channel_order, optics_of
 from napari_kreg.plugin.layers.axes import UNKNOWN, letter_of
@@ -22,6 +22,7 @@ from napari_kreg.plugin.layers.display import METADATA_KEY
 from napari_kreg.plugin.layers.history import record_in
 from napari_kreg.plugin.layers.lazy import cut
 from napari_kreg.runtime import progress
+from napari_kreg.runtime.version import package_version
 
 _FEWEST_LEVELS = 16
 
@@ -197,4 +198,4 @@ def _record(states: Sequence[State]) -> dict[str, Any] | None:
         return None
     if all(record == records[0] for record in records):
         return records[0]
-    return {"version": __version__, "channels": records}
+    return {"version": package_version(), "channels": records}

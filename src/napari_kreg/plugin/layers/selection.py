@@ -14,9 +14,9 @@ from napari.components import ViewerModel
 from napari.layers import Image
 
 from napari_kreg import files
-from napari_kreg.api.arguments.values import COUNT, each
-from napari_kreg.files.acquisition import DECONVOLVED
-from napari_kreg.files.image import calibrated
+from napari_kreg.image.acquisition import DECONVOLVED
+from napari_kreg.image.model import calibrated
+from napari_kreg.options.values import COUNT, each
 from napari_kreg.plugin.layers.acquisition import acquisition_of, channel_order, optics_of
 from napari_kreg.plugin.layers.axes import UNKNOWN, axis_letters, spatial_axes
 from napari_kreg.plugin.layers.display import look_of

@@ -15,7 +15,7 @@ from napari.layers import Layer
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QComboBox, QSizePolicy
 
-from napari_kreg.api.arguments import CAMERA, EXPERT, OPTIONS
+from napari_kreg.options import CAMERA, EXPERT, OPTIONS
 
 _WARNING_STYLE = "QLabel { border-left: 3px solid #e39117; border-radius: 0; padding-left: 4px; }"
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from magicgui.widgets import CheckBox, Widget
 
-from napari_kreg.api.arguments import TASKS
+from napari_kreg.options import TASKS
 from napari_kreg.plugin.layers import results
 from napari_kreg.plugin.layers.restoration import GuideLayer
 from napari_kreg.plugin.layers.selection import Selection

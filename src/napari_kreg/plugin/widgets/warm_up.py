@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 import napari_kreg as kreg
-from napari_kreg.api.arguments import TASKS
+from napari_kreg.options import TASKS
 
 
 @cache

@@ -12,7 +12,7 @@ from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer
 
 from napari_kreg import files
-from napari_kreg.files.image import calibrated
+from napari_kreg.image.model import calibrated
 from napari_kreg.plugin.layers.acquisition import acquisition_of
 from napari_kreg.plugin.layers.axes import UNKNOWN, axis_letters
 from napari_kreg.plugin.layers.comparison.pairs import Pair

@@ -14,7 +14,7 @@ from napari.layers import Image, Labels, Layer
 from napari.utils.colormaps import DirectLabelColormap
 
 from napari_kreg.analysis import Verdict
-from napari_kreg.analysis.marks import Mark
+from napari_kreg.analysis.judging.marks import Mark
 from napari_kreg.plugin.layers.comparison.cases import Case
 from napari_kreg.plugin.layers.comparison.rows import write_table
 from napari_kreg.plugin.layers.display import details_of, role_of, tagged

@@ -9,9 +9,9 @@ import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image, Shapes
 
-from napari_kreg.analysis import profiles
+from napari_kreg.analysis.judging import profiles
 from napari_kreg.analysis.layout import as_floats
-from napari_kreg.files.image import calibrated
+from napari_kreg.image.model import calibrated
 from napari_kreg.plugin.layers.display import tagged
 from napari_kreg.plugin.layers.geometry import (
     displayed_axes,

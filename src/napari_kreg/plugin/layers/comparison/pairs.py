@@ -12,7 +12,7 @@ from napari.components import ViewerModel
 from napari.layers import Image, Layer
 
 from napari_kreg.analysis import matching, metrics
-from napari_kreg.analysis.scores import brightness_differs
+from napari_kreg.analysis.judging.scores import brightness_differs
 from napari_kreg.plugin.layers.display import role_of, tagged
 from napari_kreg.plugin.layers.geometry import (
     Placement,

@@ -14,7 +14,7 @@ from napari.layers import Layer
 
 from napari_kreg import Result
 from napari_kreg.analysis import baselines, sweep
-from napari_kreg.analysis.classical import fitting_methods
+from napari_kreg.analysis.classical.baselines import fitting_methods
 from napari_kreg.plugin.layers.comparison.pairs import with_first_axis
 from napari_kreg.plugin.layers.display import tagged
 from napari_kreg.plugin.layers.restoration import Restoration

@@ -12,7 +12,7 @@ from typing import Any
 from napari.layers import Layer
 
 from napari_kreg.analysis import Metrics, metrics
-from napari_kreg.analysis.verdicts import number
+from napari_kreg.analysis.judging.verdicts import number
 from napari_kreg.plugin.layers.comparison.pairs import Pair
 from napari_kreg.plugin.layers.display import details_of
 from napari_kreg.plugin.layers.masks import LayerMask

@@ -13,7 +13,7 @@ from napari.layers import Image, Layer
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QFileDialog
 
-from napari_kreg.analysis.verdicts import gravity
+from napari_kreg.analysis.judging.verdicts import gravity
 from napari_kreg.plugin.layers.comparison import findings, reruns
 from napari_kreg.plugin.layers.comparison.cases import sources_of
 from napari_kreg.plugin.layers.comparison.findings import Finding

@@ -10,7 +10,7 @@ from magicgui.widgets import PushButton, Widget
 from napari.layers import Image, Points
 
 from napari_kreg import psf as psf_tools
-from napari_kreg.api.arguments.arrays import computable
+from napari_kreg.image.arrays import computable
 from napari_kreg.plugin.layers.display import tagged
 from napari_kreg.plugin.layers.geometry import Placement, full_resolution, layer_shape, pixel_map
 from napari_kreg.plugin.layers.psfs import micrometres, psf_axes, psf_layer

@@ -8,9 +8,9 @@ from magicgui.widgets import LineEdit
 from napari.components import ViewerModel
 
 from napari_kreg import Expert
-from napari_kreg.api.arguments import EXPERT, OPTIONS
-from napari_kreg.api.arguments.tasks import Task
-from napari_kreg.api.arguments.values import Number, OneOf
+from napari_kreg.options import EXPERT, OPTIONS
+from napari_kreg.options.tasks import Task
+from napari_kreg.options.values import Number, OneOf
 from napari_kreg.plugin.layers.restoration import GuideLayer
 from napari_kreg.plugin.widgets.fields import Choice, LayerChoice, Numbers, described
 from napari_kreg.plugin.widgets.forms.source import is_image

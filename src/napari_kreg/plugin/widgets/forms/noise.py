@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from napari_kreg import PoissonGaussian
-from napari_kreg.api.arguments import CAMERA
-from napari_kreg.api.arguments.tasks import Task
+from napari_kreg.options import CAMERA
+from napari_kreg.options.tasks import Task
 from napari_kreg.plugin.widgets.fields import Choice, Numbers, described
 from napari_kreg.recipe import Recipe
 

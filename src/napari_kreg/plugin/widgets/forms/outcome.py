@@ -8,6 +8,7 @@ from pathlib import Path
 from magicgui.widgets import CheckBox, PushButton
 from qtpy.QtWidgets import QFileDialog
 
+from napari_kreg.image.record import filled_count
 from napari_kreg.plugin.layers import saving
 from napari_kreg.plugin.layers.acquisition import acquisition_of
 from napari_kreg.plugin.layers.axes import UNKNOWN
@@ -15,7 +16,6 @@ from napari_kreg.plugin.layers.display import details_of
 from napari_kreg.plugin.layers.showing import ShownResult
 from napari_kreg.plugin.widgets.fields import column, row
 from napari_kreg.plugin.widgets.panel import Panel
-from napari_kreg.recipe.record import filled_count
 
 # For each of the dialog's types: its suffix, the TIFF's flavour, and whether it has 16 bits.
 _TYPES = {

@@ -7,8 +7,8 @@ from typing import Any
 from magicgui.widgets import CheckBox, FloatSlider, SpinBox, Widget
 from napari.components import ViewerModel
 
-from napari_kreg.api.arguments import OPTIONS, TASKS
 from napari_kreg.method.options import QUALITIES
+from napari_kreg.options import OPTIONS, TASKS
 from napari_kreg.plugin.layers.geometry import displayed_axes
 from napari_kreg.plugin.layers.psfs import micrometres
 from napari_kreg.plugin.layers.selection import Selection

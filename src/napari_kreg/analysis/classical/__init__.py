@@ -1,0 +1,1 @@
+"""The classical methods that a result is compared with."""

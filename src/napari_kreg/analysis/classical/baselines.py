@@ -1,0 +1,261 @@
+"""The classical methods, in the image's units and with the conventions of the restorations."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import fft, ndimage, optimize, signal
+from skimage import restoration
+from skimage.restoration import uft
+
+from napari_kreg.analysis.classical import denoisers, destripers
+from napari_kreg.analysis.classical.richardson_lucy import richardson_lucy
+from napari_kreg.analysis.evidence import RawImage
+from napari_kreg.analysis.layout import Layout
+from napari_kreg.analysis.texture import fill_nearest
+from napari_kreg.options import OPTIONS, TASKS, entry
+from napari_kreg.options.values import COUNT, INTEGER, OneOf, budget, require_room_for
+from napari_kreg.resolve import Scene
+from napari_kreg.resolve.scene import read_planes
+from napari_kreg.runtime.dtypes import float_dtype
+from napari_kreg.runtime.progress import Callback, report
+
+_TILE = 128
+_BYTES_PER_PIXEL = 90
+_DENOISERS = {
+    "Gaussian": denoisers.gaussian,
+    "median": denoisers.median,
+    "non-local means": denoisers.non_local_means,
+}
+_DESTRIPERS = {"line medians": destripers.line_medians, "Fourier filter": destripers.fourier_filter}
+
+
+@entry
+def baselines(
+    image: Any,
+    *,
+    mask: Any = None,
+    psf: Any = None,
+    factor: int | Sequence[int] = 1,
+    task: str | None = None,
+    along: int | None = None,
+    align: str = "center",
+    methods: Sequence[str] | None = None,
+    iterations: int | None = None,
+    channel_axis: int | None = None,
+    spatial_axes: Sequence[int] | None = None,
+    memory: float | str | None = None,
+    progress: Callback = None,
+) -> dict[str, np.ndarray]:
+    """Restore an image by the classical methods that fit its damage, keyed by their names.
+
+    With a `factor` that is "bicubic". Otherwise, with a `psf`, it is "Wiener", whose balance is
+    estimated from the image, and "Richardson-Lucy", with momentum and an unobserved margin. With
+    neither it is "biharmonic". Missing pixels are always filled biharmonically first.
+
+    Parameters
+    ----------
+    task
+        "denoise" gives "Gaussian", "median" and "non-local means", each set from the image's noise.
+        "destripe" gives "line medians" and "Fourier filter". The others follow from the damage.
+    along
+        The axis that the stripes run along, or nearly. By default it is found in each plane.
+    methods
+        The names of those to run, if not all that fit.
+    iterations
+        Of Richardson-Lucy. By default, as many as best predict pixels that it was not shown.
+    $options
+
+    Returns
+    -------
+    dict of ndarray
+        Float32 (float64 for float64), and never rescaled.
+
+    References
+    ----------
+    W. H. Richardson, J. Opt. Soc. Am. 62, 55 (1972); L. B. Lucy, Astron. J. 79, 745 (1974). The
+    momentum is that of E. Wernersson et al., "Deconwolf", Nature Methods 21, 1245 (2024).
+    Non-local means are those of Buades, Coll and Morel, and the Fourier filter follows Raven.
+
+    Examples
+    --------
+    >>> list(baselines(np.ones((16, 16)), psf=1.5))
+    ['Wiener', 'Richardson-Lucy']
+    """
+    scene = read_planes(
+        image, mask, psf=psf, factor=factor, channel_axis=channel_axis, spatial_axes=spatial_axes
+    )
+    OPTIONS["align"].read("align", align)
+    iterations = None if iterations is None else COUNT("iterations", iterations)
+    image, mask, source, steps = scene.image, scene.whole_mask, Layout.of(scene.axes), scene.factor
+    shape = list(source.shape)
+    for axis, step in zip(source.spatial, steps, strict=True):
+        shape[axis] *= step
+    target = Layout(tuple(shape), source.channel, source.spatial)
+
+    fitting = fitting_methods(psf, steps, task)
+    line = _axis_in_plane(along, scene)
+    raw = RawImage(scene, None, None) if task == "denoise" else None
+    for method in methods or ():
+        OneOf(fitting)("methods", method)
+    if memory is not None:  # these methods take a plane or a volume whole, or not at all
+        read = 9 * source.channels * math.prod(source.spatial_shape)
+        budget(memory, read + _BYTES_PER_PIXEL * math.prod(target.spatial_shape))
+    pixels = len(methods or fitting) * math.prod(target.shape)
+    require_room_for("The results", 4 * pixels, "take a few planes at a time")
+    results = {
+        name: np.empty(target.shape, float_dtype(image.dtype)) for name in methods or fitting
+    }
+    planes = list(itertools.product(source.frames(), range(source.channels)))
+    for done, (index, channel) in enumerate(planes):
+        report(done / len(planes), "Running the classical methods")
+        if channel == 0:
+            values, missing = source.read(image, mask, index)
+        whole = fill_biharmonic(values[channel], missing[channel])
+        for method, result in results.items():
+            restored = whole
+            if method == "bicubic":
+                restored = _bicubic(whole, steps, align)
+            elif method == "Wiener":
+                restored = _wiener(whole, scene.psfs[channel].values)
+            elif method == "Richardson-Lucy":
+                restored = _richardson_lucy(whole, scene.psfs[channel].values, iterations)
+            elif method in _DENOISERS and raw is not None:
+                noise = raw.noise(index, channel)
+                if noise is not None and not noise.is_absent:
+                    restored = _DENOISERS[method](whole, noise)
+            elif method in _DESTRIPERS:
+                each = whole.reshape(-1, *whole.shape[-2:])
+                clean = [destripers.destriped(one, line, _DESTRIPERS[method]) for one in each]
+                restored = np.reshape(clean, whole.shape)
+            target.frame(result, index)[channel] = restored
+    return {name: scene.unpadded(result) for name, result in results.items()}
+
+
+def fitting_methods(
+    psf: Any = None, factor: int | Sequence[int] = 1, task: str | None = None
+) -> tuple[str, ...]:
+    if OneOf((None, *TASKS))("task", task) in ("denoise", "destripe"):
+        if psf is not None or np.max(factor) > 1:
+            raise ValueError(f"task is {task!r}, which takes no psf and no factor: leave one out.")
+        return tuple(_DENOISERS if task == "denoise" else _DESTRIPERS)
+    if np.max(factor) > 1:
+        return ("bicubic",)
+    if task == "deblur" and psf is None:
+        raise ValueError("task is 'deblur', but psf is None: give the PSF.")
+    return ("biharmonic",) if psf is None else ("Wiener", "Richardson-Lucy")
+
+
+def _axis_in_plane(along: Any, scene: Scene) -> int | None:
+    if along is None:
+        return None
+    count = len(scene.axes.shape) - scene.padded
+    plane = [axis - scene.padded for axis in scene.axes.spatial[-2:]]
+    if not -count <= INTEGER("along", along) < count or along % count not in plane:
+        raise ValueError(f"along is {along}: give an axis of the plane, {plane[0]} or {plane[1]}.")
+    return plane.index(along % count)
+
+
+def fill_biharmonic(
+    values: np.ndarray, missing: np.ndarray, wanted: np.ndarray | None = None
+) -> np.ndarray:
+    """scikit-image's biharmonic fill, in overlapping tiles so that it can be cancelled.
+
+    A volume is filled plane by plane, since the direct solver takes minutes in 3D. Only the
+    pixels of `wanted` (default: all missing) are sure to be filled this way.
+    """
+    if missing.all():
+        raise ValueError("A whole plane is missing, so there is nothing to fill it from.")
+    wanted = missing if wanted is None else wanted
+    filled = fill_nearest(values, missing)
+    arrays = [filled, missing, wanted]
+    if values.ndim == 3:
+        lost = [np.moveaxis(missing, axis, 0).all(axis=(1, 2)).mean() for axis in range(3)]
+        stacks = [np.moveaxis(array, int(np.argmin(lost)), 0) for array in arrays]
+    else:
+        stacks = [array[np.newaxis] for array in arrays]
+    for plane, holes, needed in zip(*stacks, strict=True):
+        if needed.any() and not holes.all():
+            _fill_tiles(plane, holes, needed)
+    return filled
+
+
+def _fill_tiles(plane: np.ndarray, missing: np.ndarray, wanted: np.ndarray) -> None:
+    distance = ndimage.distance_transform_edt(missing)
+    side = max(_TILE, 8 * int(distance.max()))
+    for corner in itertools.product(*(range(0, n, side) for n in plane.shape)):
+        report()
+        tile = tuple(slice(start, start + side) for start in corner)
+        if not wanted[tile].any():
+            continue
+        halo = 8 + 4 * int(distance[tile].max())
+        around = tuple(slice(max(start - halo, 0), start + side + halo) for start in corner)
+        inner = tuple(slice(min(start, halo), min(start, halo) + side) for start in corner)
+        some, holes = plane[around], missing[around]
+        filled = restoration.inpaint_biharmonic(some.squeeze(), holes.squeeze())
+        plane[tile] = filled.reshape(some.shape)[inner]
+
+
+def _bicubic(values: np.ndarray, steps: Sequence[int], align: str) -> np.ndarray:
+    stride = 1 / np.array(steps)
+    offset = (stride - 1) / 2 if align == "center" else 0 * stride
+    shape = tuple(np.multiply(values.shape, steps))
+    return ndimage.affine_transform(values, stride, offset, shape, order=3, mode="reflect")
+
+
+def _wiener(values: np.ndarray, psf: np.ndarray) -> np.ndarray:
+    # The filter is periodic: fade a mirrored margin to the mean, or the frame would ring.
+    mean = values.mean()
+    margins = [2 * n if n > 1 else 1 for n in psf.shape]
+    widths = [
+        (m, fft.next_fast_len(n + 2 * m) - n - m)
+        for m, n in zip(margins, values.shape, strict=True)
+    ]
+    fade = np.pad(np.ones(values.shape), widths, mode="linear_ramp")
+    padded = np.pad(values - mean, widths, mode="symmetric") * fade
+    balance = _likeliest_balance(values - mean, psf)
+    restored = restoration.wiener(padded, psf, balance, clip=False)
+    return (
+        restored[tuple(slice(m, m + n) for m, n in zip(margins, values.shape, strict=True))] + mean
+    )
+
+
+def _likeliest_balance(values: np.ndarray, psf: np.ndarray) -> float:
+    """The balance that best explains the image's spectrum as blurred signal plus white noise."""
+    for axis, length in enumerate(values.shape):
+        taper = signal.windows.tukey(length + 2, 0.3)[1:-1]
+        values = values * taper.reshape([-1 if a == axis else 1 for a in range(values.ndim)])
+    shape = tuple(np.maximum(np.maximum(values.shape, psf.shape), 3).tolist())
+    every = slice(1, None, max(values.size // 200_000, 1))  # leaves out the mean
+    power, transfer, roughness = (
+        np.abs(spectrum.ravel()[every]) ** 2
+        for spectrum in (
+            fft.rfftn(values, shape),
+            fft.rfftn(psf, shape),
+            uft.laplacian(values.ndim, shape)[0],
+        )
+    )
+    if not power.any():
+        return 1.0
+
+    def cost(log_balance: float) -> float:
+        report()
+        expected = 1 + transfer / (np.exp(log_balance) * roughness)
+        return np.log(expected).mean() + np.log((power / expected).mean())
+
+    return float(np.exp(optimize.minimize_scalar(cost, bounds=(-12, 6), method="bounded").x))
+
+
+def _richardson_lucy(values: np.ndarray, psf: np.ndarray, iterations: int | None) -> np.ndarray:
+    # A camera's offset would keep it from using the darkness. A bright field keeps some room below.
+    darkest, dark = np.quantile(values, [0, 0.1])
+    floor = max(darkest - (dark - darkest) / 2, min(darkest, 0.0))
+    counts = np.reshape(values - floor, (1,) * (3 - values.ndim) + values.shape)
+    if not counts.any():
+        return values
+    psf = np.maximum(psf, 0).reshape((1,) * (3 - psf.ndim) + psf.shape)
+    return richardson_lucy(counts, psf / psf.sum(), iterations).reshape(values.shape) + floor

@@ -1,0 +1,1 @@
+"""Finding what a camera, a scanner or dirt has spoilt."""

@@ -1,0 +1,55 @@
+"""Pixels that are bad throughout a stack, though too faint to be sure of in one plane."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from napari_kreg.analysis.damage.labelling import Defect, by_colour, label_pixels
+from napari_kreg.analysis.damage.pixel_noise import PixelNoise
+from napari_kreg.instrument.sheet import Sheet, moved
+from napari_kreg.runtime.progress import report
+
+FEWEST_PLANES = 3
+BYTES_PER_PIXEL = 12  # of the mean plane and its counts
+
+Planes = Sequence[tuple[Callable[[], Sheet], np.ndarray]]  # how to read each, and its labels
+
+
+def label_persistent(planes: Planes, is_mosaic: bool, threshold: float, hold: bool) -> None:
+    """Those that are bad in most planes, or in the mean of all, in which the noise fades.
+
+    With `hold`, each plane is read once and the mean is kept. Else it is made anew for each window.
+    """
+    shape = planes[0][1].shape
+    mean = Sheet(shape, lambda *box: _mean(planes, *box))
+    mean = Sheet.of(mean.read(*mean.whole)) if hold else mean.held()
+    found = np.zeros(shape, np.uint8)
+    for sheet, own in by_colour(mean, found, is_mosaic):
+        label_pixels(sheet, own, PixelNoise.of(sheet), threshold, tracks=False)
+    for rows in mean.bands(least=1):
+        report()
+        seen = sum(labels[rows] <= Defect.DEAD for _, labels in planes)
+        for kind in (Defect.HOT, Defect.DEAD):
+            votes = sum(labels[rows] == kind for _, labels in planes)
+            found[rows][(seen >= FEWEST_PLANES) & (2 * votes > seen)] = kind
+        for _, labels in planes:
+            np.copyto(labels[rows], found[rows], where=labels[rows] == 0)
+
+
+def _mean(planes: Planes, rows: slice, columns: slice) -> np.ndarray:
+    """Of the pixels without a label."""
+    size = rows.stop - rows.start, columns.stop - columns.start
+    total, count = np.zeros(size), np.zeros(size, np.int32)
+    for read, labels in planes:
+        part = read().part(rows, columns)
+        for band in part.bands(least=1):
+            report()
+            values = part.rows(band)
+            sound = (labels[moved(band, rows.start), columns] == 0) & ~np.isnan(values)
+            total[band] += np.where(sound, values, 0)
+            count[band] += sound
+    total[count < FEWEST_PLANES] = np.nan
+    total /= count
+    return total

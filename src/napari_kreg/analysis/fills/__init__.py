@@ -1,0 +1,1 @@
+"""How far a fill can be trusted, and its grain."""

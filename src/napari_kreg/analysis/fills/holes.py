@@ -1,0 +1,107 @@
+"""Split an image into the windows around its missing pixels, without loading all of it."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from napari_kreg.analysis.layout import Layout
+from napari_kreg.resolve import Scene
+from napari_kreg.runtime.progress import report
+
+Box = tuple[slice, ...]
+_CELL_SIDE = {2: 512, 3: 96}
+_MARGIN = {2: 32, 3: 12}
+
+
+@dataclass(frozen=True)
+class Cell:
+    """The box around the missing pixels of one part of one frame."""
+
+    frame: tuple
+    box: Box
+    count: int
+
+
+@dataclass(frozen=True)
+class Window:
+    """A cell with its surroundings. The arrays are (channels, *spatial axes)."""
+
+    index: tuple
+    values: np.ndarray
+    missing: np.ndarray
+    own: np.ndarray
+    """The missing pixels that belong to the cell; the others belong to its neighbours."""
+
+
+class Holes:
+    """An image and its mask, as `inpaint` takes them."""
+
+    def __init__(self, scene: Scene) -> None:
+        self.image, self.mask, self.layout = scene.image, scene.whole_mask, Layout.of(scene.axes)
+        self.spacing = scene.spacing
+        self.margin = _MARGIN[len(self.layout.spatial)]
+
+    def cuts(self) -> list[list[int]]:
+        """Where each spatial axis is cut into parts of about equal size, with both its ends."""
+        shape = self.layout.spatial_shape
+        counts = [-(-n // _CELL_SIDE[len(shape)]) for n in shape]
+        return [[n * i // k for i in range(k + 1)] for n, k in zip(shape, counts, strict=True)]
+
+    def parts(self) -> Iterator[Box]:
+        sides = [[slice(*ends) for ends in itertools.pairwise(cuts)] for cuts in self.cuts()]
+        return itertools.product(*sides)
+
+    def cells(self) -> Iterator[Cell]:
+        for frame, part in itertools.product(self.layout.frames(), self.parts()):
+            report()
+            _, missing = self.layout.read(self.image, self.mask, self.layout.within(frame, part))
+            for box in ndimage.find_objects(missing.any(axis=0).view(np.uint8)):
+                moved = _moved(box, [whole.start for whole in part])
+                yield Cell(frame, moved, int(missing.sum()))
+
+    def window(self, cell: Cell) -> Window:
+        """The cell with enough room around it to lay a copy of its largest hole beside it."""
+        shape = self.layout.spatial_shape
+        least = margin = self.margin
+        while True:
+            box = tuple(
+                slice(max(part.start - margin, 0), min(part.stop + margin, n))
+                for part, n in zip(cell.box, shape, strict=True)
+            )
+            index = self.layout.within(cell.frame, box)
+            values, missing = self.layout.read(self.image, self.mask, index)
+            own = np.zeros_like(missing)
+            inner = (slice(None), *_moved(cell.box, [-part.start for part in box]))
+            own[inner] = missing[inner]
+            if missing.shape[1:] == shape:
+                break
+            deepest = depth(missing)[own].max()
+            if margin >= 3 * deepest + least / 2:
+                break
+            margin = int(min(3 * deepest, 2 * margin) + least)
+        return Window(index, values, missing, own)
+
+
+def depth(missing: np.ndarray, spacing: Sequence[float] | None = None) -> np.ndarray:
+    """Each pixel's distance to a known one of its channel, in units of the finest spacing."""
+    sampling = None if spacing is None else np.divide(spacing, min(spacing))
+    result = np.empty(missing.shape)
+    for channel, holes in enumerate(missing):
+        if channel and np.array_equal(holes, missing[channel - 1]):
+            result[channel] = result[channel - 1]
+        elif holes.all():
+            result[channel] = max(holes.shape)
+        else:
+            result[channel] = ndimage.distance_transform_edt(holes, sampling)
+    return result
+
+
+def _moved(box: Box, offsets: Sequence[int]) -> Box:
+    return tuple(
+        slice(part.start + by, part.stop + by) for part, by in zip(box, offsets, strict=True)
+    )

@@ -1,0 +1,72 @@
+"""How well other frames saw the pixels that a frame lacks."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from napari_kreg.instrument.plane import Plane
+from napari_kreg.method.series import frames_around
+from napari_kreg.method.series.filling import sighting
+from napari_kreg.resolve import Request
+from napari_kreg.tiling.axes import Aligned
+from napari_kreg.tiling.frames import Frames, part
+from napari_kreg.tiling.log import Log
+
+
+class Seen(NamedTuple):
+    """Variances, in the image's units."""
+
+    error: np.ndarray
+    """Of what other frames show; infinite where none saw the pixel."""
+    noise: np.ndarray
+    """Of the pixel itself."""
+
+    def at(self, index: Any) -> Seen:
+        return Seen(self.error[index], self.noise[index])
+
+    def beside(self, guessed: np.ndarray | float) -> np.ndarray:
+        """The variance of the fill, given that of one from within the frame."""
+        return np.minimum(self.error + self.noise, guessed)
+
+
+class Sightings:
+    """Of a request with a time axis. The last frame is kept."""
+
+    def __init__(self, request: Request) -> None:
+        self._request = request
+        self._last: tuple[tuple[int, ...], Seen] | None = None
+
+    def within(self, index: tuple) -> Seen:
+        """For a window's index, as (channels, *spatial axes) of the scene in planes."""
+        axes = self._request.scene.axes
+        index = index[len(index) - len(axes.shape) :]
+        plane = tuple(index[axis] for axis in axes.looped)
+        if self._last is None or self._last[0] != plane:
+            self._last = plane, self._of_frame(plane)
+        box = axes.zyx([index[axis] for axis in axes.spatial], slice(None))
+        return self._last[1].at((slice(None), box[0] if len(axes.spatial) == 3 else 0, *box[1:]))
+
+    def _of_frame(self, plane: tuple[int, ...]) -> Seen:
+        scene, time = self._request.scene, self._request.time_axis
+        axes, index = scene.axes, [slice(None)] * len(scene.axes.shape)
+        assert time is not None
+        for axis, position in zip(axes.looped, plane, strict=True):
+            index[axis] = slice(position, position + 1)
+        frame = index[time].start
+        near = frames_around(frame, axes.shape[time])
+        index[time] = slice(near.start, near.stop)
+        image = np.asanyarray(Aligned(scene.image, tuple(range(len(index)))).read(index))
+        mask = None if scene.mask is None else np.asanyarray(scene.mask.read(index))
+
+        frames = Frames(replace(axes, shape=image.shape), time, self._request.plan)
+        seen = Seen(*np.full((2, axes.channels, *axes.size), np.inf))
+        for tile, stretch in frames.stretches(Plane(image, mask), (0,) * len(plane), Log()):
+            if (found := sighting(stretch.series, frame - near.start)) is not None:
+                variances = found.variance, stretch.series.variance(found.values)
+                for whole, variance in zip(seen, variances, strict=True):
+                    scaled = variance * stretch.survey.units.scale**2
+                    whole[:, *part(tile, "core")] = scaled[:, *part(tile, "kept")]
+        return seen

@@ -1,0 +1,1 @@
+"""Judging a result, by its raw image or by a reference."""

@@ -1,0 +1,259 @@
+"""PSNR, SSIM and RMSE against a reference."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+from skimage.metrics import structural_similarity
+
+from napari_kreg.analysis import matching, pieces
+from napari_kreg.analysis.layout import Layout, as_floats
+from napari_kreg.options import entry
+from napari_kreg.options.values import POSITIVE, switch
+from napari_kreg.resolve import read_scene
+from napari_kreg.runtime import progress as reports
+from napari_kreg.runtime.progress import Callback
+
+_SSIM_WINDOW = 7
+_BYTES_PER_PIXEL = 170  # of a piece
+_SMALL_PIECES = 12_000_000  # bytes: these stay in the processor's cache, and are the fastest
+_SHIFT_PIXELS = 1 << 18
+
+
+@dataclass(frozen=True)
+class Scores:
+    """PSNR in dB, SSIM, and RMSE in the image's units. NaN where there is nothing to score."""
+
+    psnr: float
+    ssim: float
+    rmse: float
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`gain · image + offset` is like the reference moved by `shift`.
+
+    There is a gain and an offset for each channel, and a shift in pixels for each spatial axis.
+    """
+
+    gain: tuple[float, ...]
+    offset: tuple[float, ...]
+    shift: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Metrics:
+    whole: Scores
+    region: Scores | None
+    data_range: float
+    """The peak that PSNR and SSIM were measured against."""
+    fit: Fit | None = None
+
+
+@entry
+def metrics(
+    reference: Any,
+    image: Any,
+    region: Any = None,
+    *,
+    data_range: float | None = None,
+    fit: bool = False,
+    channel_axis: int | None = None,
+    spatial_axes: Sequence[int] | None = None,
+    memory: int | str | None = None,
+    progress: Callback = None,
+) -> Metrics:
+    """Score `image` against `reference`, over the whole frame and inside `region`.
+
+    Nothing is clipped, and pixels that are NaN or infinite in either image are left out.
+    SSIM is scikit-image's, with its 7 px window along the spatial axes.
+
+    Parameters
+    ----------
+    reference
+        The truth, with the image's shape.
+    region
+        Nonzero inside, in any shape that a mask may have.
+    data_range
+        The peak for PSNR and SSIM. By default, the reference's maximum less its minimum.
+    fit
+        For a reference that is another exposure. The image is first given the gain and the offset
+        that match it best, and the reference is moved onto it if it lies up to 4 pixels aside.
+    $options
+
+    Returns
+    -------
+    Metrics
+        The scores of the whole image, and of the region.
+
+    References
+    ----------
+    Z. Wang, A. C. Bovik, H. R. Sheikh and E. P. Simoncelli, "Image quality assessment: from error
+    visibility to structural similarity", IEEE Transactions on Image Processing 13, 600 (2004).
+
+    Examples
+    --------
+    >>> truth = np.linspace(0, 10, 100).reshape(10, 10)
+    >>> round(metrics(truth, truth + 1).whole.psnr, 1)
+    20.0
+    >>> round(metrics(truth, 2 * truth + 1, fit=True).fit.gain[0], 6)
+    0.5
+    """
+    truths = read_scene(
+        reference,
+        region,
+        channel_axis=channel_axis,
+        spatial_axes=spatial_axes,
+        names=("reference", "region"),
+    )
+    scene = read_scene(image, channel_axis=channel_axis, spatial_axes=spatial_axes)
+    if truths.axes != scene.axes:
+        raise ValueError(
+            f"image has shape {scene.axes.shape}, but reference has {truths.axes.shape}."
+        )
+    is_line = len(truths.axes.spatial) == 1
+    truths, image = truths.in_planes(), scene.in_planes().image
+    pair = _Pair(truths.image, image, Layout.of(truths.axes), pieces.budget(memory))
+    region, layout, found = truths.whole_mask, pair.layout, None
+    if data_range is None:
+        data_range = pair.range_of_reference()
+    data_range = float(POSITIVE("data_range", data_range))
+    with reports.part(0.0, 0.3 * switch("fit", fit)):
+        lines = pair.fitted() if fit else []
+    if fit:
+        gains, offsets = zip(*((line.gain, line.offset) for line in lines), strict=True)
+        found = Fit(gains, offsets, pair.shift[is_line:])
+
+    whole, inside = _Totals(), _Totals()
+    with reports.part(0.3 * fit, 1.0):
+        for index, channel, piece, truth, seen in pair.parts():
+            if found:
+                seen = found.gain[channel] * seen + found.offset[channel]
+            valid = np.isfinite(truth) & np.isfinite(seen)
+            truth[~valid] = seen[~valid] = 0
+            squares = np.square(truth - seen)[piece.inner]
+            similarity, clear, interior = (
+                array[piece.inner] for array in _similarity(truth, seen, valid, data_range)
+            )
+            valid = valid[piece.inner]
+            whole.add(squares[valid], similarity[clear & interior])
+            if region is not None:
+                marked = pieces.read(layout, region, index, channel, piece.own) != 0
+                inside.add(squares[valid & marked], similarity[clear & marked])
+    in_region = None if region is None else inside.scores(data_range)
+    return Metrics(whole.scores(data_range), in_region, data_range, found)
+
+
+def brightness_differs(
+    reference: Any, image: Any, *, channel_axis: int | None, spatial_axes: Sequence[int] | None
+) -> bool:
+    """Whether two images of one shape need `fit`, by a sample of each channel."""
+    truths, scene = (
+        read_scene(array, channel_axis=channel_axis, spatial_axes=spatial_axes).in_planes()
+        for array in (reference, image)
+    )
+    pair = _Pair(truths.image, scene.image, Layout.of(truths.axes), pieces.budget(None))
+    return any(matching.brightness_differs(*both) for both in pair.samples())
+
+
+class _Pair:
+    """A reference and an image, read in pieces."""
+
+    def __init__(self, reference: Any, image: Any, layout: Layout, memory: int) -> None:
+        self.reference, self.image, self.layout, self.memory = reference, image, layout, memory
+        self.shift = (0.0,) * len(layout.spatial)
+
+    def _pieces(self) -> list[pieces.Piece]:
+        halo = [_SSIM_WINDOW + matching.REACH * bool(distance) for distance in self.shift]
+        is_plain = len(halo) == 2 and all(
+            isinstance(array, np.ndarray) for array in (self.reference, self.image)
+        )
+        memory = min(self.memory, _SMALL_PIECES) if is_plain else self.memory
+        return pieces.pieces(self.layout.spatial_shape, halo, _BYTES_PER_PIXEL, memory)
+
+    def _places(self) -> Iterator[tuple[tuple, int, pieces.Piece]]:
+        layout = self.layout
+        places = list(itertools.product(layout.frames(), range(layout.channels), self._pieces()))
+        for done, place in enumerate(places):
+            reports.report(done / len(places), "Scoring")
+            yield place
+
+    def _both(self, index: tuple, channel: int, window: pieces.Window) -> list[np.ndarray]:
+        arrays = self.reference, self.image
+        return [as_floats(pieces.read(self.layout, a, index, channel, window)) for a in arrays]
+
+    def parts(self) -> Iterator[tuple[tuple, int, pieces.Piece, np.ndarray, np.ndarray]]:
+        for index, channel, piece in self._places():
+            truth, seen = self._both(index, channel, piece.around)
+            yield index, channel, piece, matching.shifted(truth, self.shift), seen
+
+    def samples(self) -> Iterator[list[np.ndarray]]:
+        most = min(_SHIFT_PIXELS, self.memory // _BYTES_PER_PIXEL)
+        index, window = pieces.sample(self.reference, self.layout, most)
+        return (self._both(index, channel, window) for channel in range(self.layout.channels))
+
+    def fitted(self) -> list[matching.Line]:
+        """Find the shift, from the channel that matches best, and then each channel's line."""
+
+        def likeness(both: list[np.ndarray]) -> float:
+            known = np.isfinite(both[0]) & np.isfinite(both[1])
+            (xx, xy), (_, yy) = matching.Line().add(both[0][known], both[1][known]).moments
+            return float(xy**2 / (xx * yy)) if xx * yy else 0.0
+
+        self.shift = matching.find_shift(*max(self.samples(), key=likeness))
+        lines = [matching.Line() for _ in range(self.layout.channels)]
+        for _, channel, piece, truth, seen in self.parts():
+            truth, seen = truth[piece.inner], seen[piece.inner]
+            valid = np.isfinite(truth) & np.isfinite(seen)
+            lines[channel].add(seen[valid], truth[valid])
+        return lines
+
+    def range_of_reference(self) -> float:
+        low, high = math.inf, -math.inf
+        with reports.part(0.0, 0.0):
+            for index, channel, piece in self._places():
+                part = as_floats(
+                    pieces.read(self.layout, self.reference, index, channel, piece.own)
+                )
+                known = np.isfinite(part)
+                low, high = part.min(where=known, initial=low), part.max(where=known, initial=high)
+        if low > high:
+            raise ValueError("reference has no finite value to compare with.")
+        return float(high - low or abs(high) or 1)
+
+
+class _Totals:
+    def __init__(self) -> None:
+        self._sums = np.zeros(2)
+        self._counts = np.zeros(2)
+
+    def add(self, squares: np.ndarray, similarities: np.ndarray) -> None:
+        self._sums += squares.sum(), similarities.sum()
+        self._counts += squares.size, similarities.size
+
+    def scores(self, data_range: float) -> Scores:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            mse, ssim = self._sums / self._counts
+            psnr = 10 * np.log10(data_range**2 / mse)
+        return Scores(float(psnr), float(ssim), math.sqrt(mse))
+
+
+def _similarity(
+    truth: np.ndarray, seen: np.ndarray, valid: np.ndarray, data_range: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The SSIM map, where its window holds only valid pixels, and where it is inside the frame."""
+    window = min(_SSIM_WINDOW, (min(truth.shape) - 1) // 2 * 2 + 1)
+    interior = np.zeros(truth.shape, bool)
+    if window < 3:
+        return np.zeros(truth.shape), interior, interior
+    _, similarity = structural_similarity(
+        truth, seen, win_size=window, data_range=data_range, full=True
+    )
+    interior[(slice(window // 2, -(window // 2)),) * truth.ndim] = True
+    return similarity, valid if valid.all() else ndimage.minimum_filter(valid, window), interior

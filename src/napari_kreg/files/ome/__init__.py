@@ -1,0 +1,1 @@
+"""OME-XML and OME-Zarr."""

@@ -1,0 +1,279 @@
+"""OME-Zarr 0.1 to 0.6, and plain Zarr arrays, through zarr-python."""
+
+from __future__ import annotations
+
+import itertools
+import re
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.storage import LocalStore
+
+from napari_kreg.files import colors, space, streams
+from napari_kreg.image.model import RECORD_KEY, UNKNOWN, Axis, Image, calibrated, guessed_axes
+
+_PLAIN = "zarr-array"
+_VERSION_5 = "ome-zarr-0.5"
+_TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
+_COLORS = ("FF0000", "00FF00", "0000FF", "FF00FF", "00FFFF", "FFFF00")
+_NEWEST = (0, 6)
+_COARSEST_LEVEL = 1024
+
+
+def read(path: Path, series: int | None) -> Image:
+    node = zarr.open(path, mode="r")
+    if isinstance(node, zarr.Array):
+        image = Image(streams.open_array(node, path), _plain_axes(node), flavor=_PLAIN)
+        return image.described(node.attrs.get(RECORD_KEY))
+    _require_known_version(node, path)
+    node = _image_group(node, path, series)
+    _require_known_version(node, path)
+    entries = _ome_entries(node)
+    multiscale = entries["multiscales"][0]
+    finest = multiscale["datasets"][0]
+    data = streams.open_array(node[finest["path"]], path)
+    channels = entries.get("omero", {}).get("channels", [])
+    names = tuple(channel.get("label") or "" for channel in channels)
+    own: Any = node.attrs.get(RECORD_KEY, {})
+    image = Image(
+        data,
+        _ome_axes(multiscale, finest, data.ndim, path),
+        alpha=bool(own.get("alpha")),
+        flavor=_VERSION_5 if "ome" in node.attrs else "ome-zarr",
+        display={"name": multiscale.get("name"), "channels": channels},
+        record=own.get("record"),
+    )
+    named = any(names) and len(names) == image.length("C")
+    shown = (re.fullmatch("#?([0-9A-F]{6})", str(c.get("color")).upper()) for c in channels)
+    given = colors.of_channels((found and found[1] for found in shown), image.length("C"))
+    image = replace(image, channel_names=names if named else None, channel_colors=given)
+    return image.with_extras(own.get("extras"))
+
+
+def _require_known_version(group: zarr.Group, path: Path) -> None:
+    entries = _ome_entries(group)
+    version = entries.get("version") or (entries.get("multiscales") or [{}])[0].get("version")
+    if tuple(map(int, re.findall(r"\d+", str(version))[:2])) > _NEWEST:
+        raise streams.UnreadableError(
+            f"{path.name} is OME-Zarr of version {version}, and the newest that can be read is "
+            "0.6; update napari-kreg, or save it as 0.5."
+        )
+
+
+def prepare(image: Image, path: Path) -> Image:
+    unnamed = UNKNOWN in image.squeezed().names
+    if not path.name.lower().endswith(".ome.zarr") and (image.flavor == _PLAIN or unnamed):
+        return replace(image, flavor=_PLAIN)
+    if not image.flavor.startswith("ome-zarr"):
+        image = replace(image, flavor="ome-zarr", display={})
+    if image.length("C") == 1 and "S" in image.names:
+        image = image.in_order("TSZYX")
+        axes = tuple(Axis("C") if axis.name == "S" else axis for axis in image.axes)
+        shown = colors.RGB if image.length("S") == 3 else None
+        image = replace(image.without_channels(), axes=axes, channel_colors=shown)
+    # Dots per inch are no pixel size, and viewers would take them for one.
+    image = image.with_axes(Axis(axis.name) for axis in image.axes if axis.unit == "inch")
+    return image.in_order("TCZYX")
+
+
+class _PatientStore(LocalStore, space.Patient):
+    """Zarr writes many chunks at once, and the others would go on after one has failed."""
+
+    async def set(self, key: str, value: Any) -> None:
+        with self.holding_back():
+            await super().set(key, value)
+
+    async def set_if_not_exists(self, key: str, value: Any) -> None:
+        with self.holding_back():
+            await super().set_if_not_exists(key, value)
+
+
+def write(image: Image, path: Path, report: streams.Report | None) -> None:
+    store = _PatientStore(path)
+    with store.checked(report) as checked:
+        _write(image, store, checked)
+
+
+def _write(image: Image, store: LocalStore, report: streams.Report) -> None:
+    data = image.data
+    # Version 0.4, on Zarr format 2, is the one that every viewer opens.
+    version_5 = image.flavor == _VERSION_5
+    layout: dict[str, Any] = {"dtype": data.dtype, "chunks": streams.plane_chunks(data.shape)}
+    if image.flavor == _PLAIN:
+        attributes: Any = {RECORD_KEY: image.description()}
+        array = zarr.create_array(store, shape=data.shape, attributes=attributes, **layout)
+        streams.store(data, array, report)
+        return
+    layout["chunks"] = (1,) * (data.ndim - 2) + tuple(min(n, 512) for n in data.shape[-2:])
+    if version_5:
+        layout["dimension_names"] = list(image.names.lower())
+    else:
+        layout["chunk_key_encoding"] = {"name": "v2", "separator": "/"}
+    group = zarr.create_group(store, zarr_format=3 if version_5 else 2)
+    level, levels = group.create_array("0", shape=data.shape, **layout), 1
+    streams.store(data, level, report)
+    while max(level.shape[-2:]) > _COARSEST_LEVEL and min(level.shape[-2:]) > 1:
+        shape = (*level.shape[:-2], level.shape[-2] // 2, level.shape[-1] // 2)
+        coarse = group.create_array(str(levels), shape=shape, **layout)
+        _halve(level, coarse, labels=image.labels)
+        level, levels = coarse, levels + 1
+    entries = {"multiscales": [_multiscale(image, levels)], **_omero(image, level)}
+    if version_5:
+        entries = {"ome": {"version": "0.5", **entries}}
+    else:
+        entries["multiscales"][0]["version"] = "0.4"
+    own = {"alpha": image.alpha, "record": image.record}
+    group.attrs.update(entries | {RECORD_KEY: own | {"extras": image.extras(("optics", "planes"))}})
+
+
+def _ome_entries(group: zarr.Group) -> dict[str, Any]:
+    attributes: dict[str, Any] = dict(group.attrs)
+    return attributes.get("ome", attributes)
+
+
+def _image_group(group: zarr.Group, path: Path, series: int | None) -> zarr.Group:
+    """The group itself, or one of the numbered images that bioformats2raw puts into it."""
+    if "multiscales" in _ome_entries(group):
+        return group
+    images = {
+        int(name): child
+        for name, child in group.groups()
+        if name.isdigit() and "multiscales" in _ome_entries(child)
+    }
+    if series is None and len(images) == 1:
+        return next(iter(images.values()))
+    if series is not None and series in images:
+        return images[series]
+    if images:
+        raise streams.UnreadableError(
+            f"{path.name} holds {len(images)} image series; choose one with --series, from "
+            f"{min(images)} to {max(images)}."
+        )
+    raise streams.UnreadableError(
+        f"{path.name} is a Zarr group but not one image; give the path of an image inside it."
+    )
+
+
+def _plain_axes(array: zarr.Array) -> tuple[Axis, ...]:
+    given: Any = getattr(array.metadata, "dimension_names", None)
+    names = [str(name).upper() for name in given or array.attrs.get("_ARRAY_DIMENSIONS", ())]  # type: ignore[union-attr]
+    if "Y" not in names or "X" not in names:
+        return guessed_axes(array.shape)
+    return tuple(Axis(name if name in _TYPES else UNKNOWN) for name in names)
+
+
+def _steps(transformations: Any, path: Path) -> list[dict[str, Any]]:
+    """The scales and translations in their order, out of the sequences of version 0.6."""
+    steps = []
+    for step in transformations or []:
+        kind = step.get("type")
+        if kind == "sequence":
+            steps += _steps(step["transformations"], path)
+        elif kind in ("scale", "translation") and kind in step:
+            steps.append(step)
+        elif kind != "identity":
+            raise streams.UnreadableError(
+                f"{path.name} places its pixels by a transformation ({kind}) that cannot be read; "
+                "save it as OME-Zarr of version 0.5, with a scale and a translation."
+            )
+    return steps
+
+
+def _ome_axes(
+    multiscale: dict[str, Any], dataset: dict[str, Any], ndim: int, path: Path
+) -> tuple[Axis, ...]:
+    scale, origin = np.ones(ndim), np.zeros(ndim)
+    own, shared = (owner.get("coordinateTransformations") or [] for owner in (dataset, multiscale))
+    if systems := multiscale.get("coordinateSystems"):
+        # From version 0.6, the shared transformations lead on to other coordinate systems.
+        if shared:
+            warnings.warn(
+                "Only the first coordinate system of this OME-Zarr 0.6 is kept.", stacklevel=2
+            )
+        target = own[-1].get("output") if own else None
+        target = target.get("name") if isinstance(target, dict) else target
+        multiscale, shared = next((s for s in systems if s.get("name") == target), systems[0]), []
+    for step in _steps([*own, *shared], path):
+        scale, origin = scale * step.get("scale", 1), origin * step.get("scale", 1)
+        origin += step.get("translation", 0)
+    # Before version 0.4 axes were bare names, and before 0.3 always these five.
+    listed = multiscale.get("axes", "tczyx")
+    entries = [axis if isinstance(axis, dict) else {"name": axis} for axis in listed]
+    names = [
+        {"time": "T", "channel": "C"}.get(entry.get("type", ""), entry["name"].upper())
+        for entry in entries
+    ]
+    if "Y" not in names or "X" not in names:
+        names[-2:] = "YX"
+    return tuple(
+        calibrated(name if name in _TYPES else UNKNOWN, size, entry.get("unit"), start or None)
+        for name, entry, size, start in zip(names, entries, scale, origin.tolist(), strict=True)
+    )
+
+
+def _halve(fine: zarr.Array, coarse: zarr.Array, *, labels: bool) -> None:
+    """Fill `coarse`, one chunk at a time, with the means of 2 × 2 pixels."""
+    *stack, height, width = coarse.shape
+    rows, columns = coarse.chunks[-2:]
+    corners = itertools.product(
+        np.ndindex(*stack), range(0, height, rows), range(0, width, columns)
+    )
+    for plane, top, left in corners:
+        bottom, right = min(top + rows, height), min(left + columns, width)
+        block = np.asarray(fine[*plane, 2 * top : 2 * bottom, 2 * left : 2 * right])
+        quads = block.reshape(bottom - top, 2, right - left, 2)
+        values = quads.max(axis=(1, 3)) if labels else quads.mean(axis=(1, 3))
+        values = values if coarse.dtype.kind == "f" else values.round()
+        coarse[*plane, top:bottom, left:right] = values.astype(coarse.dtype)
+
+
+def _multiscale(image: Image, levels: int) -> dict[str, Any]:
+    size = np.array([axis.size or 1.0 for axis in image.axes])
+    origin = np.array([axis.origin or 0.0 for axis in image.axes])
+    datasets = []
+    for level in range(levels):
+        scale = size * [2**level if name in "YX" else 1 for name in image.names]
+        steps = [
+            {"type": "scale", "scale": scale.tolist()},
+            {"type": "translation", "translation": (origin + (scale - size) / 2).tolist()},
+        ]
+        datasets.append({"path": str(level), "coordinateTransformations": steps})
+    axes = [
+        {"name": a.name.lower(), "type": _TYPES[a.name], **({"unit": a.unit} if a.unit else {})}
+        for a in image.axes
+    ]
+    return {"name": image.display.get("name") or "image", "axes": axes, "datasets": datasets}
+
+
+def _omero(image: Image, coarsest: Any) -> dict[str, Any]:
+    """Channel names live among the display settings, which must have a colour and a range."""
+    channels = image.display.get("channels")
+    if channels and len(channels) == image.length("C"):
+        return {"omero": {"channels": channels}}
+    if not (image.channel_names or image.channel_colors):
+        return {}
+    count = image.length("C")
+    names = image.channel_names or ("",) * count
+    usual = itertools.cycle(_COLORS if count > 1 else ["FFFFFF"])
+    shown = image.channel_colors or tuple(itertools.islice(usual, count))
+    middle = tuple(
+        slice(None) if name in "CYX" else n // 2
+        for name, n in zip(image.names, coarsest.shape, strict=True)
+    )
+    planes = np.nan_to_num(np.asarray(coarsest[middle], float), posinf=0, neginf=0)
+    channels = []
+    for index, plane in enumerate(planes.reshape(image.length("C"), -1)):
+        low, high = float(plane.min()), float(plane.max())
+        channels.append(
+            {
+                "label": names[index],
+                "color": shown[index],
+                "active": True,
+                "window": {"min": low, "max": high, "start": low, "end": high},
+            }
+        )
+    return {"omero": {"channels": channels}}

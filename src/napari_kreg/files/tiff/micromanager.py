@@ -1,0 +1,82 @@
+"""Micro-Manager's stacks, which list the planes that were planned, taken or not."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from napari_kreg.files import colors, series, streams
+from napari_kreg.image.acquisition import positive
+from napari_kreg.image.model import Axis, Image, calibrated
+
+_POSITIONS = "R"
+
+
+def read(tif: tifffile.TiffFile, path: Path, wanted: int | None) -> tuple[Image, int]:
+    """One stage position, and its number. By default it is the one that this file holds."""
+    stack = tif.series[0]
+    page = stack.keyframe
+    lead = len(stack.shape) - len(page.shape)
+    names = stack.axes[:lead]
+    places = np.empty(math.prod(stack.shape[:lead]), object)
+    for index, frame in enumerate(stack):
+        if frame is not None and frame.databytecounts[0]:
+            places[index] = (Path(frame.parent.filehandle.path), frame.dataoffsets[0])
+    places = places.reshape(stack.shape[:lead])
+    metadata = tif.micromanager_metadata or {}
+    own = np.unique(metadata["IndexMap"][:, 3]).tolist()
+    position = own[0]
+    if _POSITIONS in names:
+        axis = names.index(_POSITIONS)
+        count = places.shape[axis]
+        if wanted is None and len(own) == 1 and position < count:
+            wanted = position
+        position = series.choose(path, wanted, count)
+        places, names = places[(slice(None),) * axis + (position, ...)], names.replace("R", "")
+    else:
+        series.choose(path, wanted and wanted - position, 1)
+    summary = metadata["Summary"]
+    _warn_if_short(summary, dict(zip(names, places.shape, strict=True)))
+    places = series.complete_part(places, names, path)
+    dtype = stack.dtype.newbyteorder(tif.byteorder)
+
+    def plane(index: tuple[int, ...], window: tuple[slice, ...]) -> np.ndarray:
+        file, offset = places[index]
+        return streams.RawArray(file, page.shape, dtype, offset)[window]
+
+    pixels = streams.PlaneArray((*places.shape, *page.shape), dtype, places.ndim, plane)
+    image = Image(streams.open_array(pixels, path), tuple(map(Axis, names + page.axes)))
+    return _described(image, summary, page.tags.valueof("MicroManagerMetadata") or {}), position
+
+
+def _warn_if_short(summary: dict[str, Any], lengths: dict[str, int]) -> None:
+    for name, key in (("T", "Frames"), ("Z", "Slices"), ("C", "Channels")):
+        planned, there = int(summary.get(key, 1)), lengths.get(name, 1)
+        if there < planned:
+            warnings.warn(
+                f"Only {there} of the {planned} planned {key.lower()} are there.",
+                stacklevel=2,
+            )
+
+
+def _described(image: Image, summary: dict[str, Any], first: dict[str, Any]) -> Image:
+    size = positive(first.get("PixelSizeUm")) or positive(summary.get("PixelSize_um"))
+    axes = [
+        *(calibrated(name, size, "um") for name in "YX"),
+        calibrated("Z", summary.get("z-step_um"), "um"),
+        calibrated("T", positive(summary.get("Interval_ms"), 1e-3), "s"),
+    ]
+    names = tuple(map(str, summary.get("ChNames") or ()))
+    shown = (f"{int(argb) % 2**24:06X}" for argb in summary.get("ChColors") or ())
+    return replace(
+        image.with_axes(axes),
+        flavor="ome",
+        channel_names=names if len(names) == image.length("C") else None,
+        channel_colors=colors.of_channels(shown, image.length("C")),
+    )

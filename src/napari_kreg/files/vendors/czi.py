@@ -1,0 +1,202 @@
+"""Zeiss CZI, through czifile. Each scene is a series, and a mosaic's tiles are put together.
+
+Python 3.11 gets czifile 2019, whose names differ and which cannot decode zstd.
+"""
+
+from __future__ import annotations
+
+import math
+import threading
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import czifile
+import imagecodecs
+import numpy as np
+
+from napari_kreg.files import limits, series, streams
+from napari_kreg.files.vendors import czi_metadata
+from napari_kreg.image.model import Axis, Image
+
+_ZSTD, _ZSTD_WITH_HEADER = 5, 6
+_COUNTED = {
+    "H": "phases or Airyscan detector elements",
+    "V": "views",
+    "I": "illuminations",
+    "R": "rotations",
+    "B": "blocks",
+}
+
+
+@dataclass(frozen=True)
+class _Block:
+    """One stored rectangle of one plane. `shape` is its rows, columns and samples."""
+
+    entry: Any
+    scene: int
+    place: dict[str, int]
+    corner: tuple[int, int]
+    shape: tuple[int, ...]
+    full_size: bool
+    one_plane: bool
+
+
+def read(path: Path, wanted: int | None) -> Image:
+    with streams.kept_open(czifile.CziFile(path)) as (file, keep_for):
+        blocks = _blocks_of_series(file, path, wanted)
+        steps = _steps(blocks)
+        planes = np.full([len(values) for values in steps.values()], None, object)
+        ranks = {name: {v: i for i, v in enumerate(values)} for name, values in steps.items()}
+        for block in sorted(blocks, key=lambda block: block.entry.mosaic_index or 0):
+            index = tuple(rank[block.place.get(name, 0)] for name, rank in ranks.items())
+            planes[index] = planes[index] or []
+            planes[index].append(block)
+        names = series.with_spare_as_time(list(steps), _COUNTED)
+        planes = series.complete_part(planes, names, path)
+        pixels = _pixels(file, blocks, planes, path)
+        keep_for(pixels)
+        axes = tuple(map(Axis, names + "YXS"[: len(pixels.shape) - len(names)]))
+        image = Image(
+            streams.open_array(pixels, path),
+            axes,
+            alpha=axes[-1].name == "S" and pixels.shape[-1] == 4,
+        )
+        image = czi_metadata.read(
+            image, file.metadata() or "<none/>", steps.get("C") or [blocks[0].place.get("C", 0)]
+        )
+        if "T" not in steps:  # the file's interval is not that of another axis
+            image = image.with_axes([Axis("T")])
+        tags = {index: _tags(file, stack[0]) for index, stack in np.ndenumerate(planes)}
+        return czi_metadata.with_planes(image, tags)
+
+
+def _block(entry: Any) -> _Block:
+    is_old = hasattr(entry, "axes")
+    names = entry.axes[:-1] if is_old else entry.dims[:-1]
+    start, size, stored = (
+        dict(zip(names, values, strict=False))
+        for values in (entry.start, entry.shape, entry.stored_shape)
+    )
+    scene = start.pop("S", 0) if is_old else entry.scene_index
+    return _Block(
+        entry,
+        scene,
+        {name: value for name, value in start.items() if name not in "YX"},
+        (start["Y"], start["X"]),
+        (size["Y"], size["X"], entry.shape[-1]),
+        stored == size,
+        all(n == 1 for name, n in size.items() if name not in "YX"),
+    )
+
+
+def _steps(blocks: list[_Block]) -> dict[str, list[int]]:
+    """The indices along each dimension that has several."""
+    others = sorted({name for block in blocks for name in block.place} - set("TCZ"))
+    steps = {n: sorted({block.place.get(n, 0) for block in blocks}) for n in (*others, *"TCZ")}
+    return {name: values for name, values in steps.items() if len(values) > 1}
+
+
+def _blocks_of_series(file: Any, path: Path, wanted: int | None) -> list[_Block]:
+    """Each scene keeps its own number, and any further parts of scenes follow."""
+    every = [_block(entry) for entry in file.subblock_directory]
+    scenes: dict[int, list[_Block]] = {}
+    for block in every:
+        scenes.setdefault(block.scene, []).extend([block] * block.full_size)
+    kinds = [_kinds_of_channel(scenes[scene]) for scene in sorted(scenes)]
+    parts = [
+        (rank > 0, part)
+        for scene in kinds
+        for rank, part in enumerate(part for kind in scene for part in _parts(kind))
+    ]
+    parts.sort(key=lambda part: part[0])
+    if wanted is None and len(kinds) == 1 < len(kinds[0]) and len(_parts(kinds[0][0])) == 1:
+        warnings.warn(
+            "Some channels have an axis that the others lack, as raw Airyscan data have beside "
+            "their sum. Those without it are read; --series 1 gives the rest.",
+            stacklevel=2,
+        )
+        wanted = 0
+    _, blocks = parts[series.choose(path, wanted, len(parts))]
+    odd = any(block.entry.file_part or not block.one_plane for block in blocks)
+    if odd or len({block.shape[-1] for block in blocks}) != 1:
+        raise streams.UnreadableError(
+            f"{path.name} is a kind of CZI that cannot be read (in several files, a line scan, "
+            "resampled, or grey mixed with colour); export it from ZEN as OME-TIFF."
+        )
+    return blocks
+
+
+def _kinds_of_channel(blocks: list[_Block]) -> list[list[_Block]]:
+    """Channels go together if they have the same axes beyond T and Z. The plainest come first."""
+    channels: dict[int, list[_Block]] = {}
+    for block in blocks:
+        channels.setdefault(block.place.get("C", 0), []).append(block)
+    kinds: dict[tuple[str, ...], list[_Block]] = {}
+    for own in channels.values():
+        kinds.setdefault(tuple(name for name in _steps(own) if name not in "TZ"), []).extend(own)
+    return [kinds[names] for names in sorted(kinds, key=len)] or [[]]
+
+
+def _parts(blocks: list[_Block]) -> list[list[_Block]]:
+    steps = _steps(blocks)
+    return [
+        [b for b in blocks if all(b.place.get(n, 0) == steps[n][at] for n, at in place.items())]
+        for place in series.spare_places({name: len(values) for name, values in steps.items()})
+    ]
+
+
+def _pixels(file: Any, blocks: list[_Block], planes: np.ndarray, path: Path) -> streams.PlaneArray:
+    dtype = np.result_type(*{np.dtype(block.entry.dtype).base for block in blocks})
+    limits.require_sane(path, (1,), dtype.itemsize, max((b.shape for b in blocks), key=math.prod))
+    first = np.min([block.corner for block in blocks], axis=0)
+    extent = np.max([np.add(block.corner, block.shape[:2]) for block in blocks], axis=0) - first
+    samples = blocks[0].shape[2:] if blocks[0].shape[2] > 1 else ()
+    if any(block.shape[:2] != tuple(extent) for block in blocks):
+        warnings.warn(
+            "The tiles of this mosaic are laid at their stage positions, not stitched, and any "
+            "gap between them is 0.",
+            stacklevel=2,
+        )
+    lock = threading.Lock()
+
+    def plane(index: tuple[int, ...], window: tuple[slice, ...]) -> np.ndarray:
+        spans = [part.indices(n) for part, n in zip(window, extent.tolist(), strict=False)]
+        low, high, strides = np.transpose(spans)
+        values = np.zeros((*(high - low), *samples), dtype)
+        for block in planes[index]:
+            corner = block.corner - first
+            begin, end = np.maximum(low, corner), np.minimum(high, corner + block.shape[:2])
+            if (begin < end).all():
+                with lock:
+                    tile = _decoded(file, block).reshape(*block.shape[:2], *samples)
+                part = tile[tuple(map(slice, begin - corner, end - corner))]
+                values[tuple(map(slice, begin - low, end - low))] = part
+        return values[:: strides[0], :: strides[1], *window[2:]]
+
+    shape = (*planes.shape, *extent.tolist(), *samples)
+    return streams.PlaneArray(shape, dtype, planes.ndim, plane, (*blocks[0].shape[:2], *samples))
+
+
+def _segment(file: Any, block: _Block) -> Any:
+    entry = block.entry
+    return entry.data_segment() if hasattr(entry, "axes") else entry.read_segment_data(file)
+
+
+def _tags(file: Any, block: _Block) -> str:
+    segment = _segment(file, block)
+    return str(segment.metadata(raw=True) if hasattr(block.entry, "axes") else segment.metadata())
+
+
+def _decoded(file: Any, block: _Block) -> np.ndarray:
+    entry, segment = block.entry, _segment(file, block)
+    if not (hasattr(entry, "axes") and entry.compression in (_ZSTD, _ZSTD_WITH_HEADER)):
+        return np.asarray(segment.data())
+    packed = segment.data(raw=True)
+    header = packed[: packed[0]] if entry.compression == _ZSTD_WITH_HEADER else b""
+    raw = np.frombuffer(imagecodecs.zstd_decode(packed[len(header) :]), np.uint8)
+    if len(header) == 3 and header[2] & 1:  # all low bytes come before all high bytes
+        raw = raw.reshape(2, -1).T.ravel()
+    values = raw.view(np.dtype(entry.dtype).base).reshape(block.shape)
+    return values[..., [2, 1, 0, 3][: block.shape[2]]] if block.shape[2] > 1 else values  # from BGR

@@ -1,0 +1,299 @@
+"""An image with what its file says about it."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import asdict, astuple, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_kreg.image import units
+from napari_kreg.image.acquisition import (
+    DECONVOLVED,
+    PER_CHANNEL,
+    Acquisition,
+    Plane,
+    even_step,
+    finer_planes,
+)
+from napari_kreg.image.names import UNKNOWN
+
+RECORD_KEY = "napari_kreg"
+AXIS_NAMES = "TCZYXS"
+
+
+@dataclass(frozen=True)
+class Axis:
+    """`name` is T, C, Z, Y, X, S for the samples of an RGB pixel, or Q where it is not known.
+
+    `origin` is the position of the first pixel's centre.
+    """
+
+    name: str
+    size: float | None = None
+    unit: str | None = None
+    origin: float | None = None
+
+    @property
+    def micrometers(self) -> float | None:
+        if self.size is None or self.unit not in units.MICROMETERS:
+            return None
+        return float(f"{self.size * units.MICROMETERS[self.unit]:.12g}")
+
+
+def calibrated(name: str, size: Any, unit: Any = None, origin: float | None = None) -> Axis:
+    """An axis from a file's raw entries, where zero and nonsense mean "not set"."""
+    try:
+        size = abs(float(size))
+    except (TypeError, ValueError):
+        size = 0
+    if not 0 < size < math.inf or (size == 1 and not units.canonical(unit) and not origin):
+        return Axis(name)
+    return Axis(name, size, units.canonical(unit), origin)
+
+
+def guessed_axes(shape: Sequence[int]) -> tuple[Axis, ...]:
+    """Y and X for the last two axes that are longer than one pixel."""
+    long = [index for index, n in enumerate(shape) if n > 1]
+    plane = (long if len(long) > 1 else list(range(len(shape))))[-2:]
+    names = dict(zip(reversed(plane), "XY", strict=False))
+    return tuple(Axis(names.get(index, UNKNOWN)) for index in range(len(shape)))
+
+
+def is_photograph(data: Any) -> bool:
+    """Whether an array without names is to be saved as RGB."""
+    return len(data.shape) > 2 and data.shape[-1] == 3 and data.dtype == np.uint8
+
+
+def is_hyperstack(names: str) -> bool:
+    """Whether these axes are in ImageJ's order."""
+    return bool(re.fullmatch("T?Z?C?YXS?", names))
+
+
+def _was_deblurred(record: Any) -> bool:
+    steps = [record, *(record.get("earlier") or ())] if isinstance(record, dict) else []
+    recipes = [step.get("recipe") for step in steps if isinstance(step, dict)]
+    return any(isinstance(recipe, dict) and recipe.get("task") == "deblur" for recipe in recipes)
+
+
+@dataclass(frozen=True)
+class Image:
+    """`data` is a NumPy array, or a Dask array that reads from the file when computed.
+    `stored` is then the file's own array, while `data` differs from it only by one-pixel axes.
+
+    `alpha` says that the last channel is opacity, and `labels` that values must not be averaged.
+    `flavor` names the variant of the format, which an output in the same format keeps, together
+    with the `display` settings that only this variant has. `record` tells how the image was made.
+
+    `data` is what a viewer shows; where the file holds other numbers, such as a palette's
+    indices, they are `coded`. `lut` is a 3 × 256 table through which a viewer shows `data`.
+    `sources` are the files that it was made from, its own first.
+    """
+
+    data: Any
+    axes: tuple[Axis, ...]
+    channel_names: tuple[str, ...] | None = None
+    alpha: bool = False
+    labels: bool = False
+    flavor: str = ""
+    compressed: bool = False
+    display: dict[str, Any] = field(default_factory=dict)
+    record: dict[str, Any] | None = None
+    stored: Any = None
+    channel_colors: tuple[str, ...] | None = None  # as RRGGBB
+    optics: Acquisition = field(default_factory=Acquisition)
+    planes: tuple[Plane, ...] = ()
+    lut: Any = None
+    coded: Any = None
+    sources: tuple[Path, ...] = ()
+
+    @property
+    def names(self) -> str:
+        return "".join(axis.name for axis in self.axes)
+
+    @property
+    def is_lazy(self) -> bool:
+        return not isinstance(self.data, np.ndarray)
+
+    @property
+    def channel_axis(self) -> int | None:
+        return next((self.names.index(name) for name in "SC" if name in self.names), None)
+
+    @property
+    def optics_and_history(self) -> Acquisition:
+        """The optics, which also say so if the image is a deconvolved result of ours."""
+        record = self.record if isinstance(self.record, dict) else {}
+        is_ours = any(map(_was_deblurred, [record, *(record.get("channels") or ())]))
+        return replace(self.optics, processed=DECONVOLVED) if is_ours else self.optics
+
+    def axis(self, name: str) -> Axis:
+        return next((axis for axis in self.axes if axis.name == name), Axis(name))
+
+    def length(self, name: str) -> int:
+        return self.data.shape[self.names.index(name)] if name in self.names else 1
+
+    def with_axes(self, known: Iterable[Axis]) -> Image:
+        by_name = {axis.name: axis for axis in known}
+        return replace(self, axes=tuple(by_name.get(axis.name, axis) for axis in self.axes))
+
+    def with_planes(self, planes: Iterable[Plane]) -> Image:
+        """With those of `planes` that the image has, and of which anything is known."""
+        t, z, c = map(self.length, "TZC")
+        inside = (p for p in planes if 0 <= p.t < t and 0 <= p.z < z and 0 <= p.c < c)
+        return replace(self, planes=tuple(p for p in inside if p != Plane(p.t, p.z, p.c)))
+
+    def with_interval(self) -> Image:
+        """Where an instrument states no interval, but the times of its frames are even."""
+        firsts = sorted(
+            (p.t, p.time) for p in self.planes if p.z == p.c == 0 and p.time is not None
+        )
+        if self.axis("T").size or len(firsts) != self.length("T"):
+            return self
+        return self.with_axes([calibrated("T", even_step([time for _, time in firsts]), "s")])
+
+    def without_channels(self) -> Image:
+        """Without what is said of each channel."""
+        optics = self.optics.without_channels()
+        return replace(self, channel_names=None, channel_colors=None, optics=optics)
+
+    def loaded(self) -> Image:
+        if not self.is_lazy:
+            return self
+        return replace(self, data=self.data.compute(scheduler="synchronous"))
+
+    def long_axes(self) -> list[int]:
+        """The axes that `squeezed` keeps."""
+        return [i for i, n in enumerate(self.data.shape) if n != 1 or self.names[i] in "YX"]
+
+    def squeezed(self) -> Image:
+        kept = self.long_axes()
+        index = tuple(slice(None) if i in kept else 0 for i in range(self.data.ndim))
+        return replace(self, data=self.data[index], axes=tuple(self.axes[i] for i in kept))
+
+    def renamed(self, names: str) -> Image:
+        """With other axis names, given for all axes or for those longer than one pixel."""
+        image = self if len(names) == self.data.ndim else self.squeezed()
+        if len(names) != image.data.ndim:
+            raise ValueError(
+                f"--axes {names} names {len(names)} axes, but the shape is {self.data.shape}."
+            )
+        axes = tuple(
+            replace(old, name=name) if name in "YX" and old.name in "YX" else self.axis(name)
+            for name, old in zip(names, image.axes, strict=True)
+        )
+        if names == image.names:
+            return replace(image, axes=image.axes)
+        same_channels = replace(image, axes=axes).channel_axis == image.channel_axis
+        moved = {new: old for new, old in zip(names, image.names, strict=True) if old in "TZC"}
+        lost = any(image.length(old) > 1 and new not in "TZC" for new, old in moved.items())
+        planes = []
+        for plane in () if lost else image.planes:
+            t, z, c = (getattr(plane, moved[n].lower()) if n in moved else 0 for n in "TZC")
+            planes.append(replace(plane, t=t, z=z, c=c))
+        return replace(
+            image if same_channels else image.without_channels(),
+            axes=axes,
+            planes=tuple(planes),
+            # ImageJ has one order of axes, and a new name must not move any pixel.
+            flavor="ome" if self.flavor == "imagej" and not is_hyperstack(names) else self.flavor,
+            alpha="S" in names and image.data.shape[names.index("S")] in (2, 4),
+            display={},
+        )
+
+    def in_order(self, order: str) -> Image:
+        """With the axes sorted as in `order`, less those of one pixel that it does not have."""
+        shape = self.data.shape
+        kept = [i for i, name in enumerate(self.names) if name in order or shape[i] != 1]
+        names = [self.names[i] for i in kept]
+        if not set(names) <= set(order) or len(set(names)) < len(names):
+            raise ValueError(
+                f"This format needs axes out of {order}, but the image has {self.names}; name them "
+                "with --axes, or write a plain .tif or .npy."
+            )
+        data = self.data[tuple(slice(None) if i in kept else 0 for i in range(len(shape)))]
+        ranks = sorted(range(len(kept)), key=lambda i: order.index(names[i]))
+        axes = tuple(self.axes[kept[i]] for i in ranks)
+        return replace(self, data=data.transpose(ranks), axes=axes, stored=None)
+
+    def finer(self, factors: Sequence[int], align: str) -> Image:
+        """With the axes and planes of a grid `factors` times finer. `data` is left alone."""
+
+        def axis_of(axis: Axis, factor: int) -> Axis:
+            size = axis.size or (1.0 if self.flavor.startswith("ome-zarr") else None)
+            if factor == 1 or size is None:
+                return axis
+            shift = size * (1 / factor - 1) / 2 * (align == "center")
+            return replace(axis, size=size / factor, origin=(axis.origin or 0) + shift)
+
+        planes = self.planes
+        for name, factor in zip(self.names, factors, strict=True):
+            if name in "TZ" and factor > 1:
+                planes = finer_planes(planes, name, factor, centered=align == "center")
+        axes = tuple(map(axis_of, self.axes, factors))
+        return replace(self, axes=axes, planes=planes, display=self.display | {"align": align})
+
+    def without_pixels(self) -> Image:
+        return replace(self, data=None, stored=None, coded=None)
+
+    def extras(self, only: Collection[str] | None = None) -> dict[str, Any]:
+        """The metadata that few formats have a place for, as JSON; empty if there are none."""
+        entries: dict[str, Any] = {
+            "channel_colors": self.channel_colors,
+            "optics": {k: v for k, v in asdict(self.optics).items() if v not in (None, ())},
+            "planes": [astuple(plane) for plane in self.planes],
+            "origins": {axis.name: axis.origin for axis in self.axes if axis.origin},
+            "alpha": self.alpha and "S" not in self.names,
+        }
+        entries = {k: v for k, v in entries.items() if v and (only is None or k in only)}
+        return entries and {"lengths": [self.length(name) for name in "TZCYX"], **entries}
+
+    def with_extras(self, extras: Any) -> Image:
+        """With those `extras` that still hold: another program may have cut the image since."""
+        if not isinstance(extras, dict) or "lengths" not in extras:
+            return self
+        same = {n for n, k in zip("TZCYX", extras["lengths"], strict=True) if self.length(n) == k}
+        origins = extras.get("origins", {})
+        image = self.with_axes(
+            replace(a, origin=origins[a.name]) for a in self.axes if a.name in same & origins.keys()
+        )
+        if entries := extras.get("optics"):
+            known = {k: v for k, v in entries.items() if k in vars(self.optics)}
+            known |= {k: tuple(v) for k, v in known.items() if k in PER_CHANNEL}
+            optics = Acquisition(**known)
+            image = replace(image, optics=optics if "C" in same else optics.without_channels())
+        if "C" in same:
+            shown = self.channel_colors or tuple(extras.get("channel_colors", ())) or None
+            image = replace(image, channel_colors=shown, alpha=self.alpha or "alpha" in extras)
+        if "planes" in extras and same >= set("TZC"):
+            planes = (Plane(*row) for row in extras["planes"])
+            image = image.with_planes(replace(p, position=tuple(p.position)) for p in planes)
+        return image
+
+    def description(self) -> dict[str, Any]:
+        """The metadata as JSON, for formats that have no standard place for them."""
+        return {
+            "axes": [{k: v for k, v in asdict(a).items() if v is not None} for a in self.axes],
+            "channel_names": self.channel_names,
+            "alpha": self.alpha,
+            "record": self.record,
+            "extras": self.extras(),
+        }
+
+    def described(self, description: Any) -> Image:
+        """With the metadata of a `description`, if that still fits the data."""
+        if not isinstance(description, dict) or len(description.get("axes", ())) != self.data.ndim:
+            return self
+        return replace(
+            self,
+            axes=tuple(
+                calibrated(a["name"], a.get("size"), a.get("unit"), a.get("origin"))
+                for a in description["axes"]
+            ),
+            channel_names=tuple(description.get("channel_names") or ()) or None,
+            alpha=bool(description.get("alpha")),
+            record=description.get("record"),
+        ).with_extras(description.get("extras"))
