@@ -12,6 +12,7 @@ from napari_kreg.batch.running import EXPECTED_ERRORS
 from napari_kreg.cli import beads, defects, demo, info, restore
 from napari_kreg.cli.console import Console
 from napari_kreg.cli.parser import build_parser
+from napari_kreg.runtime import advice
 
 __all__ = ["main"]
 
@@ -35,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     console = Console(quiet=arguments.quiet, bars=arguments.progress)
     try:
-        with _termination_as_interrupt():
+        with _termination_as_interrupt(), advice.door("command"):
             return _COMMANDS.get(arguments.command, restore.run)(arguments, console)
     except KeyboardInterrupt:
         console.error("Interrupted. Finished outputs are kept; run the same command to go on.")

@@ -38,6 +38,7 @@ from napari_kreg.plugin.widgets.forms.preparing import path_in
 from napari_kreg.plugin.widgets.jobs import Job, Outcome
 from napari_kreg.recipe import Recipe
 from napari_kreg.recipe.running import TITLES
+from napari_kreg.runtime import advice
 
 _FOLDER = FileDialogMode.EXISTING_DIRECTORY
 _DOUBTFUL = QColor("#e39117")
@@ -147,7 +148,8 @@ class FolderWindow:
             jobs = planning.plan(orders, news.remarks.append)
             news.count = len(jobs)
             news.queue.put(jobs)
-            return restoring.Batch(recipe, orders, jobs).run(news)
+            with advice.door("folder"):
+                return restoring.Batch(recipe, orders, jobs).run(news)
 
         self._job = Job(work, self._finish)
         self._set_busy(True)
