@@ -162,6 +162,7 @@ def test_an_nd2_position_is_read_as_far_as_it_was_taken(tmp_path, monkeypatch):
         attributes=SimpleNamespace(sequenceCount=5),
         dtype=VOLUME.dtype,
         read_frame=lambda index: VOLUME[index // 2] + index % 2,
+        open=lambda: None,
         close=lambda: None,
     )
     monkeypatch.setattr("nd2.ND2File", lambda path: file)

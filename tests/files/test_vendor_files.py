@@ -133,6 +133,7 @@ def test_an_nd2_in_colour_has_red_first(tmp_path, monkeypatch, either_way, is_le
         dtype=COLOUR.dtype,
         is_legacy=is_legacy,
         read_frame=lambda index: COLOUR[index, ..., :: 1 if is_legacy else -1],
+        open=lambda: None,
         close=lambda: None,
     )
     monkeypatch.setattr("nd2.ND2File", lambda path: file)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import json
 import re
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,27 +23,6 @@ _BLOCK = 2880
 _STORAGE = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", _KEY)
 
 
-@dataclass(frozen=True)
-class _Section:
-    """The values of one image, scaled as its header says, and NaN where they are blank."""
-
-    path: Path
-    unit: int
-    shape: tuple[int, ...]
-    dtype: np.dtype
-
-    def __getitem__(self, index: Any) -> np.ndarray:
-        with fits.open(self.path, memmap=False, do_not_scale_image_data=True) as file:
-            header, stored = file[self.unit].header, np.asarray(file[self.unit].section[index])
-        scale, zero = header.get("BSCALE", 1), header.get("BZERO", 0)
-        if self.dtype.kind != "f":  # the offset only changes the sign, which wraps around
-            return stored.astype(self.dtype) + self.dtype.type(int(zero))
-        values = (stored.astype(float) * scale + zero).astype(self.dtype)
-        if stored.dtype.kind != "f" and "BLANK" in header:
-            values[stored == header["BLANK"]] = np.nan
-        return values
-
-
 def read(path: Path, series: int | None) -> Image:
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "File may have been truncated")
@@ -57,9 +37,24 @@ def read(path: Path, series: int | None) -> Image:
         unit = units.canonical(header.get(f"CUNIT{number}"))
         is_length = unit in units.MICROMETERS and axis.name in "YX"
         axes.append(calibrated(axis.name, header.get(f"CDELT{number}") if is_length else 0, unit))
-    data = streams.open_array(_Section(path, index, shape, dtype), path)
-    image = Image(data, tuple(axes), flavor="fits", display={"header": header})
+    pixels = streams.DecodedArray(shape, dtype, partial(_section, path, index, dtype))
+    image = Image(
+        streams.open_array(pixels, path), tuple(axes), flavor="fits", display={"header": header}
+    )
     return image.described(json.loads(header.get(_KEY, "null")))
+
+
+def _section(path: Path, unit: int, dtype: np.dtype, window: streams.Window) -> np.ndarray:
+    """The values of one image, scaled as its header says, and NaN where they are blank."""
+    with fits.open(path, memmap=False, do_not_scale_image_data=True) as file:
+        header, stored = file[unit].header, np.asarray(file[unit].section[window])
+    scale, zero = header.get("BSCALE", 1), header.get("BZERO", 0)
+    if dtype.kind != "f":  # the offset only changes the sign, which wraps around
+        return stored.astype(dtype) + dtype.type(int(zero))
+    values = (stored.astype(float) * scale + zero).astype(dtype)
+    if stored.dtype.kind != "f" and "BLANK" in header:
+        values[stored == header["BLANK"]] = np.nan
+    return values
 
 
 def _dtype(header: fits.Header) -> np.dtype:

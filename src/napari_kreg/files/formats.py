@@ -99,7 +99,7 @@ def read_image(path: Path, series: int | None = None) -> Image:
         raise FileNotFoundError(f"{path} does not exist.")
     if is_folder(path):
         raise ValueError(f"{path} is a folder, and no image; name a file in it.")
-    reader = module(path)
+    reader, path = module(path), path.absolute()
     with streams.reading(path):
         image: Image = reader.read(path, series)
     if image.data.ndim < 2 or 0 in image.data.shape or image.data.dtype.kind not in "biuf":
@@ -107,7 +107,7 @@ def read_image(path: Path, series: int | None = None) -> Image:
             f"{path.name} is no image: it holds {image.data.dtype} values in the shape "
             f"{image.data.shape}."
         )
-    return replace(streams.opened(image), sources=(path.absolute(),))
+    return replace(streams.opened(image), sources=(path,))
 
 
 def read_record(path: Path) -> dict[str, Any]:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,23 +28,6 @@ _WIDEST_TABLE = 4  # of numbers such as sizes or a matrix, which stand beside an
 _NO_COMPRESSION = {h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32}
 
 
-@dataclass(frozen=True)
-class _Dataset:
-    """Opens the file for each access, so that none stays open and locked."""
-
-    path: Path
-    name: str
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    chunks: tuple[int, ...] | None
-
-    def __getitem__(self, index: Any) -> np.ndarray:
-        with h5py.File(self.path, "r") as file:
-            array = file[self.name]
-            _require_filters(array, self.path)
-            return np.asarray(array[index]).view(self.dtype)
-
-
 def read(path: Path, series: int | None) -> Image:
     with h5py.File(path, "r") as file:
         if setups := bigdataviewer.setups(file):
@@ -56,8 +40,7 @@ def read(path: Path, series: int | None) -> Image:
         array = file[name]
         if "PALETTE" in array.attrs and _text(array.attrs.get("IMAGE_SUBCLASS")) == "IMAGE_INDEXED":
             raise streams.UnreadableError(f"{path.name} holds a palette's indices; save it as RGB.")
-        _require_pixels(array, path)
-        pixels = _Dataset(path, name, array.shape, array.dtype, array.chunks)
+        pixels = _pixels(file, path, [name], array.dtype)
         plain = {k: v for k, v in array.attrs.items() if np.asarray(v).dtype.kind in "biufSU"}
         image = Image(
             streams.open_array(pixels, path),
@@ -74,25 +57,31 @@ def _setup(file: h5py.File, path: Path, setup: str, names: list[str]) -> Image:
     first = file[names[0]]
     if any(file[name].shape != first.shape for name in names):
         raise streams.UnreadableError(f"The frames of {path.name} differ in size.")
-    _require_pixels(first, path)
     dtype = bigdataviewer.dtype_of(first, file[setup])
-    frames = [_Dataset(path, name, first.shape, dtype, first.chunks) for name in names]
-    axes, pixels = bigdataviewer.axes_of(path, setup), frames[0]
-    stack = streams.PlaneArray(
-        (len(frames), *first.shape), dtype, 1, lambda at, part: frames[at[0]][part], first.chunks
-    )
     return Image(
-        streams.open_array(stack if len(frames) > 1 else pixels, path),
-        (Axis("T"),) * (len(frames) > 1) + tuple(axes),
+        streams.open_array(_pixels(file, path, names, dtype), path),
+        (Axis("T"),) * (len(names) > 1) + tuple(bigdataviewer.axes_of(path, setup)),
         compressed=first.compression is not None,
     )
 
 
-def _require_pixels(array: h5py.Dataset, path: Path) -> None:
+def _pixels(file: h5py.File, path: Path, names: list[str], dtype: np.dtype) -> streams.DecodedArray:
+    """The array of one name, or those of several as frames."""
+    first = file[names[0]]
     # HDF5 gives zeros for a source that is not there.
-    if absent := [part for part in _sources(array, path) if not part.exists()]:
+    if absent := [part for part in _sources(first, path) if not part.exists()]:
         raise streams.UnreadableError(f"{path.name} needs {absent[0].name}, which is missing.")
-    _require_filters(array, path)
+    _require_filters(first, path)
+
+    def frame(index: tuple[int, ...], window: streams.Window) -> np.ndarray:
+        with h5py.File(path, "r") as reopened:
+            array = reopened[names[index[0]]]
+            _require_filters(array, path)
+            return np.asarray(array[window]).view(dtype)
+
+    if len(names) > 1:
+        return streams.by_planes((len(names), *first.shape), dtype, 1, frame, first.chunks)
+    return streams.DecodedArray(first.shape, dtype, partial(frame, (0,)), first.chunks)
 
 
 def _filters(array: h5py.Dataset) -> set[int]:

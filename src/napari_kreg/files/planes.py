@@ -27,25 +27,26 @@ def read_stack(paths: Sequence[Path], series: int | None = None) -> Image:
     """The files in the order of the numbers in their names, which are depth unless a name says
     otherwise, as "t3" and "ch1" do.
     """
-    names, grid = _arranged(paths)
+    names, grid = _arranged([path.absolute() for path in paths])
     first = read_image(grid.flat[0], series).squeezed()
     if clash := set(names) & set(first.names):
         raise ValueError(
             f"{grid.flat[0].name} already has an axis {clash.pop()}, so the files are not the "
             "planes of one stack; leave --stack out."
         )
+    kind = _kind(first)
 
-    def plane(index: tuple[int, ...], window: tuple[slice, ...]) -> np.ndarray:
+    def plane(index: tuple[int, ...], window: streams.Window) -> np.ndarray:
         image = read_image(grid[index], series).squeezed()
-        if _kind(image) != _kind(first):
+        if _kind(image) != kind:
             raise streams.UnreadableError(
-                f"{grid[index].name} is {_kind(image)}, but {grid.flat[0].name} is {_kind(first)}; "
+                f"{grid[index].name} is {_kind(image)}, but {grid.flat[0].name} is {kind}; "
                 "the planes of a stack must be alike."
             )
         return replace(image, data=image.data[window]).loaded().data
 
     shape = (*grid.shape, *first.data.shape)
-    pixels = streams.PlaneArray(shape, first.data.dtype, grid.ndim, plane)
+    pixels = streams.by_planes(shape, first.data.dtype, grid.ndim, plane)
     stack = replace(
         first.without_channels() if "C" in names else first,
         data=streams.open_array(pixels, grid.flat[0].parent),

@@ -1,10 +1,15 @@
-"""Read and write arrays piece by piece, so that no file has to fit into memory."""
+"""Read and write arrays piece by piece, so that no file has to fit into memory.
+
+A reader's array holds absolute paths, and opens its file for each window. So it can be sent to
+another process, and the file can be replaced between reads, which Windows refuses while it is open.
+"""
 
 from __future__ import annotations
 
 import contextlib
+import functools
 import itertools
-import weakref
+import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -21,6 +26,7 @@ LAZY_ABOVE_BYTES = 16 * 2**20
 _CHUNK_BYTES = 4 * 2**20
 
 Report = Callable[[float], object]
+Window = tuple[slice, ...]
 
 
 @contextlib.contextmanager
@@ -37,17 +43,38 @@ def reading(path: Path) -> Iterator[None]:
         ) from error
 
 
-@contextlib.contextmanager
-def kept_open(file: Any) -> Iterator[tuple[Any, Callable[[object], object]]]:
-    """Yield `file`, and a function that keeps it open for as long as the given array lives.
+class Parsed:
+    """What `parse(path, *arguments)` gives, for a file whose index is too slow to read each time.
 
-    For formats whose index takes too long to read again for each window.
+    It is not pickled: each process parses the file once, and again if it has changed. `known` is
+    the result, if that is at hand.
     """
-    try:
-        yield file, lambda array: weakref.finalize(array, file.close)
-    except BaseException:
-        file.close()
-        raise
+
+    def __init__(self, parse: Callable[..., Any], path: Path, *arguments: Any, known: Any = None):
+        self._parse, self._path, self._arguments = parse, path, arguments
+        self._result, self._version = known, None if known is None else self._file_version()
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _parsed_in_this_process, (self._parse, self._path, *self._arguments)
+
+    @contextlib.contextmanager
+    def borrowed(self) -> Iterator[Any]:
+        """To one thread at a time: few libraries are safe among more."""
+        with self._lock:
+            if (version := self._file_version()) != self._version:
+                self._result, self._version = self._parse(self._path, *self._arguments), version
+            yield self._result
+
+    def _file_version(self) -> tuple[int, int]:
+        status = self._path.stat()
+        return status.st_mtime_ns, status.st_size
+
+
+@functools.lru_cache(maxsize=8)
+def _parsed_in_this_process(*how: Any) -> Parsed:
+    """A worker may be sent the same array with each task."""
+    return Parsed(*how)
 
 
 @dataclass(frozen=True)
@@ -75,26 +102,39 @@ class RawArray:
 
 
 @dataclass(frozen=True)
-class PlaneArray:
-    """An array whose first `lead` axes count planes. `read` takes a plane's index and a window."""
+class DecodedArray:
+    """An array whose windows come from `read`. `chunks` is what has to be decoded at once."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
-    lead: int
-    read: Callable[[tuple[int, ...], tuple[slice, ...]], np.ndarray]
-    piece: tuple[int, ...] | None = None  # what is decoded at once, if less than a plane
+    read: Callable[[Window], Any]
+    chunks: tuple[int, ...] | None = None
 
-    @property
-    def chunks(self) -> tuple[int, ...]:
-        return (1,) * self.lead + (self.piece or self.shape[self.lead :])
+    def __getitem__(self, window: Window) -> Any:
+        return self.read(window)
 
-    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
-        ranges = [range(n)[part] for n, part in zip(self.shape, index, strict=True)]
-        values = np.empty([len(part) for part in ranges], self.dtype)
-        for place in np.ndindex(values.shape[: self.lead]):
+
+def by_planes(
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    lead: int,
+    read: Callable[[tuple[int, ...], Window], np.ndarray],
+    piece: tuple[int, ...] | None = None,
+) -> DecodedArray:
+    """An array whose first `lead` axes count planes. `read` takes a plane's index and a window.
+
+    `piece` is what is decoded at once, if less than a plane.
+    """
+
+    def planes(window: Window) -> np.ndarray:
+        ranges = [range(n)[part] for n, part in zip(shape, window, strict=True)]
+        values = np.empty([len(part) for part in ranges], dtype)
+        for place in np.ndindex(values.shape[:lead]):
             plane = tuple(part[i] for part, i in zip(ranges, place, strict=False))
-            values[place] = self.read(plane, index[self.lead :])
+            values[place] = read(plane, window[lead:])
         return values
+
+    return DecodedArray(shape, dtype, planes, (1,) * lead + (piece or shape[lead:]))
 
 
 @dataclass(frozen=True)
@@ -122,7 +162,7 @@ class Windows:
         own = getattr(self.array, "chunksize", None) or getattr(self.array, "chunks", None)
         return tuple(own) if own and len(own) == self.ndim else plane_chunks(self.shape)
 
-    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
+    def __getitem__(self, index: Window) -> np.ndarray:
         index = (*index, *[slice(None)] * (self.ndim - len(index)))
         lengths = [len(range(n)[part]) for n, part in zip(self.shape, index, strict=True)]
         if not all(lengths):
@@ -132,7 +172,7 @@ class Windows:
             window = self.array[tuple(next(long) if n > 1 else slice(1) for n in self.array.shape)]
             if hasattr(window, "compute"):
                 window = window.compute(scheduler="synchronous")
-        return np.asarray(window, self.dtype).reshape(lengths)
+            return np.asarray(window, self.dtype).reshape(lengths)
 
     def as_dask(self) -> Any:
         import dask.array as da
@@ -141,7 +181,7 @@ class Windows:
         return da.from_array(self, chunks, name=False, getitem=_read, meta=np.empty(0, self.dtype))
 
 
-def _read(windows: Windows, index: tuple[slice, ...]) -> np.ndarray:
+def _read(windows: Windows, index: Window) -> np.ndarray:
     """Dask fuses later indexing into the getters that it knows, and `Windows` takes only slices."""
     return windows[index]
 

@@ -44,13 +44,13 @@ def read(tif: tifffile.TiffFile, path: Path, wanted: int | None) -> tuple[Image,
     summary = metadata["Summary"]
     _warn_if_short(summary, dict(zip(names, places.shape, strict=True)))
     places = series.complete_part(places, names, path)
-    dtype = stack.dtype.newbyteorder(tif.byteorder)
+    shape, dtype = page.shape, stack.dtype.newbyteorder(tif.byteorder)
 
-    def plane(index: tuple[int, ...], window: tuple[slice, ...]) -> np.ndarray:
+    def plane(index: tuple[int, ...], window: streams.Window) -> np.ndarray:
         file, offset = places[index]
-        return streams.RawArray(file, page.shape, dtype, offset)[window]
+        return streams.RawArray(file, shape, dtype, offset)[window]
 
-    pixels = streams.PlaneArray((*places.shape, *page.shape), dtype, places.ndim, plane)
+    pixels = streams.by_planes((*places.shape, *shape), dtype, places.ndim, plane)
     image = Image(streams.open_array(pixels, path), tuple(map(Axis, names + page.axes)))
     return _described(image, summary, page.tags.valueof("MicroManagerMetadata") or {}), position
 

@@ -34,10 +34,13 @@ def read(path: Path, series: int | None) -> Image:
     with _complaints_as_errors() as complaints, contextlib.ExitStack() as files:
         tif = files.enter_context(tifffile.TiffFile(path))
         xml = _linked_ome_text(tif, path)[0]
+        options: dict[str, Any] = {}
         if xml != tif.ome_metadata and xml and not tif.is_mmstack:
-            tif = files.enter_context(tifffile.TiffFile(path, omexml=xml))
+            options = {"omexml": xml}
+            tif = files.enter_context(tifffile.TiffFile(path, **options))
         if tif.is_shaped and len(tif.series) > 1 and series is None and _are_planes(tif.series):
-            tif = files.enter_context(tifffile.TiffFile(path, is_shaped=False))
+            options = {"is_shaped": False}
+            tif = files.enter_context(tifffile.TiffFile(path, **options))
         if tif.series and tif.series[0].kind == "mmstack":
             image, position = micromanager.read(tif, path, series)
             complaints.clear()  # of the planes that were never taken
@@ -48,7 +51,7 @@ def read(path: Path, series: int | None) -> Image:
         stack = tif.series[index]
         page = stack.keyframe
         image = Image(
-            _pixels(tif, stack, path),
+            _pixels(tif, index, path, options),
             _axes(tif, stack),
             alpha=any(page.extrasamples) and page.samplesperpixel in (2, 4),
             compressed=page.compression != tifffile.COMPRESSION.NONE,
@@ -100,7 +103,9 @@ def _are_planes(series: list[tifffile.TiffPageSeries]) -> bool:
     return len(kinds) == 1 and all(len(stack) == 1 for stack in series)
 
 
-def _pixels(tif: tifffile.TiffFile, stack: tifffile.TiffPageSeries, path: Path) -> Any:
+def _pixels(tif: tifffile.TiffFile, index: int, path: Path, options: dict[str, Any]) -> Any:
+    """Of the series at `index`. `tif` was opened with the `options`."""
+    stack = tif.series[index]
     page = stack.keyframe
     piece = None if page.is_contiguous else page.chunks
     limits.require_sane(path, stack.shape, stack.dtype.itemsize, piece)
@@ -118,9 +123,31 @@ def _pixels(tif: tifffile.TiffFile, stack: tifffile.TiffPageSeries, path: Path) 
         return streams.open_array(
             streams.RawArray(path, stack.shape, dtype, stack.dataoffset), path
         )
-    import zarr
+    parsed = streams.Parsed(_parsed, path, *options.items(), known=tif)
 
-    return streams.open_array(zarr.open_array(stack.aszarr(level=0), mode="r"), path)
+    def decoded(window: streams.Window) -> Any:
+        with parsed.borrowed() as file, file:
+            file.filehandle.open()
+            with _as_zarr(file.series[index]) as array:
+                return array[window]
+
+    with _as_zarr(stack) as array:
+        pixels = streams.DecodedArray(array.shape, array.dtype, decoded, array.chunks)
+    return streams.open_array(pixels, path)
+
+
+def _parsed(path: Path, *options: tuple[str, Any]) -> tifffile.TiffFile:
+    with _complaints_as_errors(), tifffile.TiffFile(path, **dict(options)) as tif:
+        _series_index(tif, path, 0)  # which walks the pages
+        return tif
+
+
+@contextlib.contextmanager
+def _as_zarr(stack: tifffile.TiffPageSeries) -> Iterator[Any]:
+    import zarr  # slow to import
+
+    with stack.aszarr(level=0) as store:
+        yield zarr.open_array(store, mode="r")
 
 
 def _axes(tif: tifffile.TiffFile, stack: tifffile.TiffPageSeries) -> tuple[Axis, ...]:

@@ -6,7 +6,6 @@ Python 3.11 gets czifile 2019, whose names differ and which cannot decode zstd.
 from __future__ import annotations
 
 import math
-import threading
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +19,7 @@ from napari_kreg.files import limits, series, streams
 from napari_kreg.files.vendors import czi_metadata
 from napari_kreg.image.model import Axis, Image
 
+_IS_2019 = not hasattr(czifile, "CziSegment")
 _ZSTD, _ZSTD_WITH_HEADER = 5, 6
 _COUNTED = {
     "H": "phases or Airyscan detector elements",
@@ -34,29 +34,30 @@ _COUNTED = {
 class _Block:
     """One stored rectangle of one plane. `shape` is its rows, columns and samples."""
 
-    entry: Any
+    position: int  # in the file
+    dtype: np.dtype
     scene: int
+    tile: int
     place: dict[str, int]
     corner: tuple[int, int]
     shape: tuple[int, ...]
     full_size: bool
-    one_plane: bool
+    readable: bool
 
 
 def read(path: Path, wanted: int | None) -> Image:
-    with streams.kept_open(czifile.CziFile(path)) as (file, keep_for):
+    with czifile.CziFile(path) as file:
         blocks = _blocks_of_series(file, path, wanted)
         steps = _steps(blocks)
         planes = np.full([len(values) for values in steps.values()], None, object)
         ranks = {name: {v: i for i, v in enumerate(values)} for name, values in steps.items()}
-        for block in sorted(blocks, key=lambda block: block.entry.mosaic_index or 0):
+        for block in sorted(blocks, key=lambda block: block.tile):
             index = tuple(rank[block.place.get(name, 0)] for name, rank in ranks.items())
             planes[index] = planes[index] or []
             planes[index].append(block)
         names = series.with_spare_as_time(list(steps), _COUNTED)
         planes = series.complete_part(planes, names, path)
-        pixels = _pixels(file, blocks, planes, path)
-        keep_for(pixels)
+        pixels = _pixels(blocks, planes, path)
         axes = tuple(map(Axis, names + "YXS"[: len(pixels.shape) - len(names)]))
         image = Image(
             streams.open_array(pixels, path),
@@ -73,21 +74,22 @@ def read(path: Path, wanted: int | None) -> Image:
 
 
 def _block(entry: Any) -> _Block:
-    is_old = hasattr(entry, "axes")
-    names = entry.axes[:-1] if is_old else entry.dims[:-1]
+    names = entry.axes[:-1] if _IS_2019 else entry.dims[:-1]
     start, size, stored = (
         dict(zip(names, values, strict=False))
         for values in (entry.start, entry.shape, entry.stored_shape)
     )
-    scene = start.pop("S", 0) if is_old else entry.scene_index
+    scene = start.pop("S", 0) if _IS_2019 else entry.scene_index
     return _Block(
-        entry,
+        entry.file_position,
+        np.dtype(entry.dtype).base,
         scene,
+        entry.mosaic_index or 0,
         {name: value for name, value in start.items() if name not in "YX"},
         (start["Y"], start["X"]),
         (size["Y"], size["X"], entry.shape[-1]),
         stored == size,
-        all(n == 1 for name, n in size.items() if name not in "YX"),
+        not entry.file_part and all(n == 1 for name, n in size.items() if name not in "YX"),
     )
 
 
@@ -119,8 +121,7 @@ def _blocks_of_series(file: Any, path: Path, wanted: int | None) -> list[_Block]
         )
         wanted = 0
     _, blocks = parts[series.choose(path, wanted, len(parts))]
-    odd = any(block.entry.file_part or not block.one_plane for block in blocks)
-    if odd or len({block.shape[-1] for block in blocks}) != 1:
+    if not all(b.readable for b in blocks) or len({b.shape[-1] for b in blocks}) != 1:
         raise streams.UnreadableError(
             f"{path.name} is a kind of CZI that cannot be read (in several files, a line scan, "
             "resampled, or grey mixed with colour); export it from ZEN as OME-TIFF."
@@ -147,8 +148,8 @@ def _parts(blocks: list[_Block]) -> list[list[_Block]]:
     ]
 
 
-def _pixels(file: Any, blocks: list[_Block], planes: np.ndarray, path: Path) -> streams.PlaneArray:
-    dtype = np.result_type(*{np.dtype(block.entry.dtype).base for block in blocks})
+def _pixels(blocks: list[_Block], planes: np.ndarray, path: Path) -> streams.DecodedArray:
+    dtype = np.result_type(*{block.dtype for block in blocks})
     limits.require_sane(path, (1,), dtype.itemsize, max((b.shape for b in blocks), key=math.prod))
     first = np.min([block.corner for block in blocks], axis=0)
     extent = np.max([np.add(block.corner, block.shape[:2]) for block in blocks], axis=0) - first
@@ -159,9 +160,8 @@ def _pixels(file: Any, blocks: list[_Block], planes: np.ndarray, path: Path) -> 
             "gap between them is 0.",
             stacklevel=2,
         )
-    lock = threading.Lock()
 
-    def plane(index: tuple[int, ...], window: tuple[slice, ...]) -> np.ndarray:
+    def plane(index: tuple[int, ...], window: streams.Window) -> np.ndarray:
         spans = [part.indices(n) for part, n in zip(window, extent.tolist(), strict=False)]
         low, high, strides = np.transpose(spans)
         values = np.zeros((*(high - low), *samples), dtype)
@@ -169,34 +169,36 @@ def _pixels(file: Any, blocks: list[_Block], planes: np.ndarray, path: Path) -> 
             corner = block.corner - first
             begin, end = np.maximum(low, corner), np.minimum(high, corner + block.shape[:2])
             if (begin < end).all():
-                with lock:
+                with czifile.CziFile(path) as file:
                     tile = _decoded(file, block).reshape(*block.shape[:2], *samples)
                 part = tile[tuple(map(slice, begin - corner, end - corner))]
                 values[tuple(map(slice, begin - low, end - low))] = part
         return values[:: strides[0], :: strides[1], *window[2:]]
 
     shape = (*planes.shape, *extent.tolist(), *samples)
-    return streams.PlaneArray(shape, dtype, planes.ndim, plane, (*blocks[0].shape[:2], *samples))
+    return streams.by_planes(shape, dtype, planes.ndim, plane, (*blocks[0].shape[:2], *samples))
 
 
 def _segment(file: Any, block: _Block) -> Any:
-    entry = block.entry
-    return entry.data_segment() if hasattr(entry, "axes") else entry.read_segment_data(file)
+    if _IS_2019:
+        return czifile.Segment(file._fh, block.position).data()
+    return czifile.CziSegment(file, block.position).data()
 
 
 def _tags(file: Any, block: _Block) -> str:
     segment = _segment(file, block)
-    return str(segment.metadata(raw=True) if hasattr(block.entry, "axes") else segment.metadata())
+    return str(segment.metadata(raw=True) if _IS_2019 else segment.metadata())
 
 
 def _decoded(file: Any, block: _Block) -> np.ndarray:
-    entry, segment = block.entry, _segment(file, block)
-    if not (hasattr(entry, "axes") and entry.compression in (_ZSTD, _ZSTD_WITH_HEADER)):
+    segment = _segment(file, block)
+    entry = segment.directory_entry
+    if not (_IS_2019 and entry.compression in (_ZSTD, _ZSTD_WITH_HEADER)):
         return np.asarray(segment.data())
     packed = segment.data(raw=True)
     header = packed[: packed[0]] if entry.compression == _ZSTD_WITH_HEADER else b""
     raw = np.frombuffer(imagecodecs.zstd_decode(packed[len(header) :]), np.uint8)
     if len(header) == 3 and header[2] & 1:  # all low bytes come before all high bytes
         raw = raw.reshape(2, -1).T.ravel()
-    values = raw.view(np.dtype(entry.dtype).base).reshape(block.shape)
+    values = raw.view(block.dtype).reshape(block.shape)
     return values[..., [2, 1, 0, 3][: block.shape[2]]] if block.shape[2] > 1 else values  # from BGR

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import functools
 import re
-import threading
 from collections.abc import Iterable
 from dataclasses import replace
 from datetime import timedelta
@@ -62,21 +61,38 @@ def _installed_suffixes() -> frozenset[str]:
     return frozenset("." + suffix.lower().lstrip(".") for suffix in suffixes)
 
 
-class _Pixels:
-    """A plug-in's Dask array, read by one thread at a time: few of them are safe among more."""
-
-    def __init__(self, array: Any) -> None:
-        self.shape, self.dtype, self.chunks = array.shape, array.dtype, array.chunksize
-        self._array, self._lock = array, threading.Lock()
-
-    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
-        with self._lock:
-            return np.asarray(self._array[index].compute(scheduler="synchronous"))
-
-
 def read(path: Path, wanted: int | None) -> Image:
     from napari_kreg.files.ome import xml_reading  # slow to import
 
+    reader, scene, array = known = _scene(path, wanted)
+    parsed = streams.Parsed(_scene, path, scene, known=known)
+
+    def decoded(window: streams.Window) -> Any:
+        with parsed.borrowed() as (_, _, labelled):
+            return labelled.data[window].compute(scheduler="synchronous")
+
+    pixels = streams.DecodedArray(array.shape, array.dtype, decoded, array.data.chunksize)
+    names = series.with_spare_as_time([str(dim) for dim in array.dims], {"M": "tiles"})
+    sizes, interval = reader.physical_pixel_sizes, reader.time_interval
+    seconds = interval.total_seconds() if isinstance(interval, timedelta) else interval
+    axes = [calibrated(name, f"{getattr(sizes, name) or 0:.7g}", "um") for name in "ZYX"]
+    axes += [calibrated("T", seconds, "s")] if "T" in array.dims else []
+    channels = tuple(map(str, np.ravel(array.coords.get("C", ()))))
+    is_named = not all(re.fullmatch(r"(Channel:.*)?\d+|0/0", name) for name in channels)
+    image = Image(
+        streams.open_array(pixels, path),
+        tuple(map(Axis, names)),
+        channel_names=channels if is_named else None,
+        alpha=array.sizes.get("S") == 4,
+    ).with_axes(axes)
+    with contextlib.suppress(Exception):  # few plug-ins have OME metadata, and each fails its way
+        told = xml_reading.read(image, reader.ome_metadata.to_xml(), scene)
+        image = replace(image, optics=told.optics, channel_colors=told.channel_colors)
+    return image
+
+
+def _scene(path: Path, wanted: int | None) -> tuple[Any, int, Any]:
+    """The plug-in's reader, the number of the scene, and its pixels as a lazy xarray."""
     try:
         import bioio
     except ImportError:
@@ -94,21 +110,5 @@ def read(path: Path, wanted: int | None) -> Image:
     if array.sizes.get("M", 1) > 1:
         with contextlib.suppress(NotImplementedError):
             array = reader.mosaic_xarray_dask_data
-    array = array.squeeze([d for d, n in array.sizes.items() if n == 1 and d not in ("Y", "X")])
-    names = series.with_spare_as_time([str(dim) for dim in array.dims], {"M": "tiles"})
-    sizes, interval = reader.physical_pixel_sizes, reader.time_interval
-    seconds = interval.total_seconds() if isinstance(interval, timedelta) else interval
-    axes = [calibrated(name, f"{getattr(sizes, name) or 0:.7g}", "um") for name in "ZYX"]
-    axes += [calibrated("T", seconds, "s")] if "T" in array.dims else []
-    channels = tuple(map(str, np.ravel(array.coords.get("C", ()))))
-    is_named = not all(re.fullmatch(r"(Channel:.*)?\d+|0/0", name) for name in channels)
-    image = Image(
-        streams.open_array(_Pixels(array.data), path),
-        tuple(map(Axis, names)),
-        channel_names=channels if is_named else None,
-        alpha=array.sizes.get("S") == 4,
-    ).with_axes(axes)
-    with contextlib.suppress(Exception):  # few plug-ins have OME metadata, and each fails its way
-        told = xml_reading.read(image, reader.ome_metadata.to_xml(), scene)
-        image = replace(image, optics=told.optics, channel_colors=told.channel_colors)
-    return image
+    single = [dim for dim, n in array.sizes.items() if n == 1 and dim not in ("Y", "X")]
+    return reader, scene, array.squeeze(single)

@@ -39,8 +39,8 @@ def read(path: Path, wanted: int | None) -> Image:
         names = [image.path + "".join(f" #{at}" for at in p.values()) for _, image, p in parts]
         _, source, place = parts[series.choose(path, wanted, len(parts), names)]
         root, block, stamps = source.xml_element, source.memory_block, source.timestamps
-    storage = Storage.of(root)
-    if (there := min(block.size, path.stat().st_size - block.offset)) < storage.size:
+    storage, offset = Storage.of(root), block.offset
+    if (there := min(block.size, path.stat().st_size - offset)) < storage.size:
         raise ValueError(f"{there} of this series' {storage.size} bytes are there")
     dimensions = {one.name: one for one in storage.dimensions}
     rows = "Y" if "Y" in dimensions else "Z"
@@ -51,13 +51,13 @@ def read(path: Path, wanted: int | None) -> Image:
     if not (by_plane := list(dimensions)[-2:] == [rows, "X"]):  # a scan through depth first
         lead.sort(key="TZC".find)
 
-    def plane(index: tuple[int, ...], window: tuple[slice, ...]) -> np.ndarray:
+    def plane(index: tuple[int, ...], window: streams.Window) -> np.ndarray:
         at = place | dict(zip(lead, index, strict=True))
-        return storage.plane(path, block.offset, at, rows, window)
+        return storage.plane(path, offset, at, rows, window)
 
     shape = [len(dimensions[name].starts) for name in (*lead, rows, "X")]
     shape += [len(storage.samples)] * (len(storage.samples) > 1)
-    pixels = streams.PlaneArray(tuple(shape), np.result_type(*storage.dtypes), len(lead), plane)
+    pixels = streams.by_planes(tuple(shape), np.result_type(*storage.dtypes), len(lead), plane)
     letters = series.with_spare_as_time(["C" if n == spectrum else n for n in lead], _COUNTED)
     axes = [
         *map(Axis, letters),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import threading
+import contextlib
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -31,7 +31,7 @@ _TRANSMITTED = {"brightfield", "phaseContrast", "diContrast", "transmitDetector"
 
 
 def read(path: Path, wanted: int | None) -> Image:
-    with streams.kept_open(nd2.ND2File(path)) as (file, keep_for):
+    with contextlib.closing(nd2.ND2File(path)) as file:
         sizes = dict(file.sizes)
         inner = {n: sizes.get(n, 1) for n in "CYXS" if n in sizes or n in "YX"}
         loops = {name: n for name, n in sizes.items() if name not in inner}
@@ -46,17 +46,18 @@ def read(path: Path, wanted: int | None) -> Image:
         frames = series.complete_part(frames, names, path)
         # A colour camera's blue comes first, but the old files are JPEG 2000, which is RGB.
         samples = slice(None, None, -1 if "S" in inner and not file.is_legacy else 1)
-        lock = threading.Lock()
+        parsed = streams.Parsed(nd2.ND2File, path, known=file)
 
-        def frame(index: tuple[int, ...], window: tuple[slice, ...]) -> np.ndarray:
-            with lock:
-                stored = file.read_frame(frames[index]).reshape(*inner.values())
-                return np.array(stored[..., samples][window])
+        def frame(index: tuple[int, ...], window: streams.Window) -> np.ndarray:
+            with parsed.borrowed() as indexed, contextlib.closing(indexed):
+                indexed.open()
+                stored = indexed.read_frame(frames[index]).reshape(*inner.values())
+                return np.array(stored[..., samples][window])  # a copy outlives the memory map
 
         shape = (*frames.shape, *inner.values())
-        pixels = streams.PlaneArray(shape, np.dtype(file.dtype), frames.ndim, frame)
-        keep_for(pixels)
+        pixels = streams.by_planes(shape, np.dtype(file.dtype), frames.ndim, frame)
         image = Image(streams.open_array(pixels, path), tuple(map(Axis, [*names, *inner])))
+        file.open()  # a small file has been read by now, and closed
         try:
             return _with_planes(_described(image, file), file, frames)
         except (AttributeError, LookupError, NotImplementedError, TypeError, ValueError):
