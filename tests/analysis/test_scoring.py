@@ -134,3 +134,27 @@ def test_a_sweep_goes_on_after_a_divergence():
 def test_classical_methods_refuse_a_plane_that_does_not_fit_the_budget():
     with pytest.raises(ValueError, match="memory"):
         baselines(np.ones((1024, 1024)), psf=1.5, memory="50MB")
+
+
+@pytest.mark.parametrize(
+    "damage", [{}, {"psf": 1.0, "iterations": 2}, {"factor": 2}, {"task": "denoise"}]
+)
+@pytest.mark.parametrize("order", [(1, 2, 0), (2, 1, 0), (1, 0, 2)])
+def test_classical_results_do_not_depend_on_the_order_of_axes(order, damage):
+    image = np.stack([NOISY[:40, :48], NOISY[40:80, :48]])
+    mask = np.zeros(image.shape, bool)
+    mask[:, 20:23] = mask[:, 2:6, 3:8] = True
+    expected = baselines(image, mask=mask, channel_axis=0, **damage)
+    channel, *spatial = np.argsort(order).tolist()
+    image, mask = (array.transpose(order).copy() for array in (image, mask))
+    found = baselines(image, mask=mask, channel_axis=channel, spatial_axes=spatial, **damage)
+    for name, result in expected.items():
+        np.testing.assert_allclose(found[name], result.transpose(order), atol=1e-3)
+
+
+def test_a_volume_that_lost_planes_along_two_axes_is_filled():
+    volume = np.stack([TRUTH[top : top + 12, :16] for top in range(10)]).astype(float)
+    mask = np.zeros(volume.shape, bool)
+    mask[4] = mask[:, 6] = True  # so that its planes are taken along the last axis
+    filled = baselines(volume, mask=mask, spatial_axes=(0, 1, 2))["biharmonic"]
+    assert rmse(filled[mask], volume[mask]) < volume.std() / 2

@@ -195,7 +195,8 @@ def _fill_tiles(plane: np.ndarray, missing: np.ndarray, wanted: np.ndarray) -> N
         halo = 8 + 4 * int(distance[tile].max())
         around = tuple(slice(max(start - halo, 0), start + side + halo) for start in corner)
         inner = tuple(slice(min(start, halo), min(start, halo) + side) for start in corner)
-        some, holes = plane[around], missing[around]
+        # scikit-image fails on a mask with even gaps in memory, such as one colour of a picture.
+        some, holes = plane[around], np.ascontiguousarray(missing[around])
         filled = restoration.inpaint_biharmonic(some.squeeze(), holes.squeeze())
         plane[tile] = filled.reshape(some.shape)[inner]
 
