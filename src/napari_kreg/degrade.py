@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import signal
 
-from napari_kreg.analysis import forward
+from napari_kreg.analysis.filters import decimate
 from napari_kreg.analysis.layout import Layout, as_floats
-from napari_kreg.image import arrays
+from napari_kreg.image import arrays, windows
 from napari_kreg.options import OPTIONS, entry
 from napari_kreg.options.values import NOT_NEGATIVE, OneOf, budget, each, require_room_for
 from napari_kreg.resolve.scene import read_planes
 from napari_kreg.runtime.dtypes import float_dtype
-from napari_kreg.runtime.progress import Callback, report
+from napari_kreg.runtime.progress import Callback
 
 __all__ = [
     "PATTERNS",
@@ -237,16 +237,12 @@ def degrade(
         image, psf=psf, factor=factor, channel_axis=channel_axis, spatial_axes=spatial_axes
     )
     OneOf((None, *PATTERNS))("missing", missing)
-    boundary, align = (
-        OPTIONS["boundary"].read("boundary", boundary),
-        OPTIONS["align"].read("align", align),
-    )
+    edges: Any = "wrap" if OPTIONS["boundary"].read("boundary", boundary) == "wrap" else "symmetric"
+    align = OPTIONS["align"].read("align", align)
     image, source, steps = scene.image, Layout.of(scene.axes), scene.factor
     psfs: list[Any] = [one.values for one in scene.psfs]
-    gain, sigmas = (
-        NOT_NEGATIVE("gain", gain),
-        each("noise", noise, NOT_NEGATIVE, source.channels, "channels"),
-    )
+    gain = NOT_NEGATIVE("gain", gain)
+    sigmas = each("noise", noise, NOT_NEGATIVE, source.channels, "channels")
     target = _decimated(source, steps, align)
 
     values_change = psfs or max(steps) > 1 or gain > 0 or max(sigmas) > 0
@@ -257,27 +253,28 @@ def degrade(
     # Separate streams, so that turning the noise up does not move the holes.
     noise_rng, mask_rng = np.random.default_rng(seed).spawn(2)
     axis, slabs = _slabs(source, steps, psfs, memory)
-    places = list(itertools.product(source.frames(), range(source.channels), slabs))
-    for done, (index, channel, slab) in enumerate(places):
-        report(done / len(places), "Degrading")
+    for frame, channel, slab in source.places("Degrading", slabs):
         spread = psfs[channel] if psfs else None
+        # The halo goes on beyond the frame as the blur does.
         halo = 0 if spread is None or len(slabs) == 1 else spread.shape[axis] // 2
-        clean = _read(image, source, index, channel, axis, slab, halo, boundary)
+        lines = np.pad(np.arange(source.spatial_shape[axis]), halo, edges)
+        window: list[Any] = [slice(None)] * len(steps)
+        window[axis] = lines[slab.start : slab.stop + 2 * halo]
+        clean = source.part(image, frame, channel, window)
         if values_change:
-            blurred = _blurred(as_floats(clean), spread, boundary)
-            blurred = blurred[*[slice(None)] * axis, halo : blurred.shape[axis] - halo]
-            clean = _noisy(
-                forward.decimate(blurred, steps, align), gain, sigmas[channel], noise_rng
-            )
+            blurred = _blurred(as_floats(clean), spread, edges)
+            window[axis] = slice(halo, blurred.shape[axis] - halo)
+            coarse = decimate(blurred[*window], steps, align)
+            clean = _noisy(coarse, gain, sigmas[channel], noise_rng)
         first = slab.start // steps[axis]
-        own = (*[slice(None)] * axis, slice(first, first + clean.shape[axis]))
-        target.frame(output, index)[channel][own] = clean
+        window[axis] = slice(first, first + clean.shape[axis])
+        target.part(output, frame, channel, window)[...] = clean
 
     mask = None
     if missing is not None:
         drawn = _draw_planes(target, missing, fraction, mask_rng)
         np.copyto(output, np.zeros((), dtype), where=drawn)
-        mask = drawn.reshape(target.shape_without_channels)
+        mask = drawn if target.channel is None else drawn.squeeze(target.channel)
     used = dict(enumerate(map(scene.unpadded, psfs)))
     blur = used.get(0) if scene.shares_one_psf or not used else used
     return Degraded(scene.unpadded(output), scene.unpadded(mask), blur)
@@ -293,29 +290,7 @@ def _slabs(
     each, halos = _BYTES_PER_PIXEL * padded.prod() / padded[axis], 2 * (padded - shape)[axis]
     lines = budget(memory, each * min(halos + steps[axis], padded[axis])) / each
     length = shape[axis] if lines >= padded[axis] else (lines - halos) // steps[axis] * steps[axis]
-    starts = range(0, shape[axis], int(length))
-    return axis, [slice(start, min(start + int(length), shape[axis])) for start in starts]
-
-
-def _read(
-    image: Any,
-    source: Layout,
-    index: tuple,
-    channel: int,
-    axis: int,
-    slab: slice,
-    halo: int,
-    boundary: str,
-) -> np.ndarray:
-    """One channel of a slab, with a halo that goes on beyond the frame as the blur does."""
-    lines = np.arange(source.spatial_shape[axis])
-    lines = np.pad(lines, halo, "wrap" if boundary == "wrap" else "symmetric")
-    window: list[Any] = list(index)
-    if source.channel is not None:
-        window[source.channel] = slice(channel, channel + 1)
-    whole = image[tuple(window)]
-    own = source.spatial[axis] - sum(other < source.spatial[axis] for other in source.looped)
-    return source.frame(whole, (*[slice(None)] * own, lines[slab.start : slab.stop + 2 * halo]))[0]
+    return axis, windows.cuts(shape[axis], int(length))
 
 
 def _decimated(source: Layout, steps: Sequence[int], align: str) -> Layout:
@@ -324,15 +299,17 @@ def _decimated(source: Layout, steps: Sequence[int], align: str) -> Layout:
         if step > shape[axis]:
             raise ValueError(f"factor {step} is larger than axis {axis}, of {shape[axis]} pixels.")
         shape[axis] = shape[axis] // step if align == "center" else -(-shape[axis] // step)
-    return Layout(tuple(shape), source.channel, source.spatial)
+    return replace(source, shape=tuple(shape))
 
 
-def _blurred(values: np.ndarray, psf: np.ndarray | None, boundary: str) -> np.ndarray:
+def _blurred(values: np.ndarray, psf: np.ndarray | None, edges: Any) -> np.ndarray:
+    """By a PSF centred at `shape // 2`. `edges` is the mode in which the frame is padded."""
     if psf is None:
         return values
     if not np.isfinite(values).all():
         raise ValueError("image holds NaN or infinite values: inpaint them before blurring it.")
-    return forward.blur(values, psf, wrap=boundary == "wrap")
+    padded = np.pad(values, [((n - 1) // 2, n // 2) for n in psf.shape], edges)
+    return signal.convolve(padded, psf, mode="valid")
 
 
 def _noisy(values: np.ndarray, gain: float, noise: float, rng: np.random.Generator) -> np.ndarray:
@@ -352,12 +329,9 @@ def _draw_planes(
     shape = [1 if axis == layout.channel else n for axis, n in enumerate(layout.shape)]
     planes = Layout(tuple(shape), layout.channel, layout.spatial[-2:])
     mask = np.zeros(shape, bool)
-    for index in planes.frames():
-        planes.frame(mask, index)[0] = make(
-            planes.spatial_shape,
-            fraction=usual_fraction if fraction is None else fraction,
-            seed=rng,
-        )
+    fraction = usual_fraction if fraction is None else fraction
+    for frame in planes.frames():
+        planes.frame(mask, frame)[0] = make(planes.spatial_shape, fraction=fraction, seed=rng)
     return mask
 
 

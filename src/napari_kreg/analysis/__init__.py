@@ -2,7 +2,7 @@
 
 from napari_kreg.analysis.classical.baselines import baselines
 from napari_kreg.analysis.damage.defects import Defect, describe_defects, find_defects
-from napari_kreg.analysis.damage.patterns import (
+from napari_kreg.analysis.damage.stripes import (
     SharedStripes,
     Stripes,
     find_stripes,
@@ -11,10 +11,10 @@ from napari_kreg.analysis.damage.patterns import (
 from napari_kreg.analysis.fills.check import FillCheck, check_fill, uncertainty
 from napari_kreg.analysis.fills.grain import add_grain
 from napari_kreg.analysis.judging.judge import Judgement, judge, residual
-from napari_kreg.analysis.judging.light import Light
 from napari_kreg.analysis.judging.periods import resolution
 from napari_kreg.analysis.judging.scores import Fit, Metrics, Scores, metrics
 from napari_kreg.analysis.judging.sweeps import Sweep, sweep
+from napari_kreg.analysis.judging.tally import Light
 from napari_kreg.analysis.judging.verdicts import Verdict
 from napari_kreg.analysis.named import by_name as _by_name
 

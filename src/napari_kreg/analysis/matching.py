@@ -8,6 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft, ndimage
 
+from napari_kreg.analysis.filters import block_means, smoothed
+
 LARGEST_SHIFT = 4  # pixels
 _LOBES = 8
 REACH = _LOBES + LARGEST_SHIFT + 1
@@ -24,9 +26,12 @@ class Line:
         self.count, self.means, self.moments = 0, np.zeros(2), np.zeros((2, 2))
 
     def add(self, x: np.ndarray, y: np.ndarray) -> Line:
+        """Pairs that are not both finite are left out."""
+        known = np.isfinite(x) & np.isfinite(y)
+        x, y = x[known], y[known]
         if x.size:
             means = np.array([x.mean(dtype=float), y.mean(dtype=float)])
-            x, y = x.ravel() - means[0], y.ravel() - means[1]
+            x, y = x - means[0], y - means[1]
             step, share = means - self.means, x.size / (self.count + x.size)
             self.moments += [[x @ x, x @ y], [x @ y, y @ y]]
             self.moments += np.outer(step, step) * self.count * share
@@ -48,21 +53,10 @@ class Line:
         return float(spread + (weights @ self.means - offset) ** 2)
 
 
-def smoothed(values: np.ndarray, known: np.ndarray, sigma: float | Sequence[float]) -> np.ndarray:
-    """A Gaussian mean of the known values."""
-    if known.all():
-        return ndimage.gaussian_filter(values, sigma)
-    mean = values.mean(where=known) if known.any() else 0.0
-    sums = ndimage.gaussian_filter(np.where(known, values - mean, 0), sigma)
-    return mean + sums / (ndimage.gaussian_filter(known.astype(values.dtype), sigma) + 1e-9)
-
-
-def block_means(values: np.ndarray, side: int = 8) -> np.ndarray:
-    """Within planes. A block that holds a NaN is NaN."""
-    tall, wide = (min(side, max(n // 8, 1)) for n in values.shape[-2:])
-    rows, columns = values.shape[-2] // tall, values.shape[-1] // wide
-    whole = values[..., : rows * tall, : columns * wide]
-    return whole.reshape(-1, rows, tall, columns, wide).mean(axis=(2, 4))
+def coarse_line(reference: np.ndarray, image: np.ndarray) -> Line:
+    """From the image to the reference, by the means of blocks that both know."""
+    known = np.isfinite(reference) & np.isfinite(image)
+    return Line().add(*(block_means(np.where(known, one, np.nan)) for one in (image, reference)))
 
 
 def brightness_differs(reference: np.ndarray, image: np.ndarray) -> bool:
@@ -71,11 +65,9 @@ def brightness_differs(reference: np.ndarray, image: np.ndarray) -> bool:
     equal = image[known & (image == reference)]
     if 10 * equal.size >= known.sum() and (not known.any() or len(np.unique(equal)) > 2):
         return False  # the same pixels, but for some damage
-    coarse = [block_means(np.where(known, values, np.nan)) for values in (image, reference)]
-    whole = np.isfinite(coarse[0])
-    line = Line().add(*(means[whole] for means in coarse))
-    is_same_light = np.ptp(line.means) <= 0.03 * math.sqrt(line.error(0, line.means[1]))
-    if is_same_light and 0.5 < line.gain < 2:
+    line = coarse_line(reference, image)
+    has_same_mean = np.ptp(line.means) <= 0.03 * math.sqrt(line.error(0, line.means[1]))
+    if has_same_mean and 0.5 < line.gain < 2:
         return False  # smoothing and sharpening change the contrast, but not the mean
     before, after = line.error(1, 0), line.error(line.gain, line.offset)
     fine = np.mean(np.square(reference[known] - image[known]))

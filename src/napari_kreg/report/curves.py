@@ -12,7 +12,7 @@ import numpy as np
 from napari_kreg.report import wording
 from napari_kreg.report.markup import Html, table, tag
 
-# Okabe and Ito's colours that show on both a dark and a light ground, and a grey.
+# Okabe and Ito's colours that show on dark and light backgrounds, and a grey.
 COLOURS = ("#E69F00", "#56B4E9", "#009E73", "#CC79A7", "#D55E00", "#0072B2", "#B8A800", "#999999")
 _WIDTH, _HEIGHT, _LEFT, _BELOW, _MARGIN = 640, 300, 64, 44, 10
 

@@ -18,6 +18,8 @@ from napari_kreg.analysis import pieces
 from napari_kreg.analysis.judging.marks import Mark
 from napari_kreg.analysis.judging.verdicts import gravity, number
 from napari_kreg.analysis.layout import as_floats
+from napari_kreg.image import windows
+from napari_kreg.image.windows import Window
 from napari_kreg.report import wording
 from napari_kreg.report.examining import Examination
 
@@ -80,7 +82,7 @@ def _png(canvas: Image.Image) -> bytes:
     return file.getvalue()
 
 
-def _shown(seen: Examination) -> pieces.Window:
+def _shown(seen: Examination) -> Window:
     """A plane of the examined part, around its worst place or else where it has most structure."""
     layout, marks = seen.layout, seen.judgement.marks
     plane = type(layout)(layout.shape, layout.channel, layout.spatial[-2:])
@@ -95,41 +97,30 @@ def _shown(seen: Examination) -> pieces.Window:
     window = list(pieces.telling_window(seen.raw, plane, (_LONGEST // zoom) ** 2, at))
     for axis in plane.spatial:  # a strip may have few pixels, and still be too long
         part, most = window[axis], 2 * _LONGEST // zoom
-        start = int(
-            np.clip(
-                (at or {}).get(axis, 0) - most // 2, part.start, max(part.stop - most, part.start)
-            )
-        )
+        start = max(min((at or {}).get(axis, 0) - most // 2, part.stop - most), part.start)
         window[axis] = slice(start, min(start + most, part.stop))
     return tuple(window)
 
 
-def _size(seen: Examination, window: pieces.Window, sizes: list[float]) -> tuple[int, int]:
+def _size(seen: Examination, window: Window, sizes: list[float]) -> tuple[int, int]:
     """A picture's width and height, in which each of the result's pixels is as large."""
     axes = seen.layout.spatial[-2:]
     counts = np.array([(window[a].stop - window[a].start) * seen.factors[a] for a in axes])
     steps = np.divide(sizes, [seen.factors[axis] for axis in axes])
     tall, wide = counts * np.minimum(steps / steps.min(), np.maximum(2 * _LONGEST / counts, 1))
-    zoom = max(
-        math.ceil(_SHORTEST / max(tall, wide)),
-        min(math.ceil(200 / wide), int(2 * _LONGEST / tall)),
-        1,
-    )
+    for_width = min(math.ceil(200 / wide), int(2 * _LONGEST / tall))
+    zoom = max(math.ceil(_SHORTEST / max(tall, wide)), for_width, 1)
     return round(wide * zoom), round(tall * zoom)
 
 
 def _pictures(
-    seen: Examination,
-    window: pieces.Window,
-    channels: list[int],
-    judged: int,
-    size: tuple[int, int],
+    seen: Examination, window: Window, channels: list[int], judged: int, size: tuple[int, int]
 ) -> tuple[list[tuple[str, Image.Image]], str]:
     """With their titles, and a note on the contrast."""
 
-    def planes(array: np.ndarray, wanted: list[int], factors: Any = None) -> np.ndarray:
+    def planes(array: np.ndarray, wanted: list[int], factors: Any = 1) -> np.ndarray:
         """(y, x, channel)"""
-        parts = list(pieces.finer(window, factors or [1] * len(window)))
+        parts = list(windows.scaled(window, factors))
         if (axis := seen.layout.channel) is not None:
             parts[axis] = slice(None)
         part = as_floats(array[tuple(parts)])
@@ -216,12 +207,8 @@ def _text_size(size: tuple[int, int]) -> int:
     return max(16, size[0] // 28)
 
 
-def _caption(
-    seen: Examination, window: pieces.Window, notes: list[str], shown: int
-) -> tuple[str, ...]:
-    placed = [
-        slice(a.start + b.start, a.start + b.stop) for a, b in zip(seen.window, window, strict=True)
-    ]
+def _caption(seen: Examination, window: Window, notes: list[str], shown: int) -> tuple[str, ...]:
+    placed = windows.moved(window, windows.start_of(seen.window))
     shape = [
         seen.layout.channels if axis == seen.layout.channel else n
         for axis, n in enumerate(seen.source.data.shape)

@@ -20,7 +20,7 @@ def tag(name: str, /, *parts: Any, **attributes: Any) -> Html:
     )
     if name in ("img", "meta"):
         return Html(f"<{name}{listed}>")
-    return Html(f"<{name}{listed}>{_joined(parts)}</{name}>")
+    return Html(f"<{name}{listed}>{_markup(list(parts))}</{name}>")
 
 
 def table(header: Sequence[Any], rows: Iterable[Sequence[Any]], **attributes: Any) -> Html:
@@ -29,13 +29,7 @@ def table(header: Sequence[Any], rows: Iterable[Sequence[Any]], **attributes: An
     return tag("table", head, body, **attributes)
 
 
-def _joined(content: Iterable[Any]) -> str:
-    return "".join(
-        part
-        if isinstance(part, Html)
-        else _joined(part)
-        if isinstance(part, list)
-        else html.escape(str(part))
-        for part in content
-        if part is not None
-    )
+def _markup(content: Any) -> str:
+    if isinstance(content, list):
+        return "".join(_markup(part) for part in content if part is not None)
+    return content if isinstance(content, Html) else html.escape(str(content))

@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from napari_kreg.analysis.judging.verdicts import number
 from napari_kreg.image import record
 from napari_kreg.result import noise_in_words
 
@@ -20,7 +21,7 @@ def paragraph(made: Any) -> str:
     """Empty without a record. Channels that were restored apart are described apart."""
     if isinstance(made, dict) and isinstance(made.get("channels"), list):
         each = [_steps(one) or "It was not processed." for one in made["channels"]]
-        told = " ".join(f"Channel {number}: {text}" for number, text in enumerate(each))
+        told = " ".join(f"Channel {n}: {text}" for n, text in enumerate(each))
         told = each[0] if len(set(each)) == 1 else told
     else:
         told = _steps(made)
@@ -40,7 +41,7 @@ def _steps(made: Any) -> str:
     if isinstance(filled, dict) and filled.get("pixels") and filled.get("shape"):
         share = 100 * filled["pixels"] / math.prod(filled["shape"])
         said.append(
-            f"In all, {float(f'{share:.2g}'):g}% of the pixels were filled; they are "
+            f"In all, {number(share, 2)}% of the pixels were filled; they are "
             "estimates, and not measurements."
         )
     return " ".join(filter(None, said))
@@ -49,10 +50,7 @@ def _steps(made: Any) -> str:
 def _step(step: Mapping[str, Any]) -> str:
     task, recipe, used = record.task_of(step), step.get("recipe") or {}, step.get("settings") or {}
     if task == "find-defects":
-        found = str(used.get("found") or "").rstrip(".")
-        return "Defective pixels were found automatically" + (
-            f" ({_lower(found)})." if found else "."
-        )
+        return _with_remark("Defective pixels were found automatically", used.get("found"))
     if task == "flat-field":
         dark = recipe.get("dark")
         level = "a dark frame" if isinstance(dark, str) else f"a dark level of {dark or 0:g}"
@@ -60,8 +58,7 @@ def _step(step: Mapping[str, Any]) -> str:
         done += ["the image was divided by a flat field"] * bool(recipe.get("flat"))
         return " and ".join(done).capitalize() + "."
     if task == "destripe":
-        removed = str(used.get("removed") or "").rstrip(".")
-        return "The image was destriped" + (f" ({_lower(removed)})." if removed else ".")
+        return _with_remark("The image was destriped", used.get("removed"))
     if task not in ("inpaint", "denoise", "deblur", "superresolve"):
         return f"The step “{task}” was applied." if task else ""
     space = " in three dimensions" * (len(used.get("spatial_axes") or ()) == 3)
@@ -105,7 +102,7 @@ def _psfs(recipe: Mapping[str, Any], used: Mapping[str, Any]) -> str:
     ]
     said = words[0]
     if len(set(words)) > 1:
-        said = "; ".join(f"{one} for channel {number}" for number, one in enumerate(words))
+        said = "; ".join(f"{one} for channel {n}" for n, one in enumerate(words))
     widths = used.get("psf_width_used") or [1]
     narrowest = min(min(w) if isinstance(w, list) else w for w in widths)
     return said + f", narrowed to {narrowest:.0%} of its width to fit the data" * (narrowest < 1)
@@ -135,5 +132,6 @@ def _psf(given: Mapping[str, Any], found: Mapping[str, Any]) -> str:
     return "no PSF (it was copied)" if kind == "none" else "a PSF that was given as an image"
 
 
-def _lower(sentence: str) -> str:
-    return sentence[:1].lower() + sentence[1:]
+def _with_remark(sentence: str, remark: Any) -> str:
+    remark = str(remark or "").rstrip(".")
+    return f"{sentence} ({remark[0].lower()}{remark[1:]})." if remark else f"{sentence}."

@@ -1,16 +1,22 @@
-"""The pages. They hold their pictures and their style, run no script, and fetch nothing."""
+"""Reports as files, which appear whole or not at all.
+
+A page holds its pictures and its style, runs no script, and fetches nothing.
+"""
 
 from __future__ import annotations
 
 import base64
 import io
+import os
 from collections import Counter
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from PIL import Image
 
 from napari_kreg.analysis.judging.verdicts import gravity, number
+from napari_kreg.files import atomic
 from napari_kreg.report import wording
 from napari_kreg.report.entries import Entry
 from napari_kreg.report.markup import Html, table, tag
@@ -41,22 +47,58 @@ div.fine { background: #eef7f1; } div.doubtful { background: #fdf4e5; }
 div.failed { background: #fcebea; } section { border-top: 2px solid #ddd; margin-top: 2rem; }
 @media print { pre { max-height: none; } figure, .verdict { break-inside: avoid; } }
 """)
-_EXPLAINED = (
+_EXPLAINED = tag(
+    "p",
     "The residual of a good result is a little under 1 σ. The resolution is the finest period at "
     "which the raw image holds more than noise, and that of the result counts only such detail, so "
     "it is never the finer one. Light is summed over the measured pixels. The raw image cannot "
-    "show what is fainter than its noise, nor whether the PSF is right."
+    "show what is fainter than its noise, nor whether the PSF is right.",
+    class_="note",
 )
 
 
-def single(entry: Entry, more: Sequence[tuple[str, Html]] = ()) -> str:
-    """`more` are further sections, with their titles."""
-    sections = [*_sections(entry), *more, *_history(entry)]
-    body = [[tag("h2", title), content] for title, content in sections]
-    return _page(entry.name, _verdict(entry), _figure(entry, full=True), body)
+def write_report(
+    entry: Entry,
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool = True,
+    more: Sequence[tuple[str, Html]] = (),
+) -> None:
+    """One image's page, or to a name that ends in .png its figure. `more` are further sections."""
+    if Path(path).suffix.lower() != ".png":
+        sections = [*_sections(entry), *more, *_history(entry)]
+        body = [[tag("h2", title), content] for title, content in sections]
+        page = _page(entry.name, _verdict(entry), _figure(entry, full=True), body)
+        _write(_page_path(path, ", or in .png"), page, overwrite)
+    elif entry.figure is None:
+        raise ValueError(" ".join([f"There is no figure of {entry.name}.", *entry.remarks]))
+    else:
+        _write(Path(path), entry.figure.png, overwrite)
 
 
-def batch(entries: Sequence[Entry], title: str) -> str:
+def write_batch(
+    entries: Sequence[Entry],
+    path: str | os.PathLike[str],
+    *,
+    title: str = "Restored files",
+    overwrite: bool = True,
+) -> None:
+    """One page for all: the failed first, then the doubtful, and else in the order given."""
+    _write(_page_path(path), _batch(entries, title), overwrite)
+
+
+def _page_path(path: str | os.PathLike[str], other: str = "") -> Path:
+    if (target := Path(path)).suffix.lower() not in (".html", ".htm"):
+        raise ValueError(f"A report needs a name that ends in .html{other}, not {target.name}.")
+    return target
+
+
+def _write(path: Path, content: bytes, overwrite: bool) -> None:
+    with atomic.staged(path, overwrite=overwrite) as draft:
+        draft.write_bytes(content)
+
+
+def _batch(entries: Sequence[Entry], title: str) -> bytes:
     def rank(entry: Entry) -> tuple[int, int]:
         return _STANDINGS.index(entry.standing), gravity(entry.gravest)
 
@@ -65,40 +107,23 @@ def batch(entries: Sequence[Entry], title: str) -> str:
     rows, files, room = [], [], _FULL_FIGURES
     for place, entry in enumerate(entries):
         figures = dict(wording.figures(entry.gravest, entry.unit)) if entry.gravest else {}
-        rows.append(
-            [
-                tag("a", entry.name, href=f"#file-{place}"),
-                tag("span", entry.title, class_=entry.standing),
-                *(
-                    figures.get(name, "")
-                    for name in ("Residual", "Resolution, result", "Light kept")
-                ),
-            ]
-        )
+        link = tag("a", entry.name, href=f"#file-{place}")
+        cells = [figures.get(name, "") for name in ("Residual", "Resolution, result", "Light kept")]
+        rows.append([link, tag("span", entry.title, class_=entry.standing), *cells])
         room -= len(entry.figure.png) if entry.figure else 0
         shown = [[tag("h3", heading), content] for heading, content in _sections(entry, brief=True)]
         folded = [
             tag("details", tag("summary", heading), part) for heading, part in _history(entry)
         ]
-        picture = _figure(entry, full=room > 0)
-        files.append(
-            tag(
-                "section",
-                tag("h2", entry.name),
-                _verdict(entry),
-                picture,
-                shown,
-                folded,
-                id=f"file-{place}",
-            )
-        )
+        head = [tag("h2", entry.name), _verdict(entry), _figure(entry, full=room > 0)]
+        files.append(tag("section", head, shown, folded, id=f"file-{place}"))
     count = "1 file" if len(entries) == 1 else f"{len(entries):,} files"
     listing = table(["File", "Verdict", "Residual", "Resolution", "Light kept"], rows)
     lead = tag("p", f"{count}: {summary}." if entries else "There are no files.")
-    return _page(title, lead, listing, tag("p", _EXPLAINED, class_="note"), files)
+    return _page(title, lead, listing, _EXPLAINED, files)
 
 
-def _page(title: str, *content: Any) -> str:
+def _page(title: str, *content: Any) -> bytes:
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
@@ -109,9 +134,8 @@ def _page(title: str, *content: Any) -> str:
         tag("style", _STYLE),
     )
     footer = tag("footer", f"This report was made by napari-kreg {package_version()}.")
-    return "<!DOCTYPE html>\n" + tag(
-        "html", head, tag("body", tag("h1", title), *content, footer), lang="en"
-    )
+    page = tag("html", head, tag("body", tag("h1", title), *content, footer), lang="en")
+    return f"<!DOCTYPE html>\n{page}".encode("utf-8", "replace")  # a file's name may be invalid
 
 
 def _verdict(entry: Entry) -> Html:
@@ -153,7 +177,7 @@ def _sections(entry: Entry, *, brief: bool = False) -> list[tuple[str, Any]]:
     ]
     keys = dict.fromkeys(key for column in columns for key in column)
     figures = table(["", *names], ([key, *(c.get(key, "–") for c in columns)] for key in keys))
-    sections.append(("Figures", [figures, None if brief else tag("p", _EXPLAINED, class_="note")]))
+    sections.append(("Figures", [figures, None if brief else _EXPLAINED]))
     objects = [
         [
             *filter(None, [name]),
@@ -168,11 +192,8 @@ def _sections(entry: Entry, *, brief: bool = False) -> list[tuple[str, Any]]:
     ]
     if objects:
         header = ["Channel"] * any(names) + ["Label", "Pixels", "Raw", "Result", "Kept"]
-        note = tag(
-            "p",
-            "Sums are above the raw image's background. The ± comes from its noise.",
-            class_="note",
-        )
+        said = "Sums are above the raw image's background. The ± comes from its noise."
+        note = tag("p", said, class_="note")
         sections.append(("Light in each object", [table(header, objects), note]))
     return sections
 

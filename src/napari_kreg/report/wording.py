@@ -13,7 +13,7 @@ _SYMBOLS = {
     "angstrom": "Å", "picometer": "pm", "nanometer": "nm", "micrometer": "µm", "millimeter": "mm",
     "centimeter": "cm", "meter": "m",
 }  # fmt: skip
-_CLEAR = 10  # an object's light over its noise
+_CLEAR = 10  # an object's flux over its noise
 
 
 def unit_of(axes: Sequence[Axis]) -> str:
@@ -56,17 +56,9 @@ def part_judged(image: Image, window: Sequence[slice], shape: Sequence[int]) -> 
 
 
 def length(value: float, unit: str) -> str:
-    return (
-        "–"
-        if math.isnan(value)
-        else "only noise"
-        if math.isinf(value)
-        else f"{number(value)} {unit}"
-    )
-
-
-def percent(light: Light | None) -> str:
-    return "–" if light is None or math.isnan(light.kept) else f"{light.kept:.1%}"
+    if math.isinf(value):
+        return "only noise"
+    return "–" if math.isnan(value) else f"{number(value)} {unit}"
 
 
 def percent_with_noise(light: Light) -> str:
@@ -79,12 +71,13 @@ def percent_with_noise(light: Light) -> str:
 def figures(verdict: Verdict, unit: str) -> list[tuple[str, str]]:
     """Each figure's name and value."""
     raw, result = (length(period, unit) for period in verdict.resolution)
+    share = verdict.light.kept if verdict.light else math.nan
     rows = [
         ("Residual", "–" if math.isnan(verdict.rms) else f"{verdict.rms:.2f} σ"),
         ("Places marked", f"{verdict.lost:,} lost, {verdict.made_up:,} made up"),
         ("Resolution, raw", raw),
         ("Resolution, result", result),
-        ("Light kept", percent(verdict.light)),
+        ("Light kept", "–" if math.isnan(share) else f"{share:.1%}"),
     ]
     kept = sorted(one.kept for one in verdict.objects.values() if abs(one.raw) > _CLEAR * one.noise)
     if len(kept) > 1:

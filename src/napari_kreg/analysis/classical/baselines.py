@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import fft, ndimage, optimize, signal
+from scipy import ndimage
 from skimage import restoration
-from skimage.restoration import uft
 
-from napari_kreg.analysis.classical import denoisers, destripers
-from napari_kreg.analysis.classical.richardson_lucy import richardson_lucy
-from napari_kreg.analysis.evidence import RawImage
+from napari_kreg.analysis.classical import deconvolvers, denoisers, destripers
+from napari_kreg.analysis.filters import as_stack, fill_nearest
 from napari_kreg.analysis.layout import Layout
-from napari_kreg.analysis.texture import fill_nearest
+from napari_kreg.analysis.raw import RawImage
+from napari_kreg.image.windows import Piece, tiles, whole
 from napari_kreg.options import OPTIONS, TASKS, entry
 from napari_kreg.options.values import COUNT, INTEGER, OneOf, budget, require_room_for
 from napari_kreg.resolve import Scene
@@ -91,11 +89,8 @@ def baselines(
     )
     OPTIONS["align"].read("align", align)
     iterations = None if iterations is None else COUNT("iterations", iterations)
-    image, mask, source, steps = scene.image, scene.whole_mask, Layout.of(scene.axes), scene.factor
-    shape = list(source.shape)
-    for axis, step in zip(source.spatial, steps, strict=True):
-        shape[axis] *= step
-    target = Layout(tuple(shape), source.channel, source.spatial)
+    source, steps = Layout.of(scene.axes), scene.factor
+    target = source.resized(np.multiply(source.spatial_shape, steps).tolist())
 
     fitting = fitting_methods(psf, steps, task)
     line = _axis_in_plane(along, scene)
@@ -108,31 +103,30 @@ def baselines(
     pixels = len(methods or fitting) * math.prod(target.shape)
     require_room_for("The results", 4 * pixels, "take a few planes at a time")
     results = {
-        name: np.empty(target.shape, float_dtype(image.dtype)) for name in methods or fitting
+        name: np.empty(target.shape, float_dtype(scene.image.dtype)) for name in methods or fitting
     }
-    planes = list(itertools.product(source.frames(), range(source.channels)))
-    for done, (index, channel) in enumerate(planes):
-        report(done / len(planes), "Running the classical methods")
-        if channel == 0:
-            values, missing = source.read(image, mask, index)
-        whole = fill_biharmonic(values[channel], missing[channel])
+    psfs, everything = [one.values for one in scene.psfs], [whole(source.spatial_shape)]
+    for frame, channel, window in source.places("Running the classical methods", everything):
+        index = source.within(frame, window, channel)
+        (values,), (missing,) = source.read(scene.image, scene.whole_mask, index)
+        filled = fill_biharmonic(values, missing)
         for method, result in results.items():
-            restored = whole
+            restored = filled
             if method == "bicubic":
-                restored = _bicubic(whole, steps, align)
+                restored = _bicubic(filled, steps, align)
             elif method == "Wiener":
-                restored = _wiener(whole, scene.psfs[channel].values)
+                restored = deconvolvers.wiener(filled, psfs[channel])
             elif method == "Richardson-Lucy":
-                restored = _richardson_lucy(whole, scene.psfs[channel].values, iterations)
+                restored = deconvolvers.richardson_lucy(filled, psfs[channel], iterations)
             elif method in _DENOISERS and raw is not None:
-                noise = raw.noise(index, channel)
+                noise = raw.noise(frame, channel)
                 if noise is not None and not noise.is_absent:
-                    restored = _DENOISERS[method](whole, noise)
+                    restored = _DENOISERS[method](filled, noise)
             elif method in _DESTRIPERS:
-                each = whole.reshape(-1, *whole.shape[-2:])
-                clean = [destripers.destriped(one, line, _DESTRIPERS[method]) for one in each]
-                restored = np.reshape(clean, whole.shape)
-            target.frame(result, index)[channel] = restored
+                stripes = _DESTRIPERS[method]
+                clean = [destripers.destriped(one, line, stripes) for one in as_stack(filled)]
+                restored = np.reshape(clean, filled.shape)
+            target.part(result, frame, channel, whole(target.spatial_shape))[...] = restored
     return {name: scene.unpadded(result) for name, result in results.items()}
 
 
@@ -186,19 +180,15 @@ def fill_biharmonic(
 
 def _fill_tiles(plane: np.ndarray, missing: np.ndarray, wanted: np.ndarray) -> None:
     distance = ndimage.distance_transform_edt(missing)
-    side = max(_TILE, 8 * int(distance.max()))
-    for corner in itertools.product(*(range(0, n, side) for n in plane.shape)):
+    for tile in tiles(plane.shape, max(_TILE, 8 * int(distance.max()))):
         report()
-        tile = tuple(slice(start, start + side) for start in corner)
         if not wanted[tile].any():
             continue
-        halo = 8 + 4 * int(distance[tile].max())
-        around = tuple(slice(max(start - halo, 0), start + side + halo) for start in corner)
-        inner = tuple(slice(min(start, halo), min(start, halo) + side) for start in corner)
+        piece = Piece.of(tile, 8 + 4 * int(distance[tile].max()), plane.shape)
         # scikit-image fails on a mask with even gaps in memory, such as one colour of a picture.
-        some, holes = plane[around], np.ascontiguousarray(missing[around])
+        some, holes = plane[piece.around], np.ascontiguousarray(missing[piece.around])
         filled = restoration.inpaint_biharmonic(some.squeeze(), holes.squeeze())
-        plane[tile] = filled.reshape(some.shape)[inner]
+        plane[tile] = filled.reshape(some.shape)[piece.inner]
 
 
 def _bicubic(values: np.ndarray, steps: Sequence[int], align: str) -> np.ndarray:
@@ -206,57 +196,3 @@ def _bicubic(values: np.ndarray, steps: Sequence[int], align: str) -> np.ndarray
     offset = (stride - 1) / 2 if align == "center" else 0 * stride
     shape = tuple(np.multiply(values.shape, steps))
     return ndimage.affine_transform(values, stride, offset, shape, order=3, mode="reflect")
-
-
-def _wiener(values: np.ndarray, psf: np.ndarray) -> np.ndarray:
-    # The filter is periodic: fade a mirrored margin to the mean, or the frame would ring.
-    mean = values.mean()
-    margins = [2 * n if n > 1 else 1 for n in psf.shape]
-    widths = [
-        (m, fft.next_fast_len(n + 2 * m) - n - m)
-        for m, n in zip(margins, values.shape, strict=True)
-    ]
-    fade = np.pad(np.ones(values.shape), widths, mode="linear_ramp")
-    padded = np.pad(values - mean, widths, mode="symmetric") * fade
-    balance = _likeliest_balance(values - mean, psf)
-    restored = restoration.wiener(padded, psf, balance, clip=False)
-    return (
-        restored[tuple(slice(m, m + n) for m, n in zip(margins, values.shape, strict=True))] + mean
-    )
-
-
-def _likeliest_balance(values: np.ndarray, psf: np.ndarray) -> float:
-    """The balance that best explains the image's spectrum as blurred signal plus white noise."""
-    for axis, length in enumerate(values.shape):
-        taper = signal.windows.tukey(length + 2, 0.3)[1:-1]
-        values = values * taper.reshape([-1 if a == axis else 1 for a in range(values.ndim)])
-    shape = tuple(np.maximum(np.maximum(values.shape, psf.shape), 3).tolist())
-    every = slice(1, None, max(values.size // 200_000, 1))  # leaves out the mean
-    power, transfer, roughness = (
-        np.abs(spectrum.ravel()[every]) ** 2
-        for spectrum in (
-            fft.rfftn(values, shape),
-            fft.rfftn(psf, shape),
-            uft.laplacian(values.ndim, shape)[0],
-        )
-    )
-    if not power.any():
-        return 1.0
-
-    def cost(log_balance: float) -> float:
-        report()
-        expected = 1 + transfer / (np.exp(log_balance) * roughness)
-        return np.log(expected).mean() + np.log((power / expected).mean())
-
-    return float(np.exp(optimize.minimize_scalar(cost, bounds=(-12, 6), method="bounded").x))
-
-
-def _richardson_lucy(values: np.ndarray, psf: np.ndarray, iterations: int | None) -> np.ndarray:
-    # A camera's offset would keep it from using the darkness. A bright field keeps some room below.
-    darkest, dark = np.quantile(values, [0, 0.1])
-    floor = max(darkest - (dark - darkest) / 2, min(darkest, 0.0))
-    counts = np.reshape(values - floor, (1,) * (3 - values.ndim) + values.shape)
-    if not counts.any():
-        return values
-    psf = np.maximum(psf, 0).reshape((1,) * (3 - psf.ndim) + psf.shape)
-    return richardson_lucy(counts, psf / psf.sum(), iterations).reshape(values.shape) + floor

@@ -6,7 +6,9 @@ import numpy as np
 from scipy import fft, ndimage
 from skimage import restoration
 
-from napari_kreg.analysis.evidence import Noise
+from napari_kreg.analysis.filters import as_stack
+from napari_kreg.analysis.raw import Noise
+from napari_kreg.image import windows
 from napari_kreg.runtime.progress import report
 
 _WIDTHS = np.geomspace(0.3, 8, 36)
@@ -25,9 +27,7 @@ def median(values: np.ndarray, noise: Noise) -> np.ndarray:
     radius = float(np.clip(1.8 * _best_width(values, noise), 1, 5))
     steps = np.arange(-int(radius), int(radius) + 1)
     disc = np.hypot(steps[:, None], steps) <= radius
-    return ndimage.median_filter(
-        values, footprint=disc.reshape((1,) * (values.ndim - 2) + disc.shape)
-    )
+    return ndimage.median_filter(as_stack(values), footprint=disc[None]).reshape(values.shape)
 
 
 def non_local_means(values: np.ndarray, noise: Noise) -> np.ndarray:
@@ -35,16 +35,14 @@ def non_local_means(values: np.ndarray, noise: Noise) -> np.ndarray:
     levels = np.linspace(values.min(), values.max() + 1e-9 * noise.span, 512)
     variances = noise.model.line(levels) * noise.shares(1).item()
     stretched = np.cumsum(variances**-0.5) * (levels[1] - levels[0])
-    even = np.interp(values, levels, stretched).reshape(-1, *values.shape[-2:])
+    even = as_stack(np.interp(values, levels, stretched))
     smooth, reach = np.empty_like(even), _PATCH + _SEARCH
     softness = _best_softness(even[len(even) // 2], noise)
     for plane, out in zip(even, smooth, strict=True):
-        for top in range(0, len(plane), _STRIP):
+        for strip in windows.tiles(plane.shape, (_STRIP, plane.shape[1])):
             report()
-            first = max(top - reach, 0)
-            strip = plane[first : top + _STRIP + reach]
-            done = _means(strip, softness)
-            out[top : top + _STRIP] = done[top - first :][:_STRIP]
+            piece = windows.Piece.of(strip, reach, plane.shape)
+            out[strip] = _means(plane[piece.around], softness)[piece.inner]
     result = np.interp(smooth, stretched, levels).reshape(values.shape)
     # A mean of stretched values is too low, by an amount that changes slowly.
     return result + ndimage.gaussian_filter(values - result, (0, 12, 12)[-values.ndim :])
@@ -59,11 +57,9 @@ def _means(plane: np.ndarray, softness: float) -> np.ndarray:
 
 def _best_softness(plane: np.ndarray, noise: Noise) -> float:
     """By Stein's estimate on the middle of the plane, with a probe that is like the noise."""
-    plane = plane[*(slice(max(n // 2 - _TRIAL // 2, 0), n // 2 + _TRIAL // 2) for n in plane.shape)]
+    plane = plane[windows.middle(plane.shape, _TRIAL)]
     white = np.random.default_rng(0).normal(size=(_TRIAL, _TRIAL))
-    probe = fft.irfft2(fft.rfft2(white) * noise.spectrum(_TRIAL) ** 0.5)[
-        : len(plane), : plane.shape[1]
-    ]
+    probe = fft.irfft2(fft.rfft2(white) * noise.spectrum(_TRIAL) ** 0.5)[windows.whole(plane.shape)]
 
     def risk(softness: float) -> float:
         report()
@@ -75,8 +71,9 @@ def _best_softness(plane: np.ndarray, noise: Noise) -> float:
 
 def _best_width(values: np.ndarray, noise: Noise) -> float:
     """By Stein's unbiased estimate of the squared error."""
-    whole = tuple(slice(0, n) for n in values.shape)
-    variance = noise.variance(ndimage.gaussian_filter(values, 1.5), whole).mean()
+    variance = noise.variance(
+        ndimage.gaussian_filter(values, 1.5), windows.whole(values.shape)
+    ).mean()
     frequencies = np.ix_(*(np.arange(n) / (2 * n) for n in values.shape))
     colour = noise.model.spectrum_at(*frequencies[-2:]) / noise.shares(1).item()
     power = np.square(fft.dctn(values, norm="ortho"))

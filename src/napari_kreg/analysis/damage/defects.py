@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from napari_kreg.analysis.damage import labelling, persistent
-from napari_kreg.analysis.damage.blanks import Blanks
+from napari_kreg.analysis.damage import labelling, stacks
 from napari_kreg.analysis.damage.labelling import Defect
 from napari_kreg.analysis.damage.pixel_noise import PixelNoise
 from napari_kreg.image import arrays
+from napari_kreg.image.windows import cuts
 from napari_kreg.instrument.sheet import Box, Sheet, computed
 from napari_kreg.options import entry
 from napari_kreg.options.values import POSITIVE, budget, is_sequence, require_room_for
@@ -108,7 +108,7 @@ def find_defects(
     require_room_for("The labels", stack[0].size, "take a few planes at a time")
     labels = np.zeros([image.shape[axis] for axis in kept], np.uint8)
     by_plane = labels.transpose([kept.index(axis) for axis in order])
-    holds = is_lazy and spare > 2 * image.dtype.itemsize + persistent.BYTES_PER_PIXEL
+    holds = is_lazy and spare > 2 * image.dtype.itemsize + stacks.BYTES_PER_PIXEL
 
     def read(channel: int, index: tuple[int, ...]) -> Sheet:
         def known(values: np.ndarray, box: Box) -> np.ndarray:
@@ -130,16 +130,16 @@ def find_defects(
             searched.append(_label_channel(planes, ceiling, pixels, lines, threshold))
     with reports.step(len(stack), len(stack) + 1, "Finding defects"):
         for shown, is_mosaic in searched:
-            if pixels and len(shown) >= persistent.FEWEST_PLANES:
-                persistent.label_persistent(shown, is_mosaic, threshold, holds)
+            if pixels and len(shown) >= stacks.FEWEST_PLANES:
+                stacks.label_persistent(shown, is_mosaic, threshold, holds)
     return scene.unpadded(labels)
 
 
 def _label_channel(
-    planes: persistent.Planes, ceiling: float, pixels: bool, lines: bool, threshold: float
-) -> tuple[persistent.Planes, bool]:
+    planes: stacks.Planes, ceiling: float, pixels: bool, lines: bool, threshold: float
+) -> tuple[stacks.Planes, bool]:
     """Gives the planes that are not blank, and whether they are raw colour mosaics."""
-    blanks, shown, is_mosaic = Blanks(), [], False
+    blanks, shown, is_mosaic = stacks.Blanks(), [], False
     noises: dict[int, PixelNoise] = {}
     for done, (read, labels) in enumerate(planes):
         sheet, own = read(), np.zeros_like(labels) if labels.any() else labels
@@ -181,7 +181,7 @@ def describe_defects(labels: np.ndarray) -> str:
     'Found 1 pixel (25%): 1 hot.'
     """
     flat = np.ravel(labels, "K")
-    pieces = [flat[at : at + _COUNTED_AT_ONCE] for at in range(0, flat.size, _COUNTED_AT_ONCE)]
+    pieces = [flat[part] for part in cuts(flat.size, _COUNTED_AT_ONCE)]
     counts = {kind: sum(np.count_nonzero(one == kind) for one in pieces) for kind in Defect}
     total = sum(counts.values())
     if not total:

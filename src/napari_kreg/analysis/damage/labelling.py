@@ -9,9 +9,10 @@ import numpy as np
 
 from napari_kreg.analysis.damage.outliers import find_outliers
 from napari_kreg.analysis.damage.pixel_noise import PixelNoise
+from napari_kreg.analysis.damage.rows import find_bad_rows
 from napari_kreg.analysis.damage.streaks import find_streaks, usual_bends
-from napari_kreg.analysis.damage.stripes import find_bad_rows
 from napari_kreg.analysis.damage.tracks import find_tracks
+from napari_kreg.image import windows
 from napari_kreg.instrument.encodings import COLOUR_SITES, is_colour_mosaic
 from napari_kreg.instrument.sheet import Box, Sheet
 from napari_kreg.runtime.progress import counted
@@ -37,7 +38,7 @@ class Defect(IntEnum):
 
 def is_mosaic(sheet: Sheet) -> bool:
     """Bayer's pattern, or any other in which a pixel is more like the next but one."""
-    values = sheet.read(*sheet.middle(384))
+    values = sheet.read(*windows.middle(sheet.shape, 384))
     alternates = min(values.shape) >= 32
     for lines in (values, values.T) if alternates else ():
         near, far = np.abs(lines[1:-1] - lines[:-2]), np.abs(lines[2:] - lines[:-2])

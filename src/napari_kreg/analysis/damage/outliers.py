@@ -14,7 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from napari_kreg.analysis.damage.pixel_noise import Sigmas
-from napari_kreg.analysis.texture import fill_nearest
+from napari_kreg.analysis.filters import fill_nearest
 from napari_kreg.runtime.progress import report
 
 _REACH = 2  # of a predictor

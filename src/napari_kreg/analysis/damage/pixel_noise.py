@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
-from napari_kreg.analysis.texture import resolution
+from napari_kreg.analysis.filters import decimate, robust_std
+from napari_kreg.analysis.raw import centres
+from napari_kreg.image.windows import Window, whole, window_at
 from napari_kreg.instrument.camera import StatedNoise
 from napari_kreg.instrument.no_data import find_no_data
 from napari_kreg.instrument.noise import NoiseModel, Sample, find_model
 from napari_kreg.instrument.noise.law import BAND_FREQUENCIES
-from napari_kreg.instrument.sheet import Box, Sheet
+from napari_kreg.instrument.sheet import Sheet
 
 Sigmas = Callable[[np.ndarray], np.ndarray]  # from the brightness of each pixel of a window
 
@@ -34,7 +37,7 @@ class PixelNoise:
         """The model of a plane `like` this one is kept, unless the data contradict it."""
         samples = [_sample(sheet, box) for box in _windows(sheet)]
         values = np.concatenate([s.values[~np.isnan(s.values)] for s in samples])
-        step, level = resolution(values), float(np.median(values)) if values.size else 0.0
+        step, level = _least_step(values), float(np.median(values)) if values.size else 0.0
         if values.size < 16 or not np.ptp(values):
             return cls(NoiseModel.white(0.0), step, level)
         scale = float(np.ptp(np.quantile(values, [0.001, 0.999])) or np.ptp(values))
@@ -54,17 +57,27 @@ class PixelNoise:
         variance = np.maximum(self.model.variance(brightness), 0.5 * self.model.line(brightness))
         return np.sqrt(variance * field * share)
 
-    def within(self, box: Box, shape: tuple[int, int], threshold: float) -> Sigmas:
+    def within(self, box: Window, shape: tuple[int, int], threshold: float) -> Sigmas:
         """The σ of a normal variable that strays beyond `threshold` as seldom as these pixels.
 
         Photons come whole, so that a few of them stray further than their variance says. The
         term for that is the first of Cornish and Fisher's expansion.
         """
-        places = ((np.arange(s.start, s.stop) + 0.5) / n for s, n in zip(box, shape, strict=True))
-        field = self.model.field_at(*np.meshgrid(*places, indexing="ij", sparse=True))
+        down, across = centres(box, shape)
+        field = self.model.field_at(down[:, None], across)
         skew = self.model.gain * max(threshold**2 - 1, 0) / (6 * threshold)
         # Where most pixels are equal, a step of one or two is still only noise.
-        return lambda light: np.maximum(self.sigma(light, field) + skew, 0.7 * self.step)
+        return lambda level: np.maximum(self.sigma(level, field) + skew, 0.7 * self.step)
+
+
+def _least_step(values: np.ndarray) -> float:
+    """The smallest difference that the values can express: one count, or rounding error."""
+    levels = np.unique(values[np.isfinite(values)])
+    if not levels.size:
+        return 1.0
+    # A handful of levels may be a flat field and its defects, not the steps of a converter.
+    step = np.diff(levels).min() if levels.size > 3 else float((levels % 1 == 0).all())
+    return float(max(step, 1e-6 * np.abs(levels).max(), 1e-100))
 
 
 def _with_single_photons(model: NoiseModel, windows: list[np.ndarray]) -> NoiseModel:
@@ -75,39 +88,34 @@ def _with_single_photons(model: NoiseModel, windows: list[np.ndarray]) -> NoiseM
     values = np.array(windows)
     known = ~np.isnan(values)
     dark = float(np.median(values[known]))
-    light = np.nan_to_num(values - dark)
-    lone = light > _LONE * 1.4826 * np.median(np.abs(light[known]))
-    if not _FEWEST_PHOTONS <= lone.sum() < known.sum() / 4 or light[lone].sum() < light.sum() / 2:
+    flux = np.nan_to_num(values - dark)
+    lone = flux > _LONE * robust_std(flux[known])
+    if not _FEWEST_PHOTONS <= lone.sum() < known.sum() / 4 or flux[lone].sum() < flux.sum() / 2:
         return model
-    rows, columns = (n // _CELL for n in values.shape[1:])
-    counts = lone[:, : rows * _CELL, : columns * _CELL].reshape(-1, rows, _CELL, columns, _CELL)
-    counts = counts.sum(axis=(2, 4)).ravel()
+    counts = decimate(lone, (1, _CELL, _CELL)).ravel() * _CELL**2
     crowding = counts.var() / counts.mean() - 1 if counts.any() else 0
     apart = lone & (ndimage.uniform_filter(lone * 1.0, (1, 3, 3)) < 2.5 / 9)
     if crowding * len(counts) ** 0.5 < 6 or apart.sum() < lone.sum() / 2:
         return model
-    gain = 1.3 * float(np.median(light[apart]))  # since the pulses differ in height
+    gain = 1.3 * float(np.median(flux[apart]))  # since the pulses differ in height
     if gain < 2 * model.gain:
         return model
     return NoiseModel(model.sigma, gain, dark, float(model.variance(dark)) ** 0.5)
 
 
-def _windows(sheet: Sheet) -> list[Box]:
+def _windows(sheet: Sheet) -> list[Window]:
     """All of a small plane, or windows of one shape from all over a large one."""
     if sheet.shape[0] * sheet.shape[1] <= (_SIDE * _WINDOWS) ** 2:
-        return [sheet.whole]
-    rows, columns = (
-        [
-            slice(start, start + min(_SIDE, n))
-            for start in np.linspace(0, max(n - _SIDE, 0), min(-(-n // _SIDE), _WINDOWS), dtype=int)
-        ]
+        return [whole(sheet.shape)]
+    sides = [min(_SIDE, n) for n in sheet.shape]
+    starts = [
+        np.linspace(0, max(n - _SIDE, 0), min(-(-n // _SIDE), _WINDOWS), dtype=int)
         for n in sheet.shape
-    )
-    return [(down, across) for down in rows for across in columns]
+    ]
+    return [window_at(corner, sides) for corner in itertools.product(*starts)]
 
 
-def _sample(sheet: Sheet, box: Box) -> Sample:
+def _sample(sheet: Sheet, box: Window) -> Sample:
     values = sheet.read(*box)[None]
     blank, _ = find_no_data(values, ~np.isnan(values))
-    places = ((np.arange(s.start, s.stop) + 0.5) / n for s, n in zip(box, sheet.shape, strict=True))
-    return Sample(np.where(blank, np.nan, values), *places)
+    return Sample(np.where(blank, np.nan, values), *centres(box, sheet.shape))

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_kreg.analysis.damage.pixel_noise import PixelNoise
-from napari_kreg.analysis.texture import robust_std
+from napari_kreg.analysis.filters import robust_std
 from napari_kreg.runtime.progress import report
 
 _THICKEST = 4
@@ -41,10 +41,8 @@ def find_streaks(
     found = np.zeros(plane.shape, bool)
     if len(plane) < 2 * _THICKEST or plane.shape[1] < _SHORTEST + _END:
         return found
-    steps = (np.diff(_without_spikes(plane, noise, threshold), axis=0) / noise.step).astype(
-        np.float32
-    )
-    steps = np.pad(steps, ((1, 1), (0, 0)))
+    steps = np.diff(_without_spikes(plane, noise, threshold), axis=0) / noise.step
+    steps = np.pad(steps.astype(np.float32), ((1, 1), (0, 0)))
     for thickness in range(1, _THICKEST + 1):
         report()
         count = len(steps) - thickness - 2

@@ -10,7 +10,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from napari_kreg.analysis.damage.pixel_noise import Sigmas
-from napari_kreg.analysis.texture import fill_nearest
+from napari_kreg.analysis.filters import fill_nearest
+from napari_kreg.image.windows import widened
 from napari_kreg.runtime.progress import report
 
 _SHORTEST = 4  # shorter ones are clusters of hot pixels
@@ -27,8 +28,8 @@ def find_tracks(plane: np.ndarray, sigmas: Sigmas, threshold: float) -> np.ndarr
         return found
     values = fill_nearest(plane, unknown)
     windows = sliding_window_view(np.pad(values, 2, mode="reflect"), (5, 5))
-    ground = ndimage.grey_opening(values, 3)
-    peaks, noise = np.where(unknown, 0, values - ground), sigmas(ground)
+    background = ndimage.grey_opening(values, 3)
+    peaks, noise = np.where(unknown, 0, values - background), sigmas(background)
 
     # In multiples of the texture, which is measured on the window's pixels beside the track.
     contrast = np.zeros(plane.shape)
@@ -44,7 +45,7 @@ def find_tracks(plane: np.ndarray, sigmas: Sigmas, threshold: float) -> np.ndarr
     for number, box in enumerate(ndimage.find_objects(groups), 1):
         if max(part.stop - part.start for part in box) < _SHORTEST:
             continue
-        box = tuple(slice(max(part.start - _MARGIN, 0), part.stop + _MARGIN) for part in box)
+        box = widened(box, _MARGIN, plane.shape)
         track = groups[box] == number
         is_strong = np.median(contrast[box][track]) > 2 * threshold
         if is_strong and _is_sharp(values[box], track, noise[box][track].mean()):

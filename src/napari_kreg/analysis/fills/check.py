@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
-import napari_kreg as kreg
 from napari_kreg.analysis.classical.baselines import fill_biharmonic
 from napari_kreg.analysis.fills.error_model import ErrorModel, error_terms, mean_depth
 from napari_kreg.analysis.fills.hiding import choose_hidden
-from napari_kreg.analysis.fills.holes import Cell, Holes, Window
+from napari_kreg.analysis.fills.holes import Cell, Holes, Surroundings
 from napari_kreg.analysis.fills.sightings import Seen, Sightings
+from napari_kreg.analysis.filters import fill_nearest
 from napari_kreg.analysis.layout import as_floats
-from napari_kreg.analysis.texture import fill_nearest
+from napari_kreg.api.tasks import inpaint
 from napari_kreg.image import arrays
+from napari_kreg.image.windows import shape_of
 from napari_kreg.options import TASKS, entry
 from napari_kreg.resolve import Scene, read_request, shapes
 from napari_kreg.runtime.dtypes import cast
@@ -171,6 +172,7 @@ def uncertainty(
 
     Examples
     --------
+    >>> import napari_kreg as kreg
     >>> image = np.random.default_rng(0).normal(100, 5, (64, 64))
     >>> image[30:33] = np.nan
     >>> filled = kreg.inpaint(image, quality="fast").image
@@ -238,7 +240,7 @@ class _Trial:
 def _plan_rounds(cells: list[Cell], channels: int, rng: np.random.Generator) -> Counter[int]:
     """How many rounds each cell gets: in proportion to its missing pixels, evenly spread."""
     counts = np.array([cell.count for cell in cells])
-    sizes = [channels * np.prod([part.stop - part.start + 32 for part in c.box]) for c in cells]
+    sizes = [channels * np.prod(np.add(shape_of(cell.box), 32)) for cell in cells]
     wanted = max(len(cells), _ENOUGH_HIDDEN / counts.mean())
     affordable = _MOST_PIXELS / np.average(sizes, weights=counts)
     rounds = int(np.clip(min(wanted, affordable), _FEWEST_ROUNDS, _MOST_ROUNDS))
@@ -246,22 +248,19 @@ def _plan_rounds(cells: list[Cell], channels: int, rng: np.random.Generator) -> 
     return Counter(np.searchsorted(np.cumsum(counts), marks, side="right").tolist())
 
 
-def _fill(holes: Holes, window: Window, hidden: np.ndarray, options: dict[str, Any]) -> np.ndarray:
+def _fill(
+    holes: Holes, window: Surroundings, hidden: np.ndarray, options: dict[str, Any]
+) -> np.ndarray:
     layout = holes.layout
     changes: dict[str, Any] = {"channel_axis": 0, "spatial_axes": tuple(range(1, hidden.ndim))}
     changes["spacing"] = holes.spacing
     if options["guide"] is not None:
         changes["guide"] = np.array(layout.frame(options["guide"], window.index))
-    result = kreg.inpaint(window.values, window.missing | hidden, **(options | changes))
-    return result.image
+    return inpaint(window.values, window.missing | hidden, **(options | changes)).image
 
 
 def _score(
-    holes: Holes,
-    window: Window,
-    channel: int,
-    hidden: np.ndarray,
-    filled: np.ndarray,
+    holes: Holes, window: Surroundings, channel: int, hidden: np.ndarray, filled: np.ndarray
 ) -> _Trial:
     truth, missing, own = window.values[channel], window.missing[channel], window.own[channel]
     hidden, spacing = hidden[channel], holes.spacing

@@ -11,14 +11,17 @@ from scipy import ndimage
 
 from napari_kreg.analysis.fills.error_model import local_mean
 from napari_kreg.analysis.fills.holes import Holes
-from napari_kreg.analysis.texture import NoiseCurve, fine_detail
+from napari_kreg.analysis.filters import robust_std
+from napari_kreg.analysis.layout import Layout
+from napari_kreg.image.windows import Piece, start_of, within
 from napari_kreg.options import entry
 from napari_kreg.resolve import read_scene
 from napari_kreg.runtime.dtypes import cast
 from napari_kreg.runtime.progress import Callback, report
 
 _NEARBY = 12  # px
-_ENOUGH_SAMPLES = 100
+_ENOUGH_SAMPLES, _MOST_SAMPLES = 100, 250_000
+_SAMPLES_PER_LEVEL, _MOST_LEVELS = 200, 24
 
 
 @entry
@@ -65,25 +68,18 @@ def add_grain(
     holes = Holes(scene)
     if holes.mask is None:
         raise ValueError("mask is None: give the pixels that were filled.")
-    layout, margin = holes.layout, holes.margin
     if not isinstance(holes.image, np.ndarray):
         return scene.unpadded(_lazily(holes, seed))
-    output = holes.image.copy()
+    layout, output = holes.layout, holes.image.copy()
     places = list(itertools.product(layout.frames(), holes.parts()))
     for done, (frame, part) in enumerate(places):
         report(done / len(places), "Adding grain")
-        inner = layout.within(frame, part)
-        if not holes.mask[inner].any():
-            continue
-        around = [slice(max(side.start - margin, 0), side.stop + margin) for side in part]
-        values, missing = layout.read(holes.image, holes.mask, layout.within(frame, around))
-        corner = [at.start or 0 if isinstance(at, slice) else at for at in inner]
-        grainy = _grainy(values, missing, [seed, *corner])
-        crop = [
-            slice(a.start - b.start, a.stop - b.start) for a, b in zip(part, around, strict=True)
-        ]
-        target, own = layout.frame(output, inner), layout.frame(holes.mask, inner) != 0
-        target[own] = cast(grainy[:, *crop][own], output.dtype)
+        piece = Piece.of(part, holes.margin, layout.spatial_shape)
+        own, around = (layout.within(frame, window) for window in piece)
+        if holes.mask[own].any():
+            block = holes.image[around].copy()
+            _add_to(block, holes.mask[around], layout, [seed, *start_of(own)])
+            output[own] = block[within(own, around)]
     return scene.unpadded(output)
 
 
@@ -100,12 +96,8 @@ def _lazily(holes: Holes, seed: int) -> Any:
 
     def one_chunk(block: np.ndarray, mask: np.ndarray, block_id: tuple[int, ...]) -> np.ndarray:
         block = np.array(block)
-        frame = tuple(0 if a in layout.looped else slice(None) for a in range(block.ndim))
-        values, missing = layout.read(block, mask, frame)
         corner = [sum(sizes[:number]) for sizes, number in zip(chunks, block_id, strict=True)]
-        own = layout.frame(mask, frame) != 0
-        grainy = _grainy(values, missing, [seed, *corner])
-        layout.frame(block, frame)[own] = cast(grainy[own], block.dtype)
+        _add_to(block, mask, layout, [seed, *corner])
         return block
 
     image, mask = (da.asarray(array).rechunk(tuple(chunks)) for array in (holes.image, holes.mask))
@@ -114,12 +106,14 @@ def _lazily(holes: Holes, seed: int) -> Any:
     return da.map_overlap(one_chunk, image, mask, depth=depth, boundary="none", meta=meta)
 
 
-def _grainy(frame: np.ndarray, missing: np.ndarray, seed: list[int]) -> np.ndarray:
-    rng = np.random.default_rng(seed)
+def _add_to(block: np.ndarray, mask: Any, layout: Layout, seed: list[int]) -> None:
+    """`block` is a window of one frame, with all of the image's axes."""
+    rng, (frame, missing) = np.random.default_rng(seed), layout.read(block, mask)
     for values, holes in zip(frame, missing, strict=True):
         if holes.any() and not holes.all():
             values[holes] += _lacking_noise(values, holes)[holes] * rng.normal(size=holes.sum())
-    return frame
+    filled = layout.frame(mask) != 0
+    layout.frame(block)[filled] = cast(frame[filled], block.dtype)
 
 
 def _lacking_noise(values: np.ndarray, missing: np.ndarray) -> np.ndarray:
@@ -128,15 +122,29 @@ def _lacking_noise(values: np.ndarray, missing: np.ndarray) -> np.ndarray:
     values = np.where(finite, values, values[finite].mean())
     brightness = ndimage.uniform_filter(values, 3)
     samples = _noise_samples(np.where(missing, np.nan, values))
-    expected = NoiseCurve.fit(brightness, samples)(brightness)
+    expected = _by_brightness(brightness, samples)
     wanted = _local_power(samples, expected, prior=1.0)
     present = _local_power(_noise_samples(np.where(missing, values, np.nan)), expected, prior=0.0)
     return expected * np.sqrt(np.maximum(wanted - present, 0))
 
 
+def _by_brightness(brightness: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """At each pixel, the standard deviation of the noise samples that are about as bright."""
+    usable = np.flatnonzero(np.isfinite(samples) & np.isfinite(brightness))
+    if not usable.size:
+        return np.zeros(brightness.shape)
+    usable = usable[:: usable.size // _MOST_SAMPLES + 1]
+    levels, noise = brightness.ravel()[usable], samples.ravel()[usable]
+    count = int(np.clip(usable.size // _SAMPLES_PER_LEVEL, 1, _MOST_LEVELS))
+    groups = np.array_split(np.argsort(levels, kind="stable"), count)
+    means = [levels[group].mean() for group in groups]
+    return np.interp(brightness, means, [robust_std(noise[group]) for group in groups])
+
+
 def _noise_samples(known: np.ndarray) -> np.ndarray:
     """Noise of unit gain at each pixel where it can be seen, by the best filter the mask allows."""
-    samples = fine_detail(known)
+    # Second differences along both axes are blind to ramps and stripes.
+    samples = _difference(_difference(known, [1, -2, 1], -2), [1, -2, 1], -1)
     for taps in ([1, -2, 1], [1, 0, -2, 0, 1], [1, -1], [1, 0, -1], [1, 0, 0, 0, -1]):
         if np.isfinite(samples).sum() >= max(_ENOUGH_SAMPLES, 0.02 * np.isfinite(known).sum()):
             break

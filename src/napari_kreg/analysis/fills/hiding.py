@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
-from napari_kreg.analysis.fills.holes import Window, depth
+from napari_kreg.analysis.fills.holes import Surroundings, depth
 
 _CLEARANCE = 2  # known pixels to keep between a copy and any other hole
 _CROWDED = 0.5  # a copy that touches other holes with more than this share of its pixels
@@ -19,7 +19,7 @@ _PROBES = 300
 _DIRECTIONS = 8
 
 
-def choose_hidden(window: Window, used: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def choose_hidden(window: Surroundings, used: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Known pixels that form a copy of each piece of the mask, close by but clear of it.
 
     `used` are the pixels that earlier rounds hid, which are avoided where there is a choice.

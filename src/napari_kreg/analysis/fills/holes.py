@@ -10,10 +10,11 @@ import numpy as np
 from scipy import ndimage
 
 from napari_kreg.analysis.layout import Layout
+from napari_kreg.image import windows
+from napari_kreg.image.windows import Window
 from napari_kreg.resolve import Scene
 from napari_kreg.runtime.progress import report
 
-Box = tuple[slice, ...]
 _CELL_SIDE = {2: 512, 3: 96}
 _MARGIN = {2: 32, 3: 12}
 
@@ -22,16 +23,16 @@ _MARGIN = {2: 32, 3: 12}
 class Cell:
     """The box around the missing pixels of one part of one frame."""
 
-    frame: tuple
-    box: Box
+    frame: Window
+    box: Window
     count: int
 
 
 @dataclass(frozen=True)
-class Window:
+class Surroundings:
     """A cell with its surroundings. The arrays are (channels, *spatial axes)."""
 
-    index: tuple
+    index: Window
     values: np.ndarray
     missing: np.ndarray
     own: np.ndarray
@@ -52,7 +53,7 @@ class Holes:
         counts = [-(-n // _CELL_SIDE[len(shape)]) for n in shape]
         return [[n * i // k for i in range(k + 1)] for n, k in zip(shape, counts, strict=True)]
 
-    def parts(self) -> Iterator[Box]:
+    def parts(self) -> Iterator[Window]:
         sides = [[slice(*ends) for ends in itertools.pairwise(cuts)] for cuts in self.cuts()]
         return itertools.product(*sides)
 
@@ -61,30 +62,25 @@ class Holes:
             report()
             _, missing = self.layout.read(self.image, self.mask, self.layout.within(frame, part))
             for box in ndimage.find_objects(missing.any(axis=0).view(np.uint8)):
-                moved = _moved(box, [whole.start for whole in part])
-                yield Cell(frame, moved, int(missing.sum()))
+                yield Cell(frame, windows.moved(box, windows.start_of(part)), int(missing.sum()))
 
-    def window(self, cell: Cell) -> Window:
+    def window(self, cell: Cell) -> Surroundings:
         """The cell with enough room around it to lay a copy of its largest hole beside it."""
         shape = self.layout.spatial_shape
         least = margin = self.margin
         while True:
-            box = tuple(
-                slice(max(part.start - margin, 0), min(part.stop + margin, n))
-                for part, n in zip(cell.box, shape, strict=True)
-            )
-            index = self.layout.within(cell.frame, box)
+            piece = windows.Piece.of(cell.box, margin, shape)
+            index = self.layout.within(cell.frame, piece.around)
             values, missing = self.layout.read(self.image, self.mask, index)
             own = np.zeros_like(missing)
-            inner = (slice(None), *_moved(cell.box, [-part.start for part in box]))
-            own[inner] = missing[inner]
+            own[:, *piece.inner] = missing[:, *piece.inner]
             if missing.shape[1:] == shape:
                 break
             deepest = depth(missing)[own].max()
             if margin >= 3 * deepest + least / 2:
                 break
             margin = int(min(3 * deepest, 2 * margin) + least)
-        return Window(index, values, missing, own)
+        return Surroundings(index, values, missing, own)
 
 
 def depth(missing: np.ndarray, spacing: Sequence[float] | None = None) -> np.ndarray:
@@ -99,9 +95,3 @@ def depth(missing: np.ndarray, spacing: Sequence[float] | None = None) -> np.nda
         else:
             result[channel] = ndimage.distance_transform_edt(holes, sampling)
     return result
-
-
-def _moved(box: Box, offsets: Sequence[int]) -> Box:
-    return tuple(
-        slice(part.start + by, part.stop + by) for part, by in zip(box, offsets, strict=True)
-    )

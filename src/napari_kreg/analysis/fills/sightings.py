@@ -43,7 +43,7 @@ class Sightings:
         """For a window's index, as (channels, *spatial axes) of the scene in planes."""
         axes = self._request.scene.axes
         index = index[len(index) - len(axes.shape) :]
-        plane = tuple(index[axis] for axis in axes.looped)
+        plane = tuple(index[axis].start for axis in axes.looped)
         if self._last is None or self._last[0] != plane:
             self._last = plane, self._of_frame(plane)
         box = axes.zyx([index[axis] for axis in axes.spatial], slice(None))

@@ -15,10 +15,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
-from napari_kreg.analysis.evidence import Part
+from napari_kreg.analysis.judging.evidence import Part
 
 SIDE, _HOP = 32, 16
 _EDGES = np.array([1.2, 2.5, 4, 5.7, 8, 11.3, 16, 23]) / SIDE  # cycles for each pixel
+_TAPER = np.outer(*[np.sin(np.pi * (np.arange(SIDE) + 0.5) / SIDE) ** 2] * 2)
 _GROUPS = (0.25, 0.5, 0.75, 0.93)  # quantiles of the blocks' detail
 _SLACK = 0.08  # how far off the noise's power may be
 _SURE = 2.0  # standard errors
@@ -40,19 +41,16 @@ class Powers(NamedTuple):
         starts = [
             np.arange(p.start, max(p.stop - _HOP // 2, p.start + 1), _HOP) for p in part.inner[1:]
         ]
-        taper = np.outer(*[_taper()] * 2)
 
-        def blocks(plane: np.ndarray, mode: str) -> np.ndarray:
-            padded = np.pad(plane, [(_HOP // 2, SIDE)] * 2, mode)  # type: ignore[call-overload]
-            return sliding_window_view(padded, (SIDE, SIDE))[np.ix_(*starts)].reshape(
-                -1, SIDE, SIDE
-            )
+        def blocks(plane: np.ndarray) -> np.ndarray:
+            padded = np.pad(plane, [(_HOP // 2, SIDE)] * 2, "symmetric")
+            chosen = sliding_window_view(padded, (SIDE, SIDE))[np.ix_(*starts)]
+            return chosen.reshape(-1, SIDE, SIDE)
 
-        def spectra(plane: np.ndarray, mode: str = "symmetric") -> np.ndarray:
-            values = blocks(plane, mode)
-            if mode != "constant":
-                values -= np.tensordot(values, taper / taper.sum())[:, None, None]
-            return fft.rfft2((values * taper).astype(np.float32) / unit).reshape(len(values), -1)
+        def spectra(plane: np.ndarray) -> np.ndarray:
+            values = blocks(plane)
+            values -= np.tensordot(values, _TAPER / _TAPER.sum())[:, None, None]
+            return fft.rfft2((values * _TAPER).astype(np.float32) / unit).reshape(len(values), -1)
 
         unit = np.float32(part.noise.model.sigma or part.noise.span or 1)
         members, rows = _members(), []
@@ -61,11 +59,11 @@ class Powers(NamedTuple):
         for plane in range(len(part.raw)):
             y, x = spectra(part.raw[plane]), spectra(part.result[plane])
             r = spectra(part.raw[plane] - part.expected[plane])
-            noise = np.tensordot(blocks(variance[plane], "symmetric"), taper**2) / float(unit) ** 2
+            noise = np.tensordot(blocks(variance[plane]), _TAPER**2) / float(unit) ** 2
             pairs = (y, y), (r, y), (r, r), (x, y), (x, x)
             raw, *others = ((a.real * b.real + a.imag * b.imag) @ members for a, b in pairs)
-            seen = np.tensordot(blocks(part.known[plane] * 1.0, "symmetric"), taper**2)
-            used = seen > 0.1 * np.sum(taper**2)
+            seen = np.tensordot(blocks(part.known[plane] * 1.0), _TAPER**2)
+            used = seen > 0.1 * np.sum(_TAPER**2)
             rows.append(np.array([raw, np.outer(noise, colour), *others])[:, used])
         return cls(*np.concatenate(rows, axis=1) * float(unit) ** 2)
 
@@ -96,7 +94,7 @@ def errors(parts: list[Powers], transfer: np.ndarray) -> Errors:
     counts = np.array(
         [(w := weights[g] * powers.noise[g].sum(axis=1)).sum() ** 2 / (w @ w) for g in groups]
     )
-    freedom = np.outer(counts, _members().sum(axis=0) * SIDE**2 * np.sum(_taper() ** 2) ** 2) / 4
+    freedom = np.outer(counts, _members().sum(axis=0) * SIDE**2 * np.sum(_TAPER**2)) / 4
     chance = _SURE * np.sqrt(2 / freedom)
     # An image cannot hold less than its noise, so where it does, the noise was overrated.
     n = n * (y[:, 2:].sum(axis=1) / n[:, 2:].sum(axis=1)).clip(0.5, 1)[:, None]
@@ -123,15 +121,10 @@ def errors(parts: list[Powers], transfer: np.ndarray) -> Errors:
 
 
 @cache
-def _taper() -> np.ndarray:
-    return np.sin(np.pi * (np.arange(SIDE) + 0.5) / SIDE) ** 2
-
-
-@cache
 def _members() -> np.ndarray:
     """[frequency, band]: what each entry of `rfft2` counts towards a pixel's variance."""
     across = fft.rfftfreq(SIDE)
     radius = np.hypot(fft.fftfreq(SIDE)[:, None], across)
     twice = np.where((across > 0) & (across < 0.5), 2, 1) * np.ones_like(radius)
     bands = np.digitize(radius.ravel(), _EDGES)[:, None] == np.arange(1, len(_EDGES))
-    return bands * twice.reshape(-1, 1) / SIDE**2 / np.sum(_taper() ** 2) ** 2
+    return bands * twice.reshape(-1, 1) / SIDE**2 / np.sum(_TAPER**2)

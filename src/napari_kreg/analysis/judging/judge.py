@@ -7,16 +7,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
-from napari_kreg.analysis import pieces
-from napari_kreg.analysis.evidence import Evidence, Part
-from napari_kreg.analysis.judging import bands, verdicts
-from napari_kreg.analysis.judging.light import LightSums
-from napari_kreg.analysis.judging.marks import Mark, find_marks
+from napari_kreg.analysis.judging.evidence import Evidence
 from napari_kreg.analysis.judging.periods import resolutions
-from napari_kreg.analysis.judging.verdicts import Measures, Verdict
-from napari_kreg.analysis.reblurring import Reblurring
+from napari_kreg.analysis.judging.tally import Tally
+from napari_kreg.analysis.judging.verdicts import Verdict, gravity, verdict_of
 from napari_kreg.options import entry
 from napari_kreg.options.values import switch
 from napari_kreg.resolve import shapes
@@ -45,7 +40,7 @@ class Judgement:
     @property
     def verdict(self) -> Verdict:
         """That of the channel with the gravest one."""
-        return min(self.channels, key=verdicts.gravity)
+        return min(self.channels, key=gravity)
 
 
 @entry
@@ -98,8 +93,8 @@ def residual(
     )  # fmt: skip
     evidence.match_brightness(always=False)
     found = np.zeros(evidence.layout.shape, np.float32)
-    for index, channel, part in evidence.parts():
-        _put(evidence, found, index, channel, part, part.residual())
+    for part in evidence.parts():
+        evidence.own(part, found)[...] = part.residual()[part.inner]
     return evidence.scene.unpadded(found)  # type: ignore[no-any-return]
 
 
@@ -161,110 +156,14 @@ def judge(
         labels = shapes.spread(shapes.mask_for(labels, scene.axes, "labels"), layout.shape)  # type: ignore[arg-type]
     evidence.match_brightness(always=True)
     residuals, marks = np.zeros(layout.shape, np.float32), np.zeros(layout.shape, np.uint8)
-    tallies = [_Tally(blur) for blur in evidence.blurs]
+    tallies = [Tally(blur, residuals.size // layout.channels) for blur in evidence.blurs]
     with reports.part(0.0, 0.8):
-        for index, channel, part in evidence.parts():
-            own = None
-            if labels is not None:
-                own = pieces.read(layout, labels, index, channel, part.piece.own)
-            sigmas, marked = tallies[channel].add(index, part, own)
-            _put(evidence, residuals, index, channel, part, sigmas)
-            _put(evidence, marks, index, channel, part, marked)
+        for part in evidence.parts():
+            objects = None if labels is None else evidence.own(part, labels)
+            sigmas, marked = tallies[part.channel].add(part, objects)
+            evidence.own(part, residuals)[...], evidence.own(part, marks)[...] = sigmas, marked
     with reports.part(0.8, 1.0, "Measuring the resolution"):
         periods = resolutions(evidence.raw, scene.spacing, evidence)
-
-    channels = []
-    for tally, blur, scale, period in zip(
-        tallies, evidence.blurs, evidence.scales, periods, strict=True
-    ):
-        seen = tally.finished(residuals.size // layout.channels)
-        is_comparable = not blur.hazy and seen.known > 0
-        light, objects = tally.light.totals(scale) if is_comparable else (None, {})
-        found = verdicts.findings(
-            seen, light, (1.0, 0.0) if blur.hazy else scale, blurred=blur.psf is not None,
-            denoised=denoised,
-        )  # fmt: skip
-        said = verdicts.limits(seen, hazy=blur.hazy, stripes=destriped, filtered=period.is_filtered)
-        channels.append(
-            Verdict(
-                found,
-                said,
-                seen.rms,
-                seen.lost,
-                seen.made_up,
-                period[:2],
-                light,
-                objects,
-                seen.noise,
-            )
-        )
+    each = zip(tallies, evidence.scales, periods, strict=True)
+    channels = (verdict_of(*one, denoised=denoised, destriped=destriped) for one in each)
     return Judgement(tuple(channels), residuals, marks)
-
-
-class _Tally:
-    """What the parts of one channel add up to."""
-
-    def __init__(self, blur: Reblurring) -> None:
-        self.light, self._seen, self._blur = LightSums(), Measures(), blur
-        self._index: tuple | None = None
-        self._powers: list[bands.Powers] = []
-
-    def add(self, index: tuple, part: Part, labels: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Returns the part's residual and its marks."""
-        if index != self._index:
-            self._index = index
-            self._end_frame()
-        seen, sigmas = self._seen, part.residual()
-        marks = part.erased.astype(np.uint8)
-        if not part.noise.is_absent:
-            marks = find_marks(part, self._blur.misfit)
-        known = part.known[part.inner]
-        seen.squares += float(np.sum(np.square(sigmas[part.inner][known])))
-        variance = part.variance(part.expected)
-        seen.removed += float(np.sum(np.square(part.raw - part.expected)[part.inner]))
-        seen.variance += float(np.sum(variance[part.inner][known]))
-        seen.pixels, seen.known = seen.pixels + known.size, seen.known + int(known.sum())
-        seen.missing += int(part.missing[part.inner].sum())
-        seen.lost += _count(marks == Mark.LOST, part)
-        seen.made_up += _count(marks == Mark.MADE_UP, part)
-        if not part.noise.is_absent:
-            seen.has_noise, seen.noise = True, seen.noise or part.noise.model.in_words()
-            self._powers.append(bands.Powers.of(part))
-        self.light.add(part, labels)
-        return sigmas + part.stripes / np.sqrt(variance), marks
-
-    def finished(self, pixels: int) -> Measures:
-        """Planes that had no part were missing as a whole."""
-        self._end_frame()
-        self._seen.missing += pixels - self._seen.pixels
-        self._seen.pixels = pixels
-        return self._seen
-
-    def _end_frame(self) -> None:
-        if self._powers:
-            found = bands.errors(self._powers, self._blur.transfer(bands.SIDE))
-            self._seen.errors = bands.Errors(*np.fmax(self._seen.errors, found).tolist())
-        self._powers = []
-
-
-def _count(marked: np.ndarray, part: Part) -> int:
-    """The places that begin in the part's own pixels."""
-    places, count = ndimage.label(marked, np.ones((3, 3, 3)))
-    if not count:
-        return 0
-    names, firsts = np.unique(places, return_index=True)
-    own = np.zeros(marked.shape, bool)
-    own[part.inner] = True
-    return int(own.ravel()[firsts[names > 0]].sum())
-
-
-def _put(
-    evidence: Evidence,
-    array: np.ndarray,
-    index: tuple,
-    channel: int,
-    part: Part,
-    values: np.ndarray,
-) -> None:
-    target = pieces.read(evidence.layout, array, index, channel, part.piece.own)
-    target[...] = values[part.inner].reshape(target.shape)

@@ -7,8 +7,8 @@ from enum import IntEnum
 import numpy as np
 from scipy import ndimage
 
-from napari_kreg.analysis.evidence import Part
-from napari_kreg.analysis.texture import robust_std
+from napari_kreg.analysis.filters import robust_std
+from napari_kreg.analysis.judging.evidence import Part
 
 _WIDTHS = (0.8, 1.6, 3.2, 6.4)  # σ in pixels of the spots that are looked for
 _SURE, _OUTLINE = 6.0, 4.0  # standard deviations
@@ -24,7 +24,7 @@ class Mark(IntEnum):
 
 
 def find_marks(part: Part, misfit: float) -> np.ndarray:
-    """`misfit` is the share of the light by which even a right result may be off."""
+    """`misfit` is the share of the intensity by which even a right result may be off."""
     difference = part.raw - part.expected
     spectrum = part.noise.spectrum(_SIDE)
     squares = np.fft.fftfreq(_SIDE)[:, None] ** 2 + np.fft.rfftfreq(_SIDE) ** 2
@@ -43,13 +43,10 @@ def find_marks(part: Part, misfit: float) -> np.ndarray:
         )
         score /= np.clip(robust_std(score[part.known][::7]), 1, _MOST_EXCESS)
         # Which of the two stands out more from its own surroundings?
-        ground = ndimage.gaussian_filter(expected, (0, 2.5 * width, 2.5 * width))
-        towards = score * np.abs(score) * (expected + off / 2 - ground)
-        is_stronger = np.abs(score) > strongest
-        strongest[is_stronger], balance[is_stronger] = (
-            np.abs(score[is_stronger]),
-            towards[is_stronger],
-        )
+        background = ndimage.gaussian_filter(expected, (0, 2.5 * width, 2.5 * width))
+        towards = score * np.abs(score) * (expected + off / 2 - background)
+        balance = np.where(np.abs(score) > strongest, towards, balance)
+        strongest = np.fmax(strongest, np.abs(score))
 
     in_plane = np.zeros((3, 3, 3), bool)
     in_plane[1] = True

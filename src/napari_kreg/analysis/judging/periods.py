@@ -9,8 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_kreg.analysis import pieces
-from napari_kreg.analysis.evidence import Evidence, RawImage
+from napari_kreg.analysis.filters import as_stack
+from napari_kreg.analysis.judging.evidence import Evidence
 from napari_kreg.analysis.judging.rings import Rings
+from napari_kreg.analysis.raw import RawImage
+from napari_kreg.image.windows import shape_of
 from napari_kreg.options import entry
 from napari_kreg.resolve import read_scene
 from napari_kreg.runtime.progress import Callback
@@ -104,40 +107,25 @@ class Periods(NamedTuple):
 
 def resolutions(raw: RawImage, spacing: Any, evidence: Evidence | None = None) -> list[Periods]:
     """For each channel."""
-    found = []
-    for rings, pixel in _rings(raw, spacing, evidence):
-        if rings is None:
-            found.append(Periods())
-            continue
+    most = min(_MOST_PIXELS, raw.memory // _BYTES_PER_PIXEL)
+    frame, window = pieces.sample(raw.image, raw.layout, most)
+    pixel = float(min(spacing[-2:]))
+
+    def period(frequency: float) -> float:
+        return pixel / frequency if frequency else math.inf
+
+    def of_channel(channel: int) -> Periods:
+        noise = raw.noise(frame, channel)
+        if noise is None or min(shape_of(window)[-2:]) < _SMALLEST:
+            return Periods()
+        planes = as_stack(noise.measurements(raw.values(frame, channel, window)))
+        other = None if evidence is None else as_stack(evidence.plain(frame, channel, window))
+        if np.isfinite(planes if other is None else planes + other).mean() <= _LEAST_KNOWN:
+            return Periods()
+        rings = Rings.of(planes, (spacing[-2] / pixel, spacing[-1] / pixel), noise.model, other)
         limit = rings.above_noise() if rings.ends_in_noise() else 0.0
         guess = 0.0 if limit else rings.cautious()
         kept = math.nan if evidence is None else rings.kept(limit or guess)
-        found.append(Periods(_period(limit or guess, pixel), _period(kept, pixel), bool(guess)))
-    return found
+        return Periods(period(limit or guess), period(kept), bool(guess))
 
-
-def _period(frequency: float, pixel: float) -> float:
-    return pixel / frequency if frequency else math.inf
-
-
-def _rings(
-    raw: RawImage, spacing: Any, evidence: Evidence | None = None
-) -> list[tuple[Rings | None, float]]:
-    """For each channel, with the length that its frequencies refer to."""
-    most = min(_MOST_PIXELS, raw.memory // _BYTES_PER_PIXEL)
-    index, window = pieces.sample(raw.image, raw.layout, most)
-    pixel = float(min(spacing[-2:]))
-    aspect = spacing[-2] / pixel, spacing[-1] / pixel
-    found: list[tuple[Rings | None, float]] = []
-    for channel in range(raw.layout.channels):
-        rings, noise = None, raw.noise(index, channel)
-        if noise and min(part.stop - part.start for part in window[-2:]) >= _SMALLEST:
-            values = noise.measurements(raw.values(index, channel, window))
-            planes = values.reshape(-1, *values.shape[-2:])
-            other = None
-            if evidence is not None:
-                other = evidence.plain(index, channel, window).reshape(planes.shape)
-            if np.isfinite(planes if other is None else planes + other).mean() > _LEAST_KNOWN:
-                rings = Rings.of(planes, aspect, noise.model, other)
-        found.append((rings, pixel))
-    return found
+    return [of_channel(channel) for channel in range(raw.layout.channels)]

@@ -8,9 +8,9 @@ import warnings
 import numpy as np
 from scipy import ndimage, optimize
 
-from napari_kreg.analysis.texture import fill_nearest, robust_std
+from napari_kreg.analysis.filters import fill_nearest, robust_std
 
-FWHM_PER_SIGMA = 2 * math.sqrt(2 * math.log(2))
+_FWHM_PER_SIGMA = 2 * math.sqrt(2 * math.log(2))
 _QUIET = 0.02  # noise over the peak's height, below which the profile itself is measured
 _CLEAR = 4.0  # standard errors by which a fitted peak must stand out
 
@@ -53,7 +53,7 @@ def full_width(distances: np.ndarray, values: np.ndarray, pixel: float) -> float
     ) -> np.ndarray:
         return base + height * np.exp(-0.5 * ((x - centre) / sigma) ** 2)
 
-    start = 1.0, distances[np.argmax(soft)] / pixel, rough / pixel / FWHM_PER_SIGMA, 0.0
+    start = 1.0, distances[np.argmax(soft)] / pixel, rough / pixel / _FWHM_PER_SIGMA, 0.0
     try:
         with warnings.catch_warnings(action="ignore"):
             fit, spread = optimize.curve_fit(
@@ -61,7 +61,7 @@ def full_width(distances: np.ndarray, values: np.ndarray, pixel: float) -> float
             )
     except RuntimeError:
         return math.nan
-    width = abs(fit[2]) * FWHM_PER_SIGMA * pixel
+    width = abs(fit[2]) * _FWHM_PER_SIGMA * pixel
     is_clear = fit[0] > _CLEAR * math.sqrt(abs(spread[0, 0]) * step) and width < np.ptp(distances)
     return float(width) if is_clear else math.nan
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage, stats
 
-from napari_kreg.analysis.matching import smoothed
+from napari_kreg.analysis.filters import smoothed
 from napari_kreg.instrument.noise import NoiseModel
 from napari_kreg.runtime.progress import report
 
@@ -30,7 +30,7 @@ class Rings(NamedTuple):
     power: np.ndarray
     typical: np.ndarray  # the median, in which a lattice's peaks have no part
     error: np.ndarray  # of the power, as a share
-    is_skewed: bool  # in its coarse detail, as objects on a ground are and noise is not
+    is_skewed: bool  # in its coarse detail, as objects on a background are and noise is not
     contrast: np.ndarray | None  # that another image has of this one's detail
     rounding: float  # the most power that rounding alone could give
     is_coloured: bool
@@ -85,24 +85,14 @@ class Rings(NamedTuple):
             lumps = np.mean(squares**2) / (np.mean(squares) ** 2 + 1e-300) / 3
             error = np.sqrt(2 * np.clip(lumps, 1, 4) / (1.3 * passed * sizes))
             shared = 0 if theirs is None else np.sum(theirs * ring * inside, dtype=float)
-            rows.append(
-                [*power, typical, *error, shared / (np.sum(inside**2, dtype=float) + 1e-300)]
-            )
+            share = shared / (np.sum(inside**2, dtype=float) + 1e-300)
+            rows.append([*power, typical, *error, share])
         table, seen = np.array(rows).T, planes[known]
         rounding = max(_ROUNDING * (not (seen % 1).any()), (2e-6 * np.abs(seen).max()) ** 2)
         rounding *= float(np.median(whitening[radius > frequency[-4]])) ** 2
         contrast = None if other is None else table[5]
-        coloured = noise.spectrum is not None
-        return cls(
-            frequency,
-            table[:2],
-            table[2],
-            table[3:5],
-            is_skewed,
-            contrast,
-            rounding / scale**2,
-            coloured,
-        )
+        floor = rounding / scale**2, noise.spectrum is not None
+        return cls(frequency, table[:2], table[2], table[3:5], is_skewed, contrast, *floor)
 
     def ends_in_noise(self, part: int = 0) -> bool:
         """Whether the finest detail is as a detector leaves it: flat, and more than rounding."""
@@ -120,9 +110,8 @@ class Rings(NamedTuple):
             return self._end_of_run(self.power[0] / floor / needed)
         # Scenes have less and less of finer detail. A spectrum that rises again was sharpened.
         risen, found = self._risen(self.typical), 0.0
-        for part in range(
-            1 + (self.ends_in_noise(1) and self.power[1, -1] > self.power[0, -1] / 2)
-        ):
+        has_bright = self.ends_in_noise(1) and self.power[1, -1] > self.power[0, -1] / 2
+        for part in range(1 + has_bright):
             power = self.power[part]
             finest = np.mean(np.sort(power[-4:])[:2]) * (1 + 1.5 * self.error[part, -3])
             floor = max(finest, power.max(where=risen, initial=0))
@@ -144,17 +133,8 @@ class Rings(NamedTuple):
         found = min(found, self.above_noise() or found)
         if risen.any():
             start, stop = np.argmax(fallen), np.argmax(risen)
-            found = min(
-                found,
-                float(
-                    self.frequency[
-                        start
-                        + np.argmin(
-                            np.where(self.error[0] < _PRECISE, weighted, np.inf)[start:stop]
-                        )
-                    ]
-                ),
-            )
+            precise = np.where(self.error[0] < _PRECISE, weighted, np.inf)
+            found = min(found, float(self.frequency[start + np.argmin(precise[start:stop])]))
         return found
 
     def _risen(self, values: np.ndarray) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,8 +13,10 @@ from skimage.metrics import structural_similarity
 
 from napari_kreg.analysis import matching, pieces
 from napari_kreg.analysis.layout import Layout, as_floats
+from napari_kreg.image import windows
+from napari_kreg.image.windows import Piece, Window
 from napari_kreg.options import entry
-from napari_kreg.options.values import POSITIVE, switch
+from napari_kreg.options.values import POSITIVE, budget, switch
 from napari_kreg.resolve import read_scene
 from napari_kreg.runtime import progress as reports
 from napari_kreg.runtime.progress import Callback
@@ -105,34 +106,18 @@ def metrics(
     >>> round(metrics(truth, 2 * truth + 1, fit=True).fit.gain[0], 6)
     0.5
     """
-    truths = read_scene(
-        reference,
-        region,
-        channel_axis=channel_axis,
-        spatial_axes=spatial_axes,
-        names=("reference", "region"),
-    )
-    scene = read_scene(image, channel_axis=channel_axis, spatial_axes=spatial_axes)
-    if truths.axes != scene.axes:
-        raise ValueError(
-            f"image has shape {scene.axes.shape}, but reference has {truths.axes.shape}."
-        )
-    is_line = len(truths.axes.spatial) == 1
-    truths, image = truths.in_planes(), scene.in_planes().image
-    pair = _Pair(truths.image, image, Layout.of(truths.axes), pieces.budget(memory))
-    region, layout, found = truths.whole_mask, pair.layout, None
+    pair = _Pair(reference, image, region, memory, channel_axis, spatial_axes)
+    region, found = pair.region, None
     if data_range is None:
         data_range = pair.range_of_reference()
     data_range = float(POSITIVE("data_range", data_range))
-    with reports.part(0.0, 0.3 * switch("fit", fit)):
-        lines = pair.fitted() if fit else []
-    if fit:
-        gains, offsets = zip(*((line.gain, line.offset) for line in lines), strict=True)
-        found = Fit(gains, offsets, pair.shift[is_line:])
+    if switch("fit", fit):
+        with reports.part(0.0, 0.3):
+            found = pair.fitted()
 
     whole, inside = _Totals(), _Totals()
     with reports.part(0.3 * fit, 1.0):
-        for index, channel, piece, truth, seen in pair.parts():
+        for frame, channel, piece, truth, seen in pair.parts():
             if found:
                 seen = found.gain[channel] * seen + found.offset[channel]
             valid = np.isfinite(truth) & np.isfinite(seen)
@@ -144,7 +129,7 @@ def metrics(
             valid = valid[piece.inner]
             whole.add(squares[valid], similarity[clear & interior])
             if region is not None:
-                marked = pieces.read(layout, region, index, channel, piece.own) != 0
+                marked = pair.layout.part(region, frame, channel, piece.own) != 0
                 inside.add(squares[valid & marked], similarity[clear & marked])
     in_region = None if region is None else inside.scores(data_range)
     return Metrics(whole.scores(data_range), in_region, data_range, found)
@@ -154,73 +139,68 @@ def brightness_differs(
     reference: Any, image: Any, *, channel_axis: int | None, spatial_axes: Sequence[int] | None
 ) -> bool:
     """Whether two images of one shape need `fit`, by a sample of each channel."""
-    truths, scene = (
-        read_scene(array, channel_axis=channel_axis, spatial_axes=spatial_axes).in_planes()
-        for array in (reference, image)
-    )
-    pair = _Pair(truths.image, scene.image, Layout.of(truths.axes), pieces.budget(None))
+    pair = _Pair(reference, image, None, None, channel_axis, spatial_axes)
     return any(matching.brightness_differs(*both) for both in pair.samples())
 
 
 class _Pair:
     """A reference and an image, read in pieces."""
 
-    def __init__(self, reference: Any, image: Any, layout: Layout, memory: int) -> None:
-        self.reference, self.image, self.layout, self.memory = reference, image, layout, memory
-        self.shift = (0.0,) * len(layout.spatial)
+    def __init__(
+        self, reference: Any, image: Any, region: Any, memory: Any, channel: Any, spatial: Any
+    ) -> None:
+        axes = {"channel_axis": channel, "spatial_axes": spatial}
+        truths = read_scene(reference, region, names=("reference", "region"), **axes)
+        scene = read_scene(image, **axes)
+        if truths.axes != scene.axes:
+            raise ValueError(
+                f"image has shape {scene.axes.shape}, but reference has {truths.axes.shape}."
+            )
+        truths, self.image = truths.in_planes(), scene.in_planes().image
+        self.reference, self.region, self.padded = truths.image, truths.whole_mask, truths.padded
+        self.layout, self.memory = Layout.of(truths.axes), budget(memory, 0)
+        self.shift = (0.0,) * len(self.layout.spatial)
 
-    def _pieces(self) -> list[pieces.Piece]:
+    def _places(self) -> Iterator[tuple[Window, int, Piece]]:
         halo = [_SSIM_WINDOW + matching.REACH * bool(distance) for distance in self.shift]
-        is_plain = len(halo) == 2 and all(
-            isinstance(array, np.ndarray) for array in (self.reference, self.image)
-        )
-        memory = min(self.memory, _SMALL_PIECES) if is_plain else self.memory
-        return pieces.pieces(self.layout.spatial_shape, halo, _BYTES_PER_PIXEL, memory)
+        in_memory = isinstance(self.reference, np.ndarray) and isinstance(self.image, np.ndarray)
+        memory = min(self.memory, _SMALL_PIECES) if in_memory and len(halo) == 2 else self.memory
+        cuts = windows.pieces(self.layout.spatial_shape, halo, _BYTES_PER_PIXEL, memory)
+        return self.layout.places("Scoring", cuts)
 
-    def _places(self) -> Iterator[tuple[tuple, int, pieces.Piece]]:
-        layout = self.layout
-        places = list(itertools.product(layout.frames(), range(layout.channels), self._pieces()))
-        for done, place in enumerate(places):
-            reports.report(done / len(places), "Scoring")
-            yield place
-
-    def _both(self, index: tuple, channel: int, window: pieces.Window) -> list[np.ndarray]:
+    def _both(self, frame: Window, channel: int, window: Window) -> list[np.ndarray]:
         arrays = self.reference, self.image
-        return [as_floats(pieces.read(self.layout, a, index, channel, window)) for a in arrays]
+        return [as_floats(self.layout.part(array, frame, channel, window)) for array in arrays]
 
-    def parts(self) -> Iterator[tuple[tuple, int, pieces.Piece, np.ndarray, np.ndarray]]:
-        for index, channel, piece in self._places():
-            truth, seen = self._both(index, channel, piece.around)
-            yield index, channel, piece, matching.shifted(truth, self.shift), seen
+    def parts(self) -> Iterator[tuple[Window, int, Piece, np.ndarray, np.ndarray]]:
+        for frame, channel, piece in self._places():
+            truth, seen = self._both(frame, channel, piece.around)
+            yield frame, channel, piece, matching.shifted(truth, self.shift), seen
 
     def samples(self) -> Iterator[list[np.ndarray]]:
         most = min(_SHIFT_PIXELS, self.memory // _BYTES_PER_PIXEL)
-        index, window = pieces.sample(self.reference, self.layout, most)
-        return (self._both(index, channel, window) for channel in range(self.layout.channels))
+        frame, window = pieces.sample(self.reference, self.layout, most)
+        return (self._both(frame, channel, window) for channel in range(self.layout.channels))
 
-    def fitted(self) -> list[matching.Line]:
+    def fitted(self) -> Fit:
         """Find the shift, from the channel that matches best, and then each channel's line."""
 
         def likeness(both: list[np.ndarray]) -> float:
-            known = np.isfinite(both[0]) & np.isfinite(both[1])
-            (xx, xy), (_, yy) = matching.Line().add(both[0][known], both[1][known]).moments
+            (xx, xy), (_, yy) = matching.Line().add(*both).moments
             return float(xy**2 / (xx * yy)) if xx * yy else 0.0
 
         self.shift = matching.find_shift(*max(self.samples(), key=likeness))
         lines = [matching.Line() for _ in range(self.layout.channels)]
         for _, channel, piece, truth, seen in self.parts():
-            truth, seen = truth[piece.inner], seen[piece.inner]
-            valid = np.isfinite(truth) & np.isfinite(seen)
-            lines[channel].add(seen[valid], truth[valid])
-        return lines
+            lines[channel].add(seen[piece.inner], truth[piece.inner])
+        gains, offsets = zip(*((line.gain, line.offset) for line in lines), strict=True)
+        return Fit(gains, offsets, self.shift[self.padded :])
 
     def range_of_reference(self) -> float:
         low, high = math.inf, -math.inf
         with reports.part(0.0, 0.0):
-            for index, channel, piece in self._places():
-                part = as_floats(
-                    pieces.read(self.layout, self.reference, index, channel, piece.own)
-                )
+            for frame, channel, piece in self._places():
+                part = as_floats(self.layout.part(self.reference, frame, channel, piece.own))
                 known = np.isfinite(part)
                 low, high = part.min(where=known, initial=low), part.max(where=known, initial=high)
         if low > high:

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-import napari_kreg as kreg
 from napari_kreg.method.kernels import KERNELS
-from napari_kreg.method.solvers import SOLVERS
+from napari_kreg.method.solvers import SOLVERS, DivergenceError
 from napari_kreg.options import OPTIONS, entry
 from napari_kreg.options.values import OneOf
+from napari_kreg.result import Result
 from napari_kreg.runtime.progress import Callback, forwarding, step
 
 SWEEPS = ("rho", "kernel", "solver")
@@ -29,13 +29,13 @@ class Sweep:
     parameter: str
     values: tuple[Any, ...]
     images: np.ndarray
-    results: tuple[kreg.Result, ...]
+    results: tuple[Result, ...]
     diverged: tuple[Any, ...]
 
 
 @entry
 def sweep(
-    restore: Callable[..., kreg.Result],
+    restore: Callable[..., Result],
     parameter: str,
     values: Iterable[Any] | None = None,
     *,
@@ -61,12 +61,13 @@ def sweep(
     Examples
     --------
     >>> from functools import partial
+    >>> import napari_kreg as kreg
     >>> image = np.random.default_rng(0).random((32, 32))
     >>> sweep(partial(kreg.deblur, image, 1.0, quality="fast"), "rho", [0.1, 1]).images.shape
     (2, 32, 32)
     """
     OneOf(SWEEPS)("parameter", parameter)
-    finished: dict[Any, kreg.Result] = {}
+    finished: dict[Any, Result] = {}
     if values is None and parameter == "rho":
         with step(0, len(_RHO_FACTORS), "Sweeping"):
             usual = restore(progress=forwarding())
@@ -90,11 +91,11 @@ def sweep(
             try:
                 with step(len(finished) + len(diverged), len(values), stage):
                     finished[value] = restore(**{parameter: value}, progress=forwarding())
-            except kreg.DivergenceError:
+            except DivergenceError:
                 diverged.append(value)
     kept = tuple(value for value in values if value in finished)
     if not kept:
-        raise kreg.DivergenceError(f"The solver diverged for every value of {parameter}.")
+        raise DivergenceError(f"The solver diverged for every value of {parameter}.")
     images = np.stack([finished[value].image for value in kept])
     results = (replace(finished[value], image=images[i]) for i, value in enumerate(kept))
     return Sweep(parameter, kept, images, tuple(results), tuple(diverged))

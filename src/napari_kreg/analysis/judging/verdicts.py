@@ -6,13 +6,14 @@ import math
 from dataclasses import dataclass, field
 
 from napari_kreg.analysis.judging.bands import Errors
-from napari_kreg.analysis.judging.light import Light
+from napari_kreg.analysis.judging.periods import Periods
+from napari_kreg.analysis.judging.tally import Light, Tally
 
 # Avoidable squared errors, as shares of the unavoidable one, from which on they are named.
 _LIMITS = Errors(smoothed=0.25, noisy=0.06, sharpened=0.1, foreign=0.6, grain=0.15)
 _UNCHANGED = 0.1  # σ
 _LITTLE = 0.45  # σ
-_LIGHT = 0.05
+_FLUX = 0.05  # the share by which it may change
 _FEW = 0.2  # of the places that were lost: so many halos come with any smoothing
 
 TITLES = {
@@ -83,47 +84,28 @@ def gravity(verdict: Verdict | None) -> int:
     return list(TITLES).index(verdict.kind) if verdict else 0
 
 
-@dataclass
-class Measures:
-    """Of one channel. Counts are of pixels, but for the marked places."""
-
-    errors: Errors = field(default_factory=Errors)
-    squares: float = 0.0
-    removed: float = 0.0
-    variance: float = 0.0
-    pixels: int = 0
-    known: int = 0
-    missing: int = 0
-    lost: int = 0
-    made_up: int = 0
-    has_noise: bool = False
-    noise: str = ""
-
-    @property
-    def rms(self) -> float:
-        return math.sqrt(self.squares / self.known) if self.known else math.nan
-
-    @property
-    def is_little(self) -> bool:
-        """Also in the bright parts, since a ground without photons has nothing to remove."""
-        return self.rms < _LITTLE and self.removed <= _LITTLE**2 * self.variance
-
-
-def findings(
-    seen: Measures,
-    light: Light | None,
-    scale: tuple[float, float],
-    *,
-    blurred: bool,
-    denoised: bool,
-) -> dict[str, str]:
+def verdict_of(
+    seen: Tally, scale: tuple[float, float], periods: Periods, *, denoised: bool, destriped: bool
+) -> Verdict:
     """`scale` is the gain and the offset that the result had to be given."""
-    found = {}
+    seen.end_frame()
+    is_comparable = seen.known > 0 and not seen.blur.out_of_focus
+    flux, objects = seen.flux.totals(scale) if is_comparable else (None, {})
+    found = _findings(seen, flux, scale if is_comparable else (1.0, 0.0), denoised=denoised)
+    limits = _limits(seen, stripes=destriped, filtered=periods.is_filtered)
+    figures = seen.rms, seen.lost, seen.made_up, periods[:2]
+    return Verdict(found, limits, *figures, flux, objects, seen.noise)
+
+
+def _findings(
+    seen: Tally, flux: Light | None, scale: tuple[float, float], *, denoised: bool
+) -> dict[str, str]:
+    found, blurred = {}, seen.blur.psf is not None
     over = Errors(*(value > limit for value, limit in zip(seen.errors, _LIMITS, strict=True)))
     is_unchanged = seen.rms < _UNCHANGED and not (blurred or seen.lost or seen.made_up)
     if not seen.known:
         return {"unknown": "No measured pixel is left to compare it with."}
-    if not seen.has_noise and not is_unchanged:
+    if not seen.noise and not is_unchanged:
         return {"unknown": "The raw image has no noise, against which a change could be weighed."}
     if over.sharpened:
         found["sharpened"] = (
@@ -150,7 +132,7 @@ def findings(
         found["made up"] = f"{found.get('made up', '')} {marked}".strip()
     if blurred and (over.grain or over.noisy):
         found["noisy"] = "Some of its fine detail is noise that was left or sharpened."
-    elif denoised and is_unchanged and seen.has_noise and not seen.missing:
+    elif denoised and is_unchanged and seen.noise and not seen.missing:
         found["noisy"] = "It is the raw image, with all of its noise."
     elif denoised and over.noisy and not (is_unchanged or over.sharpened):
         found["noisy"] = "Noise was left in it, so its fine grain is not structure."
@@ -159,37 +141,39 @@ def findings(
             f"It was compared after a gain of {number(scale[0])} and an offset of "
             f"{number(scale[1])}: do not take its values for the raw image's."
         )
-    elif light and abs(light.result - light.raw) > max(_LIGHT * abs(light.raw), 4 * light.noise):
-        found["rescaled"] = f"It has {'more' if light.result > light.raw else 'less'} light."
+    elif flux and abs(flux.result - flux.raw) > max(_FLUX * abs(flux.raw), 4 * flux.noise):
+        found["rescaled"] = f"It has {'more' if flux.result > flux.raw else 'less'} light."
     if found:
         return found
-    if is_unchanged or (not denoised and seen.is_little):
+    # Also in the bright parts, since a background without photons has nothing to remove.
+    is_little = seen.rms < _LITTLE and seen.removed <= _LITTLE**2 * seen.variance
+    if is_unchanged or (not denoised and is_little):
         return {
             "unchanged": "Apart from any holes and stripes, it is the raw image with its noise."
         }
-    if seen.is_little and not blurred:
+    if is_little and not blurred:
         return {"idle": "Far less than the noise was removed, so any grain in it is still there."}
     return {"good": "What was removed looks like noise, and little noise is left."}
 
 
-def limits(seen: Measures, *, hazy: bool, stripes: bool, filtered: bool) -> tuple[str, ...]:
+def _limits(seen: Tally, *, stripes: bool, filtered: bool) -> tuple[str, ...]:
     said = []
     if seen.missing:
         said.append(
             f"{_share(seen.missing / seen.pixels)} of the pixels were missing or filled, and what "
             "is shown there cannot be checked."
         )
-    if (left_out := (seen.pixels - seen.known - seen.missing) / max(seen.pixels, 1)) > 0.01:
+    if (left_out := (seen.present - seen.known) / max(seen.pixels, 1)) > 0.01:
         said.append(
             f"{_share(left_out)} of the pixels are saturated, padding or at the edge, and were "
             "not checked."
         )
-    if filtered and seen.has_noise:
+    if filtered and seen.noise:
         said.append(
             "The raw image's finest detail is not plain noise. If it was filtered or resampled, "
             "its noise may have been underrated, and this verdict is unsure."
         )
-    if hazy:
+    if seen.blur.out_of_focus:
         said.append("Under the haze of this PSF, only detail was checked, and not the brightness.")
     if stripes:
         said.append(

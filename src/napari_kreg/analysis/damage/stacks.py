@@ -1,4 +1,4 @@
-"""Pixels that are bad throughout a stack, though too faint to be sure of in one plane."""
+"""What only a stack shows: planes that were never exposed, and faint pixels that persist."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ import numpy as np
 
 from napari_kreg.analysis.damage.labelling import Defect, by_colour, label_pixels
 from napari_kreg.analysis.damage.pixel_noise import PixelNoise
-from napari_kreg.instrument.sheet import Sheet, moved
+from napari_kreg.image.windows import shape_of
+from napari_kreg.instrument.sheet import Sheet
 from napari_kreg.runtime.progress import report
 
 FEWEST_PLANES = 3
@@ -17,8 +18,45 @@ BYTES_PER_PIXEL = 12  # of the mean plane and its counts
 Planes = Sequence[tuple[Callable[[], Sheet], np.ndarray]]  # how to read each, and its labels
 
 
+class Blanks:
+    """Is shown each plane of one channel in turn."""
+
+    def __init__(self) -> None:
+        self._blank: dict[int, float] = {}
+        self._backgrounds: dict[int, float | None] = {}  # the value of most pixels, if there is one
+
+    def add(self, sheet: Sheet) -> bool:
+        """Whether the plane has one value only, apart from NaN."""
+        number, low, high = len(self._blank) + len(self._backgrounds), np.nan, np.nan
+        for rows in sheet.bands(least=1):
+            band = sheet.rows(rows)
+            low = np.fmin.reduce(band, None, initial=low)
+            high = np.fmax.reduce(band, None, initial=high)
+            if low < high:
+                break
+        else:
+            self._blank[number] = low
+            return True
+        values = np.concatenate([tile[~np.isnan(tile)] for tile, _ in sheet.samples()])
+        middle = np.median(values)
+        self._backgrounds[number] = middle if (values == middle).mean() >= 0.5 else None
+        return False
+
+    def unexposed(self) -> list[int]:
+        """The blank planes, except where the nearest other plane is mostly as empty.
+
+        That is so at the ends of a volume with few photons, or with its background set to zero.
+        """
+        others = np.array(list(self._backgrounds))
+        return [
+            number
+            for number, value in self._blank.items()
+            if others.size and self._backgrounds[others[np.abs(others - number).argmin()]] != value
+        ]
+
+
 def label_persistent(planes: Planes, is_mosaic: bool, threshold: float, hold: bool) -> None:
-    """Those that are bad in most planes, or in the mean of all, in which the noise fades.
+    """Pixels that are bad in most planes, or in the mean of all, in which the noise fades.
 
     With `hold`, each plane is read once and the mean is kept. Else it is made anew for each window.
     """
@@ -40,14 +78,14 @@ def label_persistent(planes: Planes, is_mosaic: bool, threshold: float, hold: bo
 
 def _mean(planes: Planes, rows: slice, columns: slice) -> np.ndarray:
     """Of the pixels without a label."""
-    size = rows.stop - rows.start, columns.stop - columns.start
+    size = shape_of((rows, columns))
     total, count = np.zeros(size), np.zeros(size, np.int32)
     for read, labels in planes:
         part = read().part(rows, columns)
         for band in part.bands(least=1):
             report()
             values = part.rows(band)
-            sound = (labels[moved(band, rows.start), columns] == 0) & ~np.isnan(values)
+            sound = (labels[rows, columns][band] == 0) & ~np.isnan(values)
             total[band] += np.where(sound, values, 0)
             count[band] += sound
     total[count < FEWEST_PLANES] = np.nan
