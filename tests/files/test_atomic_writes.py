@@ -22,7 +22,7 @@ def filled(value):
 @pytest.mark.parametrize("name", NAMES)
 def test_an_existing_file_is_replaced_only_on_request(tmp_path, name):
     write_image(filled(1), tmp_path / name)
-    with pytest.raises(FileExistsError, match="--overwrite"):
+    with pytest.raises(FileExistsError, match="give overwrite=True"):
         write_image(filled(2), tmp_path / name)
     assert read_image(tmp_path / name).data.max() == 1
     write_image(filled(2), tmp_path / name, overwrite=True)

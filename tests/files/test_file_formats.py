@@ -203,7 +203,7 @@ def test_one_of_several_series_must_be_chosen(tmp_path):
     with tifffile.TiffWriter(tmp_path / "a.ome.tif") as tif:
         for position, size in enumerate((0.1, 0.2)):
             tif.write(STACK[position, 0, 0], metadata={"axes": "YX", "PhysicalSizeX": size})
-    with pytest.raises(ValueError, match="--series"):
+    with pytest.raises(ValueError, match=r"with kreg.read\(path, series="):
         read_image(tmp_path / "a.ome.tif")
     image = read_image(tmp_path / "a.ome.tif", series=1)
     np.testing.assert_array_equal(image.data, STACK[1, 0, 0])

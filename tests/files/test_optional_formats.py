@@ -146,7 +146,7 @@ def test_czi_scenes_and_mosaics(tmp_path, zstd):
         for x in (0, 5)
     ]
     write_czi(tmp_path / "a.czi", blocks, zstd=zstd)
-    with pytest.raises(ValueError, match="--series"):
+    with pytest.raises(ValueError, match=r"with kreg.read\(path, series="):
         read_image(tmp_path / "a.czi")
     with pytest.warns(UserWarning, match="mosaic"):
         image = read_image(tmp_path / "a.czi", 1)

@@ -14,6 +14,7 @@ from pathlib import Path
 import psutil
 
 from napari_kreg.files import space
+from napari_kreg.runtime import advice
 
 # The machine is part of the name because a process id means nothing across a shared disk.
 _PREFIX = f".napari-kreg-partial-{zlib.crc32(platform.node().encode()):08x}-"
@@ -42,7 +43,7 @@ def _staged(target: Path, overwrite: bool) -> Iterator[Path]:
         for path in written:
             _flush(path)
         if not overwrite and os.path.lexists(target):
-            raise FileExistsError(f"{target} exists; add --overwrite to replace it.")
+            raise FileExistsError(f"{target} exists; {advice.of('overwrite')} to replace it.")
         for path in written:
             _move(path, target.with_name(path.name), scratch / "old")
     finally:

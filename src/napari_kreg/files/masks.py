@@ -11,6 +11,7 @@ import numpy as np
 
 from napari_kreg.files.formats import read_image
 from napari_kreg.image.model import Image
+from napari_kreg.runtime import advice
 
 
 def read_mask(path: Path, *, labels: bool = False) -> Image:
@@ -21,8 +22,8 @@ def read_mask(path: Path, *, labels: bool = False) -> Image:
     mask = read_image(path)
     if mask.lut is not None and mask.lut[:, 0].any() and not mask.lut[:, -1].any():
         warnings.warn(
-            f"{path.name} has an inverting LUT, so what ImageJ shows dark is missing; add "
-            "--mask-invert if the white is.",
+            f"{path.name} has an inverting LUT, so what ImageJ shows dark is missing; "
+            f"{advice.of('mask_invert')} if the white is.",
             stacklevel=2,
         )
     shown = _without_samples(mask, path, labels=labels and mask.coded is None)

@@ -15,6 +15,7 @@ import numpy as np
 from napari_kreg.files import limits, priism, space, streams
 from napari_kreg.image.acquisition import positive
 from napari_kreg.image.model import RECORD_KEY, Axis, Image, calibrated
+from napari_kreg.runtime import advice
 
 _IMOD_STAMP = 1146047817
 _IMAGE_STACKS = (".mrcs", ".st", ".ali")
@@ -90,7 +91,9 @@ def prepare(image: Image, path: Path) -> Image:
     if image.data.dtype in (bool, np.uint8):  # programs disagree on the sign of 8 bits
         image = replace(image, data=image.data.astype(np.int16))
     if image.data.dtype.name not in _TYPES:
-        raise ValueError(f"MRC cannot hold {image.data.dtype} values; choose a type with --dtype.")
+        raise ValueError(
+            f"MRC cannot hold {image.data.dtype} values; choose a type {advice.of('dtype')}."
+        )
     return image
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from napari_kreg.files import streams
 from napari_kreg.files.formats import read_image, split_name
 from napari_kreg.image.model import Axis, Image
+from napari_kreg.runtime import advice
 
 _NUMBER = re.compile(r"(\d+)")
 _WORDS = {
@@ -32,7 +33,7 @@ def read_stack(paths: Sequence[Path], series: int | None = None) -> Image:
     if clash := set(names) & set(first.names):
         raise ValueError(
             f"{grid.flat[0].name} already has an axis {clash.pop()}, so the files are not the "
-            "planes of one stack; leave --stack out."
+            f"planes of one stack; {advice.of('stack')}."
         )
     kind = _kind(first)
 

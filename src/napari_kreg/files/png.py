@@ -15,6 +15,7 @@ from PIL import ExifTags, PngImagePlugin
 from napari_kreg.files import colors, limits, streams
 from napari_kreg.image import units
 from napari_kreg.image.model import RECORD_KEY, Axis, Image, calibrated
+from napari_kreg.runtime import advice
 
 _END_OF_HEADER = 33
 
@@ -57,8 +58,8 @@ def prepare(image: Image, path: Path) -> Image:
         raise ValueError("A PNG would show the last channel as opacity; write a .tif instead.")
     if image.data.dtype not in (bool, np.uint8, np.uint16):
         raise ValueError(
-            f"A PNG cannot hold {image.data.dtype} values; write a .tif, or round them with "
-            "--dtype uint8 or --dtype uint16."
+            f"A PNG cannot hold {image.data.dtype} values; write a .tif, or round them to "
+            f"uint8 or uint16 {advice.of('dtype')}."
         )
     if image.data.dtype == bool:
         image = replace(image, data=image.data.astype(np.uint8))

@@ -11,6 +11,7 @@ import numpy as np
 
 from napari_kreg.files.limits import UnreadableError
 from napari_kreg.image.model import AXIS_NAMES, UNKNOWN
+from napari_kreg.runtime import advice
 
 _MOST_NAMES = 12
 
@@ -23,8 +24,8 @@ def choose(path: Path, series: int | None, count: int, names: Sequence[str] = ()
     listed = ", ".join(f"{index}: {name}" for index, name in enumerate(names[:_MOST_NAMES]))
     listed += ", ..." * (len(names) > _MOST_NAMES)
     raise UnreadableError(
-        f"{path.name} holds {count} image series; choose one with --series, from 0 to {count - 1}"
-        + (f" ({listed})." if listed else ".")
+        f"{path.name} holds {count} image series; choose one {advice.of('series')}, from 0 to "
+        + (f"{count - 1} ({listed})." if listed else f"{count - 1}.")
     )
 
 

@@ -15,6 +15,7 @@ from zarr.storage import LocalStore
 
 from napari_kreg.files import colors, space, streams
 from napari_kreg.image.model import RECORD_KEY, UNKNOWN, Axis, Image, calibrated, guessed_axes
+from napari_kreg.runtime import advice
 
 _PLAIN = "zarr-array"
 _VERSION_5 = "ome-zarr-0.5"
@@ -150,8 +151,8 @@ def _image_group(group: zarr.Group, path: Path, series: int | None) -> zarr.Grou
         return images[series]
     if images:
         raise streams.UnreadableError(
-            f"{path.name} holds {len(images)} image series; choose one with --series, from "
-            f"{min(images)} to {max(images)}."
+            f"{path.name} holds {len(images)} image series; choose one {advice.of('series')}, "
+            f"from {min(images)} to {max(images)}."
         )
     raise streams.UnreadableError(
         f"{path.name} is a Zarr group but not one image; give the path of an image inside it."

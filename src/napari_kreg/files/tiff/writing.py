@@ -17,6 +17,7 @@ from napari_kreg.files.colors import RGB
 from napari_kreg.files.tiff import imagej, plain
 from napari_kreg.image.acquisition import Acquisition, Plane
 from napari_kreg.image.model import UNKNOWN, Axis, Image, is_hyperstack
+from napari_kreg.runtime import advice
 from napari_kreg.runtime.version import package_version
 
 _CLASSIC_TIFF_BYTES = 2**32 - 2**27
@@ -49,7 +50,9 @@ def prepare(image: Image, path: Path) -> Image:
     informed = flavored or described or image.planes or image.axis("Z").size
     if named_ome or (informed and ome_types and ome_order):
         if not ome_types:
-            raise ValueError(f"OME-TIFF cannot hold {dtype} values; choose a type with --dtype.")
+            raise ValueError(
+                f"OME-TIFF cannot hold {dtype} values; choose a type {advice.of('dtype')}."
+            )
         display = image.display if image.flavor == "ome" else {}
         if image.flavor.startswith("ome-zarr") and not image.planes:
             image = image.with_planes(_planes_at_origin(image))

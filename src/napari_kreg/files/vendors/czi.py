@@ -18,6 +18,7 @@ import numpy as np
 from napari_kreg.files import limits, series, streams
 from napari_kreg.files.vendors import czi_metadata
 from napari_kreg.image.model import Axis, Image
+from napari_kreg.runtime import advice
 
 _IS_2019 = not hasattr(czifile, "CziSegment")
 _ZSTD, _ZSTD_WITH_HEADER = 5, 6
@@ -116,7 +117,8 @@ def _blocks_of_series(file: Any, path: Path, wanted: int | None) -> list[_Block]
     if wanted is None and len(kinds) == 1 < len(kinds[0]) and len(_parts(kinds[0][0])) == 1:
         warnings.warn(
             "Some channels have an axis that the others lack, as raw Airyscan data have beside "
-            "their sum. Those without it are read; --series 1 gives the rest.",
+            "their sum. Those without it are read; for the rest, choose series 1 "
+            f"{advice.of('series')}.",
             stacklevel=2,
         )
         wanted = 0

@@ -76,8 +76,8 @@ def read(path: Path, wanted: int | None) -> Image:
     if rows == "Y":
         return image
     warnings.warn(
-        "This is an XZ scan: its rows are depth, and are called Y. A PSF from --na does not "
-        "fit it.",
+        "This is an XZ scan: its rows are depth, and are called Y. A PSF that is computed from "
+        "the aperture does not fit it.",
         stacklevel=2,
     )
     return replace(image, optics=replace(image.optics, na=None))
