@@ -7,12 +7,8 @@ from collections.abc import Sequence
 
 from napari_kreg.analysis import Light, Verdict
 from napari_kreg.analysis.judging.verdicts import number
-from napari_kreg.image import Axis, Image
+from napari_kreg.image import Axis, Image, units
 
-_SYMBOLS = {
-    "angstrom": "Å", "picometer": "pm", "nanometer": "nm", "micrometer": "µm", "millimeter": "mm",
-    "centimeter": "cm", "meter": "m",
-}  # fmt: skip
 _CLEAR = 10  # an object's flux over its noise
 
 
@@ -20,7 +16,8 @@ def unit_of(axes: Sequence[Axis]) -> str:
     """Of the lengths that `sizes_of` gives."""
     if not _is_calibrated(axes):
         return "px"
-    return _SYMBOLS.get(axes[-1].unit or "", axes[-1].unit or "units")
+    unit = axes[-1].unit or "units"
+    return (unit in units.MICROMETERS and units.ome_symbol(unit)) or unit
 
 
 def sizes_of(axes: Sequence[Axis]) -> list[float]:

@@ -14,8 +14,8 @@ from napari_kreg.analysis.damage import labelling, stacks
 from napari_kreg.analysis.damage.labelling import Defect
 from napari_kreg.analysis.damage.pixel_noise import PixelNoise
 from napari_kreg.image import arrays
-from napari_kreg.image.windows import cuts
-from napari_kreg.instrument.sheet import Box, Sheet, computed
+from napari_kreg.image.windows import Window, cuts
+from napari_kreg.instrument.sheet import Sheet, computed
 from napari_kreg.options import entry
 from napari_kreg.options.values import POSITIVE, budget, is_sequence, require_room_for
 from napari_kreg.resolve import read_scene
@@ -111,7 +111,7 @@ def find_defects(
     holds = is_lazy and spare > 2 * image.dtype.itemsize + stacks.BYTES_PER_PIXEL
 
     def read(channel: int, index: tuple[int, ...]) -> Sheet:
-        def known(values: np.ndarray, box: Box) -> np.ndarray:
+        def known(values: np.ndarray, box: Window) -> np.ndarray:
             values[~np.isfinite(values) | np.isin(values, absent)] = np.nan
             return values
 

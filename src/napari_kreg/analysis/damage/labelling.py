@@ -13,8 +13,9 @@ from napari_kreg.analysis.damage.rows import find_bad_rows
 from napari_kreg.analysis.damage.streaks import find_streaks, usual_bends
 from napari_kreg.analysis.damage.tracks import find_tracks
 from napari_kreg.image import windows
+from napari_kreg.image.windows import Piece, Window
 from napari_kreg.instrument.encodings import COLOUR_SITES, is_colour_mosaic
-from napari_kreg.instrument.sheet import Box, Sheet
+from napari_kreg.instrument.sheet import Sheet
 from napari_kreg.runtime.progress import counted
 
 _TILE, _TILE_HALO = 224, 16
@@ -74,9 +75,10 @@ def label_lines(sheet: Sheet, labels: np.ndarray, noise: PixelNoise, threshold: 
         bends = usual_bends(tile for tile, _ in unlabelled(turned, found).samples())
         streaks = []  # are entered afterwards, so that each band sees its neighbours as they were
         for rows in counted(turned.bands(least=FEWEST_ROWS - 2 * _BAND_HALO)):
-            wide, own = turned.around((rows, turned.whole[1]), _BAND_HALO)
-            flags = find_streaks(unlabelled(turned, found).read(*wide), noise, bends, threshold)
-            streaks.append((rows, np.nonzero(flags[own])))
+            piece = Piece.of((rows, slice(0, turned.shape[1])), _BAND_HALO, turned.shape)
+            values = unlabelled(turned, found).read(*piece.around)
+            flags = find_streaks(values, noise, bends, threshold)
+            streaks.append((rows, np.nonzero(flags[piece.inner])))
         for rows, places in streaks:
             found[rows][places] = Defect.STREAK
 
@@ -85,8 +87,9 @@ def label_pixels(
     sheet: Sheet, labels: np.ndarray, noise: PixelNoise, threshold: float, tracks: bool = True
 ) -> None:
     """Tracks, and hot and dead pixels."""
-    for box in counted(sheet.tiles(_TILE)):
-        wide, own = sheet.around(box, _TILE_HALO)
+    for box in counted(windows.equal_tiles(sheet.shape, _TILE)):
+        wide = windows.widened(box, _TILE_HALO, sheet.shape)
+        own = windows.within(box, wide)
         earlier = np.isin(labels[wide], (0, Defect.HOT, Defect.DEAD, Defect.TRACK), invert=True)
         values = np.where(earlier, np.nan, sheet.read(*wide))
         sigmas = noise.within(wide, sheet.shape, threshold)
@@ -99,7 +102,7 @@ def label_pixels(
 
 
 def unlabelled(sheet: Sheet, labels: np.ndarray) -> Sheet:
-    def hidden(values: np.ndarray, box: Box) -> np.ndarray:
+    def hidden(values: np.ndarray, box: Window) -> np.ndarray:
         return np.where(labels[box] > 0, np.nan, values)
 
     return sheet.changed(hidden)

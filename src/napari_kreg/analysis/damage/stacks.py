@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_kreg.analysis.damage.labelling import Defect, by_colour, label_pixels
 from napari_kreg.analysis.damage.pixel_noise import PixelNoise
-from napari_kreg.image.windows import shape_of
+from napari_kreg.image.windows import shape_of, whole
 from napari_kreg.instrument.sheet import Sheet
 from napari_kreg.runtime.progress import report
 
@@ -62,7 +62,7 @@ def label_persistent(planes: Planes, is_mosaic: bool, threshold: float, hold: bo
     """
     shape = planes[0][1].shape
     mean = Sheet(shape, lambda *box: _mean(planes, *box))
-    mean = Sheet.of(mean.read(*mean.whole)) if hold else mean.held()
+    mean = Sheet.of(_mean(planes, *whole(shape))) if hold else mean.held()
     found = np.zeros(shape, np.uint8)
     for sheet, own in by_colour(mean, found, is_mosaic):
         label_pixels(sheet, own, PixelNoise.of(sheet), threshold, tracks=False)

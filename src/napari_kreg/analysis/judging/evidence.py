@@ -90,19 +90,19 @@ class Evidence:
         """The gain and the offset that each channel of the result is given."""
 
     def match_brightness(self, *, always: bool) -> None:
-        """Find `scales` under out-of-focus light, or `always` if the brightness differs."""
-        wanted = [c for c, blur in enumerate(self.blurs) if always or blur.out_of_focus]
+        """Find `scales` under out-of-focus light, and if `always` wherever brightness differs."""
+        wanted = {c: blur for c, blur in enumerate(self.blurs) if always or blur.out_of_focus}
         if not wanted:
             return
         most = min(_SAMPLE_PIXELS, self.raw.memory // self._cost())
         frame, window = pieces.sample(self.raw.image, self.layout, most)
-        for channel in wanted:
+        for channel, blur in wanted.items():
             raw = self.raw.values(frame, channel, window)
             stack = as_stack(raw)
             stack[find_no_data(stack, np.isfinite(stack))[0]] = np.nan
-            expected = self._restored(frame, channel, window)[1]
+            expected = self._restored(frame, channel, window, blur)[1]
             known = np.isfinite(raw) & np.isfinite(expected)
-            if self.blurs[channel].out_of_focus:
+            if blur.out_of_focus:
                 sigma = (0, 1.5, 1.5)[-raw.ndim :]
                 x, y = (smoothed(high_passed(a, known), known, sigma) for a in (expected, raw))
                 gain = matching.Line().add(x[known], y[known]).gain
@@ -134,18 +134,18 @@ class Evidence:
         return self._restored(frame, channel, window, blur)[0]
 
     def _restored(
-        self, frame: Window, channel: int, window: Window, blur: Reblurring | None = None
+        self, frame: Window, channel: int, window: Window, blur: Reblurring
     ) -> tuple[np.ndarray, np.ndarray]:
         def read(fine: Window) -> np.ndarray:
             return as_floats(self.layout.part(self._result, frame, channel, fine))
 
-        return (blur or self.blurs[channel])(read, window, self.raw.shape)
+        return blur(read, window, self.raw.shape)
 
     def _part(self, frame: Window, channel: int, piece: Piece, noise: Noise) -> Part:
         window, blur, (gain, offset) = piece.around, self.blurs[channel], self.scales[channel]
         given = self.raw.values(frame, channel, window)
-        raw, (plain, blurred) = noise.measurements(given), self._restored(frame, channel, window)
-        has_result = np.isfinite(blurred)
+        plain, blurred = self._restored(frame, channel, window, blur)
+        raw, has_result = noise.measurements(given), np.isfinite(blurred)
         known = np.isfinite(raw) & has_result & blur.is_inside(window, self.raw.shape)
         if blur.psf is not None and not known.all():
             # The light of a gap is unknown, and spreads as that from beyond the frame does.
