@@ -5,12 +5,13 @@ import numpy as np
 import pytest
 from napari.components import ViewerModel
 
-from napari_kreg.plugin.layers.comparison.pairs import Pair, difference_layers, with_first_axis
+from napari_kreg.plugin.layers.comparison.pairs import Pair, difference_layers
+from napari_kreg.plugin.layers.comparison.reports import write_scores
 from napari_kreg.plugin.layers.comparison.reruns import baseline_layers, sweep_layers
-from napari_kreg.plugin.layers.comparison.rows import runs_of, score, write_csv
+from napari_kreg.plugin.layers.comparison.rows import runs_of, score
 from napari_kreg.plugin.layers.comparison.views import Curtain, Flicker, SideBySide
 from napari_kreg.plugin.layers.display import tagged
-from napari_kreg.plugin.layers.geometry import Placement, world_matrix
+from napari_kreg.plugin.layers.geometry import Placement, with_first_axis, world_matrix
 from napari_kreg.plugin.layers.restoration import Restoration
 from napari_kreg.plugin.layers.selection import THIS_PLANE, Selection
 from napari_kreg.recipe import Recipe
@@ -94,7 +95,7 @@ def test_the_csv_has_full_figures_and_no_formulas(model, tmp_path):
     settings = {"seconds": 1.5, "rho": 0.25, "kernel": "nlm"}
     metadata = tagged("result", settings=settings, converged=False)
     layer = model.add_image(IMAGE + 1000.0, name='=SUM(1,"é")', metadata=metadata)
-    write_csv(scored(model, reference, layer), tmp_path / "scores.csv")
+    write_scores(scored(model, reference, layer), tmp_path / "scores.csv")
     with open(tmp_path / "scores.csv", encoding="utf-8-sig", newline="") as file:
         (row,) = csv.DictReader(file)
     assert (row["layer"], row["reference"]) == ('\'=SUM(1,"é")', "'@truth")
@@ -123,9 +124,9 @@ def test_the_curtain_crops_along_the_axis_that_runs_across_the_screen(model):
     model.dims.order = (1, 0)
     curtain = Curtain(model, layers, lambda _: None)
     curtain.move(0.25)
-    np.testing.assert_array_equal(curtain.drape.data[0], IMAGE[:6])
+    np.testing.assert_array_equal(curtain.crop.data[0], IMAGE[:6])
     curtain.move(0)
-    assert curtain.drape.data[0].shape == (1, 32)
+    assert curtain.crop.data[0].shape == (1, 32)
 
 
 def test_channels_in_separate_layers_are_redone_on_the_chosen_plane(model):

@@ -4,7 +4,7 @@ import pytest
 from napari.components import ViewerModel
 from napari.layers import Image, Labels, Points, Shapes
 
-from napari_kreg.plugin.layers.masks import LayerMask, empty_mask_layer
+from napari_kreg.plugin.layers.masks import LayerMask, empty_mask_layer, sample_nearest
 
 ROWS, COLUMNS = np.mgrid[:40, :50]
 SQUARE = np.array([[10, 12], [10, 20], [18, 20], [18, 12]])
@@ -174,3 +174,9 @@ def test_a_new_mask_for_a_huge_layer_takes_no_memory():
     layer.paint((0, 100, 100), 1)
     assert layer.data.shape == image.data.shape and layer.data[0, 100, 100] == 1
     assert layer.data.nchunks_initialized == 1
+
+
+def test_sampling_keeps_labels_and_gives_zero_outside():
+    labels, one_to_the_left = np.array([[3, 7], [5, 0]]), np.array([[1, 0, 0], [0, 1, -1]])
+    sampled = sample_nearest(labels, one_to_the_left, np.s_[0:2, 0:4])
+    np.testing.assert_array_equal(sampled, [[0, 3, 7, 0], [0, 5, 0, 0]])

@@ -171,7 +171,7 @@ def test_the_curtain_follows_the_mouse_and_survives_deletions(viewer, two_images
     panel = dock(viewer, "Compare")
     panel.view.value = "curtain"
     qtbot.waitUntil(lambda: len(viewer.layers) == 3, timeout=20_000)
-    drape = viewer.layers[-1]
+    crop = viewer.layers[-1]
     viewer.reset_view()
     qtbot.wait(100)
     canvas, camera = viewer.window._qt_viewer.canvas.native, viewer.scene.camera
@@ -179,13 +179,13 @@ def test_the_curtain_follows_the_mouse_and_survives_deletions(viewer, two_images
     end = start + QPoint(round(12 * camera.zoom), 0)
     QTest.mousePress(canvas, Qt.MouseButton.LeftButton, pos=start)
     QTest.mouseMove(canvas, end)
-    qtbot.waitUntil(lambda: drape.data.shape[1] == 36, timeout=20_000)
+    qtbot.waitUntil(lambda: crop.data.shape[1] == 36, timeout=20_000)
     QTest.mouseRelease(canvas, Qt.MouseButton.LeftButton, pos=end)
-    np.testing.assert_array_equal(drape.data, TRUTH[:, :36])
+    np.testing.assert_array_equal(crop.data, TRUTH[:, :36])
     assert camera.center == centre
     assert camera.mouse_pan
 
-    viewer.layers.remove(drape)
+    viewer.layers.remove(crop)
     qtbot.waitUntil(lambda: panel.view.value == "usual", timeout=20_000)
     assert all(layer.visible for layer in two_images)
 

@@ -13,12 +13,12 @@ from napari.utils.notifications import notification_manager
 from qtpy.QtCore import Qt, QThreadPool
 from qtpy.QtTest import QTest
 
-import napari_kreg as kreg
 from napari_kreg import Cancelled
+from napari_kreg.api import tasks
 from napari_kreg.plugin.widgets import jobs
 from napari_kreg.plugin.widgets.warm_up import warm_up
 from napari_kreg.recipe import Recipe
-from napari_kreg.runtime import progress
+from napari_kreg.runtime import advice, progress
 
 
 class Gate:
@@ -93,11 +93,23 @@ def test_the_time_left_is_shown_once_the_pace_is_known(viewer, open_panel, qtbot
 
 def test_opening_a_panel_warms_up_the_compiler_once(open_panel, monkeypatch):
     threads = []
-    monkeypatch.setattr(kreg, "denoise", lambda *_, **__: threads.append(threading.get_ident()))
+    monkeypatch.setattr(tasks, "denoise", lambda *_, **__: threads.append(threading.get_ident()))
     warm_up.cache_clear()
     open_panel("Denoise")
     warm_up("denoise").join(60)
     assert len(threads) == 1 and threads != [threading.get_ident()]
+
+
+def test_advice_is_worded_for_a_panel_in_jobs_and_in_slots(open_panel, qtbot):
+    def refuse():
+        raise ValueError(advice.of("mask"))
+
+    panel = open_panel("Inpaint")
+    panel.guarded(refuse)()
+    assert panel.status.value == "choose a mask"
+    panel.start(refuse, str)
+    qtbot.waitUntil(lambda: not panel.busy, timeout=60_000)
+    assert panel.status.value == "choose a mask"
 
 
 def test_escape_cancels(running):

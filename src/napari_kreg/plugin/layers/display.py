@@ -1,11 +1,12 @@
-"""How new layers look, and how the plugin recognises its own."""
+"""How layers look and are stacked, and how the plugin recognises its own."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Sequence
+from typing import Any
 
-if TYPE_CHECKING:
-    from napari.layers import Image, Layer
+from napari.components import ViewerModel
+from napari.layers import Image, Layer
 
 METADATA_KEY = "napari-kreg"
 """`layer.metadata[METADATA_KEY]` is a dict whose "role" says what the plugin made the layer as."""
@@ -32,6 +33,16 @@ def look_of(layer: Image) -> dict[str, Any]:
     return look | {"contrast_limits": tuple(layer.contrast_limits)}
 
 
+def move_to_top(layer: Layer, viewer: ViewerModel) -> None:
+    viewer.layers.move(viewer.layers.index(layer), len(viewer.layers))
+
+
+def emitters_of(layers: Iterable[Any], names: Sequence[str]) -> list[Any]:
+    """Those of the named events that each layer has. Whatever is no layer is passed over."""
+    groups = [layer.events for layer in layers if isinstance(layer, Layer)]
+    return [getattr(events, name) for events in groups for name in names if hasattr(events, name)]
+
+
 def tagged(role: str, **details: Any) -> dict[str, Any]:
     """The metadata of a layer that the plugin makes."""
     return {METADATA_KEY: {"role": role, **details}}
@@ -39,7 +50,11 @@ def tagged(role: str, **details: Any) -> dict[str, Any]:
 
 def details_of(layer: Layer) -> dict[str, Any]:
     """What `tagged` stored; empty for a layer of the user's own."""
-    details = layer.metadata.get(METADATA_KEY)
+    return details_in(layer.metadata)
+
+
+def details_in(metadata: dict[str, Any]) -> dict[str, Any]:
+    details = metadata.get(METADATA_KEY)
     return details if isinstance(details, dict) else {}
 
 

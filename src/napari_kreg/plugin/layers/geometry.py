@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Layer
+from napari.utils.transforms import Affine
+from scipy.linalg import block_diag
 
-if TYPE_CHECKING:
-    from napari.components import ViewerModel
-    from napari.layers import Layer
-
+from napari_kreg.image import windows
 from napari_kreg.recipe.acquisition import first_centre
 
-Window = tuple[slice, ...]
-"""A box of pixels: one slice per axis, each with its start and stop."""
+Window = windows.Window
+whole, window_shape, relative = windows.whole, windows.shape_of, windows.within
 
 
 def full_resolution(layer: Layer) -> Any:
@@ -28,28 +29,9 @@ def layer_shape(layer: Layer) -> tuple[int, ...]:
     return tuple(int(n) for n in full_resolution(layer).shape[: layer.ndim])
 
 
-def whole(shape: Sequence[int]) -> Window:
-    return tuple(slice(0, n) for n in shape)
-
-
-def window_shape(window: Window) -> tuple[int, ...]:
-    return tuple(part.stop - part.start for part in window)
-
-
 def padded(window: Window, margin: int, axes: Sequence[int], shape: Sequence[int]) -> Window:
     """`window` with a margin along `axes`, cut off at `shape`."""
-    return tuple(
-        slice(max(part.start - margin, 0), min(part.stop + margin, n)) if axis in axes else part
-        for axis, (part, n) in enumerate(zip(window, shape, strict=True))
-    )
-
-
-def relative(inner: Window, outer: Window) -> Window:
-    """The index that cuts `inner` out of an array that holds `outer`."""
-    return tuple(
-        slice(part.start - around.start, part.stop - around.start)
-        for part, around in zip(inner, outer, strict=True)
-    )
+    return windows.widened(window, [margin * (axis in axes) for axis in range(len(shape))], shape)
 
 
 def world_matrix(layer: Layer, viewer: ViewerModel | None = None) -> np.ndarray:
@@ -78,11 +60,16 @@ def displayed_axes(layer: Layer, viewer: ViewerModel | None) -> tuple[int, ...]:
     return tuple(int(axis) - absent for axis in viewer.dims.order if axis >= absent)
 
 
+def index_at(layer: Layer, world: Any, viewer: ViewerModel) -> np.ndarray:
+    """Where points of the world lie in the layer. The first axis runs over the coordinates."""
+    own = np.asarray(world, dtype=float)[-layer.ndim :]
+    points = np.concatenate([own, np.ones_like(own[:1])]).reshape(layer.ndim + 1, -1)
+    return np.linalg.solve(world_matrix(layer, viewer), points)[:-1].reshape(own.shape)
+
+
 def slider_position(layer: Layer, viewer: ViewerModel) -> tuple[int, ...]:
     """The index in the layer that the sliders point at. It may lie outside the layer."""
-    point = np.append(viewer.dims.point[-layer.ndim :], 1)
-    index = np.linalg.solve(world_matrix(layer, viewer), point)[:-1]
-    return tuple(int(i) for i in np.round(index))
+    return tuple(int(i) for i in np.round(index_at(layer, viewer.dims.point, viewer)))
 
 
 def pixel_map(source: Layer, target: Layer, viewer: ViewerModel | None = None) -> np.ndarray:
@@ -102,9 +89,14 @@ def pixel_map(source: Layer, target: Layer, viewer: ViewerModel | None = None) -
     return np.where(np.abs(matrix - nearest) < 1e-9, nearest, matrix)
 
 
+def pixel_sides(layer: Layer, viewer: ViewerModel | None = None) -> np.ndarray:
+    """A pixel's length in the world along each of the layer's axes, however that is turned."""
+    return np.linalg.norm(world_matrix(layer, viewer)[:-1, :-1], axis=0)
+
+
 def pixel_size(layer: Layer, axes: Sequence[int], unit: Any = None) -> tuple[float, ...]:
     """The length of a pixel along `axes`, in `unit` (default: the last one's) where it converts."""
-    lengths = np.linalg.norm(world_matrix(layer)[:-1, :-1], axis=0)
+    lengths = pixel_sides(layer)
     unit = layer.units[axes[-1]] if unit is None else unit
     sizes = [lengths[axis] * layer.units[axis] for axis in axes]
     converted = [size.to(unit) if size.is_compatible_with(unit) else size for size in sizes]
@@ -124,10 +116,9 @@ def visible_box(layer: Layer, viewer: ViewerModel) -> dict[int, slice]:
     """The pixels on the screen in the 2D view, for each of the layer's two displayed axes."""
     camera, shown = viewer.scene.camera, list(viewer.dims.displayed)
     reach = np.array(viewer.canvas.viewbox_size(viewer.layers)) / camera.zoom / 2
-    corners = np.tile(np.append(viewer.dims.point, 1.0), (4, 1))
+    corners = np.tile(np.array(viewer.dims.point, dtype=float), (4, 1))
     corners[:, shown] = camera.center[-2:] + reach * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
-    indices = np.linalg.solve(world_matrix(layer, viewer), corners[:, -layer.ndim - 1 :].T)
-    shape = layer_shape(layer)
+    indices, shape = index_at(layer, corners.T, viewer), layer_shape(layer)
     return {
         axis: slice(
             int(np.clip(np.floor(indices[axis].min()), 0, shape[axis])),
@@ -163,8 +154,6 @@ class Placement:
 
     def shifted(self, origin: Sequence[float] | np.ndarray) -> Placement:
         """The placement of a crop whose first pixel is at the index `origin`."""
-        from napari.utils.transforms import Affine
-
         linear = Affine(scale=self.scale, rotate=self.rotate, shear=self.shear).linear_matrix
         return replace(self, translate=self.translate + linear @ np.asarray(origin, dtype=float))
 
@@ -179,3 +168,24 @@ class Placement:
             name: value.copy() if isinstance(value, np.ndarray) else value
             for name, value in vars(self).items()
         }
+
+    def apply_to(self, layer: Layer) -> None:
+        """Every assignment redraws the layer, so make only those that change something."""
+        for name, value in self.keywords().items():
+            current = layer.affine.affine_matrix if name == "affine" else getattr(layer, name)
+            if not np.array_equal(current, value):
+                setattr(layer, name, value)
+
+
+def with_first_axis(placement: Placement, label: str) -> Placement:
+    """The placement of a stack of layers that all lie at `placement`."""
+    shear = Affine(scale=np.ones_like(placement.scale), shear=placement.shear).linear_matrix
+    return Placement(
+        scale=np.append(1.0, placement.scale),
+        translate=np.append(0.0, placement.translate),
+        rotate=block_diag(1.0, placement.rotate),
+        shear=block_diag(1.0, shear),
+        affine=block_diag(1.0, placement.affine),
+        units=("pixel", *placement.units),
+        axis_labels=(label, *placement.axis_labels),
+    )

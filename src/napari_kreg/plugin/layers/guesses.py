@@ -25,16 +25,17 @@ def seems_a_psf(layer: Layer, others: Iterable[Layer] = ()) -> bool:
     if role_of(layer) is not None:
         return role_of(layer) == "psf"
     rivals = [x for x in others if x is not layer and isinstance(x, Image) and role_of(x) is None]
-    beads = [x for x in rivals if _is_named(x, _BEAD) and not _is_named(x, _PSF)]
-    if _is_named(layer, _PSF):
+    beads = [x for x in rivals if has_word(x.name, _BEAD) and not has_word(x.name, _PSF)]
+    if has_word(layer.name, _PSF):
         return True
-    if _is_named(layer, _BEAD):
-        return not any(_is_named(x, _PSF) or _is_finer_point(x, layer) for x in rivals)
+    if has_word(layer.name, _BEAD):
+        return not any(has_word(x.name, _PSF) or _is_finer_point(x, layer) for x in rivals)
     return any(_is_finer_point(layer, bead) for bead in beads)
 
 
-def _is_named(layer: Layer, words: str) -> bool:
-    return re.search(rf"(?<![a-z])({words})(?![a-z])", layer.name.lower()) is not None
+def has_word(name: str, words: str) -> bool:
+    """Whether the regular expression `words` matches whole words. Only letters make a word."""
+    return re.search(rf"(?<![a-z])({words})(?![a-z])", name.lower()) is not None
 
 
 def _is_finer_point(layer: Layer, other: Layer) -> bool:
@@ -57,21 +58,17 @@ def _point_size(layer: Layer) -> float:
 
 def seems_a_mask(layer: Layer) -> bool:
     """Whether an Image layer of the user's is probably a mask."""
-    named = re.search(r"(?<![a-z])mask(?![a-z])", layer.name.lower())
-    return role_of(layer) is None and (named is not None or full_resolution(layer).dtype == bool)
+    is_named = has_word(layer.name, "mask")
+    return role_of(layer) is None and (is_named or full_resolution(layer).dtype == bool)
 
 
 def is_sibling(layer: Layer, image: Layer) -> bool:
     """Whether `layer`, which has the image's shape, is another of its channels."""
 
     def origin(one: Layer) -> tuple[Any, ...]:
-        file = acquisition_of(one).get("path") or one.source.path or one.source.sample
-        return (
-            file,
-            acquisition_of(one).get("series"),
-            role_of(one),
-            details_of(one).get("settings"),
-        )
+        known = acquisition_of(one)
+        file = known.get("path") or one.source.path or one.source.sample
+        return file, known.get("series"), role_of(one), details_of(one).get("settings")
 
     is_mask_or_psf = seems_a_mask(layer) or (seems_a_psf(layer) and not seems_a_psf(image))
     if is_mask_or_psf or origin(layer) != origin(image):

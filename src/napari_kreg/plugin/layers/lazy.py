@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import dask.array as da
 import numpy as np
+from napari.layers import Image
 
-from napari_kreg.plugin.layers.geometry import Window
+from napari_kreg.image.windows import Window
+from napari_kreg.plugin.layers.geometry import full_resolution
+from napari_kreg.plugin.layers.masks import LayerMask
 from napari_kreg.tiling.stored import from_blocks
-
-if TYPE_CHECKING:
-    from napari_kreg.plugin.layers.masks import LayerMask
 
 
 def is_lazy(data: Any) -> bool:
@@ -26,6 +26,11 @@ def cut(data: Any, window: Window) -> Any:
         chunks = getattr(data, "chunks", None) or "auto"
         data = da.from_array(data, chunks=chunks, name=False)
     return data[window]
+
+
+def pixels_in(layer: Image, window: Window) -> Any:
+    """That window of the layer at full resolution, without the opacity of a colour image."""
+    return cut(full_resolution(layer), (*window, *(slice(3),) * layer.rgb))
 
 
 def lazy_mask(mask: LayerMask, window: Window, chunks: Any) -> da.Array:

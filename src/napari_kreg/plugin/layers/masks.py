@@ -7,28 +7,24 @@ import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer, Points, Shapes
 from napari.utils.colormaps import DirectLabelColormap
 
+from napari_kreg.image.windows import Window, shape_of, whole
 from napari_kreg.plugin.layers.display import details_of, tagged
 from napari_kreg.plugin.layers.geometry import (
     Placement,
-    Window,
     displayed_axes,
     full_resolution,
     layer_shape,
     pixel_map,
-    whole,
-    window_shape,
 )
 from napari_kreg.plugin.layers.outlines import Figure, rasterise
 from napari_kreg.runtime import progress
-
-if TYPE_CHECKING:
-    from napari.components import ViewerModel
 
 MASK_LAYERS = (Labels, Shapes, Points, Image)
 _COPY_LIMIT = 2**27  # bytes; copying more would stall the viewer
@@ -74,7 +70,7 @@ class LayerMask:
             draw = partial(rasterise, _figures(layer), to_mask, on_screen=on_screen)
         else:
             _check_shape(layer, image, to_mask)
-            draw = _Raster.of(layer, to_mask, selected_only, copy).sample
+            draw = _marked_pixels(layer, to_mask, selected_only, copy)
         repeated = np.flatnonzero(~to_mask[:, :-1].any(axis=0))
         mask = cls(
             layer_shape(image),
@@ -117,7 +113,7 @@ class LayerMask:
         """The mask in `window` (default: the whole image), as a read-only boolean array."""
         window = whole(self.shape) if window is None else window
         once = tuple(slice(0, 1) if i in self.repeated else part for i, part in enumerate(window))
-        return np.broadcast_to(self.draw(once), window_shape(window))
+        return np.broadcast_to(self.draw(once), shape_of(window))
 
 
 def empty_mask_layer(image: Image) -> Labels:
@@ -177,58 +173,56 @@ def _check_shape(layer: Layer, image: Layer, to_mask: np.ndarray) -> None:
         )
 
 
-@dataclass(frozen=True)
-class _Raster:
-    """The pixels of a Labels or Image layer."""
+def sample_nearest(
+    data: Any,
+    to_data: np.ndarray,
+    window: Window,
+    convert: Callable[[np.ndarray], np.ndarray] = np.asarray,
+) -> np.ndarray:
+    """The value of `data` under the centre of each pixel of `window`, and zero outside it.
 
-    name: str
-    data: Any
-    to_mask: np.ndarray
-    label: int | None
-    is_picture: bool
+    `to_data` is a `pixel_map`. Only the part of `data` that is needed is read and converted.
+    """
+    grids = np.ogrid[window]
+    indices, inside = [], np.ones(shape_of(window), dtype=bool)
+    for row, length in zip(to_data, data.shape, strict=False):
+        position = sum((a * grid for a, grid in zip(row, grids, strict=False) if a), row[-1])
+        index = np.floor(np.asarray(position) + 0.5).astype(np.intp)
+        inside &= (index >= 0) & (index < length)
+        indices.append(np.clip(index, 0, length - 1))
+    if not inside.any():
+        return inside
+    box = tuple(slice(int(index.min()), int(index.max()) + 1) for index in indices)
+    values = convert(np.asarray(data[box]))
+    rows, columns = len(to_data), len(window)
+    is_shift = np.array_equal(to_data[:, :-1], np.eye(rows, columns, k=columns - rows))
+    if is_shift and values.size == inside.size and inside.all():
+        return values.reshape(inside.shape)
+    return inside * values[tuple(i - part.start for i, part in zip(indices, box, strict=True))]
 
-    @classmethod
-    def of(cls, layer: Layer, to_mask: np.ndarray, selected_only: bool, copy: bool) -> _Raster:
-        data, is_labels = full_resolution(layer), isinstance(layer, Labels)
-        if copy and is_labels and isinstance(data, np.ndarray) and data.nbytes <= _COPY_LIMIT:
-            data = data.copy()  # painting goes on during a run
-        label = int(layer.selected_label) if is_labels and selected_only else None
-        return cls(layer.name, data, to_mask, label, not is_labels)
 
-    def sample(self, window: Window) -> np.ndarray:
-        """Whether the mask is marked under the centre of each pixel of `window`."""
-        grids = np.ogrid[window]
-        indices, inside = [], np.ones(window_shape(window), dtype=bool)
-        for row, length in zip(self.to_mask, self.data.shape, strict=False):
-            position = sum((a * grid for a, grid in zip(row, grids, strict=False) if a), row[-1])
-            index = np.floor(np.asarray(position) + 0.5).astype(np.intp)
-            inside &= (index >= 0) & (index < length)
-            indices.append(np.clip(index, 0, length - 1))
-        if not inside.any():
-            return inside
-        box = tuple(slice(int(index.min()), int(index.max()) + 1) for index in indices)
-        marked = self._marked(np.asarray(self.data[box]))
-        if self._is_shift() and marked.size == inside.size and inside.all():
-            return marked.reshape(inside.shape)
-        return inside & marked[tuple(i - part.start for i, part in zip(indices, box, strict=True))]
+def _marked_pixels(
+    layer: Layer, to_mask: np.ndarray, selected_only: bool, copy: bool
+) -> Callable[[Window], np.ndarray]:
+    """Of a Labels or Image layer."""
+    name, data, is_labels = layer.name, full_resolution(layer), isinstance(layer, Labels)
+    if copy and is_labels and isinstance(data, np.ndarray) and data.nbytes <= _COPY_LIMIT:
+        data = data.copy()  # painting goes on during a run
+    label = int(layer.selected_label) if is_labels and selected_only else None
 
-    def _is_shift(self) -> bool:
-        linear = self.to_mask[:, :-1]
-        rows, columns = linear.shape
-        return np.array_equal(linear, np.eye(rows, columns, k=columns - rows))
-
-    def _marked(self, values: np.ndarray) -> np.ndarray:
-        if values.ndim > len(self.to_mask):
-            # Paint on a transparent ground shows in alpha, paint on black in the colours.
-            has_ground = values.shape[-1] == 4 and not values[..., 3].all()
-            values = values[..., 3] if has_ground else values[..., :3].max(axis=-1)
-        marked = values != 0 if self.label is None else values == self.label
-        if self.is_picture and marked.mean() > 0.5 and _has_many_values(values[marked]):
+    def is_marked(values: np.ndarray) -> np.ndarray:
+        if values.ndim > len(to_mask):
+            # Paint on a transparent background shows in alpha, paint on black in the colours.
+            is_transparent = values.shape[-1] == 4 and not values[..., 3].all()
+            values = values[..., 3] if is_transparent else values[..., :3].max(axis=-1)
+        marked = values != 0 if label is None else values == label
+        if not is_labels and marked.mean() > 0.5 and _has_many_values(values[marked]):
             raise ValueError(
-                f"“{self.name}” is not a binary image: choose a mask that is zero on the pixels "
-                "to keep."
+                f"“{name}” is not a binary image: choose a mask that is zero on the pixels to keep."
             )
         return marked
+
+    return partial(sample_nearest, data, to_mask, convert=is_marked)
 
 
 def _has_many_values(values: np.ndarray) -> bool:

@@ -13,7 +13,7 @@ from itertools import pairwise
 import numpy as np
 from skimage.measure import points_in_poly
 
-from napari_kreg.plugin.layers.geometry import Window, relative, window_shape
+from napari_kreg.image.windows import Window, overlap, shape_of, within
 
 _PIECE_PIXELS = 64  # long strokes are cut up, so that the work follows their length
 
@@ -28,7 +28,7 @@ class Figure:
 
 
 @dataclass(frozen=True)
-class _Stamp:
+class _Area:
     """A test of which points lie inside, and the box beyond which none does."""
 
     low: np.ndarray
@@ -44,7 +44,7 @@ def rasterise(
     `to_figures` takes a pixel index to the figures' coordinates, and `on_screen` names the axes
     of those that a figure extends along where its vertices leave that open.
     """
-    marked = np.zeros(window_shape(window), dtype=bool)
+    marked = np.zeros(shape_of(window), dtype=bool)
     linear, offset = to_figures[:, :-1], to_figures[:, -1]
     to_pixels = np.linalg.pinv(linear)
     pixel_size = np.linalg.norm(linear, axis=1)
@@ -55,17 +55,17 @@ def rasterise(
         across = [axis for axis in range(len(offset)) if axis not in along]
         level = figure.vertices[0, across]
         half_depth = np.maximum(pixel_size[across], 1) / 2
-        for stamp in _stamps(figure, along, float(pixel_size[along].max())):
+        for area in _areas(figure, along, float(pixel_size[along].max())):
             centre, reach = np.empty((2, len(offset)))
-            centre[along], reach[along] = (stamp.high + stamp.low) / 2, (stamp.high - stamp.low) / 2
+            centre[along], reach[along] = (area.high + area.low) / 2, (area.high - area.low) / 2
             centre[across], reach[across] = level, half_depth
-            box = _box(to_pixels @ (centre - offset), np.abs(to_pixels) @ reach, window)
-            if box is None:
+            box = overlap(_box(to_pixels @ (centre - offset), np.abs(to_pixels) @ reach), window)
+            if 0 in shape_of(box):
                 continue
             points = (np.mgrid[box].reshape(len(box), -1).T + nudge) @ linear.T + offset
-            inside = stamp.contains(points[:, along])
+            inside = area.contains(points[:, along])
             inside &= (np.abs(points[:, across] - level) <= half_depth).all(axis=1)
-            marked[relative(box, window)] |= inside.reshape(window_shape(box))
+            marked[within(box, window)] |= inside.reshape(shape_of(box))
     return marked
 
 
@@ -78,15 +78,12 @@ def _extent_axes(figure: Figure, on_screen: Sequence[int]) -> list[int]:
     return sorted(axes + spare[: max(2 - len(axes), 0)])
 
 
-def _box(centre: np.ndarray, reach: np.ndarray, window: Window) -> Window | None:
-    box = tuple(
-        slice(max(int(np.floor(c - r)), part.start), min(int(np.ceil(c + r)) + 1, part.stop))
-        for c, r, part in zip(centre, reach, window, strict=True)
-    )
-    return box if min(window_shape(box)) > 0 else None
+def _box(centre: np.ndarray, reach: np.ndarray) -> Window:
+    start, stop = np.floor(centre - reach), np.ceil(centre + reach) + 1
+    return tuple(slice(int(a), int(b)) for a, b in zip(start, stop, strict=True))
 
 
-def _stamps(figure: Figure, along: list[int], pixel_size: float) -> Iterator[_Stamp]:
+def _areas(figure: Figure, along: list[int], pixel_size: float) -> Iterator[_Area]:
     vertices = figure.vertices[:, along]
     radius = max(figure.width, pixel_size) / 2
     if figure.kind == "point" or not np.ptp(vertices, axis=0).any():
@@ -110,7 +107,7 @@ def _stamps(figure: Figure, along: list[int], pixel_size: float) -> Iterator[_St
         yield from (_ball(joint, radius, pixel_size) for joint in joints)
 
 
-def _ellipse(corners: np.ndarray, margin: float) -> _Stamp:
+def _ellipse(corners: np.ndarray, margin: float) -> _Area:
     """The ellipse within four corners, with `margin` added to both of its half axes."""
     centre, half_axes = corners.mean(axis=0), (corners[[1, 3]] - corners[0]) / 2
     lengths = np.linalg.norm(half_axes, axis=1, keepdims=True)
@@ -122,23 +119,23 @@ def _ellipse(corners: np.ndarray, margin: float) -> _Stamp:
     def contains(points: np.ndarray) -> np.ndarray:
         return np.linalg.norm((points - centre) @ to_disc, axis=1) <= 1
 
-    return _Stamp(centre - reach, centre + reach, contains)
+    return _Area(centre - reach, centre + reach, contains)
 
 
-def _polygon(vertices: np.ndarray) -> _Stamp:
-    return _Stamp(vertices.min(axis=0), vertices.max(axis=0), lambda p: points_in_poly(p, vertices))
+def _polygon(vertices: np.ndarray) -> _Area:
+    return _Area(vertices.min(axis=0), vertices.max(axis=0), lambda p: points_in_poly(p, vertices))
 
 
-def _ball(centre: np.ndarray, radius: float, pixel_size: float) -> _Stamp:
+def _ball(centre: np.ndarray, radius: float, pixel_size: float) -> _Area:
     def contains(points: np.ndarray) -> np.ndarray:
         away = points - centre
         nearest_pixel = np.abs(away).max(axis=1) <= pixel_size / 2
         return nearest_pixel | (np.linalg.norm(away, axis=1) <= radius)
 
-    return _Stamp(centre - radius, centre + radius, contains)
+    return _Area(centre - radius, centre + radius, contains)
 
 
-def _stroke(start: np.ndarray, end: np.ndarray, radius: float, pixel_size: float) -> _Stamp:
+def _stroke(start: np.ndarray, end: np.ndarray, radius: float, pixel_size: float) -> _Area:
     """A straight stroke with flat ends, which include the pixels under its two vertices."""
     length = np.linalg.norm(end - start)
     direction = (end - start) / length
@@ -150,4 +147,4 @@ def _stroke(start: np.ndarray, end: np.ndarray, radius: float, pixel_size: float
         return (np.abs(ahead) <= (length + pixel_size) / 2) & (aside <= radius)
 
     reach = radius + pixel_size
-    return _Stamp(np.minimum(start, end) - reach, np.maximum(start, end) + reach, contains)
+    return _Area(np.minimum(start, end) - reach, np.maximum(start, end) + reach, contains)

@@ -13,8 +13,10 @@ import numpy as np
 from napari.utils.colormaps import Colormap
 
 from napari_kreg import files
+from napari_kreg.image import Image
 from napari_kreg.plugin.layers.acquisition import acquisition, calibration
 from napari_kreg.plugin.layers.display import METADATA_KEY
+from napari_kreg.runtime import advice
 
 LayerData = tuple[Any, dict[str, Any], str]
 
@@ -41,6 +43,7 @@ def get_reader(path: str | Sequence[str]) -> Callable[[Any], list[LayerData]] | 
     return read_layers if is_known else None
 
 
+@advice.door("panel")
 def read_layers(path: str | Path) -> list[LayerData]:
     """Of several series in a file, the first is on top and the others are hidden.
 
@@ -75,7 +78,7 @@ def read_layers(path: str | Path) -> list[LayerData]:
     return layers
 
 
-def _layers(image: files.ImageFile, path: Path, stem: str, series: int) -> list[LayerData]:
+def _layers(image: Image, path: Path, stem: str, series: int) -> list[LayerData]:
     image = image.squeezed()
     data, axes = image.data, list(image.axes)
     rgb = image.length("S") in (3, 4) and not image.labels

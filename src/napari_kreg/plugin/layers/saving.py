@@ -9,16 +9,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from napari.layers import Layer
 from napari.utils.colormaps import ensure_colormap
 
 from napari_kreg import files
 from napari_kreg.batch import outputs
 from napari_kreg.batch.orders import mask_path
+from napari_kreg.image import Axis, Image, Plane
 from napari_kreg.image.model import calibrated
+from napari_kreg.image.names import UNKNOWN
 from napari_kreg.plugin.layers import brightness
-from napari_kreg.plugin.layers.acquisition import channel_order, optics_of
-from napari_kreg.plugin.layers.axes import UNKNOWN, letter_of
-from napari_kreg.plugin.layers.display import METADATA_KEY
+from napari_kreg.plugin.layers.acquisition import acquisition_of, channel_order, optics_of
+from napari_kreg.plugin.layers.axes import letter_of
+from napari_kreg.plugin.layers.display import details_in
 from napari_kreg.plugin.layers.history import record_in
 from napari_kreg.plugin.layers.lazy import cut
 from napari_kreg.runtime import progress
@@ -32,14 +35,14 @@ State = dict[str, Any]
 
 def as_file(
     layers: Sequence[tuple[Any, ...]], path: Path, opened: Iterable[str], flavor: str | None = None
-) -> files.ImageFile:
+) -> Image:
     """The layers' data tuples as the channels of one image. No pixel is read yet.
 
     `opened` are the paths of the files in the viewer, which are never written over. A TIFF's
     `flavor` is ome or imagej, by default as that of the layers' file.
     """
-    known = [_details(state).get("acquisition") or {} for _, state, *_ in layers]
-    _spare_originals(path, filter(None, {*opened, *(one.get("path") for one in known)}))
+    known = [details_in(state["metadata"]).get("acquisition") or {} for _, state, *_ in layers]
+    spare_originals(path, {*opened, *(one["path"] for one in known if one.get("path"))})
     order = channel_order(known)
     known, states = [known[i] for i in order], [layers[i][1] for i in order]
     arrays = [
@@ -62,7 +65,7 @@ def as_file(
     if len(arrays) > 1:
         at = len(axes) - 2 if flavor == "imagej" else int(names.startswith("T"))
         data = np.stack(arrays, at)
-        axes.insert(at, files.Axis("C"))
+        axes.insert(at, Axis("C"))
     if flavor == "imagej" and names.count(UNKNOWN) == 1 and "Z" not in names:  # ImageJ's slices
         axes = [replace(axis, name="Z") if axis.name == UNKNOWN else axis for axis in axes]
     if UNKNOWN in names and ".ome." in path.name.lower():
@@ -75,7 +78,7 @@ def as_file(
         values = tuple(channel[key] for channel in channels)
         return values if values and all(values) else None
 
-    image = files.ImageFile(
+    image = Image(
         data,
         tuple(axes),
         channel_names=each("name"),
@@ -88,7 +91,7 @@ def as_file(
     # The planes' times and stage positions hold only while the planes are the file's.
     if all(one.get("lengths") == [image.length("T"), image.length("Z")] for one in known):
         image = image.with_planes(
-            files.Plane(**plane | {"c": index})
+            Plane(**plane | {"c": index})
             for index, channel in enumerate(channels)
             for plane in channel.get("planes", ())
         )
@@ -98,7 +101,7 @@ def as_file(
     return image
 
 
-def in_16_bits(image: files.ImageFile) -> files.ImageFile:
+def in_16_bits(image: Image) -> Image:
     """Rounded and never rescaled, so that intensities can still be measured."""
     values = brightness.sample(
         image.data[(0,) * (image.data.ndim - 2)] if image.is_lazy else image.data
@@ -115,14 +118,14 @@ def in_16_bits(image: files.ImageFile) -> files.ImageFile:
     return replace(image, data=outputs.converted(image.data, np.dtype(np.uint16)))
 
 
-def write_mask(image: files.ImageFile, beside: Path, opened: Iterable[str]) -> Path:
+def write_mask(image: Image, beside: Path, opened: Iterable[str]) -> Path:
     path = mask_path(beside)
-    _spare_originals(path, filter(None, opened))
+    spare_originals(path, opened)
     outputs.save_mask(image, path)
     return path
 
 
-def write(image: files.ImageFile, path: Path) -> None:
+def write(image: Image, path: Path) -> None:
     """The file appears whole or not at all. The dialog has already asked about replacing one."""
     with progress.part(0.0, 1.0, "Saving", named=True):
         forward = progress.forwarding()  # Dask may report from its own threads
@@ -134,7 +137,13 @@ def write(image: files.ImageFile, path: Path) -> None:
         files.write_image(image, path, overwrite=True, report=report)
 
 
-def _spare_originals(path: Path, opened: Iterable[str]) -> None:
+def opened_paths(layers: Iterable[Layer]) -> set[str]:
+    """The files that the layers were read or made from."""
+    named = (path for x in layers for path in (x.source.path, acquisition_of(x).get("path")))
+    return set(filter(None, named))
+
+
+def spare_originals(path: Path, opened: Iterable[str]) -> None:
     sources: list[Path] = []
     for source in map(Path, opened):  # napari opens a folder as the stack of its images
         sources += files.images_in(source) if files.is_folder(source) else files.members(source)
@@ -142,11 +151,6 @@ def _spare_originals(path: Path, opened: Iterable[str]) -> None:
         raise ValueError(
             f"Saving as {path.name} would change an original that is open: choose another name."
         )
-
-
-def _details(state: State) -> dict[str, Any]:
-    details = state["metadata"].get(METADATA_KEY)
-    return details if isinstance(details, dict) else {}
 
 
 def _check_alike(arrays: Sequence[Any], states: Sequence[State]) -> None:
@@ -168,9 +172,9 @@ def _check_alike(arrays: Sequence[Any], states: Sequence[State]) -> None:
             )
 
 
-def _axes(state: State) -> list[files.Axis]:
+def _axes(state: State) -> list[Axis]:
     letters = [letter_of(label) for label in state["axis_labels"]]
-    restored = _details(state).get("axes", "")
+    restored = details_in(state["metadata"]).get("axes", "")
     if len(restored) == len(letters):
         letters = [b if a == UNKNOWN else a for a, b in zip(letters, restored, strict=True)]
     for index, letter in ((-1, "X"), (-2, "Y")):
@@ -178,7 +182,7 @@ def _axes(state: State) -> list[files.Axis]:
             letters[index] = letter
     entries = zip(letters, state["scale"], state["units"], state["translate"], strict=True)
     axes = [calibrated(n, size, str(unit), float(at) or None) for n, size, unit, at in entries]
-    return axes + [files.Axis("S")] * bool(state["rgb"])
+    return axes + [Axis("S")] * bool(state["rgb"])
 
 
 def _channel(state: State, known: dict[str, Any]) -> dict[str, Any]:
@@ -193,7 +197,7 @@ def _channel(state: State, known: dict[str, Any]) -> dict[str, Any]:
 
 def _record(states: Sequence[State]) -> dict[str, Any] | None:
     """Channels from different runs each keep their own."""
-    records = [record_in(_details(state)) for state in states]
+    records = [record_in(details_in(state["metadata"])) for state in states]
     if not any(records):
         return None
     if all(record == records[0] for record in records):

@@ -2,20 +2,56 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from weakref import WeakSet
+from collections.abc import Iterable, Sequence
+from typing import Any
+from weakref import WeakKeyDictionary, WeakSet
 
 import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image, Layer
 
-from napari_kreg.plugin.layers.display import details_of, role_of
+from napari_kreg.plugin.layers.display import details_of, emitters_of, move_to_top, role_of
 from napari_kreg.plugin.layers.geometry import Placement
 from napari_kreg.plugin.layers.restoration import Restoration
 from napari_kreg.plugin.layers.results import Output, set_origin, source_of
-from napari_kreg.plugin.layers.veil import Veil
 
+_IN_USE_AGAIN = ("labels_update", "paint", "data", "visible")
 _COVERING = ("opaque", "translucent", "translucent_no_depth")
+
+
+class Veil:
+    """Takes masks out of sight, so that they do not hide the repair.
+
+    A hidden layer takes no strokes. So one whose tool is in hand turns clear, until the next.
+    """
+
+    def __init__(self) -> None:
+        self._masks: WeakSet[Layer] = WeakSet()
+        self._opacities: WeakKeyDictionary[Layer, float] = WeakKeyDictionary()
+
+    def take(self, masks: Iterable[Layer]) -> None:
+        """Show the earlier masks again, and look after these."""
+        self.lift()
+        self._masks = WeakSet(masks)
+
+    def lower(self) -> None:
+        for mask in self._masks:
+            if mask.mode == "pan_zoom":
+                mask.visible = False
+            elif mask not in self._opacities:
+                self._opacities[mask], mask.opacity = mask.opacity, 0
+                for emitter in emitters_of([mask], _IN_USE_AGAIN):
+                    emitter.connect(self.lift)
+
+    def lift(self, *_: Any) -> None:
+        for mask in self._masks:
+            if mask in self._opacities:
+                for emitter in emitters_of([mask], _IN_USE_AGAIN):
+                    emitter.disconnect(self.lift)
+                mask.opacity = mask.opacity or self._opacities[mask]
+                del self._opacities[mask]
+            elif not mask.visible:
+                mask.visible = True
 
 
 class ShownResult:
@@ -78,7 +114,7 @@ class ShownResult:
             return
         for one in reversed(masks):
             if one in layers and any(layers.index(x) > layers.index(one) for x in self._made):
-                layers.move(layers.index(one), len(layers))
+                move_to_top(one, self._viewer)
         layers.selection.active = mask
         mask.mode = mode or mask.mode
 
@@ -108,11 +144,11 @@ class ShownResult:
 
     def _versions(self, source: Layer | None) -> list[Layer]:
         """`source` and its results, by any panel."""
+        if source is None:
+            return []
+        layers = self._viewer.layers
         return [
-            x
-            for x in self._viewer.layers
-            if source is not None
-            and (x is source or (role_of(x) == "result" and source_of(x) is source))
+            x for x in layers if x is source or (role_of(x) == "result" and source_of(x) is source)
         ]
 
     def _place_for(self, layer: Layer) -> int:
@@ -144,12 +180,4 @@ def _refill(old: Layer, new: Layer) -> None:
             old.contrast_limits_range = new.contrast_limits_range
             old.contrast_limits = new.contrast_limits
     old.data, old.metadata = new.data, new.metadata
-    move_to(old, Placement.of(new))
-
-
-def move_to(layer: Layer, placement: Placement) -> None:
-    """Every assignment redraws the layer, so make only those that change something."""
-    for key, value in placement.keywords().items():
-        current = layer.affine.affine_matrix if key == "affine" else getattr(layer, key)
-        if not np.array_equal(current, value):
-            setattr(layer, key, value)
+    Placement.of(new).apply_to(old)

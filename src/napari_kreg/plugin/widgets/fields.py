@@ -1,4 +1,4 @@
-"""Form fields that magicgui lacks."""
+"""Form fields that magicgui lacks, and connections that last as long as a field."""
 
 from __future__ import annotations
 
@@ -6,13 +6,13 @@ import math
 import re
 import textwrap
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from magicgui.widgets import ComboBox, Container, Label, LineEdit, PushButton, Select, Widget
 from napari.components import ViewerModel
 from napari.layers import Layer
-from qtpy.QtCore import Qt
+from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import QComboBox, QSizePolicy
 
 from napari_kreg.options import CAMERA, EXPERT, OPTIONS
@@ -66,6 +66,40 @@ def when_destroyed(widget: Widget, method: Callable[[], None]) -> None:
 
     _awaiting_destruction.add(call)
     widget.native.destroyed.connect(call)
+
+
+def timer(owner: Widget, slot: Callable[[], None], *, repeats: bool = False) -> QTimer:
+    """It ends with `owner`. Starting it again before it fires puts the call off."""
+    made = QTimer(owner.native)
+    made.setSingleShot(not repeats)
+    made.timeout.connect(slot)
+    return made
+
+
+class Subscriptions:
+    """Connections to napari's events, which end when Qt deletes `owner`."""
+
+    def __init__(self, owner: Widget) -> None:
+        self._connected: list[tuple[Any, Callable[..., None]]] = []
+        when_destroyed(owner, self.clear)
+
+    def add(self, callback: Callable[..., None], *emitters: Any) -> None:
+        for emitter in emitters:
+            emitter.connect(callback)
+            self._connected.append((emitter, callback))
+
+    def replace(self, wanted: Mapping[Callable[..., None], Iterable[Any]]) -> None:
+        """Call each callback for its emitters, and for nothing else."""
+        pairs = [(emitter, callback) for callback, each in wanted.items() for emitter in each]
+        if pairs != self._connected:  # connecting is slow enough to delay a preview
+            self.clear()
+            for emitter, callback in pairs:
+                self.add(callback, emitter)
+
+    def clear(self) -> None:
+        while self._connected:
+            emitter, callback = self._connected.pop()
+            emitter.disconnect(callback)
 
 
 class TextLine(Label):

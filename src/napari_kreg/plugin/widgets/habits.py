@@ -18,7 +18,7 @@ from qtpy.QtWidgets import (
 )
 
 
-class Habits(QObject):
+class InputFilter(QObject):
     """An event filter for a panel and its fields."""
 
     def __init__(self, panel: Any, area: Any, run: Any, cancel: Any) -> None:
@@ -70,7 +70,7 @@ def join_tabs(panel: QWidget) -> None:
     # napari adds the plugin's name to each title, and then has room for two letters of it.
     dock.setWindowTitle(dock.windowTitle().partition(" (")[0])
     for other in window.findChildren(QDockWidget):
-        is_ours = other is not dock and other.findChild(Habits) is not None
+        is_ours = other is not dock and other.findChild(InputFilter) is not None
         is_docked = not other.isFloating() and not other.isHidden()
         if is_ours and is_docked and window.dockWidgetArea(other) == window.dockWidgetArea(dock):
             if dock not in window.tabifiedDockWidgets(other):

@@ -10,8 +10,8 @@ from typing import Any
 from napari.qt.threading import create_worker
 from superqt.utils import FunctionWorker
 
-from napari_kreg import Cancelled, Progress
-from napari_kreg.runtime.progress import reporting
+from napari_kreg.runtime import advice
+from napari_kreg.runtime.progress import Cancelled, Progress, reporting
 
 
 @dataclass
@@ -67,7 +67,7 @@ class Job:
         work, self._work = self._work, None
         try:
             if work is not None and not self._worker.abort_requested:
-                with reporting(self._report):
+                with advice.door("panel"), reporting(self._report):
                     self._outcome.value = work()
         except Cancelled:
             pass

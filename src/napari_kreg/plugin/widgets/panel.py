@@ -3,21 +3,32 @@
 from __future__ import annotations
 
 import inspect
+import re
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import napari
 from magicgui.widgets import Container, ProgressBar, PushButton, Widget
 from napari.utils.notifications import notification_manager
-from qtpy.QtCore import Qt, QTimer
-from qtpy.QtWidgets import QApplication, QFrame, QScrollArea
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QApplication, QFileDialog, QFrame, QScrollArea
 
-from napari_kreg.plugin.widgets.fields import TextLine, align_labels, column, row, when_destroyed
-from napari_kreg.plugin.widgets.habits import Habits, join_tabs, make_canvas_current
+from napari_kreg.plugin.widgets.fields import (
+    Subscriptions,
+    TextLine,
+    align_labels,
+    column,
+    row,
+    timer,
+    when_destroyed,
+)
+from napari_kreg.plugin.widgets.habits import InputFilter, join_tabs, make_canvas_current
 from napari_kreg.plugin.widgets.jobs import Job, Outcome
 from napari_kreg.plugin.widgets.memory import Memory, memories
+from napari_kreg.runtime import advice
 
 # These name their cause in a sentence. Anything else is a fault, and deserves a traceback.
 _EXPLAINED = (ValueError, TypeError, ArithmeticError, MemoryError, OSError)
@@ -28,7 +39,6 @@ _STAGES = {
     "Solving": "Refining",
 }
 _MIN_WIDTH = 330
-_LAYER_EVENTS = ("inserted", "removed", "reordered", "renamed")
 
 
 class Panel(Container):
@@ -63,14 +73,9 @@ class Panel(Container):
         self._refreshing = False
         self._status_of: weakref.ref[Any] | None = None
         self._starters = [self.run]
-        self._subscriptions: list[tuple[Any, Callable[..., None]]] = []
-        self._ticker = QTimer(self.native)
-        self._ticker.setInterval(100)
-        self._ticker.timeout.connect(self._show_progress)
-        self._docked, self._settled = QTimer(self.native), QTimer(self.native)
-        for timer, slot in ((self._docked, self._on_docked), (self._settled, self._on_settled)):
-            timer.setSingleShot(True)
-            timer.timeout.connect(slot)
+        self._subscriptions = Subscriptions(self)
+        self._ticker = timer(self, self._show_progress, repeats=True)
+        self._docked, self._settled = timer(self, self._on_docked), timer(self, self._refresh_once)
         self.run.changed.connect(self.guarded(self._run))
         self.cancel.changed.connect(self._cancel)
         self.native_parent_changed.connect(self._on_parent_change)
@@ -96,14 +101,13 @@ class Panel(Container):
         self.native.layout().addWidget(area, 1)
         self.append(self.controls)
         self.controls.margins = (6, 0, 6, 6)
-        self._habits = Habits(self.native, area, self.run.native, self.cancel.native)
+        self._input_filter = InputFilter(self.native, area, self.run.native, self.cancel.native)
         self.margins = (0, 0, 0, 0)
-        for name in _LAYER_EVENTS:
-            self.subscribe(getattr(self.viewer.layers.events, name), self._on_layers_change)
-        self.subscribe(self.viewer.layers.events.removing, self._on_removing)
-        dims = self.viewer.dims.events
-        for emitter in (dims.order, dims.axis_labels, dims.range):
-            self.subscribe(emitter, self._refresh_soon)
+        layers, dims = self.viewer.layers.events, self.viewer.dims.events
+        changes = layers.inserted, layers.removed, layers.reordered, layers.renamed
+        self._subscriptions.add(self._on_layers_change, *changes)
+        self._subscriptions.add(self._on_removing, layers.removing)
+        self._subscriptions.add(self._refresh_soon, dims.order, dims.axis_labels, dims.range)
         self.reset_choices()
 
     def follow(self, *forms: Container) -> None:
@@ -116,10 +120,19 @@ class Panel(Container):
             memory.restore(self, self.viewer)
             self._refresh_once()
 
-    def subscribe(self, emitter: Any, callback: Callable[..., None]) -> None:
-        """Connect to an event of the viewer for as long as the panel exists."""
-        emitter.connect(callback)
-        self._subscriptions.append((emitter, callback))
+    def job_button(
+        self, text: str, tooltip: str, action: Callable[[], None], name: str = ""
+    ) -> PushButton:
+        button = PushButton(name=name, text=text, tooltip=tooltip)
+        self.starts_job(button, action)
+        return button
+
+    def ask_where_to_save(
+        self, title: str, name: str, kinds: Iterable[str], folder: Path = Path()
+    ) -> tuple[str, str]:
+        """The chosen path, which is empty if the user declines, and the chosen kind of file."""
+        offered = folder / re.sub(r'[<>:"/\\|?*\x00-\x1f]', "_", name)
+        return QFileDialog.getSaveFileName(self.native, title, str(offered), ";;".join(kinds))
 
     def starts_job(self, button: PushButton, action: Callable[[], None]) -> None:
         """Make `button` another Run: disabled during a job, and its errors shown."""
@@ -168,6 +181,7 @@ class Panel(Container):
     def _refresh(self) -> None:
         """Make fields that depend on others consistent with them."""
 
+    @advice.door("panel")
     def _refresh_once(self) -> None:
         if not self._refreshing:  # refreshing changes fields too
             self._refreshing = True
@@ -175,7 +189,7 @@ class Panel(Container):
                 self._refresh()
                 self._forget_other_image()
                 align_labels(self)
-                self._habits.watch_fields()
+                self._input_filter.watch_fields()
             finally:
                 self._refreshing = False
 
@@ -195,9 +209,6 @@ class Panel(Container):
 
     def _on_removing(self, _: Any) -> None:
         make_canvas_current(self.native)
-
-    def _on_settled(self) -> None:
-        self._refresh_once()
 
     def _on_docked(self) -> None:
         join_tabs(self.native)
@@ -221,7 +232,8 @@ class Panel(Container):
     @contextmanager
     def _errors_shown(self) -> Iterator[None]:
         try:
-            yield
+            with advice.door("panel"):
+                yield
         except Exception as error:
             self.show_error(error)
 
@@ -234,6 +246,7 @@ class Panel(Container):
     def _stop_job(self) -> None:
         if self._job is not None:
             self._job.cancel()
+            self._job = None
 
     def _set_job(self, job: Job | None) -> None:
         self._job, is_running = job, job is not None
@@ -245,7 +258,7 @@ class Panel(Container):
         self._show_progress()
         self._job_changed()
         if is_running:
-            self._ticker.start()
+            self._ticker.start(100)
         else:
             self._ticker.stop()
 
@@ -271,18 +284,11 @@ class Panel(Container):
     def _release(self) -> None:
         """The Qt widgets are gone, so nothing may call back into them."""
         self._stop_job()
-        self._job = None
-        for emitter, callback in self._subscriptions:
-            emitter.disconnect(callback)
-        self._subscriptions.clear()
 
 
 def _time_left(seconds: float | None) -> str:
     if seconds is None:
         return ""
-    minutes = round(seconds / 60)
-    return (
-        f" About {minutes} min left."
-        if minutes > 1
-        else f" About {seconds // 5 * 5 + 5:.0f} s left."
-    )
+    if (minutes := round(seconds / 60)) > 1:
+        return f" About {minutes} min left."
+    return f" About {seconds // 5 * 5 + 5:.0f} s left."

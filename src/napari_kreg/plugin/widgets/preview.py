@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from magicgui.widgets import CheckBox
 from napari.components import ViewerModel
 from napari.layers import Image, Layer
-from qtpy.QtCore import QTimer
 
-from napari_kreg.plugin.layers.display import tagged
+from napari_kreg.plugin.layers.display import emitters_of, tagged
 from napari_kreg.plugin.layers.geometry import visible_box
 from napari_kreg.plugin.layers.preview import Picture, next_picture, visible_part
 from napari_kreg.plugin.layers.restoration import Restoration
 from napari_kreg.plugin.layers.results import image_like
-from napari_kreg.plugin.layers.showing import move_to
-from napari_kreg.plugin.widgets.fields import TextLine, when_destroyed
+from napari_kreg.plugin.widgets.fields import Subscriptions, TextLine, timer, when_destroyed
 from napari_kreg.plugin.widgets.jobs import Job, Outcome
+from napari_kreg.runtime import advice
 
 _SETTLE_MS = 120  # a pan, a drag or typing sends a stream of events
 _PLACEMENT = ("scale", "translate", "rotate", "shear", "affine")
@@ -45,10 +45,8 @@ class LivePreview:
         self._layer: Image | None = None
         self._picture: Picture | None = None
         self._job: Job | None = None
-        self._connections: list[tuple[Any, Callable[..., None]]] = []
-        self._timer = QTimer(self.switch.native)
-        self._timer.setSingleShot(True)
-        self._timer.timeout.connect(self._update)
+        self._subscriptions = Subscriptions(self.switch)
+        self._timer = timer(self.switch, self._update)
         self.switch.changed.connect(self._on_switch)
         when_destroyed(self.switch, self._stop)
 
@@ -79,7 +77,7 @@ class LivePreview:
 
     def _stop(self) -> None:
         self._drop_job()
-        self._listen([])
+        self._subscriptions.clear()
         self._picture = None
 
     def _drop_job(self) -> None:
@@ -87,42 +85,27 @@ class LivePreview:
             self._job.cancel()
             self._job = None
 
-    def _listen(self, connections: list[tuple[Any, Callable[..., None]]]) -> None:
-        if connections == self._connections:
-            return  # connecting is slow enough to delay the picture
-        for emitter, callback in self._connections:
-            emitter.disconnect(callback)
-        self._connections = connections
-        for emitter, callback in connections:
-            emitter.connect(callback)
-
-    def _events(self, image: Any, mask: Any, *others: Any) -> list[tuple[Any, Callable[..., None]]]:
+    def _watch(self, image: Any, mask: Any, *others: Any) -> None:
         viewer = self._viewer
         camera, dims = viewer.scene.camera.events, viewer.dims.events
         moves = [camera.center, camera.zoom, viewer.canvas.events.size]
         moves += [dims.point, dims.order, dims.ndisplay, viewer.layers.events.removed]
-        connections = [(emitter, self.schedule) for emitter in moves]
-        watched = [
-            (mask, _MASK_EVENTS, self.schedule),
-            (mask, ["paint"], self._on_stroke),
-            *((layer, ["paint"], self._on_stroke) for layer in others),
-            (image, _LOOK_EVENTS, self._follow_look),
-            *((layer, ("data", *_PLACEMENT), self._on_new_pixels) for layer in (image, *others)),
-        ]
-        return connections + [
-            (getattr(layer.events, name), callback)
-            for layer, names, callback in watched
-            if isinstance(layer, Layer)
-            for name in names
-            if hasattr(layer.events, name)
-        ]
+        self._subscriptions.replace(
+            {
+                self.schedule: moves + emitters_of([mask], _MASK_EVENTS),
+                self._on_stroke: emitters_of([mask, *others], ["paint"]),
+                self._follow_look: emitters_of([image], _LOOK_EVENTS),
+                self._on_new_pixels: emitters_of([image, *others], ["data", *_PLACEMENT]),
+            }
+        )
 
+    @advice.door("panel")
     def _update(self) -> None:
         if self._layer is not None and self._layer not in self._viewer.layers:
             self.switch.value = False  # the user deleted it
             return
         inputs = self._inputs()
-        self._listen(self._events(*inputs))
+        self._watch(*inputs)
         try:
             if self._viewer.dims.ndisplay == 3:
                 raise ValueError("The preview needs the 2D view.")
@@ -133,10 +116,7 @@ class LivePreview:
         last = self._picture
         if last is None:
             self.note.say("Preparing the preview…")
-        self._job = Job(
-            lambda: next_picture(job, last),
-            lambda outcome: self._finish(outcome, is_cut),
-        )
+        self._job = Job(lambda: next_picture(job, last), partial(self._finish, is_cut=is_cut))
 
     def _finish(self, outcome: Outcome, is_cut: bool) -> None:
         self._job = None
@@ -167,7 +147,7 @@ class LivePreview:
             self._insert(image_like(source, data, job.placement, name, tagged("preview"), **opaque))
             return
         layer.data = data
-        move_to(layer, job.placement)
+        job.placement.apply_to(layer)
         if not layer.name.startswith(name):
             layer.name = name
         if not layer.visible:

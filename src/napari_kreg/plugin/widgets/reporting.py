@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from magicgui.widgets import PushButton
-from qtpy.QtWidgets import QFileDialog
+from napari import Viewer
+
+from napari_kreg.plugin.layers import saving
+from napari_kreg.plugin.widgets.panel import Panel
 
 if TYPE_CHECKING:
-    from napari import Viewer
-
     from napari_kreg.plugin.layers.comparison.reports import Contents
-    from napari_kreg.plugin.widgets.panel import Panel
 
 _KINDS = {"Web page (*.html)": ".html", "Figure alone (*.png)": ".png"}
 
@@ -24,39 +23,25 @@ def report_button(panel: Panel, contents: Callable[[], Contents]) -> PushButton:
 
     def ask() -> None:
         chosen = contents()
-        stem = re.sub(r'[<>:"/\\|?*\x00-\x1f]', "_", chosen.channels[0].name)
-        name, kind = QFileDialog.getSaveFileName(
-            panel.native, "Save report", f"{stem} report.html", ";;".join(_KINDS)
-        )
+        offered = f"{chosen.channels[0].name} report.html"
+        name, kind = panel.ask_where_to_save("Save report", offered, _KINDS)
         if name:
             has_suffix = Path(name).suffix.lower() in (".html", ".htm", ".png")
-            save_report(
-                panel,
-                chosen,
-                name + _KINDS.get(kind, ".html") * (not has_suffix),
-                replace=has_suffix,
-            )
+            path = name if has_suffix else name + _KINDS.get(kind, ".html")
+            save_report(panel, chosen, Path(path), replace=has_suffix)
 
-    button = PushButton(
-        name="report",
-        text="Save report…",
-        tooltip="One web page with before and after, the verdict, the recipe and a paragraph\n"
-        "for your methods; or only its figure, as a PNG.",
+    tooltip = (
+        "One web page with before and after, the verdict, the recipe and a paragraph\n"
+        "for your methods; or only its figure, as a PNG."
     )
-    panel.starts_job(button, ask)
-    return button
+    return panel.job_button("Save report…", tooltip, ask, name="report")
 
 
-def save_report(
-    panel: Panel, contents: Contents, path: str | Path, *, replace: bool = True
-) -> None:
-    from napari_kreg.plugin.layers.comparison.reports import spare_originals
-
-    target = Path(path)
-    spare_originals(target, panel.viewer)
-    if not replace and target.exists():  # the dialog has asked about another name
-        raise ValueError(f"{target.name} exists: choose it by its whole name to replace it.")
-    panel.start(lambda: contents.write(target), lambda _: f"Saved {target}")
+def save_report(panel: Panel, contents: Contents, path: Path, *, replace: bool = True) -> None:
+    saving.spare_originals(path, saving.opened_paths(panel.viewer.layers))
+    if not replace and path.exists():  # the dialog has asked about another name
+        raise ValueError(f"{path.name} exists: choose it by its whole name to replace it.")
+    panel.start(lambda: contents.write(path), lambda _: f"Saved {path}")
 
 
 def of_results(results: Sequence[Any], viewer: Viewer) -> Contents:

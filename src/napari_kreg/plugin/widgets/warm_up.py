@@ -6,8 +6,9 @@ from functools import cache
 
 import numpy as np
 
-import napari_kreg as kreg
+from napari_kreg.api import tasks
 from napari_kreg.options import TASKS
+from napari_kreg.runtime.progress import Cancelled, Progress
 
 
 @cache
@@ -24,15 +25,15 @@ def _restore_a_small_image(task: str) -> None:
     options: dict = {"quality": "fast", "noise": "poisson", "progress": _stop_at_exit}
     with suppress(Exception):  # a real run will meet the same fault, and report it
         if task == "denoise":
-            kreg.denoise(counts[0], **options)
+            tasks.denoise(counts[0], **options)
         elif task == "inpaint":
-            kreg.inpaint(counts[0], rng.random((48, 48)) < 0.7, **options)
+            tasks.inpaint(counts[0], rng.random((48, 48)) < 0.7, **options)
         elif TASKS[task].takes("psf"):
-            kreg.deblur(counts[0], 0.5, **options)
+            tasks.deblur(counts[0], 0.5, **options)
             options["noise"] = "white"
-            kreg.deblur(counts, (0.7, 0.7, 0.7), **options)
+            tasks.deblur(counts, (0.7, 0.7, 0.7), **options)
 
 
-def _stop_at_exit(_: kreg.Progress) -> None:
+def _stop_at_exit(_: Progress) -> None:
     if not threading.main_thread().is_alive():
-        raise kreg.Cancelled
+        raise Cancelled

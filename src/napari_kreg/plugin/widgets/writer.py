@@ -5,22 +5,21 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import napari
 
 from napari_kreg.plugin.layers import saving
-
-if TYPE_CHECKING:
-    from napari_kreg.plugin.widgets.jobs import Outcome
+from napari_kreg.runtime import advice
 
 _QUICK_BYTES = 2**25
 
 
+@advice.door("panel")
 def write_layers(path: str, layers: Sequence[tuple[Any, ...]]) -> list[str]:
     # Scripts save layers without a window, and perhaps without Qt.
     viewer = napari.current_viewer() if "qtpy.QtWidgets" in sys.modules else None
-    opened = [] if viewer is None else [layer.source.path or "" for layer in viewer.layers]
+    opened = saving.opened_paths([] if viewer is None else viewer.layers)
     target = Path(path)
     image = saving.as_file(layers, target, opened)
     if viewer is not None and (image.is_lazy or image.data.nbytes > _QUICK_BYTES):
@@ -34,7 +33,7 @@ def _behind_a_dialog(work: Callable[[], None], text: str) -> None:
     from qtpy.QtCore import Qt, QThread, QTimer
     from qtpy.QtWidgets import QApplication, QLabel, QProgressDialog
 
-    from napari_kreg.plugin.widgets.jobs import Job
+    from napari_kreg.plugin.widgets.jobs import Job, Outcome
 
     application: Any = QApplication.instance()
     if application is None or QThread.currentThread() != application.thread():

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 from napari.components import ViewerModel
@@ -15,16 +12,15 @@ from napari.utils.colormaps import DirectLabelColormap
 
 from napari_kreg.analysis import Verdict
 from napari_kreg.analysis.judging.marks import Mark
+from napari_kreg.image.windows import start_of
 from napari_kreg.plugin.layers.comparison.cases import Case
-from napari_kreg.plugin.layers.comparison.rows import write_table
-from napari_kreg.plugin.layers.display import details_of, role_of, tagged
+from napari_kreg.plugin.layers.display import details_of, move_to_top, role_of, tagged
 from napari_kreg.plugin.layers.geometry import Placement
-from napari_kreg.plugin.layers.showing import move_to
 from napari_kreg.report.examining import Examination
 from napari_kreg.runtime import progress
 
 RESIDUAL, MARKS = "residual", "marks"
-_REACH = 4  # σ
+_RESIDUAL_LIMITS = (-4, 4)  # σ
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +40,7 @@ class Finding:
         if "S" in case.raw.names:  # each pixel shows the colour that is furthest off
             worst = np.abs(residual).argmax(axis=-1)[..., None]
             residual, marks = np.take_along_axis(residual, worst, -1)[..., 0], marks.max(axis=-1)
-        placement = case.placement.shifted([part.start for part in seen.window[: marks.ndim]])
+        placement = case.placement.shifted(start_of(seen.window[: marks.ndim]))
         verdicts = tuple(zip(seen.channel_names, seen.judgement.channels, strict=True))
         return cls(case.name, verdicts, seen.remarks, seen.unit, residual, marks, placement)
 
@@ -69,8 +65,8 @@ def show(findings: Sequence[Finding], viewer: ViewerModel) -> None:
             layer = _earlier(viewer, role, finding.name, data.ndim)
             if layer is not None:
                 layer.data = data
-                move_to(layer, finding.placement)
-                viewer.layers.move(viewer.layers.index(layer), len(viewer.layers))
+                finding.placement.apply_to(layer)
+                move_to_top(layer, viewer)
             elif role == RESIDUAL or data.any():
                 layer = viewer.add_layer(_layer(finding, role))
             if layer is not None:
@@ -94,31 +90,11 @@ def _layer(finding: Finding, role: str) -> Layer:
     shared = {"name": f"{finding.name} {role}", "metadata": tagged(role, source=finding.name)}
     shared |= finding.placement.keywords()
     if role == RESIDUAL:
-        limits = (-_REACH, _REACH)
-        return Image(finding.residual, rgb=False, colormap="bwr", contrast_limits=limits, **shared)
+        look = {"colormap": "bwr", "contrast_limits": _RESIDUAL_LIMITS}
+        return Image(finding.residual, rgb=False, **look, **shared)
     colours = {0: "transparent", int(Mark.LOST): "orange", int(Mark.MADE_UP): "lime", None: "grey"}
     layer = Labels(
         finding.marks, colormap=DirectLabelColormap(color_dict=colours), opacity=1, **shared
     )
     layer.contour = 1
     return layer
-
-
-def write_csv(findings: Sequence[Finding], path: str | Path) -> None:
-    """A line for each channel's frame, and one for each of its objects."""
-    header = ["layer", "channel", "label", "verdict", "residual_sigma", "lost", "made_up"]
-    header += ["resolution_raw", "resolution_result", "unit", "pixels", "light_raw"]
-    header += ["light_result", "light_noise", "light_kept"]
-    lines = []
-    for finding in findings:
-        for channel, verdict in finding.verdicts:
-            for label, light in [(None, verdict.light), *verdict.objects.items()]:
-                figures: list[Any] = [verdict.title, verdict.rms, verdict.lost, verdict.made_up]
-                figures += [*verdict.resolution, finding.unit]
-                figures = figures if label is None else [None] * len(figures)
-                if light is not None:
-                    figures += [light.pixels, light.raw, light.result, light.noise, light.kept]
-                cells = [None if isinstance(x, float) and math.isnan(x) else x for x in figures]
-                line = [finding.name, channel, label, *cells]
-                lines.append(line + [None] * (len(header) - len(line)))
-    write_table(header, lines, path)

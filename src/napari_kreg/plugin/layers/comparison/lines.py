@@ -12,14 +12,16 @@ from napari.layers import Image, Shapes
 from napari_kreg.analysis.judging import profiles
 from napari_kreg.analysis.layout import as_floats
 from napari_kreg.image.model import calibrated
+from napari_kreg.image.windows import widened
 from napari_kreg.plugin.layers.display import tagged
 from napari_kreg.plugin.layers.geometry import (
     displayed_axes,
-    full_resolution,
+    index_at,
     layer_shape,
+    pixel_sides,
     world_matrix,
 )
-from napari_kreg.plugin.layers.lazy import cut
+from napari_kreg.plugin.layers.lazy import pixels_in
 from napari_kreg.report import wording
 from napari_kreg.report.curves import Profile
 
@@ -63,7 +65,7 @@ def profiles_of(
         return []
     corners = placed[:-1][shown]
     reached = np.r_[0, np.cumsum(np.hypot(*np.diff(corners)))]
-    pixels = [_pixel(layer, viewer) for layer in layers]
+    pixels = [min(pixel_sides(x, viewer)[[*displayed_axes(x, viewer)[-2:]]]) for x in layers]
     if reached[-1] < min(pixels):
         return []
     count = min(math.ceil(_POINTS_PER_PIXEL * reached[-1] / min(pixels)), _MOST_POINTS) + 1
@@ -85,21 +87,14 @@ def profiles_of(
     return found
 
 
-def _pixel(layer: Image, viewer: ViewerModel) -> float:
-    sides = np.linalg.norm(world_matrix(layer, viewer)[:-1, :-1], axis=0)
-    return float(min(sides[axis] for axis in displayed_axes(layer, viewer)[-2:]))
-
-
 def _along(layer: Image, world: np.ndarray, viewer: ViewerModel) -> np.ndarray:
-    points = np.concatenate([world[-layer.ndim :], np.ones_like(world[:1])])
-    places = np.tensordot(np.linalg.inv(world_matrix(layer, viewer))[:-1], points, 1)
-    plane, window = sorted(displayed_axes(layer, viewer)[-2:]), []
-    for axis, n in enumerate(layer_shape(layer)):
-        margin = _MARGIN * (axis in plane)
-        low, high = (math.floor(x + 0.5) for x in (places[axis].min(), places[axis].max()))
-        high = high if axis in plane else low
-        window.append(slice(max(low - margin, 0), max(min(high + margin + 1, n), 0)))
-    part = as_floats(cut(full_resolution(layer), (*window, *(slice(3),) * layer.rgb)))
+    places, plane = index_at(layer, world, viewer), sorted(displayed_axes(layer, viewer)[-2:])
+    is_in_plane = np.isin(range(layer.ndim), plane)
+    nearest = np.floor(places + 0.5).astype(int).reshape(layer.ndim, -1)
+    first = nearest.min(axis=1)
+    stop = np.where(is_in_plane, nearest.max(axis=1), first) + 1
+    window = widened(tuple(map(slice, first, stop)), _MARGIN * is_in_plane, layer_shape(layer))
+    part = as_floats(pixels_in(layer, window))
     if not part.size:
         return np.full(world.shape[-1], np.nan)
     part = (part.mean(axis=-1) if layer.rgb else part).reshape([part.shape[a] for a in plane])

@@ -13,17 +13,16 @@ from napari.layers import Image, Layer
 
 from napari_kreg.analysis import matching, metrics
 from napari_kreg.analysis.judging.scores import brightness_differs
+from napari_kreg.image.windows import Window, overlap, shape_of, start_of, whole, window_at, within
 from napari_kreg.plugin.layers.display import role_of, tagged
 from napari_kreg.plugin.layers.geometry import (
     Placement,
-    Window,
     displayed_axes,
-    full_resolution,
     layer_shape,
     pixel_map,
-    whole,
+    with_first_axis,
 )
-from napari_kreg.plugin.layers.lazy import cut, is_lazy
+from napari_kreg.plugin.layers.lazy import is_lazy, pixels_in
 from napari_kreg.runtime.progress import report
 
 _TOLERANCE = 0.01  # of a pixel, anywhere in the frame
@@ -64,9 +63,9 @@ class Pair:
         absent = len(reference_shape) - len(shape)
         shape = (1,) * absent + shape
         origin = _origin(layer, reference, viewer, shape, absent)
-        start, stop = np.maximum(origin, 0), np.minimum(origin + shape, reference_shape)
-        size = tuple(stop - start)
-        if size not in (shape, reference_shape):
+        covered = window_at(origin, shape)
+        window = overlap(covered, whole(reference_shape))
+        if shape_of(window) not in (shape, reference_shape):
             raise ValueError(
                 f"“{layer.name}” sticks out of “{reference.name}”: one must lie within the other."
             )
@@ -76,15 +75,13 @@ class Pair:
                 f"“{layer.name}” has shape {layer_shape(layer)}, but “{reference.name}” has "
                 f"{reference_shape}: compare layers that show the same pixels."
             )
-        window, own = _window(start, stop), _window(start - origin, stop - origin)
-        colours = (slice(3),) * layer.rgb
         leading = (slice(None),) * steps
-        image = cut(full_resolution(layer), (*leading, *own[absent:], *colours))
-        placement = Placement.of(reference).shifted(start)
+        image = pixels_in(layer, (*leading, *within(window, covered)[absent:]))
+        placement = Placement.of(reference).shifted(start_of(window))
         return cls(
             name=layer.name,
             reference_name=reference.name,
-            reference=cut(full_resolution(reference), (*window, *colours)),
+            reference=pixels_in(reference, window),
             image=image[(*leading, *(None,) * absent)],
             window=window,
             is_partial=window != whole(reference_shape),
@@ -115,7 +112,7 @@ class Pair:
         image, reference = self.image.astype(dtype), self.reference.astype(dtype)
         if fit and (found := metrics(self.reference, self.one_image, fit=True, **self.axes).fit):
             image = image * np.array(found.gain, dtype) + np.array(found.offset, dtype)
-            reference = _moved(reference, dict(zip(self.plane, found.shift, strict=True)))
+            reference = _shifted(reference, dict(zip(self.plane, found.shift, strict=True)))
         with np.errstate(invalid="ignore"):
             difference = image - reference
         difference = np.where(np.isfinite(difference), difference, 0)
@@ -124,11 +121,11 @@ class Pair:
 
 def difference_layers(pairs: Sequence[Pair], *, fit: bool = False) -> list[Callable[[], Layer]]:
     """Makers of one layer per pair. All have the same contrast, so that they can be compared."""
-    differences, reach = [], 0.0
+    differences, limit = [], 0.0
     for done, pair in enumerate(pairs):
         report(done / len(pairs), "Subtracting")
         differences.append(pair.difference(fit=fit))
-        reach = max(reach, _reach(differences[-1]))
+        limit = max(limit, _contrast_limit(differences[-1]))
     return [
         partial(
             Image,
@@ -137,33 +134,12 @@ def difference_layers(pairs: Sequence[Pair], *, fit: bool = False) -> list[Calla
             rgb=False,
             multiscale=False,
             colormap="bwr",
-            contrast_limits=(-reach, reach) if reach else (-1, 1),
+            contrast_limits=(-limit, limit) if limit else (-1, 1),
             metadata=tagged("difference", source=pair.name, reference=pair.reference_name),
             **pair.placement.keywords(),
         )
         for pair, difference in zip(pairs, differences, strict=True)
     ]
-
-
-def with_first_axis(placement: Placement, label: str) -> Placement:
-    """The placement of a stack of layers that all lie at `placement`."""
-    from napari.utils.transforms import Affine
-
-    def bordered(matrix: np.ndarray) -> np.ndarray:
-        larger = np.eye(len(matrix) + 1)
-        larger[1:, 1:] = matrix
-        return larger
-
-    shear = Affine(scale=np.ones_like(placement.scale), shear=placement.shear).linear_matrix
-    return Placement(
-        scale=np.append(1.0, placement.scale),
-        translate=np.append(0.0, placement.translate),
-        rotate=bordered(placement.rotate),
-        shear=bordered(shear),
-        affine=bordered(placement.affine),
-        units=("pixel", *placement.units),
-        axis_labels=(label, *placement.axis_labels),
-    )
 
 
 def _origin(
@@ -192,7 +168,7 @@ def _origin(
     return np.round(origin).astype(int)
 
 
-def _moved(image: Any, shifts: dict[int, float]) -> Any:
+def _shifted(image: Any, shifts: dict[int, float]) -> Any:
     move = partial(matching.shifted, shift=[shifts.get(axis, 0) for axis in range(image.ndim)])
     if not is_lazy(image):
         return move(image)
@@ -200,11 +176,7 @@ def _moved(image: Any, shifts: dict[int, float]) -> Any:
     return image.map_overlap(move, depth, boundary="none", dtype=image.dtype) if depth else image
 
 
-def _window(start: np.ndarray, stop: np.ndarray) -> Window:
-    return tuple(slice(int(a), int(b)) for a, b in zip(start, stop, strict=True))
-
-
-def _reach(difference: Any) -> float:
+def _contrast_limit(difference: Any) -> float:
     """A contrast limit that neither a few outliers nor the many untouched pixels decide."""
     if is_lazy(difference):
         difference = np.asarray(difference.blocks[tuple(n // 2 for n in difference.numblocks)])

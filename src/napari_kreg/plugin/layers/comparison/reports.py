@@ -1,21 +1,25 @@
-"""A report on layers."""
+"""A comparison as a file: a report, or a table in CSV."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import astuple, dataclass
+import csv
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, astuple, dataclass
 from pathlib import Path
+from typing import Any
 
-from napari.components import ViewerModel
-
-from napari_kreg import files, report
-from napari_kreg.plugin.layers.acquisition import acquisition_of
+from napari_kreg import report
 from napari_kreg.plugin.layers.comparison import findings
 from napari_kreg.plugin.layers.comparison.cases import Case
-from napari_kreg.plugin.layers.comparison.rows import Row, fit_in_words
+from napari_kreg.plugin.layers.comparison.rows import Row, fit_in_words, scores_in_words
 from napari_kreg.report import curves, entries, wording
 from napari_kreg.report.markup import Html, table, tag
 from napari_kreg.runtime import progress
+
+_SETTING_COLUMNS = ("task", "method", "quality", "kernel", "solver", "rho", "noise")
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 @dataclass(frozen=True)
@@ -35,30 +39,13 @@ class Contents:
             for done, case in enumerate(self.channels):
                 with progress.step(done, len(self.channels), "Comparing with the raw image"):
                     name = case.raw_name if len(self.channels) > 1 else None
-                    each.append(
-                        entries.entry_of(
-                            case.examine(),
-                            case.record(),
-                            (),
-                            name=case.name,
-                            channel=name,
-                        )
-                    )
+                    seen, record = case.examine(), case.record()
+                    each.append(entries.entry_of(seen, record, (), name=case.name, channel=name))
         with progress.part(share, 1.0):
             more = _others(*findings.judged(others)) if others else []
         more += [("Profiles", curves.plot(self.profiles))] if self.profiles else []
         more += _scores(self.scores) if self.scores else []
         report.write_report(entries.combined(each), path, more=more)
-
-
-def spare_originals(path: Path, viewer: ViewerModel) -> None:
-    named: Iterable[str | None] = (
-        name for x in viewer.layers for name in (x.source.path, acquisition_of(x).get("path"))
-    )
-    if files.harmful_outputs([Path(name) for name in named if name], [path]):
-        raise ValueError(
-            f"Saving as {path.name} would change an original that is open: choose another name."
-        )
 
 
 def _others(found: list[findings.Finding], problems: list[str]) -> list[tuple[str, Html]]:
@@ -78,7 +65,61 @@ def _scores(rows: Sequence[Row]) -> list[tuple[str, Html]]:
     for row in rows:
         for where, scores in (("frame", row.metrics.whole), ("region", row.metrics.region)):
             if scores is not None:
-                figures = map(format, astuple(scores), (".2f", ".4f", ".4g"))
+                figures = scores_in_words(scores)
                 lines.append([row.run.name, where, *figures, fit_in_words(row.metrics) or "none"])
     listed = table(["Layer", "In the", "PSNR, dB", "SSIM", "RMSE", "Fitted"], lines)
     return [(f"Scores against “{rows[0].reference}”", listed)]
+
+
+def write_findings(found: Sequence[findings.Finding], path: str | Path) -> None:
+    """A line for each channel's frame, and one for each of its objects."""
+    header = ["layer", "channel", "label", "verdict", "residual_sigma", "lost", "made_up"]
+    header += ["resolution_raw", "resolution_result", "unit", "pixels", "light_raw"]
+    header += ["light_result", "light_noise", "light_kept"]
+    lines = []
+    for finding in found:
+        for channel, verdict in finding.verdicts:
+            for label, light in [(None, verdict.light), *verdict.objects.items()]:
+                figures: list[Any] = [verdict.title, verdict.rms, verdict.lost, verdict.made_up]
+                figures += [*verdict.resolution, finding.unit]
+                figures = figures if label is None else [None] * len(figures)
+                if light is not None:
+                    figures += [light.pixels, light.raw, light.result, light.noise, light.kept]
+                cells = [None if isinstance(x, float) and math.isnan(x) else x for x in figures]
+                line = [finding.name, channel, label, *cells]
+                lines.append(line + [None] * (len(header) - len(line)))
+    _write_csv(header, lines, path)
+
+
+def write_scores(rows: Sequence[Row], path: str | Path) -> None:
+    scores = ("psnr_db", "ssim", "rmse")
+    header = ["layer", "reference", *scores, *(f"region_{name}" for name in scores), "peak"]
+    header += ["seconds", "converged", *_SETTING_COLUMNS, "settings", "fit"]
+    lines = [
+        [
+            row.run.name,
+            row.reference,
+            *astuple(row.metrics.whole),
+            *(astuple(row.metrics.region) if row.metrics.region else (None,) * 3),
+            row.metrics.data_range,
+            row.run.settings.get("seconds"),
+            row.run.converged,
+            *(row.run.settings.get(name) for name in _SETTING_COLUMNS),
+            json.dumps(row.run.settings, default=str) if row.run.settings else None,
+            json.dumps(asdict(row.metrics.fit)) if row.metrics.fit else None,
+        ]
+        for row in rows
+    ]
+    _write_csv(header, lines, path)
+
+
+def _write_csv(header: Sequence[str], lines: Sequence[Sequence[Any]], path: str | Path) -> None:
+    # The byte-order mark tells spreadsheets that the file is UTF-8.
+    with open(path, "w", newline="", encoding="utf-8-sig") as file:
+        csv.writer(file).writerows([header, *(map(_as_text, line) for line in lines)])
+
+
+def _as_text(cell: Any) -> Any:
+    """Keep a spreadsheet from running a layer's name as a formula."""
+    is_formula = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
+    return f"'{cell}" if is_formula else cell

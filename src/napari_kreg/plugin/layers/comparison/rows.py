@@ -1,25 +1,20 @@
-"""The rows of the comparison table, and their export."""
+"""Layers scored against a reference, as the rows of a table."""
 
 from __future__ import annotations
 
-import csv
-import json
+import math
 from collections.abc import Sequence
-from dataclasses import asdict, astuple, dataclass
-from pathlib import Path
+from dataclasses import astuple, dataclass
 from typing import Any
 
 from napari.layers import Layer
 
-from napari_kreg.analysis import Metrics, metrics
+from napari_kreg.analysis import Metrics, Scores, metrics
 from napari_kreg.analysis.judging.verdicts import number
 from napari_kreg.plugin.layers.comparison.pairs import Pair
 from napari_kreg.plugin.layers.display import details_of
 from napari_kreg.plugin.layers.masks import LayerMask
 from napari_kreg.runtime import progress
-
-_SETTING_COLUMNS = ("task", "method", "quality", "kernel", "solver", "rho", "noise")
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 @dataclass(frozen=True)
@@ -89,35 +84,7 @@ def fit_in_words(scores: Metrics) -> str:
     return f"gain {gain}; offset {offset}" + f"; shift {shift} px" * any(scores.fit.shift)
 
 
-def write_csv(rows: Sequence[Row], path: str | Path) -> None:
-    scores = ("psnr_db", "ssim", "rmse")
-    header = ["layer", "reference", *scores, *(f"region_{name}" for name in scores), "peak"]
-    header += ["seconds", "converged", *_SETTING_COLUMNS, "settings", "fit"]
-    lines = [
-        [
-            row.run.name,
-            row.reference,
-            *astuple(row.metrics.whole),
-            *(astuple(row.metrics.region) if row.metrics.region else (None,) * 3),
-            row.metrics.data_range,
-            row.run.settings.get("seconds"),
-            row.run.converged,
-            *(row.run.settings.get(name) for name in _SETTING_COLUMNS),
-            json.dumps(row.run.settings, default=str) if row.run.settings else None,
-            json.dumps(asdict(row.metrics.fit)) if row.metrics.fit else None,
-        ]
-        for row in rows
-    ]
-    write_table(header, lines, path)
-
-
-def write_table(header: Sequence[str], lines: Sequence[Sequence[Any]], path: str | Path) -> None:
-    # The byte-order mark tells spreadsheets that the file is UTF-8.
-    with open(path, "w", newline="", encoding="utf-8-sig") as file:
-        csv.writer(file).writerows([header, *(map(_as_text, line) for line in lines)])
-
-
-def _as_text(cell: Any) -> Any:
-    """Keep a spreadsheet from running a layer's name as a formula."""
-    is_formula = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
-    return f"'{cell}" if is_formula else cell
+def scores_in_words(scores: Scores) -> list[str]:
+    """PSNR, SSIM and RMSE."""
+    forms = zip(astuple(scores), (".2f", ".4f", ".4g"), strict=True)
+    return ["–" if math.isnan(x) else "∞" if x == math.inf else format(x, f) for x, f in forms]

@@ -10,7 +10,13 @@ from napari.components import ViewerModel
 from napari.layers import Image
 
 from napari_kreg.plugin.layers.display import look_of, tagged
-from napari_kreg.plugin.layers.geometry import Placement, displayed_axes, layer_shape, world_matrix
+from napari_kreg.plugin.layers.geometry import (
+    Placement,
+    displayed_axes,
+    index_at,
+    layer_shape,
+    pixel_sides,
+)
 from napari_kreg.plugin.layers.lazy import cut
 
 _GRIP = 12  # screen pixels on either side of the curtain's edge
@@ -95,7 +101,7 @@ class Curtain(View):
         front.visible = False
         self._dragged, self._position = dragged, 0.5
         self._axis = displayed_axes(front, viewer)[-1]
-        self.drape = Image(
+        self.crop = Image(
             self._cropped(),
             name=f"{front.name} (curtain)",
             multiscale=front.multiscale,
@@ -103,22 +109,22 @@ class Curtain(View):
             **look_of(front) | {"blending": "translucent_no_depth", "opacity": 1},
             **Placement.of(front).keywords(),
         )
-        outline = self.drape.bounding_box
+        outline = self.crop.bounding_box
         outline.update({"points": False, "line_color": "orange", "line_thickness": 2})
         outline.visible = True
-        viewer.add_layer(self.drape)
+        viewer.add_layer(self.crop)
         viewer.mouse_drag_callbacks.append(self._drag)
 
     def move(self, position: float) -> None:
         """Put the edge at this fraction of the first layer's width."""
         self._position = min(max(position, 0.0), 1.0)
-        self.drape.data = self._cropped()
+        self.crop.data = self._cropped()
 
     def end(self) -> None:
         if self._drag in self.viewer.mouse_drag_callbacks:
             self.viewer.mouse_drag_callbacks.remove(self._drag)
-        if self.drape in self.viewer.layers:
-            self.viewer.layers.remove(self.drape)
+        if self.crop in self.viewer.layers:
+            self.viewer.layers.remove(self.crop)
         super().end()
 
     def _cropped(self) -> Any:
@@ -131,13 +137,12 @@ class Curtain(View):
 
     def _drag(self, viewer: ViewerModel, event: Any) -> Iterator[None]:
         front, camera = self.layers[0], viewer.scene.camera
-        matrix, width = world_matrix(front, viewer), layer_shape(front)[self._axis]
+        width = layer_shape(front)[self._axis]
 
         def pointed_at() -> float:
-            index = np.linalg.solve(matrix, np.append(event.position[-front.ndim :], 1))
-            return float(index[self._axis] + 0.5) / width
+            return float(index_at(front, event.position, viewer)[self._axis] + 0.5) / width
 
-        on_screen = width * np.linalg.norm(matrix[:-1, self._axis]) * camera.zoom
+        on_screen = width * pixel_sides(front, viewer)[self._axis] * camera.zoom
         if viewer.dims.ndisplay != 2 or abs(pointed_at() - self._position) * on_screen > _GRIP:
             return
         could_pan, camera.mouse_pan = camera.mouse_pan, False

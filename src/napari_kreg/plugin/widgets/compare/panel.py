@@ -10,29 +10,23 @@ from typing import Any
 import napari
 from magicgui.widgets import PushButton
 from napari.layers import Image, Layer
-from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QFileDialog
 
 from napari_kreg.analysis.judging.verdicts import gravity
 from napari_kreg.plugin.layers.comparison import findings, reruns
 from napari_kreg.plugin.layers.comparison.cases import sources_of
 from napari_kreg.plugin.layers.comparison.findings import Finding
 from napari_kreg.plugin.layers.comparison.pairs import Pair, difference_layers
-from napari_kreg.plugin.layers.comparison.reports import Contents
-from napari_kreg.plugin.layers.comparison.rows import Row, runs_of, score, write_csv
+from napari_kreg.plugin.layers.comparison.reports import Contents, write_findings, write_scores
+from napari_kreg.plugin.layers.comparison.rows import Row, runs_of, score
 from napari_kreg.plugin.layers.display import details_of, role_of
 from napari_kreg.plugin.layers.geometry import slider_position
 from napari_kreg.plugin.layers.masks import LayerMask
 from napari_kreg.plugin.layers.restoration import Restoration
 from napari_kreg.plugin.layers.results import origin_of
-from napari_kreg.plugin.widgets.compare import suggestions
-from napari_kreg.plugin.widgets.compare.judging import RawForm
-from napari_kreg.plugin.widgets.compare.looks import LookForm
-from napari_kreg.plugin.widgets.compare.plot import ConvergencePlot
-from napari_kreg.plugin.widgets.compare.profiles import ProfileForm
-from napari_kreg.plugin.widgets.compare.table import ScoreTable
-from napari_kreg.plugin.widgets.compare.ticks import LayerTicks
-from napari_kreg.plugin.widgets.compare.verdicts import VerdictList
+from napari_kreg.plugin.widgets.compare import inputs
+from napari_kreg.plugin.widgets.compare.plots import ConvergencePlot, ProfileForm
+from napari_kreg.plugin.widgets.compare.tables import ScoreTable, VerdictList
+from napari_kreg.plugin.widgets.compare.views import ViewForm
 from napari_kreg.plugin.widgets.fields import (
     Choice,
     LayerChoice,
@@ -41,6 +35,7 @@ from napari_kreg.plugin.widgets.fields import (
     TextLine,
     column,
     row,
+    timer,
 )
 from napari_kreg.plugin.widgets.panel import Panel
 from napari_kreg.plugin.widgets.reporting import report_button, save_report
@@ -62,34 +57,34 @@ class CompareWidget(Panel):
         super().__init__(napari_viewer)
         self.image = self.reference = LayerChoice(
             self.viewer,
-            suggestions.can_be_reference,
-            suggest=suggestions.suggest_reference,
+            inputs.can_be_reference,
+            suggest=inputs.suggest_reference,
             none="None",
             label="Reference",
             tooltip="The image that the others should look like: the truth, or a long exposure.\n"
             "Without one, the layers are judged by the raw image.",
         )
-        self._raw = RawForm(self.viewer)
+        self._raw = inputs.RawForm(self.viewer)
         self.raw, self.psf, self.sigma = self._raw.raw, self._raw.psf, self._raw.sigma
-        self.layers = LayerTicks(label="Layers")
+        self.layers = inputs.LayerTicks(label="Layers")
         self.mask = self.region = LayerChoice(
             self.viewer,
-            suggestions.is_region,
+            inputs.is_region,
             suggest=lambda layers: next(iter(layers), None),
             none="None",
             label="Region",
             tooltip="A Labels or Shapes layer, such as the mask. Its inside is also scored alone,\n"
             "and the light that is kept is given for each label.",
         )
-        self._look = LookForm(self.viewer, self._shown_layers)
-        self.view, self.curtain = self._look.view, self._look.curtain
+        self._views = ViewForm(self.viewer, self._shown_layers)
+        self.view, self.curtain = self._views.view, self._views.curtain
         self.table = ScoreTable()
         self.plot = ConvergencePlot()
         self._hint, self._view_note = TextLine(), TextLine()
         self.verdicts = VerdictList()
         self.profiles = ProfileForm(self.viewer, self._profiled_layers, self._draw_soon)
         self.profiles.new_line.changed.connect(self.guarded(self.profiles.begin_line))
-        self.judge = self._button(
+        self.judge = self.job_button(
             "Judge by the raw image",
             "Needs no reference. Gives a verdict, the resolution and the light that was kept,\n"
             "and adds the residual and marks where something was lost or made up.",
@@ -102,12 +97,12 @@ class CompareWidget(Panel):
             tooltip="Give each layer the gain and offset that match the reference best, and allow\n"
             "for a small shift. A long exposure needs that.",
         )
-        self.differences = self._button(
+        self.differences = self.job_button(
             "Add differences",
             "Add each ticked layer minus the reference: red is too bright, blue too dark.",
             self._add_differences,
         )
-        self.baselines = self._button(
+        self.baselines = self.job_button(
             "Add classical methods",
             "Restore the same input by the usual methods for its task.",
             self._add_baselines,
@@ -139,33 +134,29 @@ class CompareWidget(Panel):
             Section("Scoring", self.peak, self.fit),
         )
         # Layers may not be added or removed from within an event of the layer list.
-        self._soon = QTimer(self.native)
-        self._soon.setSingleShot(True)
-        self._soon.timeout.connect(self.guarded(self._update_view))
-        self._redraw = QTimer(self.native)
-        self._redraw.setSingleShot(True)
-        self._redraw.timeout.connect(self.guarded(self.profiles.refresh))
+        self._soon = timer(self, self.guarded(self._update_view))
+        self._redraw = timer(self, self.guarded(self.profiles.refresh))
         self.profiles.section.header.changed.connect(self._draw_soon)
-        self.subscribe(self.viewer.dims.events.point, self._draw_soon)
-        self.subscribe(self.viewer.dims.events.ndisplay, self._draw_soon)
-        self.subscribe(self.viewer.dims.events.point, self._name_steps)
-        self.subscribe(self.viewer.dims.events.order, self._on_layers_change)
-        self.subscribe(self.viewer.events.theme, self._draw)
+        dims = self.viewer.dims.events
+        self._subscriptions.add(self._draw_soon, dims.point, dims.ndisplay)
+        self._subscriptions.add(self._name_steps, dims.point)
+        self._subscriptions.add(self._on_layers_change, dims.order)
+        self._subscriptions.add(self._draw, self.viewer.events.theme)
         self.plot.changed.connect(self._draw)
         self.follow(form, self._sweep_form, self.profiles.options)
 
     def save_csv(self, path: str | Path) -> None:
         """Write the table, with every figure in full and all settings."""
         if self.table.rows:
-            write_csv(self.table.rows, path)
+            write_scores(self.table.rows, path)
         elif self.verdicts.findings:
-            findings.write_csv(self.verdicts.findings, path)
+            write_findings(self.verdicts.findings, path)
         else:
             raise ValueError("There is no table yet: press Score or Judge first.")
 
     def save_report(self, path: str | Path) -> None:
         """Begin to write a page, or to a name that ends in .png its figure."""
-        save_report(self, self._contents(), path)
+        save_report(self, self._contents(), Path(path))
 
     def _sweep_section(self) -> Section:
         self.result = LayerChoice(
@@ -179,16 +170,11 @@ class CompareWidget(Panel):
         self.rhos = Numbers(
             label="Values", tooltip="By default, five from 1/16 to 16 times the result's ρ."
         )
-        self.sweep = self._button(
+        self.sweep = self.job_button(
             "Add sweep", "Redo the result with each value, as one layer with a slider.", self._sweep
         )
         self._sweep_form = column(self.result, self.parameter, self.rhos)
         return Section("Sweep a setting", self._sweep_form, self.sweep, labels=False)
-
-    def _button(self, text: str, tooltip: str, action: Callable[[], None]) -> PushButton:
-        button = PushButton(text=text, tooltip=tooltip)
-        self.starts_job(button, action)
-        return button
 
     def _suggest_result(self, results: list[Layer]) -> Layer | None:
         ticked = [layer for layer in results if layer in self.layers.value]
@@ -196,9 +182,9 @@ class CompareWidget(Panel):
 
     def _refresh(self) -> None:
         reference = self.reference.value
-        images = [layer for layer in self.viewer.layers if suggestions.is_comparable(layer)]
+        images = [layer for layer in self.viewer.layers if inputs.is_comparable(layer)]
         offered = [layer for layer in reversed(images) if layer is not reference]
-        self.layers.offer(offered, lambda it: suggestions.is_worth_ticking(it, reference, offered))
+        self.layers.offer(offered, lambda it: inputs.is_worth_ticking(it, reference, offered))
         self.result.reset_choices()
         self.run.text = "Judge" if reference is None else "Score"
         self.judge.visible = reference is not None
@@ -212,12 +198,12 @@ class CompareWidget(Panel):
         return [layer for layer in chosen if layer is not None]
 
     def _update_view(self) -> None:
-        self._look.refresh()
+        self._views.refresh()
         self._name_steps()
 
     def _name_steps(self, *_: Any) -> None:
         """napari's slider shows only a number, so say which value each visible sweep is at."""
-        lines = [self._look.description]
+        lines = [self._views.description]
         for layer in self.viewer.layers:
             if role_of(layer) == "sweep" and layer.visible and layer.ndim <= self.viewer.dims.ndim:
                 at, steps = slider_position(layer, self.viewer)[0], details_of(layer)["steps"]
@@ -236,7 +222,7 @@ class CompareWidget(Panel):
         self._draw_soon()
         if self._convergence.unfolded:
             runs = [run for layer in self._shown_layers() for run in runs_of(layer)]
-            self.plot.draw(runs, self.viewer.theme)
+            self.plot.show_runs(runs, self.viewer.theme)
 
     def _pairs(self) -> tuple[dict[Layer, Pair], list[str]]:
         """The ticked layers that line up with the reference, and why the others do not."""
@@ -272,7 +258,7 @@ class CompareWidget(Panel):
             if not found:
                 raise ValueError("\n".join(problems + notes))
             self.view.value = "usual"
-            self._look.refresh()
+            self._views.refresh()
             findings.show(found, self.viewer)
             self._show_table([], found)
             title = min((verdict for _, verdict in found[0].verdicts), key=gravity).title
@@ -382,9 +368,7 @@ class CompareWidget(Panel):
         self.start(work, show)
 
     def _ask_to_export(self) -> None:
-        path, _ = QFileDialog.getSaveFileName(
-            self.native, "Save table", "scores.csv", "CSV (*.csv)"
-        )
+        path, _ = self.ask_where_to_save("Save table", "scores.csv", ["CSV (*.csv)"])
         if path:
             self.save_csv(path)
             self.status.say(f"Saved {path}")
@@ -393,8 +377,4 @@ class CompareWidget(Panel):
         super()._closed()
         self._soon.stop()
         self._redraw.stop()
-        self._look.end()
-
-    def _release(self) -> None:
-        super()._release()
-        self.profiles.watch(None)
+        self._views.end()

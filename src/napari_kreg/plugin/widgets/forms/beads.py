@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import PushButton, Widget
+from magicgui.widgets import Widget
 from napari.layers import Image, Points
 
 from napari_kreg import psf as psf_tools
@@ -47,19 +47,18 @@ class BeadsForm:
         self.wavelength = Numbers(
             value="520", empty="", label="Light (nm)", tooltip="The emission wavelength."
         )
-        self.find = PushButton(text="Find beads", tooltip="Mark the good beads, and average them.")
-        self.average = PushButton(
-            text="Average", tooltip="Make the PSF again, after you add or delete points."
+        self.find = panel.job_button(
+            "Find beads", "Mark the good beads, and average them.", self._measure
         )
+        tooltip = "Make the PSF again, after you add or delete points."
+        self.average = panel.job_button("Average", tooltip, lambda: self._measure(edited=True))
         self.widths = TextLine(label="")
-        panel.starts_job(self.find, lambda: self._measure(edited=False))
-        panel.starts_job(self.average, lambda: self._measure(edited=True))
         buttons = row(self.find, self.average, label="")
         self.fields: list[Widget] = [
             self.image, self.diameter, self.na, self.wavelength, buttons, self.widths,
         ]  # fmt: skip
 
-    def _measure(self, *, edited: bool) -> None:
+    def _measure(self, *, edited: bool = False) -> None:
         layer = self.image.value
         axes = _axes_of(layer)
         self.image.keep()

@@ -7,7 +7,7 @@ from typing import Any
 from magicgui.widgets import LineEdit
 from napari.components import ViewerModel
 
-from napari_kreg import Expert
+from napari_kreg.method.options import Expert
 from napari_kreg.options import EXPERT, OPTIONS
 from napari_kreg.options.tasks import Task
 from napari_kreg.options.values import Number, OneOf

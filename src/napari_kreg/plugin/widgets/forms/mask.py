@@ -14,11 +14,10 @@ import numpy as np
 from magicgui.widgets import CheckBox, FloatSpinBox, PushButton, Widget
 from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer
-from qtpy.QtCore import QTimer
 
-from napari_kreg.plugin.layers.display import role_of
+from napari_kreg.plugin.layers.display import emitters_of, role_of
 from napari_kreg.plugin.layers.geometry import has_scale, layer_shape
-from napari_kreg.plugin.layers.guesses import seems_a_mask
+from napari_kreg.plugin.layers.guesses import has_word, seems_a_mask
 from napari_kreg.plugin.layers.masks import MASK_LAYERS, LayerMask, empty_mask_layer
 from napari_kreg.plugin.layers.results import was_filled
 from napari_kreg.plugin.layers.selection import Selection
@@ -26,18 +25,16 @@ from napari_kreg.plugin.layers.wording import coverage
 from napari_kreg.plugin.widgets.fields import (
     LayerChoice,
     LayerList,
+    Subscriptions,
     TextLine,
     described,
     row,
-    when_destroyed,
+    timer,
 )
 from napari_kreg.plugin.widgets.forms.source import NO_IMAGE
 from napari_kreg.recipe import Recipe
 
-_DAMAGE = re.compile(
-    r"(?<![a-z])(mask|damage[sd]?|defects?|dust|scratch(es)?|holes?|gaps?|missing|art[ei]facts?)"
-    r"(?![a-z])"
-)
+_DAMAGE = "mask|damage[sd]?|defects?|dust|scratch(es)?|holes?|gaps?|missing|art[ei]facts?"
 _SEGMENTATION = re.compile(r"segment|nucle|cellpose|stardist")
 _MOST_SCANNED = 2**26  # pixels
 _EDITS = ("data", "paint", "set_data", "selected_label")
@@ -55,7 +52,6 @@ class MaskForm:
     def __init__(self, viewer: ViewerModel, image: LayerChoice, *, expected: bool) -> None:
         self._viewer, self._image, self._expected = viewer, image, expected
         self._once_empty: WeakSet[Layer] = WeakSet()
-        self._watched: Layer | None = None
         self._selection: Selection | None = None
         self._marked_image: Callable[[], Any] = lambda: None
         self._counted: tuple[Any, ...] = ()
@@ -97,10 +93,8 @@ class MaskForm:
         self.option_fields: list[Widget] = [self.grow, self.invert, self.selected_only]
         if not expected:
             self.option_fields[:0] = self.fields[1:]
-        self._timer = QTimer(self.note.native)
-        self._timer.setSingleShot(True)
-        self._timer.timeout.connect(self._count)
-        when_destroyed(self.note, self._unwatch)
+        self._recount = timer(self.note, self._count)
+        self._subscriptions = Subscriptions(self.note)
 
     def refresh(self, selection: Selection | None) -> None:
         self.mask.reset_choices()
@@ -115,11 +109,7 @@ class MaskForm:
         self.invert.enabled = mask is not None
         has_frames = image is not None and mask is not None and min(image.ndim, mask.ndim) > 2
         self.every_plane.visible = has_frames
-        if mask is not self._watched:
-            self._unwatch()
-            self._watched = mask
-            for emitter in self._edits():
-                emitter.connect(self._on_edit)
+        self._subscriptions.replace({self._on_edit: emitters_of([mask], _EDITS)})
         self._selection = selection
         place = selection and (id(image), selection.window, selection.spatial, selection.spacing)
         state = ([*map(id, self.layers)], place, self.every_plane.value, self.settings())
@@ -127,17 +117,8 @@ class MaskForm:
             self._counted = state
             self._count()
 
-    def _edits(self) -> list[Any]:
-        events = None if self._watched is None else self._watched.events
-        return [getattr(events, name) for name in _EDITS if hasattr(events, name)]
-
-    def _unwatch(self) -> None:
-        for emitter in self._edits():
-            emitter.disconnect(self._on_edit)
-        self._watched = None
-
     def _on_edit(self, _: Any) -> None:
-        self._timer.start(300)  # not between a stroke and its preview
+        self._recount.start(300)  # not between a stroke and its preview
 
     def _count(self) -> None:
         mask, image, text, warning = self.mask.value, self._image.value, "", False
@@ -212,9 +193,7 @@ class MaskForm:
     def _fits(self, layer: Layer, image: Layer) -> bool:
         if not self._expected and not layer.name.startswith(f"{image.name} mask"):
             return False  # it is more likely a segmentation
-        if layer is image or role_of(layer) == "mask used":
-            return False
-        if was_filled(layer, image):
+        if layer is image or role_of(layer) == "mask used" or was_filled(layer, image):
             return False
         if isinstance(layer, Image) and not seems_a_mask(layer):
             return False
@@ -223,7 +202,9 @@ class MaskForm:
             if not same_size or _lacks_the_scale(layer, image):
                 return False
         name = layer.name.lower().removeprefix(image.name.lower())
-        if role_of(layer) is not None or (_DAMAGE.search(name) and not _SEGMENTATION.search(name)):
+        if role_of(layer) is not None or (
+            has_word(name, _DAMAGE) and not _SEGMENTATION.search(name)
+        ):
             return True
         if _is_empty(layer):
             self._once_empty.add(layer)  # it stays the mask when it is painted in

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from napari_kreg import PoissonGaussian
+from napari_kreg.instrument.camera import PoissonGaussian
 from napari_kreg.options import CAMERA
 from napari_kreg.options.tasks import Task
 from napari_kreg.plugin.widgets.fields import Choice, Numbers, described

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import re
 from pathlib import Path
 
 from magicgui.widgets import CheckBox, PushButton
-from qtpy.QtWidgets import QFileDialog
 
+from napari_kreg.image.names import UNKNOWN
 from napari_kreg.image.record import filled_count
 from napari_kreg.plugin.layers import saving
 from napari_kreg.plugin.layers.acquisition import acquisition_of
-from napari_kreg.plugin.layers.axes import UNKNOWN
 from napari_kreg.plugin.layers.display import details_of
 from napari_kreg.plugin.layers.showing import ShownResult
 from napari_kreg.plugin.widgets.fields import column, row
@@ -34,11 +32,8 @@ class OutcomeForm:
         self.flip = PushButton(
             name="flip", text="Show before", tooltip="Switch between the image and its result."
         )
-        self.save = PushButton(
-            name="save",
-            text="Save result…",
-            tooltip="Save all its channels as one file, with the pixel size and the settings.",
-        )
+        tooltip = "Save all its channels as one file, with the pixel size and the settings."
+        self.save = panel.job_button("Save result…", tooltip, self._ask_to_save, name="save")
         self.with_mask = CheckBox(
             name="with_mask",
             text="Save the filled pixels too, as a mask",
@@ -48,7 +43,6 @@ class OutcomeForm:
             self.with_mask, row(self.flip, self.save), labels=False, visible=False
         )
         self.flip.changed.connect(panel.guarded(self._flip))
-        panel.starts_job(self.save, self._ask_to_save)
 
     def refresh(self) -> None:
         self.buttons.visible = bool(self.shown.results)
@@ -61,7 +55,7 @@ class OutcomeForm:
         if not self.shown.results:
             raise ValueError("There is no result to save yet: press Run first.")
         layers = [layer.as_layer_data_tuple() for layer in self.shown.results]
-        opened = [layer.source.path or "" for layer in self._panel.viewer.layers]
+        opened = saving.opened_paths(self._panel.viewer.layers)
         with_mask = self.with_mask.value and self._has_mask
 
         def save() -> str:
@@ -85,23 +79,16 @@ class OutcomeForm:
         name = first.name
         if len(self.shown.results) > 1 and known:
             name = f"{Path(known['path']).name.split('.')[0]} {name.split()[-1]}"
-        start = Path(known.get("path", "")).parent / (re.sub(r'[\\/:*?"<>|]', "_", name) + suffix)
         usual = [*_TYPES][2 * (known.get("flavor") == "imagej")]
-        chosen, kind = QFileDialog.getSaveFileName(
-            self._panel.native,
-            "Save result",
-            str(start),
-            ";;".join(dict.fromkeys([usual, *_TYPES])),
-        )
+        kinds, folder = dict.fromkeys([usual, *_TYPES]), Path(known.get("path", "")).parent
+        chosen, kind = self._panel.ask_where_to_save("Save result", name + suffix, kinds, folder)
         if not chosen:
             return
         path, (own, flavor, in_16_bits) = Path(chosen), _TYPES.get(kind) or _TYPES[usual]
         if not path.suffix:
             path = path.with_name(path.name + (suffix if own == ".ome.tif" else own))
-        elif own != ".ome.tif" and path.name.endswith(".ome.tif"):  # as the dialog first offered
-            path = (
-                path.with_name(path.name.removesuffix(".ome.tif") + own) if kind in _TYPES else path
-            )
+        elif kind in _TYPES and path.name.endswith(".ome.tif"):  # as the dialog first offered
+            path = path.with_name(path.name.removesuffix(".ome.tif") + own)
         if path != Path(chosen) and path.exists():  # the dialog has not asked about this name
             raise FileExistsError(f"{path.name} exists: choose it by its full name, or another.")
         self.save_as(path, flavor, in_16_bits=in_16_bits)

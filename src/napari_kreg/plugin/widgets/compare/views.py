@@ -7,15 +7,14 @@ from collections.abc import Callable
 from magicgui.widgets import Slider
 from napari import Viewer
 from napari.layers import Image
-from qtpy.QtCore import QTimer
 
 from napari_kreg.plugin.layers.comparison.views import Curtain, Flicker, SideBySide, View
 from napari_kreg.plugin.layers.display import role_of
-from napari_kreg.plugin.widgets.fields import Choice
+from napari_kreg.plugin.widgets.fields import Choice, timer
 
 _FLICKER_MS = 600
 _CURTAIN_STEPS = 10_000
-_LOOKS = [
+_VIEWS = [
     ("As usual", "usual"),
     ("Side by side", "grid"),
     ("Flicker", "flicker"),
@@ -31,14 +30,14 @@ def _curtain_pair(layers: list[Image]) -> list[Image]:
     return [results[-1], *[layer for layer in layers if layer is not results[-1]][-1:]]
 
 
-class LookForm:
+class ViewForm:
     """`layers` gives the reference, if there is one, and then the ticked layers."""
 
     def __init__(self, viewer: Viewer, layers: Callable[[], list[Image]]) -> None:
         self._viewer, self._layers = viewer, layers
         self.view = Choice(
             name="view",
-            choices=_LOOKS,
+            choices=_VIEWS,
             label="View",
             tooltip="How to show the chosen layers. The others are hidden meanwhile.",
         )
@@ -54,13 +53,12 @@ class LookForm:
         self.description = ""
         self._view: View | None = None
         self._wanted: tuple[object, ...] = ()
-        self._timer = QTimer(self.view.native)
-        self._timer.timeout.connect(self._flick)
+        self._timer = timer(self.view, self._flick, repeats=True)
         self.curtain.changed.connect(self._move_curtain)
 
     def refresh(self) -> None:
         """Bring the viewer in line with the form."""
-        if isinstance(self._view, Curtain) and self._view.drape not in self._viewer.layers:
+        if isinstance(self._view, Curtain) and self._view.crop not in self._viewer.layers:
             self.end()  # the user deleted it
         layers = self._layers()
         if self.view.value == "curtain":

@@ -1,4 +1,4 @@
-"""The table of scores, laid out to fit a narrow panel."""
+"""The scores and the verdicts, laid out to fit a narrow panel."""
 
 from __future__ import annotations
 
@@ -10,8 +10,12 @@ from magicgui.widgets import Container
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QHeaderView, QSizePolicy, QTableWidget, QTableWidgetItem
 
-from napari_kreg.analysis import Scores
-from napari_kreg.plugin.layers.comparison.rows import Row, fit_in_words
+from napari_kreg.analysis import Verdict
+from napari_kreg.plugin.layers.comparison.findings import Finding
+from napari_kreg.plugin.layers.comparison.rows import Row, fit_in_words, scores_in_words
+from napari_kreg.plugin.widgets.fields import TextLine
+from napari_kreg.report import wording
+from napari_kreg.report.markup import tag
 
 _COLUMNS = {
     "": "",
@@ -19,20 +23,7 @@ _COLUMNS = {
     "SSIM": "Structural similarity. 1 is identical.",
     "RMSE": "Root-mean-square error, in the image's units. Lower is better.",
 }
-
-
-class _FittedTable(QTableWidget):
-    """As tall as its rows, so that only the panel scrolls."""
-
-    def fit(self) -> None:
-        self.resizeRowsToContents()
-        header: Any = self.horizontalHeader()
-        rows = sum(self.rowHeight(row) for row in range(self.rowCount()))
-        self.setFixedHeight(rows + header.sizeHint().height() + 2 * self.frameWidth())
-
-    def resizeEvent(self, event: Any) -> None:
-        super().resizeEvent(event)
-        self.fit()
+_MOST_OBJECTS = 5
 
 
 class ScoreTable(Container):
@@ -42,7 +33,7 @@ class ScoreTable(Container):
         super().__init__(labels=False, visible=False)
         self.margins = (0, 0, 0, 0)
         self.rows: list[Row] = []
-        table: Any = _FittedTable(0, len(_COLUMNS))
+        table: Any = QTableWidget(0, len(_COLUMNS))
         for column, (title, explanation) in enumerate(_COLUMNS.items()):
             table.setHorizontalHeaderItem(column, QTableWidgetItem(title))
             table.horizontalHeaderItem(column).setToolTip(explanation)
@@ -50,7 +41,10 @@ class ScoreTable(Container):
         table.horizontalHeader().setDefaultAlignment(Qt.AlignmentFlag.AlignRight)
         table.verticalHeader().hide()
         table.verticalHeader().setMinimumSectionSize(0)
-        table.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
+        # As tall as its rows, so that only the panel scrolls.
+        table.verticalHeader().setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
+        table.setSizeAdjustPolicy(QTableWidget.SizeAdjustPolicy.AdjustToContents)
+        table.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         table.setShowGrid(False)
         table.setWordWrap(False)
         table.setTextElideMode(Qt.TextElideMode.ElideMiddle)
@@ -72,11 +66,11 @@ class ScoreTable(Container):
                 self._add_line([", ".join(filter(None, facts))])
             if fitted := fit_in_words(row.metrics):
                 self._add_line([f"Fitted: {fitted}"])
-            self._add_line(["Frame", *_figures(row.metrics.whole)])
+            self._add_line(["Frame", *scores_in_words(row.metrics.whole)])
             if row.metrics.region is not None:
-                self._add_line(["Region", *_figures(row.metrics.region)])
+                self._add_line(["Region", *scores_in_words(row.metrics.region)])
         self.visible = bool(rows)
-        self._table.fit()
+        self._table.updateGeometry()
 
     def _add_line(self, texts: Sequence[str], *, bold: bool = False) -> None:
         line = self._table.rowCount()
@@ -94,8 +88,43 @@ class ScoreTable(Container):
             self._table.setSpan(line, 0, 1, len(_COLUMNS))
 
 
-def _figures(scores: Scores) -> list[str]:
-    forms = ((scores.psnr, ".2f"), (scores.ssim, ".4f"), (scores.rmse, ".4g"))
+class VerdictList(TextLine):
+    """The verdict on each layer, with its figures."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.native.setTextFormat(Qt.TextFormat.RichText)  # `tag` escapes the layers' names
+        self.findings: list[Finding] = []
+
+    def show_findings(self, findings: Sequence[Finding]) -> None:
+        self.findings = list(findings)
+        parts = [
+            _described(finding, channel * (len(finding.verdicts) > 1), verdict)
+            for finding in findings
+            for channel, verdict in finding.verdicts
+        ]
+        self.say(str(tag("div", parts)) if parts else "")
+
+
+def _described(finding: Finding, channel: str, verdict: Verdict) -> list[Any]:
+    colour = "#e39117" if verdict.doubtful else "#3fae6b"
+    heading = tag("b", finding.name, channel and f", {channel}")
+    title = tag("b", f"{verdict.title}. ", style=f"color: {colour}")
+    said = " ".join([*verdict.findings.values(), *verdict.limits, *finding.remarks])
+    rows = wording.figures(verdict, finding.unit)
+    measured = [(k, v) for k, v in verdict.objects.items() if not math.isnan(v.kept)]
+    if measured:
+        furthest = sorted(
+            measured, key=lambda item: -abs(item[1].result - item[1].raw) / item[1].noise
+        )[:_MOST_OBJECTS]
+        rows += [
+            (f"\xa0\xa0Label {label}", wording.percent_with_noise(light))
+            for label, light in furthest
+        ]
+        rows += [("\xa0\xa0…", "Save table lists all")] * (len(measured) > _MOST_OBJECTS)
+    cells = [tag("tr", tag("td", name, "\xa0\xa0"), tag("td", value)) for name, value in rows]
     return [
-        "–" if math.isnan(x) else "∞" if x == math.inf else format(x, form) for x, form in forms
+        tag("p", heading, style="margin: 10px 0 0"),
+        tag("p", title, said, style="margin: 0 0 3px"),
+        tag("table", cells),
     ]
