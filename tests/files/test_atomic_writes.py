@@ -5,7 +5,7 @@ import dask.array as da
 import numpy as np
 import pytest
 
-from napari_kreg.files import ImageFile, atomic, read_image, space, write_image
+from napari_kreg.files import ImageFile, atomic, read_image, write_image
 from napari_kreg.image import Axis
 
 NAMES = ["a.tif", "a.ome.zarr", "a.png", "a.npy"]
@@ -67,7 +67,7 @@ def test_a_folder_that_is_no_zarr_is_never_replaced(tmp_path):
 
 def test_an_output_larger_than_the_disk_is_refused(tmp_path):
     with pytest.raises(OSError, match="GB are free"):
-        space.require(tmp_path, 10**18)
+        atomic.require_space(tmp_path / "a.tif", 10**18)
 
 
 def test_a_draft_lies_in_a_folder_with_the_usual_permissions(tmp_path):

@@ -5,7 +5,8 @@ import pytest
 
 from napari_kreg import files
 from napari_kreg.files.ome import xml_reading
-from napari_kreg.files.vendors import czi_metadata, lif
+from napari_kreg.files.vendors import lif
+from napari_kreg.files.vendors.czi import _optics as czi_optics
 from napari_kreg.image.acquisition import airy_units, optics_from
 
 WIDE = "<AcquisitionMode>WideField</AcquisitionMode>"
@@ -14,7 +15,7 @@ SCANNER = "<AcquisitionMode>LaserScanningConfocalMicroscopy</AcquisitionMode>"
 
 def czi(*channels, more=""):
     root = fromstring(f"<ImageDocument><Metadata>{more}</Metadata></ImageDocument>")
-    return czi_metadata._optics(root, [fromstring(f"<Channel>{c}</Channel>") for c in channels])
+    return czi_optics(root, [fromstring(f"<Channel>{c}</Channel>") for c in channels])
 
 
 def test_zens_stock_vivatome_block_leaves_a_wide_field_alone():

@@ -16,7 +16,7 @@ import tifffile
 from test_optional_formats import write_czi
 
 from napari_kreg.files import ImageFile, read_image, streams, write_image
-from napari_kreg.files.vendors import czi_metadata
+from napari_kreg.files.vendors import czi
 from napari_kreg.image import Axis
 
 VOLUME = np.random.default_rng(0).integers(0, 65000, (6, 8, 10), dtype=np.uint16)
@@ -155,7 +155,7 @@ def test_a_czi_lists_the_times_of_its_frames(offsets, interval):
     listed = f"<T><Positions><List><Offsets>{offsets}</Offsets></List></Positions></T>"
     inner = f"<Information><Image><Dimensions>{listed}</Dimensions></Image></Information>"
     image = ImageFile(VOLUME[:3], tuple(map(Axis, "TYX")))
-    read = czi_metadata.read(
+    read = czi._described(
         image, f"<ImageDocument><Metadata>{inner}</Metadata></ImageDocument>", [0]
     )
     assert read.axis("T").size == interval

@@ -13,9 +13,8 @@ from napari_kreg.files.formats import (
     split_name,
     write_image,
 )
-from napari_kreg.files.guard import harmful_outputs
+from napari_kreg.files.guard import harmful_outputs, members
 from napari_kreg.files.masks import read_mask
-from napari_kreg.files.members import members
 from napari_kreg.files.planes import read_stack
 from napari_kreg.files.vendors.foreign import install_advice
 from napari_kreg.image.acquisition import Acquisition, Plane

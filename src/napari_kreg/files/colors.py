@@ -1,14 +1,10 @@
 """Colour tables, and turning a picture the way that a viewer shows it."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from napari_kreg.files import streams
 from napari_kreg.image.model import Image
 
 RGB = ("FF0000", "00FF00", "0000FF")
@@ -16,12 +12,6 @@ RGB = ("FF0000", "00FF00", "0000FF")
 
 def as_hex(red: int, green: int, blue: int) -> str:
     return f"{int(red):02X}{int(green):02X}{int(blue):02X}"
-
-
-def of_channels(colors: Iterable[str | None], count: int) -> tuple[str, ...] | None:
-    """A colour for each of `count` channels, white where it has none; None if none has one."""
-    given = list(colors)
-    return tuple(c or "FFFFFF" for c in given) if any(given) and len(given) == count else None
 
 
 def ramp(color: str) -> np.ndarray:
@@ -46,15 +36,17 @@ def looked_up(data: Any, table: np.ndarray) -> Any:
     """`table[data]`, lazily for a Dask array."""
     if isinstance(data, np.ndarray):
         return table[data.astype(np.uint8) if data.dtype == bool else data]
-    work: Callable[[np.ndarray], np.ndarray] = lambda block: looked_up(block, table)  # noqa: E731
-    if table.ndim == 1:
-        return data.map_blocks(work, meta=np.empty((0,) * data.ndim, table.dtype))
-    return data.map_blocks(
-        work,
-        new_axis=data.ndim,
-        chunks=(*data.chunks, table.shape[1:]),
-        meta=np.empty((0,) * (data.ndim + 1), table.dtype),
+    samples = table.shape[1:]
+    return data[(..., *[None] * len(samples))].map_blocks(
+        lambda block: looked_up(block[..., 0] if samples else block, table),
+        chunks=(*data.chunks, *samples),
+        meta=np.empty((0,) * (data.ndim + len(samples)), table.dtype),
     )
+
+
+def without_ranges(display: dict[str, Any]) -> dict[str, Any]:
+    """ImageJ's display ranges are in stored values, and do not fit those that are looked up."""
+    return {key: value for key, value in display.items() if key not in ("min", "max", "Ranges")}
 
 
 def upright(image: Image, orientation: Any) -> Image:
@@ -71,6 +63,5 @@ def upright(image: Image, orientation: Any) -> Image:
     axes = list(image.axes)
     if orientation > 4:
         axes[y], axes[x] = replace(axes[x], name="Y"), replace(axes[y], name="X")
-    image = streams.opened(image)
     coded = None if image.coded is None else turned(image.coded)
     return replace(image, data=turned(image.data), axes=tuple(axes), coded=coded, stored=None)

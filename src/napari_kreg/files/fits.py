@@ -1,7 +1,5 @@
 """FITS, through Astropy. Rows stay in the order in which they are stored."""
 
-from __future__ import annotations
-
 import json
 import re
 import warnings
@@ -13,7 +11,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from napari_kreg.files import limits, space, streams
+from napari_kreg.files import atomic, streams
 from napari_kreg.files.series import choose
 from napari_kreg.image import units
 from napari_kreg.image.model import Image, calibrated, guessed_axes
@@ -31,16 +29,13 @@ def read(path: Path, series: int | None) -> Image:
             index = images[choose(path, series, len(images), [file[i].name for i in images])]
             header, shape = file[index].header.copy(), tuple(file[index].shape)
     dtype = _dtype(header)
-    limits.require_sane(path, shape, dtype.itemsize)
     axes = []
     for number, axis in zip(range(len(shape), 0, -1), guessed_axes(shape), strict=True):
         unit = units.canonical(header.get(f"CUNIT{number}"))
         is_length = unit in units.MICROMETERS and axis.name in "YX"
         axes.append(calibrated(axis.name, header.get(f"CDELT{number}") if is_length else 0, unit))
     pixels = streams.DecodedArray(shape, dtype, partial(_section, path, index, dtype))
-    image = Image(
-        streams.open_array(pixels, path), tuple(axes), flavor="fits", display={"header": header}
-    )
+    image = streams.image_of(pixels, path, axes, flavor="fits", display={"header": header})
     return image.described(json.loads(header.get(_KEY, "null")))
 
 
@@ -99,7 +94,7 @@ def write(image: Image, path: Path, report: streams.Report | None) -> None:
     text = json.dumps(image.description(), separators=(",", ":"))
     # These would be lost or misread where a long value is cut into cards.
     header[_KEY] = re.sub("[ '&/\x7f]", lambda found: f"\\u{ord(found[0]):04x}", text)
-    space.require(path.parent, data.nbytes)
+    atomic.require_space(path, data.nbytes)
     start = header.tostring().encode("ascii", "replace")
     with path.open("wb") as file:
         file.write(start)

@@ -1,7 +1,5 @@
 """Choose the reader or the writer by a file's name."""
 
-from __future__ import annotations
-
 import importlib
 import warnings
 from dataclasses import replace
@@ -11,28 +9,28 @@ from typing import Any
 
 import numpy as np
 
-from napari_kreg.files import atomic, colors, streams
+from napari_kreg.files import atomic, colors, limits, notes, streams
 from napari_kreg.files.vendors import foreign
 from napari_kreg.image.model import Image
 
-# Each module has read(path, series). Those that write have prepare(image, path) and
-# write(image, path, report) too. A longer suffix comes before the one that it ends in.
-_WRITTEN = {
-    **dict.fromkeys((".ome.tiff", ".ome.tif", ".ome.btf", ".ome.tf8", ".ome.tf2"), "tiff.reading"),
-    **dict.fromkeys((".tiff", ".tif", ".btf", ".tf8", ".tf2"), "tiff.reading"),
+# A reader has read(path, series), and a writer prepare(image, path) and write(image, path, report).
+# A longer suffix comes before the one that it ends in.
+_TIFF = (".tiff", ".tif", ".btf", ".tf8", ".tf2")
+_OWN_TIFF = (*(f".ome{suffix}" for suffix in _TIFF), *_TIFF)
+_VENDORS_TIFF = (".lsm", ".stk", ".svs", ".ndpi", ".scn", ".bif", ".qptiff", ".gel")
+_WRITERS = {
+    **dict.fromkeys(_OWN_TIFF, "tiff.writing"),
     **dict.fromkeys((".ome.zarr", ".zarr"), "ome.ngff"),
-    ".png": "png",
+    ".png": "pictures",
     ".npy": "npy",
     **dict.fromkeys((".mrc", ".mrcs", ".map", ".rec", ".st", ".ali"), "mrc"),
     **dict.fromkeys((".fits", ".fit", ".fts"), "fits"),
     **dict.fromkeys((".h5", ".hdf5", ".hdf"), "hdf5"),
 }
-_MODULES = {
-    **_WRITTEN,
-    **dict.fromkeys(
-        (".lsm", ".stk", ".svs", ".ndpi", ".scn", ".bif", ".qptiff", ".gel"), "tiff.reading"
-    ),
-    **dict.fromkeys((".jpg", ".jpeg"), "jpeg"),
+_READERS = {
+    **_WRITERS,
+    **dict.fromkeys(_OWN_TIFF + _VENDORS_TIFF, "tiff.reading"),
+    **dict.fromkeys((".jpg", ".jpeg"), "pictures"),
     **dict.fromkeys((".mrc.gz", ".map.gz"), "mrc"),
     ".fits.gz": "fits",
     ".czi": "vendors.czi",
@@ -40,8 +38,8 @@ _MODULES = {
     ".lif": "vendors.lif",
 }
 _IN_THE_EXTRA = ("vendors.czi", "vendors.nd2", "vendors.lif", "mrc", "fits", "hdf5")
-SUFFIXES = tuple(_MODULES)
-WRITABLE_SUFFIXES = tuple(_WRITTEN)
+SUFFIXES = tuple(_READERS)
+WRITABLE_SUFFIXES = tuple(_WRITERS)
 OUTPUT_FORMATS = ("tif", "ome.tif", "ome.zarr", "png", "npy", "mrc", "fits", "h5")
 
 
@@ -61,9 +59,8 @@ def kind(path: Path) -> str | None:
     """The name of the module that reads `path`."""
     if is_zarr(path):
         return "ome.ngff"
-    return (
-        _MODULES.get(suffix, "vendors.foreign") if (suffix := split_name(path)[1].lower()) else None
-    )
+    suffix = split_name(path)[1].lower()
+    return _READERS.get(suffix, "vendors.foreign") if suffix else None
 
 
 def module(path: Path) -> ModuleType:
@@ -75,7 +72,7 @@ def module(path: Path) -> ModuleType:
 
 def companions(path: Path) -> list[Path]:
     """The files that are read and written beside `path`, to hold what its format cannot."""
-    return [path.with_name(path.name + ".json")] if kind(path) in ("npy", "mrc") else []
+    return [notes.companion(path)] if kind(path) in ("npy", "mrc") else []
 
 
 def is_image(path: Path) -> bool:
@@ -100,14 +97,14 @@ def read_image(path: Path, series: int | None = None) -> Image:
     if is_folder(path):
         raise ValueError(f"{path} is a folder, and no image; name a file in it.")
     reader, path = module(path), path.absolute()
-    with streams.reading(path):
+    with limits.reading(path):
         image: Image = reader.read(path, series)
     if image.data.ndim < 2 or 0 in image.data.shape or image.data.dtype.kind not in "biuf":
         raise ValueError(
             f"{path.name} is no image: it holds {image.data.dtype} values in the shape "
             f"{image.data.shape}."
         )
-    return replace(streams.opened(image), sources=(path,))
+    return replace(image, sources=(path,))
 
 
 def read_record(path: Path) -> dict[str, Any]:
@@ -141,7 +138,7 @@ def write_image(
 
 
 def _writer(path: Path) -> ModuleType:
-    if (name := _WRITTEN.get(split_name(path)[1].lower())) is None:
+    if (name := _WRITERS.get(split_name(path)[1].lower())) is None:
         raise ValueError(
             f"{path.name} is not of a supported type for writing; use ."
             f"{', .'.join(OUTPUT_FORMATS)}."

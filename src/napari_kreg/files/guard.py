@@ -1,12 +1,27 @@
-"""Whether writing a file would change one that is read."""
+"""Which files an image is read from, and whether writing another would change one of them."""
 
-from __future__ import annotations
-
+import contextlib
 import os
 from collections.abc import Iterable
 from pathlib import Path
 
 from napari_kreg.files import formats
+
+
+def members(path: Path) -> list[Path]:
+    """`path`, then the other files of its set. No pixel is read, and a broken file has none."""
+    found: list[Path] = []
+    # Whatever is wrong with the file is reported when it is read.
+    with contextlib.suppress(Exception):
+        kind = formats.kind(path)
+        if kind in ("tiff.reading", "hdf5"):
+            found.extend(formats.module(path).linked_files(path))
+        elif kind == "ome.ngff":
+            found += [part for part in path.glob("*") if part.is_symlink()]
+        found += formats.companions(path)
+    others = {part.resolve(): part for part in found if part.exists()}
+    others.pop(path.resolve(), None)
+    return [path, *sorted(others.values())]
 
 
 def harmful_outputs(inputs: Iterable[Path], outputs: Iterable[Path]) -> list[Path]:

@@ -1,22 +1,24 @@
-"""HDF5, through h5py. Each array of numbers with two axes or more is a series."""
+"""HDF5, through h5py. Each array of numbers with two axes or more is a series.
 
-from __future__ import annotations
+In BigDataViewer's files, each setup is a series, read at full resolution and with all its frames.
+"""
 
+import contextlib
 import json
+import re
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import h5py
 import numpy as np
 
-from napari_kreg.files import bigdataviewer, space, streams
+from napari_kreg.files import atomic, entries, limits, streams
 from napari_kreg.files.series import choose
 from napari_kreg.image.model import (
-    AXIS_NAMES,
     RECORD_KEY,
-    UNKNOWN,
     Axis,
     Image,
     calibrated,
@@ -30,7 +32,7 @@ _NO_COMPRESSION = {h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32}
 
 def read(path: Path, series: int | None) -> Image:
     with h5py.File(path, "r") as file:
-        if setups := bigdataviewer.setups(file):
+        if setups := _setups(file):
             setup = list(setups)[choose(path, series, len(setups), list(setups))]
             return _setup(file, path, setup, setups[setup])
         names = _images(file)
@@ -39,11 +41,12 @@ def read(path: Path, series: int | None) -> Image:
         name = names[choose(path, series, len(names), names)]
         array = file[name]
         if "PALETTE" in array.attrs and _text(array.attrs.get("IMAGE_SUBCLASS")) == "IMAGE_INDEXED":
-            raise streams.UnreadableError(f"{path.name} holds a palette's indices; save it as RGB.")
+            raise limits.UnreadableError(f"{path.name} holds a palette's indices; save it as RGB.")
         pixels = _pixels(file, path, [name], array.dtype)
         plain = {k: v for k, v in array.attrs.items() if np.asarray(v).dtype.kind in "biufSU"}
-        image = Image(
-            streams.open_array(pixels, path),
+        image = streams.image_of(
+            pixels,
+            path,
             _axes(array),
             flavor="hdf5",
             compressed=bool(_filters(array) - _NO_COMPRESSION),
@@ -56,13 +59,13 @@ def _setup(file: h5py.File, path: Path, setup: str, names: list[str]) -> Image:
     """One of BigDataViewer's, from the `names` of its frames."""
     first = file[names[0]]
     if any(file[name].shape != first.shape for name in names):
-        raise streams.UnreadableError(f"The frames of {path.name} differ in size.")
-    dtype = bigdataviewer.dtype_of(first, file[setup])
-    return Image(
-        streams.open_array(_pixels(file, path, names, dtype), path),
-        (Axis("T"),) * (len(names) > 1) + tuple(bigdataviewer.axes_of(path, setup)),
-        compressed=first.compression is not None,
-    )
+        raise limits.UnreadableError(f"The frames of {path.name} differ in size.")
+    # Java has no unsigned numbers, so they are kept in signed ones.
+    is_unsigned = "uint" in str(file[setup].attrs.get("dataType", "uint16")).lower()
+    dtype = np.dtype(first.dtype.str.replace("i", "u")) if is_unsigned else first.dtype
+    pixels = _pixels(file, path, names, dtype)
+    axes = [Axis("T")] * (len(names) > 1) + _setup_axes(path, setup)
+    return streams.image_of(pixels, path, axes, compressed=first.compression is not None)
 
 
 def _pixels(file: h5py.File, path: Path, names: list[str], dtype: np.dtype) -> streams.DecodedArray:
@@ -70,7 +73,7 @@ def _pixels(file: h5py.File, path: Path, names: list[str], dtype: np.dtype) -> s
     first = file[names[0]]
     # HDF5 gives zeros for a source that is not there.
     if absent := [part for part in _sources(first, path) if not part.exists()]:
-        raise streams.UnreadableError(f"{path.name} needs {absent[0].name}, which is missing.")
+        raise limits.UnreadableError(f"{path.name} needs {absent[0].name}, which is missing.")
     _require_filters(first, path)
 
     def frame(index: tuple[int, ...], window: streams.Window) -> np.ndarray:
@@ -95,13 +98,13 @@ def _require_filters(array: h5py.Dataset, path: Path) -> None:
         try:
             import hdf5plugin  # noqa: F401
         except ImportError:
-            advice = "run: pip install hdf5plugin"
+            remedy = "run: pip install hdf5plugin"
         else:
-            advice = "hdf5plugin does not have it either, so save the file with gzip."
+            remedy = "hdf5plugin does not have it either, so save the file with gzip."
         if lacking := [n for n in _filters(array) if not h5py.h5z.filter_avail(n)]:
-            raise streams.UnreadableError(
+            raise limits.UnreadableError(
                 f"{path.name} is compressed with the HDF5 filter {lacking[0]}, which is not "
-                f"installed; {advice}"
+                f"installed; {remedy}"
             )
 
 
@@ -145,8 +148,7 @@ def _axes(array: h5py.Dataset) -> tuple[Axis, ...]:
     if len(names) != array.ndim or not {"Y", "X"} <= set(names):
         names = [axis.name for axis in guessed_axes(array.shape)]
         names = list("ZYX") if names == list("QYX") and "Z" in sizes else names
-    names = [name if name in set(AXIS_NAMES) else UNKNOWN for name in names]
-    return tuple(calibrated(name, sizes.get(name), "um") for name in names)
+    return tuple(calibrated(name, sizes.get(name), "um") for name in entries.letters(names))
 
 
 def prepare(image: Image, path: Path) -> Image:
@@ -155,14 +157,13 @@ def prepare(image: Image, path: Path) -> Image:
 
 def write(image: Image, path: Path, report: streams.Report | None) -> None:
     if not image.compressed:
-        space.require(path.parent, image.data.nbytes)
-    with space.PatientFile(path, "w+") as target, target.checked(report) as checked:
-        _write(image, target, checked)
-
-
-def _write(image: Image, target: space.PatientFile, report: streams.Report) -> None:
+        atomic.require_space(path, image.data.nbytes)
     data = image.data
-    with h5py.File(target, "w") as file:
+    with (
+        atomic.PatientFile(path, "w+") as target,
+        target.checked(report) as checked,
+        h5py.File(target, "w") as file,
+    ):
         array = file.create_dataset(
             image.display.get("name", "image"),
             data.shape,
@@ -176,4 +177,32 @@ def _write(image: Image, target: space.PatientFile, report: streams.Report) -> N
             array.attrs[_SIZES] = [image.axis(name).micrometers or 1.0 for name in "ZYX"]
         for dimension, name in zip(array.dims, image.names, strict=True):
             dimension.label = name.lower()
-        streams.store(data, array, report)
+        streams.store(data, array, checked)
+
+
+def _setups(file: h5py.File) -> dict[str, list[str]]:
+    """The names of each setup's arrays, frame by frame. Empty for any other HDF5 file."""
+
+    def numbered(letter: str) -> list[str]:
+        return sorted(
+            (k for k in file if re.fullmatch(rf"{letter}\d+", k)), key=lambda k: int(k[1:])
+        )
+
+    frames = numbered("t")
+    found = {
+        setup: [name for frame in frames if (name := f"{frame}/{setup}/0/cells") in file]
+        for setup in numbered("s")
+        if f"{setup}/resolutions" in file
+    }
+    return {setup: names for setup, names in found.items() if names}
+
+
+def _setup_axes(path: Path, setup: str) -> list[Axis]:
+    """Z, Y and X, with the voxel size from the XML file of the same name, if that is there."""
+    with contextlib.suppress(OSError, ValueError, ElementTree.ParseError):
+        for entry in ElementTree.parse(path.with_suffix(".xml")).iterfind(".//ViewSetup"):
+            if int(entry.findtext("id", "")) == int(setup[1:]):
+                sizes, unit = (entry.findtext(f"voxelSize/{key}", "") for key in ("size", "unit"))
+                along = zip("ZYX", sizes.split()[::-1], strict=True)
+                return [calibrated(name, size, unit) for name, size in along]
+    return list(map(Axis, "ZYX"))

@@ -1,9 +1,8 @@
-"""Sizes beyond which a file is refused before a pixel is read."""
+"""Why a file is refused: it is broken, cut short, or too large to be read."""
 
-from __future__ import annotations
-
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 MOST_PIXELS = 10**11
@@ -13,6 +12,25 @@ LARGEST_PIECE_BYTES = 2 * 10**9
 
 class UnreadableError(ValueError):
     """A file's content is not what its format requires."""
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever a decoder raises on a broken file into one sentence."""
+    try:
+        yield
+    except (UnreadableError, PermissionError, MemoryError):
+        raise
+    except Exception as error:  # each codec has exception types of its own
+        cause = " ".join(str(error).split())[:120].rstrip(".") or type(error).__name__
+        raise UnreadableError(
+            f"{path.name} is truncated, damaged or not of the type that its name says ({cause})."
+        ) from error
+
+
+def require_bytes(needed: int, there: int) -> None:
+    if there < needed:
+        raise ValueError(f"{there} of {needed} bytes are there")
 
 
 def require_sane(

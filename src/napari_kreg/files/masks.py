@@ -1,7 +1,5 @@
 """Read a mask as a drawing program, ImageJ or a script saved it."""
 
-from __future__ import annotations
-
 import warnings
 from dataclasses import replace
 from pathlib import Path

@@ -1,8 +1,9 @@
-"""MRC and CCP4 maps, through mrcfile. What the header cannot hold stands in NAME.mrc.json."""
+"""MRC and CCP4 maps, through mrcfile. What the header cannot hold stands in NAME.mrc.json.
 
-from __future__ import annotations
+The MRC of Priism, DeltaVision and OMX has lengths in µm, and channels among its sections.
+"""
 
-import json
+import gzip
 import math
 import struct
 from dataclasses import replace
@@ -12,9 +13,9 @@ from typing import Any
 import mrcfile
 import numpy as np
 
-from napari_kreg.files import limits, priism, space, streams
-from napari_kreg.image.acquisition import positive
-from napari_kreg.image.model import RECORD_KEY, Axis, Image, calibrated
+from napari_kreg.files import atomic, entries, limits, notes, streams
+from napari_kreg.image.acquisition import Plane, number, optics_from, positive
+from napari_kreg.image.model import Axis, Image, calibrated
 from napari_kreg.runtime import advice
 
 _IMOD_STAMP = 1146047817
@@ -24,11 +25,17 @@ _MRC2014 = 20140
 _PLACING = ("mx", "my", "mz", "cella", "nxstart", "nystart", "nzstart", "origin")
 _KEPT = ("cellb", "ispg", "label", "nlabl")
 _TYPES = ("int8", "int16", "uint16", "float16", "float32")
+_HEADER = 1024
+_PRIISM_MARKS = {b"\xa0\xc0": "<", b"\xc0\xa0": ">"}  # -16224, which also tells the byte order
+_PRIISM_TYPES = {0: "u1", 1: "i2", 2: "f4", 3: "c8", 4: "c8", 5: "i2", 6: "u2", 7: "i4"}
+_PRIISM_SEQUENCES = {0: "CTZ", 1: "TZC", 2: "TCZ"}
+_ELECTRON_TILTS = 5  # the one kind of Priism's images whose lengths are in Å
 
 
 def read(path: Path, series: int | None) -> Image:
-    if (image := priism.read(path)) is not None:
-        return image
+    with _opened(path) as raw:
+        if (order := _PRIISM_MARKS.get(raw.read(98)[96:])) is not None:
+            return _read_priism(raw, order, path)
     # Many programs leave out the "MAP " mark, which mrcfile otherwise insists on.
     with mrcfile.open(path, header_only=True, permissive=True) as file:
         header, extended = file.header, file.extended_header
@@ -37,24 +44,27 @@ def read(path: Path, series: int | None) -> Image:
     stamp, flags = struct.unpack_from(f"{header.mode.dtype.str[0]}2i", header.tobytes(), 152)
     if dtype == np.int8 and stamp == _IMOD_STAMP and not flags & 1:
         dtype = np.dtype(np.uint8)
-    offset, packed = header.nbytes + int(header.nsymbt), path.suffix.lower() == ".gz"
+    pixels = _pixels(path, shape, dtype, header.nbytes + int(header.nsymbt))
+    axes, display = _axes(header, path)[-len(shape) :], {"header": header, "extended": extended}
+    image = streams.image_of(pixels, path, axes, flavor="mrc", display=display)
+    return notes.read_beside(image, path, cell=list(header.cella.item()), shape=list(shape))
+
+
+def _opened(path: Path) -> Any:
+    return (gzip.open if path.suffix.lower() == ".gz" else open)(path, "rb")
+
+
+def _pixels(path: Path, shape: tuple[int, ...], dtype: np.dtype, offset: int) -> Any:
+    packed, size = path.suffix.lower() == ".gz", math.prod(shape) * dtype.itemsize
     limits.require_sane(path, shape, dtype.itemsize, shape if packed else None)
-    if packed:
-        with mrcfile.open(path, permissive=True) as file:
-            data = streams.open_array(file.data.view(dtype), path)
-    else:
-        if path.stat().st_size < (needed := offset + math.prod(shape) * dtype.itemsize):
-            raise ValueError(f"{path.stat().st_size} of {needed} bytes are there")
-        data = streams.open_array(streams.RawArray(path, shape, dtype, offset), path)
-    display = {"header": header, "extended": extended}
-    image = Image(data, _axes(header, path)[-len(shape) :], flavor="mrc", display=display)
-    if not _companion(path).is_file():
-        return image
-    with streams.reading(_companion(path)):
-        beside = json.loads(_companion(path).read_bytes())
-    # Another program may have written the map anew since.
-    current = beside.get("cell") == list(header.cella.item()) and beside["shape"] == list(shape)
-    return image.described(beside.get(RECORD_KEY)) if current else image
+    if not packed:
+        limits.require_bytes(offset + size, path.stat().st_size)
+        return streams.RawArray(path, shape, dtype, offset)
+    with _opened(path) as file:
+        file.seek(offset)
+        content = file.read(size)
+        file.read(1)  # at the end of its file, gzip compares the checksum
+    return np.frombuffer(content, dtype).reshape(shape).copy()
 
 
 def _axes(header: Any, path: Path) -> tuple[Axis, ...]:
@@ -62,8 +72,8 @@ def _axes(header: Any, path: Path) -> tuple[Axis, ...]:
     along = [int(header.maps), int(header.mapr), int(header.mapc)]
     along = along if sorted(along) == [1, 2, 3] else [3, 2, 1]
     axes = [Axis("T")]
-    for number, start in zip(along, (header.nzstart, header.nystart, header.nxstart), strict=True):
-        key = "xyz"[number - 1]
+    for place, start in zip(along, (header.nzstart, header.nystart, header.nxstart), strict=True):
+        key = "xyz"[place - 1]
         size = positive(f"{header.cella[key] / max(int(header[f'm{key}']), 1):.7g}")
         origin = float(header.origin[key]) or int(start) * (size or 0)
         axes.append(calibrated(key.upper(), size, "angstrom", origin or None))
@@ -99,7 +109,7 @@ def prepare(image: Image, path: Path) -> Image:
 
 def write(image: Image, path: Path, report: streams.Report | None) -> None:
     data = image.data
-    space.require(path.parent, data.nbytes)
+    atomic.require_space(path, data.nbytes)
     earlier = image.display.get("header") if image.flavor == "mrc" else None
     # The extended header has an entry for each section, such as its tilt.
     same_sections = earlier is not None and int(earlier.nz) == math.prod(data.shape[:-2])
@@ -124,8 +134,7 @@ def write(image: Image, path: Path, report: streams.Report | None) -> None:
         if data.ndim == 3:
             header.ispg = 0 if "T" in image.names else max(int(header.ispg), 1)
         header.dmin, header.dmax, header.dmean, header.rms = _statistics(raw)
-        beside = {"cell": header.cella.item(), "shape": data.shape, RECORD_KEY: image.description()}
-    _companion(path).write_text(json.dumps(beside) + "\n")
+        notes.write_beside(image, path, cell=header.cella.item(), shape=data.shape)
 
 
 def _place(header: Any, image: Image) -> None:
@@ -166,5 +175,36 @@ def _statistics(raw: streams.RawArray) -> tuple[float, float, float, float]:
     return low, high, total / count, math.sqrt(max(squares / count - (total / count) ** 2, 0))
 
 
-def _companion(path: Path) -> Path:
-    return path.with_name(path.name + ".json")
+def _read_priism(file: Any, order: str, path: Path) -> Image:
+    file.seek(0)
+    header = file.read(_HEADER)
+
+    def fields(form: str, at: int) -> tuple:
+        return struct.unpack_from(order + form, header, at)
+
+    width, height, sections, mode = fields("4i", 0)
+    (frames, sequence), (channels, *emission) = fields("2h", 180), fields("6h", 196)
+    lengths = {"T": max(frames, 1), "C": max(channels, 1)}
+    lengths["Z"], rest = divmod(sections, lengths["T"] * lengths["C"])
+    if rest:
+        raise ValueError(f"{sections} sections are not {frames} frames of {channels} channels")
+    names, extended = _PRIISM_SEQUENCES[sequence], file.read(max(*fields("i", 92), 0))
+    shape = (*(lengths[name] for name in names), height, width)
+    pixels = _pixels(path, shape, np.dtype(order + _PRIISM_TYPES[mode]), _HEADER + len(extended))
+    optics = optics_from(emission=emission[: lengths["C"]] if lengths["C"] <= 5 else ())
+    image = streams.image_of(pixels, path, names + "YX", optics=optics)
+    unit = "angstrom" if fields("h", 160) == (_ELECTRON_TILTS,) else "um"
+    x, y, z = (positive(f"{step:.7g}") for step in fields("3f", 40))
+    image = entries.with_sizes(image, unit, X=x, Y=y, Z=z)
+    return _with_times(image, extended, order, *fields("2h", 128))
+
+
+def _with_times(image: Image, extended: bytes, order: str, ints: int, floats: int) -> Image:
+    """Each section has so many integers and floats, of which the second float is its time."""
+    lead, each = image.data.shape[:3], ints + floats
+    if ints < 0 or floats < 2 or len(extended) < 4 * each * math.prod(lead):
+        return image
+    table = np.frombuffer(extended, f"{order}f4", each * math.prod(lead)).reshape(*lead, each)
+    times = np.ndenumerate(table[..., ints + 1])
+    planes = (Plane(*entries.place_of(image, at), number(f"{time:.7g}")) for at, time in times)
+    return image.with_planes(planes).with_interval()

@@ -1,7 +1,5 @@
 """Numbered files as the planes of one stack."""
 
-from __future__ import annotations
-
 import itertools
 import re
 import warnings
@@ -11,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_kreg.files import streams
+from napari_kreg.files import limits, streams
 from napari_kreg.files.formats import read_image, split_name
-from napari_kreg.image.model import Axis, Image
+from napari_kreg.image.model import Image
 from napari_kreg.runtime import advice
 
 _NUMBER = re.compile(r"(\d+)")
@@ -40,7 +38,7 @@ def read_stack(paths: Sequence[Path], series: int | None = None) -> Image:
     def plane(index: tuple[int, ...], window: streams.Window) -> np.ndarray:
         image = read_image(grid[index], series).squeezed()
         if _kind(image) != kind:
-            raise streams.UnreadableError(
+            raise limits.UnreadableError(
                 f"{grid[index].name} is {_kind(image)}, but {grid.flat[0].name} is {kind}; "
                 "the planes of a stack must be alike."
             )
@@ -48,17 +46,17 @@ def read_stack(paths: Sequence[Path], series: int | None = None) -> Image:
 
     shape = (*grid.shape, *first.data.shape)
     pixels = streams.by_planes(shape, first.data.dtype, grid.ndim, plane)
-    stack = replace(
+    stack = streams.image_of(pixels, grid.flat[0].parent, (*names, *first.axes))
+    return replace(
         first.without_channels() if "C" in names else first,
-        data=streams.open_array(pixels, grid.flat[0].parent),
-        axes=(*map(Axis, names), *first.axes),
-        stored=None,
+        data=stack.data,
+        axes=stack.axes,
+        stored=stack.stored,
         coded=None,
         planes=(),
         record=None,
         display={},
     )
-    return streams.opened(stack)
 
 
 def _kind(image: Image) -> str:

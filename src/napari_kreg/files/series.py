@@ -1,7 +1,5 @@
 """Choose one image of a file that may hold several, and the part of it that was taken."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -9,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_kreg.files import entries
 from napari_kreg.files.limits import UnreadableError
 from napari_kreg.image.model import AXIS_NAMES, UNKNOWN
 from napari_kreg.runtime import advice
@@ -16,17 +15,26 @@ from napari_kreg.runtime import advice
 _MOST_NAMES = 12
 
 
-def choose(path: Path, series: int | None, count: int, names: Sequence[str] = ()) -> int:
-    if count == 0:
+def choose(
+    path: Path, wanted: int | None, numbers: int | Sequence[int], names: Sequence[str] = ()
+) -> int:
+    """The series to read, out of those with these `numbers`, or out of so many."""
+    numbers = range(numbers) if isinstance(numbers, int) else numbers
+    if not numbers:
         raise UnreadableError(f"{path.name} holds no image.")
-    if (series is None and count == 1) or (series is not None and 0 <= series < count):
-        return series or 0
+    if wanted in numbers or (wanted is None and len(numbers) == 1):
+        return numbers[0] if wanted is None else wanted
     listed = ", ".join(f"{index}: {name}" for index, name in enumerate(names[:_MOST_NAMES]))
     listed += ", ..." * (len(names) > _MOST_NAMES)
     raise UnreadableError(
-        f"{path.name} holds {count} image series; choose one {advice.of('series')}, from 0 to "
-        + (f"{count - 1} ({listed})." if listed else f"{count - 1}.")
+        f"{path.name} holds {len(numbers)} image series; choose one {advice.of('series')}, from "
+        f"{min(numbers)} to {max(numbers)}" + (f" ({listed})." if listed else ".")
     )
+
+
+def numbered(images: Sequence[Sequence[Any]]) -> list[Any]:
+    """The parts of all images as series: each image keeps its number, and further parts follow."""
+    return [parts[0] for parts in images] + [part for parts in images for part in parts[1:]]
 
 
 def with_spare_as_time(names: Sequence[str], words: Mapping[str, str]) -> str:
@@ -35,13 +43,13 @@ def with_spare_as_time(names: Sequence[str], words: Mapping[str, str]) -> str:
     Planes along T are restored one by one, and every format has a place for them. `words` say
     what such axes count.
     """
-    letters = [name if name in set(AXIS_NAMES) else UNKNOWN for name in names]
+    letters = entries.letters(names)
     if UNKNOWN in letters and "T" not in letters:
-        spare = letters.index(UNKNOWN)
-        letters[spare] = "T"
-        counted = words.get(names[spare], f"steps along {names[spare]}")
+        spare = names[letters.index(UNKNOWN)]
+        counted = words.get(spare, f"steps along {spare}")
         warnings.warn(f"The file's {counted} are read as frames, along T.", stacklevel=2)
-    return "".join(letters)
+        return letters.replace(UNKNOWN, "T", 1)
+    return letters
 
 
 def spare_places(lengths: Mapping[str, int]) -> list[dict[str, int]]:

@@ -4,22 +4,19 @@ A reader's array holds absolute paths, and opens its file for each window. So it
 another process, and the file can be replaced between reads, which Windows refuses while it is open.
 """
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import itertools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
-from napari_kreg.files import space
-from napari_kreg.files.limits import UnreadableError, require_sane
-from napari_kreg.image import Image
+from napari_kreg.files import atomic, limits
+from napari_kreg.image import Axis, Image
 
 # Smaller files are simply read.
 LAZY_ABOVE_BYTES = 16 * 2**20
@@ -27,20 +24,6 @@ _CHUNK_BYTES = 4 * 2**20
 
 Report = Callable[[float], object]
 Window = tuple[slice, ...]
-
-
-@contextlib.contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Turn whatever a decoder raises on a broken file into one sentence."""
-    try:
-        yield
-    except (UnreadableError, PermissionError, MemoryError):
-        raise
-    except Exception as error:  # each codec has exception types of its own
-        cause = " ".join(str(error).split())[:120].rstrip(".") or type(error).__name__
-        raise UnreadableError(
-            f"{path.name} is truncated, damaged or not of the type that its name says ({cause})."
-        ) from error
 
 
 class Parsed:
@@ -168,17 +151,11 @@ class Windows:
         if not all(lengths):
             return np.empty(lengths, self.dtype)
         long = (part for n, part in zip(self.shape, index, strict=True) if n > 1)
-        with reading(self.path):
+        with limits.reading(self.path):
             window = self.array[tuple(next(long) if n > 1 else slice(1) for n in self.array.shape)]
             if hasattr(window, "compute"):
                 window = window.compute(scheduler="synchronous")
             return np.asarray(window, self.dtype).reshape(lengths)
-
-    def as_dask(self) -> Any:
-        import dask.array as da
-
-        chunks = da.core.normalize_chunks("auto", self.shape, _CHUNK_BYTES, self.dtype, self.chunks)
-        return da.from_array(self, chunks, name=False, getitem=_read, meta=np.empty(0, self.dtype))
 
 
 def _read(windows: Windows, index: Window) -> np.ndarray:
@@ -187,18 +164,24 @@ def _read(windows: Windows, index: Window) -> np.ndarray:
 
 
 def opened(image: Image) -> Image:
-    """With a reader's `Windows` as a Dask array, on which one can compute."""
+    """With any `Windows` as a Dask array, on which one can compute."""
     if not isinstance(image.data, Windows):
         return image
-    return replace(image, data=image.data.as_dask(), stored=image.data.array)
+    import dask.array as da
+
+    windows, dtype = image.data, image.data.dtype
+    chunks = da.core.normalize_chunks("auto", windows.shape, _CHUNK_BYTES, dtype, windows.chunks)
+    data = da.from_array(windows, chunks, name=False, getitem=_read, meta=np.empty(0, dtype))
+    return replace(image, data=data, stored=windows.array)
 
 
-def open_array(array: Any, path: Path) -> np.ndarray | Windows:
-    """The pixels of an array in a file if they are few, and else a way to read them."""
+def image_of(array: Any, path: Path, axes: Iterable[Axis | str], **fields: Any) -> Image:
+    """An image of an array in a file: with its pixels if they are few, and else lazy."""
     windows = Windows(array, path, tuple(array.shape))
-    require_sane(path, windows.shape, windows.dtype.itemsize, getattr(array, "chunks", None))
+    limits.require_sane(path, windows.shape, windows.dtype.itemsize, getattr(array, "chunks", None))
     small = np.prod(windows.shape, dtype=float) * windows.dtype.itemsize <= LAZY_ABOVE_BYTES
-    return windows[()] if small else windows
+    named = tuple(Axis(axis) if isinstance(axis, str) else axis for axis in axes)
+    return opened(Image(windows[()] if small else windows, named, **fields))
 
 
 def plane_chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -210,7 +193,7 @@ def plane_chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
 def store(data: Any, target: Any, report: Report | None = None) -> None:
     """Copy `data` into `target`; a Dask array is computed one chunk at a time."""
     if isinstance(target, RawArray):
-        space.reserve(target.path)
+        atomic.reserve(target.path)
     if isinstance(data, np.ndarray):
         target[...] = data
         return

@@ -1,7 +1,5 @@
 """OME-Zarr 0.1 to 0.6, and plain Zarr arrays, through zarr-python."""
 
-from __future__ import annotations
-
 import itertools
 import re
 import warnings
@@ -13,14 +11,14 @@ import numpy as np
 import zarr
 from zarr.storage import LocalStore
 
-from napari_kreg.files import colors, space, streams
+from napari_kreg.files import atomic, colors, entries, limits, streams
+from napari_kreg.files.series import choose
 from napari_kreg.image.model import RECORD_KEY, UNKNOWN, Axis, Image, calibrated, guessed_axes
-from napari_kreg.runtime import advice
 
 _PLAIN = "zarr-array"
 _VERSION_5 = "ome-zarr-0.5"
 _TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
-_COLORS = ("FF0000", "00FF00", "0000FF", "FF00FF", "00FFFF", "FFFF00")
+_COLORS = (*colors.RGB, "FF00FF", "00FFFF", "FFFF00")
 _NEWEST = (0, 6)
 _COARSEST_LEVEL = 1024
 
@@ -28,38 +26,37 @@ _COARSEST_LEVEL = 1024
 def read(path: Path, series: int | None) -> Image:
     node = zarr.open(path, mode="r")
     if isinstance(node, zarr.Array):
-        image = Image(streams.open_array(node, path), _plain_axes(node), flavor=_PLAIN)
+        image = streams.image_of(node, path, _plain_axes(node), flavor=_PLAIN)
         return image.described(node.attrs.get(RECORD_KEY))
     _require_known_version(node, path)
     node = _image_group(node, path, series)
     _require_known_version(node, path)
-    entries = _ome_entries(node)
-    multiscale = entries["multiscales"][0]
+    ome = _ome_entries(node)
+    multiscale = ome["multiscales"][0]
     finest = multiscale["datasets"][0]
-    data = streams.open_array(node[finest["path"]], path)
-    channels = entries.get("omero", {}).get("channels", [])
-    names = tuple(channel.get("label") or "" for channel in channels)
+    data: Any = node[finest["path"]]
+    channels = ome.get("omero", {}).get("channels", [])
     own: Any = node.attrs.get(RECORD_KEY, {})
-    image = Image(
+    image = streams.image_of(
         data,
+        path,
         _ome_axes(multiscale, finest, data.ndim, path),
         alpha=bool(own.get("alpha")),
         flavor=_VERSION_5 if "ome" in node.attrs else "ome-zarr",
         display={"name": multiscale.get("name"), "channels": channels},
         record=own.get("record"),
     )
-    named = any(names) and len(names) == image.length("C")
+    names = (channel.get("label") or "" for channel in channels)
     shown = (re.fullmatch("#?([0-9A-F]{6})", str(c.get("color")).upper()) for c in channels)
-    given = colors.of_channels((found and found[1] for found in shown), image.length("C"))
-    image = replace(image, channel_names=names if named else None, channel_colors=given)
+    image = entries.with_channels(image, names, (found and found[1] for found in shown))
     return image.with_extras(own.get("extras"))
 
 
 def _require_known_version(group: zarr.Group, path: Path) -> None:
-    entries = _ome_entries(group)
-    version = entries.get("version") or (entries.get("multiscales") or [{}])[0].get("version")
+    ome = _ome_entries(group)
+    version = ome.get("version") or (ome.get("multiscales") or [{}])[0].get("version")
     if tuple(map(int, re.findall(r"\d+", str(version))[:2])) > _NEWEST:
-        raise streams.UnreadableError(
+        raise limits.UnreadableError(
             f"{path.name} is OME-Zarr of version {version}, and the newest that can be read is "
             "0.6; update napari-kreg, or save it as 0.5."
         )
@@ -81,7 +78,7 @@ def prepare(image: Image, path: Path) -> Image:
     return image.in_order("TCZYX")
 
 
-class _PatientStore(LocalStore, space.Patient):
+class _PatientStore(LocalStore, atomic.Patient):
     """Zarr writes many chunks at once, and the others would go on after one has failed."""
 
     async def set(self, key: str, value: Any) -> None:
@@ -122,13 +119,13 @@ def _write(image: Image, store: LocalStore, report: streams.Report) -> None:
         coarse = group.create_array(str(levels), shape=shape, **layout)
         _halve(level, coarse, labels=image.labels)
         level, levels = coarse, levels + 1
-    entries = {"multiscales": [_multiscale(image, levels)], **_omero(image, level)}
+    ome = {"multiscales": [_multiscale(image, levels)], **_omero(image, level)}
     if version_5:
-        entries = {"ome": {"version": "0.5", **entries}}
+        ome = {"ome": {"version": "0.5", **ome}}
     else:
-        entries["multiscales"][0]["version"] = "0.4"
+        ome["multiscales"][0]["version"] = "0.4"
     own = {"alpha": image.alpha, "record": image.record}
-    group.attrs.update(entries | {RECORD_KEY: own | {"extras": image.extras(("optics", "planes"))}})
+    group.attrs.update(ome | {RECORD_KEY: own | {"extras": image.extras(("optics", "planes"))}})
 
 
 def _ome_entries(group: zarr.Group) -> dict[str, Any]:
@@ -145,16 +142,9 @@ def _image_group(group: zarr.Group, path: Path, series: int | None) -> zarr.Grou
         for name, child in group.groups()
         if name.isdigit() and "multiscales" in _ome_entries(child)
     }
-    if series is None and len(images) == 1:
-        return next(iter(images.values()))
-    if series is not None and series in images:
-        return images[series]
     if images:
-        raise streams.UnreadableError(
-            f"{path.name} holds {len(images)} image series; choose one {advice.of('series')}, "
-            f"from {min(images)} to {max(images)}."
-        )
-    raise streams.UnreadableError(
+        return images[choose(path, series, list(images))]
+    raise limits.UnreadableError(
         f"{path.name} is a Zarr group but not one image; give the path of an image inside it."
     )
 
@@ -164,7 +154,7 @@ def _plain_axes(array: zarr.Array) -> tuple[Axis, ...]:
     names = [str(name).upper() for name in given or array.attrs.get("_ARRAY_DIMENSIONS", ())]  # type: ignore[union-attr]
     if "Y" not in names or "X" not in names:
         return guessed_axes(array.shape)
-    return tuple(Axis(name if name in _TYPES else UNKNOWN) for name in names)
+    return tuple(map(Axis, entries.letters(names, "TCZYX")))
 
 
 def _steps(transformations: Any, path: Path) -> list[dict[str, Any]]:
@@ -177,7 +167,7 @@ def _steps(transformations: Any, path: Path) -> list[dict[str, Any]]:
         elif kind in ("scale", "translation") and kind in step:
             steps.append(step)
         elif kind != "identity":
-            raise streams.UnreadableError(
+            raise limits.UnreadableError(
                 f"{path.name} places its pixels by a transformation ({kind}) that cannot be read; "
                 "save it as OME-Zarr of version 0.5, with a scale and a translation."
             )
@@ -203,16 +193,17 @@ def _ome_axes(
         origin += step.get("translation", 0)
     # Before version 0.4 axes were bare names, and before 0.3 always these five.
     listed = multiscale.get("axes", "tczyx")
-    entries = [axis if isinstance(axis, dict) else {"name": axis} for axis in listed]
+    axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in listed]
     names = [
         {"time": "T", "channel": "C"}.get(entry.get("type", ""), entry["name"].upper())
-        for entry in entries
+        for entry in axes
     ]
     if "Y" not in names or "X" not in names:
         names[-2:] = "YX"
+    letters = entries.letters(names, "TCZYX")
     return tuple(
-        calibrated(name if name in _TYPES else UNKNOWN, size, entry.get("unit"), start or None)
-        for name, entry, size, start in zip(names, entries, scale, origin.tolist(), strict=True)
+        calibrated(name, size, entry.get("unit"), start or None)
+        for name, entry, size, start in zip(letters, axes, scale, origin.tolist(), strict=True)
     )
 
 
@@ -267,14 +258,8 @@ def _omero(image: Image, coarsest: Any) -> dict[str, Any]:
     )
     planes = np.nan_to_num(np.asarray(coarsest[middle], float), posinf=0, neginf=0)
     channels = []
-    for index, plane in enumerate(planes.reshape(image.length("C"), -1)):
+    for name, color, plane in zip(names, shown, planes.reshape(count, -1), strict=False):
         low, high = float(plane.min()), float(plane.max())
-        channels.append(
-            {
-                "label": names[index],
-                "color": shown[index],
-                "active": True,
-                "window": {"min": low, "max": high, "start": low, "end": high},
-            }
-        )
+        window = {"min": low, "max": high, "start": low, "end": high}
+        channels.append({"label": name, "color": color, "active": True, "window": window})
     return {"omero": {"channels": channels}}

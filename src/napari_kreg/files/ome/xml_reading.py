@@ -1,13 +1,10 @@
 """Read OME-XML. Instruments often break the schema in small ways, so nothing is validated."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import replace
 from xml.etree.ElementTree import Element, fromstring
 
-from napari_kreg.files import colors, notes
-from napari_kreg.files.tiff import plain
+from napari_kreg.files import entries, notes
 from napari_kreg.image import units
 from napari_kreg.image.acquisition import (
     Acquisition,
@@ -37,18 +34,16 @@ def read(image: Image, text: str, series: int) -> Image:
         for n in "ZYX"
     )
     t = calibrated("T", pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s"))
-    axes = [t, z, *plain.unless_print(plane, declared=True)]
+    axes = [t, z, *entries.unless_print(plane, declared=True)]
     channels = pixels.findall("{*}Channel")
     channels = channels if len(channels) == image.length("C") else []
-    names = tuple(channel.get("Name", "") for channel in channels)
+    names = (channel.get("Name", "") for channel in channels)
+    image = entries.with_channels(image, names, map(_color, channels))
     description = element.findtext("{*}Description")
     planes = (_plane(plane) for plane in pixels.iterfind("{*}Plane"))
     image = replace(
         image.with_axes([axis for axis in axes if axis.size]),
         flavor="ome",
-        channel_names=names if any(names) else image.channel_names,
-        channel_colors=colors.of_channels(map(_color, channels), image.length("C"))
-        or image.channel_colors,
         optics=_optics(root, element, channels),
         display={"Name": element.get("Name"), "Description": description, "xml": (text, series)},
     )
@@ -79,11 +74,11 @@ def _plane(element: Element) -> Plane:
 
 
 def _optics(root: Element, image: Element, channels: list[Element]) -> Acquisition:
-    settings = next(image.iterfind("{*}ObjectiveSettings"), Element(""))
+    settings = entries.first(image, "{*}ObjectiveSettings")
     objectives = root.findall("{*}Instrument/{*}Objective")
     if settings.get("ID"):
         objectives = [one for one in objectives if one.get("ID") == settings.get("ID")]
-    objective = objectives[0] if len(objectives) == 1 else Element("")
+    objective = entries.only(objectives)
 
     def nanometers(key: str) -> list[float | None]:
         return [number(_quantity(c, key, units.MICROMETERS, "nm"), 1000) for c in channels]

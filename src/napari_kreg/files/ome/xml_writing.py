@@ -1,7 +1,5 @@
 """Write OME-XML through ome-types, whose classes follow the schema."""
 
-from __future__ import annotations
-
 import warnings
 from typing import Any
 
@@ -11,18 +9,19 @@ from ome_types import model
 from napari_kreg.files import notes
 from napari_kreg.files.ome.xml_reading import cleaned
 from napari_kreg.image import units
-from napari_kreg.image.acquisition import Acquisition, Plane
+from napari_kreg.image.acquisition import Plane
 from napari_kreg.image.model import Image
 from napari_kreg.runtime.version import package_version
 
 _TYPES = {"float32": "float", "float64": "double"}
 _MODES = {mode.value for mode in model.Channel_AcquisitionMode}
+_USUAL_MODES = {True: "LaserScanningConfocalMicroscopy", False: "WideField", None: None}
 # These describe how the input's pixels were stored.
 _STALE = ("openmicroscopy.org/omero/dimension/modulo", "openmicroscopy.org/PyramidResolution")
 
 
-def keywords(image: Image) -> dict[str, Any]:
-    """For `tifffile.imwrite`. The axes are any of T, C and Z, then YX, YXS or SYX."""
+def document(image: Image) -> str:
+    """The axes are any of T, C and Z, then YX, YXS or SYX."""
     ome, earlier = _inherited(image)
     lens = image.optics
     has_no_place = lens.pinhole_airy or lens.processed or lens.modality not in (None, *_MODES)
@@ -49,12 +48,7 @@ def keywords(image: Image) -> dict[str, Any]:
             id=objective.id, refractive_index=image.optics.refractive_index
         )
     ome.images = [model.Image(**entries)]
-    text = '<?xml version="1.0" encoding="UTF-8"?>' + ome_types.to_xml(ome).strip()
-    found: dict[str, Any] = {"description": text.encode(), "metadata": None}
-    x, y = image.axis("X").micrometers, image.axis("Y").micrometers
-    if x and y and min(x, y) > 1e-5:  # for programs that read no OME-XML
-        found |= {"resolution": (1e4 / x, 1e4 / y), "resolutionunit": "CENTIMETER"}
-    return found
+    return '<?xml version="1.0" encoding="UTF-8"?>' + ome_types.to_xml(ome).strip()
 
 
 def _inherited(image: Image) -> tuple[model.OME, model.Image | None]:
@@ -123,17 +117,10 @@ def _channel(image: Image, index: int, inherited: dict[str, Any]) -> model.Chann
             entries |= {f"{kind}_wavelength": wavelength, f"{kind}_wavelength_unit": "nm"}
     if own(image.optics.transmitted):
         entries.setdefault("illumination_type", "Transmitted")
-    if mode := _mode(image.optics):
+    optics = image.optics
+    if mode := optics.modality if optics.modality in _MODES else _USUAL_MODES[optics.confocal]:
         entries.setdefault("acquisition_mode", mode)
     return model.Channel(**entries)
-
-
-def _mode(optics: Acquisition) -> str | None:
-    if optics.modality in _MODES:
-        return optics.modality
-    return {True: "LaserScanningConfocalMicroscopy", False: "WideField", None: None}[
-        optics.confocal
-    ]
 
 
 def _plane(plane: Plane) -> model.Plane:

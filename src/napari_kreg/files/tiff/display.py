@@ -1,7 +1,5 @@
 """From the numbers in a TIFF to what a viewer shows for them."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,7 +7,7 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from napari_kreg.files import colors, streams
+from napari_kreg.files import colors
 from napari_kreg.files.limits import UnreadableError
 from napari_kreg.image.model import Axis, Image
 
@@ -51,7 +49,6 @@ def _colored(image: Image, page: tifffile.TiffPage, kind: str, path: Path) -> Im
     if grey and page.bitspersample < 8:
         table = np.rint(np.linspace(0, 255, 2**page.bitspersample)).astype(np.uint8)
         table = table[::-1] if model == PHOTOMETRIC.MINISWHITE else table
-        image = streams.opened(image)
         shown = colors.looked_up(image.data, table)
         # tifffile marks an array of booleans white-is-zero, though its True is meant as 1.
         script = {"booleans": True} if kind == "shaped" and page.bitspersample == 1 else {}
@@ -59,13 +56,13 @@ def _colored(image: Image, page: tifffile.TiffPage, kind: str, path: Path) -> Im
             image, data=shown, coded=image.data, stored=None, display=image.display | script
         )
     if model == PHOTOMETRIC.MINISWHITE:
-        return _inverted(streams.opened(image), page, path)
+        return _inverted(image, page, path)
     if model == PHOTOMETRIC.SEPARATED and _is_cmyk(image, page):
-        return _from_cmyk(streams.opened(image))
+        return _from_cmyk(image)
     decoded = page.compression in _DECODED_AS_RGB and page.planarconfig == 1
     if grey or model in (PHOTOMETRIC.RGB, PHOTOMETRIC.LINEAR_RAW):
         premultiplied = image.alpha and EXTRASAMPLE.ASSOCALPHA in page.extrasamples
-        return _without_premultiplication(streams.opened(image)) if premultiplied else image
+        return _without_premultiplication(image) if premultiplied else image
     if model == PHOTOMETRIC.YCBCR and decoded:
         return image
     name = getattr(model, "name", f"the model {model}")
@@ -94,7 +91,6 @@ def _from_palette(image: Image, table: np.ndarray, kind: str, path: Path) -> Ima
         return replace(image, lut=lut, channel_colors=image.channel_colors or own)
     if "S" in image.names:
         raise UnreadableError(f"{path.name} has a palette and further samples; save it as RGB.")
-    image = streams.opened(image)
     is_grey = (table == table[0]).all()
     return replace(
         image,
@@ -102,8 +98,7 @@ def _from_palette(image: Image, table: np.ndarray, kind: str, path: Path) -> Ima
         axes=image.axes if is_grey else (*image.axes, Axis("S")),
         coded=image.data,
         stored=None,
-        display={k: v for k, v in image.display.items() if k not in ("min", "max", "Ranges")}
-        | {"palette": True},
+        display=colors.without_ranges(image.display) | {"palette": True},
     )
 
 
@@ -123,10 +118,8 @@ def _inverted(image: Image, page: tifffile.TiffPage, path: Path) -> Image:
 
 
 def _is_cmyk(image: Image, page: tifffile.TiffPage) -> bool:
-    inks = page.samplesperpixel - len(page.extrasamples)
-    four = inks == 4 or page.samplesperpixel == 4
     whole = image.data.dtype in (np.uint8, np.uint16) and page.samplesperpixel == 4
-    return four and whole and "S" in image.names and page.tags.valueof("InkSet", 1) == 1
+    return whole and "S" in image.names and page.tags.valueof("InkSet", 1) == 1
 
 
 def _from_cmyk(image: Image) -> Image:

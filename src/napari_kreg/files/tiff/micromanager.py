@@ -1,19 +1,16 @@
 """Micro-Manager's stacks, which list the planes that were planned, taken or not."""
 
-from __future__ import annotations
-
 import math
 import warnings
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tifffile
 
-from napari_kreg.files import colors, series, streams
+from napari_kreg.files import entries, series, streams
 from napari_kreg.image.acquisition import positive
-from napari_kreg.image.model import Axis, Image, calibrated
+from napari_kreg.image.model import Image
 
 _POSITIONS = "R"
 
@@ -51,7 +48,7 @@ def read(tif: tifffile.TiffFile, path: Path, wanted: int | None) -> tuple[Image,
         return streams.RawArray(file, shape, dtype, offset)[window]
 
     pixels = streams.by_planes((*places.shape, *shape), dtype, places.ndim, plane)
-    image = Image(streams.open_array(pixels, path), tuple(map(Axis, names + page.axes)))
+    image = streams.image_of(pixels, path, names + page.axes, flavor="ome")
     return _described(image, summary, page.tags.valueof("MicroManagerMetadata") or {}), position
 
 
@@ -60,23 +57,13 @@ def _warn_if_short(summary: dict[str, Any], lengths: dict[str, int]) -> None:
         planned, there = int(summary.get(key, 1)), lengths.get(name, 1)
         if there < planned:
             warnings.warn(
-                f"Only {there} of the {planned} planned {key.lower()} are there.",
-                stacklevel=2,
+                f"Only {there} of the {planned} planned {key.lower()} are there.", stacklevel=2
             )
 
 
 def _described(image: Image, summary: dict[str, Any], first: dict[str, Any]) -> Image:
     size = positive(first.get("PixelSizeUm")) or positive(summary.get("PixelSize_um"))
-    axes = [
-        *(calibrated(name, size, "um") for name in "YX"),
-        calibrated("Z", summary.get("z-step_um"), "um"),
-        calibrated("T", positive(summary.get("Interval_ms"), 1e-3), "s"),
-    ]
-    names = tuple(map(str, summary.get("ChNames") or ()))
+    image = entries.with_sizes(image, "um", X=size, Y=size, Z=summary.get("z-step_um"))
+    image = entries.with_sizes(image, "s", T=positive(summary.get("Interval_ms"), 1e-3))
     shown = (f"{int(argb) % 2**24:06X}" for argb in summary.get("ChColors") or ())
-    return replace(
-        image.with_axes(axes),
-        flavor="ome",
-        channel_names=names if len(names) == image.length("C") else None,
-        channel_colors=colors.of_channels(shown, image.length("C")),
-    )
+    return entries.with_channels(image, map(str, summary.get("ChNames") or ()), shown)

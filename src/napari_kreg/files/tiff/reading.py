@@ -1,8 +1,7 @@
 """Read TIFF in all the flavours that tifffile knows."""
 
-from __future__ import annotations
-
 import contextlib
+import glob
 import logging
 import re
 from collections.abc import Iterator
@@ -13,14 +12,11 @@ from xml.etree import ElementTree
 import numpy as np
 import tifffile
 
-from napari_kreg.files import limits, streams
+from napari_kreg.files import entries, limits, streams
 from napari_kreg.files.ome import xml_reading
 from napari_kreg.files.series import choose
-from napari_kreg.files.tiff import display, imagej, micromanager, plain, private_tags
-from napari_kreg.files.tiff.writing import prepare, write
-from napari_kreg.image.model import AXIS_NAMES, RECORD_KEY, UNKNOWN, Axis, Image, guessed_axes
-
-__all__ = ["ome_text", "prepare", "read", "write"]
+from napari_kreg.files.tiff import display, imagej, micromanager, tags
+from napari_kreg.image.model import RECORD_KEY, Axis, Image, guessed_axes
 
 # The complaints that cost pixels, axes or pixel sizes. A broken vendor tag is common and harmless.
 _DAMAGE = re.compile(
@@ -50,8 +46,9 @@ def read(path: Path, series: int | None) -> Image:
         index = _series_index(tif, path, series)
         stack = tif.series[index]
         page = stack.keyframe
-        image = Image(
+        image = streams.image_of(
             _pixels(tif, index, path, options),
+            path,
             _axes(tif, stack),
             alpha=any(page.extrasamples) and page.samplesperpixel in (2, 4),
             compressed=page.compression != tifffile.COMPRESSION.NONE,
@@ -61,19 +58,29 @@ def read(path: Path, series: int | None) -> Image:
         elif stack.kind == "imagej":
             image = imagej.read(image, tif.imagej_metadata or {}, page)
         else:
-            image = private_tags.read(plain.read(image, page), tif, page)
+            image = tags.read(image, tif, page)
             image = image.described((tif.shaped_metadata or [{}])[0].get(RECORD_KEY))
         display.require_pages_alike(stack, path)
         return display.as_shown(image, page, stack.kind, path)
 
 
-def ome_text(path: Path) -> tuple[str | None, Path]:
-    """The OME-XML of a file's set, and the file that holds it."""
-    with _complaints_as_errors(), tifffile.TiffFile(path) as tif:
-        return _linked_ome_text(tif, path)
+def linked_files(path: Path) -> Iterator[Path]:
+    """The files of this one's set. Micro-Manager's are held together by their names."""
+    for own in {path, path.resolve()}:  # a link's set may lie beside its target
+        for mark in ("_MMStack", "NDTiffStack"):
+            if mark in own.name:
+                yield from own.parent.glob(f"{glob.escape(own.name.partition(mark)[0])}{mark}*")
+                yield own.parent / "NDTiff.index"
+        with _complaints_as_errors(), tifffile.TiffFile(own) as tif:
+            text, holder = _linked_ome_text(tif, own)
+        if text is not None:
+            links = ElementTree.fromstring(text).iterfind(".//{*}UUID[@FileName]")
+            yield holder
+            yield from (own.parent / name for name in {link.attrib["FileName"] for link in links})
 
 
 def _linked_ome_text(tif: tifffile.TiffFile, path: Path) -> tuple[str | None, Path]:
+    """The OME-XML of a file's set, and the file that holds it."""
     text, holder = tif.ome_metadata, path
     try:
         link = ElementTree.fromstring(xml_reading.cleaned(text or "")).find("{*}BinaryOnly")
@@ -114,40 +121,30 @@ def _pixels(tif: tifffile.TiffFile, index: int, path: Path, options: dict[str, A
     else:
         pages = (p for p in stack if p is not None and p.parent is tif)
         ends = [max(np.add(p.dataoffsets, p.databytecounts).tolist()) for p in pages]
-    if max(ends, default=0) > tif.filehandle.size:
-        raise ValueError(f"{tif.filehandle.size} of {max(ends)} bytes are there")
+    limits.require_bytes(max(ends, default=0), tif.filehandle.size)
     if stack.nbytes <= streams.LAZY_ABOVE_BYTES:
         return stack.asarray()
     if stack.dataoffset is not None and page.is_final and not stack.is_multifile:
         dtype = stack.dtype.newbyteorder(tif.byteorder)
-        return streams.open_array(
-            streams.RawArray(path, stack.shape, dtype, stack.dataoffset), path
-        )
+        return streams.RawArray(path, stack.shape, dtype, stack.dataoffset)
+    import zarr  # slow to import
+
     parsed = streams.Parsed(_parsed, path, *options.items(), known=tif)
 
     def decoded(window: streams.Window) -> Any:
         with parsed.borrowed() as file, file:
             file.filehandle.open()
-            with _as_zarr(file.series[index]) as array:
-                return array[window]
+            with file.series[index].aszarr(level=0) as store:
+                return zarr.open_array(store, mode="r")[window]
 
-    with _as_zarr(stack) as array:
-        pixels = streams.DecodedArray(array.shape, array.dtype, decoded, array.chunks)
-    return streams.open_array(pixels, path)
+    array = zarr.open_array(stack.aszarr(level=0), mode="r")
+    return streams.DecodedArray(array.shape, array.dtype, decoded, array.chunks)
 
 
 def _parsed(path: Path, *options: tuple[str, Any]) -> tifffile.TiffFile:
     with _complaints_as_errors(), tifffile.TiffFile(path, **dict(options)) as tif:
         _series_index(tif, path, 0)  # which walks the pages
         return tif
-
-
-@contextlib.contextmanager
-def _as_zarr(stack: tifffile.TiffPageSeries) -> Iterator[Any]:
-    import zarr  # slow to import
-
-    with stack.aszarr(level=0) as store:
-        yield zarr.open_array(store, mode="r")
 
 
 def _axes(tif: tifffile.TiffFile, stack: tifffile.TiffPageSeries) -> tuple[Axis, ...]:
@@ -157,7 +154,7 @@ def _axes(tif: tifffile.TiffFile, stack: tifffile.TiffPageSeries) -> tuple[Axis,
     in_color = stack.keyframe.photometric == tifffile.PHOTOMETRIC.SEPARATED
     if bare_array and not in_color and (not names.endswith("YXS") or stack.shape[-1] == 1):
         return guessed_axes(stack.shape)
-    return tuple(Axis(name if name in AXIS_NAMES else UNKNOWN) for name in names)
+    return tuple(map(Axis, entries.letters(names)))
 
 
 @contextlib.contextmanager

@@ -1,7 +1,5 @@
 """Write TIFF in its plain, ImageJ and OME flavours, through tifffile."""
 
-from __future__ import annotations
-
 import math
 import re
 import zlib
@@ -12,11 +10,11 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from napari_kreg.files import space, streams
+from napari_kreg.files import atomic, streams
 from napari_kreg.files.colors import RGB
-from napari_kreg.files.tiff import imagej, plain
+from napari_kreg.files.tiff import imagej
 from napari_kreg.image.acquisition import Acquisition, Plane
-from napari_kreg.image.model import UNKNOWN, Axis, Image, is_hyperstack
+from napari_kreg.image.model import RECORD_KEY, UNKNOWN, Axis, Image, is_hyperstack
 from napari_kreg.runtime import advice
 from napari_kreg.runtime.version import package_version
 
@@ -117,7 +115,7 @@ def write(image: Image, path: Path, report: streams.Report | None) -> None:
     if not image.is_lazy:
         tifffile.imwrite(path, data, **keywords)
     elif not image.compressed:
-        space.require(path.parent, data.nbytes)
+        atomic.require_space(path, data.nbytes)
         offset, _ = tifffile.imwrite(path, returnoffset=True, **keywords)  # type: ignore[misc]
         streams.store(data, streams.RawArray(path, data.shape, data.dtype, offset), report)
     else:
@@ -125,11 +123,21 @@ def write(image: Image, path: Path, report: streams.Report | None) -> None:
 
 
 def _flavor_keywords(image: Image) -> dict[str, Any]:
-    if image.flavor == "ome":
+    if image.flavor == "imagej":
+        return imagej.keywords(image)
+    x, y = image.axis("X"), image.axis("Y")
+    found: dict[str, Any] = {}
+    if x.micrometers and y.micrometers and min(x.micrometers, y.micrometers) > 1e-5:
+        per_centimeter = (1e4 / x.micrometers, 1e4 / y.micrometers)
+        found = {"resolution": per_centimeter, "resolutionunit": "CENTIMETER"}
+    if image.flavor == "ome":  # whose resolution is for programs that read no OME-XML
         from napari_kreg.files.ome import xml_writing  # slow to import
 
-        return xml_writing.keywords(image)
-    return (imagej if image.flavor == "imagej" else plain).keywords(image)
+        return found | {"description": xml_writing.document(image).encode(), "metadata": None}
+    if x.size and y.size and x.micrometers is None:
+        unit = "INCH" if x.unit == "inch" else "NONE"
+        found = {"resolution": (1 / x.size, 1 / y.size), "resolutionunit": unit}
+    return found | {"metadata": {"axes": image.names, RECORD_KEY: image.description()}}
 
 
 def _write_compressed_stream(
@@ -140,7 +148,7 @@ def _write_compressed_stream(
     They are strips, because ImageJ opens no tiles.
     """
     data = image.data
-    space.require(path.parent, 2 * data.nbytes)
+    atomic.require_space(path, 2 * data.nbytes)
     lead = data.ndim - (3 if keywords.get("planarconfig") == "contig" else 2)
     height, row_bytes = data.shape[lead], math.prod(data.shape[lead + 1 :]) * data.dtype.itemsize
     rows = min(height, max(1, _STRIP_BYTES // row_bytes))

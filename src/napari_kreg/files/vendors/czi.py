@@ -3,20 +3,22 @@
 Python 3.11 gets czifile 2019, whose names differ and which cannot decode zstd.
 """
 
-from __future__ import annotations
-
 import math
+import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import datetime
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import Element, fromstring
 
 import czifile
 import imagecodecs
 import numpy as np
 
-from napari_kreg.files import limits, series, streams
-from napari_kreg.files.vendors import czi_metadata
+from napari_kreg.files import entries, limits, series, streams
+from napari_kreg.image import acquisition
+from napari_kreg.image.acquisition import Acquisition, Plane, number, optics_from, positive
 from napari_kreg.image.model import Axis, Image
 from napari_kreg.runtime import advice
 
@@ -28,6 +30,15 @@ _COUNTED = {
     "I": "illuminations",
     "R": "rotations",
     "B": "blocks",
+}
+_IMAGE = "Metadata/Information/Image"
+_TRANSMISSION_DETECTOR = re.compile(r"T[- ]?PMT|ESID")
+# In a channel's type, or in the name of a step of the audit trail.
+_PROCESSING = {
+    "deconvol": acquisition.DECONVOLVED,
+    "^airyscan(?!raw|sum)": acquisition.AIRYSCAN,
+    "^sim(hr|dwf|proc)|structuredillum": acquisition.SIM,
+    "apotome": "an ApoTome's sectioning",
 }
 
 
@@ -59,19 +70,15 @@ def read(path: Path, wanted: int | None) -> Image:
         names = series.with_spare_as_time(list(steps), _COUNTED)
         planes = series.complete_part(planes, names, path)
         pixels = _pixels(blocks, planes, path)
-        axes = tuple(map(Axis, names + "YXS"[: len(pixels.shape) - len(names)]))
-        image = Image(
-            streams.open_array(pixels, path),
-            axes,
-            alpha=axes[-1].name == "S" and pixels.shape[-1] == 4,
-        )
-        image = czi_metadata.read(
-            image, file.metadata() or "<none/>", steps.get("C") or [blocks[0].place.get("C", 0)]
-        )
+        names += "YXS"[: len(pixels.shape) - len(names)]
+        image = streams.image_of(pixels, path, names)
+        image = replace(image, alpha=image.length("S") == 4)
+        channels = steps.get("C") or [blocks[0].place.get("C", 0)]
+        image = _described(image, file.metadata() or "<none/>", channels)
         if "T" not in steps:  # the file's interval is not that of another axis
             image = image.with_axes([Axis("T")])
         tags = {index: _tags(file, stack[0]) for index, stack in np.ndenumerate(planes)}
-        return czi_metadata.with_planes(image, tags)
+        return _with_planes(image, tags)
 
 
 def _block(entry: Any) -> _Block:
@@ -102,18 +109,11 @@ def _steps(blocks: list[_Block]) -> dict[str, list[int]]:
 
 
 def _blocks_of_series(file: Any, path: Path, wanted: int | None) -> list[_Block]:
-    """Each scene keeps its own number, and any further parts of scenes follow."""
-    every = [_block(entry) for entry in file.subblock_directory]
     scenes: dict[int, list[_Block]] = {}
-    for block in every:
+    for block in map(_block, file.subblock_directory):
         scenes.setdefault(block.scene, []).extend([block] * block.full_size)
     kinds = [_kinds_of_channel(scenes[scene]) for scene in sorted(scenes)]
-    parts = [
-        (rank > 0, part)
-        for scene in kinds
-        for rank, part in enumerate(part for kind in scene for part in _parts(kind))
-    ]
-    parts.sort(key=lambda part: part[0])
+    parts = series.numbered([[part for kind in scene for part in _parts(kind)] for scene in kinds])
     if wanted is None and len(kinds) == 1 < len(kinds[0]) and len(_parts(kinds[0][0])) == 1:
         warnings.warn(
             "Some channels have an axis that the others lack, as raw Airyscan data have beside "
@@ -122,9 +122,9 @@ def _blocks_of_series(file: Any, path: Path, wanted: int | None) -> list[_Block]
             stacklevel=2,
         )
         wanted = 0
-    _, blocks = parts[series.choose(path, wanted, len(parts))]
+    blocks = parts[series.choose(path, wanted, len(parts))]
     if not all(b.readable for b in blocks) or len({b.shape[-1] for b in blocks}) != 1:
-        raise streams.UnreadableError(
+        raise limits.UnreadableError(
             f"{path.name} is a kind of CZI that cannot be read (in several files, a line scan, "
             "resampled, or grey mixed with colour); export it from ZEN as OME-TIFF."
         )
@@ -204,3 +204,98 @@ def _decoded(file: Any, block: _Block) -> np.ndarray:
         raw = raw.reshape(2, -1).T.ravel()
     values = raw.view(block.dtype).reshape(block.shape)
     return values[..., [2, 1, 0, 3][: block.shape[2]]] if block.shape[2] > 1 else values  # from BGR
+
+
+def _described(image: Image, text: str, numbers: list[int]) -> Image:
+    """`numbers` are those of the image's channels among the file's."""
+    root = fromstring(text)
+
+    def listed(path: str) -> list[Element]:
+        found = root.findall(f"{path}/Channels/Channel")
+        return [found[n] if 0 <= n < len(found) else Element("") for n in numbers]
+
+    def size(name: str) -> float | None:
+        scaling = root.findtext(f"Metadata/Scaling/Items/Distance[@Id='{name}']/Value")
+        return positive(scaling, 1e6) or _increment(root, name)
+
+    image = entries.with_sizes(image, "um", **{name: size(name) for name in "ZYX"})
+    image = entries.with_sizes(image, "s", T=_increment(root, "T"))
+    channels, displays = listed(f"{_IMAGE}/Dimensions"), listed("Metadata/DisplaySetting")
+    names = (channel.get("Name", "") for channel in channels)
+    shown = (
+        (display.findtext("Color") or channel.findtext("Color") or "")[-6:].upper()
+        for channel, display in zip(channels, displays, strict=True)
+    )
+    image = entries.with_channels(image, names, () if "S" in image.names else shown)
+    return replace(image, optics=_optics(root, channels))
+
+
+def _increment(root: Element, name: str) -> float | None:
+    """In µm or s. ZEN states an increment, or lists the offsets."""
+    positions = f"{_IMAGE}/Dimensions/{name}/Positions"
+    offsets = map(number, (root.findtext(f"{positions}/List/Offsets") or "").split())
+    listed = acquisition.even_step(sorted(offset for offset in offsets if offset is not None))
+    return positive(root.findtext(f"{positions}/Interval/Increment")) or listed
+
+
+def _optics(root: Element, channels: list[Element]) -> Acquisition:
+    settings = entries.first(root, f"{_IMAGE}/ObjectiveSettings")
+    objectives = root.findall("Metadata/Information/Instrument/Objectives/Objective")
+    used = [reference.get("Id") for reference in settings.iterfind("ObjectiveRef")]
+    objective = entries.only([one for one in objectives if one.get("Id") in used] or objectives)
+
+    def each(key: str) -> list[str | None]:
+        return [channel.findtext(key) or channel.findtext(f"*/{key}") for channel in channels]
+
+    lighting = map(each, ("IlluminationType", "ContrastMethod", "AcquisitionMode"))
+    detectors = [channel.get("Name", "") for channel in channels]
+    return optics_from(
+        na=objective.findtext("LensNA"),
+        index=settings.findtext("RefractiveIndex")
+        or objective.findtext("ImmersionRefractiveIndex"),
+        media=[settings.findtext("Medium"), objective.findtext("Immersion")],
+        modalities=each("AcquisitionMode"),
+        emission=each("EmissionWavelength"),
+        excitation=each("ExcitationWavelength"),
+        pinholes=each("PinholeSizeAiry"),
+        transmitted=[
+            acquisition.is_transmitted(*words) or bool(_TRANSMISSION_DETECTOR.match(name))
+            for name, *words in zip(detectors, *lighting, strict=True)
+        ],
+        processed=_processing(root, each("ChannelType")),
+    )
+
+
+def _processing(root: Element, channel_types: list[str | None]) -> str | None:
+    """The setups under Experiment are no evidence: ZEN writes them whatever the microscope has."""
+    trail = root.findtext("Metadata/CustomAttributes/AuditTrail") or ""
+    signs = [kind or "" for kind in channel_types] + re.findall(r"<(\w+) [^>]*\bID=", trail)
+    for pattern, name in _PROCESSING.items():
+        if any(re.search(pattern, sign, re.IGNORECASE) for sign in signs):
+            return name
+    return None
+
+
+def _with_planes(image: Image, tags: dict[tuple[int, ...], str]) -> Image:
+    """`tags` has each plane's own XML, which is often not well formed."""
+
+    def entry(text: str, key: str) -> str:
+        found = re.search(f"<{key}>([^<]*)<", text)
+        return found[1] if found else ""
+
+    def moment(text: str) -> float | None:
+        try:
+            return datetime.fromisoformat(entry(text, "AcquisitionTime")).timestamp()
+        except (OSError, OverflowError, ValueError):
+            return None
+
+    times = {index: moment(text) for index, text in tags.items()}
+    start = min((time for time in times.values() if time is not None), default=0.0)
+    planes = []
+    for index, text in tags.items():
+        t, z, c = entries.place_of(image, index)
+        keys = ("StageXPosition", "StageYPosition", "FocusPosition")
+        time = times[index]
+        since = None if time is None else round(time - start, 6)
+        planes.append(Plane(t, z, c, since, position=tuple(number(entry(text, k)) for k in keys)))
+    return image.with_planes(planes).with_interval()

@@ -1,7 +1,5 @@
 """Any other format, through BioIO, if the user has installed a plug-in for it."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import re
@@ -14,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_kreg.files import series, streams
-from napari_kreg.image.model import Axis, Image, calibrated
+from napari_kreg.files import entries, limits, series, streams
+from napari_kreg.image.model import Image
 
 _ANY_FORMAT = "bioio-bioformats"
 PLUG_INS = {
@@ -44,12 +42,12 @@ def install_advice(paths: Iterable[Path]) -> str:
     return packages and f"To read {', '.join(suffixes)}, run: pip install bioio {packages}"
 
 
-def refusal(path: Path) -> streams.UnreadableError:
+def refusal(path: Path) -> limits.UnreadableError:
     advice = install_advice([path]) or (
         "Use TIFF, OME-Zarr, CZI, ND2, LIF, MRC, FITS, HDF5, PNG, JPEG or NPY, or install a BioIO "
         f"plug-in that reads it, as with: pip install bioio {_ANY_FORMAT}"
     )
-    return streams.UnreadableError(f"{path.name} is not of a supported type. {advice}")
+    return limits.UnreadableError(f"{path.name} is not of a supported type. {advice}")
 
 
 @functools.cache
@@ -75,16 +73,12 @@ def read(path: Path, wanted: int | None) -> Image:
     names = series.with_spare_as_time([str(dim) for dim in array.dims], {"M": "tiles"})
     sizes, interval = reader.physical_pixel_sizes, reader.time_interval
     seconds = interval.total_seconds() if isinstance(interval, timedelta) else interval
-    axes = [calibrated(name, f"{getattr(sizes, name) or 0:.7g}", "um") for name in "ZYX"]
-    axes += [calibrated("T", seconds, "s")] if "T" in array.dims else []
     channels = tuple(map(str, np.ravel(array.coords.get("C", ()))))
     is_named = not all(re.fullmatch(r"(Channel:.*)?\d+|0/0", name) for name in channels)
-    image = Image(
-        streams.open_array(pixels, path),
-        tuple(map(Axis, names)),
-        channel_names=channels if is_named else None,
-        alpha=array.sizes.get("S") == 4,
-    ).with_axes(axes)
+    image = streams.image_of(pixels, path, names, alpha=array.sizes.get("S") == 4)
+    image = entries.with_sizes(image, "um", **{n: f"{getattr(sizes, n) or 0:.7g}" for n in "ZYX"})
+    image = entries.with_sizes(image, "s", T=seconds if "T" in array.dims else None)
+    image = replace(image, channel_names=channels if is_named else None)
     with contextlib.suppress(Exception):  # few plug-ins have OME metadata, and each fails its way
         told = xml_reading.read(image, reader.ome_metadata.to_xml(), scene)
         image = replace(image, optics=told.optics, channel_colors=told.channel_colors)
@@ -101,7 +95,7 @@ def _scene(path: Path, wanted: int | None) -> tuple[Any, int, Any]:
     try:
         reader = bioio.BioImage(path).reader
     except ImportError as error:
-        raise streams.UnreadableError(
+        raise limits.UnreadableError(
             f"{path.name} needs BioIO, but one of its plug-ins is not fully installed ({error})."
         ) from error
     scene = series.choose(path, wanted, len(reader.scenes), reader.scenes)

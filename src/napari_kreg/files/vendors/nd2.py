@@ -1,7 +1,5 @@
 """Nikon ND2, through nd2. Each stage position is a series."""
 
-from __future__ import annotations
-
 import contextlib
 import warnings
 from dataclasses import replace
@@ -11,9 +9,9 @@ from typing import Any
 import nd2
 import numpy as np
 
-from napari_kreg.files import colors, series, streams
+from napari_kreg.files import colors, entries, series, streams
 from napari_kreg.image.acquisition import Plane, airy_units, number, optics_from, positive
-from napari_kreg.image.model import UNKNOWN, Axis, Image, calibrated
+from napari_kreg.image.model import UNKNOWN, Image, calibrated
 
 _POSITIONS = "P"
 _MODALITIES = {
@@ -56,7 +54,7 @@ def read(path: Path, wanted: int | None) -> Image:
 
         shape = (*frames.shape, *inner.values())
         pixels = streams.by_planes(shape, np.dtype(file.dtype), frames.ndim, frame)
-        image = Image(streams.open_array(pixels, path), tuple(map(Axis, [*names, *inner])))
+        image = streams.image_of(pixels, path, [*names, *inner])
         file.open()  # a small file has been read by now, and closed
         try:
             return _with_planes(_described(image, file), file, frames)
@@ -79,34 +77,22 @@ def _described(image: Image, file: Any) -> Image:
                 axes.append(calibrated("T", positive(periods.pop(), 1e-3), "s"))
     own = [one.channel for one in channels] if len(channels) == image.length("C") else []
     shown = (colors.as_hex(*channel.color[:3]) for channel in own if "S" not in image.names)
-    return replace(
-        image.with_axes(axes),
-        channel_names=tuple(channel.name for channel in own) or None,
-        channel_colors=colors.of_channels(shown, image.length("C")),
-        optics=optics_from(
-            na=microscope.objectiveNumericalAperture,
-            index=microscope.immersionRefractiveIndex,
-            modalities=[
-                next((v for k, v in _MODALITIES.items() if k in one.microscope.modalityFlags), None)
-                for one in channels
-            ],
-            emission=[channel.emissionLambdaNm for channel in own],
-            excitation=[channel.excitationLambdaNm for channel in own],
-            pinholes=[
-                airy_units(
-                    one.microscope.pinholeDiameterUm,
-                    microscope.objectiveMagnification,
-                    channel.emissionLambdaNm,
-                    microscope.objectiveNumericalAperture,
-                )
-                for one, channel in zip(channels, own, strict=False)
-            ],
-            transmitted=[
-                not _TRANSMITTED.isdisjoint(one.microscope.modalityFlags)
-                for one in channels[: len(own)]
-            ],
-        ),
+    image = entries.with_channels(image.with_axes(axes), (one.name for one in own), shown)
+    aperture, times = microscope.objectiveNumericalAperture, microscope.objectiveMagnification
+    flags = [one.microscope.modalityFlags for one in channels]
+    optics = optics_from(
+        na=aperture,
+        index=microscope.immersionRefractiveIndex,
+        modalities=[next((v for k, v in _MODALITIES.items() if k in f), None) for f in flags],
+        emission=[channel.emissionLambdaNm for channel in own],
+        excitation=[channel.excitationLambdaNm for channel in own],
+        pinholes=[
+            airy_units(one.microscope.pinholeDiameterUm, times, channel.emissionLambdaNm, aperture)
+            for one, channel in zip(channels, own, strict=False)
+        ],
+        transmitted=[not _TRANSMITTED.isdisjoint(f) for f in flags[: len(own)]],
     )
+    return replace(image, optics=optics)
 
 
 def _with_planes(image: Image, file: Any, frames: np.ndarray) -> Image:
@@ -114,7 +100,7 @@ def _with_planes(image: Image, file: Any, frames: np.ndarray) -> Image:
         return image
     planes = []
     for index, frame in np.ndenumerate(frames):
-        t, z = (dict(zip(image.names, index, strict=False)).get(name, 0) for name in "TZ")
+        t, z, _ = entries.place_of(image, index)
         for c, channel in enumerate(file.frame_metadata(frame).channels):
             position = tuple(map(number, channel.position.stagePositionUm))
             planes.append(Plane(t, z, c, number(channel.time.relativeTimeMs, 1e-3), None, position))

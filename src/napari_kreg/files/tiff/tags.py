@@ -1,6 +1,4 @@
-"""Pixel sizes and channels in the private tags of microscopes and scanners."""
-
-from __future__ import annotations
+"""Pixel sizes and channels in TIFF's own tags, and in the private ones of instruments."""
 
 import re
 import warnings
@@ -9,16 +7,20 @@ from dataclasses import replace
 import numpy as np
 import tifffile
 
-from napari_kreg.files import colors
+from napari_kreg.files import colors, entries
 from napari_kreg.image import units
-from napari_kreg.image.acquisition import Plane, optics_from, positive
+from napari_kreg.image.acquisition import Plane, optics_from
 from napari_kreg.image.model import Image, calibrated
 
+_UNITS = {2: "inch", 3: "centimeter", 4: "millimeter", 5: "micrometer"}
 _TESCAN_TAG = 50431
 _GATAN_TAGS = {"X": (65009, 65003), "Y": (65010, 65004)}  # the size, and its unit
 
 
 def read(image: Image, tif: tifffile.TiffFile, page: tifffile.TiffPage) -> Image:
+    unit = _UNITS.get(page.tags.valueof("ResolutionUnit", 2))
+    axes = [calibrated(name, pixel_size(page, name), unit) for name in "YX"]
+    image = image.with_axes(entries.unless_print(axes, declared=False))
     readers = [
         (tif.is_lsm, _lsm),
         (tif.is_stk, _stk),
@@ -39,26 +41,23 @@ def read(image: Image, tif: tifffile.TiffFile, page: tifffile.TiffPage) -> Image
     return image
 
 
-def _in_meters(image: Image, **sizes: object) -> Image:
-    axes = [calibrated(name, positive(size, 1e6), "um") for name, size in sizes.items()]
-    return image.with_axes([axis for axis in axes if axis.size])
+def pixel_size(page: tifffile.TiffPage, name: str) -> float | None:
+    pixels, length = page.tags.valueof(f"{name}Resolution", (0, 0))
+    return length / pixels if pixels else None
 
 
 def _lsm(image: Image, tif: tifffile.TiffFile) -> Image:
-    entries = tif.lsm_metadata or {}
-    image = _in_meters(image, **{name: entries.get(f"VoxelSize{name}") for name in "ZYX"})
-    image = image.with_axes([calibrated("T", entries.get("TimeIntervall"), "s")])
-    channels, count = entries.get("ChannelColors") or {}, image.length("C")
-    names = tuple(channels.get("ColorNames", ()))
+    metadata = tif.lsm_metadata or {}
+    image = entries.with_meters(image, **{name: metadata.get(f"VoxelSize{name}") for name in "ZYX"})
+    image = entries.with_sizes(image, "s", T=metadata.get("TimeIntervall"))
+    channels, count = metadata.get("ChannelColors") or {}, image.length("C")
     shown = (colors.as_hex(*rgba[:3]) for rgba in channels.get("Colors", ()))
-    objective = str((entries.get("ScanInformation") or {}).get("Objective", ""))
+    objective = str((metadata.get("ScanInformation") or {}).get("Objective", ""))
     aperture = re.search(r"x\s*/\s*(\d[.,]\d+)", objective)  # as in "Plan-Apochromat 63x/1.40 Oil"
-    stamps = np.ravel(entries.get("TimeStamps", ()))
+    stamps = np.ravel(metadata.get("TimeStamps", ()))
     image = replace(
-        image,
+        entries.with_channels(image, channels.get("ColorNames", ()), shown),
         alpha=False,
-        channel_names=names if len(names) == count else None,
-        channel_colors=colors.of_channels(shown, count),
         optics=optics_from(
             na=aperture and aperture[1].replace(",", "."),
             media=["water" if " W " in f"{objective} " else objective.partition("/")[2]],
@@ -74,75 +73,71 @@ def _lsm(image: Image, tif: tifffile.TiffFile) -> Image:
 
 
 def _stk(image: Image, tif: tifffile.TiffFile) -> Image:
-    entries = tif.stk_metadata or {}
-    axes = [calibrated("Z", np.median(entries.get("ZDistance", 0)), "um")]
-    if entries.get("SpatialCalibration"):
-        unit = entries.get("CalibrationUnits")
-        axes += [calibrated(name, entries.get(f"{name}Calibration"), unit) for name in "YX"]
-    return image.with_axes(axes)
+    metadata = tif.stk_metadata or {}
+    image = entries.with_sizes(image, "um", Z=np.median(metadata.get("ZDistance", 0)))
+    sizes = {
+        name: metadata.get(f"{name}Calibration")
+        for name in "YX"
+        if metadata.get("SpatialCalibration")
+    }
+    return entries.with_sizes(image, metadata.get("CalibrationUnits"), **sizes)
 
 
 def _fluoview(image: Image, tif: tifffile.TiffFile) -> Image:
     dimensions = (tif.fluoview_metadata or {})["Dimensions"]
-    return image.with_axes(
-        [
-            calibrated(name.upper(), step, unit)
-            for name, _, _, step, unit in dimensions
-            if name.upper() in ("X", "Y", "Z", "T")
-        ]
-    )
+    axes = (calibrated(name.upper(), step, unit) for name, _, _, step, unit in dimensions)
+    return image.with_axes(axis for axis in axes if axis.name in ("X", "Y", "Z", "T"))
 
 
 def _fei(image: Image, tif: tifffile.TiffFile) -> Image:
-    entries = tif.fei_metadata or {}
-    scan = entries.get("Scan") or entries.get("EScan") or {}
-    return _in_meters(image, X=scan.get("PixelWidth"), Y=scan.get("PixelHeight"))
+    metadata = tif.fei_metadata or {}
+    scan = metadata.get("Scan") or metadata.get("EScan") or {}
+    return entries.with_meters(image, X=scan.get("PixelWidth"), Y=scan.get("PixelHeight"))
 
 
 def _zeiss_sem(image: Image, tif: tifffile.TiffFile) -> Image:
-    entries = tif.sem_metadata or {}
+    metadata = tif.sem_metadata or {}
     # The older entry is for a picture 1024 pixels wide, whatever the width of this one.
     for key, scale in (("ap_image_pixel_size", 1), ("ap_pixel_size", 1024 / image.length("X"))):
-        if key in entries:
-            _, size, unit = entries[key]
+        if key in metadata:
+            _, size, unit = metadata[key]
             meters = size * scale * units.MICROMETERS[units.canonical(unit) or ""] / 1e6
-            return _in_meters(image, X=meters, Y=meters)
+            return entries.with_meters(image, X=meters, Y=meters)
     return image
 
 
 def _olympus_sis(image: Image, tif: tifffile.TiffFile) -> Image:
-    entries = tif.sis_metadata or {}
-    return _in_meters(image, X=entries.get("pixelsizex"), Y=entries.get("pixelsizey"))
+    metadata = tif.sis_metadata or {}
+    return entries.with_meters(image, X=metadata.get("pixelsizex"), Y=metadata.get("pixelsizey"))
 
 
 def _aperio(image: Image, tif: tifffile.TiffFile) -> Image:
     found = re.search(r"\|MPP = ([\d.]+)", tif.pages.first.description)
     if not found or image.length("X") != tif.pages.first.imagewidth:  # a label or a thumbnail
         return image
-    return image.with_axes([calibrated(name, found[1], "um") for name in "YX"])
+    return entries.with_sizes(image, "um", Y=found[1], X=found[1])
 
 
 def _tescan(image: Image, tif: tifffile.TiffFile) -> Image:
     value = tif.pages.first.tags.valueof(_TESCAN_TAG)
     text = value if isinstance(value, str) else bytes(value).decode("latin-1")
-    return _in_meters(image, **dict(re.findall(r"PixelSize([XY])=([-+.\deE]+)", text)))
+    return entries.with_meters(image, **dict(re.findall(r"PixelSize([XY])=([-+.\deE]+)", text)))
 
 
 def _gatan(image: Image, tif: tifffile.TiffFile) -> Image:
     """DigitalMicrograph's. Other programs use the same private tags for other things."""
     tags = tif.pages.first.tags
-    entries = {name: [tags.valueof(tag) for tag in own] for name, own in _GATAN_TAGS.items()}
+    metadata = {name: [tags.valueof(tag) for tag in own] for name, own in _GATAN_TAGS.items()}
     return image.with_axes(
         calibrated(name, size, unit)
-        for name, (size, unit) in entries.items()
+        for name, (size, unit) in metadata.items()
         if isinstance(size, float) and isinstance(unit, str)
     )
 
 
 def _metaseries(image: Image, tif: tifffile.TiffFile) -> Image:
-    entries = (tif.metaseries_metadata or {}).get("PlaneInfo", {})
-    if not entries.get("spatial-calibration-state"):
+    metadata = (tif.metaseries_metadata or {}).get("PlaneInfo", {})
+    if not metadata.get("spatial-calibration-state"):
         return image
-    unit = entries.get("spatial-calibration-units")
-    sizes = {name: entries.get(f"spatial-calibration-{name.lower()}") for name in "YX"}
-    return image.with_axes(calibrated(name, size, unit) for name, size in sizes.items())
+    sizes = {name: metadata.get(f"spatial-calibration-{name.lower()}") for name in "YX"}
+    return entries.with_sizes(image, metadata.get("spatial-calibration-units"), **sizes)

@@ -1,16 +1,19 @@
-"""PNG. Pixels go through imagecodecs, because Pillow cuts 16-bit colour down to 8 bits."""
+"""PNG, and JPEG for reading only: writing it would put damage back into a restored image.
 
-from __future__ import annotations
+Pillow's classes are used directly, so that the limit on the number of pixels is ours. A PNG's
+pixels go through imagecodecs, because Pillow cuts 16-bit colour down to 8 bits.
+"""
 
 import io
 import json
 import struct
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import imagecodecs
 import numpy as np
-from PIL import ExifTags, PngImagePlugin
+from PIL import ExifTags, JpegImagePlugin, PngImagePlugin
 
 from napari_kreg.files import colors, limits, streams
 from napari_kreg.image import units
@@ -21,14 +24,23 @@ _END_OF_HEADER = 33
 
 
 def read(path: Path, series: int | None) -> Image:
-    # Opened through the plugin's class, which has no limit on the number of pixels.
-    with PngImagePlugin.PngImageFile(path) as picture:
-        info = dict(picture.info)
+    is_png = path.name.lower().endswith(".png")
+    opener = PngImagePlugin.PngImageFile if is_png else JpegImagePlugin.JpegImageFile
+    with opener(path) as picture:
         shape = (picture.height, picture.width, len(picture.getbands()))
         limits.require_sane(path, shape, 1, shape)
-        if picture.is_animated:
-            raise streams.UnreadableError(f"{path.name} is animated; save its frames as a TIFF.")
-        picture.verify()
+        if is_png:
+            return _read_png(picture, path)
+        orientation = picture.getexif().get(ExifTags.Base.Orientation)
+        data = np.array(picture if picture.mode in ("L", "RGB") else picture.convert("RGB"))
+    return colors.upright(Image(data, tuple(map(Axis, "YXS"[: data.ndim]))), orientation)
+
+
+def _read_png(unverified: Any, path: Path) -> Image:
+    info = dict(unverified.info)
+    if unverified.is_animated:
+        raise limits.UnreadableError(f"{path.name} is animated; save its frames as a TIFF.")
+    unverified.verify()  # after which Pillow needs the file opened again
     content = path.read_bytes()
     data = imagecodecs.png_decode(content)
     with PngImagePlugin.PngImageFile(path) as picture:
