@@ -17,13 +17,13 @@ import numpy as np
 
 from napari_kreg.files import atomic, limits
 from napari_kreg.image import Axis, Image
+from napari_kreg.image.windows import Window
 
 # Smaller files are simply read.
 LAZY_ABOVE_BYTES = 16 * 2**20
 _CHUNK_BYTES = 4 * 2**20
 
 Report = Callable[[float], object]
-Window = tuple[slice, ...]
 
 
 class Parsed:

@@ -13,6 +13,7 @@ from zarr.storage import LocalStore
 
 from napari_kreg.files import atomic, colors, entries, limits, streams
 from napari_kreg.files.series import choose
+from napari_kreg.image import windows
 from napari_kreg.image.model import RECORD_KEY, UNKNOWN, Axis, Image, calibrated, guessed_axes
 
 _PLAIN = "zarr-array"
@@ -209,18 +210,13 @@ def _ome_axes(
 
 def _halve(fine: zarr.Array, coarse: zarr.Array, *, labels: bool) -> None:
     """Fill `coarse`, one chunk at a time, with the means of 2 × 2 pixels."""
-    *stack, height, width = coarse.shape
-    rows, columns = coarse.chunks[-2:]
-    corners = itertools.product(
-        np.ndindex(*stack), range(0, height, rows), range(0, width, columns)
-    )
-    for plane, top, left in corners:
-        bottom, right = min(top + rows, height), min(left + columns, width)
-        block = np.asarray(fine[*plane, 2 * top : 2 * bottom, 2 * left : 2 * right])
-        quads = block.reshape(bottom - top, 2, right - left, 2)
+    for window in windows.tiles(coarse.shape, coarse.chunks):
+        block = np.asarray(fine[windows.scaled(window, [1] * (coarse.ndim - 2) + [2, 2])])
+        rows, columns = windows.shape_of(window)[-2:]
+        quads = block.reshape(rows, 2, columns, 2)
         values = quads.max(axis=(1, 3)) if labels else quads.mean(axis=(1, 3))
         values = values if coarse.dtype.kind == "f" else values.round()
-        coarse[*plane, top:bottom, left:right] = values.astype(coarse.dtype)
+        coarse[window] = values.astype(coarse.dtype).reshape(windows.shape_of(window))
 
 
 def _multiscale(image: Image, levels: int) -> dict[str, Any]:

@@ -17,7 +17,7 @@ import imagecodecs
 import numpy as np
 
 from napari_kreg.files import entries, limits, series, streams
-from napari_kreg.image import acquisition
+from napari_kreg.image import acquisition, windows
 from napari_kreg.image.acquisition import Acquisition, Plane, number, optics_from, positive
 from napari_kreg.image.model import Axis, Image
 from napari_kreg.runtime import advice
@@ -165,17 +165,16 @@ def _pixels(blocks: list[_Block], planes: np.ndarray, path: Path) -> streams.Dec
 
     def plane(index: tuple[int, ...], window: streams.Window) -> np.ndarray:
         spans = [part.indices(n) for part, n in zip(window, extent.tolist(), strict=False)]
-        low, high, strides = np.transpose(spans)
-        values = np.zeros((*(high - low), *samples), dtype)
+        wanted = tuple(slice(low, high) for low, high, _ in spans)
+        values = np.zeros((*windows.shape_of(wanted), *samples), dtype)
         for block in planes[index]:
-            corner = block.corner - first
-            begin, end = np.maximum(low, corner), np.minimum(high, corner + block.shape[:2])
-            if (begin < end).all():
+            own = windows.window_at(block.corner - first, block.shape[:2])
+            shared = windows.overlap(own, wanted)
+            if all(windows.shape_of(shared)):
                 with czifile.CziFile(path) as file:
                     tile = _decoded(file, block).reshape(*block.shape[:2], *samples)
-                part = tile[tuple(map(slice, begin - corner, end - corner))]
-                values[tuple(map(slice, begin - low, end - low))] = part
-        return values[:: strides[0], :: strides[1], *window[2:]]
+                values[windows.within(shared, wanted)] = tile[windows.within(shared, own)]
+        return values[:: spans[0][2], :: spans[1][2], *window[2:]]
 
     shape = (*planes.shape, *extent.tolist(), *samples)
     return streams.by_planes(shape, dtype, planes.ndim, plane, (*blocks[0].shape[:2], *samples))
