@@ -80,8 +80,3 @@ def test_a_numba_without_a_private_name_costs_only_the_cache_and_is_mentioned_on
     words = run(3, before)
     assert words[-2:] == ["3", "0"]
     assert " ".join(words).count("cannot keep compiled code") == 1
-
-
-def test_a_numba_whose_compiler_has_other_names_still_compiles(run):
-    before = "from numba.core import codegen\ncodegen.JITCodeLibrary = type('Renamed', (), {})"
-    assert run(4, before) == ["4", "0"]

@@ -2,9 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import suppress
 from functools import cache
-from importlib import import_module
 from typing import Any, NamedTuple
 
 import numba
@@ -42,16 +40,13 @@ def _known(*names: str) -> dict[str, Any]:
     return {k: v for k, v in options.items() if k in _PUBLIC or hasattr(CPUTargetOptions, k)}
 
 
-def _dispatcher(function: Callable[..., Any], compiler: str, *names: str) -> Any:
-    options = dict(_known(*names))
-    with suppress(ImportError, AttributeError):
-        options["pipeline_class"] = getattr(import_module("napari_kreg.runtime.compiler"), compiler)
-    return numba.njit(**options)(function)
+def _dispatcher(function: Callable[..., Any], *options: str) -> Any:
+    return numba.njit(**_known(*options))(function)
 
 
 def compiled(function: Callable[..., Any], *options: str) -> Any:
     """Compile on first use, and keep the code on disk if that can be done."""
-    dispatcher = _dispatcher(function, "QuickCompiler", *options)
+    dispatcher = _dispatcher(function, *options)
     use_disk_cache(dispatcher, function)
     return dispatcher
 
@@ -63,13 +58,12 @@ class CompiledLoop(NamedTuple):
 
 def compiled_loop(function: Callable[..., None]) -> CompiledLoop:
     """For a `function(start, stop, ...)` that `threads.run` calls."""
-    slow_way = _dispatcher(function, "QuickCompiler")
-    return CompiledLoop(compiled(function, "no_cpython_wrapper"), slow_way)
+    return CompiledLoop(compiled(function, "no_cpython_wrapper"), _dispatcher(function))
 
 
 def helper(function: Callable[..., Any]) -> Any:
     """For a function that only compiled code may call: a call from Python would crash."""
-    return _dispatcher(function, "HelperCompiler", "no_cpython_wrapper")
+    return _dispatcher(function, "no_cpython_wrapper")
 
 
 def wait_until_compiled(function: Any, *args: Any) -> Any:
