@@ -63,6 +63,7 @@ def test_a_numba_that_calls_its_code_otherwise_costs_only_the_threads(monkeypatc
 
     monkeypatch.setattr(loops, "_calling", missing)
     monkeypatch.setattr(loops, "_entries", {})
+    loops._warn_of_slowness.cache_clear()
     with pytest.warns(RuntimeWarning, match="only one core"):
         _check(50, 7)
 

@@ -7,12 +7,15 @@ their `id`, the address of the object, so the caller must keep them alive.
 import ctypes
 import struct
 import warnings
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+import llvmlite
+import numba
 import numpy as np
 from llvmlite import binding, ir
-from numba import __version__, typeof, types
+from numba import typeof, types
 from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
 
@@ -21,10 +24,6 @@ from napari_kreg.runtime.simd import processor
 
 WORD = ir.IntType(64)
 _DATA, _SHAPE, _STRIDES = 0, 2, 3  # fields of NumPy's C structure, which its ABI fixes
-_SLOWER = (
-    f"napari-kreg can use only one core with numba {__version__}. Upgrading napari-kreg may mend "
-    "this."
-)
 
 
 class Loop:
@@ -61,13 +60,32 @@ class Loop:
         return self
 
 
+def built(build: Callable[..., Loop], *args: Any) -> Loop | None:
+    """None, with a warning, if `build` fails. A changed library can raise anything."""
+    try:
+        return build(*args)
+    except Exception:
+        _warn_of_slowness()
+        return None
+
+
+@cache
+def _warn_of_slowness() -> None:
+    warnings.warn(
+        f"napari-kreg is slower, and may use only one core, with numba {numba.__version__} and "
+        f"llvmlite {llvmlite.__version__}. Upgrading napari-kreg may mend this.",
+        RuntimeWarning,
+        stacklevel=1,
+    )
+
+
 _entries: dict[Any, tuple[Loop | None, struct.Struct]] = {}
 
 
 def entry(function: Any, args: tuple[Any, ...]) -> tuple[Loop | None, bytes]:
     """The loop that calls a compiled `function(start, stop, *args)`, and its words.
 
-    There is none if numba no longer has the private names that this needs.
+    There is none if numba or llvmlite no longer has the names that this needs.
     """
     kinds, words = [function], []
     for value in args:
@@ -82,11 +100,7 @@ def entry(function: Any, args: tuple[Any, ...]) -> tuple[Loop | None, bytes]:
             words.append(bool(value) if isinstance(value, np.bool_) else value)
     if (key := tuple(kinds)) not in _entries:
         layout = "".join("d" if isinstance(word, float | np.floating) else "q" for word in words)
-        try:
-            loop = wait_until_compiled(_calling, function, tuple(map(typeof, args)))
-        except (AttributeError, TypeError):
-            loop = None
-            warnings.warn(_SLOWER, RuntimeWarning, stacklevel=1)
+        loop = wait_until_compiled(built, _calling, function, tuple(map(typeof, args)))
         _entries[key] = loop, struct.Struct(layout)
     loop, packing = _entries[key]
     return loop, packing.pack(*words)

@@ -5,7 +5,7 @@ The formula is called once with stand-ins, whose arithmetic emits LLVM instructi
 or 1. Whatever it reads besides its arguments is compiled in as a constant.
 
 LLVM is given these few instructions directly. Through numba, each formula would take a tenth of a
-second to compile.
+second to compile. If they cannot be compiled, NumPy computes the same, more slowly.
 """
 
 import struct
@@ -17,8 +17,8 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
-from napari_kreg.runtime import team, threads
-from napari_kreg.runtime.loops import WORD, Loop
+from napari_kreg.runtime import progress, team, threads
+from napari_kreg.runtime.loops import WORD, Loop, built
 from napari_kreg.runtime.simd import LANES, broadcast, call
 
 _CHUNK = 16_384  # pixels
@@ -47,7 +47,7 @@ class Pixelwise:
         with np.errstate(all="ignore"):
             results = formula(*np.ones(formula.__code__.co_argcount))
         self._single = type(results) is not tuple
-        self._summed = [isinstance(one, Sum) for one in ((results,) if self._single else results)]
+        self._summed = [isinstance(one, Sum) for one in _each(results)]
         self._stored = self._summed.count(False)
         self._words = struct.Struct(f"{1 + formula.__code__.co_argcount + self._stored}q")
 
@@ -82,9 +82,47 @@ class Pixelwise:
         loop, size = _compiled(self.formula, whole), max(sizes, default=1)
         count = len(self._summed) - self._stored
         sums = np.zeros((-(-size // _CHUNK), count)) if count else _NO_SUMS
-        words = self._words.pack(id(sums), *map(id, arrays), *map(id, outputs))
-        team.share(loop, words, size, _CHUNK, threads.count())
+        if loop:
+            words = self._words.pack(id(sums), *map(id, arrays), *map(id, outputs))
+            team.share(loop, words, size, _CHUNK, threads.count())
+        else:
+            _with_numpy(self.formula, arrays, outputs, size, sums)
         return sums
+
+
+def _each(results: Any) -> tuple[Any, ...]:
+    return results if type(results) is tuple else (results,)
+
+
+class _Floats(np.lib.mixins.NDArrayOperatorsMixin):
+    """An array that computes as the compiled code does, where NumPy's own rules differ."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = np.asarray(value, np.float32)  # also of a comparison
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any) -> "_Floats":
+        values = [one.value if isinstance(one, _Floats) else np.float32(one) for one in operands]
+        if ufunc in (np.minimum, np.maximum):  # if either is NaN, the second
+            holds = np.less(*values) if ufunc is np.minimum else np.greater(*values)
+            return _Floats(np.where(holds, *values))
+        return _Floats(ufunc(*values))
+
+
+def _with_numpy(
+    formula: Callable[..., Any], arrays: list[Any], outputs: tuple[Any, ...], size: int, sums: Any
+) -> None:
+    """A chunk at a time, which keeps the temporary arrays small."""
+    inputs = [np.broadcast_to(array.reshape(-1), size) for array in arrays]
+    for chunk, start in enumerate(range(0, size, _CHUNK)):
+        part = slice(start, start + _CHUNK)
+        with np.errstate(all="ignore"):
+            # Copies, because a result may be an argument that another result replaces.
+            results = _each(formula(*(_Floats(array[part].copy()) for array in inputs)))
+            if sums.size:
+                sums[chunk] = [r.terms.value.sum(dtype=float) for r in results if type(r) is Sum]
+        for output, result in zip(outputs, [r for r in results if type(r) is not Sum], strict=True):
+            output.reshape(-1)[part] = result.value
+        progress.report()
 
 
 class _Pixels(np.lib.mixins.NDArrayOperatorsMixin):
@@ -113,13 +151,17 @@ class _Pixels(np.lib.mixins.NDArrayOperatorsMixin):
 
 
 @cache
-def _compiled(formula: Callable[..., Any], whole: tuple[bool, ...]) -> Loop:
+def _compiled(formula: Callable[..., Any], whole: tuple[bool, ...]) -> Loop | None:
     """For arguments of which these are `whole` arrays, and the others single numbers."""
+    return built(_traced, formula, whole)
+
+
+def _traced(formula: Callable[..., Any], whole: tuple[bool, ...]) -> Loop:
     loop = Loop()
     builder, start, stop = loop.builder, loop.start, loop.stop
     with np.errstate(all="ignore"):
         results = formula(*np.ones(len(whole)))
-    stored = sum(not isinstance(r, Sum) for r in (results if type(results) is tuple else [results]))
+    stored = sum(not isinstance(r, Sum) for r in _each(results))
     sums = loop.field(loop.next_word(), ir.DoubleType())
     arrays = [loop.field(loop.next_word(), ir.FloatType()) for _ in range(len(whole) + stored)]
     inputs = [
@@ -159,7 +201,7 @@ def _pass(
     with cgutils.for_range_slice(builder, first, last, first.type(lanes)) as (index, _):
         results = formula(*(_Pixels(builder, read(source)) for source in inputs))
         targets, totals = iter(outputs), []
-        for result in results if type(results) is tuple else (results,):
+        for result in _each(results):
             if isinstance(result, Sum):
                 # The sum so far, which is carried round the loop in a register.
                 with builder.goto_block(index.parent):
