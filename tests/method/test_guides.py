@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 
 from napari_kreg.method.guides.cosine import CosineDenoiser
+from napari_kreg.method.guides.inpainting import channel_correlation
 from napari_kreg.method.guides.kriging import krige
 from napari_kreg.method.guides.low_rank import project_groups
 from napari_kreg.method.guides.smooth import smooth_fill
 from napari_kreg.method.guides.wide_holes import hedged
 from napari_kreg.method.patches import geometry
+from napari_kreg.method.patches.geometry import prior_covariance
 from napari_kreg.method.patches.matrices import multiply
-from napari_kreg.method.patches.prior import channel_correlation, prior_covariance
 from napari_kreg.method.patches.sheets import Sheets
 from napari_kreg.runtime.jit import compiled
 

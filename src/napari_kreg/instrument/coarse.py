@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from napari_kreg.instrument.cone import Cone, canvas_of
+from napari_kreg.instrument.cone import canvas_of
+from napari_kreg.instrument.operators.blur import DepthConvolution
 from napari_kreg.instrument.operators.convolution import Convolution
-from napari_kreg.instrument.operators.depth import DepthConvolution
 from napari_kreg.instrument.operators.fourier import fast_length
+from napari_kreg.instrument.optics import Cone
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Triple

@@ -7,7 +7,7 @@ it is so smooth that bins of several pixels hold it, so only the core needs the 
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -15,13 +15,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
-from napari_kreg.instrument.optics import PointSpread
+from napari_kreg.instrument.optics import Cone, Light, PointSpread
 from napari_kreg.psf.common import normalized, offsets
 from napari_kreg.psf.optics import Optics
 from napari_kreg.psf.sizes import widths_at
 from napari_kreg.runtime.lattice import Triple, triple
-
-_Light = NDArray[np.float64]
 
 # In widths of the PSF at half its height.
 _BIN = 2.3
@@ -34,45 +32,6 @@ _SHARP_TAIL = 0.05  # the share of the fine detail that may lie outside the core
 _MOST_LAYERS, _COARSE_LAYERS = 7, 3
 
 _already_cut: "WeakKeyDictionary[PointSpread, dict[Any, PointSpread]]" = WeakKeyDictionary()
-
-
-@dataclass(frozen=True, eq=False)
-class Cone:
-    """A whole PSF in bins of `bin` × `bin` pixels, at each of the planes `knots`.
-
-    `in_core` is the share of each bin's light that belongs to the core. On the stack's own pixels,
-    the core is each of `sharp` times `fade`; those have knots of their own.
-    """
-
-    bin: int
-    layers: tuple[_Light, ...]
-    in_core: tuple[_Light, ...]
-    knots: tuple[float, ...]
-    sharp: tuple[_Light, ...]
-    fade: _Light
-
-    @property
-    def reach(self) -> Triple:
-        return triple(np.array(self.layers[0].shape) // 2)
-
-    def cores(self) -> list[_Light]:
-        return [layer * share for layer, share in zip(self.layers, self.in_core, strict=True)]
-
-    def narrowed(self, opening: float) -> "Cone":
-        """Widening only `opening` times as fast. Each plane keeps its light, but for the rim's."""
-
-        def stretched(layer: _Light) -> _Light:
-            places = len(layer) // 2 + opening * offsets(len(layer))
-            below, beyond = np.floor(places).astype(int), (places % 1)[:, None, None]
-            above = np.minimum(below + 1, len(layer) - 1)
-            return normalized((1 - beyond) * layer[below] + beyond * layer[above])
-
-        layers, sharp = (tuple(map(stretched, each)) for each in (self.layers, self.sharp))
-        return replace(self, layers=layers, sharp=sharp)
-
-    def core_of(self, psf: PointSpread) -> PointSpread:
-        """`psf`, with the core that goes with this cone."""
-        return _with_layers(psf, [layer * self.fade for layer in self.sharp], psf.knots)
 
 
 def canvas_of(size: ArrayLike, reach: ArrayLike) -> Triple:
@@ -96,7 +55,7 @@ def _cut(psf: PointSpread, size: Triple, most_bins: float) -> PointSpread:
     )
     near = source.near()
     widths = np.array([widths_at(n, np.unravel_index(n.argmax(), n.shape)) for n in near]).max(0)
-    whole = _with_layers(psf, near, source.knots)
+    whole = psf.with_layers(near, source.knots)
     if not np.isfinite(widths).all():
         return whole
     bin_size = max(2, round(_BIN * widths[1:].min()))
@@ -118,7 +77,7 @@ def _cut(psf: PointSpread, size: Triple, most_bins: float) -> PointSpread:
         light[0].sum() > share * layers[0].sum()
         for light, share in zip((cores, wider), _COMPACT, strict=True)
     ):
-        return _with_layers(psf, wider, source.knots)
+        return psf.with_layers(wider, source.knots)
     in_core = tuple(
         np.clip(
             _sized(binned(cores[i], bin_size), np.array(layer.shape) // 2) / (layer + 1e-30), 0, 1
@@ -127,7 +86,7 @@ def _cut(psf: PointSpread, size: Triple, most_bins: float) -> PointSpread:
     )
     knots = tuple(source.knots[index] for index in some)
     cone = Cone(bin_size, tuple(map(normalized, layers)), in_core, knots, sharp, fade)
-    return replace(_with_layers(psf, cores, source.knots), cone=cone)
+    return replace(psf.with_layers(cores, source.knots), cone=cone)
 
 
 class _Given:
@@ -135,14 +94,14 @@ class _Given:
 
     knots = (0.0,)
 
-    def __init__(self, values: _Light, size: Triple) -> None:
+    def __init__(self, values: Light, size: Triple) -> None:
         self.reach = np.minimum(np.array(values.shape) // 2, np.maximum(np.subtract(size, 1), 32))
         self._values = values
 
-    def near(self) -> list[_Light]:
+    def near(self) -> list[Light]:
         return [_sized(self._values, self.reach)]
 
-    def binned(self, index: int, near: _Light, bin_size: int) -> _Light:
+    def binned(self, index: int, near: Light, bin_size: int) -> Light:
         return binned(near, bin_size).clip(0)
 
 
@@ -175,31 +134,23 @@ class _Modelled:
         self.reach = np.array([depth, *np.maximum(across, core[1:])], int)
         self._near = np.minimum(self.reach, (6 if count > 1 else 4, 3, 3) * core)
 
-    def near(self) -> list[_Light]:
+    def near(self) -> list[Light]:
         return [optics.light(self._steps, 2 * self._near + 1) for optics in self._optics]
 
-    def binned(self, index: int, near: _Light, bin_size: int) -> _Light:
+    def binned(self, index: int, near: Light, bin_size: int) -> Light:
         light, scale = self._in_bins(index, bin_size), np.array([1, bin_size, bin_size])
         # A bin is too large to be sampled evenly at the focus, so there the pixels are summed.
         inner = np.clip((self._near - scale // 2) // scale, 0, np.array(light.shape) // 2)
         light[_middle(light.shape, inner)] = _sized(binned(near, bin_size), inner)
         return light
 
-    def _in_bins(self, index: int, bin_size: int) -> _Light:
+    def _in_bins(self, index: int, bin_size: int) -> Light:
         scale = np.array([1, bin_size, bin_size])
         reach = np.rint(self.reach / scale).astype(int)
         return self._optics[index].light(self._steps * scale, 2 * reach + 1)
 
 
-def _with_layers(psf: PointSpread, layers: Sequence[_Light], knots: Sequence[float]) -> PointSpread:
-    forms = tuple(map(normalized, layers))
-    if len(forms) == 1:
-        return replace(psf, values=forms[0])
-    # The survey asks whether the PSF is too wide, which only the sharpest one can be judged on.
-    return replace(psf, values=forms[0], layers=forms, knots=tuple(knots))
-
-
-def binned(psf: _Light, size: int) -> _Light:
+def binned(psf: Light, size: int) -> Light:
     """The light in bins of `size` × `size` pixels, of which one is centred on the PSF."""
     for axis in (1, 2):
         pixels = offsets(psf.shape[axis])
@@ -209,7 +160,7 @@ def binned(psf: _Light, size: int) -> _Light:
     return psf
 
 
-def _fade(shape: Sequence[int], radii: NDArray[Any]) -> _Light:
+def _fade(shape: Sequence[int], radii: NDArray[Any]) -> Light:
     """Whole up to half of the radii, and fading to nothing at them."""
     fades = (
         np.sin(np.pi / 2 * np.clip((r // 1 + 1 - np.abs(offsets(n))) / (r / 2 + 1), 0, 1)) ** 2
@@ -218,7 +169,7 @@ def _fade(shape: Sequence[int], radii: NDArray[Any]) -> _Light:
     return functools.reduce(np.multiply.outer, fades)
 
 
-def _has_sharp_tail(psf: _Light, radii: NDArray[Any], bin_size: int) -> bool:
+def _has_sharp_tail(psf: Light, radii: NDArray[Any], bin_size: int) -> bool:
     """Whether much detail that bins cannot hold lies outside the core, as in a beam with lobes."""
     around = _sized(psf, np.minimum(3 * radii, np.array(psf.shape) // 2))
     smooth = ndimage.uniform_filter(around, (1, 3, 3))  # a measured PSF's noise does not count
@@ -228,7 +179,7 @@ def _has_sharp_tail(psf: _Light, radii: NDArray[Any], bin_size: int) -> bool:
     return bool(_sized(detail, radii).sum() < (1 - _SHARP_TAIL) * detail.sum())
 
 
-def _sized(psf: _Light, radii: NDArray[Any]) -> _Light:
+def _sized(psf: Light, radii: NDArray[Any]) -> Light:
     """Cut, or padded with zeros, to these radii."""
     radii = np.asarray(radii, int)
     lacking = np.maximum(radii - np.array(psf.shape) // 2, 0)

@@ -13,11 +13,12 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from napari_kreg.instrument import Instrument, coarse
-from napari_kreg.instrument.cone import Cone
-from napari_kreg.instrument.operators import Hazy, Problem
-from napari_kreg.instrument.units import Units
+from napari_kreg.instrument.operators import Problem
+from napari_kreg.instrument.operators.base import LocalOperator, Operator
+from napari_kreg.instrument.optics import Cone
+from napari_kreg.instrument.plane import Units
 from napari_kreg.runtime.jit import Array
-from napari_kreg.runtime.lattice import Triple, triple
+from napari_kreg.runtime.lattice import Spacing, Triple, triple
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +79,44 @@ class Haze:
                 total = np.add(part, total, out=part)
             values = total
         return values
+
+
+class Hazy(LocalOperator):
+    """`core`, in data that also held `haze`, whose noise remains. `estimate` cast that haze."""
+
+    def __init__(self, core: Operator, haze: Array, estimate: Array) -> None:
+        self._core, self._haze, self._estimate = core, haze, estimate
+        self.warm_start = core.warm_start
+
+    def brightness(self, expected: Array) -> Array:
+        return expected + self._haze
+
+    def coarse_estimate(self) -> Array:
+        return self._estimate
+
+    def of_channels(self, part: slice) -> "Hazy":
+        return Hazy(self._core.of_channels(part), self._haze[part], self._estimate[part])
+
+    def forward(self, image: Array, out: Array | None = None) -> Array:
+        return self._core.forward(image, out)
+
+    def adjoint(self, measurements: Array, out: Array | None = None) -> Array:
+        return self._core.adjoint(measurements, out)
+
+    def curvature(self, weights: Array, shape: Array, work: Array, out: Array) -> Array:
+        return self._core.curvature(weights, shape, work, out)
+
+    def is_irregular(self) -> bool:
+        return self._core.is_irregular()
+
+    def noisy_share(self) -> float:
+        return self._core.noisy_share()
+
+    def measured_spacing(self, size: tuple[int, ...], spacing: Spacing) -> Spacing | None:
+        return self._core.measured_spacing(size, spacing)
+
+    def rough_inverse(self, data: Array, known: Array, filled: Callable[[], Array]) -> Array:
+        return self._estimate.copy()
 
 
 @dataclass(frozen=True)

@@ -2,19 +2,58 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
+from napari_kreg.psf.common import normalized, offsets
 from napari_kreg.psf.optics import Optics
-from napari_kreg.runtime.lattice import Triple
+from napari_kreg.runtime.lattice import Triple, triple
 
-if TYPE_CHECKING:
-    from napari_kreg.instrument.cone import Cone
+Light = NDArray[np.float64]
 
 _HAZE = 0.05  # of the peak
+
+
+@dataclass(frozen=True, eq=False)
+class Cone:
+    """A whole PSF in bins of `bin` × `bin` pixels, at each of the planes `knots`.
+
+    `in_core` is the share of each bin's light that belongs to the core. On the stack's own pixels,
+    the core is each of `sharp` times `fade`; those have knots of their own.
+    """
+
+    bin: int
+    layers: tuple[Light, ...]
+    in_core: tuple[Light, ...]
+    knots: tuple[float, ...]
+    sharp: tuple[Light, ...]
+    fade: Light
+
+    @property
+    def reach(self) -> Triple:
+        return triple(np.array(self.layers[0].shape) // 2)
+
+    def cores(self) -> list[Light]:
+        return [layer * share for layer, share in zip(self.layers, self.in_core, strict=True)]
+
+    def narrowed(self, opening: float) -> "Cone":
+        """Widening only `opening` times as fast. Each plane keeps its light, but for the rim's."""
+
+        def stretched(layer: Light) -> Light:
+            places = len(layer) // 2 + opening * offsets(len(layer))
+            below, beyond = np.floor(places).astype(int), (places % 1)[:, None, None]
+            above = np.minimum(below + 1, len(layer) - 1)
+            return normalized((1 - beyond) * layer[below] + beyond * layer[above])
+
+        layers, sharp = (tuple(map(stretched, each)) for each in (self.layers, self.sharp))
+        return replace(self, layers=layers, sharp=sharp)
+
+    def core_of(self, psf: "PointSpread") -> "PointSpread":
+        """`psf`, with the core that goes with this cone."""
+        return psf.with_layers([layer * self.fade for layer in self.sharp], psf.knots)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,15 +67,15 @@ class PointSpread:
     `cone`. If it changes with depth, `layers` are its forms at the planes `knots`.
     """
 
-    values: NDArray[np.float64]
+    values: Light
     sigma: tuple[float, ...] | float | None = None
     optics: Optics | None = None
     spacing: tuple[float, ...] | None = None
     estimated: str | None = None  # what was found, if it was found in the image
     is_copied: bool = False  # whether its channel is passed through as it is
     is_cut: bool = False
-    cone: "Cone | None" = None
-    layers: tuple[NDArray[np.float64], ...] = ()
+    cone: Cone | None = None
+    layers: tuple[Light, ...] = ()
     knots: tuple[float, ...] = ()
 
     @classmethod
@@ -67,6 +106,13 @@ class PointSpread:
         """Each of odd length. A zero at the end of an even one leaves the centre where it is."""
         values = self.values.reshape((1,) * (3 - self.values.ndim) + self.values.shape)
         return replace(self, values=np.pad(values, [(0, 1 - n % 2) for n in values.shape]))
+
+    def with_layers(self, layers: Sequence[Light], knots: Sequence[float]) -> "PointSpread":
+        forms = tuple(map(normalized, layers))
+        if len(forms) == 1:
+            return replace(self, values=forms[0])
+        # The survey asks whether the PSF is too wide, which only the sharpest one can be judged on.
+        return replace(self, values=forms[0], layers=forms, knots=tuple(knots))
 
     def with_pixel_area(self, factor: Triple) -> "PointSpread":
         """The PSF that also averages fine pixels `i` to `i + factor − 1` into pixel `i`."""

@@ -11,10 +11,9 @@ from napari_kreg.instrument import Instrument, encodings
 from napari_kreg.instrument.camera import StatedNoise
 from napari_kreg.instrument.no_data import find_no_data
 from napari_kreg.instrument.noise import NoiseModel, Sample, find_model
-from napari_kreg.instrument.plane import Plane, Window
+from napari_kreg.instrument.plane import Plane, Units, Window
 from napari_kreg.instrument.psf_verdict import PsfVerdict, judge, passed_power
 from napari_kreg.instrument.saturation import without_saturation
-from napari_kreg.instrument.units import Units
 from napari_kreg.runtime.lattice import Triple
 
 _WRAPPED = (

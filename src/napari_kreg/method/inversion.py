@@ -8,9 +8,8 @@ from numpy.typing import NDArray
 
 from napari_kreg.instrument.noise import NoiseModel
 from napari_kreg.instrument.operators import External, NoiseLaw, Problem
-from napari_kreg.instrument.plane import Plane
+from napari_kreg.instrument.plane import Plane, Units
 from napari_kreg.instrument.survey import Survey, guide_units
-from napari_kreg.instrument.units import Units
 from napari_kreg.method.guides import estimate_guide
 from napari_kreg.method.guides.data_step import first_estimate
 from napari_kreg.method.pipeline import Reconstruction, reconstruct

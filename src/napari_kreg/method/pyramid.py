@@ -17,7 +17,6 @@ from numpy.typing import NDArray
 from napari_kreg.instrument.noise.law import BAND_FREQUENCIES
 from napari_kreg.instrument.operators import Problem
 from napari_kreg.instrument.operators.resampling import double, halve
-from napari_kreg.method.cropping import box_of_detail, cropped
 from napari_kreg.method.guides.data_step import first_estimate
 from napari_kreg.method.kernels import PatchShape
 from napari_kreg.method.own_spectrum import low_pass, towards_wiener
@@ -47,6 +46,9 @@ _SPOT = 3.3  # standard errors of the residual's mean there
 _TEXTURE = 4.0  # standard errors, by which its mean in the window exceeds the variance
 _AROUND = 4  # pixels around such signs are detailed too, and as many more lead over to the rest
 _COARSE_WORK = 0.35  # of the time
+
+_CONTEXT = 24  # pixels beyond the blur's reach, in which similar patches are still found
+_WORTH_A_CUT = 0.8  # of the length is left at most
 
 
 class _Step(NamedTuple):
@@ -118,12 +120,52 @@ def coarse_to_fine(
 def _where_detailed(
     problem: Problem, choices: Choices, settings: Settings, restore: Restore
 ) -> Restored:
-    if problem.coarser is None or (box := box_of_detail(problem)) is None:
+    if problem.coarser is None or (box := _box_of_detail(problem)) is None:
         return restore(problem, choices, settings)
     guide, image = problem.coarser.copy(), problem.coarser.copy()
-    guide[:, *box], solution = restore(cropped(problem, box), choices, settings)
+    guide[:, *box], solution = restore(_cropped(problem, box), choices, settings)
     image[:, *box] = solution.image
     return guide, solution._replace(image=image)
+
+
+def _box_of_detail(problem: Problem) -> tuple[slice, ...] | None:
+    """The background around it is plain, and costs nothing. None if nearly all is needed."""
+    if problem.detailed is None:
+        return None
+    size, box = problem.detailed.shape, []
+    for axis, (length, reach) in enumerate(zip(size, problem.operator.reach, strict=True)):
+        places = np.flatnonzero(problem.detailed.any(axis=tuple({0, 1, 2} - {axis})))
+        first, last = places[0] - 2 * reach - _CONTEXT, places[-1] + 1 + 2 * reach + _CONTEXT
+        # Without a margin, the light of one edge comes in at the other.
+        wraps = reach and (first < 0 or last > length) and problem.weights.take(0, axis + 1).any()
+        first, last = max(int(first), 0), min(int(last), length)
+        is_cut = not wraps and last - first <= _WORTH_A_CUT * length
+        box.append(slice(first, last) if is_cut else slice(0, length))
+    return None if box == [slice(0, length) for length in size] else tuple(box)
+
+
+def _cropped(problem: Problem, box: tuple[slice, ...]) -> Problem:
+    """Measurements that would see round a new edge are dropped."""
+    size, starts = problem.data.shape[1:], [part.start for part in box]
+    lengths = triple(part.stop - part.start for part in box)
+    operator = problem.operator.on_coarser_pixels(lengths, (False,) * 3)
+    assert operator is not None  # or there would be no coarser estimate
+    names = ("data", "weights", "saturated", "unwanted", "coarser", "detailed")
+    whole = {name: getattr(problem, name) for name in names}
+    arrays = {name: a[..., *box].copy() for name, a in whole.items() if a is not None}
+    for axis, reach in enumerate(operator.reach):
+        if reach and lengths[axis] < size[axis]:
+            for name in ("data", "weights"):
+                lines = np.moveaxis(arrays[name], axis + 1, 0)
+                lines[:reach] = lines[-reach:] = 0
+    frame = tuple(
+        slice(*(max(end - start, 0) for end in part.indices(length)[:2]))
+        for part, start, length in zip(problem.frame, starts, size, strict=True)
+    )
+    field = problem.law.field
+    law = problem.law._replace(field=None if field is None else field[:, *box].copy())
+    origin = triple(np.add(problem.origin, starts))
+    return replace(problem, operator=operator, law=law, frame=frame, origin=origin, **arrays)
 
 
 def _on_coarser_pixels(

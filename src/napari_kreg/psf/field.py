@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from scipy import fft, ndimage
 
-from napari_kreg.psf.clipping import has_flat_top
 from napari_kreg.psf.common import offsets
 from napari_kreg.psf.light import BLOCK, HALO, Light, noise_of
 from napari_kreg.psf.sizes import widths_at
@@ -22,6 +21,10 @@ _FWHM_TO_SIGMA = 0.4247
 _WIDEST = 64  # pixels from a spot's top to half its height
 _GROUND = 14  # widths of a bead: finer ground would take up its rings
 _NEARLY = 0.97  # of the height of a saturated bead
+
+_FLAT = 0.03  # how far below the top a clipped pixel may lie, as a share of the height
+_FEWEST_FLAT, _FEWEST_FLANK = 4, 8
+_OVERSHOOT = 1.15  # a Gaussian through the flanks of an Airy disc rises about a tenth too high
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ class Field:
             box = self.box(spot, np.ceil(self.widths * [0.3, 1.5, 1.5][-len(spot) :]).astype(int))
             light, values = np.nan_to_num(self.light.read(box)), self.light.values(box)
             peak = tuple(spot - [part.start for part in box])
-            found[number] = has_flat_top(light[peak[:-2]], peak[-2:], self.light.noise)
+            found[number] = _has_flat_top(light[peak[:-2]], peak[-2:], self.light.noise)
             tops.append(values.flat[light.argmax()])
             heights.append(light.max())
             # Without noise, as many as four pixels around a centre are equal.
@@ -109,6 +112,31 @@ class Field:
         gaps = np.isnan(self.light.values(self.box(centre, radii)))
         core = np.isnan(self.light.values(self.box(centre, np.ceil(self.widths).astype(int))))
         return bool(core.any() or gaps.mean() > 0.002)
+
+
+def _has_flat_top(plane: np.ndarray, peak: tuple[int, ...], noise: float) -> bool:
+    """Whether the top is level where a spot with these flanks would go on rising.
+
+    Once a dark frame or a flat field has been taken out, flat tops no longer share one value.
+    """
+    groups, _ = ndimage.label(plane > 0.05 * plane[peak])
+    spot = (groups == groups[peak]) & (groups > 0)
+    if not spot.any():
+        return False
+    top = plane[spot].max()
+    slack = max(_FLAT * top, 3 * noise)
+    flat = spot & (plane > top - 2 * slack)
+    flank = spot & ~flat & (plane > max(0.1 * top, slack))
+    if flat.sum() < _FEWEST_FLAT or slack > 0.1 * top:
+        return False
+    if flank.sum() < _FEWEST_FLANK:  # so much is cut off that the sides are sheer
+        return bool(flat.sum() > 2 * _FEWEST_FLAT)
+    y, x = np.indices(plane.shape) - np.reshape(peak, (2, 1, 1))
+    terms = np.stack([1 + 0 * y, y, x, y * y, y * x, x * x], axis=-1)
+    heights = plane[flank] / top
+    fit = np.linalg.lstsq(terms[flank] * heights[:, None], np.log(heights) * heights)[0]
+    expected, seen = np.exp(np.minimum(terms[flat] @ fit, 20)), plane[flat] / top
+    return bool(expected.max() > _OVERSHOOT and expected.std() > max(3 * seen.std(), _FLAT))
 
 
 def _levelled(light: np.ndarray) -> np.ndarray:

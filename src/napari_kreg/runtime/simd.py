@@ -284,20 +284,14 @@ def release(_: Any, arrays: Any) -> Any:
     return types.none(arrays), generate
 
 
-@operation
-def splat(_: Any, value: Any) -> Any:
-    """One number in every lane."""
-    return _vector(types.float32), lambda context, builder, signature, args: broadcast(
-        builder, *args
-    )
+def _in_every_lane(vector: _VectorType) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return broadcast(builder, args[0], vector.lanes)
+
+    return operation(lambda _, value: (vector(types.float32), generate))
 
 
-@operation
-def splat_wide(_: Any, value: Any) -> Any:
-    """Likewise, in `WIDE` lanes."""
-    return _wide(types.float32), lambda context, builder, signature, args: broadcast(
-        builder, args[0], WIDE
-    )
+splat, splat_wide = _in_every_lane(_vector), _in_every_lane(_wide)
 
 
 @operation
@@ -310,44 +304,25 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     return a(a, a, a), generate
 
 
-@operation
-def root(_: Any, value: Any) -> Any:
-    """The square root of each lane."""
-
+def _of_each_lane(name: str) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return call(builder, "sqrt", args)
+        return call(builder, name, args)
 
-    return _vector(_vector), generate
+    return operation(lambda _, value: (_vector(_vector), generate))
 
 
-@operation
-def rounded(_: Any, value: Any) -> Any:
-    """The nearest whole number in each lane."""
+root = _of_each_lane("sqrt")
+rounded = _of_each_lane("rint")  # to the nearest whole number
 
+
+def _first_if(comparison: str) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return call(builder, "rint", args)
+        return builder.select(builder.fcmp_ordered(comparison, *args), *args)
 
-    return _vector(_vector), generate
-
-
-@operation
-def larger(_: Any, a: Any, b: Any) -> Any:
-    """The maximum in each lane."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(builder.fcmp_ordered(">", *args), *args)
-
-    return _vector(_vector, _vector), generate
+    return operation(lambda _, a, b: (_vector(_vector, _vector), generate))
 
 
-@operation
-def smaller(_: Any, a: Any, b: Any) -> Any:
-    """The minimum in each lane."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("<", *args), *args)
-
-    return _vector(_vector, _vector), generate
+larger, smaller = _first_if(">"), _first_if("<")  # of two vectors, in each lane
 
 
 @operation

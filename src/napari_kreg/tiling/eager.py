@@ -9,11 +9,10 @@ from numpy.typing import NDArray
 from napari_kreg.instrument.haze import Hazes
 from napari_kreg.instrument.plane import Plane, Window, scaled
 from napari_kreg.instrument.survey import Survey
-from napari_kreg.method.blanks import finer, no_data_in
 from napari_kreg.method.demands import Demands
 from napari_kreg.method.pipeline import Reconstruction
 from napari_kreg.method.plan import Plan
-from napari_kreg.method.tile import in_user_units, solve_tile
+from napari_kreg.method.tile import finer, in_user_units, no_data_in, solve_tile
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.lattice import Triple, triple
 from napari_kreg.tiling import grid

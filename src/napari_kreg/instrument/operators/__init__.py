@@ -2,13 +2,11 @@
 
 from napari_kreg.instrument.noise.law import NoiseLaw, variance_at
 from napari_kreg.instrument.operators.base import Identity, LocalOperator, Operator
-from napari_kreg.instrument.operators.blur import Blur
-from napari_kreg.instrument.operators.depth import DepthBlur
+from napari_kreg.instrument.operators.blur import Blur, DepthBlur
 from napari_kreg.instrument.operators.external import External
-from napari_kreg.instrument.operators.hazy import Hazy
 from napari_kreg.instrument.operators.problem import Problem
 
 __all__ = [
-    "Blur", "DepthBlur", "External", "Hazy", "Identity", "LocalOperator", "NoiseLaw", "Operator",
+    "Blur", "DepthBlur", "External", "Identity", "LocalOperator", "NoiseLaw", "Operator",
     "Problem", "variance_at",
 ]  # fmt: skip

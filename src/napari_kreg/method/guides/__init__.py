@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from napari_kreg.instrument.operators import Problem
-from napari_kreg.method.guides import denoising, inpainting, paper, plug_and_play, volumes
+from napari_kreg.method.guides import denoising, inpainting, plug_and_play, volumes
 from napari_kreg.method.guides.counts import pooled, with_even_noise
 from napari_kreg.method.guides.data_step import first_estimate
+from napari_kreg.method.objective import system_for
 from napari_kreg.method.patches.geometry import lattice_for
+from napari_kreg.method.solvers import solve
 from napari_kreg.method.tuning import Choices, Settings, VolumePatches
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
@@ -171,10 +173,33 @@ def _inverted(problem: Problem, choices: Choices) -> Array:
     return plug_and_play.refine(problem, start, choices.spacing, schedule)
 
 
+def _as_in_the_paper(
+    problem: Problem, x: Array, choices: Choices, settings: Settings, count: int
+) -> Array:
+    """Plug-and-play with the kernel denoiser, which is rebuilt from each iterate.
+
+    Each iteration goes most of the way to its kernel's fixed point, with a narrower kernel.
+    """
+    free = replace(problem, bound=None)
+    for step in range(count):
+        kernel = settings.kernel
+        if kernel.bandwidth is not None:
+            wider = 1 + 0.4 * 0.7**step
+            kernel = replace(kernel, bandwidth=wider * kernel.bandwidth)
+        with progress.step(step, count):
+            system = system_for(free, x, choices, replace(settings, kernel=kernel))
+            packing = system.denoiser.packing
+            found = solve(system, packing.pack(x), "cg", 0.1, 40)
+        x = problem.bounded(packing.unpack(found.image, x))
+        if choices.goal == "fill":
+            x = np.where(problem.weights > 0, problem.data, x)
+    return x
+
+
 def estimate_guide(problem: Problem, choices: Choices, settings: Settings) -> Array:
     spacing, quality, denoise = choices.spacing, choices.quality, choices.goal != "fill"
     if (count := choices.expert.guide_iterations) is not None:
-        return paper.iterate(problem, first_estimate(problem, spacing), choices, settings, count)
+        return _as_in_the_paper(problem, first_estimate(problem, spacing), choices, settings, count)
     if choices.deconvolving_a_volume:
         return volumes.deconvolve(problem, spacing, _VOLUMES[quality])
     if choices.goal == "invert":

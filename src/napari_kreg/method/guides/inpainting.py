@@ -14,7 +14,7 @@ from napari_kreg.method.guides import wide_holes
 from napari_kreg.method.guides.cosine import CosineDenoiser
 from napari_kreg.method.guides.kriging import krige
 from napari_kreg.method.patches import geometry
-from napari_kreg.method.patches.prior import channel_correlation, prior_covariance
+from napari_kreg.method.patches.geometry import prior_covariance
 from napari_kreg.method.patches.sheets import Sheets
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
@@ -165,3 +165,13 @@ def _cell_means(image: NDArray[Any]) -> NDArray[np.float64]:
     whole = np.pad(image, [(0, 0), (0, 0), *((0, -n % _CELL) for n in image.shape[2:])], "edge")
     rows = whole.reshape(len(image), -1, _CELL, whole.shape[3]).sum(axis=2, dtype=float)
     return rows.reshape(len(image), 1, rows.shape[1], -1, _CELL).sum(axis=4) / _CELL**2
+
+
+def channel_correlation(image: Array, joint: int) -> NDArray[np.float64]:
+    """Of the slopes of `joint` channels, if that is all of them."""
+    if not 1 < joint == len(image):
+        return np.eye(joint)
+    down, across = image[:, :, 2:] - image[:, :, :-2], image[..., 2:] - image[..., :-2]
+    slopes = np.concatenate([down.reshape(joint, -1), across.reshape(joint, -1)], axis=1)
+    covariance = np.einsum("ip,jp->ij", slopes, slopes, dtype=float) + 1e-12 * np.eye(joint)
+    return covariance / np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))

@@ -146,8 +146,8 @@ def _condition(
             store(factor, here + j + WIDE, load_wide(covariance, at + WIDE) - s1)
             store(factor, here + j + 2 * WIDE, load_wide(covariance, at + 2 * WIDE) - s2)
             store(factor, here + j + 3 * WIDE, load_wide(covariance, at + 3 * WIDE) - s3)
-        doubt = max(peek(factor, here + i), np.float32(0)) + peek(noises, k) + np.float32(_NUGGET)
-        inverse = np.float32(1) / np.sqrt(doubt)
+        pivot = max(peek(factor, here + i), np.float32(0)) + peek(noises, k) + np.float32(_NUGGET)
+        inverse = np.float32(1) / np.sqrt(pivot)
         news = (peek(values, k) - peek(mean, i)) * inverse
         surprise += news * news
         for j in range(0, line, WIDE):

@@ -4,8 +4,7 @@ from typing import Protocol
 
 from napari_kreg.method.kernels.packing import Packing
 from napari_kreg.method.kernels.patch_gaussian import PatchGaussianDenoiser, PatchShape
-from napari_kreg.method.kernels.shape import PAPER_KERNELS, KernelShape
-from napari_kreg.method.kernels.similarity import KernelDenoiser
+from napari_kreg.method.kernels.similarity import PAPER_KERNELS, KernelDenoiser, KernelShape
 from napari_kreg.runtime.jit import Array
 
 __all__ = [

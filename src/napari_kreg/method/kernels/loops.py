@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_kreg.method.kernels.cover import BOX_HEIGHT, BOX_WIDTH, RUN_LENGTH
 from napari_kreg.runtime.jit import Array, Indices, compiled_loop, helper
 from napari_kreg.runtime.simd import (
     LANES,
@@ -29,6 +28,7 @@ from napari_kreg.runtime.simd import (
 )
 
 WEIGHT_UNIT = 65535.0
+BOX_HEIGHT, BOX_WIDTH, RUN_LENGTH = 16, 128, 1024  # at most, in pixels
 
 BANDWIDTHS = (2.0, 2 / 3, 2 / 9)
 # A pixel favours the bandwidth √((slope + _FLAT) / _STEEP), with slopes in ranges per pixel.

@@ -19,8 +19,8 @@ from numpy.typing import NDArray
 from napari_kreg.method.kernels import batches
 from napari_kreg.method.kernels.packing import Packing
 from napari_kreg.method.patches import geometry
+from napari_kreg.method.patches.geometry import prior_covariance
 from napari_kreg.method.patches.groups import Groups
-from napari_kreg.method.patches.prior import prior_covariance
 from napari_kreg.runtime import threads
 from napari_kreg.runtime.jit import Array, Indices
 from napari_kreg.runtime.lattice import Spacing, Triple, triple

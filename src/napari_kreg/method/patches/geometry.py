@@ -1,4 +1,4 @@
-"""Patch shapes and grids for flat, thick and multichannel images."""
+"""Patches of flat, thick and multichannel images: their shapes, their grids, and their prior."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,6 +13,9 @@ from napari_kreg.runtime.lattice import Lattice, Spacing, Triple, radii, triple,
 
 MOST_JOINT_CHANNELS = 4
 _MOST_VALUES = 150  # in one patch: the cost of kriging grows with their cube
+
+_CORRELATION_LENGTH = 4.6  # in pixels
+_GRAIN = 0.04  # the variance of the white part, beside the smooth part's
 
 
 def lattice_for(size: Sequence[int], spacing: Spacing, search: int) -> Lattice:
@@ -86,3 +89,11 @@ def corners_on_grid(
     y, layer = np.nonzero(down.T)
     row, x = np.nonzero(across[layer])
     return np.stack([slices[layer[row]], y[row], x], axis=1, dtype=np.int64)
+
+
+def prior_covariance(groups: Groups, spacing: Spacing) -> NDArray[np.float64]:
+    """Matérn-3/2, between the pixels of one channel's patch: what is assumed before any is seen."""
+    positions = groups.steps * np.nan_to_num(spacing, posinf=1.0)
+    distance = np.linalg.norm(positions[:, None] - positions, axis=2)
+    distance *= 3**0.5 / _CORRELATION_LENGTH
+    return (1 + distance) * np.exp(-distance) + _GRAIN * np.eye(len(distance))
