@@ -9,6 +9,7 @@ made: the cost follows the content.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,10 +17,10 @@ from numpy.typing import NDArray
 
 from napari_kreg.instrument.noise.law import BAND_FREQUENCIES
 from napari_kreg.instrument.operators import Problem
+from napari_kreg.instrument.operators.convolution import Convolution, separable_filter
 from napari_kreg.instrument.operators.resampling import double, halve
 from napari_kreg.method.guides.data_step import first_estimate
 from napari_kreg.method.kernels import PatchShape
-from napari_kreg.method.own_spectrum import low_pass, towards_wiener
 from napari_kreg.method.scales import local_mean
 from napari_kreg.method.solvers import Solution
 from napari_kreg.method.tuning import Choices, Settings, Traits, automatic_settings
@@ -193,9 +194,10 @@ def _on_coarser_pixels(
     if isinstance(settings.kernel, PatchShape):
         settings = replace(settings, kernel=replace(settings.kernel, own_share=step.own_share))
     guide, solution = coarse_to_fine(coarse, own, settings, restore, depth + 1)
-    image = towards_wiener(coarse, solution.image, own.spacing) if depth == 0 else solution.image
     inside = (slice(None), *(slice(b, b + n) for b, n in zip(before, size, strict=True)))
-    guide, image = (np.ascontiguousarray(double(one, halved)[inside]) for one in (guide, image))
+    guide, image = (
+        np.ascontiguousarray(double(one, halved)[inside]) for one in (guide, solution.image)
+    )
     return guide, solution._replace(image=image)
 
 
@@ -256,9 +258,20 @@ def _halved(
     )  # fmt: skip
 
 
+@cache
+def _low_pass(sigma: float) -> tuple[Convolution, NDArray[np.float64]]:
+    """In the plane: a Gaussian with a flattened top; and what it passes at `BAND_FREQUENCIES`."""
+    steps = np.arange(-round(3.5 * sigma), round(3.5 * sigma) + 1)
+    bell = np.exp(-0.5 * np.square(steps / sigma))
+    taps = bell * (bell @ steps**4 - bell @ steps**2 * steps**2)
+    taps /= taps.sum()
+    passed = np.cos(2 * np.pi * np.outer(BAND_FREQUENCIES, steps)) @ taps
+    return separable_filter(y=taps, x=taps), np.outer(passed, passed)
+
+
 def _detail(problem: Problem, coarser: Array, variance: Array, spacing: Spacing) -> Array:
     """The power in the coarser result's finest band, over the noise's."""
-    (narrow, passed), (wide, stopped) = (low_pass(sigma) for sigma in _TOP_BAND)
+    (narrow, passed), (wide, stopped) = (_low_pass(sigma) for sigma in _TOP_BAND)
     noise = local_mean(variance, _WINDOW, spacing)
     noise *= problem.law.band_share(np.square(passed - stopped))
     return local_mean(np.square(narrow(coarser) - wide(coarser)), _WINDOW, spacing) / noise
