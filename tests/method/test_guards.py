@@ -111,7 +111,7 @@ def test_data_whose_background_was_taken_away_get_no_rims_and_a_warning():
 
 
 @pytest.mark.filterwarnings("error:The result did not explain")
-def test_hot_pixels_cast_no_doubt_on_the_rest():
+def test_hot_pixels_do_not_inflate_the_variance_of_the_rest():
     rng = np.random.default_rng(0)
     counts = rng.poisson(20 + ndimage.gaussian_filter(200 * scene((128, 128)).clip(0), 1.5))
     counts[rng.random(counts.shape) < 0.001] = 3000

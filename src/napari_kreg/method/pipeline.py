@@ -71,20 +71,21 @@ def _checked(
     guide, solution = restored(problem, choices, settings)
     if choices.goal == "fill":
         return Reconstruction(guide, solution)
-    misfit, doubted = checking.Misfit.of(problem, solution.image, choices.spacing), 0.0
+    spacing, inflated = choices.spacing, 0.0
+    misfit = checking.Misfit.of(problem, solution.image, spacing)
     if misfit and has_pyramid and choices.goal == "invert":
-        problem, doubted = checking.with_doubt(problem, misfit, guide)
-    if doubted:
+        problem, inflated = misfit.with_variance_inflated(problem, guide)
+    if inflated:
         with progress.part(1.0, 1.0):
             guide, solution = restored(problem, choices, settings)
-        misfit = checking.Misfit.of(problem, solution.image, choices.spacing)
+        misfit = checking.Misfit.of(problem, solution.image, spacing)
     image, unexplained = solution.image, 0.0
     if choices.rho is None and solution.converged:
         if not (choices.deconvolving_a_volume or choices.external):
-            image = problem.bounded(checking.with_its_light(problem, image, choices.spacing))
+            image = problem.bounded(checking.with_flux_debiased(problem, image, spacing))
         if misfit:
-            image, unexplained = checking.with_caution(problem, misfit, image, choices.spacing)
-    return Reconstruction(guide, solution._replace(image=image), max(unexplained, doubted))
+            image, unexplained = misfit.given_way(problem, image, spacing)
+    return Reconstruction(guide, solution._replace(image=image), max(unexplained, inflated))
 
 
 def is_by_channel(choices: Choices, settings: Settings) -> bool:

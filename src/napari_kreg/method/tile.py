@@ -21,7 +21,7 @@ from napari_kreg.method.solvers import Solution
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.dtypes import cast
 from napari_kreg.runtime.jit import Array
-from napari_kreg.runtime.lattice import Triple, triple
+from napari_kreg.runtime.lattice import Triple, finer, triple
 
 _SATURATED_WEIGHT = 0.02  # such a pixel only says that it is bright
 _LEAST_MODEL_ERROR = 0.003  # of the local contrast: no PSF is known better
@@ -79,13 +79,6 @@ def no_data_in(
         for values, gaps in zip(np.ma.getdata(tile.image), missing, strict=True)
     ]
     return np.array([blank for blank, _ in found]), set().union(*(marks for _, marks in found))
-
-
-def finer(array: NDArray[Any], factor: Triple) -> NDArray[Any]:
-    """A (channel, z, y, x) array with each pixel repeated on the result's pixels."""
-    for axis, times in enumerate(factor, 1):
-        array = array.repeat(times, axis) if times > 1 else array
-    return array
 
 
 def mirror_into(blank: NDArray[np.bool_], data: Array, known: NDArray[np.bool_]) -> None:

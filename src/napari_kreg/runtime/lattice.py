@@ -51,6 +51,13 @@ def grown(pixels: NDArray[np.bool_], radius: Triple) -> NDArray[np.bool_]:
     return window_sums(padded, triple(2 * np.array(radius) + 1))
 
 
+def finer(array: NDArray[Any], factor: ArrayLike) -> NDArray[Any]:
+    """With each pixel repeated so many times along the last three axes, z, y and x."""
+    for axis, times in zip((-1, -2, -3), triple(factor)[::-1], strict=True):
+        array = array.repeat(times, axis) if times > 1 else array
+    return array
+
+
 class Lattice:
     """A spatial shape with a margin all round, and room for a whole vector past it."""
 

@@ -12,9 +12,9 @@ from napari_kreg.instrument.survey import Survey
 from napari_kreg.method.demands import Demands
 from napari_kreg.method.pipeline import Reconstruction
 from napari_kreg.method.plan import Plan
-from napari_kreg.method.tile import finer, in_user_units, no_data_in, solve_tile
+from napari_kreg.method.tile import in_user_units, no_data_in, solve_tile
 from napari_kreg.runtime import progress
-from napari_kreg.runtime.lattice import Triple, triple
+from napari_kreg.runtime.lattice import Triple, finer, triple
 from napari_kreg.tiling import grid
 from napari_kreg.tiling.axes import Axes
 from napari_kreg.tiling.haze import HazeFinder, with_psfs_cut

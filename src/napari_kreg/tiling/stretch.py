@@ -15,9 +15,9 @@ from napari_kreg.method.plan import Plan
 from napari_kreg.method.series import REACH, Series, restore_frame
 from napari_kreg.method.series.frame import noise_curve
 from napari_kreg.method.series.grids import box_around
-from napari_kreg.method.tile import finer, in_user_units, no_data_in
+from napari_kreg.method.tile import in_user_units, no_data_in
 from napari_kreg.runtime.jit import Array
-from napari_kreg.runtime.lattice import Triple, radii, triple
+from napari_kreg.runtime.lattice import Triple, finer, radii, triple
 from napari_kreg.tiling.axes import Axes
 from napari_kreg.tiling.eager import Part, restore_array
 from napari_kreg.tiling.log import Log

@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_kreg.instrument.noise.model import LEAST_PHOTONS, NoiseModel
 from napari_kreg.runtime.jit import Array
+from napari_kreg.runtime.lattice import finer
 from napari_kreg.runtime.tables import interpolated
 
 _ONE = np.ones(1, np.float32)
@@ -77,12 +78,10 @@ class NoiseLaw(NamedTuple):
 
     def factor(self, brightness: Array) -> Array:
         """`brightness` is on the pixels of the measurements, or on finer ones."""
-        if (field := self.field) is None:
+        if self.field is None:
             return self.bend(brightness)
-        for axis in (1, 2, 3):
-            if (finer := brightness.shape[axis] // field.shape[axis]) > 1:
-                field = field.repeat(finer, axis)
-        return self.bend(brightness) * field
+        factor = np.floor_divide(brightness.shape, self.field.shape)[1:]
+        return self.bend(brightness) * finer(self.field, factor)
 
     def variance(self, brightness: Array) -> Array:
         line = variance_at(brightness, *self.line) if self.gain.any() else self.least

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from napari_kreg.instrument.operators.convolution import Convolution, separable_filter
 from napari_kreg.runtime.jit import Array
-from napari_kreg.runtime.lattice import Triple, triple
+from napari_kreg.runtime.lattice import Triple, finer, triple
 
 Widths = tuple[float, ...]
 SPACE = (-3, -2, -1)
@@ -33,10 +33,7 @@ def binned(values: NDArray[Any], cell: Triple) -> Array:
 
 def repeated(values: NDArray[Any], cell: Triple, size: tuple[int, ...]) -> NDArray[Any]:
     """Each value over its whole cell."""
-    for axis in SPACE[::-1]:
-        if cell[axis] > 1:
-            values = values.repeat(cell[axis], axis)
-    return values[..., : size[-3], : size[-2], : size[-1]]
+    return finer(values, cell)[..., : size[-3], : size[-2], : size[-1]]
 
 
 def interpolated(values: Array, ratio: Any, size: tuple[int, ...]) -> Array:
