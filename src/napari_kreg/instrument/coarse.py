@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from napari_kreg.image.windows import window_at
 from napari_kreg.instrument.cone import canvas_of
 from napari_kreg.instrument.operators.blur import DepthConvolution
 from napari_kreg.instrument.operators.convolution import Convolution
@@ -120,7 +121,7 @@ def _busiest(bins: Bins) -> Bins:
     starts = np.clip(
         np.subtract(centre, _TRIAL_SIDE // 2), 0, np.subtract(busy.shape, _TRIAL_SIDE).clip(0)
     )
-    window = (slice(None), *(slice(start, start + _TRIAL_SIDE) for start in starts))
+    window = (slice(None), *window_at(starts, (_TRIAL_SIDE,) * 2))
     return Bins(bins.light[window], bins.known[window])
 
 

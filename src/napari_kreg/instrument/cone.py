@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
+from napari_kreg.image.windows import Window, window_at
 from napari_kreg.instrument.optics import Cone, Light, PointSpread
 from napari_kreg.psf.common import normalized, offsets
 from napari_kreg.psf.optics import Optics
@@ -141,7 +142,7 @@ class _Modelled:
         light, scale = self._in_bins(index, bin_size), np.array([1, bin_size, bin_size])
         # A bin is too large to be sampled evenly at the focus, so there the pixels are summed.
         inner = np.clip((self._near - scale // 2) // scale, 0, np.array(light.shape) // 2)
-        light[_middle(light.shape, inner)] = _sized(binned(near, bin_size), inner)
+        light[_centre(light.shape, inner)] = _sized(binned(near, bin_size), inner)
         return light
 
     def _in_bins(self, index: int, bin_size: int) -> Light:
@@ -184,8 +185,8 @@ def _sized(psf: Light, radii: NDArray[Any]) -> Light:
     radii = np.asarray(radii, int)
     lacking = np.maximum(radii - np.array(psf.shape) // 2, 0)
     padded = np.pad(psf, np.c_[lacking, lacking]) if lacking.any() else psf
-    return padded[_middle(padded.shape, radii)]
+    return padded[_centre(padded.shape, radii)]
 
 
-def _middle(shape: Sequence[int], radii: NDArray[Any]) -> tuple[slice, ...]:
-    return tuple(slice(n // 2 - r, n // 2 + r + 1) for n, r in zip(shape, radii, strict=True))
+def _centre(shape: Sequence[int], radii: NDArray[Any]) -> Window:
+    return window_at(np.floor_divide(shape, 2) - radii, (2 * radii + 1).tolist())

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_kreg.image.windows import Window, scaled
 from napari_kreg.runtime.lattice import Triple
-
-Window = tuple[slice, slice, slice]
 
 _RANKED_PIXELS = 1 << 15  # enough for percentiles
 
@@ -39,12 +38,6 @@ class Plane(NamedTuple):
         )
         guide = None if self.guide is None else _take(self.guide, scaled(window, factor))
         return Plane(_take(self.image, window), mask, guide, sigmas)
-
-
-def scaled(window: Window, factor: Triple) -> Window:
-    """A window of the input, in pixels of the output."""
-    z, y, x = (slice(s.start * f, s.stop * f) for s, f in zip(window, factor, strict=True))
-    return z, y, x
 
 
 def _take(array: NDArray[Any], window: Window) -> NDArray[Any]:

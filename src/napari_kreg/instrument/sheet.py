@@ -8,7 +8,10 @@ from typing import Any
 
 import numpy as np
 
-Box = tuple[slice, slice]
+from napari_kreg.image import windows
+from napari_kreg.image.windows import Window
+
+Box = Window
 
 BAND_PIXELS = 2**16
 _HELD_PIXELS = 2**18
@@ -37,8 +40,8 @@ class Sheet:
         return cls(array.shape, read)
 
     @property
-    def whole(self) -> Box:
-        return slice(0, self.shape[0]), slice(0, self.shape[1])
+    def whole(self) -> Window:
+        return windows.whole(self.shape)
 
     def rows(self, rows: slice) -> np.ndarray:
         return self.read(rows, self.whole[1])
@@ -57,7 +60,7 @@ class Sheet:
     def part(self, rows: slice, columns: slice) -> Sheet:
         return Sheet(
             (rows.stop - rows.start, columns.stop - columns.start),
-            lambda r, c: self.read(moved(r, rows.start), moved(c, columns.start)),
+            lambda *box: self.read(*windows.moved(box, (rows.start, columns.start))),
         )
 
     def every_second(self, top: int, left: int) -> Sheet:
@@ -71,12 +74,11 @@ class Sheet:
 
         return Sheet(((self.shape[0] + 1 - top) // 2, (self.shape[1] + 1 - left) // 2), read)
 
-    def changed(self, change: Callable[[np.ndarray, Box], np.ndarray]) -> Sheet:
+    def changed(self, change: Callable[[np.ndarray, Window], np.ndarray]) -> Sheet:
         return Sheet(self.shape, lambda r, c: change(self.read(r, c), (r, c)))
 
-    def middle(self, side: int) -> Box:
-        rows, columns = (slice(max(n - side, 0) // 2, min((n + side) // 2, n)) for n in self.shape)
-        return rows, columns
+    def middle(self, side: int) -> Window:
+        return windows.middle(self.shape, side)
 
     def upright(self, lean: float) -> Sheet:
         """Sheared, so that each line `column + lean · row = constant` is a column."""
@@ -93,18 +95,18 @@ class Sheet:
 
         return Sheet((height, width + int(abs(lean) * (height - 1))), read)
 
-    def around(self, box: Box, halo: int) -> tuple[Box, Box]:
+    def around(self, box: Window, halo: int) -> tuple[Window, Window]:
         """A window with a halo, and where the window lies in that."""
-        rows, columns = (widened(part, halo, n) for part, n in zip(box, self.shape, strict=True))
-        return (rows, columns), (moved(box[0], -rows.start), moved(box[1], -columns.start))
+        piece = windows.Piece.of(box, halo, self.shape)
+        return piece.around, piece.inner
 
     def bands(self, least: int = 32) -> list[slice]:
-        return cuts(self.shape[0], max(BAND_PIXELS // self.shape[1], least))
+        return windows.equal_cuts(self.shape[0], max(BAND_PIXELS // self.shape[1], least))
 
-    def tiles(self, side: int) -> list[Box]:
-        return [(r, c) for r in cuts(self.shape[0], side) for c in cuts(self.shape[1], side)]
+    def tiles(self, side: int) -> list[Window]:
+        return windows.equal_tiles(self.shape, side)
 
-    def samples(self) -> Iterator[tuple[np.ndarray, Box]]:
+    def samples(self) -> Iterator[tuple[np.ndarray, Window]]:
         """Tiles from all over the sheet, until they hold enough known pixels."""
         tiles, count = self.tiles(_SAMPLE_SIDE), 0
         for index in np.random.default_rng(0).permutation(len(tiles)):
@@ -118,20 +120,6 @@ class Sheet:
 def computed(array: Any) -> Any:
     """On the caller's thread, which may itself be running a task of Dask's."""
     return array.compute(scheduler="sync") if hasattr(array, "compute") else array
-
-
-def cuts(length: int, most: int) -> list[slice]:
-    """Equal parts of at most this length."""
-    edges = np.linspace(0, length, -(-length // most) + 1).round().astype(int).tolist()
-    return list(map(slice, edges[:-1], edges[1:]))
-
-
-def moved(part: slice, by: int) -> slice:
-    return slice(part.start + by, part.stop + by)
-
-
-def widened(part: slice, by: int, length: int) -> slice:
-    return slice(max(part.start - by, 0), min(part.stop + by, length))
 
 
 def shear(lean: float, height: int, rows: np.ndarray) -> np.ndarray:
@@ -148,5 +136,5 @@ def shifted(values: np.ndarray, starts: np.ndarray, count: int, beyond: float) -
     places = whole[:, None] + np.arange(taps[0], count + _TAPS) + 1
     padded = np.pad(values, ((0, 0), (1, 1)), constant_values=beyond)
     aligned = np.take_along_axis(padded, places.clip(0, padded.shape[1] - 1, out=places), 1)
-    windows = np.lib.stride_tricks.sliding_window_view(aligned, len(taps), axis=1)
-    return np.einsum("rct,rt->rc", windows, weights)
+    runs = np.lib.stride_tricks.sliding_window_view(aligned, len(taps), axis=1)
+    return np.einsum("rct,rt->rc", runs, weights)

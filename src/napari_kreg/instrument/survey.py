@@ -7,11 +7,12 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_kreg.image.windows import Window
 from napari_kreg.instrument import Instrument, encodings
 from napari_kreg.instrument.camera import StatedNoise
 from napari_kreg.instrument.no_data import find_no_data
 from napari_kreg.instrument.noise import NoiseModel, Sample, find_model
-from napari_kreg.instrument.plane import Plane, Units, Window
+from napari_kreg.instrument.plane import Plane, Units
 from napari_kreg.instrument.psf_verdict import PsfVerdict, judge, passed_power
 from napari_kreg.instrument.saturation import without_saturation
 from napari_kreg.runtime.lattice import Triple

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_kreg.image.windows import Window, bounds, shape_of, start_of, whole, window_at
 from napari_kreg.instrument.noise.law import BAND_FREQUENCIES
 from napari_kreg.instrument.operators import Problem
 from napari_kreg.instrument.operators.convolution import Convolution, separable_filter
@@ -129,31 +130,30 @@ def _where_detailed(
     return guide, solution._replace(image=image)
 
 
-def _box_of_detail(problem: Problem) -> tuple[slice, ...] | None:
+def _box_of_detail(problem: Problem) -> Window | None:
     """The background around it is plain, and costs nothing. None if nearly all is needed."""
     if problem.detailed is None:
         return None
     size, box = problem.detailed.shape, []
-    for axis, (length, reach) in enumerate(zip(size, problem.operator.reach, strict=True)):
-        places = np.flatnonzero(problem.detailed.any(axis=tuple({0, 1, 2} - {axis})))
-        first, last = places[0] - 2 * reach - _CONTEXT, places[-1] + 1 + 2 * reach + _CONTEXT
+    each = zip(bounds(problem.detailed), size, problem.operator.reach, strict=True)
+    for axis, (part, length, reach) in enumerate(each):
+        first, last = part.start - 2 * reach - _CONTEXT, part.stop + 2 * reach + _CONTEXT
         # Without a margin, the light of one edge comes in at the other.
         wraps = reach and (first < 0 or last > length) and problem.weights.take(0, axis + 1).any()
-        first, last = max(int(first), 0), min(int(last), length)
+        first, last = max(first, 0), min(last, length)
         is_cut = not wraps and last - first <= _WORTH_A_CUT * length
         box.append(slice(first, last) if is_cut else slice(0, length))
-    return None if box == [slice(0, length) for length in size] else tuple(box)
+    return None if tuple(box) == whole(size) else tuple(box)
 
 
-def _cropped(problem: Problem, box: tuple[slice, ...]) -> Problem:
+def _cropped(problem: Problem, box: Window) -> Problem:
     """Measurements that would see round a new edge are dropped."""
-    size, starts = problem.data.shape[1:], [part.start for part in box]
-    lengths = triple(part.stop - part.start for part in box)
+    size, starts, lengths = problem.data.shape[1:], start_of(box), triple(shape_of(box))
     operator = problem.operator.on_coarser_pixels(lengths, (False,) * 3)
     assert operator is not None  # or there would be no coarser estimate
     names = ("data", "weights", "saturated", "unwanted", "coarser", "detailed")
-    whole = {name: getattr(problem, name) for name in names}
-    arrays = {name: a[..., *box].copy() for name, a in whole.items() if a is not None}
+    uncut = {name: getattr(problem, name) for name in names}
+    arrays = {name: a[..., *box].copy() for name, a in uncut.items() if a is not None}
     for axis, reach in enumerate(operator.reach):
         if reach and lengths[axis] < size[axis]:
             for name in ("data", "weights"):
@@ -194,7 +194,7 @@ def _on_coarser_pixels(
     if isinstance(settings.kernel, PatchShape):
         settings = replace(settings, kernel=replace(settings.kernel, own_share=step.own_share))
     guide, solution = coarse_to_fine(coarse, own, settings, restore, depth + 1)
-    inside = (slice(None), *(slice(b, b + n) for b, n in zip(before, size, strict=True)))
+    inside = (slice(None), *window_at(before, size))
     guide, image = (
         np.ascontiguousarray(double(one, halved)[inside]) for one in (guide, solution.image)
     )

@@ -23,14 +23,16 @@ from napari_kreg.runtime.dtypes import cast
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Triple, finer, triple
 
+Mask = NDArray[np.bool_]
+
 _SATURATED_WEIGHT = 0.02  # such a pixel only says that it is bright
 _LEAST_MODEL_ERROR = 0.003  # of the local contrast: no PSF is known better
 
 
 def solve_tile(
     tile: Plane,
-    missing: NDArray[np.bool_],
-    blank: NDArray[np.bool_],
+    missing: Mask,
+    blank: Mask,
     plan: Plan,
     survey: Survey,
     origin: Triple,
@@ -45,7 +47,7 @@ def solve_tile(
     canvas = Canvas(triple(missing.shape[1:]), origin, plan)
     data, known = survey.units.to_core(tile.image, missing | blank), ~(missing | blank)
     if blank.any() and not plan.instrument.psfs:
-        mirror_into(blank, data, known)
+        _mirror_into(blank, data, known)
     data, known = canvas.place(data), canvas.place(known)
     instrument = survey.corrected(hazes.fitted(plan.instrument))
     operator = instrument.operator(triple(data.shape[1:]), canvas.origin[0])
@@ -70,9 +72,7 @@ def solve_tile(
     return Reconstruction(canvas.crop(with_all_light(guide)), solution, misfit)
 
 
-def no_data_in(
-    tile: Plane, missing: NDArray[np.bool_], survey: Survey
-) -> tuple[NDArray[np.bool_], set[float]]:
+def no_data_in(tile: Plane, missing: Mask, survey: Survey) -> tuple[Mask, set[float]]:
     """Which pixels hold no measurement, and their values."""
     found = [
         find_no_data(values, ~gaps, survey.no_data)
@@ -81,7 +81,7 @@ def no_data_in(
     return np.array([blank for blank, _ in found]), set().union(*(marks for _, marks in found))
 
 
-def mirror_into(blank: NDArray[np.bool_], data: Array, known: NDArray[np.bool_]) -> None:
+def _mirror_into(blank: Mask, data: Array, known: Mask) -> None:
     """The image goes on into the padding as in a mirror, as it does beyond the frame."""
     for gaps, values, seen in zip(
         *(a.reshape(-1, *a.shape[2:]) for a in (blank, data, known)), strict=True
@@ -97,8 +97,8 @@ def mirror_into(blank: NDArray[np.bool_], data: Array, known: NDArray[np.bool_])
 
 def _by_colour(
     tile: Plane,
-    missing: NDArray[np.bool_],
-    blank: NDArray[np.bool_],
+    missing: Mask,
+    blank: Mask,
     plan: Plan,
     survey: Survey,
     origin: Triple,
@@ -191,6 +191,19 @@ def in_user_units(
     if plan.dtype.kind in "iu":
         result += _dither(triple(values.shape[1:]), origin)
     return cast(result, plan.dtype)
+
+
+def put_back(
+    result: NDArray[Any], image: NDArray[Any], missing: Mask, blank: Mask, plan: Plan
+) -> None:
+    """Give the result those pixels of the (channel, z, y, x) image that must stay as they were."""
+    kept = blank | ~missing if plan.choices.goal == "fill" else blank.copy()
+    for channel, psf in enumerate(plan.instrument.psfs):
+        if psf.is_copied and max(plan.factor) == 1:
+            kept[channel] |= ~missing[channel]
+    if kept.any():
+        raw = finer(np.ma.getdata(image), plan.factor)
+        np.copyto(result, raw, "unsafe", finer(kept, plan.factor))
 
 
 def _dither(size: Triple, origin: Triple) -> NDArray[np.float64]:

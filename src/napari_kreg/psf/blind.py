@@ -16,7 +16,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from napari_kreg.psf.common import checked_lengths
+from napari_kreg.image.windows import Window, middle
+from napari_kreg.psf.common import check_one_channel, checked_lengths
 from napari_kreg.psf.models import gaussian
 from napari_kreg.psf.optics import Optics
 from napari_kreg.psf.sizes import widths
@@ -107,13 +108,11 @@ def _of_xarray(image: Any) -> tuple[Any, list[float] | None]:
     return image.data, [abs(float(one[1] - one[0])) for one in along] if is_known else None
 
 
-def middle_of(shape: Sequence[int]) -> tuple[slice, ...]:
+def middle_of(shape: Sequence[int]) -> Window:
     """The part of an image or a stack that is looked at."""
     depth = min(math.prod(shape[:-2]), 64)
     side = min(_MOST_SIDE, math.isqrt(_MOST_PIXELS // depth))
-    lengths = [depth, side, side][-len(shape) :]
-    starts = (max((n - length) // 2, 0) for n, length in zip(shape, lengths, strict=True))
-    return tuple(slice(start, start + n) for start, n in zip(starts, lengths, strict=True))
+    return middle(shape, [depth, side, side][-len(shape) :])
 
 
 def estimate_in_words(image: Any, spacing: Sequence[float] | None = None) -> Estimate:
@@ -165,12 +164,7 @@ def estimate_in_words(image: Any, spacing: Sequence[float] | None = None) -> Est
 def _checked(image: Any) -> tuple[np.ndarray, tuple[int, ...]]:
     """The middle as a (z, y, x) stack without gaps, and the whole shape."""
     array = image if hasattr(image, "shape") else np.asarray(image)
-    if np.dtype(array.dtype).kind not in "biuf":
-        raise TypeError(f"image must be an array of real numbers, not of {array.dtype}.")
-    if len(array.shape) not in (2, 3) or not all(array.shape):
-        raise ValueError(
-            f"image has the shape {array.shape}: give one channel, as (y, x) or (z, y, x)."
-        )
+    check_one_channel(array)
     part = np.ma.filled(np.asanyarray(array[middle_of(array.shape)]).astype(float), np.nan)
     stack = part.reshape(-1, *part.shape[-2:])
     if not (known := np.isfinite(stack)).any():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -48,6 +49,16 @@ def checked_psf(psf: ArrayLike) -> np.ndarray:
     if not values.sum() > 0:
         raise ValueError(f"psf must have a positive sum, but sums to {values.sum():g}.")
     return values
+
+
+def check_one_channel(image: Any, least_side: int = 1) -> None:
+    """Of an array, which may be lazy."""
+    if np.dtype(image.dtype).kind not in "biuf":
+        raise TypeError(f"image must be an array of real numbers, not of {image.dtype}.")
+    if len(image.shape) not in (2, 3) or min(image.shape[-2:]) < least_side or 0 in image.shape:
+        raise ValueError(
+            f"image has the shape {image.shape}: give one channel, as (y, x) or (z, y, x)."
+        )
 
 
 def checked_lengths(name: str, values: Sequence[float], *, allow_zero: bool = False) -> list[float]:

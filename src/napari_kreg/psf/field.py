@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import fft, ndimage
 
+from napari_kreg.image.windows import Piece, Window, start_of, window_at
 from napari_kreg.psf.common import offsets
 from napari_kreg.psf.light import BLOCK, HALO, Light, noise_of
 from napari_kreg.psf.sizes import widths_at
@@ -59,7 +60,7 @@ class Field:
         for number, spot in enumerate(self.spots):
             box = self.box(spot, np.ceil(self.widths * [0.3, 1.5, 1.5][-len(spot) :]).astype(int))
             light, values = np.nan_to_num(self.light.read(box)), self.light.values(box)
-            peak = tuple(spot - [part.start for part in box])
+            peak = tuple(spot - start_of(box))
             found[number] = _has_flat_top(light[peak[:-2]], peak[-2:], self.light.noise)
             tops.append(values.flat[light.argmax()])
             heights.append(light.max())
@@ -71,7 +72,7 @@ class Field:
             found |= np.abs(top - np.median(top[found])) < (1 - _NEARLY) * height
         return found
 
-    def box(self, centre: np.ndarray, radii: np.ndarray) -> tuple[slice, ...]:
+    def box(self, centre: np.ndarray, radii: np.ndarray) -> Window:
         """As much of it as lies in the image."""
         middle = np.rint(centre).astype(int)
         starts, stops = np.clip([middle - radii, middle + radii + 1], 0, self.light.shape)
@@ -154,13 +155,13 @@ def _peaks(light: Light) -> tuple[np.ndarray, np.ndarray]:
     """The places and heights of the tops that stand above the noise, the highest first."""
     places, heights, noises = [], [], []
     for tile in light.tiles():
-        wide, own = light.widened(tile, HALO)
-        values = light.read(wide)
+        piece = Piece.of(tile, HALO, light.shape)
+        values, own = light.read(piece.around), piece.inner
         smooth = ndimage.gaussian_filter(np.nan_to_num(values), 1.0, mode="constant")
         noises.append(noise_of(smooth[~np.isnan(values)]))
         is_peak = ((smooth == ndimage.maximum_filter(smooth, 3)) & (smooth > 0))[own]
         is_peak &= smooth[own] > 0.3 * _SIGNIFICANCE * np.nanmin([np.inf, *noises])
-        places.append(np.argwhere(is_peak) + [part.start for part in tile])
+        places.append(np.argwhere(is_peak) + start_of(tile))
         heights.append(smooth[own][is_peak])
     place, height = np.concatenate(places), np.concatenate(heights)
     least = max(_SIGNIFICANCE * np.nanmedian(noises), 1e-4 * height.max(initial=0))
@@ -171,10 +172,10 @@ def _peaks(light: Light) -> tuple[np.ndarray, np.ndarray]:
 def _typical_widths(light: Light, spots: np.ndarray) -> np.ndarray:
     widths = np.empty(spots.shape)
     for number, axis in np.ndindex(spots.shape):
-        point = tuple(slice(at, at + 1) for at in spots[number].tolist())
-        line, own = light.widened(point, _WIDEST * (np.arange(light.ndim) == axis))
-        profile = np.nan_to_num(light.read(line)).ravel()
-        (widths[number, axis],) = widths_at(profile, [own[axis].start])
+        point = window_at(spots[number], (1,) * light.ndim)
+        line = Piece.of(point, _WIDEST * (np.arange(light.ndim) == axis), light.shape)
+        profile = np.nan_to_num(light.read(line.around)).ravel()
+        (widths[number, axis],) = widths_at(profile, [line.inner[axis].start])
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # all NaN
         found = np.nanmedian(widths, axis=0)
     if np.isnan(found).any():

@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
-from napari_kreg.psf.common import budget
-
-Box = tuple[slice, ...]
+from napari_kreg.image.windows import Piece, Window, equal_cuts, equal_tiles, whole, widened
+from napari_kreg.psf.common import budget, check_one_channel
 
 BLOCK = 48  # pixels over which the ground is taken as a plane, at least
 _TILE_VOXELS, _LEAST_SIDE, HALO = 2**17, 32, 6
@@ -25,7 +23,9 @@ class Light:
     """`spare` is the memory that is left for the beads."""
 
     def __init__(self, image: Any, memory: float | str | None) -> None:
-        self._image = _checked(image)
+        image = image.data if hasattr(image, "dims") else image
+        self._image = image if getattr(image, "chunks", None) is not None else np.asanyarray(image)
+        check_one_channel(self._image, least_side=8)
         self.shape: tuple[int, ...] = tuple(self._image.shape)
         self.ndim, depth = len(self.shape), math.prod(self.shape[:-2])
         self._side = max(int((_TILE_VOXELS / depth) ** 0.5), _LEAST_SIDE)
@@ -45,20 +45,11 @@ class Light:
             self.has_gaps |= bool(np.isnan(light).any())
         self.noise = float(np.nanmedian(noises))
 
-    def tiles(self, side: int | None = None) -> Iterator[Box]:
+    def tiles(self, side: int | None = None) -> list[Window]:
         """They go through all planes."""
-        rows, columns = (_cuts(n, side or self._side) for n in self.shape[-2:])
-        depth = [slice(0, n) for n in self.shape[:-2]]
-        return ((*depth, down, across) for down in rows for across in columns)
+        return equal_tiles(self.shape, (*self.shape[:-2], *[side or self._side] * 2))
 
-    def widened(self, box: Box, by: Any) -> tuple[Box, Box]:
-        """A box with a margin, and where the box lies in that."""
-        each = zip(box, np.broadcast_to(by, self.ndim).tolist(), self.shape, strict=True)
-        wide = tuple(slice(max(s.start - m, 0), min(s.stop + m, n)) for s, m, n in each)
-        pairs = zip(box, wide, strict=True)
-        return wide, tuple(slice(s.start - w.start, s.stop - w.start) for s, w in pairs)
-
-    def values(self, box: Box) -> np.ndarray:
+    def values(self, box: Window) -> np.ndarray:
         """As they were recorded, with NaN for padding and its rim."""
         part = self._image[box]
         part = part.compute(scheduler="sync") if hasattr(part, "compute") else part
@@ -70,16 +61,16 @@ class Light:
             )
         return values
 
-    def read(self, box: Box) -> np.ndarray:
+    def read(self, box: Window) -> np.ndarray:
         """Without the ground and hot pixels, and with NaN where there are no data."""
-        wide, own = self.widened(box, 1)
-        light = self._less_ground(wide)
+        piece = Piece.of(box, 1, self.shape)
+        light = self._less_ground(piece.around)
         cross = np.reshape([0, 1, 0, 1, 0, 1, 0, 1, 0], (1,) * (self.ndim - 2) + (3, 3)) / 4
         around = ndimage.correlate(np.nan_to_num(light), cross, mode="mirror")
         hot = (light > 6 * self.noise) & (around < _SHOULDER * light)
-        return np.where(hot, around, light)[own]
+        return np.where(hot, around, light)[piece.inner]
 
-    def _less_ground(self, box: Box) -> np.ndarray:
+    def _less_ground(self, box: Window) -> np.ndarray:
         down, across = (curve[part] for curve, part in zip(self._curves, box[-2:], strict=True))
         light = self.values(box)
         light -= (down @ self._levels @ across.T).astype(np.float32)
@@ -90,7 +81,7 @@ class Light:
 
         On a slope, beads and gaps shift a block's median, so the rest is measured once more.
         """
-        cuts = [_cuts(n, block) for n in self.shape[-2:]]
+        cuts = [equal_cuts(n, block) for n in self.shape[-2:]]
         self._curves = [_curves(parts) for parts in cuts]
         self._levels = np.zeros([len(parts) for parts in cuts])
         self._rise = np.zeros(self.shape[0], np.float32)
@@ -118,7 +109,7 @@ class Light:
         """The values of runs at which the image ends abruptly. A black ground is neared gently."""
         abrupt, edges = Counter[float](), Counter[float]()
         for box in self.tiles():
-            values = self.values(self.widened(box, HALO)[0])
+            values = self.values(widened(box, HALO, self.shape))
             for axis in (-2, -1):
                 lines = np.moveaxis(values, axis, -1)
                 equal = (lines == np.roll(lines, 1, -2)) & (lines == np.roll(lines, -1, -2))
@@ -140,9 +131,8 @@ class Light:
 
     def _lines_the_frame(self, value: float) -> bool:
         """Whether it lies along the frame's edge, or below the rest. Saturated tops do neither."""
-        whole = [slice(0, n) for n in self.shape]
         for axis, end in np.ndindex(2, 2):
-            side, at = list(whole), end * (self.shape[axis - 2] - 1)
+            side, at = list(whole(self.shape)), end * (self.shape[axis - 2] - 1)
             side[axis - 2] = slice(at, at + 1)
             values = self.values(tuple(side))
             if np.mean(values == value) > 0.2 or np.mean(values > value) > 0.5:
@@ -156,23 +146,6 @@ def noise_of(light: np.ndarray) -> float:
         return np.nan
     low, middle = np.percentile(light, [2.3, 50])
     return float(middle - low) / 2
-
-
-def _checked(image: Any) -> Any:
-    image = image.data if hasattr(image, "dims") else image
-    values = image if getattr(image, "chunks", None) is not None else np.asanyarray(image)
-    if values.dtype.kind not in "biuf":
-        raise TypeError(f"image must be an array of real numbers, not of {values.dtype}.")
-    if len(values.shape) not in (2, 3) or min(values.shape[-2:]) < 8 or 0 in values.shape:
-        raise ValueError(
-            f"image has the shape {values.shape}: give one channel, as (y, x) or (z, y, x)."
-        )
-    return values
-
-
-def _cuts(length: int, most: int) -> list[slice]:
-    edges = np.linspace(0, length, -(-length // most) + 1).round().astype(int).tolist()
-    return list(map(slice, edges[:-1], edges[1:]))
 
 
 def _curves(parts: list[slice]) -> np.ndarray:

@@ -103,8 +103,8 @@ class _Floats(np.lib.mixins.NDArrayOperatorsMixin):
     def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any) -> "_Floats":
         values = [one.value if isinstance(one, _Floats) else np.float32(one) for one in operands]
         if ufunc in (np.minimum, np.maximum):  # if either is NaN, the second
-            holds = np.less(*values) if ufunc is np.minimum else np.greater(*values)
-            return _Floats(np.where(holds, *values))
+            a, b = values
+            return _Floats(np.where(a < b if ufunc is np.minimum else a > b, a, b))
         return _Floats(ufunc(*values))
 
 

@@ -6,15 +6,26 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_kreg.image import windows
+from napari_kreg.image.windows import (
+    Piece,
+    Window,
+    boxes_around,
+    overlap,
+    scaled,
+    shape_of,
+    start_of,
+    whole,
+)
 from napari_kreg.instrument.haze import Hazes
-from napari_kreg.instrument.plane import Plane, Window, scaled
+from napari_kreg.instrument.plane import Plane
 from napari_kreg.instrument.survey import Survey
 from napari_kreg.method.demands import Demands
 from napari_kreg.method.pipeline import Reconstruction
 from napari_kreg.method.plan import Plan
-from napari_kreg.method.tile import in_user_units, no_data_in, solve_tile
+from napari_kreg.method.tile import in_user_units, no_data_in, put_back, solve_tile
 from napari_kreg.runtime import progress
-from napari_kreg.runtime.lattice import Triple, finer, triple
+from napari_kreg.runtime.lattice import Triple, triple
 from napari_kreg.tiling import grid
 from napari_kreg.tiling.axes import Axes
 from napari_kreg.tiling.haze import HazeFinder, with_psfs_cut
@@ -94,48 +105,38 @@ def _damaged_cells(plane: Plane) -> tuple[NDArray[np.bool_], int]:
     rows = _CELL * max(1, 1_000_000 // (_CELL * channels * width))
     cells = np.zeros((depth, -(-height // _CELL), -(-width // _CELL)), bool)
     count = 0
-    for z in range(depth):
-        for y in range(0, height, rows):
-            slab = slice(z, z + 1), slice(y, min(y + rows, height)), slice(0, width)
-            missing: Any = plane._replace(guide=None).crop(slab).missing()[:, 0].any(axis=0)
-            if missing.any():
-                count += int(np.count_nonzero(missing))
-                whole = np.pad(missing, [(0, -n % _CELL) for n in missing.shape])
-                bands: Any = whole.reshape(-1, _CELL, whole.shape[1]).any(axis=1)
-                first = y // _CELL
-                cells[z, first : first + len(bands)] = bands.reshape(len(bands), -1, _CELL).any(2)
-            progress.report()
+    for slab in windows.tiles((depth, height, width), (1, rows, width)):
+        missing: Any = plane._replace(guide=None).crop(slab).missing()[:, 0].any(axis=0)
+        if missing.any():
+            count += int(np.count_nonzero(missing))
+            padded = np.pad(missing, [(0, -n % _CELL) for n in missing.shape])
+            bands: Any = padded.reshape(-1, _CELL, padded.shape[1]).any(axis=1)
+            z, first = slab[0].start, slab[1].start // _CELL
+            cells[z, first : first + len(bands)] = bands.reshape(len(bands), -1, _CELL).any(2)
+        progress.report()
     return cells, count
 
 
-def _tiles(damaged: NDArray[np.bool_], axes: Axes, plan: Plan) -> list[tuple[grid.Span, ...]]:
-    cell = (1, _CELL, _CELL)
-    boxes: list[Window] = [(slice(0, axes.size[0]), slice(0, axes.size[1]), slice(0, axes.size[2]))]
-    if plan.choices.goal == "fill":
-        gap = triple(
-            np.ceil((2 * np.array(Demands(plan, axes.channels).context) + _WORTH_A_SPLIT) / cell)
-        )
-        boxes = [_clipped(scaled(box, cell), axes.size) for box in grid.boxes_around(damaged, gap)]
-    tiles = [
-        t for box in boxes for t in grid.tiles(grid.split(box, axes.size, axes.channels, plan))
-    ]
+def _tiles(damaged: NDArray[np.bool_], axes: Axes, plan: Plan) -> list[Piece]:
+    def within(box: Window) -> list[Piece]:
+        return grid.tiles(grid.split(box, axes.size, axes.channels, plan))
+
+    def is_damaged(tile: Piece) -> bool:
+        each = zip(tile.own, cell, strict=True)
+        return bool(damaged[*(slice(s.start // n, -(-s.stop // n)) for s, n in each)].any())
+
+    cell, frame = (1, _CELL, _CELL), whole(axes.size)
     if plan.choices.goal != "fill":
-        return tiles
-
-    def cells(span: grid.Span, size: int) -> slice:
-        return slice(span.core.start // size, -(-span.core.stop // size))
-
-    return [tile for tile in tiles if damaged[tuple(map(cells, tile, cell))].any()]
-
-
-def _clipped(box: Window, size: Triple) -> Window:
-    z, y, x = (slice(s.start, min(s.stop, n)) for s, n in zip(box, size, strict=True))
-    return z, y, x
+        return within(frame)
+    context = np.array(Demands(plan, axes.channels).context)
+    boxes = boxes_around(damaged, triple(np.ceil((2 * context + _WORTH_A_SPLIT) / cell)))
+    tiles = (tile for box in boxes for tile in within(overlap(scaled(box, cell), frame)))
+    return list(filter(is_damaged, tiles))
 
 
 def _restore_tile(
     plane: Plane,
-    spans: tuple[grid.Span, ...],
+    piece: Piece,
     plan: Plan,
     survey: Survey,
     part: Part,
@@ -143,30 +144,17 @@ def _restore_tile(
     no_data: set[float],
 ) -> Reconstruction:
     """Values that turn out to be no data are added to `no_data`."""
-    z, y, x = spans
-    tile = plane.crop((z.window, y.window, x.window), plan.factor)
-    missing = tile.missing()
-    whole = [s.core == slice(0, n) for s, n in zip(spans, plane.image.shape[1:], strict=True)]
-    plan = replace(plan, periodic=tuple(np.logical_and(plan.periodic, whole)))
-    start = triple(np.add(part.origin, [span.window.start for span in spans]))
+    tile = plane.crop(piece.around, plan.factor)
+    missing, uncut = tile.missing(), np.equal(shape_of(piece.own), plane.image.shape[1:])
+    plan = replace(plan, periodic=tuple(np.logical_and(plan.periodic, uncut)))
+    first, start = (triple(np.add(part.origin, start_of(window))) for window in piece)
     blank, marks = no_data_in(tile, missing, survey)
     no_data |= marks
     solved = solve_tile(tile, missing, blank, plan, survey, start, part.hazes or Hazes())
 
-    core = scaled((z.core, y.core, x.core), plan.factor)
-    first = triple(np.add(part.origin, [span.core.start for span in spans]))
-    kept = scaled((z.kept, y.kept, x.kept), plan.factor)
+    own, kept = (slice(None), *piece.inner), scaled(piece.inner, plan.factor)
     for output, values in zip(outputs, (solved.solution.image, solved.guide), strict=True):
-        changed = missing[:, *kept] if plan.choices.goal == "fill" else True
-        converted = in_user_units(values[:, *kept], plan, survey, first)
-        for channel, psf in enumerate(plan.instrument.psfs):
-            if psf.is_copied and max(plan.factor) == 1:
-                own = (channel, *kept)
-                np.copyto(converted[channel], tile.image[own], "unsafe", where=~missing[own])
-        np.copyto(output[:, *core], converted, where=changed)
-        if blank.any():
-            raw, where = (
-                finer(a, plan.factor)[:, *kept] for a in (np.ma.getdata(tile.image), blank)
-            )
-            np.copyto(output[:, *core], raw, "unsafe", where)
+        core = output[:, *scaled(piece.own, plan.factor)]
+        core[...] = in_user_units(values[:, *kept], plan, survey, first)
+        put_back(core, tile.image[own], missing[own], blank[own], plan)
     return solved

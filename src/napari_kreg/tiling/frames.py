@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_kreg.instrument.plane import Plane, Window, scaled
+from napari_kreg.image.windows import Piece, Window, cuts, scaled, start_of, whole, widened
+from napari_kreg.instrument.plane import Plane
 from napari_kreg.instrument.survey import Survey
 from napari_kreg.method.demands import Demands
 from napari_kreg.method.plan import Plan
@@ -28,7 +29,6 @@ from napari_kreg.tiling.sampling import survey_in_memory
 from napari_kreg.tiling.stretch import Stretch, is_spectral
 
 Index = tuple[int, ...]  # along the axes that are looped over
-Tile = tuple[Span, ...]
 
 _OWN_SHARE = 0.6  # of the budget; the rest is for restoring one image
 # Peaks, measured with tracemalloc: for each frame of a window, and for the frame being restored.
@@ -92,11 +92,11 @@ class Frames:
     @cached_property
     def plan_of_a_tile(self) -> Plan:
         """With the memory that is left. Raises if that is too little."""
-        largest = triple(max(s.window.stop - s.window.start for s in axis) for axis in self.spans)
+        largest = grid.largest(self.spans)
         periodic = tuple(np.logical_and(self.plan.periodic, [len(a) == 1 for a in self.spans]))
         plan = replace(self.plan, memory=self.plan.memory - self._bytes(largest), periodic=periodic)
         try:
-            grid.split(grid.whole(largest), largest, self.axes.channels, plan)
+            grid.split(whole(largest), largest, self.axes.channels, plan)
         except ValueError:
             raise ValueError(
                 f"With time_axis, memory of {readable(self.plan.memory)} is too little for this "
@@ -111,12 +111,12 @@ class Frames:
             each += waiting * len(frames_around(0, self.length))
         return int(each * self.axes.channels * math.prod(window))
 
-    def stretch(self, frames: dict[int, Plane], tile: Tile, survey: Survey, log: Log) -> Stretch:
+    def stretch(self, frames: dict[int, Plane], tile: Piece, survey: Survey, log: Log) -> Stretch:
         """`frames` are cut to the tile's window."""
-        origin = triple(span.window.start for span in tile)
+        origin = triple(start_of(tile.around))
         return Stretch(frames, self.length, self.plan_of_a_tile, survey, origin, log)
 
-    def stretches(self, arrays: Plane, first: Index, log: Log) -> Iterator[tuple[Tile, Stretch]]:
+    def stretches(self, arrays: Plane, first: Index, log: Log) -> Iterator[tuple[Piece, Stretch]]:
         """Those of one whole series, of arrays that have the user's axes."""
         planes = [self.axes.plane(arrays, self.at(first, k)) for k in range(self.length)]
         some, factor = [planes[k] for k in self.surveyed_frames()], self.plan.factor
@@ -125,8 +125,8 @@ class Frames:
         if found is None:
             raise ValueError(self.nothing_known(first))
         log.surveys[first] = found
-        for tile in itertools.product(*self.spans):
-            frames = {k: plane.crop(part(tile, "window"), factor) for k, plane in enumerate(planes)}
+        for tile in grid.tiles(self.spans):
+            frames = {k: plane.crop(tile.around, factor) for k, plane in enumerate(planes)}
             yield tile, self.stretch(frames, tile, found, log)
 
     def nothing_known(self, first: Index) -> str:
@@ -157,23 +157,21 @@ def restore_frames(arrays: Plane, frames: Frames, log: Log) -> tuple[NDArray[Any
     done = itertools.count()
     for first in frames.firsts():
         for tile, stretch in frames.stretches(arrays, first, log):
-            core, kept = (scaled(part(tile, name), plan.factor) for name in ("core", "kept"))
+            core, kept = scaled(tile.own, plan.factor), scaled(tile.inner, plan.factor)
             for index, frame in stretch.frames.items():
                 with progress.step(next(done), total):
                     pair = stretch.restored(index)
-                missing = frame._replace(guide=None).crop(part(tile, "kept")).missing()
+                missing = frame._replace(guide=None).crop(tile.inner).missing()
                 log.missing_pixels += int(np.count_nonzero(missing.any(axis=0)))
                 for output, values in zip(outputs, pair, strict=True):
                     axes.view(output, frames.at(first, index))[:, *core] = values[:, *kept]
     return outputs
 
 
-def part(tile: Tile, name: str) -> Window:
-    """The tile's "core", "window" or "kept"."""
-    z, y, x = (getattr(span, name) for span in tile)
-    return z, y, x
+def part(tile: Piece, name: str) -> Window:
+    """The tile's "core", or where that is "kept" in its window."""
+    return tile.own if name == "core" else tile.inner
 
 
 def _spans(length: int, core: int, halo: int) -> list[Span]:
-    cores = [slice(start, min(start + core, length)) for start in range(0, length, core)]
-    return [Span(c, slice(max(c.start - halo, 0), min(c.stop + halo, length))) for c in cores]
+    return [Span(own, *widened((own,), halo, (length,))) for own in cuts(length, core)]

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from napari_kreg.instrument.plane import Window
+from napari_kreg.image.windows import Piece, Window, shape_of
+from napari_kreg.image.windows import whole as whole
 from napari_kreg.method.demands import Demands
 from napari_kreg.method.plan import Plan
 from napari_kreg.runtime.lattice import Triple, triple
@@ -24,11 +24,6 @@ class Span(NamedTuple):
     core: slice
     window: slice
 
-    @property
-    def kept(self) -> slice:
-        """The core, counted from the window's start."""
-        return slice(self.core.start - self.window.start, self.core.stop - self.window.start)
-
 
 class _Cut(NamedTuple):
     spans: list[list[Span]]
@@ -43,16 +38,15 @@ def split(
     """For each axis, the spans of tiles that cover `box` within the budget, with little work."""
     demands = Demands(with_psfs_cut(plan, size), channels)
     halo, reach = halo or demands.context, demands.reach
-    extents = [s.stop - s.start for s in box]
+    extents = shape_of(box)
 
     def cut(counts: Sequence[int]) -> _Cut:
         axes = zip(box, counts, halo, size, plan.periodic, strict=True)
         spans = [_spans(*axis, aligned=not plan.choices.deconvolving_a_volume) for axis in axes]
-        largest = triple(max(s.window.stop - s.window.start for s in axis) for axis in spans)
         uncut = tuple(wraps and n == 1 for wraps, n in zip(plan.periodic, counts, strict=True))
-        canvas = demands.canvas(largest, uncut)
+        canvas = demands.canvas(window := largest(spans), uncut)
         needed = demands.of_solve(canvas)
-        fits = max(needed, demands.of_guide(canvas, largest)) <= plan.memory
+        fits = max(needed, demands.of_guide(canvas, window)) <= plan.memory
         return _Cut(spans, needed, fits, math.prod(canvas) * math.prod(map(len, spans)))
 
     counts = [1, 1, 1]
@@ -80,12 +74,17 @@ def split(
     return min((each for each in map(cut, near) if each.fits), key=lambda each: each.work).spans
 
 
-def whole(size: Triple) -> Window:
-    return slice(0, size[0]), slice(0, size[1]), slice(0, size[2])
+def tile_of(spans: Sequence[Span]) -> Piece:
+    return Piece(tuple(span.core for span in spans), tuple(span.window for span in spans))
 
 
-def tiles(spans: list[list[Span]]) -> list[tuple[Span, ...]]:
-    return list(itertools.product(*spans))
+def tiles(spans: list[list[Span]]) -> list[Piece]:
+    return list(map(tile_of, itertools.product(*spans)))
+
+
+def largest(spans: list[list[Span]]) -> Triple:
+    """The size that holds every tile's window."""
+    return triple(max(span.window.stop - span.window.start for span in axis) for axis in spans)
 
 
 def _spans(
@@ -101,23 +100,3 @@ def _spans(
             first, last = max(first, 0), min(last, size)
         spans.append(Span(slice(start, stop), slice(first, last)))
     return spans
-
-
-def boxes_around(damaged: NDArray[np.bool_], gap: Triple) -> list[Window]:
-    """Boxes that hold every true entry, split where `gap` or more empty entries lie between."""
-    if not damaged.any():
-        return []
-    used = [np.flatnonzero(damaged.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
-    z, y, x = (slice(int(u[0]), int(u[-1]) + 1) for u in used)
-    gaps = [np.diff(u, append=u[-1] + 1) - 1 for u in used]
-    axis = int(np.argmax([g.max() / least for g, least in zip(gaps, gap, strict=True)]))
-    if gaps[axis].max() < gap[axis]:
-        return [(z, y, x)]
-    cuts = used[axis][gaps[axis] >= gap[axis]] + 1
-    boxes = []
-    for offset, part in zip([0, *cuts.tolist()], np.split(damaged, cuts, axis), strict=True):
-        for box in boxes_around(part, gap):
-            moved = list(box)
-            moved[axis] = slice(box[axis].start + offset, box[axis].stop + offset)
-            boxes.append((moved[0], moved[1], moved[2]))
-    return boxes

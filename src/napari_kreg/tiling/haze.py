@@ -1,16 +1,16 @@
 """Finding the haze of whole stacks, before they are cut into tiles."""
 
-import itertools
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from napari_kreg.image.windows import Window, tiles
 from napari_kreg.instrument import coarse
 from napari_kreg.instrument.cone import cut_to_fit
 from napari_kreg.instrument.haze import Haze, Hazes
-from napari_kreg.instrument.plane import Plane, Window
+from napari_kreg.instrument.plane import Plane
 from napari_kreg.instrument.survey import Survey
 from napari_kreg.method.plan import Plan
 from napari_kreg.runtime import progress
@@ -97,9 +97,9 @@ class HazeFinder:
         }
         values = min(self._plan.memory // _BYTES_PER_READ_VALUE, 1 << 23)
         rows = max(values // (self._depth * width * len(cones)), 1)
-        for z, y in itertools.product(range(0, depth, self._depth), range(0, height, rows)):
-            planes, last = slice(z, min(z + self._depth, depth)), min(y + rows, height)
-            block = self._read(index, (planes, slice(y, last), slice(0, width)))
+        for window in tiles(self._axes.size, (self._depth, rows, width)):
+            planes, y, last = window[0], window[1].start, window[1].stop
+            block = self._read(index, window)
             known = ~block.missing()
             for channel, size in sizes.items():
                 light = np.where(known[channel], np.ma.getdata(block.image[channel]), 0)

@@ -6,6 +6,7 @@ import threading
 import uuid
 import warnings
 import weakref
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -16,6 +17,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_kreg.image.windows import Piece, cuts, scaled, start_of, whole
 from napari_kreg.instrument.haze import Hazes
 from napari_kreg.instrument.plane import Plane
 from napari_kreg.instrument.survey import Survey
@@ -60,36 +62,66 @@ def restore_lazily(sources: Sources, axes: Axes, plan: Plan, log: Log) -> tuple[
     elif math.prod(axes.size) <= MOST_GLANCED and not tiled:
         raise ValueError(nothing_known(first, axes))
 
-    per_axis = [
-        placed or _plain_spans(length, whole=axis == axes.channel)
-        for axis, (placed, length) in enumerate(
-            zip(axes.per_axis(spans, None), axes.shape, strict=True)
-        )
-    ]
-    factors = axes.per_axis(plan.factor, 1)
-    blocks = [
-        None if source is None else _windows(source, per_axis, factors if is_guide else None)
-        for source, is_guide in zip(sources, (False, False, True, False), strict=True)
-    ]
     # A plane that is one tile surveys itself.
     surveys = hazes = None
     finder = HazeFinder(plan, axes, reader.measurements, _chunk_depth(sources[0], axes))
     if tiled or finder.share_of_work:
         shared, survey = (dask.delayed(one, traverse=False) for one in (found, surveyor))
         each = [shared, *(survey(plane, shared) for plane in others)]
-        surveys = _as_blocks(each, axes)
+        surveys = as_blocks(each, axes)
     if finder.share_of_work:  # a tile's haze comes from all of its plane
         find = dask.delayed(_HazeTask(finder, found), pure=False)
-        hazes = _as_blocks(list(map(find, axes.planes(), each)), axes)
+        hazes = as_blocks(list(map(find, axes.planes(), each)), axes)
+    blocks = block_spans(axes, spans)
+    uncut = np.logical_and(plan.periodic, [len(axis) == 1 for axis in spans])
+    restore = partial(_restore_tile, axes, replace(plan, periodic=tuple(uncut)), found)
+    return restore_blocks(restore, sources, axes, plan, blocks, log, surveys, hazes)
 
-    token = uuid.uuid4().hex
+
+def _restore_tile(
+    axes: Axes,
+    plan: Plan,
+    shared: Survey | None,
+    arrays: Plane,
+    block: Piece,
+    log: Log,
+    surveys: Any,
+    hazes: Any,
+) -> NDArray[Any]:
+    start, survey = start_of(block.around), shared if surveys is None else surveys.item()
+    plane = tuple(start[axis] for axis in axes.looped)
+    origin = triple(axes.zyx([start[axis] for axis in axes.spatial], 0))
+    part = Part(plane, origin, Hazes() if hazes is None else hazes.item(), surveys is None)
+    pair = restore_array(arrays, replace(axes, shape=arrays.image.shape), plan, log, survey, part)
+    kept = scaled(block.inner, axes.per_axis(plan.factor, 1))
+    return np.stack([array[kept] for array in pair])
+
+
+def restore_blocks(
+    restore: Callable[..., NDArray[Any]],
+    sources: Sources,
+    axes: Axes,
+    plan: Plan,
+    spans: list[list[grid.Span]],
+    log: Log,
+    *more: da.Array | None,
+) -> tuple[da.Array, da.Array]:
+    """The result and its guide, with a task for each block of the `spans` of all axes.
+
+    `restore(arrays, block, log, *more)` gets the block's window, and stacks both on its core.
+    """
+    factors, token = axes.per_axis(plan.factor, 1), uuid.uuid4().hex
+    windows = [
+        None if source is None else _windows(source, spans, factors if is_guide else None)
+        for source, is_guide in zip(sources, (False, False, True, False), strict=True)
+    ]
     _logs[token] = log
     chunks = tuple(
         tuple((span.core.stop - span.core.start) * factor for span in axis)
-        for axis, factor in zip(per_axis, factors, strict=True)
+        for axis, factor in zip(spans, factors, strict=True)
     )
     pairs = da.map_blocks(
-        _TileTask(axes, plan, per_axis, token, found), *blocks, surveys, hazes,
+        _BlockTask(restore, plan, spans, token), *windows, *more,
         chunks=((2,), *chunks), new_axis=0, dtype=plan.dtype, name=f"kreg-{token}",
         meta=np.empty((0,) * (len(chunks) + 1), plan.dtype),
     )  # fmt: skip
@@ -97,37 +129,19 @@ def restore_lazily(sources: Sources, axes: Axes, plan: Plan, log: Log) -> tuple[
 
 
 @dataclass(frozen=True)
-class _TileTask:
-    axes: Axes
+class _BlockTask:
+    restore: Callable[..., NDArray[Any]]
     plan: Plan
     spans: list[list[grid.Span]]
     token: str
-    shared: Survey | None
 
-    def __call__(
-        self,
-        image: Any,
-        mask: Any,
-        guide: Any,
-        sigmas: Any,
-        surveys: Any,
-        hazes: Any,
-        block_id: tuple[int, ...] = (),
-    ) -> NDArray[Any]:
-        axes, plan = self.axes, self.plan
-        tile = [axis[i] for axis, i in zip(self.spans, block_id[1:], strict=True)]
-        uncut = axes.zyx([len(self.spans[axis]) == 1 for axis in axes.spatial], True)
-        plan = replace(plan, periodic=tuple(np.logical_and(plan.periodic, uncut)))
-        origin = triple(axes.zyx([tile[axis].window.start for axis in axes.spatial], 0))
-        found = self.shared if surveys is None else surveys.item()
-        plane = tuple(block_id[1 + axis] for axis in axes.looped)
-        part = Part(plane, origin, Hazes() if hazes is None else hazes.item(), surveys is None)
+    def __call__(self, *arrays: Any, block_id: tuple[int, ...] = ()) -> NDArray[Any]:
+        block = grid.tile_of([axis[i] for axis, i in zip(self.spans, block_id[1:], strict=True)])
         own, log, cores = Log(), _logs.get(self.token), worker_threads()
 
-        def solve() -> tuple[NDArray[Any], NDArray[Any]]:
-            arrays, own_axes = Plane(image, mask, guide, sigmas), replace(axes, shape=image.shape)
+        def solve() -> NDArray[Any]:
             with threads.limit(cores), progress.reporting(stop_if_abandoned):
-                pair = restore_array(arrays, own_axes, plan, own, found, part)
+                pair = self.restore(Plane(*arrays[:4]), block, own, *arrays[4:])
             if log is not None:
                 log.extend(own)
             return pair
@@ -141,15 +155,11 @@ class _TileTask:
             pair = _tile_thread(os.getpid()).submit(solve).result()
         finally:  # as after Ctrl+C
             abandoned.set()
-        for message in (own if log is None else log).new_warnings(own, plan):
+        for message in (own if log is None else log).new_warnings(own, self.plan):
             warnings.warn(message, UserWarning, 1)
         if not own.converged:
             warnings.warn("A tile did not converge: raise max_iter.", ConvergenceWarning, 1)
-        factors = axes.per_axis(plan.factor, 1)
-        kept = [
-            slice(s.kept.start * f, s.kept.stop * f) for s, f in zip(tile, factors, strict=True)
-        ]
-        return np.stack([array[*kept] for array in pair])
+        return pair
 
 
 @dataclass(frozen=True)
@@ -179,8 +189,7 @@ def _tile_thread(process_id: int) -> ThreadPoolExecutor:
 
 
 def _spans(axes: Axes, plan: Plan) -> list[list[grid.Span]]:
-    depth, height, width = axes.size
-    plane = slice(0, depth), slice(0, height), slice(0, width)
+    plane = whole(axes.size)
     spans = grid.split(plane, axes.size, axes.channels, plan)
     if plan.instrument.psfs or len(axes.spatial) == 3:
         return spans
@@ -192,9 +201,12 @@ def _spans(axes: Axes, plan: Plan) -> list[list[grid.Span]]:
     return grid.split(plane, axes.size, axes.channels, plan, halo)
 
 
-def _plain_spans(length: int, *, whole: bool) -> list[grid.Span]:
-    parts = [slice(0, length)] if whole else [slice(i, i + 1) for i in range(length)]
-    return [grid.Span(part, part) for part in parts]
+def block_spans(axes: Axes, zyx: list[list[grid.Span]]) -> list[list[grid.Span]]:
+    """For each axis of the image. A block has all channels, and one plane."""
+    return [
+        placed or [grid.Span(part, part) for part in cuts(n, n if axis == axes.channel else 1)]
+        for axis, (placed, n) in enumerate(zip(axes.per_axis(zyx, None), axes.shape, strict=True))
+    ]
 
 
 def _survey(
@@ -203,7 +215,7 @@ def _survey(
     return survey_planes([partial(reader, plane)], reader.axes.size, plan, shared, MOST_GLANCED)
 
 
-def _as_blocks(surveys: list[Any], axes: Axes) -> da.Array:
+def as_blocks(surveys: list[Any], axes: Axes) -> da.Array:
     """An object array with one block for each plane, which broadcasts over the plane's tiles."""
     boxed = [dask.delayed(np.full)((1,), one, object) for one in surveys]
     flat = da.concatenate([da.from_delayed(box, (1,), dtype=object) for box in boxed])
@@ -216,7 +228,7 @@ def _windows(source: Aligned, per_axis: list[list[grid.Span]], factors: list[int
     pieces = []
     for axis, spans in enumerate(per_axis):
         factor, length = factors[axis] if factors else 1, lengths.get(axis, 1)
-        windows = [slice(s.window.start * factor, s.window.stop * factor) for s in spans]
+        windows = scaled(tuple(span.window for span in spans), factor)
         pieces.append([_unwrapped(w, length) for w in windows] if length > 1 else [[slice(0, 1)]])
     chunks = tuple(tuple(sum(p.stop - p.start for p in parts) for parts in axis) for axis in pieces)
 
@@ -252,15 +264,12 @@ class _Reader:
     source: Aligned
     pieces: list[list[list[slice]]]
 
-    def read(self, index: list[slice]) -> NDArray[Any]:
-        return self.source.read(index)
-
     def __call__(self, block_id: tuple[int, ...] = ()) -> NDArray[Any]:
         window = [axis[i] for axis, i in zip(self.pieces, block_id, strict=True)]
 
         def nested(index: list[slice]) -> Any:
             if len(index) == len(window):
-                return self.read(index)
+                return self.source.read(index)
             return [nested([*index, part]) for part in window[len(index)]]
 
         return np.block(nested([]))

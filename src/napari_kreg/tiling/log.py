@@ -1,28 +1,22 @@
 """What the tiles of one run record."""
 
 from dataclasses import dataclass, field
-from typing import TypedDict
 
 from napari_kreg.instrument.survey import Survey
 from napari_kreg.method.checking import misfit_warning
 from napari_kreg.method.pipeline import Reconstruction
 from napari_kreg.method.plan import Plan
+from napari_kreg.method.solvers import Step
 
 
 class ConvergenceWarning(UserWarning):
     """A tile of a lazy result stopped at `max_iter`, before it reached `tol`."""
 
 
-class Iteration(TypedDict):
+class Iteration(Step):
     """One solver iteration. Each separately solved plane, tile or hole is a region."""
 
     region: int
-    iteration: int
-    objective: float
-    residual: float
-    distance: float
-    seconds: float
-    w_applications: int
 
 
 @dataclass

@@ -6,7 +6,8 @@ from typing import Any
 import dask
 import dask.array as da
 
-from napari_kreg.instrument.plane import Plane, Window, scaled
+from napari_kreg.image.windows import Window, scaled
+from napari_kreg.instrument.plane import Plane
 from napari_kreg.runtime import threads
 from napari_kreg.runtime.lattice import Triple
 from napari_kreg.tiling.axes import Aligned, Axes

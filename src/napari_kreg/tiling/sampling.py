@@ -8,11 +8,11 @@ from functools import partial
 
 import numpy as np
 
-from napari_kreg.instrument.plane import Plane, Window
+from napari_kreg.image.windows import Window, whole, window_at
+from napari_kreg.instrument.plane import Plane
 from napari_kreg.instrument.survey import Survey, survey
 from napari_kreg.method.plan import Plan
 from napari_kreg.runtime.lattice import Triple, triple
-from napari_kreg.tiling import grid
 
 _SAMPLE_PIXELS = 1 << 18
 _WINDOWS = 16
@@ -32,7 +32,7 @@ def survey_planes(
 
     A larger plane than `most_glanced` is read only in part.
     """
-    windows, is_partial = [grid.whole(size)], math.prod(size) > most_glanced
+    windows, is_partial = [whole(size)], math.prod(size) > most_glanced
     if math.prod(size) > 1.5 * _SAMPLE_PIXELS:
         windows = _spread(size) if is_partial else _telling(reads[len(reads) // 2], size)
     most = 2000 if plan.choices.goal == "fill" else 4000  # a fill hardly depends on the noise
@@ -53,8 +53,8 @@ def survey_in_memory(
     if found := survey_planes([partial(read, plane) for plane in planes], size, plan, shared):
         return found
     # A glance can miss the only known pixels.
-    whole = [(plane.crop(grid.whole(size), plan.factor), grid.whole(size)) for plane in planes]
-    return survey(whole, size, plan.instrument, most=2000)
+    samples = [(plane.crop(whole(size), plan.factor), whole(size)) for plane in planes]
+    return survey(samples, size, plan.instrument, most=2000)
 
 
 def survey_of_part(tile: Plane, plan: Plan, sampled: Survey | None) -> Survey | None:
@@ -79,11 +79,7 @@ def _around(centre: tuple[float, ...], size: Triple) -> Window:
     """It starts at even rows and columns, as a colour mosaic's cells do."""
     lengths = _window_size(size)
     starts = np.clip(np.subtract(centre, np.divide(lengths, 2)), 0, np.subtract(size, lengths))
-    z, y, x = (
-        slice(start := int(first) // step * step, start + length)
-        for first, length, step in zip(starts, lengths, (1, 2, 2), strict=True)
-    )
-    return z, y, x
+    return window_at(starts.astype(int) // (1, 2, 2) * (1, 2, 2), lengths)
 
 
 def _spread(size: Triple) -> list[Window]:
@@ -98,8 +94,7 @@ def _telling(read: Read, size: Triple) -> list[Window]:
     lengths = _window_size(size)
     step = min(int((math.prod(size) / _SAMPLE_PIXELS) ** 0.5) | 1, 31)
     steps = [min(step, max(length // 4, 1)) for length in lengths]
-    z, y, x = (slice(0, n, s) for n, s in zip(size, steps, strict=True))
-    (glance,) = read([(z, y, x)])
+    (glance,) = read([tuple(slice(0, n, s) for n, s in zip(size, steps, strict=True))])
     known = ~glance.missing()
     values = np.where(known, np.ma.getdata(glance.image), 0).astype(float).clip(-1e30, 1e30)
     starts = [

@@ -15,14 +15,12 @@ from napari_kreg.method.plan import Plan
 from napari_kreg.method.series import REACH, Series, restore_frame
 from napari_kreg.method.series.frame import noise_curve
 from napari_kreg.method.series.grids import box_around
-from napari_kreg.method.tile import in_user_units, no_data_in
+from napari_kreg.method.tile import Mask, in_user_units, no_data_in, put_back
 from napari_kreg.runtime.jit import Array
-from napari_kreg.runtime.lattice import Triple, finer, radii, triple
+from napari_kreg.runtime.lattice import Triple, radii, triple
 from napari_kreg.tiling.axes import Axes
 from napari_kreg.tiling.eager import Part, restore_array
 from napari_kreg.tiling.log import Log
-
-Mask = NDArray[np.bool_]
 
 _LEARNT_AROUND = 48  # pixels around the gaps, from which the spectra of a fill are learnt
 
@@ -71,15 +69,7 @@ class Stretch:
                 f"{REACH} of it, so there is nothing to restore from: unmask some, or cut them out."
             )
         result = np.stack([in_user_units(one, plan, self.survey, self.origin) for one in pair])
-        if plan.choices.goal == "fill":
-            np.copyto(result, np.ma.getdata(frame.image), where=~missing)
-        for channel, psf in enumerate(plan.instrument.psfs):
-            if psf.is_copied and max(plan.factor) == 1:
-                own = np.ma.getdata(frame.image[channel])
-                np.copyto(result[:, channel], own, "unsafe", where=~missing[channel])
-        if (blank := self._blank(frame, missing)).any():
-            raw, where = (finer(one, plan.factor) for one in (np.ma.getdata(frame.image), blank))
-            np.copyto(result, raw, "unsafe", where)
+        put_back(result, frame.image, missing, self._blank(frame, missing), plan)
         return result
 
     def _blank(self, frame: Plane, missing: Mask) -> Mask:

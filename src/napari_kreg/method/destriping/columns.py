@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from napari_kreg.instrument.sheet import Sheet, cuts
+from napari_kreg.image.windows import equal_cuts, widened
+from napari_kreg.instrument.sheet import Sheet
 from napari_kreg.method.destriping import penalties
 from napari_kreg.method.destriping.patterns import less
 from napari_kreg.runtime import progress
@@ -110,8 +111,8 @@ class Columns:
     def windows(self, most: int, margin: int) -> Iterator[slice]:
         """Runs of at most so many columns, which overlap by twice the margin."""
         width = self.shape[1]
-        for core in cuts(width, width if width <= most else most - 2 * margin):
-            yield slice(max(core.start - margin, 0), min(core.stop + margin, width))
+        for core in equal_cuts(width, width if width <= most else most - 2 * margin):
+            yield from widened((core,), margin, (width,))
 
     def scaled(self, values: np.ndarray, field: np.ndarray | None = None) -> np.ndarray:
         """Gains go on a logarithmic scale. On a linear one, lowering the gains wherever there is

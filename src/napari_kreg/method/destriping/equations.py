@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from napari_kreg.instrument.sheet import cuts, moved
+from napari_kreg.image.windows import equal_cuts, moved
 
 Penalty = Callable[[np.ndarray], np.ndarray]  # applies Q to some rows
 
@@ -88,7 +88,7 @@ def solve(
 def pieces_of(knots: np.ndarray, width: int) -> list[tuple[int, slice]]:
     """Each strip's number and rows. A large strip comes in pieces, which bounds the memory."""
     return [
-        (strip, moved(rows, top))
+        (strip, moved((rows,), top)[0])
         for strip, (top, bottom) in enumerate(pairwise(knots.tolist()))
-        for rows in cuts(bottom - top, max(_MOST_PIXELS // width, ROWS_PER_STRIP))
+        for rows in equal_cuts(bottom - top, max(_MOST_PIXELS // width, ROWS_PER_STRIP))
     ]

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from napari_kreg.image.windows import Piece, Window, moved
 from napari_kreg.instrument.no_data import find_no_data
-from napari_kreg.instrument.sheet import Box, Sheet, computed, moved, widened
+from napari_kreg.instrument.sheet import Sheet, computed
 from napari_kreg.method.destriping.patterns import Pattern
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.dtypes import cast
@@ -28,7 +29,7 @@ class Frame:
     def sheet(self) -> Sheet:
         """The pixels that count in measuring."""
 
-        def hidden(values: np.ndarray, box: Box) -> np.ndarray:
+        def hidden(values: np.ndarray, box: Window) -> np.ndarray:
             values[self._is_fixed(box)] = np.nan
             if self._mask is not None:
                 values[np.ma.filled(computed(self._mask[box]), 0) != 0] = np.nan
@@ -36,11 +37,11 @@ class Frame:
 
         return self._values.changed(hidden)
 
-    def write(self, patterns: Sequence[Pattern], box: Box, out: np.ndarray) -> None:
+    def write(self, patterns: Sequence[Pattern], box: Window, out: np.ndarray) -> None:
         """Put this window, less the patterns, into `out`."""
         for band in self._values.part(*box).bands(least=1):
             progress.report()
-            own = moved(band, box[0].start), box[1]
+            own = *moved((band,), box[0].start), box[1]
             out[band] = values = self._values.read(*own)
             if patterns:
                 fixed = self._is_fixed(own)
@@ -49,7 +50,7 @@ class Frame:
                     values = pattern.removed(values, own)
                 np.copyto(out[band], cast(values, out.dtype), where=~fixed)
 
-    def _is_fixed(self, box: Box) -> np.ndarray:
+    def _is_fixed(self, box: Window) -> np.ndarray:
         rows, columns = box
         packed = self._fixed[rows, columns.start // 8 : -(-columns.stop // 8)]
         bits = np.unpackbits(packed, axis=1)[:, columns.start % 8 :]
@@ -84,8 +85,8 @@ class Frame:
         return absent | flat if solid > 0.2 * rest else absent
 
     def _around(self, band: slice) -> tuple[np.ndarray, slice]:
-        wide = widened(band, _HALO, self._values.shape[0])
-        return self._values.rows(wide), moved(band, -wide.start)
+        piece = Piece.of((band,), _HALO, self._values.shape[:1])
+        return self._values.rows(*piece.around), piece.inner[0]
 
 
 def _flat_areas(values: np.ndarray) -> np.ndarray:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_kreg.instrument.sheet import Box, Sheet, moved, shear, shifted
+from napari_kreg.image.windows import Window, within
+from napari_kreg.instrument.sheet import Sheet, shear, shifted
 
 _LARGEST_LOG_GAIN = 3.0
 _ROWS_AT_ONCE = 32
@@ -27,7 +28,7 @@ class Stretch:
     """Stripes `shares @ values.T` that were measured in `box`, and apply to the rows in `span`."""
 
     span: slice
-    box: Box
+    box: Window
     shares: np.ndarray  # (row, mode)
     values: np.ndarray  # (column, mode), of the upright sheet
     zero: float | None  # None for offsets; else the values are the logarithms of gains
@@ -53,14 +54,14 @@ class Lines:
     look: Look
     stretches: tuple[Stretch, ...]
 
-    def removed(self, values: np.ndarray, box: Box) -> np.ndarray:
+    def removed(self, values: np.ndarray, box: Window) -> np.ndarray:
         result = values.astype(float)
         turned, (rows, columns) = (result.T, box[::-1]) if self.look.along else (result, box)
         for one in self.stretches:
             first, last = max(rows.start, one.span.start), min(rows.stop, one.span.stop)
             for top in range(first, last, _ROWS_AT_ONCE):
                 both = slice(top, min(top + _ROWS_AT_ONCE, last))
-                own, field = moved(both, -rows.start), one.field(both, columns, self.look.lean)
+                own, field = within((both,), (rows,)), one.field(both, columns, self.look.lean)
                 turned[own] = less(turned[own], field, one.zero)
         return result
 
@@ -73,7 +74,7 @@ class Ripple:
     frequency: tuple[float, float]
     amplitudes: tuple[np.ndarray, np.ndarray]  # its factors for each row and each column
 
-    def removed(self, values: np.ndarray, box: Box) -> np.ndarray:
+    def removed(self, values: np.ndarray, box: Window) -> np.ndarray:
         down, across = (
             factors[part] * np.exp(2j * np.pi * f * np.arange(part.start, part.stop))
             for factors, f, part in zip(self.amplitudes, self.frequency, box, strict=True)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from napari_kreg.instrument.sheet import Sheet, moved
+from napari_kreg.image.windows import moved
+from napari_kreg.instrument.sheet import Sheet
 from napari_kreg.method.destriping import periodic
 from napari_kreg.method.destriping.columns import Columns
 from napari_kreg.method.destriping.estimate import estimate
@@ -99,7 +100,7 @@ def _lines(sighting: Sighting, sheets: Sequence[Sheet], memory: float) -> Lines:
             continue  # its turn comes when the others are level
         with progress.part(done / len(sighting.parts), (done + 1) / len(sighting.parts)):
             shares, values = _field(part, memory)
-        own = moved(part.rows, rows.start)
+        (own,) = moved((part.rows,), rows.start)
         # Masked rows beyond the evidence are corrected too.
         span = slice(
             own.start * (own.start > rows.start),

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from napari_kreg.instrument.sheet import Box, moved, widened
+from napari_kreg.image.windows import Window
 from napari_kreg.method.destriping.columns import Columns
 from napari_kreg.method.destriping.patterns import Look, Ripple
 from napari_kreg.method.destriping.penalties import local_mean
@@ -73,7 +73,7 @@ def lone_tones(spectrum: Spectrum) -> tuple[list[list[tuple[int, Peak]]], bool]:
 
 def find_ripple(
     plane: Columns,
-    middle: Box,
+    middle: Window,
     family: list[tuple[int, Peak]],
     corner: Sequence[int],
     shape: Sequence[int],
@@ -166,8 +166,7 @@ def _cells(plane: Columns, frequency: np.ndarray) -> list[np.ndarray]:
             slice(k * _TILE, min((k + 1) * _TILE, n))
             for k, n in zip((top, left), plane.shape, strict=True)
         ]
-        wide = [widened(part, radius, n) for part, n in zip(box, plane.shape, strict=True)]
-        own = tuple(moved(part, -more.start) for part, more in zip(box, wide, strict=True))
+        wide, own = plane.sheets[0].around(tuple(box), radius)
         part = plane.part(*wide)
         image, known, noise, _ = part.band(part.sheets[number], slice(0, part.shape[0]))
         detail = image - ndimage.gaussian_filter(image, width)

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from napari_kreg.instrument.sheet import Sheet, moved, widened
+from napari_kreg.image.windows import Piece
+from napari_kreg.instrument.sheet import Sheet
 from napari_kreg.method.destriping.columns import Columns
 from napari_kreg.method.destriping.prior import FILTERS, robust_variance
 
@@ -20,17 +21,16 @@ def find_seams(columns: Columns) -> list[int]:
     changes, counts = np.zeros((2, height))
     for sheet in columns.sheets:
         for band in sheet.bands():
-            wide = widened(band, _ROWS, height)
-            image, known, noise, _ = columns.band(sheet, wide)
+            piece = Piece.of((band,), _ROWS, (height,))
+            image, known, noise, _ = columns.band(sheet, piece.around[0])
             bends = ndimage.correlate1d(image, [1, -2, 1], mode="mirror") / 6**0.5
             weights = ndimage.minimum_filter1d(known, 3) / noise**2
             (sum_above, sum_below), (above, below) = map(_both_sides, (weights * bends, weights))
             seen = np.minimum(*_both_sides(weights > 0)) > _ROWS / 2
             gaps = np.abs(sum_above * below - sum_below * above)
             gaps /= np.sqrt(above * below * (above + below) + 1e-30)
-            own = moved(band, -wide.start)
-            changes[band] += np.sum(np.sqrt(gaps) * seen, axis=1)[own]
-            counts[band] += seen.sum(axis=1)[own]
+            changes[band] += np.sum(np.sqrt(gaps) * seen, axis=1)[piece.inner]
+            counts[band] += seen.sum(axis=1)[piece.inner]
     # Roots, so that a few columns with a real object in them do not decide.
     changes = np.where(counts > 0.3 * counts.max(), changes / np.maximum(counts, 1), np.nan)
     rows = np.arange(2 * _ROWS, height - 2 * _ROWS + 1)

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from napari_kreg.instrument.sheet import Box, Sheet
+from napari_kreg.image.windows import Window
+from napari_kreg.instrument.sheet import Sheet
 from napari_kreg.method.destriping import equations, periodic, ripple
 from napari_kreg.method.destriping.columns import Columns, Steps
 from napari_kreg.method.destriping.gains import zero_of_gains
@@ -59,7 +60,7 @@ class Sighting:
 
     along: int
     lean: float
-    box: Box
+    box: Window
     parts: tuple[Part, ...]
 
     @property
@@ -83,7 +84,7 @@ class Sighting:
 class Search:
     """In one sheet, or for what several have in common."""
 
-    def __init__(self, sheets: Sequence[Sheet], box: Box) -> None:
+    def __init__(self, sheets: Sequence[Sheet], box: Window) -> None:
         self._shape, self._box = sheets[0].shape, box
         self._sheets = [sheet.part(*box) for sheet in sheets]
         self._middle = self._sheets[0].middle(_MIDDLE)
@@ -163,7 +164,7 @@ class Search:
             side *= 4
         return lean if abs(lean) * length > _LEAST_SHIFT else 0.0
 
-    def _upright(self, axis: int, lean: float, box: Box | None = None) -> Columns:
+    def _upright(self, axis: int, lean: float, box: Window | None = None) -> Columns:
         assert self.plane
         parts = (sheet.part(*box or sheet.whole) for sheet in self._sheets)
         return replace(self.plane, sheets=tuple(p.down(axis).upright(lean) for p in parts))
@@ -224,7 +225,7 @@ class Search:
         return steps._replace(means=periodic.without_waves(steps.means, spared)), spared
 
 
-def extent(sheets: Sequence[Sheet]) -> Box:
+def extent(sheets: Sequence[Sheet]) -> Window:
     """The box around the known pixels."""
     rows, columns = (np.zeros(n, bool) for n in sheets[0].shape)
     for sheet in sheets:

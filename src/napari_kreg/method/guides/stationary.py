@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, linalg, ndimage
 
+from napari_kreg.image.windows import Window, widened, within
 from napari_kreg.method.guides.smooth import smooth_fill
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Spacing, grown, radii
 
 Mask = NDArray[np.bool_]
-Box = tuple[slice, ...]
 
 _AXES = (-3, -2, -1)
 _NUGGET = 0.005  # of the variance
@@ -30,7 +30,7 @@ _FEWEST_KNOWN = 0.5  # of the ring around a hole; with fewer, it is a gap in a s
 class Piece:
     """A wide hole or a stretch of one, in a window. Lengths are in pixels of the finest axis."""
 
-    window: Box
+    window: Window
     hole: Mask
     share: Array  # falls to zero where the next stretch takes over
     depth: float
@@ -39,7 +39,7 @@ class Piece:
     def trust(self, image: Array, known: Mask) -> float:
         """From 0 to 1, by how much kriging beats a smooth and a flat fill on a ring around it."""
         image, known = image[:, *self.window], known[:, *self.window]
-        ring = _within(np.clip(0.35 * self.depth, 3, 12), self.hole, self.spacing)
+        ring = _near(np.clip(0.35 * self.depth, 3, 12), self.hole, self.spacing)
         rest, tested = known & ~ring, known & ring
         if not rest.any(axis=_AXES).all():
             return 0.0
@@ -71,7 +71,7 @@ class Piece:
         mean = np.sum(weights * ~hole * image, _AXES, keepdims=True) / np.sum(weights * ~hole)
         detail = (image - mean).astype(np.float32)
         spectrum = _spectrum(detail, weights * sampled, shape, steps, max(2.5 * self.depth, 20))
-        rim = known & _within(np.clip(self.depth / 2, 4, 16), hole, self.spacing)
+        rim = known & _near(np.clip(self.depth / 2, 4, 16), hole, self.spacing)
         iterations = int(np.clip(2 * self.depth, 16, _MOST_ITERATIONS))
         return (mean + _conditional_mean(detail, rim, spectrum, shape, iterations)).astype("f")
 
@@ -81,17 +81,17 @@ def pieces(holes: Mask, cores: Mask, spacing: Spacing) -> Iterator[Piece]:
     steps = np.nan_to_num(spacing, posinf=1.0)
     labels, _ = ndimage.label(grown(cores, radii(4, spacing)))
     for number, box in enumerate(ndimage.find_objects(labels), 1):
-        near = _widened(box, radii(10, spacing), holes.shape)
+        near = widened(box, radii(10, spacing), holes.shape)
         if holes[near].all():
             continue
         depths = ndimage.distance_transform_edt(holes[near], steps) * (labels[near] == number)
         depth = float(depths.max())
         margin = radii(max(2.5 * depth, 24 if len(holes) == 1 else 16), spacing, least=4)
         for stretch in _stretches(box, steps, max(3 * depth, 64)):
-            window = _widened(stretch, margin, holes.shape)
+            window = widened(stretch, margin, holes.shape)
             core = (labels[window] == number) & cores[window]
             own = np.zeros(holes.shape, bool)[window]
-            own[_relative(stretch, window)] = True
+            own[within(stretch, window)] = True
             if not (own & core).any():
                 continue
             hole = holes[window] & grown(core, radii(max(depth / 2, 12), spacing, least=2))
@@ -174,27 +174,16 @@ def _filtered(values: Array, response: Array, shape: list[int]) -> Array:
     return np.asarray(fft.irfftn(fft.rfftn(values, sizes, axes) * response, sizes, axes))
 
 
-def _within(distance: float, pixels: Mask, spacing: Spacing) -> Mask:
+def _near(distance: float, pixels: Mask, spacing: Spacing) -> Mask:
     """At least one layer along every axis, however coarse."""
     steps = np.minimum(spacing, distance)
     return np.asarray(ndimage.distance_transform_edt(~pixels, steps) <= distance)
 
 
-def _stretches(box: Box, steps: NDArray[Any], longest: float) -> Iterator[Box]:
+def _stretches(box: Window, steps: NDArray[Any], longest: float) -> Iterator[Window]:
     sides = []
     for part, step in zip(box, steps, strict=True):
         count = int(np.ceil((part.stop - part.start) * step / longest))
         ends = np.unique(np.linspace(part.start, part.stop, count + 1).astype(int))
         sides.append([slice(*pair) for pair in itertools.pairwise(ends)])
     return itertools.product(*sides)
-
-
-def _widened(box: Box, margin: tuple[int, ...], size: tuple[int, ...]) -> Box:
-    each = zip(box, margin, size, strict=True)
-    return tuple(slice(max(p.start - m, 0), min(p.stop + m, n)) for p, m, n in each)
-
-
-def _relative(box: Box, outer: Box) -> Box:
-    return tuple(
-        slice(p.start - o.start, p.stop - o.start) for p, o in zip(box, outer, strict=True)
-    )

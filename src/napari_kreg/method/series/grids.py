@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from napari_kreg.image.windows import Window, bounds, widened
 from napari_kreg.instrument.operators.convolution import Convolution, separable_filter
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Triple, finer, triple
@@ -49,14 +50,9 @@ def interpolated(values: Array, ratio: Any, size: tuple[int, ...]) -> Array:
     return values
 
 
-def box_around(pixels: NDArray[np.bool_], margin: Triple) -> tuple[slice, ...]:
+def box_around(pixels: NDArray[np.bool_], margin: Triple) -> Window:
     """Of the true entries of a (channel, z, y, x) mask, which must have some."""
-    box = []
-    for axis, more in zip(SPACE, margin, strict=True):
-        used = np.flatnonzero(pixels.any(axis=(0, *(a for a in SPACE if a != axis))))
-        first, last = int(used[0]) - more, int(used[-1]) + more
-        box.append(slice(max(first, 0), min(last + 1, pixels.shape[axis])))
-    return tuple(box)
+    return widened(bounds(pixels)[1:], margin, pixels.shape[1:])
 
 
 def smoothed(values: Array, widths: Widths) -> Array:

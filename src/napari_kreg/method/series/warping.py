@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 
+from napari_kreg.image.windows import whole
 from napari_kreg.runtime import threads
 from napari_kreg.runtime.jit import Array, Indices, compiled_loop, helper
 from napari_kreg.runtime.lattice import Lattice, Triple
@@ -54,7 +55,7 @@ class Warpable:
 
         `flow` is (3, z, y, x), in pixels, at the centres of cells of `node` pixels.
         """
-        box = box or tuple(slice(0, n) for n in self.size)
+        box = box or whole(self.size)
         depth, height, width = (part.stop - part.start for part in box)
         out = np.empty((len(self._padded) + 1, depth, height, width), np.float32)
         geometry = np.array([self.size, node, [part.start for part in box]], np.int64)
