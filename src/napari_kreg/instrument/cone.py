@@ -1,4 +1,4 @@
-"""Cutting a PSF to fit a stack: into a sharp core, and a cone of far light on a coarse grid.
+"""Cutting a PSF to fit a stack: into a sharp core, and a cone of out-of-focus light in bins.
 
 A wide field sends as much of a point's light to every plane as to the one in focus. Nearly all of
 it is so smooth that bins of several pixels hold it, so only the core needs the stack's own grid.

@@ -1,4 +1,4 @@
-"""The far light in a stack, and taking it out of a tile.
+"""The out-of-focus light in a stack, and taking it out of a tile.
 
 With `psf = share · core + tail`, the stack is `y = share · core ∗ x + tail ∗ x`. The last term is
 the haze. It is known well enough from the coarse stack, and what is left is an ordinary blur.

@@ -244,13 +244,13 @@ def _misfit(power: _Values, noise: _Values, count: float, passed: _Values) -> tu
         np.bincount(rings, v.ravel())[used] / sizes[used] for v in (power, noise, passed)
     )
     # Blocks overlap, and the window couples neighbouring frequencies.
-    doubt = 3 * np.sqrt(4 / (count * sizes[used]))
-    most = (np.maximum(mean - np.minimum(noise, 1), 0) + doubt * np.sqrt(2 * mean)) / np.maximum(
-        passed, 1e-12
-    )
+    tolerance = 3 * np.sqrt(4 / (count * sizes[used]))
+    most = (
+        np.maximum(mean - np.minimum(noise, 1), 0) + tolerance * np.sqrt(2 * mean)
+    ) / np.maximum(passed, 1e-12)
     # The coarsest rings are so narrow that a regular array of objects may leave one empty.
     most[passed > 0.1] = np.inf
-    allowed = noise * (1 + doubt) + 1.2 * np.minimum.accumulate(most) * passed
+    allowed = noise * (1 + tolerance) + 1.2 * np.minimum.accumulate(most) * passed
     allowed += _HARMLESS**2 * power.mean()
     stopped = passed < _STOPPED
     if not stopped.any():

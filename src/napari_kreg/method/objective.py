@@ -7,7 +7,7 @@ import numpy as np
 from napari_kreg.instrument.operators import Problem
 from napari_kreg.method.kernels import Denoiser, KernelDenoiser, PatchGaussianDenoiser, PatchShape
 from napari_kreg.method.scales import NO_LIMIT, Scales, local_mean, model_variance
-from napari_kreg.method.solvers import Caution, System
+from napari_kreg.method.solvers import Caution, System, Tikhonov
 from napari_kreg.method.tuning import Choices, Settings
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import grown
@@ -61,16 +61,14 @@ def system_for(
     ruler = _over(wanted, scales.level(*settings.errors, out=levels), out=wanted)
     pack = denoiser.packing.pack  # where it drops pixels, F is the identity and does not mind
     problem = replace(problem, data=pack(data), weights=pack(weights))
-    springs = NOTHING, NOTHING
+    tikhonov, degree = Tikhonov(), denoiser.degree
     if settings.anchor:
-        springs = product(settings.anchor * settings.rho, denoiser.degree), guide
+        tikhonov = Tikhonov(product(settings.anchor * settings.rho, degree), guide)
     elif problem.detailed is not None:  # where no patch holds x, the guide does
-        springs = (
-            product(settings.rho * pack(~problem.detailed[None]), denoiser.degree),
-            pack(guide),
-        )
+        plain = pack(~problem.detailed[None])
+        tikhonov = Tikhonov(product(settings.rho * plain, degree), pack(guide))
     return System(
-        problem, denoiser, settings.rho, pack(ruler), springs, _FILLING if filling else Caution()
+        problem, denoiser, settings.rho, pack(ruler), tikhonov, _FILLING if filling else Caution()
     )
 
 

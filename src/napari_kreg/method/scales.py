@@ -70,8 +70,8 @@ def _deviations(
 def _level(
     noise: Array, contrast: Array, image: Array, dark: Array, of_noise: float, of_contrast: float
 ) -> Array:
-    doubt = np.sqrt(np.square(of_noise * noise) + np.square(of_contrast * contrast))
-    return np.minimum(doubt, 0.5 * np.maximum(image - dark, 0) + 0.25 * noise)
+    error = np.sqrt(np.square(of_noise * noise) + np.square(of_contrast * contrast))
+    return np.minimum(error, 0.5 * np.maximum(image - dark, 0) + 0.25 * noise)
 
 
 def model_variance(problem: Problem, filled: Array, spacing: Spacing) -> Array:

@@ -56,8 +56,8 @@ class Settings:
     levels: tuple[float, float]  # τ of the patch-Gaussian kernel
     errors: tuple[float, float]  # the result's likely error, which `tol` is a share of
     strength: float = 1.0  # scales the patch-Gaussian D, so that a ρ means the same for any kernel
-    # Springs that tie x to the guide, as a share of ρD. A wide field passes nothing of some smooth
-    # shapes, and nor does the kernel hold them, so without springs they would drift for ever.
+    # A Tikhonov term that ties x to the guide, as a share of ρD. A wide field passes nothing of
+    # some smooth shapes, and nor does the kernel hold them, so they would drift for ever.
     anchor: float = 0.0
     local: bool = True  # whether one of the paper's kernels follows the local contrast
 

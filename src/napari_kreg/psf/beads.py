@@ -26,8 +26,8 @@ _LEAST_MISFIT, _MOST_MISFIT = 0.04, 0.35  # between a bead and the usual one, bo
 def find_beads(image: ArrayLike, *, memory: float | str | None = None) -> np.ndarray:
     """Find the beads that `from_beads` averages.
 
-    Clumps, hot pixels, and beads that are saturated, cut off, close to another or on uneven ground
-    are left out.
+    Clumps, hot pixels, and beads that are saturated, cut off, close to another or on an uneven
+    background are left out.
 
     Parameters
     ----------
@@ -107,7 +107,7 @@ def from_beads(
     steps = pixel_sizes(spacing, field.light.ndim)
     beads = _usable_beads(field) if centers is None else _given_beads(field, centers)
     radii = _largest_box(field, beads, 1.0)
-    spot, doubt = _average(field, beads, radii)
+    spot, error = _average(field, beads, radii)
     level, noise = _rim(spot)
     spot -= level
     if not spot[tuple(radii)] > 5 * noise:
@@ -122,11 +122,11 @@ def from_beads(
             )
         diameters = bead_diameter / steps
     spot = without_bead(spot, diameters, noise)
-    return normalized(_without_noise_floor(spot, noise, doubt))
+    return normalized(_without_noise_floor(spot, noise, error))
 
 
 def _average(field: Field, beads: np.ndarray, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean bead, and the standard error of its broad light, which an uneven ground raises."""
+    """The mean bead, and the standard error of its broad light. An uneven background raises it."""
     spot, mixed, squares = np.zeros((3, *2 * radii + 1))
     heights = []
     for bead in beads:
@@ -159,10 +159,10 @@ def _usable_beads(field: Field) -> np.ndarray:
         )
     radii = _largest_box(field, beads, _KEPT_SHARE)
     beads = beads[_fits(field, beads, radii)]
-    return beads[_is_on_even_ground(field, beads, radii)]
+    return beads[_is_on_even_background(field, beads, radii)]
 
 
-def _is_on_even_ground(field: Field, beads: np.ndarray, radii: np.ndarray) -> np.ndarray:
+def _is_on_even_background(field: Field, beads: np.ndarray, radii: np.ndarray) -> np.ndarray:
     """Whether each bead has the usual surroundings, and no edge or other object in them."""
     middle, (mean, _) = tuple(radii), _average(field, beads, radii)
     around, misfits = np.ones(mean.shape, bool), []
@@ -260,14 +260,14 @@ def _rim(spot: np.ndarray) -> tuple[float, float]:
     return float(np.median(values)), float(np.diff(values).std() / np.sqrt(2))
 
 
-def _without_noise_floor(spot: np.ndarray, noise: float, doubt: np.ndarray) -> np.ndarray:
-    """Clipping alone would leave the positive half of the noise, and of the ground's bumps, as a
-    haze that holds much light."""
+def _without_noise_floor(spot: np.ndarray, noise: float, error: np.ndarray) -> np.ndarray:
+    """Clipping alone would leave the positive half of the noise, and of the background's bumps,
+    as a haze that holds much light."""
     result, left = np.zeros(spot.shape), np.ones(spot.shape, bool)
     # Each pixel takes the smallest mean around it that stands above the noise.
     for size, significance in ((1, 5), (3, 4), (5, 3)):
         means = ndimage.uniform_filter(np.where(left, spot, 0), size, mode="constant")
-        sure = left & (means > significance * np.maximum(noise / np.sqrt(size**spot.ndim), doubt))
+        sure = left & (means > significance * np.maximum(noise / np.sqrt(size**spot.ndim), error))
         shares = ndimage.uniform_filter(left.astype(float), size, mode="constant")
         result[sure] = means[sure] / shares[sure]
         left &= ~sure

@@ -20,7 +20,7 @@ _MOST_SPOTS = 5000
 _MARGIN = 2  # takes up what a shift wraps around
 _FWHM_TO_SIGMA = 0.4247
 _WIDEST = 64  # pixels from a spot's top to half its height
-_GROUND = 14  # widths of a bead: finer ground would take up its rings
+_BACKGROUND = 14  # widths of a bead: finer background would take up its rings
 _NEARLY = 0.97  # of the height of a saturated bead
 
 _FLAT = 0.03  # how far below the top a clipped pixel may lie, as a share of the height
@@ -44,8 +44,8 @@ class Field:
         if not len(spots):
             raise ValueError("Found no beads: nothing in the image stands out from its noise.")
         widths = _typical_widths(light, spots[:15])
-        if (block := int(_GROUND * widths[-2:].max())) > 1.2 * BLOCK:
-            light.fit_ground(block)
+        if (block := int(_BACKGROUND * widths[-2:].max())) > 1.2 * BLOCK:
+            light.fit_background(block)
         distinct = _distinct(spots, heights, widths)
         spots, heights = spots[distinct], heights[distinct]
         spots = spots[heights > _FAINTEST * np.median(heights[:15])]
@@ -97,7 +97,7 @@ class Field:
         return centre
 
     def cut_out(self, centre: np.ndarray, radii: np.ndarray) -> np.ndarray:
-        """The box around a spot, on level ground, and shifted so that `centre` is its middle."""
+        """The box around a spot, less its background, shifted so that `centre` is its middle."""
         middle = np.rint(centre).astype(int)
         box = self.box(centre, radii + _MARGIN)
         places = [
@@ -147,8 +147,8 @@ def _levelled(light: np.ndarray) -> np.ndarray:
         np.median(near.take(ends, axis)) for axis in (-2, -1) for ends in ([0, 1], [-2, -1])
     )
     down, across = (np.linspace(-0.5, 0.5, n) for n in light.shape[-2:])
-    ground = (top + bottom + left + right) / 4 + (bottom - top) * down[:, None]
-    return light - (ground + (right - left) * across).astype(light.dtype)
+    background = (top + bottom + left + right) / 4 + (bottom - top) * down[:, None]
+    return light - (background + (right - left) * across).astype(light.dtype)
 
 
 def _peaks(light: Light) -> tuple[np.ndarray, np.ndarray]:

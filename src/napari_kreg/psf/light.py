@@ -1,4 +1,4 @@
-"""An image of beads less its ground, read a box at a time."""
+"""An image of beads less its background, read a box at a time."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from scipy import ndimage
 from napari_kreg.image.windows import Piece, Window, equal_cuts, equal_tiles, whole, widened
 from napari_kreg.psf.common import budget, check_one_channel
 
-BLOCK = 48  # pixels over which the ground is taken as a plane, at least
+BLOCK = 48  # pixels over which the background is taken as a plane, at least
 _TILE_VOXELS, _LEAST_SIDE, HALO = 2**17, 32, 6
 _TILE_BYTES = 50  # for each voxel
 _RUN = 9  # equal pixels in a row or a column
@@ -38,9 +38,9 @@ class Light:
 
         self._padding: list[float] = []
         self._padding = self._find_padding()
-        self.fit_ground()
+        self.fit_background()
         noises, self.has_gaps = [], False
-        for light in map(self._less_ground, self.tiles()):
+        for light in map(self._less_background, self.tiles()):
             noises.append(noise_of(light[~np.isnan(light)]))
             self.has_gaps |= bool(np.isnan(light).any())
         self.noise = float(np.nanmedian(noises))
@@ -62,21 +62,21 @@ class Light:
         return values
 
     def read(self, box: Window) -> np.ndarray:
-        """Without the ground and hot pixels, and with NaN where there are no data."""
+        """Without the background and hot pixels, and with NaN where there are no data."""
         piece = Piece.of(box, 1, self.shape)
-        light = self._less_ground(piece.around)
+        light = self._less_background(piece.around)
         cross = np.reshape([0, 1, 0, 1, 0, 1, 0, 1, 0], (1,) * (self.ndim - 2) + (3, 3)) / 4
         around = ndimage.correlate(np.nan_to_num(light), cross, mode="mirror")
         hot = (light > 6 * self.noise) & (around < _SHOULDER * light)
         return np.where(hot, around, light)[piece.inner]
 
-    def _less_ground(self, box: Window) -> np.ndarray:
+    def _less_background(self, box: Window) -> np.ndarray:
         down, across = (curve[part] for curve, part in zip(self._curves, box[-2:], strict=True))
         light = self.values(box)
         light -= (down @ self._levels @ across.T).astype(np.float32)
         return light - self._rise[box[0], None, None] if self.ndim == 3 else light
 
-    def fit_ground(self, block: int = BLOCK) -> None:
+    def fit_background(self, block: int = BLOCK) -> None:
         """A smooth surface through the medians of blocks, which may rise evenly with depth.
 
         On a slope, beads and gaps shift a block's median, so the rest is measured once more.
@@ -89,7 +89,7 @@ class Light:
             levels, by_plane = np.full(self._levels.size, np.nan), []
             for number, box in enumerate(self.tiles(block)):
                 some = (slice(part.start, part.stop, -(-block // BLOCK)) for part in box[-2:])
-                light = self._less_ground((*box[:-2], *some))
+                light = self._less_background((*box[:-2], *some))
                 if (known := ~np.isnan(light)).mean() > 0.2 / levels.size**0.5:
                     levels[number] = np.median(light[known])
                     if self.ndim == 3:
@@ -106,7 +106,7 @@ class Light:
                 self._rise += np.median(by_plane, axis=0) @ depths / (depths @ depths) * depths
 
     def _find_padding(self) -> list[float]:
-        """The values of runs at which the image ends abruptly. A black ground is neared gently."""
+        """The values of runs at which the image ends abruptly. A background is neared gently."""
         abrupt, edges = Counter[float](), Counter[float]()
         for box in self.tiles():
             values = self.values(widened(box, HALO, self.shape))

@@ -1,4 +1,4 @@
-"""Finding the haze of whole stacks, before they are cut into tiles."""
+"""Finding the out-of-focus light, or haze, of whole stacks, before they are cut into tiles."""
 
 import warnings
 from collections.abc import Callable

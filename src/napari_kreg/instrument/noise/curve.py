@@ -19,7 +19,7 @@ from napari_kreg.instrument.noise.model import LEAST_PHOTONS, NoiseModel, Values
 
 _FLATTEST = 0.25  # the share of a group that is used even if all of it shows detail
 _FEWEST = 12  # blocks in a group
-_FEWEST_SQUARES = 150  # on a constant ground, fewer are those of an object or two
+_FEWEST_SQUARES = 150  # on a constant background, fewer are those of an object or two
 _ALL_DETAIL = 1.2
 _FIELD_RANGE = (0.1, 30.0)
 _BLURRED = 0.1  # a leak below this leaves little detail that could be mistaken for noise
@@ -190,7 +190,7 @@ def _line(found: Estimates, gain: float | None) -> tuple[NoiseModel, float]:
     rise, trusted = found.mean - found.mean[0], np.hypot(found.error, found.detail)
     terms, known = np.stack([rise**0, rise * (gain is None)], axis=1), (gain or 0.0) * rise
     expected, errors = found.variance, trusted
-    has_objects = rise[-1] ** 2 > found.variance[0]  # else the ground is all there is to go by
+    has_objects = rise[-1] ** 2 > found.variance[0]  # else the background is all there is to go by
     for _ in range(10):
         rows = terms / (errors * expected)[:, None]
         sizes = np.linalg.norm(rows, axis=0) + 1e-300

@@ -80,7 +80,7 @@ def _kernel_steps(
             # A kernel that was built from the noisy image would keep its noise.
             pilot = kernels.pop()(image) if kernels else local_mean(image, _BLUR_WIDTH, spacing)
             own = splitting.level(pilot, 0.74 * levels[step], 0.2 * levels[step])
-            tau = _with_doubt(own, threshold, out=own)
+            tau = _raised(own, threshold, out=own)
             moved = np.multiply(1 + step // _STEPS_PER_KERNEL, (1, 1, 2)) + problem.origin
             where = triple(moved), observed
             kernels.append(PatchGaussianDenoiser(pilot, tau, 1.0, shape, None, *where))
@@ -108,5 +108,5 @@ def _towards(image: Array, other: Array, share: float) -> Array:
 
 
 @Pixelwise
-def _with_doubt(level: Array, threshold: Array) -> Array:
+def _raised(level: Array, threshold: Array) -> Array:
     return level + 0.13 * threshold

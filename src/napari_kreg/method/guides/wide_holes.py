@@ -102,8 +102,8 @@ def hedged(bold: Array, cautious: Array, holes: NDArray[np.bool_]) -> Array:
         for image in (bold, cautious)
     )
     boldness = _share(bold_detail, cautious_detail) ** 3
-    doubt = _mean(inside, 2 * _SHALLOW + 3) * (1 - coherence) * boldness
-    return bold + doubt * (cautious - bold)
+    caution = _mean(inside, 2 * _SHALLOW + 3) * (1 - coherence) * boldness
+    return bold + caution * (cautious - bold)
 
 
 def _deeper_than(depth: int, holes: NDArray[np.bool_]) -> NDArray[np.bool_]:

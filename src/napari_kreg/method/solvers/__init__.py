@@ -11,10 +11,19 @@ from typing import NamedTuple
 from napari_kreg.method.solvers import conjugate_gradients, plug_and_play, scipy_methods
 from napari_kreg.method.solvers.bound import hold_bound
 from napari_kreg.method.solvers.monitor import DivergenceError, Finished, Monitor, Solution, Step
-from napari_kreg.method.solvers.system import Caution, System
+from napari_kreg.method.solvers.system import Caution, System, Tikhonov
 from napari_kreg.runtime.jit import Array
 
-__all__ = ["SOLVERS", "Caution", "DivergenceError", "Solution", "Step", "System", "solve"]
+__all__ = [
+    "SOLVERS",
+    "Caution",
+    "DivergenceError",
+    "Solution",
+    "Step",
+    "System",
+    "Tikhonov",
+    "solve",
+]
 
 
 class Solver(NamedTuple):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from napari_kreg.method.solvers.monitor import Monitor
-from napari_kreg.method.solvers.system import System
+from napari_kreg.method.solvers.system import System, Tikhonov
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.pixelwise import Pixelwise, Sum
 
@@ -15,14 +15,14 @@ def hold_bound(
 ) -> bool:
     """The method of multipliers. Returns whether it converged.
 
-    Springs tie the pixels that would pass the bound. After each solve, a spring's rest point is
-    raised by as much as its pixel fell short, or the spring is let go. Solvers whose steps have a
-    fixed length need springs that pull `gently`.
+    A Tikhonov term holds the pixels that would pass the bound. After each solve, its centre is
+    raised by as much as a pixel fell short, or the pixel is let go. Solvers whose steps have a
+    fixed length need a term that pulls `gently`.
     """
     bound = system.problem.bound
-    stiffness = (0.1, system.rho_degree) if gently else (3.0, system.row_size)
+    weight = (0.1, system.rho_degree) if gently else (3.0, system.row_size)
     lift, held = np.zeros_like(monitor.x), system
-    # While the springs are still changing, a rough solve will do.
+    # While that term is still changing, a rough solve will do.
     tolerance = monitor.tol if (monitor.x > bound).all() else max(monitor.tol, 0.2)
     while run(held, tolerance):
         _, squares = _lifted(lift, bound, monitor.x, system.ruler, out=lift)
@@ -33,7 +33,7 @@ def hold_bound(
         if monitor.exhausted:
             break
         tolerance = max(monitor.tol, min(tolerance, shortfall))
-        held = system.with_springs(*_springs(lift, bound, *stiffness))
+        held = system.plus(Tikhonov(*_term(lift, bound, *weight)))
     return False
 
 
@@ -44,5 +44,5 @@ def _lifted(lift: Array, bound: Array, x: Array, ruler: Array) -> tuple[Array, S
 
 
 @Pixelwise
-def _springs(lift: Array, bound: Array, times: float, unit: Array) -> tuple[Array, Array]:
+def _term(lift: Array, bound: Array, times: float, unit: Array) -> tuple[Array, Array]:
     return times * unit * (lift > 0), (np.maximum(bound, -1e30) + lift) * (lift > 0)

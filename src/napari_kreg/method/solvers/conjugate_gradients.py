@@ -32,7 +32,7 @@ def cg(system: System, start: Array, monitor: Monitor) -> None:
         current = dot(residual, s_x)
         _turn(s_z, s_x, current / previous, p_z, p_x, out=(p_z, p_x))
         normal = system.problem.normal(p_x, work, q)
-        _, curvature = _completed(normal, system.stiffness, rho, degree, p_z, p_x, out=q)
+        _, curvature = _completed(normal, system.tikhonov.weight, rho, degree, p_z, p_x, out=q)
         if current <= 0 or curvature <= 0:  # only rounding is left
             return
         step = current / curvature
@@ -52,10 +52,10 @@ def _turn(s_z: Array, s_x: Array, keep: float, p_z: Array, p_x: Array) -> tuple[
 
 @Pixelwise
 def _completed(
-    normal: Array, springs: Array, rho: float, degree: Array, p_z: Array, p_x: Array
+    normal: Array, tikhonov: Array, rho: float, degree: Array, p_z: Array, p_x: Array
 ) -> tuple[Array, Sum]:
     """`q = C p_z`, and `p_x · q`."""
-    q = normal + springs * p_x + rho * degree * (p_z - p_x)
+    q = normal + tikhonov * p_x + rho * degree * (p_z - p_x)
     return q, Sum(q * p_x)
 
 

@@ -20,11 +20,18 @@ class Caution(NamedTuple):
     stall: int = 0  # for about so many steps, a solver can seem to have arrived
 
 
+class Tikhonov(NamedTuple):
+    """The term `½ Σ weight · (x − centre)²`."""
+
+    weight: Array = NOTHING
+    centre: Array = NOTHING
+
+
 class System:
     """`C z = FᵀΛy` with `C = FᵀΛF W + ρD(I − W)`.
 
-    Its solution gives `x = W z`, the minimiser of `½‖y − Fx‖² + (ρ/2) xᵀD(z − x)`. Springs add
-    `½ Σ stiffness · (x − rest)²` to that.
+    Its solution gives `x = W z`, the minimiser of `½‖y − Fx‖² + (ρ/2) xᵀD(z − x)`. A `Tikhonov`
+    term is added to that.
 
     `ruler` is one over the likely error of each pixel, and zero at those that are thrown away.
     """
@@ -35,19 +42,18 @@ class System:
         denoiser: Denoiser,
         rho: float,
         ruler: Array | None = None,
-        springs: tuple[Array, Array] = (NOTHING, NOTHING),
+        tikhonov: Tikhonov = Tikhonov(),  # noqa: B008
         caution: Caution = Caution(),  # noqa: B008
     ) -> None:
         self.problem, self.denoiser, self.rho = problem, denoiser, rho
-        self.stiffness, self.rest = springs
-        self.caution = caution
+        self.tikhonov, self.caution = tikhonov, caution
         coverage = problem.coverage()
         self.ruler = np.ones_like(coverage) if ruler is None else ruler
         count, squares = _errors(self.ruler)
         self.unknowns = max(1, round(count))
         self.typical_error = (squares / self.unknowns) ** 0.5 or 1.0
         # The size of each row. Dividing by it turns a residual into an intensity.
-        self.row_size = _plus(coverage, self.stiffness, rho, denoiser.degree, out=coverage)
+        self.row_size = _plus(coverage, tikhonov.weight, rho, denoiser.degree, out=coverage)
 
     @cached_property
     def rho_degree(self) -> Array:
@@ -55,20 +61,19 @@ class System:
 
     @cached_property
     def rhs(self) -> Array:
-        return self.problem.back_projection() + self.stiffness * self.rest
+        return self.problem.back_projection() + self.tikhonov.weight * self.tikhonov.centre
 
-    def with_springs(self, stiffness: Array, rest: Array) -> "System":
-        """This system, with more springs."""
+    def plus(self, term: Tikhonov) -> "System":
+        """This system, with a further term."""
         system = copy.copy(self)
         vars(system).pop("rhs", None)
-        system.stiffness, system.rest, system.row_size = _joined(
-            self.stiffness, self.rest, self.row_size, stiffness, rest
-        )
+        weight, centre, system.row_size = _joined(*self.tikhonov, self.row_size, *term)
+        system.tikhonov = Tikhonov(weight, centre)
         return system
 
     def normal(self, x: Array) -> Array:
-        """`FᵀΛF x`, with the springs, as a new array."""
-        return self.problem.normal(x) + self.stiffness * x
+        """`FᵀΛF x`, with the Tikhonov term, as a new array."""
+        return self.problem.normal(x) + self.tikhonov.weight * x
 
     def product(self, z: Array, x: Array) -> Array:
         """`C z`, given `x = W z`."""
@@ -80,7 +85,7 @@ class System:
         weighted, misfit = _misfit(problem.data, problem.operator.forward(x), problem.weights)
         slope = problem.operator.adjoint(weighted)
         residual, penalty = _penalised(
-            slope, self.stiffness, self.rest, self.rho, self.denoiser.degree, z, x, out=slope
+            slope, *self.tikhonov, self.rho, self.denoiser.degree, z, x, out=slope
         )
         return residual, 0.5 * (misfit + penalty)
 
@@ -113,16 +118,16 @@ def _errors(ruler: Array) -> tuple[Sum, Sum]:
 
 
 @Pixelwise
-def _plus(coverage: Array, stiffness: Array, rho: float, degree: Array) -> Array:
-    return coverage + stiffness + rho * degree
+def _plus(coverage: Array, weight: Array, rho: float, degree: Array) -> Array:
+    return coverage + weight + rho * degree
 
 
 @Pixelwise
 def _joined(
-    stiffness: Array, rest: Array, row_size: Array, more: Array, other: Array
+    weight: Array, centre: Array, row_size: Array, more: Array, other: Array
 ) -> tuple[Array, Array, Array]:
-    both = stiffness + more
-    return both, rest + (other - rest) * (more / (both + 1e-30)), row_size + more
+    both = weight + more
+    return both, centre + (other - centre) * (more / (both + 1e-30)), row_size + more
 
 
 @Pixelwise
@@ -133,7 +138,7 @@ def _misfit(data: Array, expected: Array, weights: Array) -> tuple[Array, Sum]:
 
 @Pixelwise
 def _penalised(
-    slope: Array, stiffness: Array, rest: Array, rho: float, degree: Array, z: Array, x: Array
+    slope: Array, weight: Array, centre: Array, rho: float, degree: Array, z: Array, x: Array
 ) -> tuple[Array, Sum]:
-    pull, smoothing = stiffness * (x - rest), rho * degree * (z - x)
-    return slope - pull - smoothing, Sum(pull * (x - rest) + smoothing * x)
+    pull, smoothing = weight * (x - centre), rho * degree * (z - x)
+    return slope - pull - smoothing, Sum(pull * (x - centre) + smoothing * x)
