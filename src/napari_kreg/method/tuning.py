@@ -144,29 +144,11 @@ _CLEAN = _PatchTuning(
     levels=(0.3, 0.044),
     strength=1.85,
 )
-_INVERT = _PatchTuning(
-    side=6,
-    stride=3,
-    search=11,
-    group_size=24,
-    floor=0.01,
-    own_share=0.25,
-    unlike=200,
-    levels=(0.35, 0.06),
-    strength=1.4,
-)
+_INVERT = _CLEAN._replace(group_size=24, own_share=0.25, levels=(0.35, 0.06), strength=1.4)
 _PATCHES: dict[Goal, dict[str, _PatchTuning]] = {
     "fill": {
-        "fast": _PatchTuning(
-            side=5,
-            stride=4,
-            search=5,
-            group_size=16,
-            floor=0.04,
-            own_share=0.03,
-            unlike=3,
-            levels=(0.3, 0.3),
-            strength=1.3,
+        "fast": _FILL._replace(
+            side=5, stride=4, search=5, group_size=16, unlike=3, levels=(0.3, 0.3)
         ),
         "balanced": _FILL,
         "best": _FILL,

@@ -13,14 +13,7 @@ from napari_kreg.method.guides.cosine import CosineDenoiser
 from napari_kreg.method.guides.data_step import iterations_for
 from napari_kreg.method.guides.low_rank import project_groups
 from napari_kreg.method.guides.splitting import Splitting
-from napari_kreg.method.patches.geometry import (
-    MOST_JOINT_CHANNELS,
-    corners_on_grid,
-    grid_phase,
-    groups_for,
-    lattice_for,
-    touching,
-)
+from napari_kreg.method.patches import geometry
 from napari_kreg.method.patches.sheets import Sheets
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
@@ -68,7 +61,7 @@ def _cosine_steps(splitting: Splitting, problem: Problem, schedule: Schedule) ->
 
     def denoise(image: Array, threshold: Array) -> Array:
         padded = lattice.pad(image, "reflect")
-        return lattice.inside(denoiser(padded, threshold, grid_phase(problem, step)))
+        return lattice.inside(denoiser(padded, threshold, geometry.grid_phase(problem, step)))
 
     levels = np.geomspace(*schedule.cosine_levels, schedule.cosine_steps)
     for step, times in enumerate(progress.counted(levels.tolist())):
@@ -85,8 +78,9 @@ def _low_rank_steps(
     falling = steps - schedule.averaged + 1
     levels = np.geomspace(schedule.first_level, 1, falling).tolist()
     stiffnesses = np.geomspace(*schedule.stiffnesses[1:], falling).tolist()
-    lattice = lattice_for(splitting.v.shape[1:], spacing, max(schedule.searches))
+    lattice = geometry.lattice_for(splitting.v.shape[1:], spacing, max(schedule.searches))
     sheets, total = Sheets((channels, *lattice.padded_shape)), np.zeros_like(splitting.v)
+    joint = min(channels, geometry.MOST_JOINT_CHANNELS)
 
     def denoise(image: Array, threshold: Array) -> Array:
         # The largest eigenvalue that noise alone gives a group grows with its patches.
@@ -99,11 +93,12 @@ def _low_rank_steps(
     for step in progress.counted(range(steps)):
         matching, since = divmod(step, schedule.steps_per_side)
         if since == 0:
-            side, joint = schedule.patch_sides[matching], min(channels, MOST_JOINT_CHANNELS)
+            side = schedule.patch_sides[matching]
             search = schedule.searches[matching % len(schedule.searches)]
-            groups = groups_for(lattice, channels, spacing, side, search, joint)
-            corners = corners_on_grid(groups, groups.patch, grid_phase(problem, matching))
-            corners = touching(groups, corners, problem.detailed)
+            groups = geometry.groups_for(lattice, channels, spacing, side, search, joint)
+            phase = geometry.grid_phase(problem, matching)
+            corners = geometry.corners_on_grid(groups, groups.patch, phase)
+            corners = geometry.touching(groups, corners, problem.detailed)
             every = 3 if len(groups.steps) > 30 else 2  # a dozen pixels tell patches apart
             groups.find(lattice.pad(splitting.v), corners, schedule.group_size, every)
             if matching % 2 == 0:
