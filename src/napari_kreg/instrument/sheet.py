@@ -11,8 +11,6 @@ import numpy as np
 from napari_kreg.image import windows
 from napari_kreg.image.windows import Window
 
-Box = Window
-
 BAND_PIXELS = 2**16
 _HELD_PIXELS = 2**18
 _SAMPLE_SIDE, _SAMPLE_PIXELS = 128, 2**17
