@@ -4,13 +4,12 @@ The method is that of Pravin Nair and Kunal N. Chaudhury, "Plug-and-Play Regular
 Linear Solvers". Importing this package imports neither Qt nor napari.
 """
 
+from napari_kreg.api.io import read, suggest, write
 from napari_kreg.api.moved import keep_old_paths as _keep_old_paths
+from napari_kreg.api.tasks import deblur, denoise, destripe, inpaint, restore, superresolve
 from napari_kreg.instrument.camera import PoissonGaussian
 from napari_kreg.method.options import Expert
 from napari_kreg.method.solvers import DivergenceError
-from napari_kreg.notebook.door import deblur, denoise, destripe, inpaint, restore, superresolve
-from napari_kreg.notebook.io import read, write
-from napari_kreg.notebook.suggesting import suggest
 from napari_kreg.result import Result
 from napari_kreg.runtime.progress import Cancelled, Progress
 from napari_kreg.runtime.version import package_version as _package_version

@@ -15,7 +15,7 @@ from napari_kreg.analysis.layout import Layout, as_floats
 from napari_kreg.image import arrays, windows
 from napari_kreg.options import OPTIONS, entry
 from napari_kreg.options.values import NOT_NEGATIVE, OneOf, budget, each, require_room_for
-from napari_kreg.resolve.scene import read_planes
+from napari_kreg.resolve.measuring import read_planes
 from napari_kreg.runtime.dtypes import float_dtype
 from napari_kreg.runtime.progress import Callback
 

@@ -1,9 +1,9 @@
 """What a restoration returns."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+from napari_kreg.image import Image
 from napari_kreg.tiling.log import Iteration, Log
 
 
@@ -28,9 +28,7 @@ class Result:
     guide: Any = field(repr=False)
     settings: dict[str, Any]
     _log: Log = field(default_factory=Log, repr=False)
-    # For `kreg.write`: a `Image` without pixels, and what works out its record.
-    _file: Any = field(default=None, repr=False)
-    _record: Callable[[], dict[str, Any]] | None = field(default=None, repr=False)
+    _file: Image | None = field(default=None, repr=False)  # all that is known of it, less pixels
 
     @property
     def history(self) -> list[Iteration]:

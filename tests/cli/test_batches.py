@@ -10,8 +10,8 @@ import tifffile
 import zarr
 from PIL import Image
 
+from napari_kreg.batch import restoring
 from napari_kreg.cli import main
-from napari_kreg.recipe import Recipe
 
 IMAGE = np.random.default_rng(0).integers(0, 200, (24, 24), dtype=np.uint8)
 NAMES = ["a.tif", "b cellule é.TIF", "c.ome.tif"]
@@ -62,7 +62,7 @@ def test_bad_files_do_not_stop_the_rest(capsys):
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupted_batch_resumes(monkeypatch, capsys, stop):
-    restored, run = [], Recipe.run
+    restored, run = [], restoring.run_jobs
 
     def stop_at_the_second(*arguments, **keywords):
         restored.append(None)
@@ -70,7 +70,7 @@ def test_an_interrupted_batch_resumes(monkeypatch, capsys, stop):
             signal.raise_signal(stop)
         return run(*arguments, **keywords)
 
-    monkeypatch.setattr(Recipe, "run", stop_at_the_second)
+    monkeypatch.setattr(restoring, "run_jobs", stop_at_the_second)
     # A background job of a shell starts with Ctrl+C ignored.
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:

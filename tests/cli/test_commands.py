@@ -202,7 +202,7 @@ def test_a_large_image_is_streamed(run, tmp_path, monkeypatch, names):
     np.save("mask.npy", mask)
     monkeypatch.setattr(streams, "LAZY_ABOVE_BYTES", 0)
     monkeypatch.setattr(streams, "_CHUNK_BYTES", 2**13)
-    monkeypatch.setattr("napari_kreg.batch.restoring._IN_MEMORY_SHARE", 0)
+    monkeypatch.setattr("napari_kreg.resolve.inputs._IN_MEMORY_SHARE", 0)
     line = f"inpaint {names[0]} --mask mask.npy --memory 24MB --progress -o {names[1]}"
     assert "Restoring tiles" in run(line)
     restored = read_image(tmp_path / names[1]).loaded().data
@@ -217,7 +217,7 @@ def test_streaming_with_alpha_grain_and_a_grown_mask(run, tmp_path, monkeypatch)
     line = "inpaint in.npy --axes TYXS --mask mask.png --mask-grow 1 --grain"
     run(f"{line} -o whole.npy")
     monkeypatch.setattr(streams, "LAZY_ABOVE_BYTES", 0)
-    monkeypatch.setattr("napari_kreg.batch.restoring._IN_MEMORY_SHARE", 0)
+    monkeypatch.setattr("napari_kreg.resolve.inputs._IN_MEMORY_SHARE", 0)
     run(f"{line} -o streamed.npy")
     streamed = np.load("streamed.npy")
     np.testing.assert_allclose(streamed, np.load("whole.npy"), atol=3)

@@ -63,7 +63,7 @@ def test_a_large_file_is_streamed_through_all_steps(monkeypatch):
     save("a.tif")
     write_recipe(steps=STEPS)
     assert main(["run", "a.tif", "--recipe", "r.json", "-o", "whole.tif"]) == 0
-    monkeypatch.setattr("napari_kreg.batch.restoring._IN_MEMORY_SHARE", 0)
+    monkeypatch.setattr("napari_kreg.resolve.inputs._IN_MEMORY_SHARE", 0)
     assert main(["run", "a.tif", "--recipe", "r.json", "-o", "streamed.tif"]) == 0
     assert np.abs(tifffile.imread("streamed.tif") - tifffile.imread("whole.tif")).mean() < 0.5
     assert record.filled_of(files.read_record(Path("streamed.tif")))[9, 12]

@@ -100,7 +100,7 @@ def test_recipes_load_as_editors_save_them(encoding, newline):
         (document(rho=float("nan")), '"rho" should be a finite number'),
         (document(memory="plenty"), "500MB"),
         (document(expert={"floor": 2}), "floor"),
-        (document(napari_kreg_recipe=4), "upgrade napari-kreg"),
+        (document(napari_kreg_recipe=99), "upgrade napari-kreg"),
         (document()[:-1] + ', "task": "deblur"}', '"task" twice'),
         (document()[:-1] + ",\n\n}", "not valid JSON at line .* comma"),
         ('{"task": "inpaint"}', "not a recipe"),

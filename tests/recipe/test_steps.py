@@ -13,8 +13,8 @@ from scipy import ndimage
 import napari_kreg as kreg
 from napari_kreg import analysis, files
 from napari_kreg.image import record
-from napari_kreg.recipe import FindDefects, FlatField, Recipe, running
-from napari_kreg.resolve.inputs import as_image
+from napari_kreg.recipe import FindDefects, FlatField, Recipe
+from napari_kreg.steps import running
 
 FAST = {"quality": "fast"}
 CHAIN = [
@@ -53,7 +53,7 @@ def test_steps_equal_the_functions_called_on_floats():
 
 def test_a_lazy_image_stays_lazy_and_no_block_is_restored_twice(monkeypatch):
     stack = np.stack([exposure(seed, stripes=10) for seed in range(2)]).astype(np.float32)
-    restored, real = [], running._FUNCTIONS["destripe"]
+    restored, real = [], running.destripe
 
     def counting(*arguments, **keywords):
         result = real(*arguments, **keywords)
@@ -61,7 +61,7 @@ def test_a_lazy_image_stays_lazy_and_no_block_is_restored_twice(monkeypatch):
         return replace(result, image=result.image.map_blocks(count, meta=result.image._meta))
 
     eager = Recipe(steps=CHAIN[2:]).run(stack).image
-    monkeypatch.setitem(running._FUNCTIONS, "destripe", counting)
+    monkeypatch.setattr(running, "destripe", counting)
     lazy = Recipe(steps=CHAIN[2:]).run(da.from_array(stack, (1, -1, -1))).image
     assert isinstance(lazy, da.Array)
     assert np.abs(lazy.compute() - eager).mean() < 0.5
@@ -209,4 +209,4 @@ def test_a_result_with_its_record_can_be_sent_to_another_process():
     result = Recipe(steps=CHAIN[:3]).run(exposure(hot=True))
     sent = pickle.loads(pickle.dumps(result))
     assert np.array_equal(sent.image, result.image)
-    assert as_image(sent).record == as_image(result).record
+    assert kreg.read(sent).record == kreg.read(result).record

@@ -16,7 +16,7 @@ from napari_kreg.analysis.judging.scores import Fit, Metrics, Scores, metrics
 from napari_kreg.analysis.judging.sweeps import Sweep, sweep
 from napari_kreg.analysis.judging.tally import Light
 from napari_kreg.analysis.judging.verdicts import Verdict
-from napari_kreg.analysis.named import by_name as _by_name
+from napari_kreg.resolve.measuring import by_name as _by_name
 
 find_defects = _by_name(find_defects)
 resolution = _by_name(resolution)

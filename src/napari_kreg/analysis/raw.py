@@ -17,7 +17,8 @@ from napari_kreg.instrument.noise import NoiseModel
 from napari_kreg.instrument.plane import Plane
 from napari_kreg.instrument.saturation import saturated_pixels
 from napari_kreg.options.values import budget
-from napari_kreg.resolve import Scene, read_request
+from napari_kreg.resolve import Scene
+from napari_kreg.resolve.measuring import read_job
 from napari_kreg.tiling.sampling import survey_planes
 
 _LAZY_PIXELS = 1 << 23  # the most that are read of a lazy frame, to measure its noise
@@ -86,13 +87,13 @@ class RawImage:
         self.layout, self.memory = Layout.of(scene.axes), budget(memory, 0)
         self.shape = self.layout.spatial_shape
         with warnings.catch_warnings(action="ignore"):
-            request = read_request(
+            job = read_job(
                 "denoise", self.image, None, channel_axis=scene.axes.channel,
                 spatial_axes=scene.axes.spatial, noise=noise,
             )  # fmt: skip
-        if request.sigmas is not None:
+        if job.sigmas is not None:
             raise ValueError("noise is a map: give a σ or a PoissonGaussian, or leave it out.")
-        self._plan = request.plan
+        self._plan = job.plan
         self._found: dict[tuple[tuple[int, ...], int], Noise | None] = {}
 
     def values(self, frame: Window, channel: int, window: Window) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""The public functions: they check what the user gave, and hand a plan to the tiling layer."""
+"""The functions that the package exports."""

@@ -12,6 +12,11 @@ _MOVED = {
     "widgets": "plugin.widgets",
     "layers": "plugin.layers",
     "samples": "plugin.samples",
+    "api.result": "result",
+    "files.acquisition": "image.acquisition",
+    "files.image": "image.model",
+    "recipe.record": "image.record",
+    "recipe.steps": "recipe.preparations",
 }
 
 
@@ -19,10 +24,11 @@ class MovedModules(MetaPathFinder, Loader):
     """Gives the module at its new place, and not a second copy of it."""
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        package, room, *rest = [*name.split("."), ""]
-        if package != "napari_kreg" or room not in _MOVED:
+        inner = name.removeprefix("napari_kreg.")
+        old = next((old for old in _MOVED if f"{inner}.".startswith(f"{old}.")), None)
+        if inner == name or old is None:
             return None
-        new = ".".join([package, _MOVED[room], *rest[:-1]])
+        new = f"napari_kreg.{_MOVED[old]}{inner.removeprefix(old)}"
         return find_spec(new) and ModuleSpec(name, self, loader_state=new)
 
     def exec_module(self, module: ModuleType) -> None:

@@ -1,8 +1,4 @@
-"""Inpainting, denoising, deblurring and super-resolution.
-
-The package exports these through `notebook/door.py`, which turns paths, xarrays, results and the
-names of axes into the arrays and numbers that arrive here.
-"""
+"""The restoring functions. Each hands its arguments, as they are, to the resolver."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -10,18 +6,31 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from napari_kreg.api.run import run
 from napari_kreg.instrument.camera import PoissonGaussian
 from napari_kreg.method.options import Expert
-from napari_kreg.options import entry
+from napari_kreg.options import entry, values
 from napari_kreg.psf import Optics
-from napari_kreg.resolve import read_request
+from napari_kreg.resolve import Step, resolve
+from napari_kreg.resolve.inputs import as_image, is_path, loaded_or_streamed
 from napari_kreg.result import Result
 from napari_kreg.runtime.progress import Progress
+from napari_kreg.solving.operators import inverted
+from napari_kreg.solving.planes import SharedStripes
+from napari_kreg.steps import run
 
 Noise = ArrayLike | str | PoissonGaussian | Mapping[str, object] | None
 ImageLike = ArrayLike | str | os.PathLike[str] | Result
 Psf = ImageLike | Optics | Mapping[Any, ImageLike | Optics | None]
+
+
+def _run(task: str, arguments: dict[str, Any]) -> Result:
+    image, mask, guide = (arguments.pop(name, None) for name in ("image", "mask", "guide"))
+    del arguments["progress"]
+    source = as_image(image)
+    if is_path(image) and source.is_lazy:
+        memory = values.size_in_bytes("memory", arguments["memory"] or values.DEFAULT_MEMORY)
+        source = loaded_or_streamed(source, source.data.size, memory)
+    return run(resolve(Step(task, arguments), source, mask, guide))
 
 
 @entry
@@ -71,13 +80,7 @@ def inpaint(
     >>> round(float(kreg.inpaint(image).image[11, 11]))
     11
     """
-    request = read_request(
-        "inpaint", image, mask, keep_known=keep_known,
-        quality=quality, noise=noise, channel_axis=channel_axis, time_axis=time_axis,
-        spatial_axes=spatial_axes, spacing=spacing, guide=guide, kernel=kernel, solver=solver,
-        rho=rho, tol=tol, max_iter=max_iter, nonnegative=nonnegative, memory=memory, expert=expert,
-    )  # fmt: skip
-    return run(request)
+    return _run("inpaint", locals())
 
 
 @entry
@@ -126,13 +129,7 @@ def denoise(
     >>> bool(kreg.denoise(noisy).image.std() < 2)
     True
     """
-    request = read_request(
-        "denoise", image, mask, strength=strength,
-        quality=quality, noise=noise, channel_axis=channel_axis, time_axis=time_axis,
-        spatial_axes=spatial_axes, spacing=spacing, guide=guide, kernel=kernel, solver=solver,
-        rho=rho, tol=tol, max_iter=max_iter, nonnegative=nonnegative, memory=memory, expert=expert,
-    )  # fmt: skip
-    return run(request)
+    return _run("denoise", locals())
 
 
 @entry
@@ -190,13 +187,7 @@ def deblur(
     >>> bool(kreg.deblur(blurred, 1.5).image.max() > blurred.max())
     True
     """
-    request = read_request(
-        "deblur", image, mask, strength=strength, psf=psf, boundary=boundary,
-        quality=quality, noise=noise, channel_axis=channel_axis, time_axis=time_axis,
-        spatial_axes=spatial_axes, spacing=spacing, guide=guide, kernel=kernel, solver=solver,
-        rho=rho, tol=tol, max_iter=max_iter, nonnegative=nonnegative, memory=memory, expert=expert,
-    )  # fmt: skip
-    return run(request)
+    return _run("deblur", locals())
 
 
 @entry
@@ -252,11 +243,116 @@ def superresolve(
     >>> kreg.superresolve(np.eye(16), 2).image.shape
     (32, 32)
     """
-    request = read_request(
-        "superresolve", image, mask, factor=factor, psf=psf, boundary=boundary, align=align,
-        strength=strength,
-        quality=quality, noise=noise, channel_axis=channel_axis, time_axis=time_axis,
-        spatial_axes=spatial_axes, spacing=spacing, guide=guide, kernel=kernel, solver=solver,
-        rho=rho, tol=tol, max_iter=max_iter, nonnegative=nonnegative, memory=memory, expert=expert,
-    )  # fmt: skip
-    return run(request)
+    return _run("superresolve", locals())
+
+
+@entry
+def destripe(
+    image: ImageLike,
+    along: int | str | None = None,
+    *,
+    mask: ImageLike | None = None,
+    shared: SharedStripes | None = None,
+    channel_axis: int | str | None = None,
+    spatial_axes: Sequence[int | str] | None = None,
+    memory: float | str | None = None,
+    progress: Callable[[Progress], object] | None = None,
+) -> Result:
+    """Remove stripes, wandering lines and electrical ripple, and leave all else, the noise too.
+
+    Stripes are offsets or gains. They may lean, fade along their length, or differ for each
+    amplifier. What all frames of a channel share is measured from them all, and the rest in each.
+    A `UserWarning` says when stripes remain.
+
+    Parameters
+    ----------
+    mask
+        Nonzero where a pixel must not count in measuring the stripes. It is still corrected.
+        NaN, infinite and no-data pixels do not count either, and stay as they are.
+    spatial_axes
+        The two axes of a plane, `along` among them. By default they are `along` and the last other
+        one that is not the channel axis, or the last two.
+    $options
+
+    Returns
+    -------
+    Result
+        Its `image` is float32, or float64 for float64 input. For an array in memory,
+        `settings["removed"]` and `settings["remaining"]` say in words what was removed and what
+        is left. `settings["stripes"]` has, for each plane, the `kind` (offset, gain, ripple or
+        none), the `size` and the gains' `zero` of its strongest pattern, and a list of all its
+        `patterns`. A size is a root mean square, in the image's units or as a share.
+
+    References
+    ----------
+    $method
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_kreg as kreg
+    >>> rng = np.random.default_rng(0)
+    >>> striped = rng.normal(100, 1, (96, 96)) + rng.normal(0, 5, (1, 96))
+    >>> result = kreg.destripe(striped)
+    >>> result.settings["along"], result.settings["stripes"][0]["kind"], round(result.image.std())
+    (0, 'offset', 1)
+    """
+    return _run("destripe", locals())
+
+
+@entry
+def restore(
+    y: ImageLike,
+    operator: Any,
+    *,
+    shape: Sequence[int],
+    quality: str = "balanced",
+    noise: float | None = None,
+    channel_axis: int | None = None,
+    spatial_axes: Sequence[int] | None = None,
+    spacing: Sequence[float] | None = None,
+    guide: ImageLike | None = None,
+    kernel: str | None = None,
+    solver: str = "cg",
+    rho: float | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    nonnegative: bool | None = None,
+    memory: float | str | None = None,
+    expert: Expert | None = None,
+    progress: Callable[[Progress], object] | None = None,
+) -> Result:
+    """Estimate `x` from `y = operator @ x.ravel() + noise`.
+
+    Parameters
+    ----------
+    y
+        The measurements, in any shape. NaN, infinite and masked ones are left out.
+    operator
+        A SciPy or PyLops `LinearOperator` with its adjoint, or a matrix. It must not map a
+        constant image to zero.
+    shape
+        The shape of `x`: up to three spatial axes, and `channel_axis` if given.
+    noise
+        The standard deviation of `y`'s noise. None chooses it by holding out a tenth of `y`.
+    $options
+
+    Returns
+    -------
+    Result
+        Its `image` has this `shape`.
+
+    References
+    ----------
+    $method
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_kreg as kreg
+    >>> matrix = np.random.default_rng(0).normal(size=(128, 256))
+    >>> truth = np.pad(np.ones((8, 8)), 4)
+    >>> kreg.restore(matrix @ truth.ravel(), matrix, shape=(16, 16)).image.shape
+    (16, 16)
+    """
+    return inverted(**locals())

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from napari_kreg import files
+from napari_kreg.image import Image
+from napari_kreg.resolve.axes import with_channels_at
 
 
 class UsageError(ValueError):
@@ -70,3 +72,17 @@ class Assignment:
 def mask_path(target: Path, *, is_batch: bool = False) -> Path:
     """Where a result's filled pixels are saved. A batch's are no inputs for the next."""
     return target.parent / ("masks" * is_batch) / f"{files.split_name(target)[0]}_mask.tif"
+
+
+def read_input(job: Assignment, orders: Orders) -> Image:
+    """The image, or the stack of its planes, with the axes that the orders say."""
+    series, channel = orders.series, orders.channel_axis
+    image = (
+        files.read_stack(job.planes, series) if job.planes else files.read_image(job.source, series)
+    )
+    image = replace(image.renamed(orders.axes) if orders.axes else image, sources=(job.source,))
+    if channel is None:
+        return image
+    if not -image.data.ndim <= channel < image.data.ndim or image.data.ndim < 3:
+        raise ValueError(f"--channel-axis {channel} does not fit the shape {image.shape}.")
+    return with_channels_at(image, channel)

@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from napari_kreg import files
-from napari_kreg.batch.inputs import read_input
-from napari_kreg.batch.orders import Orders, UsageError
+from napari_kreg.batch.orders import Orders, UsageError, read_input
 from napari_kreg.batch.running import Bar, Fate, Listener, in_words
 from napari_kreg.runtime.progress import reporting
 

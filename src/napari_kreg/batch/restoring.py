@@ -9,26 +9,26 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import napari_kreg as kreg
 from napari_kreg import files
 from napari_kreg.batch import outputs, reports, running
-from napari_kreg.batch.inputs import fit_mask, read_input
-from napari_kreg.batch.orders import Assignment, Orders, mask_path
+from napari_kreg.batch.orders import Assignment, Orders, mask_path, read_input
 from napari_kreg.batch.patterns import SharedPatterns
 from napari_kreg.batch.running import Bar, Fate, Save
-from napari_kreg.files.streams import Windows
 from napari_kreg.image import Image, arrays, record
-from napari_kreg.options import values
+from napari_kreg.options import TASKS, values
 from napari_kreg.psf.optics import WITH_PINHOLE
-from napari_kreg.recipe import FlatField, Recipe, fitting, suggestion, wording
-from napari_kreg.recipe import running as steps
-from napari_kreg.recipe.axes import Stated, require_clear_axes
+from napari_kreg.recipe import FlatField, Recipe, suggestion, wording
 from napari_kreg.recipe.document import VERSION_KEY
-from napari_kreg.recipe.file_optics import optics_in_words
+from napari_kreg.recipe.records import recorded
+from napari_kreg.recipe.running import jobs_for, run_jobs
+from napari_kreg.resolve import Defaults, Job, optics
+from napari_kreg.resolve.axes import require_clear_axes
+from napari_kreg.resolve.inputs import as_image, as_mask, loaded_or_streamed
+from napari_kreg.resolve.step import COMMAND
+from napari_kreg.result import Result
+from napari_kreg.runtime import advice
 from napari_kreg.runtime.progress import reporting
-
-# An image is streamed if it, the result and the guide would take more of the memory budget.
-_IN_MEMORY_SHARE = 0.5
+from napari_kreg.tiling.log import ConvergenceWarning
 
 
 def files_of(recipe: Recipe | None) -> list[Path]:
@@ -43,9 +43,19 @@ def shaping(recipe: Recipe | None) -> dict[str, Any]:
         return {"steps": "suggested"}
     if recipe.steps is None:  # as all releases have written it
         volume = {"volume": recipe.volume} if recipe.task != "destripe" else {}
-        return volume | recipe.replace(memory=None).to_dict() | {VERSION_KEY: 1}
+        return volume | _without_names(recipe).replace(memory=None).to_dict() | {VERSION_KEY: 1}
     plain = [{k: v for k, v in step.items() if k != "memory"} for step in recipe.to_dict()["steps"]]
     return {"steps": plain, "frames": [running.stamps(p) for p in files_of(recipe) if p.exists()]}
+
+
+def _without_names(recipe: Recipe) -> Recipe:
+    nameless = dict.fromkeys(("axes", "channel"))
+    return recipe.with_psfs(
+        {
+            c: p.model_copy(update=nameless) if p.kind == "array" else p
+            for c, p in recipe.psfs.items()
+        }
+    )
 
 
 @dataclass
@@ -55,7 +65,8 @@ class Batch:
     recipe: Recipe | None
     orders: Orders
     jobs: Sequence[Assignment]
-    stated: Stated = field(default_factory=Stated)
+    defaults: Defaults = COMMAND
+    stated: dict[str, Any] = field(default_factory=dict)  # axes, numbered as in each file
     adjusted: Callable[[Recipe], Recipe] = lambda recipe: recipe
     suggested: set[str] = field(default_factory=set)
 
@@ -77,64 +88,37 @@ class Batch:
     def recipe_for(self, job: Assignment, source: Image) -> Recipe:
         if self.recipe is not None:
             return self.recipe
-        if not self.stated.axes:
-            require_clear_axes(source.squeezed())
-        marks = None
-        if path := job.companion("mask"):
-            plain = fitting.fit(Recipe(task="inpaint"), source, Stated(axes=True)).recipe
-            marks = fit_mask(files.read_mask(path), source.squeezed(), plain).data
-        return self.adjusted(suggestion.look(source, marks).recipe)
+        if self.defaults.doubts_unnamed_axes:
+            require_clear_axes(source)
+        return self.adjusted(suggestion.look(source, job.companion("mask")).recipe)
 
     def _restore(self, job: Assignment, report: Bar, save: Save) -> str:
         source = read_input(job, self.orders)
         with reporting(lambda step: report(step.stage, step.fraction)):
-            asked = self.recipe_for(job, source)
-        recipe, blank, reusable = fitting.fit(asked, source, self.stated)
-        output, image = outputs.planned(blank, recipe, job, self.orders.dtype), source.squeezed()
-        tasks = [step for step in recipe.each_step if isinstance(step, Recipe)]
-        budgets = [values.size_in_bytes("memory", s.memory) for s in tasks if s.memory]
-        budget = min(budgets, default=values.size_in_bytes("memory", values.DEFAULT_MEMORY))
-        in_memory = image.data.nbytes + 8 * output.data.size <= _IN_MEMORY_SHARE * budget
-
-        def pixels(file: Image, path: Path) -> Any:
-            if in_memory:
-                return file.loaded().data
-            return Windows(file.data if file.stored is None else file.stored, path, file.data.shape)
-
-        mask = guide = None
-        before = source.record
-        if path := job.companion("mask"):
-            if not tasks:
-                raise ValueError(
-                    "No step of the recipe uses a mask: add one that fills, such as inpaint."
-                )
-            drawn = files.read_mask(path, labels=tasks[0].mask_label is not None)
-            mask = pixels(fit_mask(drawn, image, tasks[0]), path)
-            before = record.with_mask_step(before, drawn.record, job.source.name)
-        if path := job.companion("guide"):
-            guide = pixels(files.read_image(path).squeezed(), path)
-
-        warnings.simplefilter("ignore", kreg.ConvergenceWarning)  # said once, below
+            recipe = self.recipe_for(job, source)
+        steps = jobs_for(recipe, source, self.defaults, **self.stated)
+        blank = replace(steps[-1].output if steps else source.blank(), done=())
+        output = outputs.planned(blank, recipe, job, self.orders.dtype)
+        image, mask, guide = _read(job, source, steps, output.data.size)
+        warnings.simplefilter("ignore", ConvergenceWarning)  # said once, below
         with reporting(lambda step: report(step.stage, step.fraction)):
-            shared = self._stripes.for_run(recipe, image)
-            result = recipe.run(pixels(image, job.source), mask, guide=guide, shared=shared)
-        run = steps.run_of(result)
-        _warn_of_idle_fill(run, has_mask=mask is not None)
-        _warn_if_unconverged(run)
-        made = run.record(before, job.source.name, reusable) or {}
+            result = run_jobs(recipe, steps, image, mask, guide, self._stripes.for_run(steps))
+        restored = as_image(result)
+        _warn_of_idle_fill(restored, has_mask=mask is not None)
+        _warn_if_unconverged(result)
+        made = recorded(restored).record or {}
         made |= {flag: path.name for flag, path in job.companions.items()}
-        kept = source.long_axes()
-        index = tuple(slice(None) if axis in kept else None for axis in range(source.data.ndim))
-        restored = arrays.computable("image", run.result.image)[index]
-        output = replace(output, data=outputs.converted(restored, output.data.dtype), record=made)
+        data = outputs.converted(arrays.computable("image", result.image), output.data.dtype)
+        output = replace(output, data=data, record=made)
         self._save_mask(output, job)
         save(output)
-        _warn_if_unconverged(run)  # of a lazy result, it is known only now
-        remarks = [wording.of_steps(asked)] * (self.recipe is None)
+        _warn_if_unconverged(result)  # of a lazy result, it is known only now
+        tasks = ", ".join(step.task for step in recipe.each_step)
+        chosen = f"steps: {tasks}" if tasks else "no step is needed, so the output is a copy"
+        remarks = [chosen] * (self.recipe is None)
         self.suggested.update(remarks)
-        return "; ".join(
-            [*remarks, *_from_file(asked, recipe, source, self.stated), *wording.of_run(run)]
-        )
+        taken = _from_file(recipe, steps, self.defaults)
+        return "; ".join([*remarks, *taken, *wording.of_run(restored.done)])
 
     def _save_mask(self, output: Image, job: Assignment) -> None:
         if self.orders.save_mask:
@@ -152,29 +136,53 @@ class Batch:
             listener.warned(fate.job, fate.warnings[-1])
 
 
-def _warn_of_idle_fill(run: steps.Run, *, has_mask: bool) -> None:
-    used = run.steps[0].settings if len(run.steps) == 1 else {}
-    if used.get("missing_pixels") == 0 and used["recipe"].get("keep_known"):
-        advice = "" if has_mask else "; give --mask"
-        warnings.warn(f"No pixel is missing, so the output is a copy{advice}.", stacklevel=2)
+def _read(job: Assignment, source: Image, steps: list[Job], pixels: int) -> tuple[Image, Any, Any]:
+    """The image, its mask and its guide: in memory, or to be streamed."""
+    tasks = [one.step for one in steps if one.step.task in TASKS]
+    budgets = [values.size_in_bytes("memory", step["memory"]) for step in tasks if step["memory"]]
+    budget, mask, guide = min(budgets, default=values.DEFAULT_MEMORY), None, None
+    if path := job.companion("mask"):
+        if not tasks:
+            raise ValueError(
+                "No step of the recipe uses a mask: add one that fills, such as inpaint."
+            )
+        mask = as_mask(path, labels=tasks[0]["mask_label"] is not None)
+        source = replace(
+            source, record=record.with_mask_step(source.record, mask.record, job.source.name)
+        )
+    if path := job.companion("guide"):
+        guide = as_image(path)
+    image = loaded_or_streamed(source, pixels, budget)
+    mask, guide = (
+        one and loaded_or_streamed(one, pixels, 0 if image.is_lazy else budget)
+        for one in (mask, guide)
+    )
+    return image, mask, guide
 
 
-def _warn_if_unconverged(run: steps.Run) -> None:
-    if not run.result.converged:
-        warnings.warn("The solver did not converge; try a higher --max-iter.", stacklevel=2)
+def _warn_of_idle_fill(result: Image, *, has_mask: bool) -> None:
+    used = result.done[0].settings if len(result.done) == 1 else {}
+    if used.get("missing_pixels") == 0 and used.get("keep_known"):
+        remedy = "" if has_mask else f"; {advice.of('mask')}"
+        warnings.warn(f"No pixel is missing, so the output is a copy{remedy}.", stacklevel=2)
 
 
-def _from_file(asked: Recipe, fitted: Recipe, source: Image, stated: Stated) -> list[str]:
+def _warn_if_unconverged(result: Result) -> None:
+    if not result.converged:
+        warnings.warn(f"The solver did not converge; {advice.of('max_iter')}.", stacklevel=2)
+
+
+def _from_file(recipe: Recipe, steps: list[Job], defaults: Defaults) -> list[str]:
     """What the file said of its optics."""
     said = []
-    for step, used in zip(asked.each_step, fitted.each_step, strict=True):
-        if (wanted := getattr(step, "optics_from_file", None)) is None:
+    for asked, job in zip(recipe.each_step, steps, strict=True):
+        if (wanted := getattr(asked, "optics_from_file", None)) is None:
             continue
         with suppress(ValueError):  # then the recipe's own were used, with a warning
-            taken = wanted.left_open(source)
-            sizes = " x ".join(f"{size:.4g}" for size in used.spacing or ())
-            pixel = f", pixels of {sizes} um" * (not stated.spacing)
-            said += [f"from the file: {optics_in_words(taken)}{pixel}"] * bool(taken)
+            taken = optics.left_open(job.image, wanted.figures)
+            sizes = " x ".join(f"{size:.4g}" for size in job.grid.spacing or ())
+            pixel = f", pixels of {sizes} um" * (not defaults.own_spacing)
+            said += [f"from the file: {optics.in_words(taken)}{pixel}"] * bool(taken)
             if taken.get("modality") in WITH_PINHOLE and not (
                 taken.get("pinhole") or wanted.pinhole
             ):

@@ -14,9 +14,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
-from napari_kreg import Cancelled, files
+from napari_kreg import files
 from napari_kreg.batch.orders import Assignment, Orders
 from napari_kreg.image import Image
+from napari_kreg.runtime import advice
+from napari_kreg.runtime.progress import Cancelled
 from napari_kreg.runtime.version import package_version
 
 WRITTEN, ALREADY_DONE, FAILED = OUTCOMES = ("written", "already done", "failed")
@@ -146,14 +148,14 @@ def _is_done(job: Assignment, fingerprint: str, orders: Orders) -> bool:
     if orders.overwrite or not os.path.lexists(job.target):
         return False
     if not (orders.is_batch or orders.update):
-        raise FileExistsError(f"{job.target} exists; add --overwrite to replace it.")
+        raise FileExistsError(f"{job.target} exists; {advice.of('overwrite')} to replace it.")
     if files.read_record(job.target).get("job") == fingerprint:
         return True
     if orders.update:
         return False
     raise FileExistsError(
-        f"{job.target} exists, but was made from other inputs or settings; add --update or "
-        "--overwrite to replace it."
+        f"{job.target} exists, but was made from other inputs or settings; "
+        f"{advice.of('update')} to replace it."
     )
 
 

@@ -10,15 +10,14 @@ from typing import Any
 import numpy as np
 
 from napari_kreg import files, psf
-from napari_kreg.batch.inputs import read_input
-from napari_kreg.batch.orders import Assignment, Orders
+from napari_kreg.batch.orders import Assignment, Orders, read_input
 from napari_kreg.batch.running import Bar, Save
 from napari_kreg.cli import batch, values
 from napari_kreg.cli.console import Console
 from napari_kreg.image import Image
 from napari_kreg.image.arrays import computable
 from napari_kreg.image.model import calibrated
-from napari_kreg.recipe.axes import require_clear_axes
+from napari_kreg.resolve.axes import require_clear_axes
 
 _OPTIONS = ("bead_diameter", "spacing", "channel")
 
@@ -57,7 +56,7 @@ def _measure(
     sizes = [axis.micrometers for axis in axes if axis.micrometers]
     spacing = sizes if len(sizes) == len(axes) else None
     if "bead_diameter" in chosen and spacing is None:
-        raise ValueError("The file has no pixel size for --bead-diameter; give spacing.")
+        raise ValueError("The file has no pixel size for --bead-diameter; give --spacing.")
 
     report("Finding beads", 0.2)
     beads = psf.find_beads(pixels, memory=memory)

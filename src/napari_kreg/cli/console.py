@@ -13,14 +13,6 @@ from tqdm import tqdm
 
 from napari_kreg.batch.running import Bar, each_warning, in_words
 
-# The library's messages name no flags, so the ones that settle them are added here.
-_FLAGS = {
-    "remove the background.": "--psf-remove-background",
-    "centre it.": "--psf-center",
-    "give spacing.": "--spacing",
-    "give pixel_size_um.": "--spacing",
-}
-
 
 @dataclass(frozen=True)
 class Console:
@@ -66,9 +58,6 @@ class Console:
 
 def _sentence(problem: object, subject: str) -> str:
     text = in_words(problem)
-    for ending, flag in _FLAGS.items():
-        if text.endswith(ending):
-            text = f"{text[:-1]} ({flag})."
     return f"{subject}: {text}" if subject not in text else text
 
 

@@ -10,14 +10,17 @@ from typing import Any
 import numpy as np
 
 from napari_kreg import files
-from napari_kreg.batch.inputs import read_input
-from napari_kreg.batch.orders import Assignment, Orders
+from napari_kreg.batch.orders import Assignment, Orders, read_input
 from napari_kreg.batch.running import Bar, Save
 from napari_kreg.cli import batch
 from napari_kreg.cli.console import Console
 from napari_kreg.image import Image
-from napari_kreg.recipe.axes import require_clear_axes
-from napari_kreg.recipe.steps import DEFECT_OPTIONS
+from napari_kreg.options.table import DEFECT_OPTIONS
+from napari_kreg.resolve import Step, resolve
+from napari_kreg.resolve.axes import require_clear_axes
+from napari_kreg.resolve.step import RECIPE
+from napari_kreg.runtime.progress import reporting
+from napari_kreg.steps.preparing import defect_labels
 
 
 def run(arguments: Namespace, console: Console) -> int:
@@ -39,7 +42,7 @@ def _find(
     orders: Orders,
     memory: str | None,
 ) -> str:
-    from napari_kreg.analysis import describe_defects, find_defects
+    from napari_kreg.analysis import describe_defects
 
     image = read_input(job, orders).squeezed()
     if not orders.axes:
@@ -55,16 +58,8 @@ def _find(
         record={"find_defects": chosen},
     )
     files.check_writable(output, job.target)
-    pixels = image.data
-    if image.alpha and channel is not None:
-        pixels = pixels[(slice(None),) * channel + (slice(-1),)]
-    labels = find_defects(
-        pixels,
-        channel_axis=channel,
-        spatial_axes=sorted(image.names.index(name) for name in "YX"),
-        memory=memory,
-        progress=lambda step: report(step.stage, step.fraction),
-        **chosen,
-    )
+    with reporting(lambda step: report(step.stage, step.fraction)):
+        step = Step("find-defects", chosen | {"memory": memory})
+        labels = defect_labels(resolve(step, image, defaults=RECIPE))
     save(replace(output, data=labels))
     return describe_defects(labels)

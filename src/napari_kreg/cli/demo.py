@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-import napari_kreg as kreg
+from napari_kreg.api.tasks import inpaint
 from napari_kreg.batch.orders import UsageError
 from napari_kreg.cli.console import Console
 from napari_kreg.files import atomic
@@ -67,7 +67,7 @@ def _write_picture(path: Path, console: Console) -> None:
     damaged, mask = (np.asarray(layer[0]) for layer in samples.scratched_cell()[:2])
     console.say("Inpainting a scratched cell. The first run also compiles, which takes a while.")
     with console.bar() as bar:
-        result = kreg.inpaint(damaged, mask, progress=lambda step: bar(step.stage, step.fraction))
+        result = inpaint(damaged, mask, progress=lambda step: bar(step.stage, step.fraction))
 
     height, width = damaged.shape[:2]
     picture = Image.new("RGB", (2 * width + _GAP, height + _CAPTION_HEIGHT), "white")

@@ -11,7 +11,7 @@ from napari_kreg import files
 from napari_kreg.cli.console import Console
 from napari_kreg.image import Image
 from napari_kreg.image.record import filled_count, steps_of, task_of
-from napari_kreg.recipe.file_optics import optics_in_words
+from napari_kreg.resolve import optics
 
 _LONGEST_VALUE = 200
 
@@ -34,7 +34,7 @@ def _describe(path: Path, image: Image) -> str:
     sizes = [f"{a.name} {a.size:.6g} {a.unit or ''}".strip() for a in known]
     dots = [f"{a.name} {1 / a.size:.4g} dpi" for a in image.axes if a.size and a.unit == "inch"]
     lens = image.optics
-    by_flag = {"wavelength": lens.emission_nm, "excitation": lens.excitation_nm}
+    by_flag = {"wavelength_nm": lens.emission_nm}
     figures = vars(lens) | by_flag | {"modality": lens.microscope, "pinhole": lens.pinhole_airy}
     through = [
         f"channel {index}" for index, is_through in enumerate(lens.transmitted) if is_through
@@ -47,7 +47,7 @@ def _describe(path: Path, image: Image) -> str:
         "print size": ", ".join(dots),
         "channels": ", ".join(image.channel_names or ()),
         "colours": ", ".join(f"#{color}" for color in image.channel_colors or ()),
-        "optics": optics_in_words(figures),
+        "optics": optics.in_words(figures),
         "modality": lens.modality,
         "transmitted": ", ".join(through),
         "processed": lens.processed,
@@ -58,7 +58,8 @@ def _describe(path: Path, image: Image) -> str:
     lines = [str(path), *(f"  {key + ':':11} {value}" for key, value in rows.items() if value)]
     if len(steps := steps_of(record)) > 1:
         lines += ["  steps:", *(f"    {n}. {_in_a_line(step)}" for n, step in enumerate(steps, 1))]
-    lines += [f"  warning:    {text}" for step in steps for text in step.get("warnings", ())]
+    said = dict.fromkeys(text for step in steps for text in step.get("warnings", ()))
+    lines += [f"  warning:    {text}" for text in said]
     for section in ("recipe", "settings", "find_defects"):
         if record.get(section):
             lines.append(f"  {section}:")

@@ -8,14 +8,15 @@ from functools import partial
 from typing import Any
 
 from napari_kreg.batch import planning, restoring
-from napari_kreg.batch.inputs import read_input
-from napari_kreg.batch.orders import UsageError
-from napari_kreg.cli import batch, optics, settings
+from napari_kreg.batch.orders import UsageError, read_input
+from napari_kreg.cli import batch, settings
 from napari_kreg.cli.console import Console
 from napari_kreg.cli.values import AXIS_FLAGS
 from napari_kreg.files import atomic
 from napari_kreg.recipe import Recipe
-from napari_kreg.recipe.axes import Stated
+from napari_kreg.recipe.psfs import by_channel
+from napari_kreg.resolve import Defaults
+from napari_kreg.resolve.optics import of_file
 
 _DIFFERENT_STEPS = (
     "The files got different steps, so do not compare their results. To treat all alike, save one "
@@ -32,10 +33,15 @@ def run(arguments: Namespace, console: Console) -> int:
     orders = batch.orders_of(flags, restoring.files_of(recipe))
     jobs = planning.plan(orders, console.warn, [flags[n] for n in ["save_recipe"] if n in flags])
     work = restoring.Batch(
-        recipe, orders, jobs, _stated(flags), partial(settings.on_steps, flags=flags)
+        recipe,
+        orders,
+        jobs,
+        _defaults(flags),
+        _stated(flags),
+        partial(settings.on_steps, flags=flags),
     )
     shaping = _shaping(recipe, flags)
-    if recipe is not None and optics.are_wanted(arguments.command, flags):
+    if recipe is not None and settings.takes_files_optics(flags):
         recipe = _with_first_optics(work, recipe)
     if "save_recipe" in flags:
         if recipe is None:  # the first file's steps serve all, so that the recipe is true
@@ -49,13 +55,17 @@ def run(arguments: Namespace, console: Console) -> int:
     return batch.conclude(fates, console)
 
 
-def _stated(flags: dict[str, Any]) -> Stated:
-    return Stated(
-        axes=bool(flags["axes"]) or "volume" in flags,
-        spacing="spacing" in flags,
-        modality=bool(flags.keys() & {"confocal", "modality"}),
-        **{name: flags[name] for name in AXIS_FLAGS if name in flags},
+def _defaults(flags: dict[str, Any]) -> Defaults:
+    return Defaults(
+        own_axes=_stated(flags),
+        doubts_unnamed_axes=not (flags["axes"] or "volume" in flags),
+        own_spacing="spacing" in flags,
+        own_modality=bool(flags.keys() & {"confocal", "modality"}),
     )
+
+
+def _stated(flags: dict[str, Any]) -> dict[str, Any]:
+    return {name: flags[name] for name in AXIS_FLAGS if name in flags}
 
 
 def _shaping(recipe: Recipe | None, flags: dict[str, Any]) -> dict[str, Any]:
@@ -63,11 +73,11 @@ def _shaping(recipe: Recipe | None, flags: dict[str, Any]) -> dict[str, Any]:
     shaping = restoring.shaping(recipe)
     if recipe is None:
         shaping |= {name: flags[name] for name in ("quality", "spacing") if name in flags}
-    if optics.are_wanted(flags["command"], flags):
+    if settings.takes_files_optics(flags):
         del shaping["optics_from_file"]
-        given = {name: flags[name] for name in optics.FLAGS if name in flags}
-        shaping["psf"] = dict.fromkeys(optics.FLAGS[:4]) | given
-    return shaping | {name: flags[name] for name in AXIS_FLAGS if name in flags}
+        given = {name: flags[name] for name in settings.OPTICS_FLAGS if name in flags}
+        shaping["psf"] = dict.fromkeys(settings.OPTICS_FLAGS[:4]) | given
+    return shaping | _stated(flags)
 
 
 def _with_first_optics(work: restoring.Batch, recipe: Recipe) -> Recipe:
@@ -82,7 +92,7 @@ def _with_first_optics(work: restoring.Batch, recipe: Recipe) -> Recipe:
             unreadable.append(error)
             continue
         try:
-            return recipe.replace(psf=recipe.optics_from_file.psf_for(image))
+            return recipe.replace(psf=by_channel(of_file(image, recipe.optics_from_file.figures)))
         except ValueError as error:
             lacking.append(UsageError(f"{job.source.name}: {error}"))
     raise [*lacking, *unreadable][0]

@@ -6,23 +6,25 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-import napari_kreg as kreg
-from napari_kreg import files
-from napari_kreg.cli import optics
-from napari_kreg.options import TASKS, values
+from napari_kreg.options import TASKS, Expert, PoissonGaussian, values
+from napari_kreg.psf.optics import WITH_PINHOLE
 from napari_kreg.recipe import Recipe
-from napari_kreg.recipe.acquisition import measured_psfs, optics_psfs
-from napari_kreg.recipe.file_optics import FileOptics
-from napari_kreg.recipe.stored import recipe_in
+from napari_kreg.recipe.psfs import by_channel, entries_of
+from napari_kreg.recipe.records import recipe_in
+from napari_kreg.resolve import optics
+from napari_kreg.resolve.blurs import points
+from napari_kreg.resolve.inputs import as_image
 
 RUN_OPTIONS = ("quality", "spacing", "memory")
+OPTICS_FLAGS = (
+    "na", "wavelength", "refractive_index", "confocal", "modality", "pinhole", "excitation",
+    "sample_index", "depth", "sheet_thickness",
+)  # fmt: skip
 _PSF_FLAGS = {
     "psf": ("psf_remove_background", "psf_center", "psf_spacing"),
     "sigma": ("physical",),
     "fwhm": ("physical",),
-    "na": optics.FLAGS[1:],
+    "na": OPTICS_FLAGS[1:],
     "estimate_psf": (),
 }
 
@@ -34,14 +36,15 @@ def recipe_from(flags: dict[str, Any]) -> Recipe | None:
         if "memory" in flags:
             values.size_in_bytes("memory", flags["memory"])
         return on_steps(recipe_in(flags["recipe"]), flags) if "recipe" in flags else None
-    if not optics.are_wanted(task, flags):
-        return _one_task(task, flags)
-    # Stand-ins let the other flags be checked before any file is opened.
-    stand_ins: dict[str, Any] = {"na": 1.0, "wavelength": (500.0,)}
-    if "sheet_thickness" in flags:
-        stand_ins["modality"] = "light-sheet"
-    recipe = _one_task(task, stand_ins | flags)
-    return recipe.replace(psf=None, optics_from_file=FileOptics.of(optics.given_in(flags)))
+    return _one_task(task, flags)
+
+
+def takes_files_optics(flags: dict[str, Any]) -> bool:
+    """Whether the PSF depends on each file."""
+    given, task = flags.keys(), flags["command"]
+    if task == "run" or given & (_PSF_FLAGS.keys() - {"na"}) or given >= {"na", "wavelength"}:
+        return False
+    return bool(given & set(OPTICS_FLAGS)) or (task == "deblur" and "recipe" not in flags)
 
 
 def on_steps(recipe: Recipe, flags: dict[str, Any]) -> Recipe:
@@ -67,14 +70,17 @@ def _one_task(task: str, flags: dict[str, Any]) -> Recipe:
         settings["time_axis"] = 0  # a stand-in, since each file has its own
     if flags.keys() & {"volume", "channel_axis"} and (saved := settings.pop("spatial_axes", None)):
         settings["volume"] = flags.get("volume", len(saved) > 2)
-    for name, kind in (("expert", kreg.Expert), ("noise", kreg.PoissonGaussian)):
+    for name, kind in (("expert", Expert), ("noise", PoissonGaussian)):
         given = {f.name: flags[f.name] for f in dataclasses.fields(kind) if f.name in flags}
         if given:
             known: Any = settings.get(name)
             if name == "noise" and flags.get("noise") not in (None, "poisson"):
                 raise ValueError("--gain, --offset and --read-noise need --noise poisson.")
             settings[name] = (vars(known) if isinstance(known, kind) else {}) | given
-    if (psf := _psf(flags)) is not None:
+    if takes_files_optics(flags):
+        _psf({name: value for name, value in flags.items() if name not in OPTICS_FLAGS})  # checks
+        settings |= {"psf": None, "optics_from_file": _figures(flags)}
+    elif (psf := _psf(flags)) is not None:
         settings |= {"psf": psf, "optics_from_file": None}
         # Flags give lengths in µm, whereas a recipe's spacing is in its layer's unit, or none.
         described = psf.values() if 0 in psf else [psf]
@@ -124,30 +130,39 @@ def _psf(flags: dict[str, Any]) -> Any:
     elif "na" in flags:
         if "wavelength" not in flags:
             raise ValueError("--na needs --wavelength, in nanometres.")
-        given = optics.given_in(flags)
-        if "depth" in given and "sample_index" not in given:
-            raise ValueError("--depth goes with --sample-index.")
-        if "sheet_thickness" in given and given.get("modality") != "light-sheet":
-            raise ValueError("--sheet-thickness goes with --modality light-sheet.")
-        lengths = {f"{name}_um": given.pop(name, None) for name in ("depth", "sheet_thickness")}
-        psfs = optics_psfs(**given, **lengths)
+        psfs = optics.each_channel(_figures(flags))
     elif "estimate_psf" in flags:
         psfs = [{"kind": "estimated"}]
     else:
         width = {"width": flags[kinds[0]], "measure": kinds[0], "physical": "physical" in flags}
         psfs = [{"kind": "gaussian", **width}]
-    return psfs[0] if len(psfs) == 1 else dict(enumerate(psfs))
+    return by_channel(psfs)
+
+
+def _figures(flags: dict[str, Any]) -> dict[str, Any]:
+    """The flags on the optics under a recipe's keys, with `--confocal` as a modality."""
+    given = {key: flags[flag] for flag, key in optics.KEYS.items() if flag in flags}
+    if (confocal := flags.get("confocal")) is not None:
+        modality = given.setdefault("modality", "confocal" if confocal else "widefield")
+        if confocal != (modality in WITH_PINHOLE):
+            flag = "--confocal" if confocal else "--no-confocal"
+            raise ValueError(f"{flag} contradicts --modality {modality}; keep one.")
+    if "depth" in flags and "sample_index" not in flags:
+        raise ValueError("--depth goes with --sample-index.")
+    is_left_to_files = "modality" not in given and takes_files_optics(flags)
+    if (
+        "sheet_thickness" in flags
+        and given.get("modality") != "light-sheet"
+        and not is_left_to_files
+    ):
+        raise ValueError("--sheet-thickness goes with --modality light-sheet.")
+    return given
 
 
 def _measured(path: Path, flags: dict[str, Any]) -> list[dict[str, Any]]:
-    image = files.read_image(path).squeezed().loaded()
-    channels = [image.data]
-    if image.channel_axis is not None:
-        channels = list(np.moveaxis(image.data, image.channel_axis, 0))
-        channels = channels[:-1] if image.alpha else channels
-    sizes = [axis.micrometers for i, axis in enumerate(image.axes) if i != image.channel_axis]
-    if not channels[0].any():
+    each = points(as_image(path))
+    if not each[0].form.any():
         raise ValueError(f"The PSF {path.name} is all zero.")
-    spacing = flags.get("psf_spacing", sizes if all(sizes) else None)
-    steps = {step: f"psf_{step}" in flags for step in ("remove_background", "center")}
-    return [dict(psf) for psf in measured_psfs(channels, spacing, **steps)]
+    own = {step: f"psf_{step}" in flags for step in ("remove_background", "center")}
+    own |= {"spacing": flags["psf_spacing"]} if "psf_spacing" in flags else {}
+    return [entries_of(blur) | own for blur in each]

@@ -47,3 +47,9 @@ def computable(name: str, data: Any) -> Any:
 
 def _read(array: Any, index: tuple[slice, ...]) -> np.ndarray:
     return np.asarray(array[index])
+
+
+def as_floats(data: Any) -> Any:
+    """In the smallest type of floats that holds its values. A lazy array stays lazy."""
+    data = computable("image", data)
+    return data.astype(np.result_type(data.dtype, np.float32), copy=False)

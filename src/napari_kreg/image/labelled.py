@@ -101,7 +101,13 @@ def from_xarray(array: Any, name: str = "image") -> Image:
         alpha=image.length("S") == 4,
     )
     original = attrs.get(RECORD_KEY)
-    return _traced_back(image, array, original) if isinstance(original, Original) else image
+    if isinstance(original, Original):
+        image = _traced_back(image, array, original)
+    axes = [
+        replace(axis, dim=dim, ticks=coords[dim].values if dim in coords else None)
+        for axis, dim in zip(image.axes, array.dims, strict=True)
+    ]
+    return replace(image, axes=tuple(axes))
 
 
 def _axis(name: str, coordinate: Any) -> Axis:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import asdict, astuple, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from napari_kreg.image import record as records
 from napari_kreg.image import units
 from napari_kreg.image.acquisition import (
     DECONVOLVED,
@@ -20,23 +22,29 @@ from napari_kreg.image.acquisition import (
     even_step,
     finer_planes,
 )
-from napari_kreg.image.names import UNKNOWN
+from napari_kreg.image.names import UNKNOWN, channel_in
+from napari_kreg.image.record import Done, Record
+from napari_kreg.runtime import advice
 
 RECORD_KEY = "napari_kreg"
 AXIS_NAMES = "TCZYXS"
+_DENOISING = ("denoise", "deblur", "superresolve")
 
 
 @dataclass(frozen=True)
 class Axis:
     """`name` is T, C, Z, Y, X, S for the samples of an RGB pixel, or Q where it is not known.
 
-    `origin` is the position of the first pixel's centre.
+    `origin` is the position of the first pixel's centre. `dim` and `ticks` are an xarray's own name
+    and coordinates, by which other arrays are aligned with it.
     """
 
     name: str
     size: float | None = None
     unit: str | None = None
     origin: float | None = None
+    dim: Hashable = field(default=None, compare=False, repr=False)
+    ticks: np.ndarray | None = field(default=None, compare=False, repr=False)
 
     @property
     def micrometers(self) -> float | None:
@@ -74,12 +82,6 @@ def is_hyperstack(names: str) -> bool:
     return bool(re.fullmatch("T?Z?C?YXS?", names))
 
 
-def _was_deblurred(record: Any) -> bool:
-    steps = [record, *(record.get("earlier") or ())] if isinstance(record, dict) else []
-    recipes = [step.get("recipe") for step in steps if isinstance(step, dict)]
-    return any(isinstance(recipe, dict) and recipe.get("task") == "deblur" for recipe in recipes)
-
-
 @dataclass(frozen=True)
 class Image:
     """`data` is a NumPy array, or a Dask array that reads from the file when computed.
@@ -87,7 +89,8 @@ class Image:
 
     `alpha` says that the last channel is opacity, and `labels` that values must not be averaged.
     `flavor` names the variant of the format, which an output in the same format keeps, together
-    with the `display` settings that only this variant has. `record` tells how the image was made.
+    with the `display` settings that only this variant has. `record` tells how the image was made,
+    up to the steps that were `done` in this process. `is_named` is false for a plain array.
 
     `data` is what a viewer shows; where the file holds other numbers, such as a palette's
     indices, they are `coded`. `lut` is a 3 × 256 table through which a viewer shows `data`.
@@ -102,7 +105,7 @@ class Image:
     flavor: str = ""
     compressed: bool = False
     display: dict[str, Any] = field(default_factory=dict)
-    record: dict[str, Any] | None = None
+    record: Record | None = None
     stored: Any = None
     channel_colors: tuple[str, ...] | None = None  # as RRGGBB
     optics: Acquisition = field(default_factory=Acquisition)
@@ -110,6 +113,12 @@ class Image:
     lut: Any = None
     coded: Any = None
     sources: tuple[Path, ...] = ()
+    done: tuple[Done, ...] = ()
+    is_named: bool = True
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.data.shape)
 
     @property
     def names(self) -> str:
@@ -121,14 +130,39 @@ class Image:
 
     @property
     def channel_axis(self) -> int | None:
-        return next((self.names.index(name) for name in "SC" if name in self.names), None)
+        return channel_in(self.names)
 
     @property
     def optics_and_history(self) -> Acquisition:
         """The optics, which also say so if the image is a deconvolved result of ours."""
-        record = self.record if isinstance(self.record, dict) else {}
-        is_ours = any(map(_was_deblurred, [record, *(record.get("channels") or ())]))
+        is_ours = any(task == "deblur" for task, _ in self.history)
         return replace(self.optics, processed=DECONVOLVED) if is_ours else self.optics
+
+    @property
+    def history(self) -> list[tuple[str | None, dict[str, Any]]]:
+        """The task and the settings of each step since the raw file, in any channel."""
+        return [*records.history(self.record), *((one.task, one.settings) for one in self.done)]
+
+    @property
+    def denoising(self) -> dict[str, Any] | None:
+        """The settings of the step that took the camera's noise out, or None if it is still raw."""
+        steps = (
+            settings
+            for task, settings in self.history
+            if task in _DENOISING or settings.get("keep_known") is False
+        )
+        return next(steps, None)
+
+    def filled(self, channel: int | None) -> Any:
+        """The pixels that are estimates and not measurements, on all axes but `channel`; or None.
+
+        The marks of a lazy image are lazy.
+        """
+        shape = tuple(n for axis, n in enumerate(self.shape) if axis != channel)
+        each = [records.filled_of(self.record, shape, lazily=self.is_lazy)]
+        each += [one.filled for one in self.done]
+        fitting = [marks for marks in each if marks is not None and marks.shape == shape]
+        return functools.reduce(np.logical_or, fitting) if fitting else None
 
     def axis(self, name: str) -> Axis:
         return next((axis for axis in self.axes if axis.name == name), Axis(name))
@@ -212,7 +246,7 @@ class Image:
         if not set(names) <= set(order) or len(set(names)) < len(names):
             raise ValueError(
                 f"This format needs axes out of {order}, but the image has {self.names}; name them "
-                "with --axes, or write a plain .tif or .npy."
+                f"{advice.of('axes')}, or write a plain .tif or .npy."
             )
         data = self.data[tuple(slice(None) if i in kept else 0 for i in range(len(shape)))]
         ranks = sorted(range(len(kept)), key=lambda i: order.index(names[i]))
@@ -224,6 +258,7 @@ class Image:
 
         def axis_of(axis: Axis, factor: int) -> Axis:
             size = axis.size or (1.0 if self.flavor.startswith("ome-zarr") else None)
+            axis = axis if factor == 1 else replace(axis, ticks=None)
             if factor == 1 or size is None:
                 return axis
             shift = size * (1 / factor - 1) / 2 * (align == "center")
@@ -235,6 +270,11 @@ class Image:
                 planes = finer_planes(planes, name, factor, centered=align == "center")
         axes = tuple(map(axis_of, self.axes, factors))
         return replace(self, axes=axes, planes=planes, display=self.display | {"align": align})
+
+    def blank(self, shape: Sequence[int] | None = None) -> Image:
+        """The metadata, on zeros that take no memory."""
+        data = np.broadcast_to(np.zeros((), self.data.dtype), shape or self.shape)
+        return replace(self, data=data, stored=None, coded=None)
 
     def without_pixels(self) -> Image:
         return replace(self, data=None, stored=None, coded=None)
@@ -275,8 +315,9 @@ class Image:
 
     def description(self) -> dict[str, Any]:
         """The metadata as JSON, for formats that have no standard place for them."""
+        keys = ("name", "size", "unit", "origin")
         return {
-            "axes": [{k: v for k, v in asdict(a).items() if v is not None} for a in self.axes],
+            "axes": [{k: v for k in keys if (v := getattr(a, k)) is not None} for a in self.axes],
             "channel_names": self.channel_names,
             "alpha": self.alpha,
             "record": self.record,

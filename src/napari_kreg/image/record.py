@@ -7,9 +7,11 @@ oldest first and shaped alike. Under "filled" it has the pixels that any of them
 from __future__ import annotations
 
 import base64
+import functools
 import math
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,29 @@ Record = dict[str, Any]
 
 _LONGEST_MASK = 4_000_000  # characters; XML readers refuse texts of ten million
 _MOST_UNPACKED = 2**32  # pixels
+_MOST_AT_ONCE = 2**24  # pixels
+_STRIP = 1024  # rows
+
+
+@dataclass(frozen=True, eq=False)
+class Done:
+    """A step whose record is not written yet: most results are never asked for theirs.
+
+    `shape` is that of its result, and `filled` marks its input; both leave out the channels.
+    `found` are defects that wait for a step that fills them, and `gaps` the NaN pixels that a lazy
+    result still has. `entries` are further entries of its record.
+    """
+
+    task: str
+    settings: dict[str, Any] = field(default_factory=dict)
+    step: Any = None  # the resolver's `Step`, as it was run
+    shape: tuple[int, ...] = ()
+    converged: bool | None = None  # not known of a lazy result
+    warnings: tuple[str, ...] = ()
+    entries: dict[str, Any] = field(default_factory=dict)
+    filled: Any = None
+    found: Any = None
+    gaps: Any = None
 
 
 def step_of(
@@ -44,6 +69,15 @@ def steps_of(record: Any) -> list[Record]:
     earlier = record.get("earlier")
     before = [s for s in earlier if isinstance(s, dict)] if isinstance(earlier, list) else []
     return [*before, {k: v for k, v in record.items() if k not in ("earlier", "filled")}]
+
+
+def history(record: Any) -> list[tuple[str | None, dict[str, Any]]]:
+    """The task and the settings of each step. Channels that were restored apart follow in turn."""
+    apart = record.get("channels") if isinstance(record, dict) else None
+    steps = [s for one in (apart if isinstance(apart, list) else [record]) for s in steps_of(one)]
+    return [
+        (task_of(s), used if isinstance(used := s.get("settings"), dict) else {}) for s in steps
+    ]
 
 
 def task_of(step: Mapping[str, Any]) -> str | None:
@@ -86,17 +120,18 @@ def with_mask_step(previous: Any, of_mask: Any, source: str | None) -> Any:
     return continued(previous, step_of({"recipe": recipe}, source))
 
 
-def filled_of(record: Any, shape: Sequence[int] | None = None) -> np.ndarray | None:
+def filled_of(record: Any, shape: Sequence[int] | None = None, *, lazily: bool = False) -> Any:
     """All pixels that were ever filled, or None. Axes of one pixel, and channels, are left out.
 
     One plane stands for every plane. With `shape`, the marks have that shape, or are None if they
     were made for another.
     """
     if isinstance(record, dict) and isinstance(record.get("channels"), list):
-        each = [m for one in record["channels"] if (m := filled_of(one, shape)) is not None]
+        unpacked = (filled_of(one, shape, lazily=lazily) for one in record["channels"])
+        each = [marks for marks in unpacked if marks is not None]
         fitting = [marks for marks in each if _line_up(marks.shape, each[0].shape)]
-        return np.logical_or.reduce(np.broadcast_arrays(*fitting)) if each else None
-    marks = _unpack(_packed_in(record))
+        return functools.reduce(np.logical_or, fitting) if each else None
+    marks = _unpack(_packed_in(record), lazily)
     if marks is None or shape is None:
         return marks
     long = tuple(n for n in shape if n > 1)
@@ -113,7 +148,9 @@ def filled_count(record: Any) -> int:
 
 def cut(record: Any, shape: Sequence[int], window: Sequence[slice]) -> Any:
     """The record of a `window` of an image, whose `shape` leaves out the channels."""
-    if (marks := filled_of(record, shape)) is None or marks[tuple(window)].shape == marks.shape:
+    if all(len(range(n)[part]) == n for part, n in zip(window, shape, strict=True)):
+        return record
+    if (marks := filled_of(record, shape, lazily=math.prod(shape) > _MOST_AT_ONCE)) is None:
         return record
     steps = steps_of(record)
     return steps[-1] | {"earlier": steps[:-1], "filled": _pack(_squeezed(marks[tuple(window)]))}
@@ -159,7 +196,7 @@ def _pack(marks: Any) -> dict[str, Any]:
     """A bit for each pixel, with each row padded to whole bytes. Lazy marks are read in strips."""
     packer, parts, count = zlib.compressobj(), [], 0
     planes = marks if marks.ndim > 1 else marks[None]
-    rows = max(2**24 // planes.shape[-1], 1)
+    rows = max(_MOST_AT_ONCE // planes.shape[-1], 1)
     for index in np.ndindex(planes.shape[:-2]):
         for top in range(0, planes.shape[-2], rows):
             strip = np.asarray(planes[(*index, slice(top, top + rows))])
@@ -170,7 +207,7 @@ def _pack(marks: Any) -> dict[str, Any]:
     return packed | ({"zlib": text} if len(text) <= _LONGEST_MASK else {})
 
 
-def _unpack(packed: Mapping[str, Any] | None) -> np.ndarray | None:
+def _unpack(packed: Mapping[str, Any] | None, lazily: bool) -> Any:
     """None also for an entry that was too long to keep, or is damaged."""
     if packed is None:
         return None
@@ -181,6 +218,12 @@ def _unpack(packed: Mapping[str, Any] | None) -> np.ndarray | None:
         size = math.prod(lead) * math.ceil(width / 8)
         raw = zlib.decompressobj().decompress(base64.b64decode(packed["zlib"]), size)
         bits = np.frombuffer(raw, np.uint8).reshape(*lead, math.ceil(width / 8))
-        return np.unpackbits(bits, axis=-1, count=width).view(bool)
     except (KeyError, TypeError, ValueError, zlib.error):
         return None
+    unpack = functools.partial(np.unpackbits, axis=-1, count=width)
+    if not (lazily and lead):
+        return unpack(bits).view(bool)
+    import dask.array as da  # slow to import
+
+    strips = da.from_array(bits, (*[1] * (len(lead) - 1), _STRIP, -1), name=False)
+    return strips.map_blocks(unpack, chunks=(*strips.chunks[:-1], width), dtype=np.uint8) != 0

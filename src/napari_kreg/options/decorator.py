@@ -5,7 +5,7 @@ import functools
 import inspect
 import re
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 from napari_kreg.options.table import OPTIONS
@@ -21,34 +21,39 @@ _METHOD = (
 )
 
 
+@contextlib.contextmanager
+def working(name: str, progress: Any, parameters: Collection[str]) -> Iterator[None]:
+    """Send the reports made inside the block to `progress`, and explain a `MemoryError`."""
+    if progress is not None and not callable(progress):
+        raise TypeError(f"progress is {progress!r}: give a function, or None.")
+    # The user's own operator may be a large matrix, which needs BLAS's threads.
+    blas_limit: Any = contextlib.nullcontext if "operator" in parameters else blas.on_one_thread
+    try:
+        with reporting(progress), blas_limit():
+            yield
+    except MemoryError as error:
+        if error.__cause__ is not None:  # an inner function has explained it
+            raise
+        advice = "lower memory, " * ("memory" in parameters)
+        raise MemoryError(
+            f"The machine ran out of memory in {name}: {advice}close other programs, or take a "
+            "part of the image at a time."
+        ) from error
+
+
 def entry(function: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Send the reports made inside the function to its `progress` argument, and explain a
-    `MemoryError`.
+    """Make a function public: it runs inside `working`.
 
     In its docstring, `$options` becomes the help on those parameters that it does not describe
     itself, and `$method` the paper's reference.
     """
 
     parameters = inspect.signature(function).parameters
-    # The user's own operator may be a large matrix, which needs BLAS's threads.
-    blas_limit: Any = contextlib.nullcontext if "operator" in parameters else blas.on_one_thread
 
     @functools.wraps(function)
     def reported(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-        callback = kwargs.get("progress")
-        if callback is not None and not callable(callback):
-            raise TypeError(f"progress is {callback!r}: give a function, or None.")
-        try:
-            with reporting(callback), blas_limit():
-                return function(*args, **kwargs)
-        except MemoryError as error:
-            if error.__cause__ is not None:  # an inner function has explained it
-                raise
-            advice = "lower memory, " * ("memory" in parameters)
-            raise MemoryError(
-                f"The machine ran out of memory in {function.__name__}: {advice}close other "
-                "programs, or take a part of the image at a time."
-            ) from error
+        with working(function.__name__, kwargs.get("progress"), parameters):
+            return function(*args, **kwargs)
 
     text = inspect.cleandoc(function.__doc__ or "")
     own = {name for line in re.findall(r"(?m)^([\w, ]+)\n    ", text) for name in line.split(", ")}

@@ -1,6 +1,6 @@
 """The table of options. Docstrings, flags, recipe fields and forms are all made from it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ from napari_kreg.options.values import COUNT, INDEX, NOT_NEGATIVE, POSITIVE, Num
 
 @dataclass(frozen=True)
 class Option:
-    """`kind` checks a value. It is None for those that `read_scene` reads beside the image.
+    """`kind` checks a value. It is None for those that the resolver reads beside the image.
 
     `label` is the name in a panel. `group` is the heading in a panel and in the command's help.
     """
@@ -42,6 +42,8 @@ def _expertly(help: str, kind: Any, label: str, default: Any = None) -> Option:
     return Option(help, kind, default, label, "expert settings")
 
 
+AXIS_OPTIONS = ("spatial_axes", "channel_axis", "time_axis", "along")
+DEFECT_OPTIONS = ("pixels", "lines", "saturated", "nodata", "threshold")
 CAMERA = {
     "gain": Option("Counts for each photon.", noise.FIGURES["gain"], label="Gain"),
     "offset": Option(
@@ -214,3 +216,8 @@ OPTIONS = {
         "Called with a `Progress` as the work goes on. Raising from it stops the work."
     ),
 }
+
+
+def read_options(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Every option, checked, and with its default if it is not given."""
+    return {name: o.read(name, given.get(name, o.default)) for name, o in OPTIONS.items()}

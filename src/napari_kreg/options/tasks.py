@@ -68,3 +68,13 @@ TASKS = {
         needs="factor",
     ),
 }  # fmt: skip
+TITLES = {
+    "flat-field": "Dark frame and flat field",
+    "find-defects": "Find defects",
+    **{name: task.title for name, task in TASKS.items()},
+}
+
+
+def fills(task: str) -> bool:
+    """Whether a step replaces the pixels of its mask."""
+    return task in TASKS and TASKS[task].takes("solver")

@@ -2,8 +2,8 @@
 
 from napari_kreg.recipe.document import FORMAT_VERSION
 from napari_kreg.recipe.model import Recipe
+from napari_kreg.recipe.preparations import FindDefects, FlatField
 from napari_kreg.recipe.psfs import ArrayPSF, EstimatedPSF, GaussianPSF, NoPSF, OpticsPSF
-from napari_kreg.recipe.steps import FindDefects, FlatField
 
 __all__ = [
     "FORMAT_VERSION",

@@ -15,7 +15,7 @@ from napari_kreg.options import OPTIONS, values
 _SWITCHES = {name for name, option in OPTIONS.items() if option.kind is values.switch}
 _SWITCH_OR_MORE = {"saturated", "optics_from_file"}
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 VERSION_KEY = "napari_kreg_recipe"
 
 

@@ -18,8 +18,9 @@ from pydantic import (
     Tag,
 )
 
-import napari_kreg as kreg
-from napari_kreg.options import OPTIONS, TASKS, values
+from napari_kreg.image.names import UNKNOWN, letter_of
+from napari_kreg.options import OPTIONS, TASKS, Expert, PoissonGaussian, values
+from napari_kreg.options.table import AXIS_OPTIONS
 
 
 def _as_sequence(value: Any) -> Any:
@@ -38,7 +39,7 @@ def _several(name: str, parsed: type, kind: values.Number) -> Any:
 
 
 def _noise_form(noise: Any) -> str:
-    if isinstance(noise, dict | kreg.PoissonGaussian):
+    if isinstance(noise, dict | PoissonGaussian):
         return "<model>"
     return "<name>" if isinstance(noise, str) else "<many>" if np.iterable(noise) else "<one>"
 
@@ -47,7 +48,7 @@ Noise = Annotated[
     Annotated[float, Tag("<one>")]
     | Annotated[tuple[float, ...], Tag("<many>")]
     | Annotated[str, Tag("<name>")]
-    | Annotated[kreg.PoissonGaussian, Tag("<model>")],
+    | Annotated[PoissonGaussian, Tag("<model>")],
     Discriminator(_noise_form),
 ]
 Memory = Annotated[
@@ -58,11 +59,17 @@ _Axis = Annotated[int, BeforeValidator(partial(values.INTEGER, "spatial_axes"))]
 
 
 def _letters(name: str, allowed: str, most: int, text: str) -> str:
-    letters = text.upper()
+    letters = text.upper() if letter_of(text) == UNKNOWN else letter_of(text)
     if not set(letters) <= set(allowed) or not len(set(letters)) == len(letters) <= most:
         kind = "one of the letters" if most == 1 else "up to three different letters out of"
         raise ValueError(f'"{name}" must be a number or {kind} {allowed}, but is {text!r}.')
     return letters
+
+
+def _joined(axes: Any) -> Any:
+    """Names such as ("z", "y", "x") as their letters."""
+    are_names = isinstance(axes, list | tuple) and axes and all(isinstance(a, str) for a in axes)
+    return "".join(map(letter_of, axes)) if are_names else axes
 
 
 def _or_by_name(numbers: Any, name: str, allowed: str, most: int = 1) -> Any:
@@ -71,13 +78,12 @@ def _or_by_name(numbers: Any, name: str, allowed: str, most: int = 1) -> Any:
 
     by_name: Any = Annotated[str, AfterValidator(partial(_letters, name, allowed, most))]
     either = Annotated[numbers, Tag("<number>")] | Annotated[by_name, Tag("<name>")]
-    return Annotated[either, Discriminator(form)]
+    return Annotated[either, Discriminator(form), BeforeValidator(_joined)]
 
 
 _Axes = Annotated[tuple[_Axis, ...], BeforeValidator(_as_sequence)]
 SpatialAxes: Any = _or_by_name(_Axes, "spatial_axes", "TZYX", 3)
 ChannelAxis: Any = _or_by_name(int, "channel_axis", "CS")
-AXIS_OPTIONS = ("spatial_axes", "channel_axis", "time_axis", "along")
 _FORMS = {
     "factor": _several("factor", int, values.COUNT),
     "spatial_axes": SpatialAxes,
@@ -86,7 +92,7 @@ _FORMS = {
     "along": _or_by_name(int, "along", "TZYX"),
     "spacing": _several("spacing", float, values.POSITIVE),
     "noise": Noise,
-    "expert": kreg.Expert,
+    "expert": Expert,
     "memory": Memory,
 }
 
@@ -112,4 +118,4 @@ def _parsed_as(kind: Any) -> type | None:
 def _as_the_tasks_check_it(name: str, value: Any) -> Any:
     if not (name in AXIS_OPTIONS and isinstance(value, str)):
         OPTIONS[name].read(name, value)
-    return None if value == kreg.Expert() else value
+    return None if value == Expert() else value

@@ -10,18 +10,20 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator, ValidationError, create_model, model_validator
 
-import napari_kreg as kreg
-from napari_kreg import psf as psf_tools
-from napari_kreg.image import arrays
-from napari_kreg.instrument.optics import PointSpread
-from napari_kreg.options import CAMERA, EXPERT, TASKS
-from napari_kreg.recipe import document, masks, source
-from napari_kreg.recipe.fields import AXIS_OPTIONS, Lengths, recipe_fields
-from napari_kreg.recipe.file_optics import FileOptics
-from napari_kreg.recipe.psfs import ArrayPSF, GaussianPSF, Grid, OpticsPSF, PSFs
-from napari_kreg.recipe.steps import FindDefects, FlatField, Preparation
-from napari_kreg.resolve import shapes
-from napari_kreg.resolve.psfs import given_psfs
+from napari_kreg.options import CAMERA, EXPERT, TASKS, values
+from napari_kreg.options.decorator import working
+from napari_kreg.options.table import AXIS_OPTIONS
+from napari_kreg.options.tasks import fills
+from napari_kreg.recipe import document, running, source, wording
+from napari_kreg.recipe.fields import Lengths, recipe_fields
+from napari_kreg.recipe.preparations import FindDefects, FlatField, Preparation
+from napari_kreg.recipe.psfs import PSF_KEYS, ArrayPSF, FileOptics, PSFs, entries_of
+from napari_kreg.resolve import Job, Step, masks, resolve
+from napari_kreg.resolve.blurs import Grid
+from napari_kreg.resolve.inputs import as_image
+from napari_kreg.resolve.step import RECIPE
+from napari_kreg.result import Result
+from napari_kreg.runtime.progress import Progress
 from napari_kreg.tiling.axes import Axes
 
 _PREPARATIONS: dict[str, type[Preparation]] = {"find-defects": FindDefects, "flat-field": FlatField}
@@ -107,12 +109,16 @@ class Recipe(_Fields):
     """
 
     def __init__(self, /, **settings: Any) -> None:
+        if settings.get("psf") is not None:
+            settings["psf"] = entries_of(settings["psf"], settings.get("spacing"))
         try:
             super().__init__(**settings)
         except ValidationError as error:
-            sections = (Recipe, GaussianPSF, OpticsPSF, ArrayPSF, FileOptics)
-            keys = [key for section in sections for key in section.model_fields]
-            raise ValueError(document.explain(error, [*keys, *EXPERT, *CAMERA])) from None
+            keys = [*Recipe.model_fields, *PSF_KEYS, *EXPERT, *CAMERA]
+            raise ValueError(document.explain(error, keys)) from None
+
+    def __str__(self) -> str:
+        return wording.sentence(self._document_steps())
 
     @model_validator(mode="after")
     def _check_task(self) -> Self:
@@ -136,7 +142,7 @@ class Recipe(_Fields):
         for name in self._changed().keys() - {"steps"}:
             raise ValueError(f'A recipe with "steps" has no "{name}" of its own; put it in a step.')
         for index, step in enumerate(self.steps):
-            if isinstance(step, FindDefects) and not any(map(fills, self.steps[index:])):
+            if isinstance(step, FindDefects) and not any(fills(s.task) for s in self.steps[index:]):
                 raise ValueError(
                     "Finding defects only marks them: add a step after it that fills them, such "
                     "as inpaint."
@@ -164,7 +170,9 @@ class Recipe(_Fields):
     @property
     def psfs(self) -> dict[Any, Any]:
         """A new dict of the PSFs by channel. The key None stands for every channel."""
-        return given_psfs(self.psf)
+        return (
+            dict(self.psf) if isinstance(self.psf, dict) else {None: self.psf} if self.psf else {}
+        )
 
     def with_psfs(self, psfs: Mapping[Any, Any]) -> Recipe:
         """A copy with other `psfs`."""
@@ -176,8 +184,7 @@ class Recipe(_Fields):
         One task is written with its defaults, so that they can be edited, and a step without.
         """
         if self.steps is not None:
-            steps = [s._as_step() if isinstance(s, Recipe) else s.to_dict() for s in self.steps]
-            return {document.VERSION_KEY: document.FORMAT_VERSION, "steps": steps}
+            return {document.VERSION_KEY: self._version(), "steps": self._document_steps()}
         takes = TASKS[self.task].takes
         foreign = {name for name, _ in self if not takes(_GOES_WITH.get(name, name))} - {"task"}
         settings = self.model_dump(mode="json", exclude=foreign, exclude_none=True)
@@ -189,8 +196,18 @@ class Recipe(_Fields):
             settings.pop("volume", None)
         if settings.get("optics_from_file") == {}:
             settings["optics_from_file"] = True
-        is_new = not self.is_fitted or (self.task == "destripe" and self.along is None)
-        return {document.VERSION_KEY: document.FORMAT_VERSION if is_new else 2, **settings}
+        return {document.VERSION_KEY: self._version(), **settings}
+
+    def _version(self) -> int:
+        if self.steps is not None:
+            return max([3, *(step._version() for step in self.steps if isinstance(step, Recipe))])
+        arrays = [psf for psf in self.psfs.values() if isinstance(psf, ArrayPSF)]
+        if any(p.axes or p.channel for p in arrays) or any(isinstance(k, str) for k in self.psfs):
+            return 4
+        return 3 if not self.is_fitted or (self.task == "destripe" and self.along is None) else 2
+
+    def _document_steps(self) -> list[dict[str, Any]]:
+        return [running.as_document(step) for step in self.each_step]
 
     def _as_step(self) -> dict[str, Any]:
         changed = self._changed()
@@ -227,80 +244,66 @@ class Recipe(_Fields):
         *,
         guide: Any = None,
         shared: Any = None,
-        progress: Callable[[kreg.Progress], object] | None = None,
-    ) -> kreg.Result:
+        progress: Callable[[Progress], object] | None = None,
+    ) -> Result:
         """Restore an array, an xarray or a file. `shared` goes to `destripe`.
 
         The result's settings hold the recipe as it was run under ``"recipe"``. With steps, they are
         those of the last, and ``"steps"`` lists those of each.
         """
-        from napari_kreg.recipe.in_python import run_recipe  # which builds on this class
-
-        return run_recipe(self, image, mask, guide, shared, progress)
+        with working("run", progress, ["memory"]):
+            source = as_image(image)
+            jobs = running.jobs_for(self, source, RECIPE)
+            return running.run_jobs(self, jobs, source, mask, guide, shared)
 
     def prepare_mask(self, image: Any, mask: Any = None) -> Any:
         """The boolean mask that `run` uses. Without a mask, the image's NaN pixels are grown."""
-        image = arrays.computable("image", image)
-        if mask is not None:
-            mask = arrays.computable("mask", mask)
-            missing = mask != 0 if self.mask_label is None else mask == self.mask_label
-            missing = ~missing if self.mask_invert else missing
-        elif self.mask_invert or self.mask_label is not None:
-            raise ValueError("There is no mask to invert or to take a label from; give one.")
-        else:
-            missing = masks.invalid_pixels(image) if self.mask_grow else None
-        if missing is None or not self.mask_grow:
-            return missing
-        axes = self.axes_of(image)
-        return masks.grow(missing, self.mask_grow, axes, shapes.spacing_of(self.spacing, axes))
+        prepared = self._on_axes(image, mask).scene.mask
+        return prepared and masks.marked(prepared).array
 
     def psf_array(self, channel: int = 0) -> np.ndarray:
         """The PSF that `run` uses for a channel, on the output's pixels and with a sum of 1."""
         psf = self.psfs.get(channel) or self.psfs.get(None)
         if psf is None:
             raise ValueError(f"The recipe has no PSF for channel {channel}.")
-        built = psf.build(self._grid())
-        if isinstance(built, str):
-            raise ValueError("This PSF is estimated from each image: call psf.estimate on one.")
-        if isinstance(built, tuple):
-            return psf_tools.gaussian(built)
-        if isinstance(built, PointSpread):
-            return built.values
-        if not built.sum() > 0:
-            raise ValueError(f"The PSF must have a positive sum, but sums to {built.sum():g}.")
-        return built / built.sum()
+        light = psf.blur().built(self._grid()).values
+        return light.reshape(light.shape[-psf.values.ndim :]) if psf.kind == "array" else light
 
     def axes(self, ndim: int) -> tuple[int | None, tuple[int, ...]]:
         """The channel axis and the spatial axes in an image with `ndim` axes, counted from 0."""
-        if any(isinstance(getattr(self, name), str) for name in AXIS_OPTIONS):
-            from napari_kreg.recipe.axes import on_unnamed_axes  # which builds on this class
+        axes = self.axes_of(np.broadcast_to(0, (2,) * ndim))
+        return axes.channel, axes.spatial
 
-            return on_unnamed_axes(self, ndim).axes(ndim)
-        for axis in (self.channel_axis, self.time_axis, *(self.spatial_axes or ())):
-            if axis is not None and not -ndim <= axis < ndim:
-                raise ValueError(f"The recipe names axis {axis}, but the image has {ndim} axes.")
-        channel_axis = None if self.channel_axis is None else self.channel_axis % ndim
-        if self.spatial_axes is not None:
-            return channel_axis, tuple(axis % ndim for axis in self.spatial_axes)
-        time_axis = None if self.time_axis is None else self.time_axis % ndim
-        others = tuple(axis for axis in range(ndim) if axis not in (channel_axis, time_axis))
-        if len(others) < self.spatial_ndim and (self.spatial_ndim > 2 or time_axis is not None):
-            raise ValueError(
-                f"The settings need {self.spatial_ndim} spatial axes, but the image has "
-                f"{len(others)}{' beside time' * (time_axis is not None)}."
-            )
-        return channel_axis, others[-self.spatial_ndim :]
+    def axes_of(self, image: Any) -> Axes:
+        return self._on_axes(image).axes
+
+    def _on_axes(self, image: Any, mask: Any = None) -> Job:
+        """A job with this recipe's axes and mask, which needs no PSF."""
+        kept = {n: getattr(self, n) for n in (*AXIS_OPTIONS[:3], "spacing")} | {
+            name: value for name, value in self if name.startswith("mask_")
+        }
+        step = Step("inpaint", kept | {"volume": self.spatial_ndim > 2})
+        return resolve(step, image, mask, defaults=RECIPE)
+
+    def _asked(self) -> Step:
+        """What the resolver takes."""
+        options = self._changed() | self.keywords()
+        if self.psf is not None:
+            options["psf"] = {channel: psf.blur() for channel, psf in self.psfs.items()}
+        if self.optics_from_file is not None:
+            options["optics_from_file"] = self.optics_from_file.figures
+        return Step(self.task, options)
 
     @property
     def spatial_ndim(self) -> int:
         """How many axes are restored together: 2 for planes, 3 for volumes."""
         if self.spatial_axes is not None:
             return len(self.spatial_axes)
-        psfs = self.psfs.values()
-        sizes = [len(self.factor or ()), 3 if self.volume else 2]
-        sizes += [psf.values.ndim for psf in psfs if isinstance(psf, ArrayPSF)]
-        sizes += [len(psf.width) for psf in psfs if isinstance(psf, GaussianPSF)]
-        return max(sizes)
+        shapes = [
+            getattr(psf, "width", ()) or np.shape(getattr(psf, "values", 0))
+            for psf in self.psfs.values()
+        ]
+        return max(3 if self.volume else 2, *map(len, [self.factor or (), *shapes]))
 
     def python_call(self) -> str:
         """Python code with the same result, given the variables `image`, `mask` and `psf`.
@@ -321,10 +324,10 @@ class Recipe(_Fields):
         return {name: value for name, value in self if value != fields[name].default}
 
     def _grid(self) -> Grid:
-        return Grid(self.spatial_ndim, self.spacing or self.fallback_spacing, self.factor)
-
-    def axes_of(self, image: Any) -> Axes:
-        return shapes.axes_of(image.shape, *self.axes(len(image.shape)))
+        factor = values.each(
+            "factor", self.factor or 1, values.COUNT, self.spatial_ndim, "spatial axes"
+        )
+        return Grid(self.spacing or self.fallback_spacing, factor)
 
     def keywords(self) -> dict[str, Any]:
         """Those of the task's function that differ from their defaults."""
@@ -334,8 +337,3 @@ class Recipe(_Fields):
             if len(keywords[name]) == 1:
                 (keywords[name],) = keywords[name]
         return keywords
-
-
-def fills(step: Recipe | Preparation) -> bool:
-    """Whether a step replaces the pixels of its mask."""
-    return isinstance(step, Recipe) and TASKS[step.task].takes("solver")

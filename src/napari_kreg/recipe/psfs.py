@@ -3,18 +3,14 @@
 from __future__ import annotations
 
 import base64
-import math
-import warnings
 import zlib
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import (
     AfterValidator,
-    BeforeValidator,
     Discriminator,
     Field,
     NonNegativeFloat,
@@ -27,40 +23,16 @@ from pydantic import (
     model_validator,
 )
 
-from napari_kreg import psf as tools
 from napari_kreg.instrument.optics import PointSpread
 from napari_kreg.options.values import OneOf
 from napari_kreg.psf.optics import MODALITIES, WITH_PINHOLE, Optics
 from napari_kreg.recipe.document import Section
 from napari_kreg.recipe.fields import Lengths, Widths
-from napari_kreg.resolve.estimates import ESTIMATE, is_wanted
-from napari_kreg.resolve.psfs import SAME_STEP
+from napari_kreg.resolve import optics
+from napari_kreg.resolve.blurs import ESTIMATE, Blur, points
+from napari_kreg.resolve.inputs import as_image, says_more_than_pixels
 
-_FWHM_PER_SIGMA = 2 * math.sqrt(2 * math.log(2))
 _MOST_LISTED_VALUES = 1024
-
-
-@dataclass(frozen=True)
-class Grid:
-    """The pixels on which a PSF is wanted: the output's."""
-
-    ndim: int
-    spacing: tuple[float, ...] | None
-    factor: tuple[int, ...] | None
-
-    def per_axis(self, name: str, values: tuple[Any, ...]) -> tuple[Any, ...]:
-        if len(values) not in (1, self.ndim):
-            raise ValueError(
-                f"{name} has {len(values)} entries, but {self.ndim} axes are restored; give one "
-                "entry, or one per axis."
-            )
-        return values * (self.ndim // len(values))
-
-    def output_spacing(self, name: str, spacing: tuple[float, ...] | None) -> tuple[float, ...]:
-        if spacing is None:
-            raise ValueError(f"The PSF needs the image's pixel size; give {name}.")
-        factor = self.per_axis("factor", self.factor or (1,))
-        return tuple(s / f for s, f in zip(self.per_axis(name, spacing), factor, strict=True))
 
 
 class GaussianPSF(Section):
@@ -71,19 +43,35 @@ class GaussianPSF(Section):
     measure: Literal["sigma", "fwhm"] = "sigma"
     physical: bool = False
 
-    def build(self, grid: Grid) -> tuple[float, ...]:
-        """The σ of each axis in pixels."""
-        widths = grid.per_axis("The Gaussian's width", self.width)
-        if len(self.width) == 1 and grid.ndim == 3 and set(grid.spacing or (1,)) == {1}:
-            warnings.warn(
-                f"{SAME_STEP} Give a width for each axis, or estimate the PSF.", stacklevel=2
-            )
-        pixel = grid.output_spacing("spacing", grid.spacing) if self.physical else (1,) * grid.ndim
-        ratio = _FWHM_PER_SIGMA if self.measure == "fwhm" else 1
-        return tuple(width / ratio / size for width, size in zip(widths, pixel, strict=True))
+    def blur(self) -> Blur:
+        return Blur(self.width, self.measure, self.physical)
 
 
-class OpticsPSF(Section):
+class _Figures(Section):
+    """What the two ways of giving optics share."""
+
+    pixel_size_um: Lengths | None = None
+    refractive_index: PositiveFloat | None = None
+    modality: Annotated[str, AfterValidator(partial(OneOf(MODALITIES), "modality"))] | None = None
+    sample_index: PositiveFloat | None = None
+    depth_um: NonNegativeFloat | None = None
+    sheet_thickness_um: PositiveFloat | None = None
+
+
+class FileOptics(_Figures):
+    """The entries of an `OpticsPSF` that hold whatever a file says. Lists go by channel."""
+
+    na: PositiveFloat | None = None
+    wavelength_nm: Lengths | None = None
+    pinhole: Widths | None = None
+    excitation_nm: Lengths | None = None
+
+    @property
+    def figures(self) -> dict[str, Any]:
+        return self.model_dump(exclude_none=True)
+
+
+class OpticsPSF(_Figures):
     """The PSF of `psf.Optics`; `pixel_size_um` is that of the input image, per spatial axis.
 
     `confocal` with neither a `modality` nor a `pinhole` is a closed pinhole.
@@ -92,15 +80,9 @@ class OpticsPSF(Section):
     kind: Literal["optics"] = "optics"
     na: PositiveFloat
     wavelength_nm: PositiveFloat
-    pixel_size_um: Lengths | None = None
-    refractive_index: PositiveFloat | None = None
     confocal: bool = False
-    modality: Annotated[str, AfterValidator(partial(OneOf(MODALITIES), "modality"))] | None = None
     pinhole: NonNegativeFloat | None = None
     excitation_nm: PositiveFloat | None = None
-    sample_index: PositiveFloat | None = None
-    depth_um: NonNegativeFloat | None = None
-    sheet_thickness_um: PositiveFloat | None = None
 
     @model_validator(mode="after")
     def _check_modality(self) -> Self:
@@ -114,26 +96,10 @@ class OpticsPSF(Section):
 
     def arguments(self) -> dict[str, Any]:
         """The keywords of `psf.Optics`, with lengths in µm."""
-        is_closed = self.confocal and self.modality is self.pinhole is None
-        excitation = self.excitation_nm or (self.wavelength_nm if is_closed else None)
-        figures = {
-            "na": self.na,
-            "wavelength": self.wavelength_nm / 1000,
-            "refractive_index": self.refractive_index,
-            "modality": None if self.microscope == "widefield" else self.microscope,
-            "pinhole": 0.0 if is_closed else self.pinhole,
-            "excitation": excitation and excitation / 1000,
-            "sample_index": self.sample_index,
-            "depth": self.depth_um,
-            "sheet_thickness": self.sheet_thickness_um,
-        }
-        return {name: value for name, value in figures.items() if value is not None}
+        return optics.keywords_of(dict(self))
 
-    def build(self, grid: Grid) -> PointSpread:
-        if grid.ndim == 3 and len(self.pixel_size_um or ()) == 1:
-            warnings.warn(f"{SAME_STEP} Give the pixel size as Z, Y, X.", stacklevel=2)
-        spacing = grid.output_spacing("pixel_size_um", self.pixel_size_um)
-        return PointSpread.of_optics(Optics(**self.arguments()), spacing)
+    def blur(self) -> Blur:
+        return Blur.of_optics(dict(self))
 
 
 class EstimatedPSF(Section):
@@ -152,8 +118,8 @@ class EstimatedPSF(Section):
     def __eq__(self, other: object) -> bool:
         return isinstance(other, EstimatedPSF)
 
-    def build(self, grid: Grid) -> Any:
-        return ESTIMATE if self._found is None else self._found()
+    def blur(self) -> Blur:
+        return Blur(self._found or ESTIMATE)
 
 
 class NoPSF(Section):
@@ -161,18 +127,23 @@ class NoPSF(Section):
 
     kind: Literal["none"] = "none"
 
-    def build(self, grid: Grid) -> PointSpread:
-        return PointSpread.none()
+    def blur(self) -> Blur:
+        return Blur(None)
 
 
 class ArrayPSF(Section):
-    """A measured PSF. With a `spacing`, in the image's unit, it is resampled to the output's."""
+    """A measured PSF. With a `spacing`, in the image's unit, it is resampled to the output's.
+
+    Its `axes`, such as "ZYX", and the name of its `channel` line it up with a named image.
+    """
 
     kind: Literal["array"] = "array"
     values: np.ndarray = Field(repr=False)
     spacing: Lengths | None = None
     remove_background: bool = False
     center: bool = False
+    axes: Annotated[str, Field(pattern="^[ZYX]{1,3}$")] | None = None
+    channel: str | None = None
 
     @field_validator("values", mode="before")
     @classmethod
@@ -186,7 +157,7 @@ class ArrayPSF(Section):
                 raise TypeError
             array = np.array(values, dtype=float)
         except (KeyError, TypeError, ValueError, zlib.error):
-            raise ValueError("The PSF's values must be an array of real numbers.") from None
+            raise ValueError("The values of a psf must be an array of real numbers.") from None
         if not np.isfinite(array).all():
             raise ValueError("The PSF contains NaN or infinity; replace those values with 0.")
         array.flags.writeable = False
@@ -203,48 +174,58 @@ class ArrayPSF(Section):
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ArrayPSF) and self.model_dump() == other.model_dump()
 
-    def steps(self, grid: Grid) -> list[tuple[str, tuple[Any, ...]]]:
-        """The functions of `psf` to apply in turn, each with its further arguments."""
-        steps: list[tuple[str, tuple[Any, ...]]] = []
-        if self.remove_background:
-            steps.append(("remove_background", ()))
-        if self.center:
-            steps.append(("center", ()))
-        if self.spacing is not None and grid.spacing is not None:
-            ndim = self.values.ndim
-            own = self.spacing * ndim if len(self.spacing) == 1 else self.spacing
-            steps.append(("resample", (own, grid.output_spacing("spacing", grid.spacing)[-ndim:])))
-        return steps
+    def blur(self) -> Blur:
+        own = {name: getattr(self, name) for name in ("remove_background", "center", "channel")}
+        return Blur(self.values, pixel_size=self.spacing, letters=self.axes, **own)
 
-    def build(self, grid: Grid) -> np.ndarray:
-        values = self.values
-        for name, arguments in self.steps(grid):
-            if name == "resample" and arguments[0] != arguments[1]:
-                # The tasks look for these too, but resampling blurs the signs.
-                for problem in tools.problems(values):
-                    warnings.warn(problem, stacklevel=2)
-            values = getattr(tools, name)(values, *arguments)
-        return values
+
+_KINDS = (GaussianPSF, OpticsPSF, ArrayPSF, EstimatedPSF, NoPSF)
+PSF_KEYS = {key for kind in _KINDS for key in kind.model_fields}
+
+
+def entries_of(psf: Any, spacing: Any = None) -> Any:
+    """A `Blur`, or what `kreg.deblur` takes for one, as a PSF's keys. `spacing` serves optics."""
+    if isinstance(psf, Mapping) and _is_by_channel(psf):
+        return {key: entries_of(one, spacing) for key, one in psf.items()}
+    if isinstance(psf, Section | dict) or (isinstance(psf, str) and psf != ESTIMATE):
+        return psf
+    if not isinstance(psf, str) and says_more_than_pixels(psf) and getattr(psf, "ndim", 2) > 1:
+        return by_channel([*map(entries_of, points(as_image(psf, "psf")))])
+    blur = (
+        psf
+        if isinstance(psf, Blur)
+        else Blur(psf, pixel_size=spacing if isinstance(psf, Optics) else None)
+    )
+    if blur.kind == "optics":
+        sizes = None if blur.pixel_size is None else np.ravel(blur.pixel_size).tolist()
+        return optics.figures_of(blur.form, sizes)
+    own = {
+        "gaussian": {"width": blur.form, "measure": blur.measure, "physical": blur.physical},
+        "array": {
+            "values": blur.form, "spacing": blur.pixel_size, "axes": blur.letters,
+            **{name: getattr(blur, name) for name in ("remove_background", "center", "channel")},
+        },
+    }  # fmt: skip
+    return {"kind": blur.kind, **own.get(blur.kind, {})}
+
+
+def by_channel(each: Sequence[Any]) -> Any:
+    """A recipe's `psf`, from one for all channels or one for each."""
+    return each[0] if len(each) == 1 else dict(enumerate(each))
 
 
 def _kind(psf: Any) -> str:
     return f"<{psf.get('kind') if isinstance(psf, dict) else getattr(psf, 'kind', None)}>"
 
 
-def _one_or_many(psf: Any) -> str:
-    by_channel = isinstance(psf, dict) and psf and all(str(key).isdigit() for key in psf)
-    return "<many>" if by_channel else "<one>"
+def _is_by_channel(psf: Any) -> bool:
+    return isinstance(psf, Mapping) and bool(psf) and not psf.keys() & PSF_KEYS
 
 
-def _from_shorthand(psf: Any) -> Any:
-    """Accept what `kreg.deblur` accepts: an array, or the σ of a Gaussian."""
-    if is_wanted(psf):
-        return {"kind": "estimated"}
-    if isinstance(psf, Section | dict | str):
-        return psf
-    if getattr(psf, "shape", ()) or np.ndim(np.array(psf, dtype=object)) > 1:
-        return {"kind": "array", "values": psf}
-    return {"kind": "gaussian", "width": psf}
+def _by_number(psfs: dict[Any, Any]) -> dict[Any, Any]:
+    """JSON's keys are all text."""
+    numbered = {int(key) if str(key).isdecimal() else key: psf for key, psf in psfs.items()}
+    return dict(sorted(numbered.items(), key=lambda item: (isinstance(item[0], str), item[0])))
 
 
 PSF = Annotated[
@@ -260,12 +241,9 @@ PSF = Annotated[
             'should have a "kind" of "gaussian", "optics", "array", "estimated" or "none"'
         ),
     ),
-    BeforeValidator(_from_shorthand),
 ]
-_ByChannel = Annotated[
-    dict[NonNegativeInt, PSF], AfterValidator(lambda psfs: dict(sorted(psfs.items())))
-]
+_ByChannel = Annotated[dict[NonNegativeInt | str, PSF], AfterValidator(_by_number)]
 PSFs = Annotated[
     Annotated[PSF, Tag("<one>")] | Annotated[_ByChannel, Tag("<many>")],
-    Discriminator(_one_or_many),
+    Discriminator(lambda psf: "<many>" if _is_by_channel(psf) else "<one>"),
 ]

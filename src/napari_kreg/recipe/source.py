@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from napari_kreg.recipe.document import Section
-from napari_kreg.recipe.psfs import ArrayPSF, EstimatedPSF, GaussianPSF, Grid, NoPSF, OpticsPSF
+from napari_kreg.recipe.psfs import ArrayPSF, EstimatedPSF, GaussianPSF, NoPSF, OpticsPSF
+from napari_kreg.resolve.blurs import Grid
 
 
 def task_call(task: str, keywords: Mapping[str, Any], grid: Grid) -> str:
@@ -19,16 +20,16 @@ def task_call(task: str, keywords: Mapping[str, Any], grid: Grid) -> str:
     given = keywords.get("psf")
     psfs = given.values() if isinstance(given, dict) else [given]
     sizes = {psf.pixel_size_um for psf in psfs if isinstance(psf, OpticsPSF)}
-    if sizes:  # `Optics` take their pixel size from `spacing`
-        size = dataclasses.replace(grid, factor=None).output_spacing("pixel_size_um", sizes.pop())
-        shape = np.divide(size, grid.per_axis("spacing", grid.spacing or (1.0,)))
+    if sizes - {None}:  # `Optics` take their pixel size from `spacing`
+        size = grid.each("pixel_size_um", sizes.pop())
+        shape = np.divide(size, grid.each("spacing", grid.spacing or (1.0,)))
         if sizes or not np.allclose(shape, shape[0]):
             return recipe_call({"task": task, **keywords})
         keywords = {**keywords, "spacing": size}
 
     def built(psf: Section, variable: str) -> str:
         if isinstance(psf, GaussianPSF):
-            return repr(psf.build(grid))
+            return repr(psf.blur().sigma(grid))
         if isinstance(psf, OpticsPSF):
             return f"psf_tools.Optics({', '.join(_arguments(psf.arguments()))})"
         if isinstance(psf, EstimatedPSF):
@@ -36,7 +37,7 @@ def task_call(task: str, keywords: Mapping[str, Any], grid: Grid) -> str:
         if isinstance(psf, NoPSF):
             return "None"
         assert isinstance(psf, ArrayPSF)
-        for name, arguments in psf.steps(grid):
+        for name, arguments in psf.blur().preparation(grid).items():
             variable = f"psf_tools.{name}({', '.join([variable, *map(repr, arguments)])})"
         return variable
 
@@ -78,7 +79,7 @@ def _arguments(
         if isinstance(value, Section) and write_psf:
             return write_psf(value, variable)
         if isinstance(value, dict):
-            entries = (f"{key}: " + write(psf, f"psf[{key}]") for key, psf in value.items())
+            entries = (f"{key!r}: " + write(psf, f"psf[{key!r}]") for key, psf in value.items())
             return "{" + ", ".join(entries) + "}"
         if dataclasses.is_dataclass(value):
             given = {name: field for name, field in vars(value).items() if field is not None}

@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
 from napari_kreg.image import Image, arrays
+from napari_kreg.image.windows import middle
 from napari_kreg.instrument.camera import StatedNoise
 from napari_kreg.instrument.no_data import find_no_data
 from napari_kreg.instrument.noise import Sample, find_model
+from napari_kreg.instrument.sheet import computed
 from napari_kreg.psf.optics import Optics
-from napari_kreg.recipe import masks
-from napari_kreg.recipe.file_optics import FileOptics
 from napari_kreg.recipe.model import Recipe
-from napari_kreg.resolve import shapes
+from napari_kreg.resolve import Job, Step, optics, resolve
+from napari_kreg.resolve.axes import likeliest_depths
+from napari_kreg.resolve.companions import spread
+from napari_kreg.resolve.step import RECIPE
 from napari_kreg.runtime import progress
+from napari_kreg.steps.preparing import without_margins
 
 _SIDE, _PLANES, _CHANNELS = 1024, 3, 4  # of the sample
+_GLANCE, _GLANCED = 64, 256  # the side, and the most planes, of the search for lost ones
 _VISIBLE_NOISE = 0.01  # of the contrast: some grey levels on a screen
 _EVIDENT = 7.0  # twice the search's own threshold, which fine detail passes here and there
 _COARSEST = 3.0  # pixels, over those that the optics call for: a point then lights about one
@@ -35,15 +40,13 @@ class Findings:
         return f"Found {'; '.join(self.found)}." if self.found else "Found nothing to mend."
 
 
-def look(source: Image, mask: Any = None) -> Findings:
+def look(image: Image, mask: Any = None) -> Findings:
     """From a few planes of the image. `mask` marks damage, in a shape that a task takes."""
     from napari_kreg.analysis import find_stripes  # slow to import
 
-    image = source.squeezed()
-    if np.shape(mask) == source.data.shape:
-        mask = replace(source, data=mask).squeezed().data
+    job = resolve(Step("inpaint", {}), image, mask, defaults=RECIPE)
     with progress.part(0, 0.1, "Looking at the image", named=True):
-        values, marked = _sample(image, mask)
+        values, marked, filled = _sample(job)
     known = np.isfinite(values) & ~marked
     padding = np.stack([find_no_data(*pair)[0] for pair in zip(values, known, strict=True)])
     is_missing = not known.all()
@@ -53,7 +56,7 @@ def look(source: Image, mask: Any = None) -> Findings:
 
     with progress.part(0.1, 0.6, "Looking for defects", named=True):
         # A camera's faults are single pixels only until an image is sharpened.
-        is_raw = not source.optics_and_history.processed
+        is_raw = not (image.optics_and_history.processed or image.denoising)
         defects = _defects(values) if is_raw else np.zeros(values.shape[1:], bool)
     padding &= ~defects  # such as dropped lines
     values[padding | defects] = np.nan
@@ -63,7 +66,8 @@ def look(source: Image, mask: Any = None) -> Findings:
     if is_missing:
         found.append(f"{_percent(1 - known.mean())} of the pixels marked as missing")
     if is_missing or defects.any():
-        steps.append({"task": "inpaint"})
+        is_plane_lost = (~known).all(axis=(2, 3)).any() and not defects.any()
+        steps.append({"task": "inpaint", **(_across_planes(job) if is_plane_lost else {})})
     with progress.part(0.6, 0.9, "Looking for stripes", named=True):
         if (stripes := find_stripes(values, channel_axis=0, spatial_axes=(-2, -1))) is not None:
             found.append(stripes.words)
@@ -71,11 +75,11 @@ def look(source: Image, mask: Any = None) -> Findings:
     if padding.any():
         found.append("padding, which is left as it is")
 
-    noise = _worst_noise(values)
+    noise = _worst_noise(values if filled.all() else np.where(filled, np.nan, values))
     found.insert(0, noise or "little noise")
-    optics, is_blurred = _optics(source)
-    found += [optics] if optics else []
-    volume = {"volume": True} if image.length("Z") > 2 else {}
+    lens, is_blurred = _optics(image)
+    found += [lens] if lens else []
+    volume = {"volume": True} if _is_stack(image) else {}
     if is_blurred:  # which removes the noise too
         steps.append({"task": "deblur", **volume})
     elif noise:
@@ -85,43 +89,56 @@ def look(source: Image, mask: Any = None) -> Findings:
     return Findings(tuple(found), Recipe(steps=steps))
 
 
-def _sample(image: Image, mask: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Floats and marks as (channel, plane, y, x): the middle of some planes, spread evenly."""
-    plane = sorted(image.names.index(name) for name in "YX")
-    axes = shapes.axes_of(image.data.shape, image.channel_axis, plane)
-    data = arrays.computable("image", image.data)
-    aligned = shapes.mask_for(mask, axes)
-    marks = (
-        np.broadcast_to(False, axes.shape)
-        if aligned is None
-        else shapes.spread(aligned, axes.shape)
+def _is_stack(image: Image) -> bool:
+    return image.length("Z") > 2 and set(image.names) >= set("YX")
+
+
+def _across_planes(job: Job) -> dict[str, Any]:
+    """The settings by which a whole plane is filled from its neighbours."""
+    letters = job.image.names
+    stack = likeliest_depths(letters, [a for a in job.axes.looped if job.axes.shape[a] > 1])
+    return (
+        {} if not stack else {"time_axis": "T"} if letters[stack[-1]] == "T" else {"volume": True}
     )
-    others = [n for axis, n in enumerate(axes.shape) if axis not in (*plane, axes.channel)]
-    count, channels = int(np.prod(others)), axes.channels - image.alpha
-    places = [np.unravel_index(i, others) for i in _spread(count, _PLANES)] if others else [()]
-    middle = [
-        slice(max(n - _SIDE, 0) // 2, (n + _SIDE) // 2) for n in (axes.shape[a] for a in plane)
-    ]
 
-    def read(array: Any) -> np.ndarray:
-        array = array[..., None] if axes.channel is None else array
-        channel = array.ndim - 1 if axes.channel is None else axes.channel
-        array = np.moveaxis(array, [channel, *plane], [-3, -2, -1])
-        parts = [
-            [
-                np.ma.filled(_computed(array[(*place, c, *middle)]).astype(float), np.nan)
-                for place in places
-            ]
-            for c in _spread(channels, _CHANNELS)
+
+def _sample(job: Job) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The middle of some planes as (channel, plane, y, x): floats, marks, and earlier fills."""
+    scene = job.scene.in_planes()
+    axes, data = scene.axes, arrays.computable("image", scene.image)
+    channel = () if axes.channel is None else (axes.channel,)
+    window = middle([axes.shape[axis] for axis in axes.spatial], _SIDE)
+
+    def read(
+        array: Any, places: list[Any], channels: list[int], window: Any = window
+    ) -> np.ndarray:
+        array = array.transpose(*channel, *axes.looped, *axes.spatial)
+        array = array if channel else array[None]
+        progress.report()
+        each = [
+            [computed(array[c, *place, *window]).astype(float) for place in places]
+            for c in channels
         ]
-        return np.array(parts)
+        return np.array([[np.ma.filled(plane, np.nan) for plane in one] for one in each])
 
-    return read(data), read(marks) != 0
-
-
-def _computed(array: Any) -> Any:
-    progress.report()
-    return array if isinstance(array, np.ndarray) else array.compute(scheduler="synchronous")
+    planes, channels = list(axes.planes()), _spread(axes.channels, _CHANNELS)
+    places = [planes[index] for index in _spread(len(planes), _PLANES)]
+    marks = [
+        np.broadcast_to(False, axes.shape)
+        if one is None
+        else spread(one, job.scene.axes.shape).reshape(axes.shape)
+        for one in (job.scene.mask, job.filled_before)
+    ]
+    # A lost plane needs a fill wherever it lies, and a glance at its middle shows it.
+    glance, others = (
+        middle([axes.shape[a] for a in axes.spatial], _GLANCE),
+        [planes[i] for i in _spread(len(planes), _GLANCED)],
+    )
+    seen, hidden = (read(array, others, channels[:1], glance)[0] for array in (data, marks[0]))
+    is_blank = ~(np.ptp(seen, axis=(1, 2)) > 0) | hidden.all(axis=(1, 2))
+    lost = [place for place, blank in zip(others, is_blank, strict=True) if blank]
+    places = sorted({*places, *lost[len(lost) // 2 :][:1]})
+    return read(data, places, channels), *(read(one, places, channels) != 0 for one in marks)  # type: ignore[return-value]
 
 
 def _spread(count: int, most: int) -> list[int]:
@@ -135,7 +152,7 @@ def _defects(values: np.ndarray) -> np.ndarray:
 
     for threshold in (_EVIDENT, None):
         labels = find_defects(values, channel_axis=0, spatial_axes=(-2, -1), threshold=threshold)
-        labels = masks.without_margins(labels, (-2, -1))
+        labels = without_margins(labels, (-2, -1))
         if not (found := (labels != 0) & (labels != Defect.NODATA)).any():
             break
     return found
@@ -167,15 +184,17 @@ def _optics(source: Image) -> tuple[str | None, bool]:
         return f"that the image has been through {lens.processed}", False
     pixel = source.axis("X").micrometers
     try:
-        psfs = Recipe(task="deblur", psf=FileOptics().psf_for(source)).psfs.values()
+        each = [Optics(**optics.keywords_of(one)) for one in optics.of_file(source, {})]
     except ValueError:
         return None, False
     words = f"{lens.microscope or 'the'} optics of NA {lens.na:.3g}"
     is_described = lens.microscope and "STED" not in (lens.modality or "")
     has_step = source.length("Z") <= 2 or source.axis("Z").micrometers
-    if not (is_described and pixel and has_step) or all(lens.transmitted or [False]):
+    if not (is_described and pixel and has_step and set(source.names) >= set("YX")) or all(
+        lens.transmitted or [False]
+    ):
         return words, False
-    needed = max(Optics(**psf.arguments()).nyquist()[1] for psf in psfs)
+    needed = max(one.nyquist()[1] for one in each)
     if pixel > _COARSEST * needed:
         return f"{words}, whose blur is finer than the pixels", False
     return words, True

@@ -10,15 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from napari_kreg.analysis import Judgement, judge, pieces
+from napari_kreg.analysis import Judgement, judge, sampling
 from napari_kreg.analysis.layout import Layout, as_floats
-from napari_kreg.analysis.pieces import Window
 from napari_kreg.files import streams
 from napari_kreg.image import Image, arrays, record
-from napari_kreg.recipe import FlatField, Recipe, flat_field
-from napari_kreg.recipe.psfs import Grid
+from napari_kreg.image.windows import Window, scaled
+from napari_kreg.instrument.optics import PointSpread
+from napari_kreg.recipe import FlatField, Recipe
 from napari_kreg.report import wording
-from napari_kreg.resolve.psfs import point_spread
+from napari_kreg.resolve import resolve
+from napari_kreg.resolve.blurs import Grid
+from napari_kreg.steps import run
 
 _MOST_PIXELS = 1 << 22  # of all channels
 _MOST_VOXELS = 1 << 21  # where each has to be blurred again in three axes
@@ -88,7 +90,7 @@ def examine(raw: Image, restored: Image, hints: Hints | None = None) -> Examinat
     factors = _factors(layout, result.shape)
 
     window = _window(data, layout, math.prod(factors), hints.at)
-    fine = pieces.finer(window, factors)
+    fine = scaled(window, factors)
     part, restored_part = np.asanyarray(data[window]), np.asanyarray(result[fine])
     layout, lateral = replace(layout, shape=part.shape), [raw.axes[axis] for axis in spatial[-2:]]
     filled = _filled(restored, result.shape, channel, fine, factors)
@@ -96,7 +98,9 @@ def examine(raw: Image, restored: Image, hints: Hints | None = None) -> Examinat
     remarks = [wording.part_judged(raw, window, data.shape)]
     for step in steps:
         if record.task_of(step) == "flat-field":
-            part, remark = _flattened(step, part, layout, window, hints.frame or (data.shape, None))
+            part, remark = _flattened(
+                step, replace(raw, data=part), layout, window, hints.frame or (data.shape, None)
+            )
             remarks.append(remark)
     if blurs:
         psf = _psfs_of(blurs[-1], layout, hints.first_channel)
@@ -174,12 +178,12 @@ def _window(data: Any, layout: Layout, zoom: int, at: Mapping[int, int] | None) 
     planes = math.prod(layout.shape) // math.prod(layout.spatial_shape)
     if math.prod(layout.shape) <= most and planes <= max(_MOST_PLANES, layout.channels):
         return tuple(slice(0, n) for n in layout.shape)
-    return pieces.telling_window(data, layout, max(most // layout.channels, 1 << 14), at)
+    return sampling.telling_window(data, layout, max(most // layout.channels, 1 << 14), at)
 
 
 def _flattened(
     step: record.Record,
-    part: np.ndarray,
+    part: Image,
     layout: Layout,
     window: Window,
     frame: tuple[Sequence[int], Window | None],
@@ -192,11 +196,14 @@ def _flattened(
     ]
     try:
         frames = FlatField(**{key: step["recipe"].get(key) for key in ("dark", "flat")})
-        flat, _ = flat_field.corrected(
-            frames.on_part([shape[a] for a in plane], own), as_floats(part), layout
-        )
+        asked = frames.on_part([shape[a] for a in plane], own)._asked()
+        asked = asked.replace(channel_axis=layout.channel, spatial_axes=plane)
+        flat = run(resolve(asked, replace(part, data=as_floats(part.data), alpha=False))).image
     except (OSError, ValueError) as error:
-        return part, f"The camera's correction is not allowed for, and may show as a fault. {error}"
+        return (
+            part.data,
+            f"The camera's correction is not allowed for, and may show as a fault. {error}",
+        )
     return flat, "The raw image is taken after its correction for the dark frame and flat field."
 
 
@@ -225,15 +232,18 @@ def _psfs_of(step: record.Record, layout: Layout, first: int) -> Any:
         return sigma if np.any(sigma) else None
     spacing = recipe.spacing if len(recipe.spacing or ()) in (1, count) else None
     shares = np.reshape(settings.get("psf_width_used") or (1, 1), (-1, 2)).tolist()
-    psfs = {}
+    psfs: dict[int, Any] = {}
     for channel in range(layout.channels):
         described = recipe.psfs.get(first + channel) or recipe.psfs.get(None)
         if described is None:
             raise ValueError(f"The record has no PSF for channel {channel}.")
+        if described.kind == "estimated":
+            psfs[channel] = "estimate"
+            continue
         with warnings.catch_warnings(action="ignore"):  # the step has said all that
-            psf = described.build(Grid(count, spacing, recipe.factor))
-        if min(widths := shares[(first + channel) % len(shares)]) < 1 and not isinstance(psf, str):
-            whole = point_spread(psf, layout).in_three_axes().narrowed((widths[0], widths[1]))
-            psf = whole.values[0] if count == 2 else whole.values
+            psf = described.blur().built(Grid(spacing, tuple(np.resize(recipe.factor or 1, count))))
+        if min(widths := shares[(first + channel) % len(shares)]) < 1:
+            whole = psf.in_three_axes().narrowed((widths[0], widths[1])).values
+            psf = PointSpread(whole[0] if count == 2 else whole)
         psfs[channel] = psf
     return psfs

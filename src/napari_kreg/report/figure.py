@@ -14,7 +14,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
-from napari_kreg.analysis import pieces
+from napari_kreg.analysis import sampling
 from napari_kreg.analysis.judging.marks import Mark
 from napari_kreg.analysis.judging.verdicts import gravity, number
 from napari_kreg.analysis.layout import as_floats
@@ -94,7 +94,7 @@ def _shown(seen: Examination) -> Window:
         first = np.unravel_index(np.argmax(seen.filled), seen.filled.shape)
         at = {axis: int(first[axis]) for axis in plane.looped}
     zoom = max(seen.factors[axis] for axis in plane.spatial)
-    window = list(pieces.telling_window(seen.raw, plane, (_LONGEST // zoom) ** 2, at))
+    window = list(sampling.telling_window(seen.raw, plane, (_LONGEST // zoom) ** 2, at))
     for axis in plane.spatial:  # a strip may have few pixels, and still be too long
         part, most = window[axis], 2 * _LONGEST // zoom
         start = max(min((at or {}).get(axis, 0) - most // 2, part.stop - most), part.start)

@@ -1,6 +1,11 @@
-"""The one place that decides what a request means for an image."""
+"""The one place that decides what a request means for an image.
 
-from napari_kreg.resolve.request import Request, read_request
-from napari_kreg.resolve.scene import Scene, read_scene
+Every door makes a `Step`, and hands it to `resolve` with its own `Defaults`.
+"""
 
-__all__ = ["Request", "Scene", "read_request", "read_scene"]
+from napari_kreg.resolve.job import Job, resolve
+from napari_kreg.resolve.measuring import read_scene
+from napari_kreg.resolve.scene import Scene
+from napari_kreg.resolve.step import Defaults, Step
+
+__all__ = ["Defaults", "Job", "Scene", "Step", "read_scene", "resolve"]

@@ -1,15 +1,21 @@
-"""An image, and the arguments whose meaning depends on its axes."""
+"""An image as the numerics take it: pixels on numbered axes, with a mask and built PSFs."""
+
+from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from napari_kreg.image import arrays
 from napari_kreg.instrument.optics import PointSpread
-from napari_kreg.options import values
-from napari_kreg.resolve import estimates, psfs, shapes
+from napari_kreg.instrument.plane import Plane
+from napari_kreg.psf import blind, resample, widths
+from napari_kreg.psf.optics import coarse_sampling
+from napari_kreg.resolve.blurs import Blurs, Grid
+from napari_kreg.resolve.companions import spread
+from napari_kreg.runtime.warning import warn
 from napari_kreg.tiling.axes import Aligned, Axes
 
 
@@ -32,9 +38,9 @@ class Scene:
     @cached_property
     def whole_mask(self) -> Any:
         """The mask at the image's shape, or None."""
-        return self.mask and shapes.spread(self.mask, self.axes.shape)
+        return self.mask and spread(self.mask, self.axes.shape)
 
-    def in_planes(self) -> "Scene":
+    def in_planes(self) -> Scene:
         """With two spatial axes or more. See `unpadded` for the way back."""
         axes = self.axes
         if len(axes.spatial) > 1:
@@ -52,54 +58,64 @@ class Scene:
     def unpadded(self, result: Any) -> Any:
         return result[0] if self.padded and result is not None else result
 
-
-def read_scene(
-    image: Any,
-    mask: Any = None,
-    *,
-    channel_axis: Any = None,
-    spatial_axes: Any = None,
-    spacing: Any = None,
-    factor: Any = 1,
-    psf: Any = None,
-    names: tuple[str, str] = ("image", "mask"),
-) -> Scene:
-    """`names` are what the caller's signature calls the image and the mask."""
-    array, given = arrays.real_array(names[0], image), psfs.given_psfs(psf)
-    implied = len(factor) if values.is_sequence(factor) else None
-    most = len(array.shape) - (channel_axis is not None)
-    count = implied or psfs.dimensions(given, spacing, most) or 2
-    axes = shapes.axes_of(array.shape, channel_axis, spatial_axes, count)
-    aligned, steps = shapes.mask_for(mask, axes, names[1]), shapes.spacing_of(spacing, axes)
-    factors = values.each("factor", factor, values.COUNT, len(axes.spatial), "spatial axes")
-    fine = None if spacing is None else tuple(np.divide(steps, factors).tolist())
-    if estimates.is_wanted(given.get(None)):
-        given = dict.fromkeys(range(axes.channels), given[None])
-    for channel in range(axes.channels):
-        if estimates.is_wanted(given.get(channel)):
-            given[channel] = estimates.estimated(array, aligned, axes, channel, steps, factors)
-    psfs.warn_of_unknown_depth(given, spacing, axes)
-    spreads = psfs.point_spreads(psfs.on_pixels(given, fine), axes)
-    psfs.warn_of_coarse_pixels(spreads, factors)
-    return Scene(array, axes, aligned, steps, factors, spreads)
+    def blurred_by(self, blurs: Blurs, grid: Grid) -> Scene:
+        """With a PSF for each channel. Channels that share one share the object."""
+        channels = range(self.axes.channels)
+        if None not in blurs and set(blurs) != set(channels):
+            raise ValueError(
+                f"psf has entries for {list(blurs)}, but the channels are 0 to "
+                f"{channels[-1]}: give one for each, and set channel_axis."
+            )
+        each = [blurs[None if None in blurs else channel] for channel in channels]
+        for channel, blur in enumerate(each):
+            if isinstance(blur.form, str) and blur.kind == "estimated":
+                each[channel] = replace(blur, form=partial(_estimated, self, channel))
+        built = {blur: blur.built(grid, max(self.axes.size)) for blur in dict.fromkeys(each)}
+        # Of the optics, those that pass the finest detail need the finest pixels.
+        sampled = [
+            (p.optics, np.multiply(p.spacing or (), self.factor).tolist())
+            for p in built.values()
+            if p.optics
+        ]
+        if sampled and (said := coarse_sampling(*min(sampled, key=lambda s: s[0].nyquist()[1]))):
+            warn(said)
+        return replace(self, psfs=tuple(built[blur] for blur in each))
 
 
-def read_planes(
-    image: Any, mask: Any = None, *, psf: Any, factor: Any, channel_axis: Any, spatial_axes: Any
-) -> Scene:
-    """For `degrade` and `baselines`, which have always read a few numbers in a row as σ or factors.
-
-    So one of them serves every axis, and a short 1D array is not a PSF.
-    """
-
-    def lenient(value: Any) -> Any:
-        if isinstance(value, np.ndarray) and value.ndim == 1 and len(value) <= min(3, ndim):
-            value = value.tolist()
-        return value[0] if isinstance(value, list | tuple) and np.shape(value) == (1,) else value
-
-    ndim = len(arrays.real_array("image", image).shape)
-    given = {channel: lenient(one) for channel, one in psfs.given_psfs(psf).items()}
-    return read_scene(
-        image, mask, channel_axis=channel_axis, spatial_axes=spatial_axes, factor=lenient(factor),
-        psf=given or None,
-    ).in_planes()  # fmt: skip
+def _estimated(scene: Scene, channel: int) -> PointSpread:
+    """A channel's PSF, on the result's pixels. One plane or stack, the middle one, serves all."""
+    image, mask, axes, spacing, factor = (
+        scene.image,
+        scene.mask,
+        scene.axes,
+        scene.spacing,
+        scene.factor,
+    )
+    if len(axes.spatial) < 2:
+        raise ValueError("A PSF can be estimated from planes and volumes, but not from lines.")
+    index = [slice(n // 2, n // 2 + 1) for n in axes.shape]
+    if axes.channel is not None:
+        index[axes.channel] = slice(channel, channel + 1)
+    for axis, part in zip(
+        axes.spatial, blind.middle_of([axes.shape[a] for a in axes.spatial]), strict=True
+    ):
+        index[axis] = part
+    marks = None if mask is None else np.asanyarray(mask.read(index))
+    sample = axes.plane(Plane(np.asanyarray(image[tuple(index)]), marks), (0,) * len(axes.looped))
+    values = np.where(sample.missing(), np.nan, np.ma.getdata(sample.image))[0]
+    # Equal sizes are what a viewer assumes when it knows none.
+    known = spacing if spacing and len(set(spacing)) > 1 else None
+    found = blind.estimate_in_words(values if len(axes.spatial) == 3 else values[0], known)
+    if found.doubt:
+        warn(found.doubt if axes.channels == 1 else f"Channel {channel}: {found.doubt}")
+    psf = found.psf
+    if max(factor) > 1:  # super-resolution takes no cone
+        core = np.ceil(np.nan_to_num(np.multiply(widths(psf), (3, 8, 8)[-psf.ndim :]))).astype(int)
+        psf = psf[
+            *(
+                slice(max(n // 2 - r, 0), n // 2 + r + 1)
+                for n, r in zip(psf.shape, core, strict=True)
+            )
+        ]
+        psf = resample(psf, [1.0] * psf.ndim, [1 / f for f in factor])
+    return PointSpread(psf, estimated=found.words)

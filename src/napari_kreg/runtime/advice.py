@@ -22,6 +22,20 @@ _WORDS: dict[str, tuple[str, ...]] = {
     "mask": ("give a mask", "give --mask", "choose a mask", "choose masks"),
     "mask_invert": ("invert the mask", "add --mask-invert", "tick “Invert”", "tick “Invert”"),
     "spacing": ("give spacing", "give --spacing", "give the layer a scale"),
+    "volume": ("give spatial_axes", "--axes or --volume settles this", "choose under “Work on”"),
+    "time_axis": ("as an xarray's dimensions", "with --axes or --time-axis"),
+    "optics": (
+        'give a psf, or psf="estimate"',
+        "--estimate-psf finds one in the image. Or give --na with --wavelength, --psf, --sigma, "
+        "--fwhm or --recipe",
+        *["choose another blur"] * 2,
+    ),
+    "na": ('give "na"', "--wavelength goes with --na", *["enter it under “Aperture”"] * 2),
+    "wavelength": (
+        'give "wavelength_nm"',
+        "--na needs --wavelength, in nanometres; or give --estimate-psf",
+        *["enter it under “Light”"] * 2,
+    ),
     "max_iter": (
         "raise max_iter",
         "try a higher --max-iter",
@@ -51,3 +65,7 @@ def door(name: Door) -> Iterator[None]:
 def of(option: str) -> str:
     words = _WORDS[option]
     return dict(zip(_DOORS, words, strict=False)).get(_door.get()) or words[1]
+
+
+def name_of(option: str) -> str:
+    return f"--{option.replace('_', '-')}" if _door.get() == "command" else option

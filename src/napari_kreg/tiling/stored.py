@@ -76,3 +76,7 @@ def from_blocks(
         meta=np.empty((0,) * len(chunks), dtype),
         name=f"napari-kreg-{uuid.uuid4().hex}",  # or Dask would pickle `make` to name it
     )
+
+
+def kept(array: da.Array) -> da.Array:
+    return StoredBlocks(array).array

@@ -18,7 +18,7 @@ from napari_kreg.image.windows import Piece, tiles, whole
 from napari_kreg.options import OPTIONS, TASKS, entry
 from napari_kreg.options.values import COUNT, INTEGER, OneOf, budget, require_room_for
 from napari_kreg.resolve import Scene
-from napari_kreg.resolve.scene import read_planes
+from napari_kreg.resolve.measuring import read_planes
 from napari_kreg.runtime.dtypes import float_dtype
 from napari_kreg.runtime.progress import Callback, report
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 from napari_kreg.method.destriping import LEAST_MEMORY, SMALLEST, glance_at, shared
 from napari_kreg.options import entry
 from napari_kreg.options.values import budget
-from napari_kreg.resolve.planes import SharedStripes, lean_in_degrees, read_stack, require_room
 from napari_kreg.runtime.progress import Callback, part, report
+from napari_kreg.solving.planes import SharedStripes, lean_in_degrees, read_stack, require_room
 
 
 class Stripes(NamedTuple):

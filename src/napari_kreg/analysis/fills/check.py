@@ -15,13 +15,15 @@ from napari_kreg.analysis.fills.holes import Cell, Holes, Surroundings
 from napari_kreg.analysis.fills.sightings import Seen, Sightings
 from napari_kreg.analysis.filters import fill_nearest
 from napari_kreg.analysis.layout import as_floats
-from napari_kreg.api.tasks import inpaint
 from napari_kreg.image import arrays
 from napari_kreg.image.windows import shape_of
 from napari_kreg.options import TASKS, entry
-from napari_kreg.resolve import Scene, read_request, shapes
+from napari_kreg.resolve import Scene
+from napari_kreg.resolve.companions import spread
+from napari_kreg.resolve.measuring import read_job
 from napari_kreg.runtime.dtypes import cast
 from napari_kreg.runtime.progress import Callback, report, step
+from napari_kreg.solving.tiles import solve
 
 _STAGE = "Filling hidden pixels"
 _FEWEST_ROUNDS = 3
@@ -217,11 +219,11 @@ def _read(image: Any, mask: Any, options: dict[str, Any]) -> tuple[Scene, Any, S
     if unknown := options.keys() - TASKS["inpaint"].keywords:
         raise TypeError(f"{min(unknown)} is no keyword of inpaint: check its spelling.")
     own = {name: value for name, value in options.items() if name != "progress"}
-    request = read_request("inpaint", image, mask, **own)
-    scene, guide = request.scene.in_planes(), request.guide
-    whole = guide and shapes.spread(guide, request.scene.axes.shape).reshape(scene.axes.shape)
-    is_series = request.time_axis is not None and request.scene.axes.shape[request.time_axis] > 1
-    return scene, whole, Sightings(request) if is_series else None
+    job = read_job("inpaint", image, mask, **own)
+    scene, guide = job.scene.in_planes(), job.guide
+    whole = guide and spread(guide, job.scene.axes.shape).reshape(scene.axes.shape)
+    is_series = job.time_axis is not None and job.scene.axes.shape[job.time_axis] > 1
+    return scene, whole, Sightings(job) if is_series else None
 
 
 @dataclass(frozen=True)
@@ -256,7 +258,8 @@ def _fill(
     changes["spacing"] = holes.spacing
     if options["guide"] is not None:
         changes["guide"] = np.array(layout.frame(options["guide"], window.index))
-    return inpaint(window.values, window.missing | hidden, **(options | changes)).image
+    job = read_job("inpaint", window.values, window.missing | hidden, **(options | changes))
+    return solve(job).image
 
 
 def _score(

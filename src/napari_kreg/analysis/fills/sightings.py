@@ -10,7 +10,7 @@ import numpy as np
 from napari_kreg.instrument.plane import Plane
 from napari_kreg.method.series import frames_around
 from napari_kreg.method.series.filling import sighting
-from napari_kreg.resolve import Request
+from napari_kreg.resolve import Job
 from napari_kreg.tiling.axes import Aligned
 from napari_kreg.tiling.frames import Frames, part
 from napari_kreg.tiling.log import Log
@@ -33,15 +33,15 @@ class Seen(NamedTuple):
 
 
 class Sightings:
-    """Of a request with a time axis. The last frame is kept."""
+    """Of a job with a time axis. The last frame is kept."""
 
-    def __init__(self, request: Request) -> None:
-        self._request = request
+    def __init__(self, job: Job) -> None:
+        self._job = job
         self._last: tuple[tuple[int, ...], Seen] | None = None
 
     def within(self, index: tuple) -> Seen:
         """For a window's index, as (channels, *spatial axes) of the scene in planes."""
-        axes = self._request.scene.axes
+        axes = self._job.scene.axes
         index = index[len(index) - len(axes.shape) :]
         plane = tuple(index[axis].start for axis in axes.looped)
         if self._last is None or self._last[0] != plane:
@@ -50,7 +50,7 @@ class Sightings:
         return self._last[1].at((slice(None), box[0] if len(axes.spatial) == 3 else 0, *box[1:]))
 
     def _of_frame(self, plane: tuple[int, ...]) -> Seen:
-        scene, time = self._request.scene, self._request.time_axis
+        scene, time = self._job.scene, self._job.time_axis
         axes, index = scene.axes, [slice(None)] * len(scene.axes.shape)
         assert time is not None
         for axis, position in zip(axes.looped, plane, strict=True):
@@ -61,7 +61,7 @@ class Sightings:
         image = np.asanyarray(Aligned(scene.image, tuple(range(len(index)))).read(index))
         mask = None if scene.mask is None else np.asanyarray(scene.mask.read(index))
 
-        frames = Frames(replace(axes, shape=image.shape), time, self._request.plan)
+        frames = Frames(replace(axes, shape=image.shape), time, self._job.plan)
         seen = Seen(*np.full((2, axes.channels, *axes.size), np.inf))
         for tile, stretch in frames.stretches(Plane(image, mask), (0,) * len(plane), Log()):
             if (found := sighting(stretch.series, frame - near.start)) is not None:

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from napari_kreg.analysis import matching, pieces
+from napari_kreg.analysis import sampling
 from napari_kreg.analysis.classical.destripers import stripes_in
 from napari_kreg.analysis.filters import as_stack, smoothed
+from napari_kreg.analysis.judging import matching
 from napari_kreg.analysis.judging.reblurring import Reblurring, high_passed
 from napari_kreg.analysis.layout import as_floats
 from napari_kreg.analysis.raw import Noise, RawImage
@@ -95,7 +96,7 @@ class Evidence:
         if not wanted:
             return
         most = min(_SAMPLE_PIXELS, self.raw.memory // self._cost())
-        frame, window = pieces.sample(self.raw.image, self.layout, most)
+        frame, window = sampling.sample(self.raw.image, self.layout, most)
         for channel, blur in wanted.items():
             raw = self.raw.values(frame, channel, window)
             stack = as_stack(raw)

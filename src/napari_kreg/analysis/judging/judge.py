@@ -14,7 +14,7 @@ from napari_kreg.analysis.judging.tally import Tally
 from napari_kreg.analysis.judging.verdicts import Verdict, gravity, verdict_of
 from napari_kreg.options import entry
 from napari_kreg.options.values import switch
-from napari_kreg.resolve import shapes
+from napari_kreg.resolve import read_scene
 from napari_kreg.runtime import progress as reports
 from napari_kreg.runtime.progress import Callback
 
@@ -153,7 +153,13 @@ def judge(
     if scene.padded:
         raise ValueError("A result can be judged by planes or volumes, but not by single lines.")
     if labels is not None:
-        labels = shapes.spread(shapes.mask_for(labels, scene.axes, "labels"), layout.shape)  # type: ignore[arg-type]
+        labels = read_scene(
+            image,
+            labels,
+            names=("image", "labels"),
+            channel_axis=layout.channel,
+            spatial_axes=layout.spatial,
+        ).whole_mask
     evidence.match_brightness(always=True)
     residuals, marks = np.zeros(layout.shape, np.float32), np.zeros(layout.shape, np.uint8)
     tallies = [Tally(blur, residuals.size // layout.channels) for blur in evidence.blurs]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_kreg.analysis import pieces
+from napari_kreg.analysis import sampling
 from napari_kreg.analysis.filters import as_stack
 from napari_kreg.analysis.judging.evidence import Evidence
 from napari_kreg.analysis.judging.rings import Rings
@@ -108,7 +108,7 @@ class Periods(NamedTuple):
 def resolutions(raw: RawImage, spacing: Any, evidence: Evidence | None = None) -> list[Periods]:
     """For each channel."""
     most = min(_MOST_PIXELS, raw.memory // _BYTES_PER_PIXEL)
-    frame, window = pieces.sample(raw.image, raw.layout, most)
+    frame, window = sampling.sample(raw.image, raw.layout, most)
     pixel = float(min(spacing[-2:]))
 
     def period(frequency: float) -> float:

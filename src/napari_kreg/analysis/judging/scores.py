@@ -11,7 +11,8 @@ import numpy as np
 from scipy import ndimage
 from skimage.metrics import structural_similarity
 
-from napari_kreg.analysis import matching, pieces
+from napari_kreg.analysis import sampling
+from napari_kreg.analysis.judging import matching
 from napari_kreg.analysis.layout import Layout, as_floats
 from napari_kreg.image import windows
 from napari_kreg.image.windows import Piece, Window
@@ -179,7 +180,7 @@ class _Pair:
 
     def samples(self) -> Iterator[list[np.ndarray]]:
         most = min(_SHIFT_PIXELS, self.memory // _BYTES_PER_PIXEL)
-        frame, window = pieces.sample(self.reference, self.layout, most)
+        frame, window = sampling.sample(self.reference, self.layout, most)
         return (self._both(frame, channel, window) for channel in range(self.layout.channels))
 
     def fitted(self) -> Fit:

@@ -10,7 +10,7 @@ from napari_kreg.image.names import UNKNOWN
 from napari_kreg.plugin.layers.acquisition import file_header
 from napari_kreg.plugin.layers.display import details_of
 from napari_kreg.plugin.layers.geometry import displayed_axes, layer_shape
-from napari_kreg.recipe.acquisition import likeliest_depths
+from napari_kreg.resolve.axes import likeliest_depths
 
 
 def letter_of(label: str) -> str:

@@ -13,10 +13,7 @@ from napari.utils.transforms import Affine
 from scipy.linalg import block_diag
 
 from napari_kreg.image import windows
-from napari_kreg.recipe.acquisition import first_centre
-
-Window = windows.Window
-whole, window_shape, relative = windows.whole, windows.shape_of, windows.within
+from napari_kreg.image.windows import Window
 
 
 def full_resolution(layer: Layer) -> Any:
@@ -160,7 +157,9 @@ class Placement:
     def resampled(self, zoom: Sequence[float], align: str = "center") -> Placement:
         """The placement of the same scene with `zoom` times as many pixels along each axis."""
         factor = np.asarray(zoom, dtype=float)
-        return replace(self.shifted(first_centre(factor, align)), scale=self.scale * (1 / factor))
+        # Coordinates are pixel centres, so pixels that share their outer edge differ in origin.
+        first = (1 / factor - 1) / 2 * (align == "center")
+        return replace(self.shifted(first), scale=self.scale * (1 / factor))
 
     def keywords(self) -> dict[str, Any]:
         """Keyword arguments for any layer class. Layers never share the arrays."""

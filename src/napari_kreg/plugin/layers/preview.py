@@ -10,10 +10,20 @@ import dask.array as da
 import numpy as np
 from scipy import ndimage
 
+from napari_kreg.image.windows import (
+    Window,
+    bounds,
+    moved,
+    overlap,
+    scaled,
+    shape_of,
+    start_of,
+    within,
+)
 from napari_kreg.method.series import frames_around
 from napari_kreg.options import TASKS
-from napari_kreg.plugin.layers.geometry import Window, padded, relative, window_shape
-from napari_kreg.plugin.layers.restoration import Restoration, zoomed
+from napari_kreg.plugin.layers.geometry import padded
+from napari_kreg.plugin.layers.restoration import Restoration
 from napari_kreg.recipe import Recipe
 from napari_kreg.tiling.stored import StoredBlocks
 
@@ -35,11 +45,8 @@ class Picture:
     def shown(self) -> tuple[Restoration, np.ndarray]:
         """The current plane of the chosen source, and a restoration that has its placement."""
         selection = self.job.selection
-        plane = tuple(
-            slice(max(part.start, view.start), min(part.stop, view.stop))
-            for part, view in zip(selection.window, selection.view, strict=True)
-        )
-        index = zoomed(relative(plane, selection.window), self.job.zoom)
+        plane = overlap(selection.window, selection.view)
+        index = scaled(within(plane, selection.window), self.job.zoom)
         return _within(self.job, plane), selection.split(self.restored)[selection.chosen][index]
 
 
@@ -47,12 +54,12 @@ def visible_part(job: Restoration, box: dict[int, slice]) -> tuple[Restoration, 
     """`job` at fast quality on the visible `box`, and whether that had to be cut down."""
     selection = job.selection
     window = tuple(box.get(axis, part) for axis, part in enumerate(selection.view))
-    if 0 in window_shape(window):
+    if 0 in shape_of(window):
         raise ValueError("The image is not on the screen.")
     window = padded(window, _CONTEXT, list(box), selection.shape)
     depth = [axis for axis in selection.spatial if axis not in box]
     window = padded(window, _CONTEXT_PLANES, depth, selection.shape)
-    sizes = window_shape(zoomed(window, job.zoom))
+    sizes = shape_of(scaled(window, job.zoom))
     shrink = math.sqrt(_MOST_PIXELS / math.prod(sizes[axis] for axis in selection.spatial))
     if shrink < 1:
         window = tuple(_middle(p, shrink) if axis in box else p for axis, p in enumerate(window))
@@ -117,33 +124,22 @@ def _refill(
     """Fill again only the holes at the change; None if too little is known around them."""
     selection, shape = job.selection, missing.shape
     every_axis = range(len(shape))
-    near = padded(_bounds(changed), _HOLE_REACH, every_axis, shape)
+    near = padded(bounds(changed), _HOLE_REACH, every_axis, shape)
     holes, _ = ndimage.label(missing[near] | changed[near])
     touched = np.zeros(shape, dtype=bool)
     touched[near] = np.isin(holes, np.unique(holes[changed[near]]))
     margin = _CONTEXT + math.ceil(job.recipe.mask_grow)
     others = [axis for axis in every_axis if axis not in selection.spatial]
-    box = padded(padded(_bounds(touched), margin, every_axis, shape), max(shape), others, shape)
+    box = padded(padded(bounds(touched), margin, every_axis, shape), max(shape), others, shape)
     if missing[box].mean() > 0.9:
         return None
-    origin = [part.start for part in selection.window]
-    part = _within(
-        job, tuple(slice(o + b.start, o + b.stop) for o, b in zip(origin, box, strict=True))
-    )
+    part = _within(job, moved(box, start_of(selection.window)))
     image = np.asanyarray(part.selection.array())
     filled = part.run(image, part.selection.mask_array(job.mask, image)).image
     restored = restored.copy()
     for old, new in zip(selection.split(restored), selection.split(filled), strict=True):
         old[box][touched[box]] = new[touched[box]]
     return restored
-
-
-def _bounds(marks: np.ndarray) -> Window:
-    box = []
-    for axis in range(marks.ndim):
-        found = np.flatnonzero(marks.any(axis=tuple(a for a in range(marks.ndim) if a != axis)))
-        box.append(slice(int(found[0]), int(found[-1]) + 1))
-    return tuple(box)
 
 
 def _covers(old: Restoration, new: Restoration) -> bool:

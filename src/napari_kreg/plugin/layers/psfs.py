@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from napari.layers import Image
 
+from napari_kreg.image.names import letter_of
 from napari_kreg.instrument.optics import PointSpread
 from napari_kreg.plugin.layers.display import tagged
 from napari_kreg.plugin.layers.geometry import (
@@ -21,9 +22,8 @@ from napari_kreg.plugin.layers.geometry import (
 )
 from napari_kreg.plugin.layers.selection import Selection
 from napari_kreg.recipe import ArrayPSF, EstimatedPSF, Recipe
-from napari_kreg.recipe.acquisition import measured_psfs
-from napari_kreg.resolve.estimates import estimated
-from napari_kreg.resolve.scene import read_scene
+from napari_kreg.recipe.running import jobs_for
+from napari_kreg.resolve.step import PANEL
 
 _MOST_PIXELS = 2**27
 
@@ -75,30 +75,33 @@ def measured_psf(
     if has_scale(layer) and has_scale(image):
         unit = image.units[selection.spatial[-1]] if has_length_units(image) else None
         spacing = selection.spacing[:flat] + pixel_size(layer, axes, unit)
-    channels = [one.reshape((1,) * flat + shape[axes[0] :]) for one in channels]
-    psfs = measured_psfs(channels, spacing, remove_background=remove_background, center=center)
-    return psfs[channel % len(psfs)]
+    values = channels[channel % len(channels)].reshape((1,) * flat + shape[axes[0] :])
+    letters = "".join(letter_of(layer.axis_labels[axis]) for axis in axes)
+    own = "".join(selection.letters[axis] for axis in selection.spatial)
+    is_turned = letters != own and sorted(letters) == sorted(own) and set(own) <= set("ZYX")
+    return ArrayPSF(
+        values=values, spacing=spacing, remove_background=remove_background, center=center,
+        axes=letters if is_turned else None,
+    )  # fmt: skip
 
 
 def with_own_estimates(recipe: Recipe, selection: Selection) -> Recipe:
     """The recipe, whose estimated PSFs are those of all of `selection` wherever it is run."""
 
+    @cache
+    def of_the_whole() -> tuple[PointSpread, ...]:
+        unmasked = recipe.replace(mask_label=None, mask_invert=False, mask_grow=0)
+        return jobs_for(unmasked, selection.as_image(selection.array()), PANEL)[0].scene.psfs
+
     def found(channel: int) -> PointSpread:
-        factor = np.resize(recipe.factor or 1, len(selection.spatial)).tolist()
-        scene = read_scene(
-            selection.array(), spacing=selection.spacing, factor=factor,
-            spatial_axes=recipe.spatial_axes, channel_axis=recipe.channel_axis,
-        )  # fmt: skip
-        return estimated(scene.image, None, scene.axes, channel, scene.spacing, scene.factor)
+        return of_the_whole()[channel]
 
     psfs = recipe.psfs
     if isinstance(psfs.get(None), EstimatedPSF):
         psfs = dict.fromkeys(range(selection.channel_count), psfs[None])
     return recipe.with_psfs(
         {
-            key: EstimatedPSF.found_by(partial(found, key))
-            if isinstance(psf, EstimatedPSF)
-            else psf
+            key: EstimatedPSF.found_by(partial(found, key)) if psf.kind == "estimated" else psf
             for key, psf in psfs.items()
         }
     )

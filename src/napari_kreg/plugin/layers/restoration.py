@@ -1,4 +1,4 @@
-"""Run a recipe on a selection. The same `Recipe.run` serves the command line."""
+"""Run a recipe on a selection. It takes the same path as on the command line."""
 
 from __future__ import annotations
 
@@ -11,24 +11,19 @@ from typing import Any
 import numpy as np
 from napari.layers import Image
 
-from napari_kreg import Result
 from napari_kreg.image import record
-from napari_kreg.plugin.layers.geometry import (
-    Placement,
-    Window,
-    full_resolution,
-    layer_shape,
-    whole,
-)
+from napari_kreg.image.windows import Window, scaled, whole
+from napari_kreg.plugin.layers.geometry import Placement, full_resolution, layer_shape
 from napari_kreg.plugin.layers.lazy import cut, is_lazy
 from napari_kreg.plugin.layers.masks import LayerMask
 from napari_kreg.plugin.layers.selection import Selection, Source
-from napari_kreg.recipe import FlatField, Recipe, running
-from napari_kreg.recipe.acquisition import Acquisition, fit
-
-
-def zoomed(window: Window, zoom: tuple[int, ...]) -> Window:
-    return tuple(slice(p.start * f, p.stop * f) for p, f in zip(window, zoom, strict=True))
+from napari_kreg.recipe import FlatField, Recipe
+from napari_kreg.recipe.records import recorded
+from napari_kreg.recipe.running import as_document, jobs_for, run_jobs
+from napari_kreg.resolve.inputs import as_image
+from napari_kreg.resolve.step import PANEL
+from napari_kreg.result import Result
+from napari_kreg.runtime import advice
 
 
 @dataclass(frozen=True)
@@ -55,7 +50,7 @@ class GuideLayer:
                 f"The guide “{self.name}” has shape {self.shape}, but the result will have "
                 f"{shape}: choose a guide on the result's pixels."
             )
-        window = zoomed(selection.window, zoom)
+        window = scaled(selection.window, zoom)
         guide = cut(self.data, tuple(window[axis] for axis in own))
         guide = guide if lazy else np.asarray(guide)
         colours = guide.shape[len(own) :]
@@ -112,35 +107,33 @@ class Restoration:
 
     def run(self, image: Any, marks: Any) -> Result:
         """Restore `image` and `marks`, which are the selection's `array` and `mask_array`."""
-        return self.run_steps(image, marks).result
-
-    def run_steps(self, image: Any, marks: Any) -> running.Run:
         selection = self.selection
-        letters = "".join(selection.letters[axis] for axis in selection.spatial)
-        taken = Acquisition(letters, optics=selection.optics)
-        recipe = self.with_each(lambda step: fit(step.replace(mask_label=None), taken)).recipe
+        recipe = self.with_each(lambda step: step.replace(mask_label=None)).recipe
         if recipe.steps and isinstance(first := recipe.steps[0], FlatField):
             own = [axis + len(selection.shape) + selection.rgb for axis in first.spatial_axes or ()]
             part = [selection.shape[axis] for axis in own], [selection.window[axis] for axis in own]
             recipe = Recipe(steps=[first.on_part(*part), *recipe.steps[1:]])
-        run = running.run_of(recipe.run(image, marks, guide=self._guide(image)))
-        for step, done in zip(self.recipe.each_step, run.steps, strict=True):
-            done.settings["recipe"] = step.to_dict()
-        run.result.settings["recipe"] = self.recipe.to_dict()
-        return run
-
-    def record(self, run: running.Run, source: Source) -> record.Record | None:
-        """That of a source, and then this run."""
-        selection, file = self.selection, source.history.file
-        own = [axis for axis in range(len(selection.shape)) if axis != selection.channel]
-        before = record.cut(
-            source.history.record(),
-            [selection.shape[axis] for axis in own],
-            [selection.window[axis] for axis in own],
+        source = selection.as_image(image)
+        result = run_jobs(
+            recipe, jobs_for(recipe, source, PANEL), source, marks, self._guide(image)
         )
+        asked = self.reusable.each_step if self.reusable else ()
+        for index, done in enumerate(as_image(result).done):
+            done.settings["recipe"] = self.recipe.each_step[index].to_dict()
+            done.entries.update({"asked": as_document(asked[index])} if asked else {})
+        result.settings["recipe"] = self.recipe.to_dict()
+        return result
+
+    def record(self, result: Result, source: Source) -> record.Record | None:
+        """That of a source, and then this run."""
+        image, file = as_image(result), source.history.file
+        before = self.selection.record_of(source)
         if self.mask is not None:
             before = record.with_mask_step(before, {"find_defects": self.mask.found_by}, file)
-        return run.record(before, file, self.reusable)
+        first = replace(
+            image.done[0], entries=image.done[0].entries | ({"source": file} if file else {})
+        )
+        return recorded(replace(image, record=before, done=(first, *image.done[1:]))).record
 
     def missing(self, image: Any, marks: Any) -> Any:
         """The pixels that `run` treats as missing, on the window's own axes."""
@@ -168,7 +161,7 @@ class Restoration:
         """The part of the result that the viewer will show first."""
         selection = self.selection
         shown = selection.view if selection.window == whole(selection.shape) else ()
-        return (slice(None),) * selection.stacked + (zoomed(shown, self.zoom) if shown else ())
+        return (slice(None),) * selection.stacked + (scaled(shown, self.zoom) if shown else ())
 
     def _guide(self, image: Any) -> Any:
         if self.guide is None:
@@ -180,6 +173,6 @@ def warn_if_unconverged(result: Result) -> None:
     if not result.converged:
         warnings.warn(
             "The calculation did not converge (it stopped before the image settled), so the result "
-            "may be poor: raise “Most iterations” under Expert settings.",
+            f"may be poor: {advice.of('max_iter')}.",
             stacklevel=2,
         )

@@ -11,15 +11,18 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from napari.layers import Image, Layer
 
+from napari_kreg.image.record import Done
+from napari_kreg.image.windows import whole
 from napari_kreg.options import TASKS
 from napari_kreg.plugin.layers import brightness
 from napari_kreg.plugin.layers.display import details_of, role_of, tagged
-from napari_kreg.plugin.layers.geometry import Placement, whole
+from napari_kreg.plugin.layers.geometry import Placement
 from napari_kreg.plugin.layers.lazy import is_lazy
 from napari_kreg.plugin.layers.masks import mask_layer
 from napari_kreg.plugin.layers.restoration import Restoration, warn_if_unconverged
 from napari_kreg.plugin.layers.selection import Source
-from napari_kreg.recipe import running
+from napari_kreg.resolve.inputs import as_image
+from napari_kreg.result import Result
 from napari_kreg.runtime import progress
 from napari_kreg.tiling.stored import StoredBlocks
 
@@ -39,7 +42,7 @@ class Output:
     which would restore that plane of a lazy result on the GUI thread.
     """
 
-    run: running.Run
+    steps: tuple[Done, ...]
     makers: list[MakeLayer]
     on_demand: bool
     """Whether some of a lazy result is still to be restored."""
@@ -56,15 +59,14 @@ def restore(job: Restoration, extras: Collection[str], *, all_blocks: bool = Fal
     image = selection.loaded("The uncertainty") if UNCERTAINTY in extras else selection.array()
     marks = selection.mask_array(job.mask, image)
     with progress.part(0.0, 0.01 if is_lazy(image) else 0.5 if UNCERTAINTY in extras else 1.0):
-        run = job.run_steps(image, marks)
-    result = run.result
+        result = job.run(image, marks)
     first = () if all_blocks else job.view_in_result()
     restored = _prepared(result.image, first)
     warn_if_unconverged(result)
 
     makers: list[MakeLayer] = []
     if MASK_USED in extras:
-        used = _filled(job, run, image, marks).astype(np.uint8)
+        used = _filled(job, result, image, marks).astype(np.uint8)
         name = f"{selection.sources[0].name} {MASK_USED}"
         placement = selection.window_placement()
         makers.append(partial(mask_layer, used, name, placement, MASK_USED, visible=False))
@@ -85,23 +87,23 @@ def restore(job: Restoration, extras: Collection[str], *, all_blocks: bool = Fal
     )
     shown = _with_room_for_peaks(job, image, restored) if moves_light else job
     suffix = "restored" if job.recipe.steps is not None else TASKS[job.recipe.task].suffix
-    records = _records(job, run, lazily=is_lazy(image))
+    records = _records(job, result, lazily=is_lazy(image))
     main = _like_sources(shown, restored, suffix, "result", records, **details)
     is_counted = any(step.task == "inpaint" for step in job.tasks) and not is_lazy(image)
-    filled = float(_filled(job, run, image, marks).mean()) if is_counted else None
+    filled = float(_filled(job, result, image, marks).mean()) if is_counted else None
     on_demand = is_lazy(restored) and restored[first].size < restored.size
-    return Output(run, [*main, *makers], on_demand, filled, shown is not job)
+    return Output(as_image(result).done, [*main, *makers], on_demand, filled, shown is not job)
 
 
-def _records(job: Restoration, run: running.Run, *, lazily: bool) -> list[Any]:
+def _records(job: Restoration, result: Result, *, lazily: bool) -> list[Any]:
     """For each source. A lazy run's mask is read only when its record is asked for."""
-    makers = [cache(partial(job.record, run, source)) for source in job.selection.sources]
+    makers = [cache(partial(job.record, result, source)) for source in job.selection.sources]
     return makers if lazily else [make() for make in makers]
 
 
-def _filled(job: Restoration, run: running.Run, image: Any, marks: Any) -> Any:
+def _filled(job: Restoration, result: Result, image: Any, marks: Any) -> Any:
     """On the window's own axes."""
-    each = (done.filled() for done in run.steps if job.recipe.steps is not None)
+    each = (done.filled for done in as_image(result).done if job.recipe.steps is not None)
     found = next((one for one in each if one is not None), None)
     return job.missing(image, marks) if found is None else job.selection.without_channels(found)
 

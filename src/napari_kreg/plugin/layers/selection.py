@@ -14,22 +14,21 @@ from napari.components import ViewerModel
 from napari.layers import Image
 
 from napari_kreg import files
+from napari_kreg.image import Axis, record
 from napari_kreg.image.acquisition import DECONVOLVED
 from napari_kreg.image.model import calibrated
+from napari_kreg.image.windows import Window, shape_of, whole
 from napari_kreg.options.values import COUNT, each
 from napari_kreg.plugin.layers.acquisition import acquisition_of, channel_order, optics_of
 from napari_kreg.plugin.layers.axes import UNKNOWN, axis_letters, spatial_axes
 from napari_kreg.plugin.layers.display import look_of
 from napari_kreg.plugin.layers.geometry import (
     Placement,
-    Window,
     displayed_axes,
     full_resolution,
     layer_shape,
     pixel_size,
     slider_position,
-    whole,
-    window_shape,
     world_matrix,
 )
 from napari_kreg.plugin.layers.history import History
@@ -147,7 +146,7 @@ class Selection:
         used = (*self.spatial, self.channel)
         sliders = [
             axis
-            for axis, length in enumerate(window_shape(self.window))
+            for axis, length in enumerate(shape_of(self.window))
             if length > 1 and axis not in used
         ]
         unnamed = [axis for axis in sliders if self.letters[axis] == UNKNOWN]
@@ -173,13 +172,45 @@ class Selection:
     def array_letters(self) -> str:
         return "C" * self.stacked + self.letters + "S" * self.rgb
 
+    def as_image(self, pixels: Any) -> files.ImageFile:
+        """The `array`, with its axes' names, its optics and its history.
+
+        It has no pixel size, since the forms have put the layer's into the recipe.
+        """
+        # To write the record of a lazy result would read all of it.
+        known = [s for s in self.sources if not callable(s.history.details.get("record"))]
+        records = [made for source in known if (made := self.record_of(source))]
+        return files.ImageFile(
+            pixels,
+            tuple(map(Axis, self.array_letters)),
+            channel_names=self._channel_names(),
+            alpha=self.alpha,
+            optics=self.optics,
+            record={"channels": records} if records[1:] else next(iter(records), None),
+        )
+
     def as_file(self) -> files.ImageFile:
-        """The pixels with their axes and optics, as a file of them would be read."""
+        """With the pixel size too, as a file of it would be read."""
         scales = zip(self.letters, self.placement.scale, self.placement.units, strict=True)
-        axes = [files.Axis("C")] * self.stacked
-        axes += [calibrated(letter, size, str(unit)) for letter, size, unit in scales]
-        axes += [files.Axis("S")] * self.rgb
-        return files.ImageFile(self.array(), tuple(axes), alpha=self.alpha, optics=self.optics)
+        axes = (calibrated(letter, size, str(unit)) for letter, size, unit in scales)
+        return self.as_image(self.array()).with_axes(a for a in axes if a.name != UNKNOWN)
+
+    def record_of(self, source: Source) -> record.Record | None:
+        """Of the window."""
+        own = [axis for axis in range(len(self.shape)) if axis != self.channel]
+        shape, window = [self.shape[axis] for axis in own], [self.window[axis] for axis in own]
+        return record.cut(source.history.record(), shape, window)
+
+    def _channels(self) -> list[dict[str, Any]]:
+        """What the layers' files say of each channel, if they speak of all."""
+        each = [
+            one for source in self.sources for one in source.acquisition.get("channels") or [{}]
+        ]
+        return each if len(each) == self.channel_count else []
+
+    def _channel_names(self) -> tuple[str, ...] | None:
+        names = tuple(channel.get("name") or "" for channel in self._channels())
+        return names if names and all(names) else None
 
     def array(self) -> Any:
         """The pixels. Those of a lazy layer stay lazy, unless they are a small part of it."""
@@ -220,15 +251,13 @@ class Selection:
     @property
     def optics(self) -> files.Optics:
         """What the layers' files say of the microscope."""
-        known = [source.acquisition for source in self.sources]
-        channels = [channel for one in known for channel in one.get("channels") or [{}]]
-        optics = optics_of(known, channels if len(channels) == self.channel_count else [])
+        optics = optics_of([source.acquisition for source in self.sources], self._channels())
         is_deblurred = any(source.history.is_deblurred for source in self.sources)
         return replace(optics, processed=DECONVOLVED) if is_deblurred else optics
 
     def without_channels(self, marks: Any) -> Any:
         """A mask of any shape that the core accepts, on the window's own axes."""
-        shape = window_shape(self.window)
+        shape = shape_of(self.window)
         if marks.ndim > len(shape):
             # `any` is slow along a short last axis.
             return reduce(np.logical_or, np.moveaxis(marks, 0 if self.stacked else -1, 0))

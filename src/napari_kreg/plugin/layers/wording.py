@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from napari.layers import Image
 
+from napari_kreg.image.windows import shape_of
 from napari_kreg.plugin.layers.axes import axis_name
-from napari_kreg.plugin.layers.geometry import has_length_units, layer_shape, window_shape
+from napari_kreg.plugin.layers.geometry import has_length_units, layer_shape
 from napari_kreg.plugin.layers.masks import LayerMask
 from napari_kreg.plugin.layers.selection import Selection
 
@@ -28,9 +29,9 @@ def coverage(
 ) -> tuple[str, bool]:
     """A sentence, and whether it deserves a warning. Of a large stack one plane is counted."""
     window, place = selection.window, "the image"
-    if math.prod(window_shape(window)) > _MOST_PIXELS:
+    if math.prod(shape_of(window)) > _MOST_PIXELS:
         window, place = selection.view, "this plane"
-    if math.prod(selection.shape if all_frames else window_shape(window)) > _MOST_PIXELS:
+    if math.prod(selection.shape if all_frames else shape_of(window)) > _MOST_PIXELS:
         return "", False
     marks = mask.render(window) != invert
     share = np.count_nonzero(marks) / marks.size

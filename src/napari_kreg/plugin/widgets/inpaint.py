@@ -8,8 +8,8 @@ import napari
 import numpy as np
 from magicgui.widgets import CheckBox, PushButton
 
+from napari_kreg.image.windows import shape_of
 from napari_kreg.plugin.layers.display import details_of, role_of
-from napari_kreg.plugin.layers.geometry import window_shape
 from napari_kreg.plugin.layers.masks import mask_layer
 from napari_kreg.plugin.layers.results import UNCERTAINTY
 from napari_kreg.plugin.widgets.fields import Section
@@ -72,7 +72,7 @@ class InpaintWidget(TaskPanel):
 
     def _find_defects(self) -> None:
         selection = self._source.selection()
-        if math.prod(window_shape(selection.window)) > _MOST_DEFECT_LABELS:
+        if math.prod(shape_of(selection.window)) > _MOST_DEFECT_LABELS:
             raise ValueError("A mask for all of this image would not fit: choose “This plane”.")
         self.image.keep()
         kinds = self._defects.options()

@@ -7,6 +7,7 @@ from typing import Any
 import napari
 from magicgui.widgets import CheckBox, PushButton, Widget
 
+from napari_kreg.options.tasks import TITLES
 from napari_kreg.plugin.layers.geometry import displayed_axes
 from napari_kreg.plugin.layers.selection import Selection
 from napari_kreg.plugin.widgets.fields import Section, TextLine, column
@@ -16,8 +17,7 @@ from napari_kreg.plugin.widgets.forms.task import FillForm, StripesForm, TaskFor
 from napari_kreg.plugin.widgets.jobs import Job, Outcome
 from napari_kreg.plugin.widgets.restoring import RestoringPanel
 from napari_kreg.plugin.widgets.warm_up import warm_up
-from napari_kreg.recipe import Recipe, portable, suggestion
-from napari_kreg.recipe.running import TITLES
+from napari_kreg.recipe import Recipe, reuse, suggestion
 
 # In the order in which they run.
 _STEPS = {
@@ -224,8 +224,8 @@ class RestoreWidget(RestoringPanel):
             if isinstance(step, Recipe):
                 step = self._forms[step.task].reusable(step, selection)
             else:
-                step = portable.with_named_plane(step, letters)
-            steps.append(portable.as_step(step, letters, channel_is_evident=is_evident))
+                step = step.replace(**reuse.named_axes(dict(step), letters))
+            steps.append(reuse.as_step(step, letters, channel_is_evident=is_evident))
         return Recipe(steps=steps)
 
     def _show_recipe(self, recipe: Recipe) -> None:

@@ -26,7 +26,7 @@ from napari_kreg.plugin.widgets.panel import Panel
 from napari_kreg.plugin.widgets.preview import LivePreview
 from napari_kreg.plugin.widgets.reporting import of_results, report_button
 from napari_kreg.recipe import Recipe
-from napari_kreg.recipe.stored import recipe_in
+from napari_kreg.recipe.records import recipe_in
 
 
 class RestoringPanel(Panel):
@@ -242,7 +242,9 @@ class RestoringPanel(Panel):
         def show(output: results.Output) -> str:
             seconds = time.perf_counter() - started
             self._outcome.shown.show(job, output, masks, update=update)
-            self.last_warnings += [w for w in output.run.warned if w not in self.last_warnings]
+            # Python's own warnings can be lost while another thread changes their filters.
+            noted = (text for done in output.steps for text in done.warnings)
+            self.last_warnings = list(dict.fromkeys([*self.last_warnings, *noted]))
             for layer in self._outcome.shown.results:
                 details_of(layer)["warnings"] = self.last_warnings
             self._job_changed()
@@ -256,7 +258,7 @@ class RestoringPanel(Panel):
     ) -> list[str]:
         said: list[str] = []
         noise: list[str] = []
-        for step, done in zip(job.recipe.each_step, output.run.steps, strict=True):
+        for step, done in zip(job.recipe.each_step, output.steps, strict=True):
             if (form := self._forms.get(step.task)) is not None:
                 form.show_chosen(done.settings)
                 said += form.remarks(done.settings, step, job.selection)
@@ -275,7 +277,7 @@ class RestoringPanel(Panel):
 
 
 def _summary(output: results.Output, seconds: float) -> str:
-    steps = [done.settings for done in output.run.steps]
+    steps = [done.settings for done in output.steps]
     fill = next((one for one in steps if one["recipe"]["task"] == "inpaint"), {})
     missing = fill.get("missing_pixels")
     if missing == 0 and len(steps) == 1 and fill["recipe"]["keep_known"]:

@@ -13,24 +13,23 @@ from napari.layers import Image, Labels, Layer
 
 from napari_kreg import files
 from napari_kreg.image.model import calibrated
+from napari_kreg.image.windows import Window, moved, start_of, whole
 from napari_kreg.plugin.layers.acquisition import acquisition_of
 from napari_kreg.plugin.layers.axes import UNKNOWN, axis_letters
 from napari_kreg.plugin.layers.comparison.pairs import Pair
 from napari_kreg.plugin.layers.display import details_of, role_of
 from napari_kreg.plugin.layers.geometry import (
     Placement,
-    Window,
     displayed_axes,
     full_resolution,
     layer_shape,
     pixel_map,
     pixel_size,
     slider_position,
-    whole,
 )
 from napari_kreg.plugin.layers.history import History, record_in
-from napari_kreg.plugin.layers.lazy import cut
-from napari_kreg.plugin.layers.masks import LayerMask
+from napari_kreg.plugin.layers.lazy import cut, pixels_in
+from napari_kreg.plugin.layers.masks import LayerMask, sample_nearest
 from napari_kreg.plugin.layers.psfs import psf_axes
 from napari_kreg.plugin.layers.results import origin_of, source_of
 from napari_kreg.report.examining import Examination, Hints, examine
@@ -83,7 +82,7 @@ class Case:
             first_channel=channel,
             frame=(layer_shape(raw), window),
         )
-        data = cut(full_resolution(raw), (*window, *(slice(3),) * raw.rgb))
+        data = pixels_in(raw, window)
         placement = Placement.of(raw).shifted([part.start for part in window])
         image = files.ImageFile(data, _axes(raw, viewer, plane))
         return cls(
@@ -134,10 +133,7 @@ def _matched(layer: Image, raw: Image, viewer: ViewerModel) -> tuple[Window, Any
             start = np.floor(origin + 0.5).astype(int)
             if start.min() >= 0 and (start + own // zoom <= shape).all():
                 window = tuple(map(slice, start.tolist(), (start + own // zoom).tolist()))
-                pixels = cut(
-                    full_resolution(layer), (*whole(own.tolist()), *(slice(3),) * layer.rgb)
-                )
-                return window, pixels, layer.name
+                return window, pixels_in(layer, whole(own.tolist())), layer.name
     pair = Pair.of(layer, raw, viewer)
     if not pair.is_sweep:
         return pair.window, pair.image, layer.name
@@ -174,23 +170,5 @@ def _labels(
     """A function that gives the labels on a window of the case's raw pixels."""
     draw: Callable[[Window], np.ndarray] = LayerMask.of(objects, raw, viewer, copy=False).render
     if isinstance(objects, Labels):
-        draw = partial(_nearest, full_resolution(objects), pixel_map(raw, objects, viewer))
-
-    def labels(part: Window) -> np.ndarray:
-        pairs = zip(window, part, strict=False)
-        return draw(tuple(slice(a.start + b.start, a.start + b.stop) for a, b in pairs))
-
-    return labels
-
-
-def _nearest(data: Any, matrix: np.ndarray, window: Window) -> np.ndarray:
-    grids, indices = np.ogrid[window], []
-    inside = np.ones([part.stop - part.start for part in window], bool)
-    for row, length in zip(matrix, data.shape, strict=True):
-        place = sum((a * grid for a, grid in zip(row, grids, strict=False) if a), row[-1])
-        index = np.floor(np.asarray(place) + 0.5).astype(np.intp)
-        inside &= (index >= 0) & (index < length)
-        indices.append(np.clip(index, 0, length - 1))
-    box = tuple(slice(int(index.min()), int(index.max()) + 1) for index in indices)
-    places = tuple(index - part.start for index, part in zip(indices, box, strict=True))
-    return np.asarray(data[box])[places] * inside
+        draw = partial(sample_nearest, full_resolution(objects), pixel_map(raw, objects, viewer))
+    return lambda part: draw(moved(part[: len(window)], start_of(window)))

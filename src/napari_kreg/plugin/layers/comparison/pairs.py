@@ -11,7 +11,8 @@ import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image, Layer
 
-from napari_kreg.analysis import matching, metrics
+from napari_kreg.analysis import metrics
+from napari_kreg.analysis.judging import matching
 from napari_kreg.analysis.judging.scores import brightness_differs
 from napari_kreg.image.windows import Window, overlap, shape_of, start_of, whole, window_at, within
 from napari_kreg.plugin.layers.display import role_of, tagged

@@ -12,14 +12,15 @@ from typing import Any
 import numpy as np
 from napari.layers import Layer
 
-from napari_kreg import Result
 from napari_kreg.analysis import baselines, sweep
 from napari_kreg.analysis.classical.baselines import fitting_methods
-from napari_kreg.plugin.layers.comparison.pairs import with_first_axis
 from napari_kreg.plugin.layers.display import tagged
+from napari_kreg.plugin.layers.geometry import with_first_axis
 from napari_kreg.plugin.layers.restoration import Restoration
 from napari_kreg.plugin.layers.results import image_like
 from napari_kreg.recipe import EstimatedPSF, Recipe
+from napari_kreg.resolve.inputs import as_image
+from napari_kreg.result import Result
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.dtypes import cast
 
@@ -83,9 +84,9 @@ def _before_the_last_task(job: Restoration, image: np.ndarray) -> tuple[Any, Any
         fill = Recipe(task="inpaint", quality="fast", alpha=job.selection.alpha, **axes)
         steps = Recipe(steps=[*preparing, fill.replace(mask_grow=job.on_marks.mask_grow)])
         given = job.on_marks.replace(mask_grow=0).prepare_mask(image, marks)
-        run = replace(job, recipe=steps, guide=None).run_steps(image, given)
+        prepared = as_image(replace(job, recipe=steps, guide=None).run(image, given))
         colours, mask = (
-            job.colours(a, image.ndim) for a in (run.result.image, run.steps[-1].filled())
+            job.colours(a, image.ndim) for a in (prepared.data, prepared.done[-1].filled)
         )
     for step in job.tasks[:-1]:
         if step.task == "destripe":

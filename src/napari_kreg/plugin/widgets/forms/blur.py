@@ -16,8 +16,8 @@ from napari_kreg.plugin.widgets.forms.psf import ESTIMATE, OPTICS, ChannelPSFs, 
 from napari_kreg.plugin.widgets.forms.source import SourceForm
 from napari_kreg.plugin.widgets.forms.task import TaskForm
 from napari_kreg.plugin.widgets.panel import Panel
-from napari_kreg.recipe import ArrayPSF, EstimatedPSF, NoPSF, OpticsPSF, Recipe, portable
-from napari_kreg.recipe.acquisition import psfs_in_words
+from napari_kreg.recipe import ArrayPSF, EstimatedPSF, NoPSF, OpticsPSF, Recipe, reuse
+from napari_kreg.recipe.wording import psfs_in_words
 
 
 class BlurForm(TaskForm):
@@ -78,7 +78,7 @@ class BlurForm(TaskForm):
         if described and self.psf.value == OPTICS and is_shared:
             recipe = recipe.replace(optics_from_file=optics.beside_the_file(described))
         is_typed = optics.is_pixel_typed or self.channel_psfs.any_pixel_typed()
-        return recipe if is_typed else portable.with_pixel_size(recipe, None)
+        return recipe if is_typed else reuse.with_pixel_size(recipe, None)
 
     def load(self, recipe: Recipe) -> None:
         super().load(recipe)
@@ -86,7 +86,7 @@ class BlurForm(TaskForm):
         if selection is not None:
             lengths = micrometres(self._source.image.value, selection.spatial)
             if lengths and recipe.spacing is None:  # its lengths are µm, and the form's the layer's
-                recipe = portable.with_lengths_times(recipe, selection.spacing[-1] / lengths[-1])
+                recipe = reuse.with_lengths_times(recipe, selection.spacing[-1] / lengths[-1])
         psfs, wanted = recipe.psfs, recipe.optics_from_file
         if wanted is not None and (not psfs or (selection and selection.optics.na)):
             self.blur.optics.load_beside_the_file(wanted, selection)

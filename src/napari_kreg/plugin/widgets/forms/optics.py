@@ -15,8 +15,8 @@ from napari_kreg.plugin.layers.selection import Selection
 from napari_kreg.plugin.widgets.fields import Choice, Numbers
 from napari_kreg.psf.optics import MODALITIES, WITH_PINHOLE, Optics, coarse_sampling
 from napari_kreg.recipe import OpticsPSF
-from napari_kreg.recipe.acquisition import optics_left_open, optics_psfs
-from napari_kreg.recipe.file_optics import FileOptics
+from napari_kreg.recipe.psfs import FileOptics
+from napari_kreg.resolve import optics
 
 _TITLES = ("Widefield", "Confocal", "Spinning disc", "Two-photon", "Light sheet")
 
@@ -102,14 +102,14 @@ class OpticsForm:
             self.z_step.show_automatic(micrometres(image, selection.spatial[:1]))
 
     def fill(self, selection: Selection) -> None:
-        known = optics_left_open(selection.optics, {})
+        known = optics.stated_in(selection.optics, {})
         found: dict[str, Any] = {}
-        if known.keys() & {"na", "wavelength"}:
+        if known.keys() & {"na", "wavelength_nm"}:
             # What this file leaves out stays empty: a default would pass for the file's value.
             found = {
                 "na": _text(known.get("na")),
-                "wavelength": ", ".join(_text(x) or "?" for x in known.get("wavelength", ())),
-                "excitation": _each(known.get("excitation", ())),
+                "wavelength": ", ".join(_text(x) or "?" for x in known.get("wavelength_nm", ())),
+                "excitation": _each(known.get("excitation_nm", ())),
                 "pinhole": _each(known.get("pinhole", ())),
                 "immersion": _text(known.get("refractive_index")),
                 "modality": known.get("modality", MODALITIES[0]),
@@ -200,19 +200,19 @@ class OpticsForm:
                     f"{field.label} has {len(entered(field))} values for "
                     f"{selection.channel_count} channel(s): enter one, or one for each channel."
                 )
-        each = optics_psfs(
-            na=self.na.required(),
-            wavelength=entered(self.wavelength) or (self.wavelength.required(),),
-            excitation=entered(self.excitation),
-            pinhole=entered(self.pinhole),
-            modality=self.modality.value,
-            pixel_size_um=sizes,
-            refractive_index=self.immersion.number(),
-            sample_index=single(self.sample_index),
-            depth_um=single(self.start_depth),
-            sheet_thickness_um=single(self.sheet),
-        )
-        return [OpticsPSF(**entries) for entries in each]
+        figures = {
+            "na": self.na.required(),
+            "wavelength_nm": entered(self.wavelength) or (self.wavelength.required(),),
+            "excitation_nm": entered(self.excitation),
+            "pinhole": entered(self.pinhole),
+            "modality": self.modality.value,
+            "pixel_size_um": sizes,
+            "refractive_index": self.immersion.number(),
+            "sample_index": single(self.sample_index),
+            "depth_um": single(self.start_depth),
+            "sheet_thickness_um": single(self.sheet),
+        }
+        return [OpticsPSF(**entries) for entries in optics.each_channel(figures)]
 
     def load(self, psf: OpticsPSF, *, volume: bool) -> None:
         sizes, figures = psf.pixel_size_um or (), psf.arguments()

@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QApplication, QFileDialog
 from napari_kreg import files
 from napari_kreg.plugin.layers.acquisition import acquisition_of
 from napari_kreg.plugin.widgets.fields import row
-from napari_kreg.plugin.widgets.folder import FolderWindow
+from napari_kreg.plugin.widgets.forms.folder import FolderWindow
 
 if TYPE_CHECKING:
     from napari_kreg.plugin.widgets.restoring import RestoringPanel

@@ -16,7 +16,7 @@ from napari_kreg.plugin.widgets.fields import Choice, described
 from napari_kreg.plugin.widgets.forms.expert import ExpertForm
 from napari_kreg.plugin.widgets.forms.noise import NoiseForm
 from napari_kreg.plugin.widgets.forms.source import SourceForm
-from napari_kreg.recipe import Recipe, portable
+from napari_kreg.recipe import Recipe, reuse
 
 AUTOMATIC, VERTICAL, HORIZONTAL = 0, -2, -1  # among the displayed axes
 
@@ -77,8 +77,8 @@ class TaskForm:
     def reusable(self, recipe: Recipe, selection: Selection) -> Recipe:
         """Without what was automatic, for other images."""
         lengths = micrometres(self._source.image.value, selection.spatial)
-        recipe = portable.without_pixel_size(recipe, lengths)
-        return recipe.replace(**portable.named_axes(recipe, selection.array_letters))
+        recipe = reuse.without_pixel_size(recipe, lengths)
+        return recipe.replace(**reuse.named_axes(dict(recipe), selection.array_letters))
 
     def load(self, recipe: Recipe) -> None:
         self.quality.value = recipe.quality

@@ -1,0 +1,135 @@
+"""The one path from a `Job` to a `Result`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from napari_kreg.image import Image, arrays
+from napari_kreg.image.record import Done
+from napari_kreg.options.decorator import working
+from napari_kreg.options.tasks import TASKS, TITLES, fills
+from napari_kreg.resolve import Defaults, Job, Step, masks, resolve
+from napari_kreg.resolve.axes import likeliest_depths
+from napari_kreg.resolve.companions import spread
+from napari_kreg.resolve.inputs import as_image
+from napari_kreg.resolve.step import PANEL
+from napari_kreg.result import Result
+from napari_kreg.runtime import progress
+from napari_kreg.runtime.warning import noting_warnings, warn
+from napari_kreg.solving.destriping import destripe
+from napari_kreg.solving.tiles import solve
+from napari_kreg.steps.preparing import PREPARATIONS
+
+
+def run(job: Job) -> Result:
+    """The result knows all that its input knew, and this step too."""
+    task, found = job.step.task, job.found
+    with noting_warnings() as said, working(task, None, ["memory"]):
+        if task in PREPARATIONS:
+            result, marks = PREPARATIONS[task](job)
+            found = masks.union([found, marks], job.scene.axes.shape)
+        else:
+            result = destripe(job) if task == "destripe" else solve(job)
+        is_filling = fills(task) and result.settings["missing_pixels"] != 0
+        missing = job.missing if is_filling else None
+        image = _with_grain(job, result.image) if missing and job.step["grain"] else result.image
+    is_lazy, channel = arrays.is_lazy(image), job.axes.channel
+    read = {"source": () if job.image.done else job.image.sources, **job.read}
+    done = Done(
+        task,
+        result.settings,
+        job.step.replace(**job.saved_axes(job.axes.spatial), shared=None),
+        tuple(n for axis, n in enumerate(job.output.shape) if axis != channel),
+        None if is_lazy or task in PREPARATIONS else result.converged,
+        tuple(dict.fromkeys((*job.warnings, *said))),
+        {name: paths[0].name for name, paths in read.items() if paths},
+        filled=missing and masks.in_any_channel(missing, job.scene.axes),
+        found=None if fills(task) else found,
+        gaps=job.gaps if is_lazy and not fills(task) else None,
+    )
+    sources = (*job.image.sources, *(path for paths in job.read.values() for path in paths))
+    known = replace(job.output.without_pixels(), done=(*job.image.done, done), sources=sources)
+    guide = result.guide if job.guide else job.with_opacity(result.guide)
+    return replace(result, image=job.with_opacity(image), guide=guide, _file=known)
+
+
+def chained(steps: Sequence[Step], image: Image, defaults: Defaults) -> list[Job]:
+    """Each step meets the image as those before will leave it. No pixel is read."""
+    jobs = []
+    for step in steps:
+        jobs.append(resolve(step, image, defaults=defaults))
+        image = jobs[-1].output
+    return jobs
+
+
+def run_all(
+    jobs: Sequence[Job], image: Image, mask: Any = None, guide: Any = None, shared: Any = None
+) -> Result:
+    """Run `chained` jobs on the pixels of `image`, with nothing rounded between them.
+
+    The mask, and the defects that a step finds, wait for the next step that fills. `shared` is a
+    pattern of stripes that was measured from several images.
+    """
+    tasks = [job.step.task for job in jobs]
+    if guide is not None and sum(map(fills, tasks)) != 1:
+        raise ValueError("A guide serves one step: run the others first, without it.")
+    result, logs = Result(image.data, image.data, {}, _file=image.without_pixels()), []
+    for index, (job, task) in enumerate(zip(jobs, tasks, strict=True)):
+        data = result.image
+        if index and arrays.is_lazy(data) and tasks[index - 1] in TASKS:
+            from napari_kreg.tiling.stored import kept  # Dask is slow to import
+
+            data = kept(data)
+        if task == "inpaint" and len(tasks) - tasks.count("find-defects") > 1:
+            data = arrays.as_floats(data)  # or the fill would be rounded
+        before = as_image(result)
+        history = {name: getattr(before, name) for name in ("record", "done", "sources")}
+        job = replace(job, image=replace(job.image, data=data, **history))
+        if task == "destripe":
+            job = replace(job, step=job.step.replace(shared=shared))
+        stage = f"Step {index + 1} of {len(jobs)}: {TITLES[task]}" if jobs[1:] else None
+        with progress.part(index / len(jobs), (index + 1) / len(jobs), stage, named=True):
+            with noting_warnings() as said:
+                job = _across_lost_planes(job) if task == "inpaint" else job
+                job = job.given(mask, guide if fills(task) else None) if task in TASKS else job
+            result = run(replace(job, warnings=(*job.warnings, *said)))
+        logs.append(result._log)
+        if fills(task):
+            mask = None
+    if jobs and as_image(result).done[-1].found is not None:
+        warn(
+            "The flat field is almost dark at some pixels, which are now NaN: add a step that "
+            "fills them, such as inpaint."
+        )
+    return replace(result, _log=next((log for log in logs if not log.converged), result._log))
+
+
+def _across_lost_planes(job: Job) -> Job:
+    """A plane that was found to be all defect can only be filled from its neighbours."""
+    axes, letters = job.axes, job.image.names
+    stack = likeliest_depths(letters, [axis for axis in axes.looped if axes.shape[axis] > 1])
+    if job.found is None or len(axes.spatial) != 2 or job.time_axis is not None or not stack:
+        return job
+    if not spread(job.found, job.unblurred.axes.shape).all(axis=axes.spatial).any():
+        return job
+    if letters[stack[-1]] == "T":
+        step = job.step.replace(time_axis=stack[-1])
+    else:
+        step = job.step.replace(spatial_axes=(stack[-1], *axes.spatial), spacing=None)
+    return replace(resolve(step, job.image, defaults=PANEL), warnings=job.warnings)
+
+
+def _with_grain(job: Job, filled: Any) -> Any:
+    from napari_kreg.analysis import add_grain  # slow to import
+
+    assert job.missing is not None
+    axes = job.scene.axes
+    return add_grain(
+        filled,
+        spread(masks.marked(job.missing), axes.shape),
+        seed=job.step["grain_seed"],
+        channel_axis=axes.channel,
+        spatial_axes=axes.spatial,
+    )
