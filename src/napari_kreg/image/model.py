@@ -213,7 +213,8 @@ class Image:
         image = self if len(names) == self.data.ndim else self.squeezed()
         if len(names) != image.data.ndim:
             raise ValueError(
-                f"--axes {names} names {len(names)} axes, but the shape is {self.data.shape}."
+                f"{advice.name_of('axes')} {names} names {len(names)} axes, but the shape is "
+                f"{self.data.shape}."
             )
         axes = tuple(
             replace(old, name=name) if name in "YX" and old.name in "YX" else self.axis(name)

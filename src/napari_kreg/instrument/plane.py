@@ -14,12 +14,13 @@ _RANKED_PIXELS = 1 << 15  # enough for percentiles
 
 
 class Plane(NamedTuple):
-    """(channel, z, y, x) views of the user's arrays. The mask and the sigmas may broadcast."""
+    """(channel, z, y, x) views of the user's arrays. All but the image may broadcast."""
 
     image: NDArray[Any]
     mask: NDArray[Any] | None = None
     guide: NDArray[Any] | None = None
     sigmas: NDArray[Any] | None = None  # of the noise, if the user gave a map
+    filled: NDArray[Any] | None = None  # by an earlier step
 
     def missing(self) -> NDArray[np.bool_]:
         values = np.ma.getdata(self.image)
@@ -32,12 +33,12 @@ class Plane(NamedTuple):
 
     def crop(self, window: Window, factor: Triple = (1, 1, 1)) -> "Plane":
         """A window of each array. Where it leaves the plane, it continues from the far side."""
-        mask, sigmas = (
+        mask, sigmas, filled = (
             None if array is None else _take(np.broadcast_to(array, self.image.shape), window)
-            for array in (self.mask, self.sigmas)
+            for array in (self.mask, self.sigmas, self.filled)
         )
         guide = None if self.guide is None else _take(self.guide, scaled(window, factor))
-        return Plane(_take(self.image, window), mask, guide, sigmas)
+        return Plane(_take(self.image, window), mask, guide, sigmas, filled)
 
 
 def _take(array: NDArray[Any], window: Window) -> NDArray[Any]:

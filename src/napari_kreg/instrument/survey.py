@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from napari_kreg.image.windows import Window
 from napari_kreg.instrument import Instrument, encodings
@@ -17,6 +18,7 @@ from napari_kreg.instrument.psf_verdict import PsfVerdict, judge, passed_power
 from napari_kreg.instrument.saturation import without_saturation
 from napari_kreg.runtime.lattice import Triple
 
+_LEAST_INTACT = 500  # pixels whose neighbours were measured too
 _WRAPPED = (
     "The image seems to be a wrapped phase or angle, whose jumps are taken for edges: unwrap it "
     "first, or restore its sine and cosine."
@@ -121,8 +123,8 @@ def survey(
     What was found for the `shared` plane is kept, unless these samples contradict it.
     """
     blocks, no_data = [], set(shared.no_data if shared else ())
-    for sample, _ in samples:
-        values, known = np.ma.getdata(sample.image), ~sample.missing()
+    for (sample, _), known in zip(samples, _measured([one for one, _ in samples]), strict=True):
+        values = np.ma.getdata(sample.image)
         for channel, seen in zip(values, known, strict=True):
             blank, marks = find_no_data(channel, seen, no_data)
             seen &= ~blank | (len(samples) == 1 and (blank == seen).all())  # a blank frame is data
@@ -175,6 +177,16 @@ def survey(
         span=float(np.max([*map(np.ptp, counted)] / units.scale.ravel())),
         remark=_ENLARGED_MOSAIC if is_raw and not by_colour else remark,
     )  # fmt: skip
+
+
+def _measured(samples: list[Plane]) -> list[NDArray[np.bool_]]:
+    """Filled pixels show no noise. They are left out, unless the rest is too scattered."""
+    known = [~sample.missing() for sample in samples]
+    if samples[0].filled is None:
+        return known
+    raw = [seen & ~np.asarray(one.filled) for seen, one in zip(known, samples, strict=True)]
+    intact = sum(ndimage.minimum_filter(one, (1, 1, 3, 3)).sum(axis=(1, 2, 3)) for one in raw)
+    return raw if np.min(intact) >= _LEAST_INTACT else known
 
 
 def _under_a_blur(

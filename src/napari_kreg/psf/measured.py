@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from napari_kreg.psf.common import checked_lengths, checked_psf, checked_shape, normalized
+from napari_kreg.runtime import advice
 
 _SIGMAS_TO_5_PERCENT = 1.645
 
@@ -164,7 +165,7 @@ def problems(psf: ArrayLike) -> list[str]:
     if on_a_plateau and share > 0.05:
         found.append(
             f"The PSF sits on a background of about {level:.3g} that holds {min(share, 1):.0%} "
-            "of its light; remove the background."
+            f"of its light; {advice.of('psf_remove_background')}."
         )
     displacement = _displacement(values)
     if _is_symmetric(_bright_part(values)):
@@ -172,12 +173,12 @@ def problems(psf: ArrayLike) -> list[str]:
         if np.abs(displacement).max() > 0.75:
             found.append(
                 f"The PSF lies ({pixels}) pixels off its centre, which shifts the result; "
-                "centre it."
+                f"{advice.of('psf_center')}."
             )
         elif (np.abs(np.abs(displacement) - 0.5) < 0.1).any():
             found.append(
                 f"The PSF is centred between pixels, ({pixels}) off its centre, which shifts the "
-                "result by half a pixel; centre it."
+                f"result by half a pixel; {advice.of('psf_center')}."
             )
     return found
 

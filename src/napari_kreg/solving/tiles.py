@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_kreg.image.arrays import is_lazy
+from napari_kreg.image.windows import whole
 from napari_kreg.instrument.plane import Plane
 from napari_kreg.instrument.survey import Survey
 from napari_kreg.method.plan import Plan
@@ -27,16 +28,12 @@ _REPORTED = ("keep_known", "strength", "align", "boundary")
 def solve(job: Job) -> Result:
     started, plan, scene = time.perf_counter(), job.plan, job.scene
     axes, log, lazy = scene.axes, Log(), is_lazy(scene.image)
-    sources = (
-        Aligned(scene.image, tuple(range(len(axes.shape)))),
-        scene.mask,
-        job.guide,
-        job.sigmas,
-    )
+    pixels = Aligned(scene.image, tuple(range(len(axes.shape))))
+    sources = pixels, scene.mask, job.guide, job.sigmas, job.filled_before
     result: Any
     guide: Any
     if plan.choices.goal != "fill" or plan.choices.expert.window_radius:
-        grid.split(grid.whole(axes.size), axes.size, axes.channels, plan)  # refuses what cannot fit
+        grid.split(whole(axes.size), axes.size, axes.channels, plan)  # refuses what cannot fit
     frames = frames_of(axes, job.time_axis, plan, guided=job.guide is not None)
     if lazy:
         from napari_kreg.tiling.lazy import restore_lazily  # Dask is slow to import

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_kreg.image.windows import Piece, Window, cuts, scaled, start_of, whole, widened
+from napari_kreg.image.windows import Piece, cuts, scaled, start_of, whole, widened
 from napari_kreg.instrument.plane import Plane
 from napari_kreg.instrument.survey import Survey
 from napari_kreg.method.demands import Demands
@@ -166,11 +166,6 @@ def restore_frames(arrays: Plane, frames: Frames, log: Log) -> tuple[NDArray[Any
                 for output, values in zip(outputs, pair, strict=True):
                     axes.view(output, frames.at(first, index))[:, *core] = values[:, *kept]
     return outputs
-
-
-def part(tile: Piece, name: str) -> Window:
-    """The tile's "core", or where that is "kept" in its window."""
-    return tile.own if name == "core" else tile.inner
 
 
 def _spans(length: int, core: int, halo: int) -> list[Span]:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_kreg.image.windows import Piece, Window, shape_of
-from napari_kreg.image.windows import whole as whole
 from napari_kreg.method.demands import Demands
 from napari_kreg.method.plan import Plan
 from napari_kreg.runtime.lattice import Triple, triple

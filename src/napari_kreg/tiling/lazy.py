@@ -112,8 +112,8 @@ def restore_blocks(
     """
     factors, token = axes.per_axis(plan.factor, 1), uuid.uuid4().hex
     windows = [
-        None if source is None else _windows(source, spans, factors if is_guide else None)
-        for source, is_guide in zip(sources, (False, False, True, False), strict=True)
+        None if source is None else _windows(source, spans, factors if name == "guide" else None)
+        for source, name in zip(sources, Plane._fields, strict=True)
     ]
     _logs[token] = log
     chunks = tuple(
@@ -137,11 +137,12 @@ class _BlockTask:
 
     def __call__(self, *arrays: Any, block_id: tuple[int, ...] = ()) -> NDArray[Any]:
         block = grid.tile_of([axis[i] for axis, i in zip(self.spans, block_id[1:], strict=True)])
+        count = len(Plane._fields)
         own, log, cores = Log(), _logs.get(self.token), worker_threads()
 
         def solve() -> NDArray[Any]:
             with threads.limit(cores), progress.reporting(stop_if_abandoned):
-                pair = self.restore(Plane(*arrays[:4]), block, own, *arrays[4:])
+                pair = self.restore(Plane(*arrays[:count]), block, own, *arrays[count:])
             if log is not None:
                 log.extend(own)
             return pair

@@ -12,7 +12,7 @@ from napari_kreg.runtime import threads
 from napari_kreg.runtime.lattice import Triple
 from napari_kreg.tiling.axes import Aligned, Axes
 
-Sources = tuple[Aligned, Aligned | None, Aligned | None, Aligned | None]  # as in a `Plane`
+Sources = tuple[Aligned, *tuple[Aligned | None, ...]]  # as in a `Plane`
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class PlaneReader:
 
     def __call__(self, plane: tuple[int, ...], windows: list[Window]) -> list[Plane]:
         """Windows with steps come without the guide."""
-        return self._read(plane, windows, 4 if windows[0][2].step is None else 2)
+        return self._read(plane, windows, len(self.sources) if windows[0][2].step is None else 2)
 
     def measurements(self, plane: tuple[int, ...], window: Window) -> Plane:
         """The image and its mask alone."""

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 
@@ -30,6 +31,10 @@ class StoredBlocks:
         self._folder = Path(tempfile.mkdtemp(prefix="napari-kreg-"))
         self._lock = threading.Lock()
         weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
+
+    def __reduce__(self) -> tuple[type, tuple[da.Array]]:
+        """Another process cannot see this one's folder."""
+        return StoredBlocks, (self._source,)
 
     @property
     def array(self) -> da.Array:
@@ -79,4 +84,6 @@ def from_blocks(
 
 
 def kept(array: da.Array) -> da.Array:
-    return StoredBlocks(array).array
+    """For a later step to read. A cluster's scheduler shares the blocks by itself."""
+    is_on_a_cluster = "distributed" in str(dask.config.get("scheduler", ""))
+    return array if is_on_a_cluster else StoredBlocks(array).array

@@ -12,7 +12,7 @@ from napari_kreg.method.series import frames_around
 from napari_kreg.method.series.filling import sighting
 from napari_kreg.resolve import Job
 from napari_kreg.tiling.axes import Aligned
-from napari_kreg.tiling.frames import Frames, part
+from napari_kreg.tiling.frames import Frames
 from napari_kreg.tiling.log import Log
 
 
@@ -68,5 +68,5 @@ class Sightings:
                 variances = found.variance, stretch.series.variance(found.values)
                 for whole, variance in zip(seen, variances, strict=True):
                     scaled = variance * stretch.survey.units.scale**2
-                    whole[:, *part(tile, "core")] = scaled[:, *part(tile, "kept")]
+                    whole[:, *tile.own] = scaled[:, *tile.inner]
         return seen
