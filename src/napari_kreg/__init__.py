@@ -4,7 +4,7 @@ The method is that of Pravin Nair and Kunal N. Chaudhury, "Plug-and-Play Regular
 Linear Solvers". Importing this package imports neither Qt nor napari.
 """
 
-from napari_kreg.api.io import read, suggest, write
+from napari_kreg.api.io import estimate_flat_field, read, suggest, write
 from napari_kreg.api.moved import keep_old_paths as _keep_old_paths
 from napari_kreg.api.tasks import deblur, denoise, destripe, inpaint, restore, superresolve
 from napari_kreg.instrument.camera import PoissonGaussian
@@ -29,6 +29,7 @@ __all__ = [
     "deblur",
     "denoise",
     "destripe",
+    "estimate_flat_field",
     "inpaint",
     "read",
     "restore",

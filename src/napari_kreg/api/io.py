@@ -1,9 +1,9 @@
-"""`read`, `write` and `suggest`."""
+"""`read`, `write`, `suggest` and `estimate_flat_field`."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,8 +17,10 @@ from napari_kreg.image.labelled import to_xarray
 from napari_kreg.image.model import guessed_axes, is_photograph
 from napari_kreg.image.names import UNKNOWN
 from napari_kreg.options import entry, values
+from napari_kreg.resolve import Step, resolve
 from napari_kreg.resolve.axes import named_as_used, position, with_channels_at
 from napari_kreg.resolve.inputs import as_image, is_path
+from napari_kreg.resolve.step import PANEL
 from napari_kreg.result import Result
 from napari_kreg.runtime.progress import Progress
 
@@ -168,6 +170,54 @@ def suggest(
             s.replace(channel_axis=channel - len(shape), spatial_axes=next(letters)) for s in steps
         ]
     )
+
+
+@entry
+def estimate_flat_field(
+    images: Any,
+    *,
+    dark: float | str | os.PathLike[str] | None = None,
+    channel_axis: int | str | None = None,
+    progress: Callable[[Progress], object] | None = None,
+) -> Result:
+    """Estimate the uneven lighting, and the dust, that images of many different fields share.
+
+    Parameters
+    ----------
+    images
+        A stack, or a list of images or of their files.
+    dark
+        The file of a dark frame, or the camera's offset.
+    $options
+
+    Returns
+    -------
+    Result
+        What the camera would record of an even field, with any channels first. Write it, and give
+        that file to a recipe's flat-field step, with the same `dark`.
+
+    Raises
+    ------
+    ValueError
+        If the planes are too few, or too alike to tell the specimen from the lighting.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_kreg as kreg
+    >>> tiles = np.random.default_rng(0).poisson(np.linspace(100, 200, 64), (24, 64, 64))
+    >>> flat = kreg.estimate_flat_field(tiles).image
+    >>> round(float(flat[:, -1].mean() / flat[:, 0].mean()))
+    2
+    """
+    from napari_kreg.steps.flattening import estimated
+
+    level = os.fspath(dark) if is_path(dark) else values.ANY_NUMBER("dark", dark or 0)  # type: ignore[arg-type]
+    step = Step("flat-field", {"dark": level, "channel_axis": channel_axis})
+    each = images if isinstance(images, list | tuple | Iterator) else [images]
+    frame = estimated(resolve(step, image, defaults=PANEL) for image in each).squeezed()
+    known = replace(frame.without_pixels(), record={"estimate_flat_field": {"dark": level}})
+    return Result(frame.data, frame.data, {"dark": level}, _file=known)
 
 
 def _recorded(image: Image) -> Image:

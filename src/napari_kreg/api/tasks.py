@@ -24,13 +24,15 @@ Psf = ImageLike | Optics | Mapping[Any, ImageLike | Optics | None]
 
 
 def _run(task: str, arguments: dict[str, Any]) -> Result:
-    image, mask, guide = (arguments.pop(name, None) for name in ("image", "mask", "guide"))
+    image, mask, guide, region = (
+        arguments.pop(name, None) for name in ("image", "mask", "guide", "region")
+    )
     del arguments["progress"]
     source = as_image(image)
     if is_path(image) and source.is_lazy:
         memory = values.size_in_bytes("memory", arguments["memory"] or values.DEFAULT_MEMORY)
         source = loaded_or_streamed(source, source.data.size, memory)
-    return run(resolve(Step(task, arguments), source, mask, guide))
+    return run(resolve(Step(task, arguments), source, mask, guide).within(region))
 
 
 @entry
@@ -38,6 +40,9 @@ def inpaint(
     image: ImageLike,
     mask: ImageLike | None = None,
     *,
+    masked: str = "missing",
+    blend: bool = True,
+    region: ImageLike | None = None,
     keep_known: bool = True,
     quality: str = "balanced",
     noise: Noise = None,
@@ -65,7 +70,7 @@ def inpaint(
     Returns
     -------
     Result
-        Its `image` has the input's shape and dtype.
+        Its `image` has the input's shape and dtype. It has floats if saturated pixels were filled.
 
     References
     ----------
@@ -88,6 +93,7 @@ def denoise(
     image: ImageLike,
     *,
     mask: ImageLike | None = None,
+    region: ImageLike | None = None,
     quality: str = "balanced",
     strength: float = 1.0,
     noise: Noise = None,
@@ -138,6 +144,7 @@ def deblur(
     psf: Psf | None = None,
     *,
     mask: ImageLike | None = None,
+    region: ImageLike | None = None,
     boundary: str = "unknown",
     quality: str = "balanced",
     strength: float = 1.0,
@@ -197,6 +204,7 @@ def superresolve(
     psf: Psf | None = None,
     *,
     mask: ImageLike | None = None,
+    region: ImageLike | None = None,
     boundary: str = "unknown",
     align: str = "center",
     quality: str = "balanced",
@@ -252,6 +260,7 @@ def destripe(
     along: int | str | None = None,
     *,
     mask: ImageLike | None = None,
+    region: ImageLike | None = None,
     shared: SharedStripes | None = None,
     channel_axis: int | str | None = None,
     spatial_axes: Sequence[int | str] | None = None,

@@ -18,8 +18,8 @@ class UsageError(ValueError):
 class Orders:
     """The fields are named after the command's flags.
 
-    `companions` has a mask and a guide: a file, or a folder with one for each input. `helpers` are
-    further files that are read, and so are no inputs and must not be written over.
+    `companions` has a mask, a guide and a region: a file, or a folder with one for each input.
+    `helpers` are further files that are read, and so are no inputs and must not be written over.
     """
 
     inputs: list[str]

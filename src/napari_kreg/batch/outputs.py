@@ -14,17 +14,14 @@ from napari_kreg import files
 from napari_kreg.batch.orders import Assignment
 from napari_kreg.files import limits
 from napari_kreg.image import Image, record
-from napari_kreg.recipe import Recipe
+from napari_kreg.recipe import FindDefects, Recipe
 
 _OURS = "marks_filled_pixels"
 
 
 def planned(blank: Image, recipe: Recipe, job: Assignment, dtype: str | None) -> Image:
     """`blank` has the result's metadata and the input's type. Raises if it cannot be written."""
-    own, only_fills = (
-        blank.data.dtype,
-        {s.task for s in recipe.each_step} <= {"inpaint", "find-defects"},
-    )
+    own, only_fills = blank.data.dtype, all(map(_keeps_range, recipe.each_step))
     if dtype:
         wanted = own if dtype == "input" else np.dtype(dtype)
     elif only_fills or own == np.float64 or job.target.suffix.lower() == ".png":
@@ -43,6 +40,15 @@ def planned(blank: Image, recipe: Recipe, job: Assignment, dtype: str | None) ->
         output = replace(output, flavor="imagej")
     files.check_writable(output, job.target)
     return output
+
+
+def _keeps_range(step: Any) -> bool:
+    """A fill does, unless it is of saturated pixels."""
+    if isinstance(step, FindDefects):
+        return step.saturated is False or not step.bounds
+    return step.task == "select" or (
+        step.task == "inpaint" and step.masked in ("missing", "dimmed")
+    )
 
 
 def mask_of(image: Image) -> Image:

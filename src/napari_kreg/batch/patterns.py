@@ -1,4 +1,4 @@
-"""The stripes that the files of a batch share, which are measured better from them all."""
+"""The stripes and the flat field that the files of a batch share, measured from them all."""
 
 from __future__ import annotations
 
@@ -10,8 +10,10 @@ import numpy as np
 
 from napari_kreg.batch.orders import Assignment, Orders, read_input
 from napari_kreg.image import Image
-from napari_kreg.resolve import Job
+from napari_kreg.options.tasks import MARKING
+from napari_kreg.resolve import Job, resolve
 from napari_kreg.runtime import progress
+from napari_kreg.steps.flattening import ESTIMATE, estimated
 
 _MOST_FILES = 64  # more would add little, and all are read before the first result
 
@@ -23,31 +25,42 @@ class SharedPatterns:
         self._jobs, self._orders = jobs, orders
         self._found: dict[Any, Any] = {}
 
-    def for_run(self, steps: Sequence[Job]) -> Any:
-        """The files show the pattern only until a step changes all pixels."""
-        job = next((one for one in steps if one.step.task not in ("find-defects", "inpaint")), None)
-        if job is None or job.step.task != "destripe" or len(self._jobs) < 2:
-            return None
-        axes = job.saved_axes(job.axes.spatial)
+    def for_run(self, steps: Sequence[Job]) -> dict[str, Any]:
+        """By task. The files show a pattern only until a step changes all pixels."""
+        job = next((one for one in steps if one.step.task not in (*MARKING, "inpaint")), None)
+        if job is None or len(self._jobs) < 2:
+            return {}
+        task, axes = job.step.task, job.saved_axes(job.axes.spatial)
+        if task != "destripe" and job.step["flat"] != ESTIMATE:
+            return {}
         if (key := (_kind(steps[0].image), *axes.values())) not in self._found:
-            from napari_kreg.analysis import shared_stripes  # slow to import
+            self._found[key] = self._measured(job, axes)
+        return {task: self._found[key]}
 
-            del axes["time_axis"]
-            self._found[key] = shared_stripes(self._like(job), **axes, memory=job.step["memory"])
-        return self._found[key]
+    def _measured(self, job: Job, axes: dict[str, Any]) -> Any:
+        from napari_kreg.analysis import shared_stripes  # slow to import
 
-    def _like(self, job: Job) -> Iterator[Any]:
+        if job.step.task != "destripe":
+            return estimated(resolve(job.step.replace(**axes), one) for one in self._like(job))
+        del axes["time_axis"]
+        colours = (
+            np.delete(one.data, -1, one.channel_axis) if job.step["alpha"] else one.data
+            for one in self._like(job)
+        )
+        return shared_stripes(colours, **axes, memory=job.step["memory"])
+
+    def _like(self, job: Job) -> Iterator[Image]:
         for one in self._jobs[:: -(-len(self._jobs) // _MOST_FILES)]:
-            progress.report(stage="Measuring the stripes that the files share")
+            progress.report(stage="Measuring what the files share")
             try:
                 with warnings.catch_warnings(action="ignore"):  # said when the file has its turn
                     other = read_input(one, self._orders).squeezed()
                 if _kind(other) != _kind(job.image):
                     continue
-                data = other.loaded().data if other.data.nbytes < 2**27 else other.data
+                other = other.loaded() if other.data.nbytes < 2**27 else other
             except (OSError, ValueError):  # and so is this
                 continue
-            yield data if not job.step["alpha"] else np.delete(data, -1, other.channel_axis)
+            yield other
 
 
 def _kind(image: Image) -> tuple[Any, ...]:

@@ -22,7 +22,7 @@ def plan(
     for flag, path in given.items():
         if not path.exists():
             raise UsageError(f"The {flag} {path} does not exist.")
-    sources = _sources(orders.inputs, helpers)
+    sources = sources_of(orders.inputs, helpers)
     _name_what_is_passed_over(orders, helpers, warn)
     stacks: dict[Path, tuple[Path, ...]] = {}
     if orders.stack:
@@ -72,7 +72,7 @@ def plan(
     return jobs
 
 
-def _sources(patterns: list[str], helpers: list[Path]) -> list[Path]:
+def sources_of(patterns: list[str], helpers: list[Path]) -> list[Path]:
     left_out = {path.resolve() for path in helpers}
     sources: dict[Path, Path] = {}
     for pattern in patterns:

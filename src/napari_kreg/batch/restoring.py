@@ -20,7 +20,7 @@ from napari_kreg.psf.optics import WITH_PINHOLE
 from napari_kreg.recipe import FlatField, Recipe, suggestion, wording
 from napari_kreg.recipe.document import VERSION_KEY
 from napari_kreg.recipe.records import recorded
-from napari_kreg.recipe.running import jobs_for, run_jobs
+from napari_kreg.recipe.running import jobs_for, run_jobs, sharing
 from napari_kreg.resolve import Defaults, Job, optics
 from napari_kreg.resolve.axes import require_clear_axes
 from napari_kreg.resolve.inputs import as_image, as_mask, loaded_or_streamed
@@ -71,7 +71,7 @@ class Batch:
     suggested: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
-        self._stripes = SharedPatterns(self.jobs, self.orders)
+        self._patterns = SharedPatterns(self.jobs, self.orders)
 
     def run(self, listener: running.Listener, settings: dict[str, Any] | None = None) -> list[Fate]:
         settings = shaping(self.recipe) if settings is None else settings
@@ -99,10 +99,11 @@ class Batch:
         steps = jobs_for(recipe, source, self.defaults, **self.stated)
         blank = replace(steps[-1].output if steps else source.blank(), done=())
         output = outputs.planned(blank, recipe, job, self.orders.dtype)
-        image, mask, guide = _read(job, source, steps, output.data.size)
+        image, mask, guide, region = _read(job, source, steps, output.data.size)
         warnings.simplefilter("ignore", ConvergenceWarning)  # said once, below
         with reporting(lambda step: report(step.stage, step.fraction)):
-            result = run_jobs(recipe, steps, image, mask, guide, self._stripes.for_run(steps))
+            steps = sharing(steps, self._patterns.for_run(steps))
+            result = run_jobs(recipe, steps, image, mask, guide, region)
         restored = as_image(result)
         _warn_of_idle_fill(restored, has_mask=mask is not None)
         _warn_if_unconverged(result)
@@ -136,8 +137,8 @@ class Batch:
             listener.warned(fate.job, fate.warnings[-1])
 
 
-def _read(job: Assignment, source: Image, steps: list[Job], pixels: int) -> tuple[Image, Any, Any]:
-    """The image, its mask and its guide: in memory, or to be streamed."""
+def _read(job: Assignment, source: Image, steps: list[Job], pixels: int) -> tuple[Any, ...]:
+    """The image, its mask, its guide and its region: in memory, or to be streamed."""
     tasks = [one.step for one in steps if one.step.task in TASKS]
     budgets = [values.size_in_bytes("memory", step["memory"]) for step in tasks if step["memory"]]
     budget, mask, guide = min(budgets, default=values.DEFAULT_MEMORY), None, None
@@ -153,16 +154,16 @@ def _read(job: Assignment, source: Image, steps: list[Job], pixels: int) -> tupl
     if path := job.companion("guide"):
         guide = as_image(path)
     image = loaded_or_streamed(source, pixels, budget)
-    mask, guide = (
-        one and loaded_or_streamed(one, pixels, 0 if image.is_lazy else budget)
-        for one in (mask, guide)
+    region = (path := job.companion("region")) and as_mask(path, "region")
+    budget = 0 if image.is_lazy else budget
+    return image, *(
+        one and loaded_or_streamed(one, pixels, budget) for one in (mask, guide, region)
     )
-    return image, mask, guide
 
 
 def _warn_of_idle_fill(result: Image, *, has_mask: bool) -> None:
     used = result.done[0].settings if len(result.done) == 1 else {}
-    if used.get("missing_pixels") == 0 and used.get("keep_known"):
+    if used.get("missing_pixels") == 0 and used.get("keep_known") and not used.get("lifted_pixels"):
         remedy = "" if has_mask else f"; {advice.of('mask')}"
         warnings.warn(f"No pixel is missing, so the output is a copy{remedy}.", stacklevel=2)
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 
 from napari_kreg.batch.orders import UsageError
 from napari_kreg.batch.running import EXPECTED_ERRORS
-from napari_kreg.cli import beads, defects, demo, info, restore
+from napari_kreg.cli import beads, defects, demo, flat, info, restore, select
 from napari_kreg.cli.console import Console
 from napari_kreg.cli.parser import build_parser
 from napari_kreg.runtime import advice
@@ -18,6 +18,8 @@ __all__ = ["main"]
 
 _COMMANDS = {
     "find-defects": defects.run,
+    "select": select.run,
+    "estimate-flat": flat.run,
     "psf-from-beads": beads.run,
     "info": info.run,
     "demo": demo.run,

@@ -18,7 +18,7 @@ def orders_of(flags: dict[str, Any], helpers: Sequence[Path] = ()) -> Orders:
     names = {field.name for field in dataclasses.fields(Orders)}
     return Orders(
         **{name: flags[name] for name in names & flags.keys()},
-        companions={flag: flags[flag] for flag in ("mask", "guide") if flag in flags},
+        companions={flag: flags[flag] for flag in ("mask", "guide", "region") if flag in flags},
         helpers=(*flags.get("psf", ()), *helpers),
     )
 

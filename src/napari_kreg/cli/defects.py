@@ -44,6 +44,16 @@ def _find(
 ) -> str:
     from napari_kreg.analysis import describe_defects
 
+    image, output = image_and_mask(job, orders, {"find_defects": chosen})
+    with reporting(lambda step: report(step.stage, step.fraction)):
+        step = Step("find-defects", chosen | {"memory": memory})
+        labels = defect_labels(resolve(step, image, defaults=RECIPE))
+    save(replace(output, data=labels))
+    return describe_defects(labels)
+
+
+def image_and_mask(job: Assignment, orders: Orders, record: dict[str, Any]) -> tuple[Image, Image]:
+    """The input, and a blank mask for it that is known to be writable."""
     image = read_input(job, orders).squeezed()
     if not orders.axes:
         require_clear_axes(image)
@@ -55,11 +65,7 @@ def _find(
         labels=True,
         flavor=image.flavor,
         compressed=True,
-        record={"find_defects": chosen},
+        record=record,
     )
     files.check_writable(output, job.target)
-    with reporting(lambda step: report(step.stage, step.fraction)):
-        step = Step("find-defects", chosen | {"memory": memory})
-        labels = defect_labels(resolve(step, image, defaults=RECIPE))
-    save(replace(output, data=labels))
-    return describe_defects(labels)
+    return image, output

@@ -52,8 +52,9 @@ def _describe(path: Path, image: Image) -> str:
         "transmitted": ", ".join(through),
         "processed": lens.processed,
         "made by": record and f"napari-kreg {record.get('version')}",
-        **{key: record.get(key) for key in ("source", "mask", "guide")},
+        **{key: record.get(key) for key in ("source", "mask", "guide", "region")},
         "filled": (count := filled_count(record)) and f"{count:,} pixels",
+        "lifted": (lifted := record.get("lifted")) and f"{lifted.get('pixels'):,} pixels",
     }
     lines = [str(path), *(f"  {key + ':':11} {value}" for key, value in rows.items() if value)]
     if len(steps := steps_of(record)) > 1:
@@ -72,7 +73,7 @@ def _describe(path: Path, image: Image) -> str:
 
 
 def _in_a_line(step: dict[str, Any]) -> str:
-    named = [f"{key} {step[key]}" for key in ("source", "mask", "guide") if step.get(key)]
+    named = [f"{key} {step[key]}" for key in ("source", "mask", "guide", "region") if step.get(key)]
     asked = [f"{k} {json.dumps(v)[:60]}" for k, v in step.get("asked", {}).items() if k != "task"]
     version = f"version {step.get('version')}"
     return f"{task_of(step)} ({', '.join([*named, *asked, version])})"

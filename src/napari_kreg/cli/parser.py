@@ -8,7 +8,7 @@ from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction
 from collections.abc import Iterable
 from typing import Any
 
-from napari_kreg.cli import beads, repeats, values
+from napari_kreg.cli import beads, flat, repeats, select, values
 from napari_kreg.cli.settings import RUN_OPTIONS
 from napari_kreg.files.formats import OUTPUT_FORMATS
 from napari_kreg.options import CAMERA, EXPERT, OPTIONS, TASKS, Option
@@ -24,6 +24,8 @@ _EXAMPLES = {
     "run": ["in.czi -o out.ome.tif", "raw/ --recipe steps.json -o restored/ --report report.html"],
     **{name: list(task.examples) for name, task in TASKS.items()},
     "find-defects": ["in.tif -o mask.tif", "raw/ --saturated -o masks/"],
+    "select": ["slide.png --point 120,88 --alike -o mask.tif --save-recipe pen.json"],
+    "estimate-flat": ["tiles/ --dark 100 -o flat.tif"],
     "psf-from-beads": ["beads.tif --bead-diameter 0.1 -o psf.tif"],
     "info": ["out.tif"],
     "demo": ["", "--picture before-after.png"],
@@ -32,6 +34,8 @@ _SUMMARIES = {
     "run": "run all steps of a recipe or, without one, the steps that each image shows a need for",
     **{name: task.summary for name, task in TASKS.items()},
     "find-defects": "make a mask of hot and dead pixels, bad lines and no-data values",
+    "select": "make a mask of the damage at some points, or of all that is like it",
+    "estimate-flat": "estimate a flat field from many images of different fields",
     "psf-from-beads": "measure a PSF from an image of fluorescent beads",
     "info": "show a file's axes, pixel size, channels, optics and recipe",
     "demo": "open napari with a sample, or write a before/after picture if there is no display",
@@ -87,8 +91,9 @@ def build_parser() -> ArgumentParser:
         _add_restoration(commands[name], task)
     _add_run(commands["run"])
     _add_defects(commands["find-defects"])
-    _add_files(commands["psf-from-beads"])
-    beads.add_flags(commands["psf-from-beads"])
+    for name, module in (("select", select), ("estimate-flat", flat), ("psf-from-beads", beads)):
+        _add_files(commands[name])
+        module.add_flags(commands[name])
     commands["info"].add_argument("inputs", nargs="+", type=values.path, metavar="INPUT")
     _add_series(commands["info"])
     commands["demo"].add_argument(
@@ -160,6 +165,7 @@ def _add_recipe(parser: ArgumentParser, titles: Iterable[str] = _GROUPS) -> dict
     groups["mask"](
         "--mask", type=values.path, help="one for all inputs, or a folder with one of each name"
     )
+    groups["mask"]("--region", type=values.path, help="restore only this; a file or a folder too")
     return groups
 
 

@@ -47,7 +47,7 @@ def run(arguments: Namespace, console: Console) -> int:
         if recipe is None:  # the first file's steps serve all, so that the recipe is true
             recipe = work.recipe = work.recipe_for(jobs[0], read_input(jobs[0], orders))
             shaping = _shaping(recipe, flags)
-        _save_recipe(recipe, flags)
+        save_recipe(recipe, flags)
     with batch.printer(console, len(jobs)) as listener:
         fates = work.run(listener, shaping)
     if len(work.suggested) > 1:
@@ -98,7 +98,7 @@ def _with_first_optics(work: restoring.Batch, recipe: Recipe) -> Recipe:
     raise [*lacking, *unreadable][0]
 
 
-def _save_recipe(recipe: Recipe, flags: dict[str, Any]) -> None:
+def save_recipe(recipe: Recipe, flags: dict[str, Any]) -> None:
     path, text = flags["save_recipe"], recipe.to_json()
     if path.suffix.lower() != ".json":
         raise UsageError(f"--save-recipe needs a name that ends in .json, not {path.name}.")

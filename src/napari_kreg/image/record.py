@@ -1,7 +1,8 @@
 """The record of how an image was made: every step since the raw file, and all filled pixels.
 
 A record is a JSON object that describes the last step. Under "earlier" it lists the steps before,
-oldest first and shaped alike. Under "filled" it has the pixels that any of them filled.
+oldest first and shaped alike. Under "filled" it has the pixels that any of them filled. A step
+that lifted a shadow has those pixels under "lifted".
 """
 
 from __future__ import annotations
@@ -31,8 +32,9 @@ class Done:
     """A step whose record is not written yet: most results are never asked for theirs.
 
     `shape` is that of its result, and `filled` marks its input; both leave out the channels.
-    `found` are defects that wait for a step that fills them, and `gaps` the NaN pixels that a lazy
-    result still has. `entries` are further entries of its record.
+    So does `lifted`, where a shadow was. `found` are marks that wait for a step that fills them, by
+    kind: "missing", "saturated" or "selected". `gaps` are the NaN pixels that a lazy result still
+    has, and `entries` further entries of its record.
     """
 
     task: str
@@ -43,7 +45,8 @@ class Done:
     warnings: tuple[str, ...] = ()
     entries: dict[str, Any] = field(default_factory=dict)
     filled: Any = None
-    found: Any = None
+    lifted: Any = None
+    found: dict[str, Any] = field(default_factory=dict)
     gaps: Any = None
 
 
@@ -131,7 +134,22 @@ def filled_of(record: Any, shape: Sequence[int] | None = None, *, lazily: bool =
         each = [marks for marks in unpacked if marks is not None]
         fitting = [marks for marks in each if _line_up(marks.shape, each[0].shape)]
         return functools.reduce(np.logical_or, fitting) if each else None
-    marks = _unpack(_packed_in(record), lazily)
+    return _on_shape(_unpack(_packed_in(record), lazily), shape)
+
+
+def lifted_entry(marks: Any) -> Record:
+    """For a step's record."""
+    return {} if marks is None else {"lifted": _pack(_squeezed(marks))}
+
+
+def lifted_of(record: Any, shape: Sequence[int]) -> Any:
+    """The pixels of an image of this shape from which any step lifted a shadow, or None."""
+    each = (_on_shape(_unpack(step.get("lifted"), False), shape) for step in steps_of(record))
+    fitting = [marks for marks in each if marks is not None]
+    return functools.reduce(np.logical_or, fitting) if fitting else None
+
+
+def _on_shape(marks: Any, shape: Sequence[int] | None) -> Any:
     if marks is None or shape is None:
         return marks
     long = tuple(n for n in shape if n > 1)

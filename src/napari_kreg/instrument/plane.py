@@ -21,6 +21,7 @@ class Plane(NamedTuple):
     guide: NDArray[Any] | None = None
     sigmas: NDArray[Any] | None = None  # of the noise, if the user gave a map
     filled: NDArray[Any] | None = None  # by an earlier step
+    region: NDArray[Any] | None = None  # the only pixels whose result is wanted
 
     def missing(self) -> NDArray[np.bool_]:
         values = np.ma.getdata(self.image)
@@ -33,12 +34,12 @@ class Plane(NamedTuple):
 
     def crop(self, window: Window, factor: Triple = (1, 1, 1)) -> "Plane":
         """A window of each array. Where it leaves the plane, it continues from the far side."""
-        mask, sigmas, filled = (
+        mask, sigmas, filled, region = (
             None if array is None else _take(np.broadcast_to(array, self.image.shape), window)
-            for array in (self.mask, self.sigmas, self.filled)
+            for array in (self.mask, self.sigmas, self.filled, self.region)
         )
         guide = None if self.guide is None else _take(self.guide, scaled(window, factor))
-        return Plane(_take(self.image, window), mask, guide, sigmas, filled)
+        return Plane(_take(self.image, window), mask, guide, sigmas, filled, region)
 
 
 def _take(array: NDArray[Any], window: Window) -> NDArray[Any]:

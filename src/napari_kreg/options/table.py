@@ -86,6 +86,11 @@ OPTIONS = {
         "Nonzero where a pixel is missing. It has the image's shape, with or without the channel "
         "axis, or the shape of one plane. NaN, infinite and masked values are missing too."
     ),
+    "region": Option(
+        "Nonzero where the image is to be restored, in any shape that a mask may have. The rest is "
+        "only context, and stays as it is.",
+        group="mask",
+    ),
     "quality": Option("Higher quality takes longer.", OneOf(QUALITIES), "balanced", "Quality"),
     "strength": Option(
         "How much is taken for noise. 1 is automatic. Less keeps more detail and more noise, and "
@@ -131,6 +136,23 @@ OPTIONS = {
     ),
     "keep_known": Option(
         "Whether known pixels keep their exact values. If not, they are denoised.", switch, True
+    ),
+    "masked": Option(
+        "What the mask means. With missing, its pixels say nothing. With dimmed, they lie in a "
+        "shadow, which is lifted, and only what is opaque is filled. With saturated, they were too "
+        "bright for the camera, and the fill is no darker. With defects, the mask is one that "
+        "find_defects made: its saturated pixels are taken as such, and the rest as missing.",
+        OneOf(("missing", "dimmed", "saturated", "defects")),
+        "missing",
+        "Marked pixels are",
+        "mask",
+    ),
+    "blend": Option(
+        "If not, each filled pixel takes a value that occurs nearby, as a map of classes or of "
+        "orientations needs.",
+        switch,
+        True,
+        "Blend values",
     ),
     "volume": Option("Restore in 3D, and not plane by plane.", switch, False),
     "spatial_axes": Option(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from napari_kreg.method.tuning import Goal
 
-_ANY_TASK = ("mask", "quality", "channel_axis", "spatial_axes", "memory", "progress")
+_ANY_TASK = ("mask", "region", "quality", "channel_axis", "spatial_axes", "memory", "progress")
 _SOLVE = (
     *_ANY_TASK, "noise", "spacing", "guide", "kernel", "solver", "rho", "tol", "max_iter",
     "nonnegative", "expert", "time_axis",
@@ -29,9 +29,11 @@ class Task:
 
 TASKS = {
     "inpaint": Task(
-        "Inpaint", "fill missing pixels", "inpainted", "fill", (*_SOLVE, "keep_known"),
+        "Inpaint", "fill missing pixels", "inpainted", "fill",
+        (*_SOLVE, "keep_known", "masked", "blend"),
         examples=(
             "in.tif --mask mask.png -o out.tif",
+            "slide.png --mask dust.png --masked dimmed -o out.png",
             "stack.ome.tif --mask gaps.tif --volume -o out.ome.zarr",
             "raw/ --mask masks/ --recipe recipe.json -o restored/",
         ),
@@ -47,7 +49,7 @@ TASKS = {
     ),
     "destripe": Task(
         "Destripe", "remove stripes, wandering lines and ripple", "destriped", "denoise",
-        ("along", "mask", "shared", "channel_axis", "spatial_axes", "memory", "progress"),
+        ("along", "mask", "region", "shared", "channel_axis", "spatial_axes", "memory", "progress"),
         examples=("in.tif -o out.tif", "scans/ --along X -o level/"),
         extras=("alpha", "mask_label", "mask_invert", "mask_grow"),
     ),
@@ -71,8 +73,11 @@ TASKS = {
 TITLES = {
     "flat-field": "Dark frame and flat field",
     "find-defects": "Find defects",
+    "select": "Select marks",
     **{name: task.title for name, task in TASKS.items()},
 }
+
+MARKING = ("find-defects", "select")  # these change no pixel
 
 
 def fills(task: str) -> bool:

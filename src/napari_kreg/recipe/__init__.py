@@ -2,7 +2,7 @@
 
 from napari_kreg.recipe.document import FORMAT_VERSION
 from napari_kreg.recipe.model import Recipe
-from napari_kreg.recipe.preparations import FindDefects, FlatField
+from napari_kreg.recipe.preparations import FindDefects, FlatField, Select
 from napari_kreg.recipe.psfs import ArrayPSF, EstimatedPSF, GaussianPSF, NoPSF, OpticsPSF
 
 __all__ = [
@@ -15,4 +15,5 @@ __all__ = [
     "NoPSF",
     "OpticsPSF",
     "Recipe",
+    "Select",
 ]

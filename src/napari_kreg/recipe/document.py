@@ -88,7 +88,15 @@ def settings_of(document: Any) -> dict[str, Any]:
             f"The recipe has format version {version}, but this napari-kreg reads up to "
             f"{FORMAT_VERSION}; upgrade napari-kreg."
         )
+    if version < 4 and isinstance(settings.get("steps"), list):
+        settings["steps"] = [*map(_as_in_version_3, settings["steps"])]
     return settings
+
+
+def _as_in_version_3(step: Any) -> Any:
+    """Saturated pixels were filled like any other defect."""
+    saturates = isinstance(step, Mapping) and step.get("saturated", False) is not False
+    return {"bounds": False, **step} if saturates else step
 
 
 def explain(error: ValidationError, known_keys: Iterable[str]) -> str:

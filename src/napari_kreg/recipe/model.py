@@ -13,10 +13,10 @@ from pydantic import BeforeValidator, ValidationError, create_model, model_valid
 from napari_kreg.options import CAMERA, EXPERT, TASKS, values
 from napari_kreg.options.decorator import working
 from napari_kreg.options.table import AXIS_OPTIONS
-from napari_kreg.options.tasks import fills
+from napari_kreg.options.tasks import MARKING, fills
 from napari_kreg.recipe import document, running, source, wording
 from napari_kreg.recipe.fields import Lengths, recipe_fields
-from napari_kreg.recipe.preparations import FindDefects, FlatField, Preparation
+from napari_kreg.recipe.preparations import FindDefects, FlatField, Preparation, Select
 from napari_kreg.recipe.psfs import PSF_KEYS, ArrayPSF, FileOptics, PSFs, entries_of
 from napari_kreg.resolve import Job, Step, masks, resolve
 from napari_kreg.resolve.blurs import Grid
@@ -26,9 +26,14 @@ from napari_kreg.result import Result
 from napari_kreg.runtime.progress import Progress
 from napari_kreg.tiling.axes import Axes
 
-_PREPARATIONS: dict[str, type[Preparation]] = {"find-defects": FindDefects, "flat-field": FlatField}
+_PREPARATIONS: dict[str, type[Preparation]] = {
+    "find-defects": FindDefects,
+    "flat-field": FlatField,
+    "select": Select,
+}
 # The option on which each of a recipe's own fields depends.
 _GOES_WITH = {"optics_from_file": "psf", "fallback_spacing": "spacing"}
+_SINCE_4 = {"masked", "blend"}
 
 
 def _as_steps(given: Any) -> tuple[Any, ...]:
@@ -88,7 +93,7 @@ class Recipe(_Fields):
     by their letters. The other fields are:
 
     steps
-        In place of a task: recipes, `FindDefects` and `FlatField`, or dicts of their settings.
+        In place of a task: recipes, `FindDefects`, `Select` and `FlatField`, or dicts of these.
     optics_from_file
         Compute the PSF from the optics that each file names. A dict overrules some of them.
         `psf`, if given too, serves an image that names none.
@@ -142,10 +147,10 @@ class Recipe(_Fields):
         for name in self._changed().keys() - {"steps"}:
             raise ValueError(f'A recipe with "steps" has no "{name}" of its own; put it in a step.')
         for index, step in enumerate(self.steps):
-            if isinstance(step, FindDefects) and not any(fills(s.task) for s in self.steps[index:]):
+            if step.task in MARKING and not any(fills(s.task) for s in self.steps[index:]):
                 raise ValueError(
-                    "Finding defects only marks them: add a step after it that fills them, such "
-                    "as inpaint."
+                    f"{'Selecting marks' if step.task == 'select' else 'Finding defects'} only "
+                    "marks them: add a step after it that fills them, such as inpaint."
                 )
         return self
 
@@ -184,14 +189,17 @@ class Recipe(_Fields):
         One task is written with its defaults, so that they can be edited, and a step without.
         """
         if self.steps is not None:
-            return {document.VERSION_KEY: self._version(), "steps": self._document_steps()}
+            steps, version = self._document_steps(), self._version()
+            for step in steps if version < 4 else ():
+                step.pop("bounds", None)
+            return {document.VERSION_KEY: version, "steps": steps}
         takes = TASKS[self.task].takes
         foreign = {name for name, _ in self if not takes(_GOES_WITH.get(name, name))} - {"task"}
         settings = self.model_dump(mode="json", exclude=foreign, exclude_none=True)
         if not self.grain and not self.grain_seed:
             settings.pop("grain_seed", None)
-        if self.strength == 1:  # so that releases without it can read the recipe
-            settings.pop("strength", None)
+        for name in {"strength", *_SINCE_4} - self._changed().keys():
+            settings.pop(name, None)  # so that releases without it can read the recipe
         if self.spatial_ndim > 2 and not self.volume:  # the axes or the PSF make it one
             settings.pop("volume", None)
         if settings.get("optics_from_file") == {}:
@@ -200,7 +208,9 @@ class Recipe(_Fields):
 
     def _version(self) -> int:
         if self.steps is not None:
-            return max([3, *(step._version() for step in self.steps if isinstance(step, Recipe))])
+            return max([3, *(step._version() for step in self.steps)])
+        if self._changed().keys() & _SINCE_4:
+            return 4
         arrays = [psf for psf in self.psfs.values() if isinstance(psf, ArrayPSF)]
         if any(p.axes or p.channel for p in arrays) or any(isinstance(k, str) for k in self.psfs):
             return 4
@@ -243,6 +253,7 @@ class Recipe(_Fields):
         mask: Any = None,
         *,
         guide: Any = None,
+        region: Any = None,
         shared: Any = None,
         progress: Callable[[Progress], object] | None = None,
     ) -> Result:
@@ -254,7 +265,8 @@ class Recipe(_Fields):
         with working("run", progress, ["memory"]):
             source = as_image(image)
             jobs = running.jobs_for(self, source, RECIPE)
-            return running.run_jobs(self, jobs, source, mask, guide, shared)
+            jobs = running.sharing(jobs, {"destripe": shared})
+            return running.run_jobs(self, jobs, source, mask, guide, region)
 
     def prepare_mask(self, image: Any, mask: Any = None) -> Any:
         """The boolean mask that `run` uses. Without a mask, the image's NaN pixels are grown."""

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import (
     BeforeValidator,
     Discriminator,
+    Field,
     PositiveFloat,
     PrivateAttr,
     Tag,
@@ -18,6 +19,7 @@ from pydantic import (
 from napari_kreg.recipe.document import Section
 from napari_kreg.recipe.fields import ChannelAxis, SpatialAxes
 from napari_kreg.resolve import Step
+from napari_kreg.steps.flattening import ESTIMATE
 
 _File = Annotated[str, BeforeValidator(lambda p: os.fspath(p) if isinstance(p, Path) else p)]
 _FileOrLevel = Annotated[
@@ -34,6 +36,15 @@ _Levels = Annotated[
 ]
 
 
+def _checked_likeness(given: Any) -> dict[str, Any]:
+    from napari_kreg.analysis import Likeness  # slow to import
+
+    try:
+        return (given if isinstance(given, Likeness) else Likeness.from_dict(given)).to_dict()
+    except TypeError as error:
+        raise ValueError(error) from None
+
+
 class Preparation(Section):
     """A step on the camera's planes. Its axes are those of a `Recipe`."""
 
@@ -45,6 +56,10 @@ class Preparation(Section):
     @property
     def is_fitted(self) -> bool:
         return not any(isinstance(axes, str) for axes in (self.channel_axis, self.spatial_axes))
+
+    def _version(self) -> int:
+        """The oldest format that can hold it."""
+        return 3
 
     def replace(self, **changes: Any) -> Self:
         return self.model_copy(update=changes)
@@ -65,10 +80,32 @@ class FindDefects(Preparation):
     saturated: _SwitchOrLevel = False
     nodata: _Levels | None = None
     threshold: PositiveFloat | None = None
+    bounds: bool = True
+    """Whether `inpaint` takes saturated pixels for lower bounds, and not for missing."""
+
+    def _version(self) -> int:
+        return 4 if self.saturated is not False and self.bounds else 3
+
+
+class Select(Preparation):
+    """Mark all that is `like` what was clicked in another image, for the next step that fills.
+
+    `like` is the `likeness` of an `analysis.Selection`.
+    """
+
+    task: Literal["select"] = "select"
+    like: Annotated[dict[str, Any], BeforeValidator(_checked_likeness)]
+    looseness: Annotated[float, Field(ge=-1, le=1)] = 0.0
+
+    def _version(self) -> int:
+        return 4
 
 
 class FlatField(Preparation):
-    """Subtract a `dark` frame or level, and divide by a `flat` field. Both name image files."""
+    """Subtract a `dark` frame or level, and divide by a `flat` field. Both name image files.
+
+    A `flat` of "estimate" is found from the planes of the image, or from all files of a batch.
+    """
 
     task: Literal["flat-field"] = "flat-field"
     dark: _FileOrLevel | None = None
@@ -81,9 +118,12 @@ class FlatField(Preparation):
             raise ValueError('The step flat-field needs a "dark", a "flat", or both.')
         return self
 
+    def _version(self) -> int:
+        return 4 if self.flat == ESTIMATE else 3
+
     @property
     def files(self) -> dict[str, Path]:
-        named = {"dark": self.dark, "flat": self.flat}
+        named = {"dark": self.dark, "flat": None if self.flat == ESTIMATE else self.flat}
         return {
             key: Path(name).expanduser() for key, name in named.items() if isinstance(name, str)
         }

@@ -20,6 +20,7 @@ def recorded(image: Image) -> Image:
             recipe = saved(done.step, Recipe).to_dict() if done.step else {"task": done.task}
             settings = settings | {"recipe": recipe}
         step = record.step_of(settings, None, done.converged, done.warnings) | done.entries
+        step |= record.lifted_entry(done.lifted)
         made = record.continued(made, step, filled=done.filled, shape=done.shape or None)
     return replace(image, record=made, done=())
 

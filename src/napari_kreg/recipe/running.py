@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -33,16 +33,21 @@ def jobs_for(recipe: Recipe, image: Image, defaults: Defaults, **stated: Any) ->
     return chained(steps, image, defaults)
 
 
+def sharing(jobs: Sequence[Job], measured: Mapping[str, Any]) -> list[Job]:
+    """With what was measured from several images, by task: their stripes, or their flat field."""
+    return [replace(j, step=j.step.replace(shared=measured.get(j.step.task))) for j in jobs]
+
+
 def run_jobs(
     recipe: Recipe,
     jobs: Sequence[Job],
     image: Image,
     mask: Any = None,
     guide: Any = None,
-    shared: Any = None,
+    region: Any = None,
 ) -> Result:
     """Each step's settings get its "recipe" as it was run, and its record what was asked."""
-    result = run_all(jobs, image, mask, guide, shared)
+    result = run_all(jobs, image, mask, guide, region)
     done, as_run = as_image(result).done[len(image.done) :], []
     is_literal = recipe.is_fitted and not image.is_named
     for asked, job, one in zip(recipe.each_step, jobs, done, strict=True):

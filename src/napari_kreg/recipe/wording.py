@@ -11,13 +11,14 @@ from napari_kreg.result import noise_in_words
 
 _DOINGS = {
     "flat-field": "correct for the camera", "find-defects": "find defects",
+    "select": "select marks like those that were clicked",
     "inpaint": "fill the missing pixels", "superresolve": "super-resolve",
 }  # fmt: skip
 _PSFS = {
     "gaussian": "a Gaussian PSF", "optics": "a PSF from the optics", "array": "a measured PSF",
     "estimated": "an estimated PSF", "none": "no PSF",
 }  # fmt: skip
-_OF_THE_LAYOUT = ("task", "spatial_axes", "channel_axis", "alpha", "fallback_spacing")
+_OF_THE_LAYOUT = ("task", "like", "spatial_axes", "channel_axis", "alpha", "fallback_spacing")
 
 
 def sentence(steps: Sequence[Mapping[str, Any]]) -> str:
@@ -46,6 +47,10 @@ def of_run(steps: Sequence[Done]) -> list[str]:
     for settings in (done.settings for done in steps):
         if missing := settings.get("missing_pixels"):
             said.append(f"{missing:,} pixels filled")
+        if lifted := settings.get("lifted_pixels"):
+            said.append(f"a shadow lifted from {lifted:,} pixels")
+        if hint := settings.get("hint"):
+            said.append(hint[0].lower() + hint[1:].rstrip("."))
         if removed := settings.get("removed"):
             said.append(removed[0].lower() + removed[1:].rstrip("."))
         said.append(psfs_in_words(settings))

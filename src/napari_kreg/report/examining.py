@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from napari_kreg.analysis import Judgement, judge, sampling
 from napari_kreg.analysis.layout import Layout, as_floats
@@ -16,21 +17,23 @@ from napari_kreg.files import streams
 from napari_kreg.image import Image, arrays, record
 from napari_kreg.image.windows import Window, scaled
 from napari_kreg.instrument.optics import PointSpread
+from napari_kreg.options.tasks import MARKING
 from napari_kreg.recipe import FlatField, Recipe
 from napari_kreg.report import wording
 from napari_kreg.resolve import resolve
 from napari_kreg.resolve.blurs import Grid
 from napari_kreg.steps import run
+from napari_kreg.steps.flattening import ESTIMATE
 
 _MOST_PIXELS = 1 << 22  # of all channels
 _MOST_VOXELS = 1 << 21  # where each has to be blurred again in three axes
 _MOST_PLANES = 24
-_KEEP_NOISE = ("inpaint", "destripe", "find-defects", "flat-field")
+_KEEP_NOISE = ("inpaint", "destripe", "flat-field", *MARKING)
 
 
 @dataclass(frozen=True, eq=False)
 class Examination:
-    """`raw`, `result` and `filled` hold the part that was judged, with all of the image's axes."""
+    """The arrays hold the part that was judged, with all of the image's axes."""
 
     judgement: Judgement
     source: Image
@@ -43,6 +46,7 @@ class Examination:
     is_blurred: bool
     remarks: tuple[str, ...]
     """Which part was judged, if not all of it, and what else limits the verdict."""
+    lifted: np.ndarray | None = None
 
     @property
     def unit(self) -> str:
@@ -93,11 +97,19 @@ def examine(raw: Image, restored: Image, hints: Hints | None = None) -> Examinat
     fine = scaled(window, factors)
     part, restored_part = np.asanyarray(data[window]), np.asanyarray(result[fine])
     layout, lateral = replace(layout, shape=part.shape), [raw.axes[axis] for axis in spatial[-2:]]
-    filled = _filled(restored, result.shape, channel, fine, factors)
+    shape = [n for axis, n in enumerate(result.shape) if axis != channel]
+    filled, lifted = (
+        _on_raw_pixels(marks_of(restored.record, shape), channel, fine, factors)
+        for marks_of in (record.filled_of, record.lifted_of)
+    )
+    changed = filled if lifted is None else lifted if filled is None else filled | lifted
     labels = hints.labels and hints.labels(window)
     remarks = [wording.part_judged(raw, window, data.shape)]
     for step in steps:
-        if record.task_of(step) == "flat-field":
+        if record.task_of(step) == "flat-field" and step["recipe"].get("flat") == ESTIMATE:
+            part = _as_bright_as(restored_part, part, step["recipe"].get("dark"), layout, factors)
+            remarks.append("The flat field was estimated, so brightness is not judged.")
+        elif record.task_of(step) == "flat-field":
             part, remark = _flattened(
                 step, replace(raw, data=part), layout, window, hints.frame or (data.shape, None)
             )
@@ -112,7 +124,7 @@ def examine(raw: Image, restored: Image, hints: Hints | None = None) -> Examinat
         if (task := record.task_of(step)) and "recipe" in step
     )
     judgement = judge(
-        part, restored_part, psf, mask=filled, labels=labels,
+        part, restored_part, psf, mask=changed, labels=labels,
         denoised=not (tasks and fills_only), destriped="destripe" in tasks,
         spacing=[1.0] * (len(spatial) - 2) + wording.sizes_of(lateral),
         align=(blurs[-1]["recipe"].get("align") if blurs else None) or "center",
@@ -120,7 +132,7 @@ def examine(raw: Image, restored: Image, hints: Hints | None = None) -> Examinat
     )  # fmt: skip
     return Examination(
         judgement, raw, layout, window, factors, part, restored_part, filled, psf is not None,
-        tuple(filter(None, remarks)),
+        tuple(filter(None, remarks)), lifted,
     )  # fmt: skip
 
 
@@ -207,15 +219,21 @@ def _flattened(
     return flat, "The raw image is taken after its correction for the dark frame and flat field."
 
 
-def _filled(
-    restored: Image,
-    shape: Sequence[int],
-    channel: int | None,
-    fine: Window,
-    factors: Sequence[int],
+def _as_bright_as(
+    result: np.ndarray, raw: np.ndarray, dark: Any, layout: Layout, factors: Sequence[int]
+) -> np.ndarray:
+    """The raw part with the result's shading, since the record does not hold an estimated field."""
+    result = as_floats(result[tuple(slice(None, None, factor) for factor in factors)])
+    light = as_floats(raw) - (dark if isinstance(dark, float) else 0)
+    widths = [2 * (axis in layout.spatial[-2:]) for axis in range(raw.ndim)]
+    after, before = (ndimage.gaussian_filter(np.nan_to_num(x), widths) for x in (result, light))
+    return light * np.divide(after, before, out=np.ones_like(after), where=before > 0)
+
+
+def _on_raw_pixels(
+    marks: Any, channel: int | None, fine: Window, factors: Sequence[int]
 ) -> np.ndarray | None:
-    """On the raw pixels of the window, with one pixel along the channels."""
-    marks = record.filled_of(restored.record, [n for a, n in enumerate(shape) if a != channel])
+    """Those of the window, with one pixel along the channels."""
     if marks is None:
         return None
     marks = marks[tuple(part for axis, part in enumerate(fine) if axis != channel)]

@@ -27,7 +27,7 @@ _LONGEST, _SHORTEST = 768, 400  # pixels of one picture
 _MOST_ROWS = 4
 _GAP = 8
 _REACH = 4  # σ at which the residual's colours are full
-_FILLED, _LOST, _MADE_UP = (255, 214, 0), (0, 0, 0), (0, 140, 60)
+_FILLED, _LIFTED, _LOST, _MADE_UP = (255, 214, 0), (0, 229, 255), (0, 0, 0), (0, 140, 60)
 
 
 class Figure(NamedTuple):
@@ -148,6 +148,9 @@ def _pictures(
     shown = [_grey(raw, before), _grey(result, after)]
     shown.append(_diverging(planes(seen.judgement.residual, [judged])[..., 0]))
     shown = [_enlarged(picture, size) for picture in shown]
+    if seen.lifted is not None:
+        _outline(shown[1], lifted := planes(seen.lifted, [0])[..., 0] > 0, _LIFTED, 1)
+        shown[2][_enlarged(lifted, size)] = 215
     _outline(shown[1], filled, _FILLED, 1)
     shown[2][_enlarged(filled, size)] = 190
     marks = planes(seen.judgement.marks, [judged])[..., 0]
@@ -228,6 +231,8 @@ def _caption(seen: Examination, window: Window, notes: list[str], shown: int) ->
             "Filled pixels are grey in the residual, and outlined in yellow on the result unless "
             "they lie too densely."
         )
+    if seen.lifted is not None and seen.lifted.any():
+        said.append("Pixels from which a shadow was lifted are outlined in cyan, and not judged.")
     return tuple(filter(None, said))
 
 

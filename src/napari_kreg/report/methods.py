@@ -15,6 +15,12 @@ CITATION = (
     "Transactions on Image Processing 31, 6344–6355 (2022). doi:10.1109/TIP.2022.3211473"
 )
 _EXPERT = ("kernel", "rho", "tol", "max_iter")
+_FILLS = {
+    "missing": "Missing pixels were filled",
+    "dimmed": "Shadows were divided by their estimated transmission, and opaque parts were filled",
+    "saturated": "Saturated pixels were estimated, with their values as lower bounds",
+    "defects": "Defects were filled, with the values of saturated pixels as lower bounds",
+}
 
 
 def paragraph(made: Any) -> str:
@@ -51,19 +57,27 @@ def _step(step: Mapping[str, Any]) -> str:
     task, recipe, used = record.task_of(step), step.get("recipe") or {}, step.get("settings") or {}
     if task == "find-defects":
         return _with_remark("Defective pixels were found automatically", used.get("found"))
+    if task == "select":
+        return _with_remark("Marks were found by their likeness to examples", used.get("found"))
     if task == "flat-field":
         dark = recipe.get("dark")
         level = "a dark frame" if isinstance(dark, str) else f"a dark level of {dark or 0:g}"
         done = [f"{level} was subtracted"] * (dark is not None)
-        done += ["the image was divided by a flat field"] * bool(recipe.get("flat"))
+        flat = "a flat field" + " that was estimated from the images" * (
+            recipe.get("flat") == "estimate"
+        )
+        done += [f"the image was divided by {flat}"] * bool(recipe.get("flat"))
         return " and ".join(done).capitalize() + "."
     if task == "destripe":
-        return _with_remark("The image was destriped", used.get("removed"))
+        where = " within a chosen region" * bool(used.get("region"))
+        return _with_remark(f"The image was destriped{where}", used.get("removed"))
     if task not in ("inpaint", "denoise", "deblur", "superresolve"):
         return f"The step “{task}” was applied." if task else ""
     space = " in three dimensions" * (len(used.get("spatial_axes") or ()) == 3)
+    space += " within a chosen region" * bool(used.get("region"))
     if task == "inpaint":
-        done_to = f"Missing pixels were filled{space}"
+        done_to = _FILLS[recipe.get("masked", "missing")] + space
+        done_to += " with values that occur nearby" * (recipe.get("blend") is False)
         done_to += ", and the others were denoised" * (recipe.get("keep_known") is False)
     elif task == "denoise":
         done_to = f"The image was denoised{space}"
@@ -76,6 +90,9 @@ def _step(step: Mapping[str, Any]) -> str:
     if (noise := noise_in_words(dict(used))) and task != "inpaint":
         how = "given" if recipe.get("noise") else "measured from the image"
         sentences.append(f"The noise model was {how} ({noise}).")
+    if isinstance(lifted := step.get("lifted"), dict) and lifted.get("shape"):
+        share = number(100 * lifted.get("pixels", 0) / math.prod(lifted["shape"]), 2)
+        sentences.append(f"The brightness of {share}% of the pixels was thus corrected.")
     if recipe.get("grain"):
         sentences.append("Synthetic noise was added to the filled pixels.")
     if step.get("converged") is False:

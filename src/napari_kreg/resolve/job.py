@@ -105,6 +105,7 @@ class Job:
     listed: tuple[int, ...]  # the spatial axes, in the order in which figures were given for them
     mask: Aligned | None = None
     guide: Aligned | None = None
+    region: Aligned | None = None
     sigmas: Aligned | None = None  # a map of the noise's standard deviation
     read: Mapping[str, tuple[Path, ...]] = field(default_factory=dict)  # files, by argument
     warnings: tuple[str, ...] = ()
@@ -121,6 +122,16 @@ class Job:
         if getattr(noise_map, "ndim", 0) > 1:
             job = replace(job, sigmas=self.lay(as_image(noise_map, "noise"), "noise"))
         return job
+
+    def within(self, region: Any) -> Job:
+        """To change only the pixels of a region, if one is given."""
+        if region is None:
+            return self
+        other = as_mask(region, "region")
+        marks = masks.marked(self.lay(other, "region"))
+        if not other.is_lazy and not marks.array.any():
+            raise ValueError("region is empty: mark what is to be restored, or leave it out.")
+        return self._with("region", other, marks)
 
     def lay(self, other: Image, name: str, axes: Axes | None = None) -> Aligned:
         """Another image over this one's colours. It may have an opacity too, or not."""
@@ -168,17 +179,30 @@ class Job:
         return replace(image.blank(shape), done=(*image.done, Done(self.step.task)))
 
     @cached_property
-    def found(self) -> Aligned | None:
-        """The defects that earlier steps have found, and that none has filled yet."""
-        waiting = self.image.done[-1].found if self.image.done else None
-        return waiting and self.colours(waiting)
+    def found(self) -> dict[str, Aligned]:
+        """What earlier steps have marked, and none has filled yet."""
+        waiting = self.image.done[-1].found if self.image.done else {}
+        return {kind: self.colours(marks) for kind, marks in waiting.items()}
+
+    def marked_as(self, meaning: str) -> Aligned | None:
+        """The part of the scene's mask that is "dimmed", "saturated" or "missing"."""
+        step, masked, given = self.step, self.options["masked"], None
+        found = [self.found.get(meaning)]
+        if masked == meaning:
+            given, found = self.mask, [*found, self.found.get("selected")]
+        elif (masked, meaning) == ("defects", "saturated") and self.mask:
+            found.append(masks.marked(self.mask, masks.SATURATED_LABEL))
+        if given is None and not any(found):
+            return None
+        step = step if given else step.replace(mask_label=None, mask_invert=False)
+        return masks.prepared(step, self.unblurred.image, self.unblurred.axes, given, found)
 
     @cached_property
     def unblurred(self) -> Scene:
         """The scene before its PSFs are built."""
         pixels = self.colours(masks.whole(self.image.data)).array
         axes, grid = _without_alpha(self.axes) if self.step["alpha"] else self.axes, self.grid
-        mask = masks.prepared(self.step, pixels, axes, self.mask, self.found)
+        mask = masks.prepared(self.step, pixels, axes, self.mask, [*self.found.values()])
         return Scene(pixels, axes, mask, grid.spacing or (1.0,) * len(grid.factor), grid.factor)
 
     @cached_property
@@ -194,7 +218,8 @@ class Job:
         task, dtype = TASKS[self.step.task], self.image.data.dtype
         options = self.options | {"noise": self._noise()}
         goal = task.goal if options["keep_known"] else "fill all"
-        dtype = dtype if task.goal == "fill" else float_dtype(dtype)
+        keeps_type = task.goal == "fill" and self.marked_as("saturated") is None
+        dtype = dtype if keeps_type else float_dtype(dtype)
         plan = plans.plan_for(goal, options, self.unblurred, dtype)
         plans.refuse_if_too_large(self.unblurred, plan)  # before a PSF is made for a vast factor
         if not task.takes("psf"):

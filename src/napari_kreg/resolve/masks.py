@@ -16,6 +16,8 @@ from napari_kreg.resolve.companions import spread
 from napari_kreg.resolve.step import Step
 from napari_kreg.tiling.axes import Aligned, Axes
 
+SATURATED_LABEL = 4  # in the masks of `find_defects`
+
 
 def whole(array: Any) -> Aligned:
     """An array that has all of the image's axes."""
@@ -60,18 +62,18 @@ def in_any_channel(mask: Aligned, axes: Axes) -> Any:
 
 
 def prepared(
-    step: Step, image: Any, axes: Axes, given: Aligned | None, found: Aligned | None
+    step: Step, image: Any, axes: Axes, given: Aligned | None, found: Sequence[Aligned | None]
 ) -> Aligned | None:
     """A label is taken from the given mask, and that is inverted. Found defects only grow.
 
     Without either, it is the image's NaN pixels that grow.
     """
     if step["mask_label"] is not None or step["mask_invert"]:
-        if given is None and found is None:
+        if given is None and not any(found):
             raise ValueError("There is no mask to invert or to take a label from; give one.")
         given = given and marked(given, step["mask_label"])
         given = given and given._replace(array=given.array != step["mask_invert"])
-    mask = union([given, found], axes.shape)
+    mask = union([given, *found], axes.shape)
     if not step["mask_grow"] or (mask := mask or gaps_in(image)) is None:
         return mask
     spacing = np.broadcast_to(step["spacing"] or 1.0, len(axes.spatial))

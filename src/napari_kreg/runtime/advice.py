@@ -21,6 +21,7 @@ _WORDS: dict[str, tuple[str, ...]] = {
     "update": ("give overwrite=True", "add --update or --overwrite", "", "tick “Replace”"),
     "mask": ("give a mask", "give --mask", "choose a mask", "choose masks"),
     "mask_invert": ("invert the mask", "add --mask-invert", "tick “Invert”", "tick “Invert”"),
+    "blend": ("give blend=False", "add --no-blend", *["untick “Blend values”"] * 2),
     "spacing": ("give spacing", "give --spacing", "give the layer a scale"),
     "volume": ("give spatial_axes", "--axes or --volume settles this", "choose under “Work on”"),
     "time_axis": ("as an xarray's dimensions", "with --axes or --time-axis"),

@@ -22,14 +22,15 @@ from napari_kreg.tiling.eager import restore_array
 from napari_kreg.tiling.frames import frames_of, restore_frames
 from napari_kreg.tiling.log import Log
 
-_REPORTED = ("keep_known", "strength", "align", "boundary")
+_REPORTED = ("keep_known", "masked", "blend", "strength", "align", "boundary")
 
 
-def solve(job: Job) -> Result:
-    started, plan, scene = time.perf_counter(), job.plan, job.scene
+def solve(job: Job, scene: Scene | None = None) -> Result:
+    """Its own scene, or another on the same axes. Outside its region, the result is of no use."""
+    started, plan, scene = time.perf_counter(), job.plan, scene or job.scene
     axes, log, lazy = scene.axes, Log(), is_lazy(scene.image)
     pixels = Aligned(scene.image, tuple(range(len(axes.shape))))
-    sources = pixels, scene.mask, job.guide, job.sigmas, job.filled_before
+    sources = pixels, scene.mask, job.guide, job.sigmas, job.filled_before, job.region
     result: Any
     guide: Any
     if plan.choices.goal != "fill" or plan.choices.expert.window_radius:
@@ -53,16 +54,16 @@ def solve(job: Job) -> Result:
             result, guide = restore_frames(arrays, frames, log)
     for message in log.new_warnings(log, plan):
         warn(message)
-    settings = describe(scene, plan, log, is_guided=job.guide is not None) | _own_settings(job)
+    settings = settings_of(job, log)
     settings["missing_pixels"] = None if lazy else log.missing_pixels
     settings["seconds"] = time.perf_counter() - started
     return Result(result, guide if job.guide is None else job.guide.array, settings, log)
 
 
-def _own_settings(job: Job) -> dict[str, Any]:
-    """Those that only this task has."""
+def settings_of(job: Job, log: Log) -> dict[str, Any]:
     takes, scene = TASKS[job.step.task].takes, job.scene
-    own: dict[str, Any] = {"task": job.step.task, "time_axis": job.time_axis}
+    own = describe(scene, job.plan, log, is_guided=job.guide is not None)
+    own |= {"task": job.step.task, "time_axis": job.time_axis}
     own |= {key: job.options[key] for key in _REPORTED if takes(key)}
     if takes("factor"):
         own["factor"] = list(scene.factor)

@@ -6,10 +6,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from napari_kreg.image import Image, arrays
 from napari_kreg.image.record import Done
 from napari_kreg.options.decorator import working
-from napari_kreg.options.tasks import TASKS, TITLES, fills
+from napari_kreg.options.tasks import MARKING, TASKS, TITLES, fills
 from napari_kreg.resolve import Defaults, Job, Step, masks, resolve
 from napari_kreg.resolve.axes import likeliest_depths
 from napari_kreg.resolve.companions import spread
@@ -21,21 +23,34 @@ from napari_kreg.runtime.warning import noting_warnings, warn
 from napari_kreg.solving.destriping import destripe
 from napari_kreg.solving.tiles import solve
 from napari_kreg.steps.preparing import PREPARATIONS
+from napari_kreg.steps.repairing import inpaint
+from napari_kreg.tiling.axes import Aligned
 
 
 def run(job: Job) -> Result:
     """The result knows all that its input knew, and this step too."""
-    task, found = job.step.task, job.found
+    task, found, filled, lifted = job.step.task, dict(job.found), None, None
     with noting_warnings() as said, working(task, None, ["memory"]):
         if task in PREPARATIONS:
             result, marks = PREPARATIONS[task](job)
-            found = masks.union([found, marks], job.scene.axes.shape)
+            for kind, more in marks.items():
+                found[kind] = masks.union([found.get(kind), more], job.scene.axes.shape) or more
+        elif task == "destripe":
+            result = destripe(job)
+        elif task == "inpaint":
+            result, filled, lifted = inpaint(job)
         else:
-            result = destripe(job) if task == "destripe" else solve(job)
-        is_filling = fills(task) and result.settings["missing_pixels"] != 0
-        missing = job.missing if is_filling else None
-        image = _with_grain(job, result.image) if missing and job.step["grain"] else result.image
-    is_lazy, channel = arrays.is_lazy(image), job.axes.channel
+            result, filled = solve(job), job.missing
+        filled, lifted = (_changed(job, marks) for marks in (filled, lifted))
+        if fills(task) and not arrays.is_lazy(result.image):
+            result.settings["missing_pixels"] = count = _count(filled)
+            result.settings.update({} if lifted is None else {"lifted_pixels": _count(lifted)})
+            filled = filled if count else None
+        if filled is not None and job.step["grain"]:
+            result = replace(result, image=_with_grain(job, result.image, filled))
+        if job.region:
+            result = _kept_outside(job, result)
+    is_lazy, channel = arrays.is_lazy(result.image), job.axes.channel
     read = {"source": () if job.image.done else job.image.sources, **job.read}
     done = Done(
         task,
@@ -45,14 +60,44 @@ def run(job: Job) -> Result:
         None if is_lazy or task in PREPARATIONS else result.converged,
         tuple(dict.fromkeys((*job.warnings, *said))),
         {name: paths[0].name for name, paths in read.items() if paths},
-        filled=missing and masks.in_any_channel(missing, job.scene.axes),
-        found=None if fills(task) else found,
+        filled=filled,
+        lifted=lifted,
+        found={} if fills(task) else found,
         gaps=job.gaps if is_lazy and not fills(task) else None,
     )
     sources = (*job.image.sources, *(path for paths in job.read.values() for path in paths))
     known = replace(job.output.without_pixels(), done=(*job.image.done, done), sources=sources)
     guide = result.guide if job.guide else job.with_opacity(result.guide)
-    return replace(result, image=job.with_opacity(image), guide=guide, _file=known)
+    return replace(result, image=job.with_opacity(result.image), guide=guide, _file=known)
+
+
+def _changed(job: Job, marks: Aligned | None) -> Any:
+    """Those within the region, on all axes but the channels."""
+    if marks is None:
+        return None
+    inside = masks.in_any_channel(marks, job.scene.axes)
+    return inside & masks.in_any_channel(job.region, job.scene.axes) if job.region else inside
+
+
+def _count(marks: Any) -> int:
+    return 0 if marks is None else int(np.count_nonzero(np.asarray(marks)))
+
+
+def _kept_outside(job: Job, result: Result) -> Result:
+    """With the input's pixels outside the region. They are repeated to fill a finer grid."""
+    assert job.region is not None
+    raw, axes = arrays.computable("image", job.scene.image), job.scene.axes
+    raw, inside = raw.astype(result.image.dtype, copy=False), spread(job.region, axes.shape)
+    for axis, factor in zip(axes.spatial, job.grid.factor, strict=True):
+        if factor > 1:
+            raw, inside = np.repeat(raw, factor, axis), np.repeat(inside, factor, axis)
+    inside = inside if arrays.is_lazy(result.image) else np.asarray(inside)
+    return replace(
+        result,
+        image=np.where(inside, result.image, raw),
+        guide=result.guide if job.guide else np.where(inside, result.guide, raw),
+        settings=result.settings | {"region": True},
+    )
 
 
 def chained(steps: Sequence[Step], image: Image, defaults: Defaults) -> list[Job]:
@@ -65,12 +110,12 @@ def chained(steps: Sequence[Step], image: Image, defaults: Defaults) -> list[Job
 
 
 def run_all(
-    jobs: Sequence[Job], image: Image, mask: Any = None, guide: Any = None, shared: Any = None
+    jobs: Sequence[Job], image: Image, mask: Any = None, guide: Any = None, region: Any = None
 ) -> Result:
     """Run `chained` jobs on the pixels of `image`, with nothing rounded between them.
 
-    The mask, and the defects that a step finds, wait for the next step that fills. `shared` is a
-    pattern of stripes that was measured from several images.
+    The mask, and the defects that a step finds, wait for the next step that fills. The region holds
+    for every step that restores.
     """
     tasks = [job.step.task for job in jobs]
     if guide is not None and sum(map(fills, tasks)) != 1:
@@ -82,23 +127,22 @@ def run_all(
             from napari_kreg.tiling.stored import kept  # Dask is slow to import
 
             data = kept(data)
-        if task == "inpaint" and len(tasks) - tasks.count("find-defects") > 1:
+        if task == "inpaint" and sum(one not in MARKING for one in tasks) > 1 and job.step["blend"]:
             data = arrays.as_floats(data)  # or the fill would be rounded
         before = as_image(result)
         history = {name: getattr(before, name) for name in ("record", "done", "sources")}
         job = replace(job, image=replace(job.image, data=data, **history))
-        if task == "destripe":
-            job = replace(job, step=job.step.replace(shared=shared))
         stage = f"Step {index + 1} of {len(jobs)}: {TITLES[task]}" if jobs[1:] else None
         with progress.part(index / len(jobs), (index + 1) / len(jobs), stage, named=True):
             with noting_warnings() as said:
                 job = _across_lost_planes(job) if task == "inpaint" else job
-                job = job.given(mask, guide if fills(task) else None) if task in TASKS else job
+                if task in TASKS:
+                    job = job.given(mask, guide if fills(task) else None).within(region)
             result = run(replace(job, warnings=(*job.warnings, *said)))
         logs.append(result._log)
         if fills(task):
             mask = None
-    if jobs and as_image(result).done[-1].found is not None:
+    if jobs and as_image(result).done[-1].found:
         warn(
             "The flat field is almost dark at some pixels, which are now NaN: add a step that "
             "fills them, such as inpaint."
@@ -110,9 +154,10 @@ def _across_lost_planes(job: Job) -> Job:
     """A plane that was found to be all defect can only be filled from its neighbours."""
     axes, letters = job.axes, job.image.names
     stack = likeliest_depths(letters, [axis for axis in axes.looped if axes.shape[axis] > 1])
-    if job.found is None or len(axes.spatial) != 2 or job.time_axis is not None or not stack:
+    found = job.found.get("missing")
+    if found is None or len(axes.spatial) != 2 or job.time_axis is not None or not stack:
         return job
-    if not spread(job.found, job.unblurred.axes.shape).all(axis=axes.spatial).any():
+    if not spread(found, job.unblurred.axes.shape).all(axis=axes.spatial).any():
         return job
     if letters[stack[-1]] == "T":
         step = job.step.replace(time_axis=stack[-1])
@@ -121,14 +166,15 @@ def _across_lost_planes(job: Job) -> Job:
     return replace(resolve(step, job.image, defaults=PANEL), warnings=job.warnings)
 
 
-def _with_grain(job: Job, filled: Any) -> Any:
+def _with_grain(job: Job, image: Any, filled: Any) -> Any:
     from napari_kreg.analysis import add_grain  # slow to import
 
-    assert job.missing is not None
     axes = job.scene.axes
     return add_grain(
-        filled,
-        spread(masks.marked(job.missing), axes.shape),
+        image,
+        spread(masks.marked(job.missing), axes.shape)
+        if job.step["masked"] == "missing"
+        else filled,
         seed=job.step["grain_seed"],
         channel_axis=axes.channel,
         spatial_axes=axes.spatial,

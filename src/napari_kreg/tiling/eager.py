@@ -63,14 +63,14 @@ def restore_array(
         result, guide = (np.array(np.ma.getdata(arrays.image)) for _ in range(2))
     else:
         shape = np.multiply(arrays.image.shape, axes.per_axis(plan.factor, 1))
-        result, guide = (np.empty(shape, plan.dtype) for _ in range(2))
+        result, guide = (np.zeros(shape, plan.dtype) for _ in range(2))
     indices = list(axes.planes())
     for number, index in enumerate(indices):
         plane = axes.plane(arrays, index)
         with progress.step(number, len(indices)):
-            damaged, count = _damaged_cells(plane)
+            damaged, count = _wanted_cells(plane, plan.choices.goal == "fill")
             log.missing_pixels += count
-            tiles = _tiles(damaged, axes, plan)
+            tiles = _tiles(damaged, axes, plan, is_whole=plane.region is None)
             if not tiles and (log.surveys or survey):
                 continue
             if part is None or part.is_whole:
@@ -99,17 +99,19 @@ def nothing_known(index: tuple[int, ...], axes: Axes) -> str:
     return f"Every pixel of {what} is masked or NaN, so there is nothing to restore from: {advice}."
 
 
-def _damaged_cells(plane: Plane) -> tuple[NDArray[np.bool_], int]:
-    """Which cells hold a missing pixel, and how many such pixels there are. Reads in slabs."""
+def _wanted_cells(plane: Plane, is_fill: bool) -> tuple[NDArray[np.bool_], int]:
+    """Which cells hold a pixel that changes, and how many are filled. Reads in slabs."""
     channels, depth, height, width = plane.image.shape
     rows = _CELL * max(1, 1_000_000 // (_CELL * channels * width))
     cells = np.zeros((depth, -(-height // _CELL), -(-width // _CELL)), bool)
     count = 0
     for slab in windows.tiles((depth, height, width), (1, rows, width)):
-        missing: Any = plane._replace(guide=None).crop(slab).missing()[:, 0].any(axis=0)
-        if missing.any():
-            count += int(np.count_nonzero(missing))
-            padded = np.pad(missing, [(0, -n % _CELL) for n in missing.shape])
+        part = plane._replace(guide=None).crop(slab)
+        inside: Any = True if part.region is None else part.region[:, 0].any(axis=0)
+        missing: Any = part.missing()[:, 0].any(axis=0) & inside
+        count += int(np.count_nonzero(missing))
+        if (wanted := missing if is_fill or part.region is None else inside).any():
+            padded = np.pad(wanted, [(0, -n % _CELL) for n in wanted.shape])
             bands: Any = padded.reshape(-1, _CELL, padded.shape[1]).any(axis=1)
             z, first = slab[0].start, slab[1].start // _CELL
             cells[z, first : first + len(bands)] = bands.reshape(len(bands), -1, _CELL).any(2)
@@ -117,7 +119,7 @@ def _damaged_cells(plane: Plane) -> tuple[NDArray[np.bool_], int]:
     return cells, count
 
 
-def _tiles(damaged: NDArray[np.bool_], axes: Axes, plan: Plan) -> list[Piece]:
+def _tiles(damaged: NDArray[np.bool_], axes: Axes, plan: Plan, *, is_whole: bool) -> list[Piece]:
     def within(box: Window) -> list[Piece]:
         return grid.tiles(grid.split(box, axes.size, axes.channels, plan))
 
@@ -126,7 +128,7 @@ def _tiles(damaged: NDArray[np.bool_], axes: Axes, plan: Plan) -> list[Piece]:
         return bool(damaged[*(slice(s.start // n, -(-s.stop // n)) for s, n in each)].any())
 
     cell, frame = (1, _CELL, _CELL), whole(axes.size)
-    if plan.choices.goal != "fill":
+    if plan.choices.goal != "fill" and is_whole:
         return within(frame)
     context = np.array(Demands(plan, axes.channels).context)
     boxes = boxes_around(damaged, triple(np.ceil((2 * context + _WORTH_A_SPLIT) / cell)))

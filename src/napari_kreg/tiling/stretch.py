@@ -53,6 +53,8 @@ class Stretch:
         """A frame's result and its guide, as (2, channel, z, y, x) in the result's dtype."""
         frame, plan = self.frames[index], self.plan
         missing = frame.missing()
+        if frame.region is not None and not frame.region.any():
+            return np.zeros((2, *np.multiply(missing.shape, (1, *plan.factor))), plan.dtype)
         if plan.choices.goal == "fill" and not missing.any():
             return np.stack([np.ma.getdata(frame.image)] * 2)
 
