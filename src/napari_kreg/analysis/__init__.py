@@ -16,11 +16,14 @@ from napari_kreg.analysis.judging.scores import Fit, Metrics, Scores, metrics
 from napari_kreg.analysis.judging.sweeps import Sweep, sweep
 from napari_kreg.analysis.judging.tally import Light
 from napari_kreg.analysis.judging.verdicts import Verdict
+from napari_kreg.analysis.selecting.likeness import Likeness
+from napari_kreg.analysis.selecting.selection import Selection, select
 from napari_kreg.resolve.measuring import by_name as _by_name
 
 find_defects = _by_name(find_defects)
 resolution = _by_name(resolution)
 find_stripes = _by_name(find_stripes)
+select = _by_name(select)
 
 __all__ = [
     "Defect",
@@ -28,8 +31,10 @@ __all__ = [
     "Fit",
     "Judgement",
     "Light",
+    "Likeness",
     "Metrics",
     "Scores",
+    "Selection",
     "SharedStripes",
     "Stripes",
     "Sweep",
@@ -44,6 +49,7 @@ __all__ = [
     "metrics",
     "residual",
     "resolution",
+    "select",
     "shared_stripes",
     "sweep",
     "uncertainty",

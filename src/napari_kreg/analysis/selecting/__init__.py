@@ -1,0 +1,1 @@
+"""Selecting damage from clicks on it."""

@@ -1,0 +1,166 @@
+"""Learning what damage looks like from one click on it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, special
+
+from napari_kreg.analysis.filters import robust_std
+from napari_kreg.analysis.selecting.frames import Point
+from napari_kreg.analysis.selecting.likeness import Example, joined, known_values
+from napari_kreg.image.windows import Window, widened, window_at
+from napari_kreg.runtime.progress import report
+
+Read = Callable[[Window], np.ndarray]  # gives floats, as (channel, *spatial axes)
+
+_WIDTHS = (5, 7, 11, 17, 25, 37, 55, 83, 125, 187, 281)
+_SEARCHED_WIDTH, _MEASURED_WIDTH = 8, 24  # wider damage is looked at on a coarser grid
+_SLIP = 2  # by which a click may miss
+_LEAST_SALIENCE, _CLEAR_SALIENCE = 1.6, 4.0
+_LEAST_SIGNAL = 5.0  # standard deviations of the noise
+_OPAQUE = 0.2  # the share of the light below which nothing shows through
+_FAINTEST = 0.12  # the lowest level, as a share of the example's contrast
+_CERTAIN = 0.93
+_RIM_REACH, _GLARE_REACH, _RIM_ADD = 1.4, 4.0, 0.9
+
+
+class _Peak(NamedTuple):
+    """What stands out at a click, among all that is narrower than `width`."""
+
+    salience: float
+    width: int
+    height: float
+    direction: np.ndarray
+    point: Point
+
+
+def learn(read: Read, shape: Point, click: Point) -> tuple[Example, Point] | None:
+    """The damage at a click, and a point well within it. None if nothing stands out there."""
+    peak = _most_salient(read, shape, click)
+    if peak is None:
+        return None
+    step = max(peak.width // _MEASURED_WIDTH, 1)
+    raw, at = _around(read, shape, peak.point, max(2 * peak.width, 96 // len(shape)), step)
+    example, body = _colours(raw, at, peak, peak.width // step | 1)
+    example = _edges(example, raw, body)
+    cover = np.where(body, example.scores(raw)[0], -np.inf)
+    inside = np.argwhere(cover >= min(0.9, cover.max())) - at
+    nearest = inside[np.argmin((inside**2).sum(axis=1))]
+    lengths = {"smoothing": example.smoothing * step, "rim": example.rim * step}
+    return replace(example, width=peak.width, **lengths), tuple(peak.point + step * nearest)
+
+
+def _around(
+    read: Read, shape: Point, point: Point, radius: int, step: int
+) -> tuple[np.ndarray, Point]:
+    """Every `step`th pixel near a point, and where the point lies among them."""
+    box = widened(window_at(point, [1] * len(shape)), radius, shape)
+    at = tuple((p - part.start) // step for p, part in zip(point, box, strict=True))
+    grid = (slice(p - n * step, b.stop, step) for p, n, b in zip(point, at, box, strict=True))
+    return read(tuple(grid)), at
+
+
+def _noise(values: np.ndarray) -> float:
+    return robust_std(np.diff(values, 2, axis=int(np.argmax(values.shape)))) / 6**0.5
+
+
+def _most_salient(read: Read, shape: Point, click: Point) -> _Peak | None:
+    peaks: list[_Peak] = []
+    best = 0
+    for width in (width for width in _WIDTHS if width <= max(*shape, _WIDTHS[0])):
+        report()
+        peaks.append(_peak(read, shape, click, width))
+        best = int(np.argmax([peak.salience for peak in peaks]))
+        if peaks[best].salience > _CLEAR_SALIENCE and len(peaks) > best + 3:
+            break
+    if peaks[best].salience < _LEAST_SALIENCE:
+        return None
+    best = next(n for n, p in enumerate(peaks) if p.salience >= 0.7 * peaks[best].salience)
+    # A soft spot stands out before the box is wide enough for all of it.
+    while best + 1 < len(peaks) and _is_more_of(peaks[best + 1], peaks[best]):
+        best += 1
+    return peaks[best]._replace(width=peaks[best].width * 3 // 2 | 1)
+
+
+def _is_more_of(wider: _Peak, peak: _Peak) -> bool:
+    is_higher = wider.height * (wider.direction @ peak.direction) > 1.25 * peak.height
+    return bool(is_higher and wider.salience > 0.6 * peak.salience)
+
+
+def _peak(read: Read, shape: Point, click: Point, width: int) -> _Peak:
+    step = max(width // _SEARCHED_WIDTH, 1)
+    raw, at = _around(read, shape, click, max(2 * width, 16), step)
+    raw, unknown = known_values(raw)
+    values = ndimage.gaussian_filter(raw, (0, *[0.7] * len(shape)))
+    near = widened(window_at(at, [1] * len(at)), -(-_SLIP // step), unknown.shape)
+    offsets = values[:, *near].reshape(len(raw), -1).T - np.median(values[:, ~unknown], axis=1)
+    places = np.argwhere(np.ones(unknown[near].shape)) + [part.start for part in near]
+    nearness = 1 / (1 + ((places - at) ** 2).sum(axis=1) / (2 * _SLIP**2))
+    chosen = np.argmax(np.linalg.norm(offsets, axis=1) * nearness * ~unknown[near].ravel())
+    direction = offsets[chosen] / (np.linalg.norm(offsets[chosen]) or 1)
+    along = np.tensordot(direction, values, 1)
+    heights = along - ndimage.grey_opening(along, width // step | 1)
+    height = float(heights[tuple(places[chosen])])
+    noise = _noise(np.tensordot(direction, raw, 1)) / 2 + 1e-6 * np.abs(along).max()
+    clutter = np.quantile(heights[~unknown], 0.7) + 0.05 * height
+    salience = height / clutter if height > _LEAST_SIGNAL * noise else 0.0
+    return _Peak(salience, width, height, direction, tuple(click + step * (places[chosen] - at)))
+
+
+def _colours(raw: np.ndarray, at: Point, peak: _Peak, width: int) -> tuple[Example, np.ndarray]:
+    """How the damage mixes with its surroundings, and the pixels that are surely part of it."""
+    values = known_values(raw)[0]
+    along = np.tensordot(peak.direction, values, 1)
+    smoothing = min(5 * _noise(along) / peak.height, width / 8)
+    smooth = ndimage.gaussian_filter(along, smoothing)
+    heights = smooth - ndimage.grey_opening(smooth, width)
+    body = joined((heights >= heights[at] / 2) & (smooth >= smooth[at] - heights[at] / 3), at)
+    depth, distance = ndimage.distance_transform_edt(body), ndimage.distance_transform_edt(~body)
+    core = body & (depth >= np.quantile(depth[body], 0.75))
+    if depth.max() < 2:  # a thin line has no inside, and only its highest pixels are pure
+        core = body & (smooth >= np.quantile(smooth[body], 0.75))
+    ring = (distance >= min(width / 4, distance.max())) & (distance <= width)
+    colour, background = (np.median(values[:, part], axis=1) for part in (core, ring))
+    if not (colour - background) @ peak.direction > peak.height / 4:
+        background = colour - peak.height * peak.direction
+    is_darker = colour.sum() < background.sum() and min(*colour, *background) >= 0
+    passed = colour.max() / background.max() if is_darker else 1.0
+    inner, outer = (robust_std(along[part] - np.median(along[part])) for part in (core, ring))
+    is_opaque = passed < _OPAQUE or inner <= min(passed * outer / 4, 0.01 * peak.height)
+    mixing = "covers" if is_opaque else "absorbs" if is_darker else "adds"
+    smoothing = smoothing if is_opaque else max(smoothing, float(np.median(depth[core])) / 8)
+    example = Example(mixing, tuple(colour), tuple(background), (), width, smoothing)
+    around = example.linear(values[:, ring])
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(around, bias=True)))
+    return replace(example, variation=tuple(axes[:, -1] * abs(variances[-1]) ** 0.5)), body
+
+
+def _edges(example: Example, raw: np.ndarray, body: np.ndarray) -> Example:
+    """The level is as low as the surroundings allow. The rim follows from the edge's slope."""
+    cover, likeness = example.scores(raw)
+    is_opaque = example.mixing == "covers"
+    seeds = body | (likeness > _CERTAIN) if is_opaque else body
+    sure = joined(cover > (0.8 if is_opaque else 0.5), seeds) | body
+    apart = ndimage.distance_transform_edt(~sure) > example.width / 4
+    others = cover[apart] if apart.any() else 0
+    if is_opaque:  # it is the same all over, so the level can be high
+        level, certain = float(np.clip(np.quantile(others, 0.98) + 0.15, 0.5, 0.88)), _CERTAIN
+    else:
+        level = float(np.clip(1.5 * np.quantile(others, 0.9), _FAINTEST, 0.6))
+        certain = (1 + level) / 2
+
+    along = example.parts(raw)[0]
+    half = joined(along > 0.5, body) & (ndimage.distance_transform_edt(~body) <= example.width / 4)
+    cross = ndimage.generate_binary_structure(body.ndim, 1)
+    lowest = ndimage.grey_erosion(along, footprint=cross)
+    drops = (along - lowest)[half & (lowest <= 0.5)]
+    # The σ of the Gaussian that blurs a step to this slope. A sharp step drops by 1 in a pixel.
+    blur = np.sqrt(max(np.median(drops) ** -2 - 1, 0) / (2 * np.pi)) if drops.size else 0.0
+    own = np.sqrt(max(blur**2 - example.smoothing**2, 0))
+    is_glare = is_opaque and sum(example.colour) > sum(example.background)
+    rim = special.ndtri(level) * blur + (_GLARE_REACH if is_glare else _RIM_REACH) * own + _RIM_ADD
+    return replace(example, level=level, certain=certain, rim=float(np.clip(rim, 1, example.width)))
