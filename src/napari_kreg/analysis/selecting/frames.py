@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator
+import itertools
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,14 @@ from napari_kreg.analysis.layout import Layout, as_floats
 from napari_kreg.image import arrays, windows
 from napari_kreg.image.windows import Window
 from napari_kreg.instrument.sheet import computed
-from napari_kreg.options.values import require_room_for
 from napari_kreg.resolve import read_scene
+from napari_kreg.runtime.progress import counted
 
 Point = tuple[int, ...]
+Click = tuple[Point, Point]  # a frame, and a place in it
+
+_PIECE_PIXELS = 2**20
+_WHITES = (1, 255, 4095, 65535)
 
 
 class Frames:
@@ -34,16 +37,30 @@ class Frames:
             index.insert(self.layout.channel, slice(None))
         return as_floats(self.layout.frame(computed(self.image[tuple(index)])))
 
+    def tiles(self) -> list[tuple[Point, Window]]:
+        tiles = windows.equal_tiles(self.sides, round(_PIECE_PIXELS ** (1 / len(self.sides))))
+        frames = np.ndindex(*(self.image.shape[axis] for axis in self.layout.looped))
+        return list(itertools.product(frames, tiles))
+
+    def white(self) -> int:
+        """The top of the usual scale that holds the values. Restored ones may overshoot it."""
+        if self.image.dtype == np.uint8:
+            return 255
+        tiles = (self.read(*tile) for tile in counted(self.tiles()))
+        top = max(tile.max(where=np.isfinite(tile), initial=0) for tile in tiles)
+        whites = _WHITES if self.image.dtype.kind in "fb" else _WHITES[2:]
+        return next((white for white in whites if top < 2 * white), whites[-1])
+
     def placed(self, frame: Point, window: Window) -> Window:
         """As a window of the mask."""
         parts = (*windows.window_at(frame, [1] * len(frame)), *window)
         return tuple(parts[n] for n in np.argsort([*self.layout.looped, *self.layout.spatial]))
 
-    def part(self, frame: Point, window: Window, marks: np.ndarray) -> tuple[Window, np.ndarray]:
+    def part(self, frame: Point, window: Window, found: np.ndarray) -> tuple[Window, np.ndarray]:
         order = np.argsort([*self.layout.looped, *self.layout.spatial])
-        return self.placed(frame, window), marks[(None,) * len(frame)].transpose(order)
+        return self.placed(frame, window), found[(None,) * len(frame)].transpose(order)
 
-    def located(self, name: str, points: Any) -> list[tuple[Point, Point]]:
+    def located(self, name: str, points: Any) -> list[Click]:
         """The frame of each point, and its place in that."""
         advice = (
             f"give {len(self.shape)} indices for each point, one for each axis but the channels"
@@ -68,10 +85,3 @@ class Frames:
             )
             found.append((frame, place))
         return found
-
-    def mask(self, parts: Iterator[tuple[Window, np.ndarray]]) -> np.ndarray:
-        require_room_for("The mask", math.prod(self.shape), "take a few planes at a time")
-        mask = np.zeros(self.shape, bool)
-        for window, marks in parts:
-            mask[window] |= marks
-        return mask

@@ -7,11 +7,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import ndimage
 
 from napari_kreg.analysis.filters import robust_std
 from napari_kreg.analysis.selecting.frames import Point
-from napari_kreg.analysis.selecting.likeness import Example, joined, known_values
+from napari_kreg.analysis.selecting.mark import OPAQUE_MATCH, Mark, joined, known_values
 from napari_kreg.image.windows import Window, widened, window_at
 from napari_kreg.runtime.progress import report
 
@@ -19,13 +19,14 @@ Read = Callable[[Window], np.ndarray]  # gives floats, as (channel, *spatial axe
 
 _WIDTHS = (5, 7, 11, 17, 25, 37, 55, 83, 125, 187, 281)
 _SEARCHED_WIDTH, _MEASURED_WIDTH = 8, 24  # wider damage is looked at on a coarser grid
-_SLIP = 2  # by which a click may miss
+SLIP = 2  # by which a click may miss
 _LEAST_SALIENCE, _CLEAR_SALIENCE = 1.6, 4.0
 _LEAST_SIGNAL = 5.0  # standard deviations of the noise
-_OPAQUE = 0.2  # the share of the light below which nothing shows through
-_FAINTEST = 0.12  # the lowest level, as a share of the example's contrast
-_CERTAIN = 0.93
-_RIM_REACH, _GLARE_REACH, _RIM_ADD = 1.4, 4.0, 0.9
+_OPAQUE = 0.3  # the share of the light below which nothing shows through
+_FAINTEST = 0.12  # the lowest level, as a share of the mark's contrast
+_LEAST_RIM = 1.5  # takes the pixels that touch at a corner
+# Where a rim ends, as a share of the edge's steepest slope. Glare has a long, faint halo.
+_FLAT, _FLAT_GLARE = 0.25, 0.04
 
 
 class _Peak(NamedTuple):
@@ -38,20 +39,20 @@ class _Peak(NamedTuple):
     point: Point
 
 
-def learn(read: Read, shape: Point, click: Point) -> tuple[Example, Point] | None:
+def learn(read: Read, shape: Point, click: Point) -> tuple[Mark, Point] | None:
     """The damage at a click, and a point well within it. None if nothing stands out there."""
     peak = _most_salient(read, shape, click)
     if peak is None:
         return None
     step = max(peak.width // _MEASURED_WIDTH, 1)
     raw, at = _around(read, shape, peak.point, max(2 * peak.width, 96 // len(shape)), step)
-    example, body = _colours(raw, at, peak, peak.width // step | 1)
-    example = _edges(example, raw, body)
-    cover = np.where(body, example.scores(raw)[0], -np.inf)
+    mark, body = _colours(raw, at, peak, peak.width // step | 1)
+    mark, cover = _edges(mark, raw, body)
+    cover[~body] = -np.inf
     inside = np.argwhere(cover >= min(0.9, cover.max())) - at
     nearest = inside[np.argmin((inside**2).sum(axis=1))]
-    lengths = {"smoothing": example.smoothing * step, "rim": example.rim * step}
-    return replace(example, width=peak.width, **lengths), tuple(peak.point + step * nearest)
+    lengths = {"smoothing": mark.smoothing * step, "rim": mark.rim * step}
+    return replace(mark, width=peak.width, **lengths), tuple(peak.point + step * nearest)
 
 
 def _around(
@@ -79,16 +80,10 @@ def _most_salient(read: Read, shape: Point, click: Point) -> _Peak | None:
             break
     if peaks[best].salience < _LEAST_SALIENCE:
         return None
-    best = next(n for n, p in enumerate(peaks) if p.salience >= 0.7 * peaks[best].salience)
-    # A soft spot stands out before the box is wide enough for all of it.
-    while best + 1 < len(peaks) and _is_more_of(peaks[best + 1], peaks[best]):
-        best += 1
-    return peaks[best]._replace(width=peaks[best].width * 3 // 2 | 1)
-
-
-def _is_more_of(wider: _Peak, peak: _Peak) -> bool:
-    is_higher = wider.height * (wider.direction @ peak.direction) > 1.25 * peak.height
-    return bool(is_higher and wider.salience > 0.6 * peak.salience)
+    # A soft or mottled mark stands out before the box is wide enough for all of it.
+    clear = [peak for peak in peaks if peak.salience >= 0.65 * peaks[best].salience]
+    peak = next(peak for peak in clear if peak.height >= 0.8 * max(p.height for p in clear))
+    return peak._replace(width=peak.width * 3 // 2 | 1)
 
 
 def _peak(read: Read, shape: Point, click: Point, width: int) -> _Peak:
@@ -96,10 +91,10 @@ def _peak(read: Read, shape: Point, click: Point, width: int) -> _Peak:
     raw, at = _around(read, shape, click, max(2 * width, 16), step)
     raw, unknown = known_values(raw)
     values = ndimage.gaussian_filter(raw, (0, *[0.7] * len(shape)))
-    near = widened(window_at(at, [1] * len(at)), -(-_SLIP // step), unknown.shape)
+    near = widened(window_at(at, [1] * len(at)), -(-SLIP // step), unknown.shape)
     offsets = values[:, *near].reshape(len(raw), -1).T - np.median(values[:, ~unknown], axis=1)
     places = np.argwhere(np.ones(unknown[near].shape)) + [part.start for part in near]
-    nearness = 1 / (1 + ((places - at) ** 2).sum(axis=1) / (2 * _SLIP**2))
+    nearness = 1 / (1 + ((places - at) ** 2).sum(axis=1) / (2 * SLIP**2))
     chosen = np.argmax(np.linalg.norm(offsets, axis=1) * nearness * ~unknown[near].ravel())
     direction = offsets[chosen] / (np.linalg.norm(offsets[chosen]) or 1)
     along = np.tensordot(direction, values, 1)
@@ -111,7 +106,7 @@ def _peak(read: Read, shape: Point, click: Point, width: int) -> _Peak:
     return _Peak(salience, width, height, direction, tuple(click + step * (places[chosen] - at)))
 
 
-def _colours(raw: np.ndarray, at: Point, peak: _Peak, width: int) -> tuple[Example, np.ndarray]:
+def _colours(raw: np.ndarray, at: Point, peak: _Peak, width: int) -> tuple[Mark, np.ndarray]:
     """How the damage mixes with its surroundings, and the pixels that are surely part of it."""
     values = known_values(raw)[0]
     along = np.tensordot(peak.direction, values, 1)
@@ -132,35 +127,48 @@ def _colours(raw: np.ndarray, at: Point, peak: _Peak, width: int) -> tuple[Examp
     inner, outer = (robust_std(along[part] - np.median(along[part])) for part in (core, ring))
     is_opaque = passed < _OPAQUE or inner <= min(passed * outer / 4, 0.01 * peak.height)
     mixing = "covers" if is_opaque else "absorbs" if is_darker else "adds"
-    smoothing = smoothing if is_opaque else max(smoothing, float(np.median(depth[core])) / 8)
-    example = Example(mixing, tuple(colour), tuple(background), (), width, smoothing)
-    around = example.linear(values[:, ring])
+    if is_opaque:  # the specimen's texture does not show in it, and is not to count as noise
+        smoothing = min(smoothing, 5 * inner / peak.height)
+    else:
+        smoothing = max(smoothing, float(np.median(depth[core])) / 8)
+    mark = Mark(mixing, tuple(colour), tuple(background), (), width, smoothing)
+    around = mark.linear(values[:, ring])
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(around, bias=True)))
-    return replace(example, variation=tuple(axes[:, -1] * abs(variances[-1]) ** 0.5)), body
+    spread = abs(variances[-1]) ** 0.5 / np.linalg.norm(
+        mark.linear(colour) - mark.linear(background)
+    )
+    return replace(mark, variation=tuple(axes[:, -1] * spread)), body
 
 
-def _edges(example: Example, raw: np.ndarray, body: np.ndarray) -> Example:
-    """The level is as low as the surroundings allow. The rim follows from the edge's slope."""
-    cover, likeness = example.scores(raw)
-    is_opaque = example.mixing == "covers"
-    seeds = body | (likeness > _CERTAIN) if is_opaque else body
+def _edges(mark: Mark, raw: np.ndarray, body: np.ndarray) -> tuple[Mark, np.ndarray]:
+    """With a level as low as the surroundings allow, and a rim. Also gives the cover."""
+    cover, match = mark.scores(raw)
+    is_opaque = mark.mixing == "covers"
+    seeds = body | (match > OPAQUE_MATCH) if is_opaque else body
     sure = joined(cover > (0.8 if is_opaque else 0.5), seeds) | body
-    apart = ndimage.distance_transform_edt(~sure) > example.width / 4
+    apart = ndimage.distance_transform_edt(~sure) > mark.width / 4
     others = cover[apart] if apart.any() else 0
     if is_opaque:  # it is the same all over, so the level can be high
-        level, certain = float(np.clip(np.quantile(others, 0.98) + 0.15, 0.5, 0.88)), _CERTAIN
+        level = float(np.clip(np.quantile(others, 0.98) + 0.15, 0.5, 0.88))
     else:
         level = float(np.clip(1.5 * np.quantile(others, 0.9), _FAINTEST, 0.6))
-        certain = (1 + level) / 2
+    contrast = np.subtract(mark.colour, mark.background)
+    body = joined(cover > level, body) | (body & (cover >= cover[body].max()))
+    flat = _FLAT_GLARE if contrast.sum() > 0 else _FLAT
+    rim = _rim(np.tensordot(contrast, known_values(raw)[0], 1), body, flat, mark.width)
+    return replace(mark, level=level, rim=rim), cover
 
-    along = example.parts(raw)[0]
-    half = joined(along > 0.5, body) & (ndimage.distance_transform_edt(~body) <= example.width / 4)
-    cross = ndimage.generate_binary_structure(body.ndim, 1)
-    lowest = ndimage.grey_erosion(along, footprint=cross)
-    drops = (along - lowest)[half & (lowest <= 0.5)]
-    # The σ of the Gaussian that blurs a step to this slope. A sharp step drops by 1 in a pixel.
-    blur = np.sqrt(max(np.median(drops) ** -2 - 1, 0) / (2 * np.pi)) if drops.size else 0.0
-    own = np.sqrt(max(blur**2 - example.smoothing**2, 0))
-    is_glare = is_opaque and sum(example.colour) > sum(example.background)
-    rim = special.ndtri(level) * blur + (_GLARE_REACH if is_glare else _RIM_REACH) * own + _RIM_ADD
-    return replace(example, level=level, certain=certain, rim=float(np.clip(rim, 1, example.width)))
+
+def _rim(values: np.ndarray, body: np.ndarray, flat: float, most: int) -> float:
+    """How far from the body the values keep falling, on most sides of it."""
+    distance, nearest = ndimage.distance_transform_edt(~body, return_indices=True)
+    shells, slopes = np.rint(distance), [0.0]
+    for shell in range(1, min(int(shells.max()), most) + 1):
+        places = np.array(np.nonzero(shells == shell))
+        inwards = (nearest[:, *places] - places) / distance[*places]
+        inner = ndimage.map_coordinates(values, places + inwards, order=1, mode="nearest")
+        slopes.append(float(np.median(inner - values[*places])))
+        if slopes[-1] < (least := flat * max(slopes)) and shell > 1:
+            # Each slope lies halfway between two shells.
+            return max(shell - float(np.interp(least, slopes[:-3:-1], (0.5, 1.5))), _LEAST_RIM)
+    return _LEAST_RIM

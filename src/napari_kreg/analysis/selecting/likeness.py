@@ -1,133 +1,100 @@
-"""What one kind of damage looks like, and how much of it each pixel holds.
-
-The background is a morphological opening by a box that is wider than the damage (F. Meyer's
-top-hat). What is left is split into a part of the damage's colour and a part of any other, after
-discounting the way in which the specimen varies, as in a matched filter.
-"""
+"""What was learnt from clicks, as a value that can be saved."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
-from napari_kreg.analysis.filters import fill_nearest
+from napari_kreg.analysis.selecting.mark import MIXINGS, Mark
+from napari_kreg.options.values import ANY_NUMBER, COUNT, NOT_NEGATIVE, POSITIVE, Number, OneOf
 
-MIXINGS = ("covers", "absorbs", "adds")
-_BLACK = 0.04  # of the background: light that is darker is mostly noise and flare
-_LEAST_CONTRAST = 0.25  # of the example's, for opaque damage on a background of its own colour
-_HUE_SPREAD = 0.15  # of the contrast
-
-
-@dataclass(frozen=True)
-class Example:
-    """Colours have a value for each channel, in the image's units. Lengths are in pixels."""
-
-    mixing: str  # whether it is opaque, takes a share of the light, or adds to it
-    colour: tuple[float, ...]
-    background: tuple[float, ...]
-    variation: tuple[float, ...]  # the first principal component of the surroundings, `linear`
-    width: int  # of a box that does not fit into the damage
-    smoothing: float
-    level: float = 0.5  # the cover at which the damage ends and its rim begins
-    certain: float = 0.9  # the likeness that marks another piece of it
-    rim: float = 1.0
-    unlike: tuple[tuple[float, ...], ...] = ()  # the `parts` of what was said not to be damage
-
-    @property
-    def reach(self) -> int:
-        """How far away the pixels lie on which a pixel's cover depends."""
-        return self.width + int(4 * self.smoothing) + 1
-
-    def linear(self, values: np.ndarray) -> np.ndarray:
-        """On a scale on which twice the damage has twice the contrast: for ink, optical density."""
-        if self.mixing != "absorbs":
-            return values
-        return np.log(np.maximum(values, 0) / max(self.background) + _BLACK)
-
-    def parts(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each pixel's contrast in the damage's colour and in others, as shares of the damage's.
-
-        `values` is (channel, *spatial axes). Both parts are 0 where any channel is NaN.
-        """
-        values, unknown = known_values(values)
-        colour, usual = (self.linear(np.array(c)) for c in (self.colour, self.background))
-        contrast, sigmas = colour - usual, (0, *[self.smoothing] * unknown.ndim)
-        size = np.linalg.norm(contrast)
-        values = ((self.linear(values).T - usual).T / size).astype(np.float32)
-        values, contrast = ndimage.gaussian_filter(values, sigmas), contrast / size
-        background = np.array([
-            sign * ndimage.grey_opening(sign * channel, self.width)
-            for channel, sign in zip(values, np.where(contrast < 0, -1, 1).tolist(), strict=True)
-        ]).reshape(len(values), -1)  # fmt: skip
-        variation = np.array(self.variation) / (_HUE_SPREAD * size)
-        stretch = np.sqrt(1 + variation @ variation)
-        whiten = np.eye(len(values)) - np.outer(variation, variation) / (stretch * (stretch + 1))
-        whiten = (whiten / np.linalg.norm(whiten @ contrast)).astype(np.float32)
-        seen = whiten @ (values.reshape(background.shape) - background)
-        expected = contrast.astype(np.float32)[:, None]
-        expected = whiten @ (expected - background if self.mixing == "covers" else expected)
-        length = np.linalg.norm(expected, axis=0) + 1e-6
-        along = (seen * expected).sum(axis=0) / length
-        across = np.sqrt(np.maximum((seen * seen).sum(axis=0) - along**2, 0))
-        scale = ~unknown.ravel() / np.maximum(length, _LEAST_CONTRAST)
-        return (along * scale).reshape(unknown.shape), (across * scale).reshape(unknown.shape)
-
-    def scores(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The cover, and the likeness, which is stricter about colour. Both are 1 on the damage."""
-        along, across = self.parts(values)
-        likeness = along - 2 * across
-        if self.mixing == "covers":  # nothing is covered more than wholly
-            likeness = 1 - np.hypot(along - 1, across)
-        for other in self.unlike:
-            nearer = np.hypot(along - other[0], across - other[1]) < np.hypot(along - 1, across)
-            likeness[nearer] = 0
-        return along - across, likeness
-
-    def thresholds(self, looseness: float) -> tuple[float, float, float]:
-        """The `level`, `certain` and `rim` at this looseness."""
-        power = 2.0**looseness
-        return self.level**power, self.certain**power, self.rim * power + max(looseness, 0)
+_SINGLE = {
+    "mixing": OneOf(MIXINGS),
+    "width": COUNT,
+    "smoothing": NOT_NEGATIVE,
+    "level": Number(most=1),
+    "rim": NOT_NEGATIVE,
+}
 
 
 @dataclass(frozen=True)
 class Likeness:
-    """What was learnt from clicks. As `like`, it selects the same kind of mark in other images."""
+    """What a `Selection` learnt. As `like`, it selects the same kinds of mark in other images.
 
-    examples: tuple[Example, ...]
+    Attributes
+    ----------
+    marks
+        The colour, width and edge of each kind of mark.
+    white
+        The top of the scale that their colours are on: 1, 255, 4095 or 65535.
+    """
+
+    marks: tuple[Mark, ...]
+    white: float
 
     def to_dict(self) -> dict[str, Any]:
         """As plain lists, numbers and strings, for JSON."""
-        plain = ({k: np.asarray(v).tolist() for k, v in asdict(e).items()} for e in self.examples)
-        return {"examples": list(plain)}
+        marks = [{k: np.asarray(v).tolist() for k, v in asdict(m).items()} for m in self.marks]
+        return {"marks": marks, "white": self.white}
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> Likeness:
         """The inverse of `to_dict`."""
-        return cls(
-            tuple(Example(**{k: _tuples(v) for k, v in e.items()}) for e in saved["examples"])
-        )
+        _require_fields("The likeness", saved, cls)
+        if not isinstance(saved["marks"], list | tuple) or not saved["marks"]:
+            raise ValueError(f"marks is {saved['marks']!r}: give a list of one mark or more.")
+        return cls(tuple(map(_read_mark, saved["marks"])), POSITIVE("white", saved["white"]))
+
+    def marks_for(self, channels: int, white: float) -> list[Mark]:
+        """In the units of another image."""
+        if learnt := {len(mark.colour) for mark in self.marks} - {channels}:
+            raise ValueError(
+                f"The likeness was learnt on {learnt.pop()} channel(s), and this image has "
+                f"{channels}: check channel_axis, or click on the mark in an image like this one."
+            )
+        # A dim image of 16 bits cannot be told from one of 12, so both count as they are.
+        factor = 1 if min(white, self.white) > 255 else white / self.white
+        return [
+            replace(
+                mark, colour=_times(mark.colour, factor), background=_times(mark.background, factor)
+            )
+            for mark in self.marks
+        ]
 
 
-def _tuples(value: Any) -> Any:
-    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+def _times(values: tuple[float, ...], factor: float) -> tuple[float, ...]:
+    return tuple(factor * value for value in values)
 
 
-def known_values(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """With the nearest known pixel in the place of each unknown one, and where those are."""
-    unknown = ~np.isfinite(values).all(axis=0)
-    if unknown.any():
-        values = np.array([fill_nearest(channel, unknown) for channel in values])
-    return np.zeros(values.shape) if unknown.all() else values, unknown
+def _require_fields(name: str, saved: Any, kind: type) -> None:
+    names = [field.name for field in fields(kind)]
+    if not isinstance(saved, Mapping):
+        raise TypeError(f"{name} is {saved!r}: give a dictionary of {', '.join(names)}.")
+    for key in (*names, *saved):
+        if key not in saved or key not in names:
+            fault = "lacks" if key in names else "has the unknown field"
+            raise ValueError(f"{name} {fault} {key!r}: its fields are {', '.join(names)}.")
 
 
-def joined(marks: np.ndarray, seeds: np.ndarray | tuple) -> np.ndarray:
-    """The connected pieces of `marks` that hold a seed. `seeds` is an index."""
-    pieces, count = ndimage.label(marks, np.ones((3,) * marks.ndim))
-    kept = np.zeros(count + 1, bool)
-    kept[pieces[seeds]] = True
-    kept[0] = False
-    return kept[pieces]
+def _read_mark(saved: Any) -> Mark:
+    def row(name: str, values: Any, count: int, kind: Any = ANY_NUMBER) -> tuple[Any, ...]:
+        if not isinstance(values, list | tuple) or count not in (0, len(values)):
+            raise ValueError(f"{name} is {values!r}: give a list{f' of {count}' * bool(count)}.")
+        return tuple(kind(name, value) for value in values)
+
+    _require_fields("A mark of the likeness", saved, Mark)
+    colour = row("colour", saved["colour"], 0)
+    mark = Mark(
+        colour=colour,
+        background=row("background", saved["background"], len(colour)),
+        variation=row("variation", saved["variation"], len(colour)),
+        unlike=row("unlike", saved["unlike"], 0, lambda name, one: row(name, one, 2)),
+        lengths=row("lengths", saved["lengths"], 2, Number(inclusive=True, most=1)),
+        **{name: kind(name, saved[name]) for name, kind in _SINGLE.items()},
+    )
+    if mark.colour == mark.background:
+        raise ValueError("A mark of the likeness has the colour of its background: click anew.")
+    return mark

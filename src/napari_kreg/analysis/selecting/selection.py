@@ -2,33 +2,29 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy import ndimage
-from skimage.segmentation import watershed
 
-from napari_kreg.analysis.selecting.frames import Frames, Point
+from napari_kreg.analysis.selecting.frames import Click, Frames, Point
 from napari_kreg.analysis.selecting.learning import learn
-from napari_kreg.analysis.selecting.likeness import Example, Likeness, joined
+from napari_kreg.analysis.selecting.likeness import Likeness
+from napari_kreg.analysis.selecting.mark import Mark
+from napari_kreg.analysis.selecting.scored import Scored, refined
 from napari_kreg.image import windows
-from napari_kreg.image.windows import Piece, Window
+from napari_kreg.image.windows import Window
 from napari_kreg.options import entry
-from napari_kreg.options.values import Number, switch
+from napari_kreg.options.values import Number, require_room_for, switch
 from napari_kreg.runtime.progress import Callback, report
 from napari_kreg.runtime.warning import warn
 
 _LOOSENESS = Number(-1, inclusive=True, most=1)
-_PIECE_PIXELS = 2**20
-_MOST_PIXELS = 2**25  # of the window that follows a clicked object
+_MOST_PIXELS = 2**25  # of the window that follows a click, and of all scores that are kept
 _MOST_OF_A_FRAME = 0.4
-_SAME = 0.2  # of the contrast: what differs less from the damage is told from it by its place only
 
 
 @entry
@@ -85,58 +81,14 @@ def select(
     (True, False)
     """
     axes: dict[str, Any] = {"channel_axis": channel_axis, "spatial_axes": spatial_axes}
-    selection = Selection(image, points, alike=alike, exclude=exclude, like=like, **axes)
-    return selection.frames.mask(selection.parts(looseness, keep=False))
-
-
-class _Scored(NamedTuple):
-    """A window's scores, which a new looseness only thresholds again."""
-
-    example: Example
-    frame: Point
-    piece: Piece
-    cover: np.ndarray
-    likeness: np.ndarray
-
-    @classmethod
-    def of(cls, frames: Frames, example: Example, frame: Point, own: Window, halo: int) -> _Scored:
-        piece = Piece.of(own, halo, frames.sides)
-        return cls(example, frame, piece, *example.scores(frames.read(frame, piece.around)))
-
-    def within(self, points: Sequence[tuple[Point, Point]]) -> np.ndarray:
-        marks, start = np.zeros(self.cover.shape, bool), windows.start_of(self.piece.around)
-        for place in (np.subtract(place, start) for frame, place in points if frame == self.frame):
-            if (place >= 0).all() and (place < marks.shape).all():
-                marks[tuple(place)] = True
-        return marks
-
-    def marks(
-        self, looseness: float, clicks: Sequence, exclude: Sequence, alike: bool
-    ) -> np.ndarray:
-        """In the piece's window with its halo."""
-        level, certain, rim = self.example.thresholds(looseness)
-        clicked, excluded = self.within(clicks), self.within(exclude)
-        seeds = clicked | (self.likeness > certain) if alike else clicked
-        body = joined((self.cover > level) | seeds, seeds)
-        if (leaks := self.cover[joined(body, clicked) & excluded]).size:
-            level = np.max(leaks[leaks < 1 - _SAME], initial=level)
-            body = joined((self.cover > level) | seeds, seeds)
-        if (disputed := joined(body, excluded)).any():
-            body &= (
-                watershed(-self.cover, np.where(excluded, 2, clicked), body.ndim, mask=disputed)
-                != 2
-            )
-        for box in windows.boxes_around(body, [4 * int(rim) + 16] * body.ndim):
-            box = windows.widened(box, int(rim) + 1, body.shape)
-            distance = ndimage.distance_transform_edt(~body[box])
-            body[box] = distance <= rim
-            if excluded[box].any():
-                body[box] &= distance < ndimage.distance_transform_edt(~excluded[box])
-        return body
+    return Selection(image, points, alike=alike, exclude=exclude, like=like, **axes).mask(looseness)
 
 
 class Selection:
-    """What `select` finds, for any looseness. It takes the same arguments, but for that one."""
+    """What `select` finds, for any looseness. It takes the same arguments, but for that one.
+
+    It keeps each pixel's scores, so that a new looseness reads and filters nothing again.
+    """
 
     def __init__(
         self,
@@ -149,48 +101,50 @@ class Selection:
         channel_axis: int | None = None,
         spatial_axes: Sequence[int] | None = None,
     ) -> None:
-        self.frames, self._alike = Frames(image, channel_axis, spatial_axes), switch("alike", alike)
-        self._exclude = self.frames.located("exclude", exclude)
-        self._clicks: list[tuple[Point, Point]] = []
-        self._objects: list[_Scored] = []
-        self._others: list[_Scored] | None = None
-        for frame, place in self.frames.located("points", points):
-            self._add(frame, place)
-        self._given = () if like is None else like.examples
-        if not self._clicks and not self._given:
+        if not isinstance(like, Likeness | None):
+            raise TypeError(
+                f"like is a {type(like).__name__}: give a Likeness, as from_dict makes."
+            )
+        self._frames = frames = Frames(image, channel_axis, spatial_axes)
+        self._exclude = frames.located("exclude", exclude)
+        self._clicked = dict(self._learnt(*click) for click in frames.located("points", points))
+        if not self._clicked and like is None:
             raise ValueError("points is empty: give at least one point on the damage.")
+        given = like.marks_for(frames.layout.channels, frames.white()) if like else []
+        given = [refined(mark, frames, self._exclude) for mark in given]
+        self._marks = list(dict.fromkeys([*given, *(s.mark for s in self._clicked.values())]))
+        self._sought = self._marks if switch("alike", alike) else given
+        self._kept: dict[int, Scored | None] = {}
 
     @property
     def likeness(self) -> Likeness:
-        """What was learnt from the clicks."""
-        return Likeness((*self._given, *dict.fromkeys(s.example for s in self._objects)))
+        """What was learnt. Unless the image has 8 bits, it is read once, to find its scale."""
+        return Likeness(tuple(self._marks), self._frames.white())
 
     def mask(self, looseness: float = 0.0) -> np.ndarray:
         """As `select` gives it."""
-        return self.frames.mask(self.parts(looseness))
+        require_room_for("The mask", math.prod(self._frames.shape), "take a few planes at a time")
+        mask = np.zeros(self._frames.shape, bool)
+        for window, found in self.parts(looseness):
+            mask[window] |= found
+        return mask
 
-    def parts(
-        self, looseness: float = 0.0, keep: bool = True
-    ) -> Iterator[tuple[Window, np.ndarray]]:
-        """Windows of the mask, which may overlap, each with what is selected in it.
-
-        With `keep`, the scores of the pieces that hold something alike stay in memory.
-        """
+    def parts(self, looseness: float = 0.0) -> Iterator[tuple[Window, np.ndarray]]:
+        """Windows of the mask, which may overlap, each with what is selected in it."""
         looseness = _LOOSENESS("looseness", looseness)
-        for number in range(len(self._objects)):
-            yield self._followed(number, looseness)
-        if self._alike or self._given:
-            if keep and self._others is None:
-                self._others = list(_candidates(self.frames, self.likeness.examples))
-            others = (
-                self._others
-                if self._others is not None
-                else _candidates(self.frames, self.likeness.examples)
-            )
-            yield from _alike(self.frames, others, looseness, self._clicks, self._exclude)
+        for click in self._clicked:
+            yield self._followed(click, looseness)
+        counts: Counter[tuple[Point, Mark]] = Counter()
+        for scored in self._candidates():
+            found = scored.found(looseness, self._clicked, self._exclude, True)[scored.piece.inner]
+            counts[scored.frame, scored.mark] += np.count_nonzero(found)
+            yield self._frames.part(scored.frame, scored.piece.own, found)
+        share = max(counts.values(), default=0) / math.prod(self._frames.sides)
+        if share > _MOST_OF_A_FRAME:
+            warn(f"{share:.0%} of a frame is selected: exclude what is sound, or lower looseness.")
 
-    def _add(self, frame: Point, place: Point) -> None:
-        frames, pixel = self.frames, windows.window_at(place, [1] * len(place))
+    def _learnt(self, frame: Point, place: Point) -> tuple[Click, Scored]:
+        frames, pixel = self._frames, windows.window_at(place, [1] * len(place))
         named = f"The point {windows.start_of(frames.placed(frame, pixel))}"
         if not np.isfinite(frames.read(frame, pixel)).all():
             raise ValueError(f"{named} has no value (NaN), and is filled anyway: click on damage.")
@@ -199,76 +153,52 @@ class Selection:
                 f"{named} does not stand out from its surroundings: click on the middle of the "
                 "damage, or paint it."
             )
-        example, inside = learnt
-        unlike = (self._look(example, *point) for point in self._exclude)
-        example = replace(example, unlike=tuple(u for u in unlike if math.dist(u, (1, 0)) > _SAME))
-        own = windows.widened(pixel, 2 * example.reach, frames.sides)
-        self._clicks.append((frame, inside))
-        self._objects.append(_Scored.of(frames, example, frame, own, example.reach))
+        mark, click = learnt[0], (frame, learnt[1])
+        scored = Scored.around(frames, mark, click)
+        mark = refined(mark, frames, self._exclude, scored.length(click))
+        return click, scored._replace(mark=mark)
 
-    def _look(self, example: Example, frame: Point, place: Point) -> tuple[float, ...]:
-        """The `parts` of the strongest pixel at or beside a point."""
-        near = windows.widened(windows.window_at(place, [1] * len(place)), 2, self.frames.sides)
-        piece = Piece.of(near, example.reach, self.frames.sides)
-        along, across = (
-            p[piece.inner] for p in example.parts(self.frames.read(frame, piece.around))
-        )
-        return float(along.max()), float(across.flat[along.argmax()])
-
-    def _followed(self, number: int, looseness: float) -> tuple[Window, np.ndarray]:
-        """One clicked object. Its window grows until it holds all of it."""
-        frames, scored = self.frames, self._objects[number]
+    def _followed(self, click: Click, looseness: float) -> tuple[Window, np.ndarray]:
+        """One clicked mark. Its window grows until it holds all of it."""
+        frames, scored = self._frames, self._clicked[click]
         while True:
             report(stage="Selecting")
-            marks = scored.marks(looseness, [self._clicks[number]], self._exclude, alike=False)
+            found = scored.found(looseness, [click], self._exclude, alike=False)
             own, around = scored.piece
-            box = windows.moved(windows.bounds(marks), windows.start_of(around))
-            if windows.overlap(box, own) == box or not marks.any():
+            box = windows.moved(windows.bounds(found), windows.start_of(around))
+            if windows.overlap(box, own) == box or not found.any():
                 break
             # Only the sides that it reaches move out, so that a straight hair costs a strip.
-            own = windows.overlap(windows.whole(frames.sides), tuple(
-                slice(o.start - n * (b.start < o.start), o.stop + n * (b.stop > o.stop))
-                for o, b, n in zip(own, box, np.maximum(windows.shape_of(box), scored.example.reach).tolist(), strict=True)
-            ))  # fmt: skip
+            wide = windows.widened(own, windows.shape_of(own), frames.sides)
+            own = tuple(
+                slice((w if b.start < o.start else o).start, (w if b.stop > o.stop else o).stop)
+                for o, b, w in zip(own, box, wide, strict=True)
+            )
             if math.prod(windows.shape_of(own)) > _MOST_PIXELS:
                 raise ValueError(
                     "What was clicked is too large to follow: lower the looseness, or select it "
                     "in a crop or at a lower resolution."
                 )
-            scored = _Scored.of(frames, scored.example, scored.frame, own, scored.example.reach)
-            self._objects[number] = scored
-        if (share := marks.sum() / math.prod(frames.sides)) > _MOST_OF_A_FRAME:
+            scored = self._clicked[click] = Scored.of(frames, scored.mark, scored.frame, own)
+        if (share := found.sum() / math.prod(frames.sides)) > _MOST_OF_A_FRAME:
             raise ValueError(
                 f"A click would select {share:.0%} of the frame: click on the middle of the "
                 "damage, lower the looseness, or paint it."
             )
-        return frames.part(scored.frame, around, marks)
+        return frames.part(scored.frame, around, found)
 
-
-def _candidates(frames: Frames, examples: Sequence[Example]) -> Iterator[_Scored]:
-    """The pieces that hold something alike at the loosest setting."""
-    tiles = windows.equal_tiles(frames.sides, round(_PIECE_PIXELS ** (1 / len(frames.sides))))
-    places = list(itertools.product(frames.layout.planes(), tiles, examples))
-    for done, (frame, own, example) in enumerate(places):
-        report(done / len(places), "Selecting all alike")
-        scored = _Scored.of(frames, example, frame, own, 2 * example.reach)
-        if scored.likeness.max() > example.thresholds(1)[1]:
-            yield scored
-
-
-def _alike(
-    frames: Frames,
-    pieces: Iterable[_Scored],
-    looseness: float,
-    clicks: Sequence = (),
-    exclude: Sequence = (),
-) -> Iterator[tuple[Window, np.ndarray]]:
-    counts: Counter[tuple[Point, Example]] = Counter()
-    for scored in pieces:
-        marks = scored.marks(looseness, clicks, exclude, alike=True)[scored.piece.inner]
-        counts[scored.frame, scored.example] += int(marks.sum())
-        yield frames.part(scored.frame, scored.piece.own, marks)
-    if (share := max(counts.values(), default=0) / math.prod(frames.sides)) > _MOST_OF_A_FRAME:
-        warn(
-            f"{share:.0%} of a frame is selected: exclude what is not damage, or lower the looseness."
-        )
+    def _candidates(self) -> Iterator[Scored]:
+        """The tiles that hold something alike at the loosest setting."""
+        places = [(mark, *tile) for mark in self._sought for tile in self._frames.tiles()]
+        held = sum(scored.cover.size for scored in self._kept.values() if scored)
+        for number, (mark, frame, own) in enumerate(places):
+            report(number / len(places), "Selecting all alike")
+            scored = self._kept.get(number)
+            if number not in self._kept:
+                scored = Scored.of(self._frames, mark, frame, own)
+                if scored.match.max() <= mark.thresholds(1)[1]:
+                    scored = self._kept[number] = None
+                elif (held := held + scored.cover.size) <= _MOST_PIXELS:
+                    self._kept[number] = scored
+            if scored:
+                yield scored
