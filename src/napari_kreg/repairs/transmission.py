@@ -1,0 +1,175 @@
+"""Tell a smooth shadow `u = log t` from the specimen under it, in `log y = log x + u`.
+
+The specimen is a Gaussian Markov field with the spectrum of the clear pixels, and counts less where
+it is busy. The shadow's smoothness is the one with the most evidence (MacKay 1992), so a mask over
+no shadow gets none.
+"""
+
+import functools
+import math
+
+import numpy as np
+from scipy import ndimage, optimize, sparse
+
+from napari_kreg.repairs.shadows import Shadows, factorised, gradient
+from napari_kreg.runtime import progress
+
+_LENGTHS = (40.0, 14, 5, 1.6, 0.4)  # over which the spline may bend, in pixels
+_CLEARLY_WORSE = 3  # in twice the logarithm of the evidence
+_LEAST_CONTRAST = 2e-3  # of log y; keeps the weights finite on a blank
+_ANI=(0,4);_ROUGH=1;_C2=1;_QL=.3;_QH=.98;_MINI=.1;_ROUNDS=1;_LOC=1.5;_HP=1;_SIG=1;LOG=[]
+
+
+def log_transmission(logs: np.ndarray, mask: np.ndarray, clear: np.ndarray) -> np.ndarray:
+    """Each channel's `u` at the masked pixels. `logs` is (channels, pixels), and may hold NaN."""
+    usable = (mask | clear) & np.isfinite(logs).all(axis=0).reshape(mask.shape)
+    logs = np.where(usable.ravel(), logs, 0)
+    window, shadows = _Window(mask, clear, usable), Shadows(mask)
+
+    def specimens(colours: np.ndarray) -> list["_Specimen"]:
+        return [_Specimen(z.reshape(mask.shape), window) for z in np.linalg.solve(colours, logs)]
+
+    # In these colours the specimen's channels are independent, and ink of one hue is in the last.
+    detail = np.array([(z - _mean(z, clear, 4))[clear] for z in logs.reshape(-1, *mask.shape)])
+    covariance = detail @ detail.T / clear.sum() + _LEAST_CONTRAST**2 * np.eye(len(logs))
+    colours = np.linalg.cholesky(covariance)
+    if len(logs) > 1:
+        grey = np.linalg.solve(colours, np.ones(len(logs)))
+        colours = colours @ np.linalg.eigh(np.outer(grey, grey))[1]
+        if _ROUGH: rough = np.array([_profile(each, shadows)[0] for each in specimens(colours)])
+        else: rough=np.array([_mean(z - _mean(z, clear, 16),mask,3)[mask] for z in np.linalg.solve(colours, logs).reshape(-1, *mask.shape)])
+        colours = colours @ np.linalg.eigh(rough @ rough.T)[1]
+    return colours @ [_shadow(each, shadows) for each in specimens(colours)]
+
+
+def _mean(values: np.ndarray, weights: np.ndarray, sigma: float) -> np.ndarray:
+    """A local weighted mean, which far from any weight becomes the overall one."""
+    total, weight = (ndimage.gaussian_filter(1.0 * weights * x, sigma) for x in (values, 1))
+    return (total + 1e-6 * np.average(values, weights=weights)) / (weight + 1e-6)
+
+
+@functools.cache
+def _powers(axes: int, fine: float, coarse: float = 0) -> np.ndarray:
+    """The squared sums of a Gaussian, less a coarser one, of its gradient and of its Laplacian."""
+    pulse = np.pad(np.ones((1,) * axes), 16)
+    band = ndimage.gaussian_filter(pulse, fine)
+    band -= ndimage.gaussian_filter(pulse, coarse) if coarse else 0
+    bent = ndimage.laplace(band)
+    return np.array([(band**2).sum(), -(band * bent).sum(), (bent**2).sum()])
+
+
+class _Window:
+    """The values, slopes and curvatures of the usable pixels, as rows of one matrix."""
+
+    def __init__(self, mask: np.ndarray, clear: np.ndarray, usable: np.ndarray) -> None:
+        self.mask, self.clear, self.usable = mask, clear, usable
+        self.room = ndimage.distance_transform_edt(np.pad(clear, 1))[(slice(1, -1),) * mask.ndim]
+        slopes = gradient(mask.shape)
+        slopes = slopes[abs(slopes) @ ~usable.ravel() == 0]
+        parts = sparse.eye_array(mask.size, format="csr")[usable.ravel()], slopes, slopes.T @ slopes
+        self.rows = sparse.vstack([part.tocsr() for part in parts], "csr")
+        self.order = np.repeat(range(3), [part.shape[0] for part in parts])
+        self.reach = abs(self.rows)
+        self.near = self.reach @ mask.ravel() > 0
+        self.masked_rows = self.rows[self.near][:, mask.ravel()]
+
+
+class _Specimen:
+    """The likelihood of a shadow in one channel `z`, learnt from the clear pixels."""
+
+    def __init__(self, z: np.ndarray, window: _Window) -> None:
+        self.z, self.window = z, window
+        inner = window.room >= min(2, window.room.max())
+        self.limits = np.quantile(self._activity(z)[inner], (_QL, _QH)) + 1e-4
+        self.weights = self.weights_without(0)
+        self.terms = self._spectrum()
+        data = window.rows @ (z - _mean(z, self.weights * window.clear, 16)).ravel()
+        self.terms /= self._inflation(window.rows.T @ (self._row_weights(self.weights) * data))
+        self.data = data[window.near]
+
+    def weights_without(self, shadow: np.ndarray | float) -> np.ndarray:
+        """Low where the specimen is busy: its edges and particles say little of the shadow."""
+        lifted, (low, high) = self.z.copy(), self.limits
+        lifted[self.window.mask] -= shadow
+        return low / (low + np.minimum(self._activity(lifted), high))
+
+    def equations(
+        self, basis: sparse.csr_array, weights: np.ndarray
+    ) -> tuple[sparse.csr_array, np.ndarray]:
+        """The normal equations for a shadow in this basis."""
+        progress.report()
+        design = self.window.masked_rows @ basis
+        weighted = design.T @ sparse.diags_array(self._row_weights(weights)[self.window.near])
+        return weighted @ design, weighted @ self.data
+
+    def _activity(self, z: np.ndarray) -> np.ndarray:
+        usable = self.window.usable
+        return ndimage.gaussian_filter((usable * (z - _mean(z, usable, _HP))) ** 2, _LOC)
+
+    def _row_weights(self, weights: np.ndarray) -> np.ndarray:
+        reach = self.window.reach
+        mean = reach.sum(axis=1) / (reach @ (1 / weights.ravel()) + 1e-30)
+        return self.terms[self.window.order] * mean
+
+    def _spectrum(self) -> np.ndarray:
+        """The precisions of values, slopes and curvatures that explain the power in five bands."""
+        clear, rows, smooth, fine = self.window.clear, [], self.z, 0.0
+        for coarse in (0.6, 1.2, 2.4, 4.8, 9.6):
+            smoother, powers = _mean(self.z, clear, coarse), _powers(clear.ndim, fine, coarse)
+            power = np.mean(((smooth - smoother) ** 2 * self.weights)[clear]) / powers[0] + 1e-4
+            rows.append(power * powers / powers[0])
+            smooth, fine = smoother, coarse
+        terms = optimize.nnls(np.array(rows), np.ones(len(rows)))[0]
+        return terms / (rows @ terms).max() / 1.5
+
+    def _inflation(self, score: np.ndarray) -> float:
+        """How much more the clear specimen resembles soft shadows than the model expects."""
+        ratios = [_MINI]
+        for sigma in (1.5, 3, 6):
+            if (far := self.window.room > 2 * sigma + 1).any():
+                seen = ndimage.gaussian_filter(score.reshape(far.shape), sigma)[far]
+                expected = self.weights[far].mean() * self.terms @ _powers(far.ndim, sigma)
+                ratios.append(np.mean(seen**2) / expected)
+        return max(ratios)*_C2
+
+
+def _profile(specimen: _Specimen, shadows: Shadows) -> tuple[np.ndarray, sparse.csr_array]:
+    """The shadow as a function of the depth in the mask, and the precision of its prior.
+
+    Each step has a variance of its own, so the profile is flat wherever the data allow.
+    """
+    information, target = specimen.equations(shadows.profile, specimen.weights)
+    steps, variance = np.eye(len(target)) - np.eye(len(target), k=-1), np.full(len(target), 100.0)
+    for _ in range(8):
+        covariance = np.linalg.inv(information.toarray() + steps.T / variance @ steps)
+        levels = covariance @ target
+        determined = 1 - np.diag(steps @ covariance @ steps.T) / variance
+        size, count = ndimage.gaussian_filter1d([(steps @ levels) ** 2, determined], 1)
+        variance = size / (_SIG*count.clip(0) + 1e-9) + 1e-8
+    return shadows.profile @ levels, sparse.csr_array(steps.T / variance @ steps)
+
+
+def _shadow(specimen: _Specimen, shadows: Shadows) -> np.ndarray:
+    """The profile together with the spline that has the most evidence."""
+    rough, prior = _profile(specimen, shadows)
+    weights = np.maximum(specimen.weights, specimen.weights_without(rough))
+    scale = specimen.terms @ (10, 1, 0.1) * weights[specimen.window.mask].mean()
+    found = []
+    for f in _ANI:
+        least = np.inf
+        for length in _LENGTHS:
+            spline = shadows.spline(length, f)
+            basis = sparse.hstack([shadows.profile, spline.basis], "csr")
+            precision = sparse.block_diag([prior, scale * spline.precision])
+            information, target = specimen.equations(basis, weights)
+            solve, cost = factorised(information + precision)
+            x = solve(target)
+            cost -= x @ target + spline.log_determinant + spline.basis.shape[1] * math.log(scale)
+            found.append((cost, basis, precision, basis @ x,(length,f)))
+            if cost > (least := min(least, cost)) + _CLEARLY_WORSE:
+                break
+    _, basis, precision, shadow,k = min(found, key=lambda each: each[0]);LOG.append(k)
+    for _ in range(_ROUNDS):
+        information, target = specimen.equations(basis, specimen.weights_without(shadow))
+        shadow = basis @ factorised(information + precision)[0](target)
+    return shadow
