@@ -17,6 +17,8 @@ from napari_kreg.cli.defects import image_and_mask
 from napari_kreg.cli.restore import save_recipe
 from napari_kreg.options import OPTIONS
 from napari_kreg.recipe import Recipe, Select
+from napari_kreg.resolve import Step, resolve
+from napari_kreg.resolve.step import RECIPE
 from napari_kreg.runtime.progress import reporting
 
 
@@ -52,9 +54,11 @@ def _select(
 
     image, output = image_and_mask(job, orders, {"select": chosen})
     with reporting(lambda step: report(step.stage, step.fraction)):
+        scene = resolve(Step("select", {}), image, defaults=RECIPE).scene
         selection = Selection(
-            image, chosen["point"], alike=chosen["alike"], exclude=chosen["exclude"]
-        )
+            scene.image, chosen["point"], alike=chosen["alike"], exclude=chosen["exclude"],
+            channel_axis=scene.axes.channel, spatial_axes=scene.axes.spatial,
+        )  # fmt: skip
         marks = selection.mask(chosen["looseness"])
     if flags["save_recipe"]:
         learnt = Select(like=selection.likeness.to_dict(), looseness=chosen["looseness"])

@@ -81,7 +81,10 @@ def _unblended(job: Job) -> Inpainted:
         replace(scene, image=image), job.missing, scene.axes.spatial, _vote
     )
     image = pasted(image, patches or [])
-    settings = settings_of(job, Log()) | {"missing_pixels": None, "seconds": time.perf_counter() - started}
+    settings = settings_of(job, Log()) | {
+        "missing_pixels": None,
+        "seconds": time.perf_counter() - started,
+    }
     return Inpainted(Result(image, image, settings), job.missing)
 
 
