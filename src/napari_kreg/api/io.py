@@ -13,7 +13,7 @@ import numpy as np
 from napari_kreg import files
 from napari_kreg.api.tasks import ImageLike
 from napari_kreg.image import Axis, Image, arrays
-from napari_kreg.image.labelled import to_xarray
+from napari_kreg.image.labelled import has_own_ticks, to_xarray
 from napari_kreg.image.model import guessed_axes, is_photograph
 from napari_kreg.image.names import UNKNOWN
 from napari_kreg.options import entry, values
@@ -23,6 +23,7 @@ from napari_kreg.resolve.inputs import as_image, is_path
 from napari_kreg.resolve.step import PANEL
 from napari_kreg.result import Result
 from napari_kreg.runtime.progress import Progress
+from napari_kreg.runtime.warning import warn
 
 if TYPE_CHECKING:
     import xarray
@@ -113,6 +114,10 @@ def write(
             f"{target} exists, and is no earlier result; give overwrite=True to replace it."
         )
     files.write_image(image, target, overwrite=replaces or os.path.lexists(target))
+    for axis in filter(has_own_ticks, image.axes):
+        warn(
+            f"{target.name} has no place for the coordinates along {axis.dim}: keep them yourself."
+        )
     return target
 
 

@@ -68,7 +68,9 @@ def plan(
     _guard(read, [*written, *filter(None, [orders.report])])
     if also_written:  # saving a recipe again, unchanged, is allowed
         _guard([path for path in read if path != orders.recipe], list(also_written))
-    _require_distinct_targets(jobs)
+    _require_distinct({job.source: job.target for job in jobs})
+    if orders.save_mask:
+        _require_distinct({job.source: mask_path(job.target, is_batch=batch) for job in jobs})
     return jobs
 
 
@@ -158,12 +160,11 @@ def _guard(inputs: list[Path], outputs: list[Path]) -> None:
         )
 
 
-def _require_distinct_targets(jobs: list[Assignment]) -> None:
+def _require_distinct(targets: dict[Path, Path]) -> None:
     names: dict[str, Path] = {}
-    for job in jobs:
-        other = names.setdefault(job.target.name.casefold(), job.source)
-        if other != job.source:
+    for source, target in targets.items():
+        if (other := names.setdefault(target.name.casefold(), source)) != source:
             raise UsageError(
-                f"{other} and {job.source} would both be written to {job.target}; run them into "
+                f"{other} and {source} would both be written to {target}; run them into "
                 "separate folders."
             )

@@ -129,6 +129,8 @@ def write_image(
     image: Image, path: Path, *, overwrite: bool = False, report: streams.Report | None = None
 ) -> None:
     """Write atomically. Lazy data are computed on the way, and `report` gets the share done."""
+    if not (dtype := image.data.dtype).isnative:
+        image = replace(image, data=image.data.astype(dtype.newbyteorder("=")), stored=None)
     check_writable(image, path)
     writer = _writer(path)
     prepared = writer.prepare(image, path)

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 _OF_THE_MICROSCOPE = ("na", "refractive_index", "confocal", "modality", "processed")
 _UNEVEN = 0.01  # of a step
+_LEAST_WAVELENGTH = 200  # nm; smaller whole numbers count channels
 _NO_UNIT = "pixel"
 
 
@@ -66,7 +67,24 @@ def to_xarray(image: Image) -> xarray.DataArray:
     return array
 
 
+def has_own_ticks(axis: Axis) -> bool:
+    """Whether its coordinates are uneven times or wavelengths, for which no step can stand."""
+    if (
+        axis.ticks is None
+        or axis.size
+        or axis.name in "ZYXS"
+        or axis.ticks.dtype.kind not in "iufmM"
+    ):
+        return False
+    are_whole = axis.ticks.dtype.kind in "iu"
+    if axis.name == "C":
+        return not are_whole or axis.ticks.min() >= _LEAST_WAVELENGTH
+    return len(axis.ticks) > 1 and (not are_whole or len(set(np.diff(axis.ticks))) > 1)
+
+
 def _coordinate(axis: Axis, length: int) -> tuple[np.ndarray, dict[str, Any]]:
+    if has_own_ticks(axis) and len(ticks := np.asarray(axis.ticks)) == length:
+        return ticks, {}
     if axis.size is None or axis.unit == "inch" or axis.name in "CS":
         return np.arange(length), {}
     scales, unit = (units.SECONDS, "s") if axis.name == "T" else (units.MICROMETERS, "µm")

@@ -76,7 +76,7 @@ EXPERT = {
     "guide_iterations": _expertly(
         "Make the guide as the paper does, with this many iterations. The automatic guide is "
         "stronger.",
-        INDEX,
+        Number(most=1000, whole=True),
         "Guide iterations",
     ),
 }

@@ -13,6 +13,7 @@ from napari_kreg.psf.common import checked_lengths, checked_shape, normalized, o
 from napari_kreg.psf.focus import Focus, means_at, radii_up_to, through_pinhole
 
 MODALITIES = ("widefield", "confocal", "spinning-disc", "two-photon", "light-sheet")
+WIDEST_PINHOLE = 20  # Airy units
 WITH_PINHOLE = ("confocal", "spinning-disc")
 
 _WIDEST_PIXEL = 8  # in Airy radii: the central pixel then holds about 96% of the light
@@ -87,6 +88,11 @@ class Optics:
             raise ValueError(
                 f"na is {self.na:g}, but must be below the immersion medium's refractive index "
                 f"({self.immersion:g})."
+            )
+        if self.pinhole > WIDEST_PINHOLE:
+            raise ValueError(
+                f"pinhole is {self.pinhole:g}: give it in Airy units, not in µm. At "
+                f"{WIDEST_PINHOLE} it is wide open."
             )
         if not 1 <= (self.sample_index or 1) <= 2:
             raise ValueError(f"sample_index is {self.sample_index:g}, but must be from 1 to 2.")

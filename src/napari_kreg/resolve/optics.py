@@ -13,7 +13,7 @@ from typing import Any
 
 from napari_kreg.image import Acquisition, Image
 from napari_kreg.image.acquisition import PER_CHANNEL
-from napari_kreg.psf.optics import WITH_PINHOLE, Optics
+from napari_kreg.psf.optics import WIDEST_PINHOLE, WITH_PINHOLE, Optics
 from napari_kreg.runtime import advice
 
 Figures = dict[str, Any]
@@ -106,13 +106,14 @@ def stated_in(optics: Acquisition, given: Mapping[str, Any]) -> Figures:
     lit = [nm for nm, is_through in zip(emission, through, strict=False) if not is_through]
     if lit and len(through) == len(emission):
         emission = tuple(lit[0] if t else nm for nm, t in zip(emission, through, strict=True))
+    pinholes = tuple(size and min(size, WIDEST_PINHOLE) for size in optics.pinhole_airy)
     found = {
         "na": optics.na,
         "wavelength_nm": emission,
         "refractive_index": optics.refractive_index,
         "modality": modality,
         "excitation_nm": excitation if modality not in (None, "widefield") else (),
-        "pinhole": optics.pinhole_airy if modality in WITH_PINHOLE else (),
+        "pinhole": pinholes if modality in WITH_PINHOLE else (),
     }
     if given.get("na", 0) > (optics.refractive_index or 0):
         found["refractive_index"] = None  # that of another objective
