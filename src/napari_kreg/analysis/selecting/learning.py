@@ -18,12 +18,13 @@ from napari_kreg.runtime.progress import report
 Read = Callable[[Window], np.ndarray]  # gives floats, as (channel, *spatial axes)
 
 _WIDTHS = (5, 7, 11, 17, 25, 37, 55, 83, 125, 187, 281)
-_SEARCHED_WIDTH, _MEASURED_WIDTH = 8, 24  # wider damage is looked at on a coarser grid
+_SEARCHED_WIDTH, _MEASURED_WIDTH = 8, 48  # wider damage is looked at on a coarser grid
 SLIP = 2  # by which a click may miss
 _LEAST_SALIENCE, _CLEAR_SALIENCE = 1.6, 4.0
-_LEAST_SIGNAL = 5.0  # standard deviations of the noise
+_MOST_OF_IT = 0.7  # of the greatest salience, and then of the greatest height
+_LEAST_SIGNAL = 6.0  # standard deviations of the noise
 _OPAQUE = 0.3  # the share of the light below which nothing shows through
-_FAINTEST = 0.12  # the lowest level, as a share of the mark's contrast
+_FAINTEST = 0.15  # the lowest level, as a share of the mark's contrast
 _LEAST_RIM = 1.5  # takes the pixels that touch at a corner
 # Where a rim ends, as a share of the edge's steepest slope. Glare has a long, faint halo.
 _FLAT, _FLAT_GLARE = 0.25, 0.04
@@ -44,14 +45,14 @@ def learn(read: Read, shape: Point, click: Point) -> tuple[Mark, Point] | None:
     peak = _most_salient(read, shape, click)
     if peak is None:
         return None
-    step = max(peak.width // _MEASURED_WIDTH, 1)
+    step = max(peak.width * max(len(shape) - 1, 1) // _MEASURED_WIDTH, 1)
     raw, at = _around(read, shape, peak.point, max(2 * peak.width, 96 // len(shape)), step)
     mark, body = _colours(raw, at, peak, peak.width // step | 1)
     mark, cover = _edges(mark, raw, body)
     cover[~body] = -np.inf
     inside = np.argwhere(cover >= min(0.9, cover.max())) - at
     nearest = inside[np.argmin((inside**2).sum(axis=1))]
-    lengths = {"smoothing": mark.smoothing * step, "rim": mark.rim * step}
+    lengths = {"smoothing": mark.smoothing * step, "rim": max(mark.rim * step, _LEAST_RIM)}
     return replace(mark, width=peak.width, **lengths), tuple(peak.point + step * nearest)
 
 
@@ -81,8 +82,11 @@ def _most_salient(read: Read, shape: Point, click: Point) -> _Peak | None:
     if peaks[best].salience < _LEAST_SALIENCE:
         return None
     # A soft or mottled mark stands out before the box is wide enough for all of it.
-    clear = [peak for peak in peaks if peak.salience >= 0.65 * peaks[best].salience]
-    peak = next(peak for peak in clear if peak.height >= 0.8 * max(p.height for p in clear))
+    worth = {
+        n: p.salience * p.height**0.25 for n, p in enumerate(peaks) if p.salience >= _LEAST_SALIENCE
+    }
+    clear = [peaks[n] for n in worth if worth[n] >= _MOST_OF_IT * max(worth.values())]
+    peak = next(peak for peak in clear if peak.height >= _MOST_OF_IT * max(p.height for p in clear))
     return peak._replace(width=peak.width * 3 // 2 | 1)
 
 
@@ -101,6 +105,8 @@ def _peak(read: Read, shape: Point, click: Point, width: int) -> _Peak:
     heights = along - ndimage.grey_opening(along, width // step | 1)
     height = float(heights[tuple(places[chosen])])
     noise = _noise(np.tensordot(direction, raw, 1)) / 2 + 1e-6 * np.abs(along).max()
+    if not (raw % 1).any():  # rounding hides faint noise, unless the image is a mask
+        noise = max(noise, np.abs(direction).sum() / 2 * (raw.max() > 1))
     clutter = np.quantile(heights[~unknown], 0.7) + 0.05 * height
     salience = height / clutter if height > _LEAST_SIGNAL * noise else 0.0
     return _Peak(salience, width, height, direction, tuple(click + step * (places[chosen] - at)))
@@ -168,7 +174,7 @@ def _rim(values: np.ndarray, body: np.ndarray, flat: float, most: int) -> float:
         inwards = (nearest[:, *places] - places) / distance[*places]
         inner = ndimage.map_coordinates(values, places + inwards, order=1, mode="nearest")
         slopes.append(float(np.median(inner - values[*places])))
-        if slopes[-1] < (least := flat * max(slopes)) and shell > 1:
+        if slopes[-1] < (least := flat * max(slopes)):
             # Each slope lies halfway between two shells.
-            return max(shell - float(np.interp(least, slopes[:-3:-1], (0.5, 1.5))), _LEAST_RIM)
-    return _LEAST_RIM
+            return shell - float(np.interp(least, slopes[:-3:-1], (0.5, 1.5)))
+    return 0.0

@@ -31,8 +31,9 @@ class Scored(NamedTuple):
     match: np.ndarray
 
     @classmethod
-    def of(cls, frames: Frames, mark: Mark, frame: Point, own: Window) -> Scored:
-        piece = Piece.of(own, 2 * mark.reach, frames.sides)
+    def of(cls, frames: Frames, mark: Mark, frame: Point, own: Window, halo: int = 1) -> Scored:
+        """`halo` is in multiples of the mark's reach."""
+        piece = Piece.of(own, halo * mark.reach, frames.sides)
         return cls(mark, frame, piece, *mark.scores(frames.read(frame, piece.around)))
 
     @classmethod
@@ -58,8 +59,11 @@ class Scored(NamedTuple):
             fit = [least <= self.mark.length(box) <= most for box in ndimage.find_objects(pieces)]
             body = np.array([False, *fit])[pieces]
         if excluded.any():  # what hangs on a clicked mark is cut off where the cover is least
-            sides = np.where(excluded, 2, clicked)
-            body &= watershed(-self.cover, sides, body.ndim, mask=joined(body, excluded)) != 2
+            near = ndimage.maximum_filter(excluded, self.mark.width // 2 | 1)
+            faint = self.cover <= self.cover[excluded].max() + _SAME_COLOUR
+            sides = np.where(near & faint & body, 2, clicked)
+            sides[clicked] = 1
+            body &= watershed(-self.cover, sides, body.ndim, mask=joined(body, sides == 2)) != 2
         for box in windows.boxes_around(body, [4 * int(rim) + 16] * body.ndim):
             box = windows.widened(box, int(rim) + 1, body.shape)
             distance = ndimage.distance_transform_edt(~body[box])

@@ -195,7 +195,7 @@ class Selection:
             report(number / len(places), "Selecting all alike")
             scored = self._kept.get(number)
             if number not in self._kept:
-                scored = Scored.of(self._frames, mark, frame, own)
+                scored = Scored.of(self._frames, mark, frame, own, halo=2)
                 if scored.match.max() <= mark.thresholds(1)[1]:
                     scored = self._kept[number] = None
                 elif (held := held + scored.cover.size) <= _MOST_PIXELS:
