@@ -4,7 +4,7 @@ import dask.array as da
 import numpy as np
 import pytest
 from scipy import ndimage
-from skimage import draw
+from skimage import data, draw
 
 import napari_kreg as kreg
 from napari_kreg.analysis import Defect, describe_defects, find_defects
@@ -191,6 +191,36 @@ def test_a_blank_plane_is_found_but_not_the_empty_end_of_a_volume():
     stack[2] = 0
     assert (find_defects(stack) == Defect.BLANK).mean(axis=(1, 2)).tolist() == [0, 0, 1, 0]
     assert not (find_defects(np.maximum(stack - 1030, 0)) == Defect.BLANK).any()
+
+
+def sections():
+    blobs = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(16, 64, 64)), (5, 2, 2))
+    return 1000 + 100 * blobs / blobs.std() + np.random.default_rng(1).normal(0, 5, blobs.shape)
+
+
+def test_sections_that_are_noise_dim_or_out_of_place_are_spoilt():
+    stack = sections()
+    stack[3] = np.random.default_rng(2).normal(1000, 5, (64, 64))
+    stack[7] *= 0.3
+    stack[11] = np.roll(stack[11], (17, -21), (0, 1))
+    spoilt = (find_defects(stack) == Defect.SPOILT).mean(axis=(1, 2))
+    assert np.flatnonzero(spoilt).tolist() == np.flatnonzero(spoilt > 0.9).tolist() == [3, 7, 11]
+    assert Defect.SPOILT not in find_defects(stack, lines=False)
+
+
+def test_a_flash_a_cut_and_channels_that_take_turns_spoil_no_section():
+    flash, cut, turns = sections(), sections(), sections()
+    flash[7] *= 2
+    cut[8:] = cut[8:, ::-1]
+    turns[::2] = turns[::2, ::-1]
+    for stack in (flash, cut, turns):
+        assert Defect.SPOILT not in find_defects(stack, pixels=False)
+
+
+@pytest.mark.parametrize("picture", [data.immunohistochemistry, data.grass])
+def test_texture_is_not_taken_for_hot_pixels(picture):
+    image = np.atleast_3d(picture()[100:356, 100:356])
+    assert np.count_nonzero(find_defects(image, channel_axis=-1)) <= 5
 
 
 @pytest.mark.parametrize("peak", [0.4, 3])

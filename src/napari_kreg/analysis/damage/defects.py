@@ -13,6 +13,7 @@ import numpy as np
 from napari_kreg.analysis.damage import labelling, stacks
 from napari_kreg.analysis.damage.labelling import Defect
 from napari_kreg.analysis.damage.pixel_noise import PixelNoise
+from napari_kreg.analysis.damage.sections import Sections
 from napari_kreg.image import arrays
 from napari_kreg.image.windows import Window, cuts
 from napari_kreg.instrument.sheet import Sheet, computed
@@ -36,6 +37,7 @@ _WORDS = {
     Defect.TRACK: "in cosmic-ray tracks",
     Defect.STREAK: "in streaks",
     Defect.BLANK: "in blank planes",
+    Defect.SPOILT: "in spoilt sections",
 }
 
 
@@ -62,7 +64,8 @@ def find_defects(
         too faint to see in one plane but persist through all of them.
     lines
         Find dropped and striped rows and columns, gaps between a detector's modules, streaks
-        along part of a row or a column, and the planes of a stack that hold one value only.
+        along part of a row or a column, and the planes of a stack that hold one value only or
+        are spoilt: mere noise, far too dim or out of place, between planes that agree.
     saturated
         Find pixels at or above this level. True finds the level at which each channel clips,
         if it does.
@@ -97,9 +100,9 @@ def find_defects(
     scene = read_scene(image, channel_axis=channel_axis, spatial_axes=spatial_axes).in_planes()
     threshold = DEFAULT_THRESHOLD if threshold is None else POSITIVE("threshold", threshold)
     image, channel = arrays.computable("image", scene.image), scene.axes.channel
-    plane, absent = scene.axes.spatial[-2:], _nodata_values(nodata, image.dtype)
+    absent = _nodata_values(nodata, image.dtype)
     kept = [axis for axis in range(image.ndim) if axis != channel]
-    order = [*(axis for axis in kept if axis not in plane), *plane]
+    order = [*scene.axes.looped, *scene.axes.spatial]
     stack = image.transpose(order)[None] if channel is None else image.transpose(channel, *order)
     area, is_lazy = math.prod(stack.shape[-2:]), arrays.is_lazy(image)
     window = min(max(_LEAST_WINDOW, labelling.FEWEST_ROWS * max(stack.shape[-2:])), area)
@@ -127,7 +130,8 @@ def find_defects(
         else:
             ceiling = float(saturated)
         with reports.step(number, len(stack) + pixels, "Finding defects"):
-            searched.append(_label_channel(planes, ceiling, pixels, lines, threshold))
+            sections = Sections((1, *by_plane.shape)[-3])
+            searched.append(_label_channel(planes, sections, ceiling, pixels, lines, threshold))
     with reports.step(len(stack), len(stack) + 1, "Finding defects"):
         for shown, is_mosaic in searched:
             if pixels and len(shown) >= stacks.FEWEST_PLANES:
@@ -136,7 +140,12 @@ def find_defects(
 
 
 def _label_channel(
-    planes: stacks.Planes, ceiling: float, pixels: bool, lines: bool, threshold: float
+    planes: stacks.Planes,
+    sections: Sections,
+    ceiling: float,
+    pixels: bool,
+    lines: bool,
+    threshold: float,
 ) -> tuple[stacks.Planes, bool]:
     """Gives the planes that are not blank, and whether they are raw colour mosaics."""
     blanks, shown, is_mosaic = stacks.Blanks(), [], False
@@ -155,10 +164,12 @@ def _label_channel(
                         labelling.label_lines(part, found, noise, threshold)
                     if pixels:
                         labelling.label_pixels(part, found, noise, threshold)
+            if lines:
+                sections.add(done, labelling.unlabelled(sheet, own))
         np.maximum(labels, own, out=labels)
-    for number in blanks.unexposed() if lines else ():
-        labels = planes[number][1]
-        labels[labels == 0] = Defect.BLANK
+    for kind, found_in in ((Defect.BLANK, blanks.unexposed()), (Defect.SPOILT, sections.spoilt())):
+        for labels in (planes[number][1] for number in found_in if lines):
+            labels[labels == 0] = kind
     return shown, is_mosaic
 
 

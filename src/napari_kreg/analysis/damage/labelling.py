@@ -35,6 +35,7 @@ class Defect(IntEnum):
     TRACK = 6
     STREAK = 7
     BLANK = 8
+    SPOILT = 9
 
 
 def is_mosaic(sheet: Sheet) -> bool:

@@ -25,6 +25,8 @@ _BATCH = 512
 _LARGEST_CLUSTER = 4
 _CLUSTER_CONTRAST = 6.0
 _SQUARE_CONTRAST = 20.0  # a sharp spot between four pixels looks much like four bad ones
+_NOISE_ALONE = 2.3  # the expected squared error where there is no texture, in noise variances
+_TEXTURE_TAILS = 3.0
 _PUNCTUM_SHOULDER = 0.2  # a Gaussian spot of σ = 0.56 px has this share of its peak 1 px away
 
 
@@ -115,7 +117,10 @@ def _prediction_error(
     variances = 1 + np.einsum("npk,nk->np", errors**2, nearness.astype(np.float32))
     trust = (variances.min(axis=1, keepdims=True) / variances) ** 4
     trust /= trust.sum(axis=1, keepdims=True)
-    return noise * (trust * centre).sum(axis=1), noise * np.sqrt((trust * variances).sum(axis=1))
+    variance = (trust * variances).sum(axis=1)
+    # Texture has far heavier tails than noise, so its part of the spread counts twice.
+    variance += _TEXTURE_TAILS * np.maximum(variance - _NOISE_ALONE, 0)
+    return noise * (trust * centre).sum(axis=1), noise * np.sqrt(variance)
 
 
 def _is_punctum(near: np.ndarray, sign: np.ndarray) -> np.ndarray:
