@@ -64,8 +64,11 @@ class Mark:
         values = ndimage.gaussian_filter(values, (0, *[self.smoothing] * unknown.ndim))
         contrast = (contrast / size).astype(np.float32)[:, None]
         signs = np.where(contrast[:, 0] < 0, -1, 1).tolist()
+        # A gap between two parts of the specimen is not half covered by an opaque mark.
+        least = 0 if self.mixing == "covers" else -np.inf
         opened = [
-            s * ndimage.grey_opening(s * v, self.width) for v, s in zip(values, signs, strict=True)
+            sign * np.maximum(ndimage.grey_opening(sign * channel, self.width), least)
+            for channel, sign in zip(values, signs, strict=True)
         ]
         background = np.reshape(opened, (len(values), -1))
         variation = np.array(self.variation) / _HUE_SPREAD
@@ -86,7 +89,9 @@ class Mark:
         # Nothing is covered more than wholly, but ink can be thicker.
         match = 1 - np.hypot(along - 1, across) if self.mixing == "covers" else along - 2 * across
         for other in self.unlike:
-            match[np.hypot(along - other[0], across - other[1]) < np.hypot(along - 1, across)] = 0
+            nearer = np.hypot(along - other[0], across - other[1]) < np.hypot(along - 1, across)
+            # The rim of something stronger looks like the mark.
+            match[ndimage.maximum_filter(nearer, self.width // 2 | 1 if other[0] > 1 else 1)] = 0
         return along - across, match
 
     def thresholds(self, looseness: float) -> tuple[float, float, float]:
