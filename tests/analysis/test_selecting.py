@@ -90,7 +90,7 @@ def test_a_click_on_a_lazy_image_reads_a_window_and_the_slider_reads_nothing():
 
 def test_not_this_leaves_out_all_of_that_colour():
     wanted, others = disc(20, 30) + disc(100, 30), disc(20, 90) + disc(100, 90)
-    image = specimen() * (1 - 0.3 * wanted - 0.6 * others)
+    image = specimen() * (1 - 0.4 * wanted - 0.7 * others)
     assert select(image, [(20, 30)], alike=True)[100, 90]
     assert_takes(select(image, [(20, 30)], alike=True, exclude=[(20, 90)]), wanted)
 

@@ -62,9 +62,7 @@ class Frames:
 
     def located(self, name: str, points: Any) -> list[Click]:
         """The frame of each point, and its place in that."""
-        advice = (
-            f"give {len(self.shape)} indices for each point, one for each axis but the channels"
-        )
+        advice = f"give {len(self.shape)} indices for each point, with none for the channels"
         try:
             rows = np.atleast_2d(np.rint(np.asarray(() if points is None else points, float)))
         except (TypeError, ValueError):
@@ -79,9 +77,6 @@ class Frames:
                     f"whose shape is {self.shape}: click inside it."
                 )
             at = dict(zip(self.kept, map(int, row), strict=True))
-            frame, place = (
-                tuple(map(at.__getitem__, axes))
-                for axes in (self.layout.looped, self.layout.spatial)
-            )
-            found.append((frame, place))
+            frame = tuple(at[axis] for axis in self.layout.looped)
+            found.append((frame, tuple(at[axis] for axis in self.layout.spatial)))
         return found

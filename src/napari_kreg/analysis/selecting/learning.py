@@ -19,8 +19,8 @@ Read = Callable[[Window], np.ndarray]  # gives floats, as (channel, *spatial axe
 
 _WIDTHS = (5, 7, 11, 17, 25, 37, 55, 83, 125, 187, 281)
 _SEARCHED_WIDTH, _MEASURED_WIDTH = 8, 48  # wider damage is looked at on a coarser grid
-SLIP = 2  # by which a click may miss
-_LEAST_SALIENCE, _CLEAR_SALIENCE = 1.6, 4.0
+SLIP = 2  # pixels by which a click may miss
+_LEAST_SALIENCE, _CLEAR_SALIENCE = 1.6, 4.0  # a peak's height over that of the clutter around it
 _MOST_OF_IT = 0.7  # of the greatest salience, and then of the greatest height
 _LEAST_SIGNAL = 6.0  # standard deviations of the noise
 _OPAQUE = 0.3  # the share of the light below which nothing shows through
@@ -52,8 +52,9 @@ def learn(read: Read, shape: Point, click: Point) -> tuple[Mark, Point] | None:
     cover[~body] = -np.inf
     inside = np.argwhere(cover >= min(0.9, cover.max())) - at
     nearest = inside[np.argmin((inside**2).sum(axis=1))]
-    lengths = {"smoothing": mark.smoothing * step, "rim": max(mark.rim * step, _LEAST_RIM)}
-    return replace(mark, width=peak.width, **lengths), tuple(peak.point + step * nearest)
+    smoothing, rim = mark.smoothing * step, max(mark.rim * step, _LEAST_RIM)
+    mark = replace(mark, width=peak.width, smoothing=smoothing, rim=rim)
+    return mark, tuple(peak.point + step * nearest)
 
 
 def _around(
@@ -72,20 +73,17 @@ def _noise(values: np.ndarray) -> float:
 
 def _most_salient(read: Read, shape: Point, click: Point) -> _Peak | None:
     peaks: list[_Peak] = []
-    best = 0
     for width in (width for width in _WIDTHS if width <= max(*shape, _WIDTHS[0])):
         report()
         peaks.append(_peak(read, shape, click, width))
         best = int(np.argmax([peak.salience for peak in peaks]))
         if peaks[best].salience > _CLEAR_SALIENCE and len(peaks) > best + 3:
             break
-    if peaks[best].salience < _LEAST_SALIENCE:
+    if not (peaks := [peak for peak in peaks if peak.salience >= _LEAST_SALIENCE]):
         return None
     # A soft or mottled mark stands out before the box is wide enough for all of it.
-    worth = {
-        n: p.salience * p.height**0.25 for n, p in enumerate(peaks) if p.salience >= _LEAST_SALIENCE
-    }
-    clear = [peaks[n] for n in worth if worth[n] >= _MOST_OF_IT * max(worth.values())]
+    worths = np.array([peak.salience * peak.height**0.25 for peak in peaks])
+    clear = [peaks[n] for n in np.flatnonzero(worths >= _MOST_OF_IT * worths.max())]
     peak = next(peak for peak in clear if peak.height >= _MOST_OF_IT * max(p.height for p in clear))
     return peak._replace(width=peak.width * 3 // 2 | 1)
 
@@ -140,10 +138,8 @@ def _colours(raw: np.ndarray, at: Point, peak: _Peak, width: int) -> tuple[Mark,
     mark = Mark(mixing, tuple(colour), tuple(background), (), width, smoothing)
     around = mark.linear(values[:, ring])
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(around, bias=True)))
-    spread = abs(variances[-1]) ** 0.5 / np.linalg.norm(
-        mark.linear(colour) - mark.linear(background)
-    )
-    return replace(mark, variation=tuple(axes[:, -1] * spread)), body
+    contrast = np.linalg.norm(mark.linear(colour) - mark.linear(background))
+    return replace(mark, variation=tuple(axes[:, -1] * abs(variances[-1]) ** 0.5 / contrast)), body
 
 
 def _edges(mark: Mark, raw: np.ndarray, body: np.ndarray) -> tuple[Mark, np.ndarray]:

@@ -11,7 +11,7 @@ import numpy as np
 from napari_kreg.analysis.selecting.mark import MIXINGS, Mark
 from napari_kreg.options.values import ANY_NUMBER, COUNT, NOT_NEGATIVE, POSITIVE, Number, OneOf
 
-_SINGLE = {
+_SINGLE: dict[str, Any] = {
     "mixing": OneOf(MIXINGS),
     "width": COUNT,
     "smoothing": NOT_NEGATIVE,

@@ -137,7 +137,7 @@ class Selection:
         counts: Counter[tuple[Point, Mark]] = Counter()
         for scored in self._candidates():
             found = scored.found(looseness, self._clicked, self._exclude, True)[scored.piece.inner]
-            counts[scored.frame, scored.mark] += np.count_nonzero(found)
+            counts[scored.frame, scored.mark] += int(found.sum())
             yield self._frames.part(scored.frame, scored.piece.own, found)
         share = max(counts.values(), default=0) / math.prod(self._frames.sides)
         if share > _MOST_OF_A_FRAME:
