@@ -159,6 +159,7 @@ def test_a_damaged_likeness_names_its_fault(change, message):
         (np.full((64, 64), 7), [(30, 30)], "does not stand out"),
         (np.random.default_rng(0).normal(size=(64, 64)), [(30, 30)], "does not stand out"),
         (244 + (disc(30, 30) > 0.5), [(30, 30)], "does not stand out"),
+        (np.rint(240 - 200 * disc(64, 64, 20)), [(64, 94)], "does not stand out"),
         (np.where(ROWS < 40, np.nan, specimen()), [(30, 30)], "NaN"),
     ],
 )

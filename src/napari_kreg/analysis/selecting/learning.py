@@ -49,8 +49,10 @@ def learn(read: Read, shape: Point, click: Point) -> tuple[Mark, Point] | None:
     raw, at = _around(read, shape, peak.point, max(2 * peak.width, 96 // len(shape)), step)
     mark, body = _colours(raw, at, peak, peak.width // step | 1)
     mark, cover = _edges(mark, raw, body)
-    cover[~body] = -np.inf
-    inside = np.argwhere(cover >= min(0.9, cover.max())) - at
+    near = widened(window_at(at, [1] * len(at)), SLIP, cover.shape)
+    if not (body := joined(body & (cover > mark.level), near)).any():
+        return None
+    inside = np.argwhere(body & (cover >= min(0.9, cover[body].max()))) - at
     nearest = inside[np.argmin((inside**2).sum(axis=1))]
     smoothing, rim = mark.smoothing * step, max(mark.rim * step, _LEAST_RIM)
     mark = replace(mark, width=peak.width, smoothing=smoothing, rim=rim)
@@ -73,7 +75,7 @@ def _noise(values: np.ndarray) -> float:
 
 def _most_salient(read: Read, shape: Point, click: Point) -> _Peak | None:
     peaks: list[_Peak] = []
-    for width in (width for width in _WIDTHS if width <= max(*shape, _WIDTHS[0])):
+    for width in (width for width in _WIDTHS if width <= max(max(shape) / 2, _WIDTHS[0])):
         report()
         peaks.append(_peak(read, shape, click, width))
         best = int(np.argmax([peak.salience for peak in peaks]))
@@ -93,7 +95,7 @@ def _peak(read: Read, shape: Point, click: Point, width: int) -> _Peak:
     raw, at = _around(read, shape, click, max(2 * width, 16), step)
     raw, unknown = known_values(raw)
     values = ndimage.gaussian_filter(raw, (0, *[0.7] * len(shape)))
-    near = widened(window_at(at, [1] * len(at)), -(-SLIP // step), unknown.shape)
+    near = widened(window_at(at, [1] * len(at)), SLIP // step, unknown.shape)
     offsets = values[:, *near].reshape(len(raw), -1).T - np.median(values[:, ~unknown], axis=1)
     places = np.argwhere(np.ones(unknown[near].shape)) + [part.start for part in near]
     nearness = 1 / (1 + ((places - at) ** 2).sum(axis=1) / (2 * SLIP**2))
@@ -101,7 +103,9 @@ def _peak(read: Read, shape: Point, click: Point, width: int) -> _Peak:
     direction = offsets[chosen] / (np.linalg.norm(offsets[chosen]) or 1)
     along = np.tensordot(direction, values, 1)
     heights = along - ndimage.grey_opening(along, width // step | 1)
-    height = float(heights[tuple(places[chosen])])
+    place = tuple(places[chosen])
+    # On a coarse grid, smoothing lends the click the height of what lies far from it.
+    height = float(heights[place] - max(along[place] - direction @ raw[:, *place], 0))
     noise = _noise(np.tensordot(direction, raw, 1)) / 2 + 1e-6 * np.abs(along).max()
     if not (raw % 1).any():  # rounding hides faint noise, unless the image is a mask
         noise = max(noise, np.abs(direction).sum() / 2 * (raw.max() > 1))
