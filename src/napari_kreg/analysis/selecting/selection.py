@@ -137,7 +137,7 @@ class Selection:
         counts: Counter[tuple[Point, Mark]] = Counter()
         for scored in self._candidates():
             found = scored.found(looseness, self._clicked, self._exclude, True)[scored.piece.inner]
-            counts[scored.frame, scored.mark] += np.count_nonzero(found)
+            counts[scored.frame, scored.mark] += int(found.sum())
             yield self._frames.part(scored.frame, scored.piece.own, found)
         share = max(counts.values(), default=0) / math.prod(self._frames.sides)
         if share > _MOST_OF_A_FRAME:
@@ -195,7 +195,7 @@ class Selection:
             report(number / len(places), "Selecting all alike")
             scored = self._kept.get(number)
             if number not in self._kept:
-                scored = Scored.of(self._frames, mark, frame, own)
+                scored = Scored.of(self._frames, mark, frame, own, halo=2)
                 if scored.match.max() <= mark.thresholds(1)[1]:
                     scored = self._kept[number] = None
                 elif (held := held + scored.cover.size) <= _MOST_PIXELS:
