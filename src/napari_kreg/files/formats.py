@@ -14,6 +14,7 @@ from napari_kreg.files.vendors import foreign
 from napari_kreg.image.model import Image
 
 # A reader has read(path, series), and a writer prepare(image, path) and write(image, path, report).
+# A reader of pyramids also has read_levels(path, series).
 # A longer suffix comes before the one that it ends in.
 _TIFF = (".tiff", ".tif", ".btf", ".tf8", ".tf2")
 _OWN_TIFF = (*(f".ome{suffix}" for suffix in _TIFF), *_TIFF)
@@ -99,12 +100,32 @@ def read_image(path: Path, series: int | None = None) -> Image:
     reader, path = module(path), path.absolute()
     with limits.reading(path):
         image: Image = reader.read(path, series)
+    return _checked(image, path)
+
+
+def _checked(image: Image, path: Path) -> Image:
     if image.data.ndim < 2 or 0 in image.data.shape or image.data.dtype.kind not in "biuf":
         raise ValueError(
             f"{path.name} is no image: it holds {image.data.dtype} values in the shape "
             f"{image.data.shape}."
         )
     return replace(image, sources=(path,))
+
+
+def read_pyramid(path: Path, series: int | None = None) -> tuple[Image, list[Any]]:
+    """The image, and the pixels of the file's coarser copies of it, from the finest down."""
+    levels: list[Image] = []
+    if path.exists() and is_image(path) and hasattr(reader := module(path), "read_levels"):
+        try:
+            with limits.reading(path):
+                levels = reader.read_levels(path.absolute(), series)
+        except ValueError as error:
+            image = read_image(path, series)
+            warnings.warn(f"Only the full resolution is shown. {error}", stacklevel=2)
+            return image, []
+    if not levels:
+        return read_image(path, series), []
+    return _checked(levels[0], path.absolute()), [level.data for level in levels[1:]]
 
 
 def read_record(path: Path) -> dict[str, Any]:

@@ -25,16 +25,20 @@ _COARSEST_LEVEL = 1024
 
 
 def read(path: Path, series: int | None) -> Image:
+    return read_levels(path, series, most=1)[0]
+
+
+def read_levels(path: Path, series: int | None, most: int | None = None) -> list[Image]:
     node = zarr.open(path, mode="r")
     if isinstance(node, zarr.Array):
         image = streams.image_of(node, path, _plain_axes(node), flavor=_PLAIN)
-        return image.described(node.attrs.get(RECORD_KEY))
+        return [image.described(node.attrs.get(RECORD_KEY))]
     _require_known_version(node, path)
     node = _image_group(node, path, series)
     _require_known_version(node, path)
     ome = _ome_entries(node)
     multiscale = ome["multiscales"][0]
-    finest = multiscale["datasets"][0]
+    finest, *coarser = multiscale["datasets"][:most]
     data: Any = node[finest["path"]]
     channels = ome.get("omero", {}).get("channels", [])
     own: Any = node.attrs.get(RECORD_KEY, {})
@@ -50,7 +54,8 @@ def read(path: Path, series: int | None) -> Image:
     names = (channel.get("label") or "" for channel in channels)
     shown = (re.fullmatch("#?([0-9A-F]{6})", str(c.get("color")).upper()) for c in channels)
     image = entries.with_channels(image, names, (found and found[1] for found in shown))
-    return image.with_extras(own.get("extras"))
+    levels = (streams.image_of(node[level["path"]], path, image.axes) for level in coarser)
+    return [image.with_extras(own.get("extras")), *levels]
 
 
 def _require_known_version(group: zarr.Group, path: Path) -> None:

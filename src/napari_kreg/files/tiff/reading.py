@@ -27,6 +27,10 @@ _DAMAGE = re.compile(
 
 
 def read(path: Path, series: int | None) -> Image:
+    return read_levels(path, series, most=1)[0]
+
+
+def read_levels(path: Path, series: int | None, most: int | None = None) -> list[Image]:
     with _complaints_as_errors() as complaints, contextlib.ExitStack() as files:
         tif = files.enter_context(tifffile.TiffFile(path))
         xml = _linked_ome_text(tif, path)[0]
@@ -42,26 +46,28 @@ def read(path: Path, series: int | None) -> Image:
             complaints.clear()  # of the planes that were never taken
             with contextlib.suppress(IndexError):  # a set that was stopped lists fewer positions
                 image = xml_reading.read(image, xml, position) if xml else image
-            return image
+            return [image]
         index = _series_index(tif, path, series)
-        stack = tif.series[index]
-        page = stack.keyframe
-        image = streams.image_of(
-            _pixels(tif, index, path, options),
-            path,
-            _axes(tif, stack),
-            alpha=any(page.extrasamples) and page.samplesperpixel in (2, 4),
-            compressed=page.compression != tifffile.COMPRESSION.NONE,
-        )
-        if stack.kind == "ome" and xml:
-            image = xml_reading.read(image, xml, index)
-        elif stack.kind == "imagej":
-            image = imagej.read(image, tif.imagej_metadata or {}, page)
-        else:
-            image = tags.read(image, tif, page)
-            image = image.described((tif.shaped_metadata or [{}])[0].get(RECORD_KEY))
+        stack, levels = tif.series[index], []
         display.require_pages_alike(stack, path)
-        return display.as_shown(image, page, stack.kind, path)
+        for number, level in enumerate(stack.levels[:most]):
+            page = level.keyframe
+            image = streams.image_of(
+                _pixels(tif, index, number, path, options),
+                path,
+                _axes(tif, stack),
+                alpha=any(page.extrasamples) and page.samplesperpixel in (2, 4),
+                compressed=page.compression != tifffile.COMPRESSION.NONE,
+            )
+            if stack.kind == "ome" and xml:
+                image = image if number else xml_reading.read(image, xml, index)
+            elif stack.kind == "imagej":
+                image = imagej.read(image, tif.imagej_metadata or {}, page)
+            else:
+                image = tags.read(image, tif, page)
+                image = image.described((tif.shaped_metadata or [{}])[0].get(RECORD_KEY))
+            levels.append(display.as_shown(image, page, stack.kind, path))
+        return levels
 
 
 def linked_files(path: Path) -> Iterator[Path]:
@@ -110,9 +116,11 @@ def _are_planes(series: list[tifffile.TiffPageSeries]) -> bool:
     return len(kinds) == 1 and all(len(stack) == 1 for stack in series)
 
 
-def _pixels(tif: tifffile.TiffFile, index: int, path: Path, options: dict[str, Any]) -> Any:
-    """Of the series at `index`. `tif` was opened with the `options`."""
-    stack = tif.series[index]
+def _pixels(
+    tif: tifffile.TiffFile, index: int, level: int, path: Path, options: dict[str, Any]
+) -> Any:
+    """Of one level of the series at `index`. `tif` was opened with the `options`."""
+    stack = tif.series[index].levels[level]
     page = stack.keyframe
     piece = None if page.is_contiguous else page.chunks
     limits.require_sane(path, stack.shape, stack.dtype.itemsize, piece)
@@ -134,10 +142,10 @@ def _pixels(tif: tifffile.TiffFile, index: int, path: Path, options: dict[str, A
     def decoded(window: streams.Window) -> Any:
         with parsed.borrowed() as file, file:
             file.filehandle.open()
-            with file.series[index].aszarr(level=0) as store:
+            with file.series[index].aszarr(level=level) as store:
                 return zarr.open_array(store, mode="r")[window]
 
-    array = zarr.open_array(stack.aszarr(level=0), mode="r")
+    array = zarr.open_array(tif.series[index].aszarr(level=level), mode="r")
     return streams.DecodedArray(array.shape, array.dtype, decoded, array.chunks)
 
 

@@ -13,7 +13,6 @@ import numpy as np
 from napari.utils.colormaps import Colormap
 
 from napari_kreg import files
-from napari_kreg.image import Image
 from napari_kreg.plugin.layers.acquisition import acquisition, calibration
 from napari_kreg.plugin.layers.display import METADATA_KEY
 from napari_kreg.runtime import advice
@@ -52,7 +51,7 @@ def read_layers(path: str | Path) -> list[LayerData]:
     path = Path(path)
     stem = files.split_name(path)[0]
     try:
-        return _layers(files.read_image(path), path, stem, 0)
+        return _layers(path, None, stem)
     except ValueError as error:
         if (several := re.search(r"holds (\d+) image series", str(error))) is None:
             raise
@@ -66,7 +65,7 @@ def read_layers(path: str | Path) -> list[LayerData]:
     failures: dict[int, ValueError] = {}
     for series in range(min(count, _MOST_SERIES)):
         try:
-            own = _layers(files.read_image(path, series), path, f"{stem} series {series}", series)
+            own = _layers(path, series, f"{stem} series {series}")
         except ValueError as error:
             failures[series] = error
             continue
@@ -78,33 +77,39 @@ def read_layers(path: str | Path) -> list[LayerData]:
     return layers
 
 
-def _layers(image: Image, path: Path, stem: str, series: int) -> list[LayerData]:
+def _layers(path: Path, series: int | None, stem: str) -> list[LayerData]:
+    image, coarser = files.read_pyramid(path, series)
+    long = tuple(slice(None) if i in image.long_axes() else 0 for i in range(len(image.axes)))
+    levels = [level[long] for level in (image.data, *coarser)]
     image = image.squeezed()
-    data, axes = image.data, list(image.axes)
+    axes = list(image.axes)
     rgb = image.length("S") in (3, 4) and not image.labels
     if rgb:
-        data = np.moveaxis(data, image.names.index("S"), -1)
+        levels = [np.moveaxis(level, image.names.index("S"), -1) for level in levels]
         del axes[image.names.index("S")]
     names = "".join(axis.name for axis in axes)
     channel = next((names.index(name) for name in "CS" if name in names), None)
-    count = 1 if channel is None else data.shape[channel]
+    count = 1 if channel is None else levels[0].shape[channel]
     if channel is None or count > _MOST_LAYERS:
-        parts = [(data, list(range(count)))]
+        parts = [(levels, list(range(count)))]
     else:
-        parts = [(data[(slice(None),) * channel + (i,)], [i]) for i in range(count)]
+        before = (slice(None),) * channel
+        parts = [([level[*before, i] for level in levels], [i]) for i in range(count)]
         del axes[channel]
 
     layers: list[LayerData] = []
-    for pixels, channels in parts:
+    for own, channels in parts:
+        pixels = own if coarser else own[0]
         details = {
-            "acquisition": acquisition(image, path, channels, series),
+            "acquisition": acquisition(image, path, channels, series or 0),
             "record": image.record,
         }
         first = details["acquisition"]["channels"][0]  # type: ignore[index]
         keywords = {"name": stem, "metadata": {METADATA_KEY: details}, **calibration(axes)}
+        keywords["multiscale"] = bool(coarser)
         if len(parts) > 1:
             keywords["name"] = f"{stem} {first['name'] or f'channel {channels[0] + 1}'}"
-        if image.labels and pixels.dtype.kind != "f":
+        if image.labels and own[0].dtype.kind != "f":
             layers.append((pixels, keywords, "labels"))
             continue
         keywords["rgb"] = rgb
@@ -115,7 +120,7 @@ def _layers(image: Image, path: Path, stem: str, series: int) -> list[LayerData]
         elif not rgb and len(channels) == 1:
             default = [*_COLORMAPS][channels[0] % len(_COLORMAPS)] if count > 1 else "FFFFFF"
             keywords["colormap"] = _colormap(first["color"] or default)
-            keywords["contrast_limits"] = _limits_of_few_counts(pixels)
+            keywords["contrast_limits"] = _limits_of_few_counts(own[0])
         layers.append((pixels, keywords, "image"))
     return layers
 
