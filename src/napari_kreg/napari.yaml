@@ -33,6 +33,9 @@ contributions:
     - id: napari-kreg.dusty_tissue
       title: Dusty tissue
       python_name: napari_kreg.plugin.samples:dusty_tissue
+    - id: napari-kreg.soiled_slide
+      title: Soiled slide
+      python_name: napari_kreg.plugin.samples:soiled_slide
     - id: napari-kreg.faulty_camera
       title: Faulty camera
       python_name: napari_kreg.plugin.samples:faulty_camera
@@ -99,6 +102,9 @@ contributions:
     - command: napari-kreg.dusty_tissue
       key: dusty_tissue
       display_name: Dusty tissue (Shapes mask)
+    - command: napari-kreg.soiled_slide
+      key: soiled_slide
+      display_name: Simulated hairs, shadow and scale bar (wand)
     - command: napari-kreg.faulty_camera
       key: faulty_camera
       display_name: Faulty camera (find defects)

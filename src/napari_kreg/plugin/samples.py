@@ -8,6 +8,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage, signal
 from skimage import data, draw
 from skimage.color import rgb2gray
@@ -58,6 +59,25 @@ def dusty_tissue() -> list[LayerData]:
         (image, {"name": "dusty tissue", "rgb": True}, "image"),
         ([*shapes, path], outlines, "shapes"),
     ]
+
+
+def soiled_slide() -> list[LayerData]:
+    """Stained tissue with simulated hairs, a shadow and a scale bar, and no mask: for the wand."""
+    image, rng = data.immunohistochemistry().astype(float), np.random.default_rng(2)
+    rows, columns = np.indices(image.shape[:2])
+    shadow = ndimage.gaussian_filter(1.0 * (np.hypot(rows - 385, columns - 130) < 34), 3)
+    image *= 1 - 0.45 * shadow[..., None]
+    hairs = np.zeros(image.shape[:2])
+    for start, heading in (((40, 50), 0.7), ((50, 440), 1.9), ((290, 240), 0.3)):
+        turns = heading + np.cumsum(rng.normal(0, 0.015, 450))
+        for point in start + np.cumsum(0.45 * np.c_[np.sin(turns), np.cos(turns)], axis=0):
+            hairs[draw.disk(point, 2, shape=hairs.shape)] = 1
+    image += ndimage.gaussian_filter(hairs, 0.7)[..., None] * ((12, 10, 10) - image)
+    picture = Image.fromarray(np.rint(image).astype(np.uint8))
+    pen = ImageDraw.Draw(picture)
+    pen.rectangle((390, 480, 490, 485), "blue")
+    pen.text((412, 456), "50 um", "blue", ImageFont.load_default(19))
+    return [(np.array(picture), {"name": "simulated damage", "rgb": True}, "image")]
 
 
 def faulty_camera() -> list[LayerData]:
