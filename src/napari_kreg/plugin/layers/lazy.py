@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import dask.array as da
 import numpy as np
 from napari.layers import Image
 
-from napari_kreg.image.windows import Window
+from napari_kreg.image.windows import Window, moved, start_of
 from napari_kreg.plugin.layers.geometry import full_resolution
 from napari_kreg.plugin.layers.masks import LayerMask
 from napari_kreg.tiling.stored import from_blocks
@@ -33,14 +34,17 @@ def pixels_in(layer: Image, window: Window) -> Any:
     return cut(full_resolution(layer), (*window, *(slice(3),) * layer.rgb))
 
 
+def from_windows(make: Callable[[Window], np.ndarray], chunks: Any, dtype: np.dtype) -> da.Array:
+    """An array whose chunks are made from their windows."""
+    edges = [np.cumsum((0, *sizes)).tolist() for sizes in chunks]
+
+    def block(index: tuple[int, ...]) -> np.ndarray:
+        return make(tuple(slice(e[i], e[i + 1]) for e, i in zip(edges, index, strict=True)))
+
+    return from_blocks(block, chunks, dtype)
+
+
 def lazy_mask(mask: LayerMask, window: Window, chunks: Any) -> da.Array:
     """`mask.render(window)`, drawn one chunk at a time."""
-    edges = [
-        part.start + np.cumsum((0, *sizes)) for part, sizes in zip(window, chunks, strict=True)
-    ]
-
-    def draw(block_id: tuple[int, ...]) -> np.ndarray:
-        box = (slice(int(e[i]), int(e[i + 1])) for e, i in zip(edges, block_id, strict=True))
-        return mask.render(tuple(box))
-
-    return from_blocks(draw, chunks, np.dtype(bool))
+    start = start_of(window)
+    return from_windows(lambda box: mask.render(moved(box, start)), chunks, np.dtype(bool))

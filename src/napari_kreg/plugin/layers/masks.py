@@ -29,6 +29,7 @@ from napari_kreg.runtime import progress
 MASK_LAYERS = (Labels, Shapes, Points, Image)
 _COPY_LIMIT = 2**27  # bytes; copying more would stall the viewer
 _DENSE_LIMIT = 2**30  # pixels
+_LONGEST_SIDE = 4096  # of a mask that napari still outlines at once
 
 
 @dataclass(frozen=True)
@@ -117,8 +118,11 @@ class LayerMask:
 
 
 def empty_mask_layer(image: Image) -> Labels:
-    """An empty Labels layer on the image's pixels."""
-    shape = layer_shape(image)
+    """An empty Labels layer on the image's pixels, or on coarser ones for a large pyramid."""
+    shape, coarser = layer_shape(image), np.ones(image.ndim)
+    if image.multiscale:  # napari cannot paint on a pyramid, and reads all of any other plane
+        coarser[-2:] = math.ceil(max(shape[-2:]) / _LONGEST_SIDE)
+        shape = tuple(np.ceil(shape / coarser).astype(int).tolist())
     data: Any
     if math.prod(shape) <= _DENSE_LIMIT:
         data = np.zeros(shape, np.uint8)
@@ -126,7 +130,7 @@ def empty_mask_layer(image: Image) -> Labels:
         import zarr  # keeps only the chunks that get painted
 
         data = zarr.zeros(shape, chunks=(1,) * (len(shape) - 2) + (1024, 1024), dtype=np.uint8)
-    layer = mask_layer(data, f"{image.name} mask", Placement.of(image))
+    layer = mask_layer(data, f"{image.name} mask", Placement.of(image).resampled(1 / coarser))
     red, green, blue = image.colormap.colors[-1, :3]
     if image.rgb or min(red, green) > blue + 0.3:  # stains and warm colour maps hide yellow
         layer.colormap = _brush_colors("cyan", "yellow")
@@ -136,9 +140,17 @@ def empty_mask_layer(image: Image) -> Labels:
 def mask_layer(
     data: Any, name: str, placement: Placement, role: str = "mask", *, visible: bool = True
 ) -> Labels:
-    """A Labels layer, faint enough to show the image and the live preview under it."""
+    """A Labels layer, faint enough to show the image under it."""
     look = {"opacity": 0.4, "visible": visible, "colormap": _brush_colors("yellow", "cyan")}
     return Labels(data, name=name, metadata=tagged(role), **look, **placement.keywords())
+
+
+def outline(layer: Layer, viewer: ViewerModel) -> None:
+    """Draw only the edges of a Labels layer's marks, so that the fill shows through them."""
+    if isinstance(layer, Labels) and not layer.contour and viewer.dims.ndisplay == 2:
+        plane = [layer_shape(layer)[axis] for axis in displayed_axes(layer, viewer)[-2:]]
+        if layer.multiscale or math.prod(plane) <= 2 * _LONGEST_SIDE**2:
+            layer.contour, layer.opacity = 1, max(layer.opacity, 0.8)
 
 
 def _brush_colors(first: str, second: str) -> DirectLabelColormap:
@@ -184,21 +196,29 @@ def sample_nearest(
     `to_data` is a `pixel_map`. Only the part of `data` that is needed is read and converted.
     """
     grids = np.ogrid[window]
-    indices, inside = [], np.ones(shape_of(window), dtype=bool)
+    indices, inside = [], np.ones((), dtype=bool)
     for row, length in zip(to_data, data.shape, strict=False):
         position = sum((a * grid for a, grid in zip(row, grids, strict=False) if a), row[-1])
         index = np.floor(np.asarray(position) + 0.5).astype(np.intp)
-        inside &= (index >= 0) & (index < length)
+        if not (is_within := (index >= 0) & (index < length)).all():
+            inside = inside & is_within
         indices.append(np.clip(index, 0, length - 1))
     if not inside.any():
-        return inside
+        return np.zeros(shape_of(window), bool)
     box = tuple(slice(int(index.min()), int(index.max()) + 1) for index in indices)
     values = convert(np.asarray(data[box]))
+    if not values.any():
+        return np.zeros(shape_of(window), values.dtype)
+    indices = [index - part.start for index, part in zip(indices, box, strict=True)]
     rows, columns = len(to_data), len(window)
-    is_shift = np.array_equal(to_data[:, :-1], np.eye(rows, columns, k=columns - rows))
-    if is_shift and values.size == inside.size and inside.all():
-        return values.reshape(inside.shape)
-    return inside * values[tuple(i - part.start for i, part in zip(indices, box, strict=True))]
+    if to_data[:, :-1][np.eye(rows, columns, k=columns - rows) == 0].any():
+        values = values[tuple(indices)]
+    else:  # one axis at a time is many times as fast
+        for axis, index in reversed(list(enumerate(indices))):
+            if not np.array_equal(index.ravel(), range(values.shape[axis])):
+                values = values.take(index.ravel(), axis)
+        values = values[(0,) * (rows - columns)]
+    return np.broadcast_to(values if inside.all() else inside * values, shape_of(window))
 
 
 def _marked_pixels(

@@ -82,6 +82,11 @@ class Restoration:
         return next(reversed(self.tasks), None)
 
     @property
+    def is_fill(self) -> bool:
+        """Whether it changes only the pixels that are marked or NaN."""
+        return self.recipe.task == "inpaint" and self.recipe.keep_known
+
+    @property
     def zoom(self) -> tuple[int, ...]:
         return self.selection.zoom(self.last.factor if self.last else None)
 

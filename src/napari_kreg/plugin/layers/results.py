@@ -19,6 +19,7 @@ from napari_kreg.plugin.layers.display import details_of, role_of, tagged
 from napari_kreg.plugin.layers.geometry import Placement
 from napari_kreg.plugin.layers.lazy import is_lazy
 from napari_kreg.plugin.layers.masks import mask_layer
+from napari_kreg.plugin.layers.pyramids import RepairedPyramid, is_patchable
 from napari_kreg.plugin.layers.restoration import Restoration, warn_if_unconverged
 from napari_kreg.plugin.layers.selection import Source
 from napari_kreg.resolve.inputs import as_image
@@ -61,7 +62,12 @@ def restore(job: Restoration, extras: Collection[str], *, all_blocks: bool = Fal
     with progress.part(0.0, 0.01 if is_lazy(image) else 0.5 if UNCERTAINTY in extras else 1.0):
         result = job.run(image, marks)
     first = () if all_blocks else job.view_in_result()
-    restored = _prepared(result.image, first)
+    if is_lazy(image) and is_patchable(job):
+        pyramid = RepairedPyramid(job, result.image)
+        pyramid.prepare(selection.window if all_blocks else selection.view)
+        restored, each = pyramid.array, pyramid.levels()
+    else:
+        each = selection.split(restored := _prepared(result.image, first))
     warn_if_unconverged(result)
 
     makers: list[MakeLayer] = []
@@ -71,7 +77,7 @@ def restore(job: Restoration, extras: Collection[str], *, all_blocks: bool = Fal
         placement = selection.window_placement()
         makers.append(partial(mask_layer, used, name, placement, MASK_USED, visible=False))
     if GUIDE in extras:
-        makers += _like_sources(job, _prepared(result.guide, first), GUIDE, GUIDE)
+        makers += _like_sources(job, selection.split(_prepared(result.guide, first)), GUIDE, GUIDE)
     if DIFFERENCE in extras:
         makers += _differences(job, image, restored, first)
     if UNCERTAINTY in extras:
@@ -88,7 +94,7 @@ def restore(job: Restoration, extras: Collection[str], *, all_blocks: bool = Fal
     shown = _with_room_for_peaks(job, image, restored) if moves_light else job
     suffix = "restored" if job.recipe.steps is not None else TASKS[job.recipe.task].suffix
     records = _records(job, result, lazily=is_lazy(image))
-    main = _like_sources(shown, restored, suffix, "result", records, **details)
+    main = _like_sources(shown, each, suffix, "result", records, **details)
     is_counted = any(step.task == "inpaint" for step in job.tasks) and not is_lazy(image)
     filled = float(_filled(job, result, image, marks).mean()) if is_counted else None
     on_demand = is_lazy(restored) and restored[first].size < restored.size
@@ -203,12 +209,13 @@ def image_like(
 def _image(data: Any, placement: Placement, *, rgb: bool, **options: Any) -> Image:
     plane = slice(-3, -1) if rgb else slice(-2, None)
     # napari would read all of a large lazy plane only to thin it out for the graphics card.
-    multiscale = is_lazy(data) and max(data.shape[plane]) > _LARGEST_TEXTURE
-    if multiscale:
+    if is_lazy(data) and max(data.shape[plane]) > _LARGEST_TEXTURE:
         data, halve = [data], np.s_[..., ::2, ::2, :] if rgb else np.s_[..., ::2, ::2]
         while max(data[-1].shape[plane]) > _LARGEST_TEXTURE // 4:
             data.append(data[-1][halve])
-    return Image(data, multiscale=multiscale, rgb=rgb, **placement.keywords(), **options)
+    return Image(
+        data, multiscale=isinstance(data, list), rgb=rgb, **placement.keywords(), **options
+    )
 
 
 def _prepared(array: Any, window: tuple[slice, ...]) -> Any:
@@ -221,7 +228,7 @@ def _prepared(array: Any, window: tuple[slice, ...]) -> Any:
 
 def _like_sources(
     job: Restoration,
-    array: Any,
+    each: Sequence[Any],
     suffix: str,
     role: str,
     records: Sequence[Any] = (),
@@ -240,9 +247,7 @@ def _like_sources(
             tagged(role, source=source.name, **_inherited(job, source), **details, **more),
             visible=False,
         )
-        for source, data, more in zip(
-            job.selection.sources, job.selection.split(array), own, strict=True
-        )
+        for source, data, more in zip(job.selection.sources, each, own, strict=True)
     ]
 
 
@@ -255,6 +260,8 @@ def _inherited(job: Restoration, source: Source) -> dict[str, Any]:
 
 
 def _in_dtype(data: Any, dtype: np.dtype) -> Any:
+    if isinstance(data, list):
+        return [_in_dtype(level, dtype) for level in data]
     if dtype.kind in "iu" and data.dtype != dtype:
         limits = np.iinfo(dtype)
         data = np.clip(np.rint(data), limits.min, limits.max)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
+import dask.array as da
 import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image
@@ -50,13 +51,18 @@ class Source:
     acquisition: dict[str, Any]
     layer: weakref.ref[Image]
     history: History
+    coarser: tuple[Any, ...]
+    """The further levels of a multiscale layer."""
 
     @classmethod
     def of(cls, layer: Image) -> Source:
         low, high = layer.contrast_limits_range
         pixels, known = full_resolution(layer), acquisition_of(layer)
         look, history = look_of(layer), History.of(layer)
-        return cls(layer.name, pixels, look, (low, high), known, weakref.ref(layer), history)
+        levels = tuple(layer.data)[1:] if layer.multiscale else ()
+        return cls(
+            layer.name, pixels, look, (low, high), known, weakref.ref(layer), history, levels
+        )
 
 
 @dataclass(frozen=True)
@@ -218,6 +224,16 @@ class Selection:
         array = np.stack(parts) if self.stacked else parts[0]
         is_part = self.window != whole(self.shape)
         return np.asarray(array) if is_lazy(array) and is_part and _fits(array) else array
+
+    def colours(self) -> Any:
+        """The `array` without opacity, for tools that read small parts of it: nothing is copied."""
+        parts = [cut(source.data, self.window) for source in self.sources]
+        if self.stacked:
+            return da.stack([p if is_lazy(p) else da.from_array(p, -1, name=False) for p in parts])
+        return parts[0][..., :3] if self.alpha else parts[0]
+
+    def holds(self, pixel: Sequence[int]) -> bool:
+        return all(part.start <= i < part.stop for part, i in zip(self.window, pixel, strict=True))
 
     def loaded(self, purpose: str) -> np.ndarray:
         """The pixels in memory, for the tools that cannot work on lazy arrays."""
