@@ -68,7 +68,7 @@ def test_a_pyramid_with_a_lost_level_still_opens(tmp_path, clean):
     (path / "1" / ".zarray").unlink()
     with pytest.warns(UserWarning, match="Only the full resolution"):
         (layer,) = opened(path)[1]
-    assert np.array_equal(layer.data, clean[0])
+    assert np.array_equal(np.asarray(layer.data), clean[0])
 
 
 def test_a_repair_replaces_only_the_marks_in_every_level(slide, clean):

@@ -68,3 +68,19 @@ def run(press):
         return added[0]
 
     return run
+
+
+@pytest.fixture
+def settled(viewer, qtbot):
+    """Wait until the preview has nothing left to do, and return its layer."""
+
+    def settled(panel):
+        live = panel._preview
+        qtbot.waitUntil(
+            lambda: not (panel.busy or live._job or live._timer.isActive()), timeout=PATIENCE_MS
+        )
+        previews = [layer for layer in viewer.layers if layer.name.endswith("preview")]
+        assert len(previews) == panel.preview.value, live.note.value
+        return previews[0] if previews else None
+
+    return settled

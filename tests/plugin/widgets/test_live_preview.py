@@ -3,33 +3,19 @@ import pytest
 from scipy import ndimage
 
 import napari_kreg as kreg
-from napari_kreg.recipe import Recipe
-
-
-@pytest.fixture
-def settled(viewer, qtbot):
-    """Wait until the preview has nothing left to do, and return its layer."""
-
-    def settled(panel):
-        live = panel._preview
-        qtbot.waitUntil(lambda: live._job is None and not live._timer.isActive(), timeout=600_000)
-        previews = [layer for layer in viewer.layers if layer.name.endswith("preview")]
-        assert len(previews) == panel.preview.value, live.note.value
-        return previews[0] if previews else None
-
-    return settled
+from napari_kreg.plugin.layers.restoration import Restoration
 
 
 @pytest.fixture
 def runs(monkeypatch):
-    """The quality and the image's shape in each restoration."""
-    runs, real_run = [], Recipe.run
+    """The quality, the image's shape and the count of marks in each restoration."""
+    runs, real_run = [], Restoration.run
 
-    def run(self, image, *arguments, **keywords):
-        runs.append((self.quality, image.shape))
-        return real_run(self, image, *arguments, **keywords)
+    def run(self, image, marks):
+        runs.append((self.last.quality, image.shape, np.count_nonzero(marks)))
+        return real_run(self, image, marks)
 
-    monkeypatch.setattr(Recipe, "run", run)
+    monkeypatch.setattr(Restoration, "run", run)
     return runs
 
 
@@ -48,9 +34,8 @@ def test_strokes_and_undo_update_one_layer(viewer, open_panel, settled, runs, la
     mask = panel.mask.value
     mask.brush_size = 5
     viewer.scene.camera.zoom = 0.5  # all of it stays in view when the panel narrows the canvas
-    panel.preview.value = True
     layer = settled(panel)
-    assert viewer.layers.selection.active is mask and mask.mode == "paint"
+    assert viewer.layers.selection.active is mask and mask.mode == "paint" and mask.contour
     assert viewer.layers.index(layer) < viewer.layers.index(mask)
 
     mask.paint((100, 100), 1)
@@ -58,12 +43,44 @@ def test_strokes_and_undo_update_one_layer(viewer, open_panel, settled, runs, la
     mask.paint((300, 50), 1)
     assert np.abs(settled(panel).data - large).max() < 150
     assert np.array_equal(layer.data[mask.data == 0], damaged[mask.data == 0])
-    assert {quality for quality, _ in runs} == {"fast"} and max(runs[-1][1]) < 100
+    assert {quality for quality, *_ in runs} == {"fast"} and max(runs[-1][1]) < 100
     mask.undo()
     assert settled(panel).data[300, 50] == 0 and layer.data[100, 100] > 0
 
     panel.preview.value = False
     assert layer not in viewer.layers
+
+
+def test_a_stroke_refills_only_what_it_changed(viewer, open_panel, settled, runs, large):
+    damaged = large.copy()
+    damaged[200, 20:380] = 0
+    viewer.add_image(damaged)
+    mask = viewer.add_labels(np.zeros(large.shape, np.uint8), name="damage")
+    mask.data[199:202, 18:370] = mask.data[208:212, 370:374] = 1
+    panel = open_panel("Inpaint")
+    viewer.scene.camera.zoom = 0.5
+    panel.preview.value = True
+    before = settled(panel).data.copy()
+    assert mask.contour and before[200, 375] == 0
+    mask.data_setitem(tuple(np.mgrid[199:202, 370:382].reshape(2, -1)), 1)
+    after = settled(panel).data
+    assert runs[-1][2] < 60 and np.abs(after - large).max() < 60
+    assert np.array_equal(after[:, :360], before[:, :360])
+    assert np.array_equal(after[205:], before[205:])
+
+
+def test_panning_keeps_the_fills_that_stay_in_view(viewer, open_panel, settled, runs, large):
+    marks = np.zeros(large.shape, np.uint8)
+    marks[200:204, 200:204] = marks[200:205, 290:295] = 1
+    viewer.add_image(np.where(marks, 0, large))
+    viewer.add_labels(marks, name="damage")
+    panel = open_panel("Inpaint")
+    camera = viewer.scene.camera
+    camera.center, camera.zoom = (200, 200), viewer.canvas.viewbox_size(viewer.layers)[1] / 100
+    panel.preview.value = True
+    settled(panel)
+    camera.center = (200, 250)
+    assert settled(panel).data.min() > 50 and [count for *_, count in runs] == [16, 25]
 
 
 @pytest.mark.parametrize(("name", "factor"), [("Deblur", 1), ("Super-resolve", 2)])

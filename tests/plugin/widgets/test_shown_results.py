@@ -65,7 +65,8 @@ def test_paint_look_and_paint_again(viewer, open_panel, press, run, qtbot, scene
     result = run(panel)
     assert list(viewer.layers) == [image, result, mask]
     assert viewer.layers.selection.active is mask and mask.mode == "paint"
-    assert mask.opacity == 0  # or it would hide the repair
+    assert mask.visible and mask.opacity > 0 and mask.contour  # the repair shows through it
+    assert not panel.preview.value
 
     marked, canvas = mask.data.sum(), panel.native.window().findChild(QOpenGLWidget)
     viewer.reset_view()
@@ -73,7 +74,7 @@ def test_paint_look_and_paint_again(viewer, open_panel, press, run, qtbot, scene
     start = canvas.rect().center()
     QTest.mousePress(canvas, Qt.MouseButton.LeftButton, pos=start)
     QTest.mouseRelease(canvas, Qt.MouseButton.LeftButton, pos=start + QPoint(1, 0))
-    assert mask.data.sum() > marked and mask.opacity == 0.4
+    assert mask.data.sum() > marked and panel.preview.value
     result.name, result.gamma = "mine", 0.5
     assert press(panel, panel.rerun) == []
     assert np.array_equal(result.data, kreg.inpaint(scene, mask.data, quality="fast").image)

@@ -37,6 +37,12 @@ def move_to_top(layer: Layer, viewer: ViewerModel) -> None:
     viewer.layers.move(viewer.layers.index(layer), len(viewer.layers))
 
 
+def set_visible(layer: Layer, visible: bool = True) -> None:
+    """napari takes the tool out of the user's hand if a visible layer is shown again."""
+    if layer.visible != visible:
+        layer.visible = visible
+
+
 def emitters_of(layers: Iterable[Any], names: Sequence[str]) -> list[Any]:
     """Those of the named events that each layer has. Whatever is no layer is passed over."""
     groups = [layer.events for layer in layers if isinstance(layer, Layer)]

@@ -13,11 +13,13 @@ from scipy import ndimage
 from napari_kreg.image.windows import (
     Window,
     bounds,
+    boxes_around,
     moved,
     overlap,
     scaled,
     shape_of,
     start_of,
+    widened,
     within,
 )
 from napari_kreg.method.series import frames_around
@@ -31,7 +33,7 @@ _MOST_PIXELS = 2048**2  # of the output, in each channel
 _CONTEXT = 24  # pixels around the visible part or a hole
 _CONTEXT_PLANES = 4  # on either side of the current plane of a volume
 _FILL_TOLERANCE = 0.2  # a stroke's answer should not wait for the slowest pixels
-_HOLE_REACH = 96  # how far from a stroke the holes that it touches are filled again
+_HOLE_REACH = 96  # how far from a stroke the holes that it touches are filled again, at most
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Picture:
     """A preview, with what it was made from."""
 
     job: Restoration
+    image: np.ndarray
     restored: np.ndarray
     missing: np.ndarray
 
@@ -50,8 +53,13 @@ class Picture:
         return _within(self.job, plane), selection.split(self.restored)[selection.chosen][index]
 
 
-def visible_part(job: Restoration, box: dict[int, slice]) -> tuple[Restoration, bool]:
-    """`job` at fast quality on the visible `box`, and whether that had to be cut down."""
+def visible_part(
+    job: Restoration, box: dict[int, slice], focus: Any = None
+) -> tuple[Restoration, bool]:
+    """`job` at fast quality on the visible `box`, and whether that had to be cut down.
+
+    It is cut down to its middle, or to the surroundings of the pixel at `focus`.
+    """
     selection = job.selection
     window = tuple(box.get(axis, part) for axis, part in enumerate(selection.view))
     if 0 in shape_of(window):
@@ -62,7 +70,10 @@ def visible_part(job: Restoration, box: dict[int, slice]) -> tuple[Restoration, 
     sizes = shape_of(scaled(window, job.zoom))
     shrink = math.sqrt(_MOST_PIXELS / math.prod(sizes[axis] for axis in selection.spatial))
     if shrink < 1:
-        window = tuple(_middle(p, shrink) if axis in box else p for axis, p in enumerate(window))
+        window = tuple(
+            _share(part, shrink, None if focus is None else focus[axis]) if axis in box else part
+            for axis, part in enumerate(window)
+        )
     return _within(job, window).with_each(_hastened), shrink < 1
 
 
@@ -76,25 +87,24 @@ def _hastened(step: Recipe) -> Recipe:
 
 def next_picture(job: Restoration, last: Picture | None) -> Picture:
     """The preview of `job`. It is `last` itself where that still holds."""
-    if last is not None and _covers(last.job, job):
-        job = replace(job, selection=replace(job.selection, window=last.job.selection.window))
-    else:
+    if last is not None and _identity(last.job) != _identity(job):
         last = None
-    image = np.asanyarray(job.selection.array())
+    window = job.selection.window
+    if last is not None and overlap(window, last.job.selection.window) == window:
+        job, image = _within(job, last.job.selection.window), last.image
+    else:
+        image = np.asanyarray(job.selection.array())
     marks = job.selection.mask_array(job.mask, image)
     missing = job.missing(image, marks)
     for step in job.tasks:
         if step.time_axis is not None:  # a stroke in any frame may change this one
-            return Picture(job, _among_its_neighbours(job, step.time_axis), missing)
-    if last is not None:
-        changed = missing != last.missing
-        if not changed.any():
-            return last
-        if job.recipe.task == "inpaint" and job.recipe.keep_known:
-            patched = _refill(job, last.restored, missing, changed)
-            if patched is not None:
-                return Picture(job, patched, missing)
-    return Picture(job, job.run(image, marks).image, missing)
+            return Picture(job, image, _among_its_neighbours(job, step.time_axis), missing)
+    if last is not None and last.image is image and np.array_equal(missing, last.missing):
+        return last
+    restored = _healed(job, image, missing, last) if last is not None and job.is_fill else None
+    return Picture(
+        job, image, job.run(image, marks).image if restored is None else restored, missing
+    )
 
 
 def _among_its_neighbours(job: Restoration, time_axis: int) -> np.ndarray:
@@ -115,52 +125,63 @@ def _among_its_neighbours(job: Restoration, time_axis: int) -> np.ndarray:
     return np.asarray(blocks.array[shown])
 
 
-def _refill(
-    job: Restoration,
-    restored: np.ndarray,
-    missing: np.ndarray,
-    changed: np.ndarray,
+def _healed(
+    job: Restoration, image: np.ndarray, missing: np.ndarray, last: Picture
 ) -> np.ndarray | None:
-    """Fill again only the holes at the change; None if too little is known around them."""
+    """Keep the fills of `last`, and redo those at a change. None if too little is known there."""
     selection, shape = job.selection, missing.shape
-    every_axis = range(len(shape))
-    near = padded(bounds(changed), _HOLE_REACH, every_axis, shape)
-    holes, _ = ndimage.label(missing[near] | changed[near])
-    touched = np.zeros(shape, dtype=bool)
-    touched[near] = np.isin(holes, np.unique(holes[changed[near]]))
-    margin = _CONTEXT + math.ceil(job.recipe.mask_grow)
-    others = [axis for axis in every_axis if axis not in selection.spatial]
-    box = padded(padded(bounds(touched), margin, every_axis, shape), max(shape), others, shape)
-    if missing[box].mean() > 0.9:
-        return None
-    part = _within(job, moved(box, start_of(selection.window)))
-    image = np.asanyarray(part.selection.array())
-    filled = part.run(image, part.selection.mask_array(job.mask, image)).image
-    restored = restored.copy()
-    for old, new in zip(selection.split(restored), selection.split(filled), strict=True):
-        old[box][touched[box]] = new[touched[box]]
+    before, stacked = last.job.selection.window, (slice(None),) * selection.stacked
+    shared = overlap(before, selection.window)
+    old, new = within(shared, before), within(shared, selection.window)
+    restored = (last.restored if last.image is image else image).astype(last.restored.dtype)
+    if last.image is not image:
+        restored[stacked + new] = last.restored[stacked + old]
+    changed = missing.copy()
+    changed[new] ^= last.missing[old]
+    in_space = np.isin(range(len(shape)), selection.spatial)
+    margin = np.where(in_space, _CONTEXT + math.ceil(job.recipe.mask_grow), max(shape))
+    for change in boxes_around(changed, np.where(in_space, 2 * _HOLE_REACH, max(shape)).tolist()):
+        near = widened(change, _HOLE_REACH + margin, shape)
+        touched = _touched(missing[near], changed[near], in_space)
+        inner = widened(bounds(touched), margin, touched.shape)
+        box, touched = moved(inner, start_of(near)), touched[inner]
+        if missing[box][touched].sum() > 0.9 * touched.size:
+            return None
+        # The other fills stand in as known pixels, or each would be made again.
+        part, pixels = _within(job, moved(box, start_of(selection.window))), restored[stacked + box]
+        pixels[*stacked, touched] = image[stacked + box][*stacked, touched]
+        marks = job.mask and np.where(
+            touched, job.mask.render(part.selection.window), job.recipe.mask_invert
+        )
+        pixels[*stacked, touched] = part.run(pixels, marks).image[*stacked, touched]
     return restored
 
 
-def _covers(old: Restoration, new: Restoration) -> bool:
-    """Whether `old` restored the same pixels in the same way, and perhaps more of them."""
-    before, now = old.selection, new.selection
+def _touched(missing: np.ndarray, changed: np.ndarray, in_space: np.ndarray) -> np.ndarray:
+    """The holes at a change, as far from it as they are wide: a fill looks no further."""
+    holes, _ = ndimage.label(missing | changed)
+    touched = np.isin(holes, np.unique(holes[changed]))
+    box, steps = widened(bounds(touched), 1, touched.shape), np.where(in_space, 1, _HOLE_REACH)
+    if not np.array_equal(touched, changed):
+        width = 2 * ndimage.distance_transform_edt(touched[box], steps).max()
+        touched[box] &= ndimage.distance_transform_edt(~changed[box], steps) <= width
+    return touched
 
-    def identity(job: Restoration) -> list[Any]:
-        arrays = [source.data for source in job.selection.sources]
-        return [*map(id, arrays), job.guide and id(job.guide.data), job.selection.view, job.recipe]
 
-    return identity(old) == identity(new) and all(
-        outer.start <= inner.start and inner.stop <= outer.stop
-        for outer, inner in zip(before.window, now.window, strict=True)
-    )
+def _identity(job: Restoration) -> list[Any]:
+    """It is the same for two runs that restore the same planes in the same way."""
+    arrays = [source.data for source in job.selection.sources]
+    return [*map(id, arrays), job.guide and id(job.guide.data), job.selection.view, job.recipe]
 
 
 def _within(job: Restoration, window: Window) -> Restoration:
     return replace(job, selection=replace(job.selection, window=window))
 
 
-def _middle(part: slice, share: float) -> slice:
+def _share(part: slice, share: float, focus: float | None) -> slice:
     length = max(int((part.stop - part.start) * share), 1)
     start = (part.start + part.stop - length) // 2
+    if focus is not None:  # in steps, so that strokes near each other share their pixels
+        start += round((focus - start) / length * 2 - 1) * length // 2
+        start = min(max(start, part.start), part.stop - length)
     return slice(start, start + length)

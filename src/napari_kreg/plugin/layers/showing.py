@@ -2,56 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from typing import Any
-from weakref import WeakKeyDictionary, WeakSet
+from collections.abc import Sequence
+from weakref import WeakSet
 
 import numpy as np
 from napari.components import ViewerModel
-from napari.layers import Image, Layer
+from napari.layers import Image, Labels, Layer
 
-from napari_kreg.plugin.layers.display import details_of, emitters_of, move_to_top, role_of
+from napari_kreg.plugin.layers.display import details_of, move_to_top, role_of, set_visible
 from napari_kreg.plugin.layers.geometry import Placement
+from napari_kreg.plugin.layers.masks import outline
 from napari_kreg.plugin.layers.restoration import Restoration
 from napari_kreg.plugin.layers.results import Output, set_origin, source_of
 
-_IN_USE_AGAIN = ("labels_update", "paint", "data", "visible")
 _COVERING = ("opaque", "translucent", "translucent_no_depth")
-
-
-class Veil:
-    """Takes masks out of sight, so that they do not hide the repair.
-
-    A hidden layer takes no strokes. So one whose tool is in hand turns clear, until the next.
-    """
-
-    def __init__(self) -> None:
-        self._masks: WeakSet[Layer] = WeakSet()
-        self._opacities: WeakKeyDictionary[Layer, float] = WeakKeyDictionary()
-
-    def take(self, masks: Iterable[Layer]) -> None:
-        """Show the earlier masks again, and look after these."""
-        self.lift()
-        self._masks = WeakSet(masks)
-
-    def lower(self) -> None:
-        for mask in self._masks:
-            if mask.mode == "pan_zoom":
-                mask.visible = False
-            elif mask not in self._opacities:
-                self._opacities[mask], mask.opacity = mask.opacity, 0
-                for emitter in emitters_of([mask], _IN_USE_AGAIN):
-                    emitter.connect(self.lift)
-
-    def lift(self, *_: Any) -> None:
-        for mask in self._masks:
-            if mask in self._opacities:
-                for emitter in emitters_of([mask], _IN_USE_AGAIN):
-                    emitter.disconnect(self.lift)
-                mask.opacity = mask.opacity or self._opacities[mask]
-                del self._opacities[mask]
-            elif not mask.visible:
-                mask.visible = True
 
 
 class ShownResult:
@@ -61,7 +25,7 @@ class ShownResult:
         self._viewer = viewer
         self._made: WeakSet[Layer] = WeakSet()
         self._hidden: WeakSet[Layer] = WeakSet()
-        self.veil = Veil()
+        self._masks: WeakSet[Layer] = WeakSet()
 
     @property
     def results(self) -> list[Layer]:
@@ -82,7 +46,7 @@ class ShownResult:
         The `masks` would hide the repair, so they show only with the image before it.
         """
         layers = self._viewer.layers
-        self.veil.take(masks)
+        self._take(masks)
         mode = masks[0].mode if masks else None  # napari drops the tool of a deselected layer
         sources = [source.layer() for source in job.selection.sources]
         old = [x for x in layers if update and x in self._made and source_of(x) in sources]
@@ -105,6 +69,12 @@ class ShownResult:
         self._select(masks, mode)
         self.flip(before=False)
 
+    def _take(self, masks: Sequence[Layer]) -> None:
+        """Show the earlier masks again, and look after these."""
+        for mask in self._masks:
+            set_visible(mask)
+        self._masks = WeakSet(masks)
+
     def _select(self, masks: Sequence[Layer], mode: str | None) -> None:
         """Leave the tool in the user's hand."""
         layers, mask = self._viewer.layers, next(iter(masks), None)
@@ -119,7 +89,11 @@ class ShownResult:
         mask.mode = mode or mask.mode
 
     def flip(self, *, before: bool) -> None:
-        (self.veil.lift if before else self.veil.lower)()
+        for mask in self._masks:
+            # A hidden layer takes no strokes, so one whose brush is in hand stays as an outline.
+            set_visible(mask, before or (isinstance(mask, Labels) and mask.mode != "pan_zoom"))
+            if mask.visible and not before:
+                outline(mask, self._viewer)
         for result in self.results:
             source = source_of(result)
             if before or not _covers(result):
@@ -136,7 +110,7 @@ class ShownResult:
     def uncover(self) -> None:
         """Show the sources again whose results have all been deleted."""
         if not self.results:
-            self.veil.take([])
+            self._take([])
         for source in list(self._hidden):
             if not any(other.visible for other in self._versions(source)):
                 source.visible = True

@@ -65,7 +65,7 @@ class InpaintWidget(TaskPanel):
     def _advice(self) -> str:
         if self.mask.value is not None:
             return ""
-        return "Press New and paint over the damage, or use Find defects."
+        return "Press Wand and click on the damage, press New and paint it, or use Find defects."
 
     def _wanted_extras(self) -> set[str]:
         return super()._wanted_extras() | ({UNCERTAINTY} if self._uncertainty.value else set())

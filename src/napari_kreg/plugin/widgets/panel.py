@@ -85,6 +85,10 @@ class Panel(Container):
     def busy(self) -> bool:
         return self._job is not None
 
+    @property
+    def job(self) -> Job | None:
+        return self._job
+
     def lay_out(self, *parts: Widget) -> None:
         """Stack `parts` in a scroll area over the controls, and begin to follow the layers."""
         body = column(*(part for part in parts if part is not self.controls), labels=False)

@@ -10,8 +10,8 @@ from magicgui.widgets import CheckBox
 from napari.components import ViewerModel
 from napari.layers import Image, Layer
 
-from napari_kreg.plugin.layers.display import emitters_of, tagged
-from napari_kreg.plugin.layers.geometry import visible_box
+from napari_kreg.plugin.layers.display import emitters_of, set_visible, tagged
+from napari_kreg.plugin.layers.geometry import index_at, visible_box
 from napari_kreg.plugin.layers.preview import Picture, next_picture, visible_part
 from napari_kreg.plugin.layers.restoration import Restoration
 from napari_kreg.plugin.layers.results import image_like
@@ -45,6 +45,7 @@ class LivePreview:
         self._layer: Image | None = None
         self._picture: Picture | None = None
         self._job: Job | None = None
+        self._focus: Any = None
         self._subscriptions = Subscriptions(self.switch)
         self._timer = timer(self.switch, self._update)
         self.switch.changed.connect(self._on_switch)
@@ -59,7 +60,16 @@ class LivePreview:
             self._drop_job()
             self._timer.start(delay_ms)
 
-    def _on_stroke(self, _: Any) -> None:
+    def pause(self, masks: Sequence[Layer]) -> None:
+        """Switch it off until the next stroke in one of the masks."""
+        if self.switch.value:
+            self.switch.value = False
+            self._subscriptions.replace({self._on_stroke: emitters_of(masks, ["paint"])})
+
+    def _on_stroke(self, event: Any) -> None:
+        index = event.value[-1][0]  # of the last change: slices, or arrays of pixels
+        place = [part.start if isinstance(part, slice) else part[0] for part in index]
+        self._focus, self.switch.value = event.source.data_to_world(place), True
         self._restart(0)
 
     def _on_new_pixels(self, _: Any) -> None:
@@ -70,6 +80,10 @@ class LivePreview:
         if on:
             self._restart(0)
             return
+        self.end()
+
+    def end(self) -> None:
+        self.switch.value, self._focus = False, None
         self._timer.stop()
         self._stop()
         self._remove_layer()
@@ -109,7 +123,9 @@ class LivePreview:
         try:
             if self._viewer.dims.ndisplay == 3:
                 raise ValueError("The preview needs the 2D view.")
-            job, is_cut = visible_part(self._plan(), visible_box(inputs[0], self._viewer))
+            job, viewer = self._plan(), self._viewer
+            focus = self._focus and index_at(inputs[0], (*viewer.dims.point, *self._focus), viewer)
+            job, is_cut = visible_part(job, visible_box(inputs[0], viewer), focus)
         except (TypeError, ValueError) as error:
             self._fail(error)
             return
@@ -124,7 +140,7 @@ class LivePreview:
             self._fail(outcome.error)
             return
         if outcome.value is not self._picture:
-            cut = ["The preview covers the middle of the view. Zoom in to fill it."] * is_cut
+            cut = ["The preview covers a part of the view. Zoom in to fill it."] * is_cut
             self.note.say("\n".join([*cut, *outcome.warnings]), warning=bool(outcome.warnings))
             self._picture = outcome.value
             self._show(outcome.value)
@@ -150,8 +166,7 @@ class LivePreview:
         job.placement.apply_to(layer)
         if not layer.name.startswith(name):
             layer.name = name
-        if not layer.visible:
-            layer.visible = True
+        set_visible(layer)
         self._follow_look()
 
     def _lies_under(self, source: Layer | None) -> bool:

@@ -9,9 +9,11 @@ from typing import Any, ClassVar
 import napari
 import numpy as np
 from magicgui.widgets import CheckBox, Container, PushButton, Widget
+from napari.layers import Image
 
 from napari_kreg.plugin.layers import results
-from napari_kreg.plugin.layers.display import details_of
+from napari_kreg.plugin.layers.display import details_of, set_visible
+from napari_kreg.plugin.layers.masks import outline
 from napari_kreg.plugin.layers.psfs import micrometres
 from napari_kreg.plugin.layers.restoration import GuideLayer, Restoration
 from napari_kreg.plugin.layers.selection import Selection
@@ -22,6 +24,7 @@ from napari_kreg.plugin.widgets.forms.outcome import OutcomeForm
 from napari_kreg.plugin.widgets.forms.recipes import RecipesForm
 from napari_kreg.plugin.widgets.forms.source import NO_IMAGE, SourceForm
 from napari_kreg.plugin.widgets.forms.task import TaskForm
+from napari_kreg.plugin.widgets.forms.wand import WandForm
 from napari_kreg.plugin.widgets.panel import Panel
 from napari_kreg.plugin.widgets.preview import LivePreview
 from napari_kreg.plugin.widgets.reporting import of_results, report_button
@@ -58,7 +61,12 @@ class RestoringPanel(Panel):
             tooltip="Otherwise the planes of a large file are restored as you browse them.",
         )
         self._sections: dict[str, Section] = {}
-        self._mask.new.changed.connect(self.guarded(self._mask.add_empty))
+        self._mask.new.changed.connect(self.guarded(self._pick_up_brush))
+        self._wand = WandForm(self, self._source, self._mask, self._show_healing)
+        if expected:
+            self._mask.chooser.append(self._wand.switch)
+            self._mask.fields.insert(1, self._wand.fields)
+            self.wand, self.select_alike = self._wand.switch, self._wand.alike
         self._selection: Selection | None = None
         self._outcome = OutcomeForm(self)
         self._recipes = RecipesForm(self, self._name)
@@ -176,6 +184,7 @@ class RestoringPanel(Panel):
 
     def _job_changed(self) -> None:
         self._outcome.refresh()
+        self._wand.refresh()
         self.rerun.enabled = self._job is None and self._outcome.shown.is_of(self.image.value)
 
     def _on_layers_change(self, event: Any) -> None:
@@ -185,9 +194,17 @@ class RestoringPanel(Panel):
             self._outcome.shown.uncover()
         super()._on_layers_change(event)
 
+    def _pick_up_brush(self) -> None:
+        self._mask.add_empty().mode = "paint"
+        self._show_healing()
+
+    def _show_healing(self) -> None:
+        self.preview.value |= "inpaint" in self._forms and self.viewer.dims.ndisplay == 2
+
     def _on_preview(self, on: bool) -> None:
-        if on:
-            self._outcome.shown.veil.lift()
+        for mask in self._masks() * on:
+            set_visible(mask, mask.visible or not isinstance(mask, Image))
+            outline(mask, self.viewer)
 
     def _calibrate(self) -> None:
         self._source.take_calibration()
@@ -236,8 +253,8 @@ class RestoringPanel(Panel):
 
     def _run(self, *, update: bool = False) -> None:
         job, extras, all_blocks = self._plan(), self._wanted_extras(), self._all_blocks.value
-        self.preview.value = False
         masks, started = self._masks(), time.perf_counter()
+        self._preview.pause(masks)
 
         def show(output: results.Output) -> str:
             seconds = time.perf_counter() - started
@@ -248,7 +265,8 @@ class RestoringPanel(Panel):
             for layer in self._outcome.shown.results:
                 details_of(layer)["warnings"] = self.last_warnings
             self._job_changed()
-            hidden = ["The mask is out of sight: “Show before” brings it back."] * bool(masks)
+            is_hidden = not all(mask.visible for mask in masks)
+            hidden = ["The mask is out of sight: “Show before” brings it back."] * is_hidden
             return " ".join([*self._report(job, output, seconds, extras), *hidden])
 
         self.start(lambda: results.restore(job, extras, all_blocks=all_blocks), show)
@@ -271,7 +289,8 @@ class RestoringPanel(Panel):
 
     def _closed(self) -> None:
         super()._closed()
-        self.preview.value = False
+        self._preview.end()
+        self._wand.put_down()
         if self._recipes.window is not None:
             self._recipes.window.native.close()
 

@@ -18,7 +18,7 @@ from napari.layers import Image, Labels, Layer
 from napari_kreg.plugin.layers.display import emitters_of, role_of
 from napari_kreg.plugin.layers.geometry import has_scale, layer_shape
 from napari_kreg.plugin.layers.guesses import has_word, seems_a_mask
-from napari_kreg.plugin.layers.masks import MASK_LAYERS, LayerMask, empty_mask_layer
+from napari_kreg.plugin.layers.masks import MASK_LAYERS, LayerMask, empty_mask_layer, outline
 from napari_kreg.plugin.layers.results import was_filled
 from napari_kreg.plugin.layers.selection import Selection
 from napari_kreg.plugin.layers.wording import coverage
@@ -133,13 +133,14 @@ class MaskForm:
             text, warning = str(error), True
         self.note.say(text, warning=warning)
 
-    def add_empty(self) -> None:
+    def add_empty(self, beside: list[Layer] | None = None) -> Labels:
         if self._image.value is None:
             raise ValueError(NO_IMAGE)
         self._image.keep()
         layer = empty_mask_layer(self._image.value)
-        self.add(layer, beside=[x for x in self.layers if role_of(x) == "defects"])
-        layer.mode = "paint"
+        self.add(layer, beside or [x for x in self.layers if role_of(x) == "defects"])
+        outline(layer, self._viewer)
+        return layer
 
     @property
     def layers(self) -> list[Layer]:
