@@ -77,9 +77,9 @@ def test_alike_not_this_looser_and_undo(viewer, open_panel, press, click, qtbot,
     for expected in (refined, every, one):
         mask.undo()
         assert np.array_equal(mask.data, expected) and panel._wand.looseness.value == 0
-    assert panel._wand.learnt is None
+    assert panel._wand.step() is None
     mask.redo()
-    assert panel._wand.learnt is not None
+    assert panel._wand.step() is not None
     mask.undo()
     two = click(panel, 24, 24)  # what was undone stays undone
     assert two[24, 24] and two[48, 48] and not two[72, 30]

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from napari.components import ViewerModel
-from napari.layers import Image, Layer
+from napari.layers import Image, Labels, Layer
 
 METADATA_KEY = "napari-kreg"
 """`layer.metadata[METADATA_KEY]` is a dict whose "role" says what the plugin made the layer as."""
@@ -27,8 +27,10 @@ _LOOK = (
 )
 
 
-def look_of(layer: Image) -> dict[str, Any]:
-    """Keyword arguments that make a new Image layer look like `layer`."""
+def look_of(layer: Image | Labels) -> dict[str, Any]:
+    """Keyword arguments that make a new layer of its kind look like `layer`."""
+    if isinstance(layer, Labels):
+        return {name: getattr(layer, name) for name in ("blending", "colormap", "opacity")}
     look = {name: getattr(layer, name) for name in _LOOK}
     return look | {"contrast_limits": tuple(layer.contrast_limits)}
 

@@ -26,6 +26,10 @@ def layer_shape(layer: Layer) -> tuple[int, ...]:
     return tuple(int(n) for n in full_resolution(layer).shape[: layer.ndim])
 
 
+def is_rgb(layer: Layer) -> bool:
+    return bool(getattr(layer, "rgb", False))
+
+
 def padded(window: Window, margin: int, axes: Sequence[int], shape: Sequence[int]) -> Window:
     """`window` with a margin along `axes`, cut off at `shape`."""
     return windows.widened(window, [margin * (axis in axes) for axis in range(len(shape))], shape)

@@ -16,6 +16,7 @@ from napari_kreg.plugin.layers.geometry import full_resolution, world_matrix
 
 _MOST_SCANNED = 2**24  # pixels
 _PSF, _BEAD = "psf|kernel", "bead(?! field)"
+_DAMAGE = "mask|damage[sd]?|defects?|dust|scratch(es)?|holes?|gaps?|missing|art[ei]facts?"
 
 _point_sizes: WeakKeyDictionary[Layer, float] = WeakKeyDictionary()
 
@@ -36,6 +37,12 @@ def seems_a_psf(layer: Layer, others: Iterable[Layer] = ()) -> bool:
 def has_word(name: str, words: str) -> bool:
     """Whether the regular expression `words` matches whole words. Only letters make a word."""
     return re.search(rf"(?<![a-z])({words})(?![a-z])", name.lower()) is not None
+
+
+def names_damage(name: str) -> bool:
+    return has_word(name, _DAMAGE) and not re.search(
+        "segment|nucle|cellpose|stardist", name.lower()
+    )
 
 
 def _is_finer_point(layer: Layer, other: Layer) -> bool:

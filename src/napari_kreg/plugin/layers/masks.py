@@ -6,7 +6,8 @@ import math
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache, partial, reduce
+from operator import or_
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,12 @@ from napari_kreg.plugin.layers.geometry import (
     Placement,
     displayed_axes,
     full_resolution,
+    is_rgb,
     layer_shape,
     pixel_map,
 )
 from napari_kreg.plugin.layers.outlines import Figure, rasterise
+from napari_kreg.resolve.masks import SATURATED_LABEL
 from napari_kreg.runtime import progress
 
 MASK_LAYERS = (Labels, Shapes, Points, Image)
@@ -44,6 +47,8 @@ class LayerMask:
     found_by: dict[str, Any] | None = None
     """The options of the search for defects that made it, if one did."""
     layers: tuple[weakref.ref[Layer], ...] = ()
+    saturated: LayerMask | None = None
+    """Those of its marks that the search labelled so."""
 
     @classmethod
     def of(
@@ -71,7 +76,8 @@ class LayerMask:
             draw = partial(rasterise, _figures(layer), to_mask, on_screen=on_screen)
         else:
             _check_shape(layer, image, to_mask)
-            draw = _marked_pixels(layer, to_mask, selected_only, copy)
+            is_one = selected_only and isinstance(layer, Labels)
+            draw = _marked_pixels(layer, to_mask, layer.selected_label if is_one else None, copy)
         repeated = np.flatnonzero(~to_mask[:, :-1].any(axis=0))
         mask = cls(
             layer_shape(image),
@@ -80,6 +86,9 @@ class LayerMask:
             details_of(layer).get("find_defects"),
             (weakref.ref(layer),),
         )
+        if may_mark_saturation(layer) and not selected_only:
+            own = replace(mask, draw=_marked_pixels(layer, to_mask, SATURATED_LABEL, copy))
+            mask = replace(mask, saturated=own)
         return mask._flattened(displayed_axes(image, viewer)[:-2]) if every_plane else mask
 
     def _flattened(self, sliders: tuple[int, ...]) -> LayerMask:
@@ -99,15 +108,20 @@ class LayerMask:
                 marks |= self.draw(tuple(window))
             return marks
 
-        return replace(self, repeated=repeated, draw=lambda window: union()[window])
+        saturated = self.saturated and self.saturated._flattened(sliders)
+        return replace(
+            self, repeated=repeated, draw=lambda window: union()[window], saturated=saturated
+        )
 
     def __or__(self, other: LayerMask) -> LayerMask:
+        saturated = [one.saturated for one in (self, other) if one.saturated]
         return LayerMask(
             self.shape,
             tuple(axis for axis in self.repeated if axis in other.repeated),
             lambda window: self.render(window) | other.render(window),
             self.found_by if other.found_by is None else other.found_by,
             self.layers + other.layers,
+            reduce(or_, saturated) if saturated else None,
         )
 
     def render(self, window: Window | None = None) -> np.ndarray:
@@ -117,7 +131,15 @@ class LayerMask:
         return np.broadcast_to(self.draw(once), shape_of(window))
 
 
-def empty_mask_layer(image: Image) -> Labels:
+def may_mark_saturation(layer: Layer) -> bool:
+    """Whether a search for defects made it, here or in its file, and looked for saturation."""
+    details = details_of(layer)
+    record = details.get("record")
+    search = (record if isinstance(record, dict) else details).get("find_defects") or {}
+    return isinstance(layer, Labels) and search.get("saturated", False) is not False
+
+
+def empty_mask_layer(image: Image | Labels) -> Labels:
     """An empty Labels layer on the image's pixels, or on coarser ones for a large pyramid."""
     shape, coarser = layer_shape(image), np.ones(image.ndim)
     if image.multiscale:  # napari cannot paint on a pyramid, and reads all of any other plane
@@ -131,8 +153,8 @@ def empty_mask_layer(image: Image) -> Labels:
 
         data = zarr.zeros(shape, chunks=(1,) * (len(shape) - 2) + (1024, 1024), dtype=np.uint8)
     layer = mask_layer(data, f"{image.name} mask", Placement.of(image).resampled(1 / coarser))
-    red, green, blue = image.colormap.colors[-1, :3]
-    if image.rgb or min(red, green) > blue + 0.3:  # stains and warm colour maps hide yellow
+    red, green, blue = image.colormap.colors[-1, :3] if isinstance(image, Image) else (0, 0, 0)
+    if is_rgb(image) or min(red, green) > blue + 0.3:  # stains and warm colour maps hide yellow
         layer.colormap = _brush_colors("cyan", "yellow")
     return layer
 
@@ -222,13 +244,12 @@ def sample_nearest(
 
 
 def _marked_pixels(
-    layer: Layer, to_mask: np.ndarray, selected_only: bool, copy: bool
+    layer: Layer, to_mask: np.ndarray, label: int | None, copy: bool
 ) -> Callable[[Window], np.ndarray]:
     """Of a Labels or Image layer."""
     name, data, is_labels = layer.name, full_resolution(layer), isinstance(layer, Labels)
     if copy and is_labels and isinstance(data, np.ndarray) and data.nbytes <= _COPY_LIMIT:
         data = data.copy()  # painting goes on during a run
-    label = int(layer.selected_label) if is_labels and selected_only else None
 
     def is_marked(values: np.ndarray) -> np.ndarray:
         if values.ndim > len(to_mask):

@@ -31,6 +31,7 @@ from napari_kreg.tiling.stored import StoredBlocks
 
 _MOST_PIXELS = 2048**2  # of the output, in each channel
 _CONTEXT = 24  # pixels around the visible part or a hole
+_WIDE_CONTEXT = 128
 _CONTEXT_PLANES = 4  # on either side of the current plane of a volume
 _FILL_TOLERANCE = 0.2  # a stroke's answer should not wait for the slowest pixels
 _HOLE_REACH = 96  # how far from a stroke the holes that it touches are filled again, at most
@@ -44,6 +45,7 @@ class Picture:
     image: np.ndarray
     restored: np.ndarray
     missing: np.ndarray
+    region: Any = None
 
     def shown(self) -> tuple[Restoration, np.ndarray]:
         """The current plane of the chosen source, and a restoration that has its placement."""
@@ -99,12 +101,14 @@ def next_picture(job: Restoration, last: Picture | None) -> Picture:
     for step in job.tasks:
         if step.time_axis is not None:  # a stroke in any frame may change this one
             return Picture(job, image, _among_its_neighbours(job, step.time_axis), missing)
-    if last is not None and last.image is image and np.array_equal(missing, last.missing):
+    region = job.region and np.array(job.region.render(job.selection.window))
+    is_as_marked = last and all(map(np.array_equal, (missing, region), (last.missing, last.region)))
+    if last and is_as_marked and last.image is image:
         return last
-    restored = _healed(job, image, missing, last) if last is not None and job.is_fill else None
-    return Picture(
-        job, image, job.run(image, marks).image if restored is None else restored, missing
-    )
+    can_heal = last and job.is_fill and region is None and last.region is None
+    restored = _healed(job, image, missing, last) if last and can_heal else None
+    restored = job.run(image, marks).image if restored is None else restored
+    return Picture(job, image, restored, missing, region)
 
 
 def _among_its_neighbours(job: Restoration, time_axis: int) -> np.ndarray:
@@ -139,10 +143,15 @@ def _healed(
     changed = missing.copy()
     changed[new] ^= last.missing[old]
     in_space = np.isin(range(len(shape)), selection.spatial)
-    margin = np.where(in_space, _CONTEXT + math.ceil(job.recipe.mask_grow), max(shape))
-    for change in boxes_around(changed, np.where(in_space, 2 * _HOLE_REACH, max(shape)).tolist()):
-        near = widened(change, _HOLE_REACH + margin, shape)
-        touched = _touched(missing[near], changed[near], in_space)
+    # A shadow or a saturated spot is fitted as a whole, and against wider surroundings.
+    is_local = job.recipe.masked == "missing"
+    reach, context = (_HOLE_REACH, _CONTEXT) if is_local else (max(shape), _WIDE_CONTEXT)
+    margin = np.where(in_space, context + math.ceil(job.recipe.mask_grow), max(shape))
+    for change in boxes_around(changed, np.where(in_space, 2 * reach, max(shape)).tolist()):
+        near = widened(change, reach + margin, shape)
+        holes, _ = ndimage.label(missing[near] | changed[near])
+        touched = np.isin(holes, np.unique(holes[changed[near]]))
+        touched = _near_the_change(touched, changed[near], in_space) if is_local else touched
         inner = widened(bounds(touched), margin, touched.shape)
         box, touched = moved(inner, start_of(near)), touched[inner]
         if missing[box][touched].sum() > 0.9 * touched.size:
@@ -150,17 +159,16 @@ def _healed(
         # The other fills stand in as known pixels, or each would be made again.
         part, pixels = _within(job, moved(box, start_of(selection.window))), restored[stacked + box]
         pixels[*stacked, touched] = image[stacked + box][*stacked, touched]
-        marks = job.mask and np.where(
-            touched, job.mask.render(part.selection.window), job.recipe.mask_invert
-        )
+        if (marks := part.selection.mask_array(job.mask, pixels)) is not None:
+            marks = np.where(
+                touched, part.selection.without_channels(marks), job.recipe.mask_invert
+            )
         pixels[*stacked, touched] = part.run(pixels, marks).image[*stacked, touched]
     return restored
 
 
-def _touched(missing: np.ndarray, changed: np.ndarray, in_space: np.ndarray) -> np.ndarray:
-    """The holes at a change, as far from it as they are wide: a fill looks no further."""
-    holes, _ = ndimage.label(missing | changed)
-    touched = np.isin(holes, np.unique(holes[changed]))
+def _near_the_change(touched: np.ndarray, changed: np.ndarray, in_space: np.ndarray) -> np.ndarray:
+    """The holes, as far from the change as they are wide: a fill looks no further."""
     box, steps = widened(bounds(touched), 1, touched.shape), np.where(in_space, 1, _HOLE_REACH)
     if not np.array_equal(touched, changed):
         width = 2 * ndimage.distance_transform_edt(touched[box], steps).max()

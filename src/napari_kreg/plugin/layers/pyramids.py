@@ -39,7 +39,7 @@ class RepairedPyramid:
         spatial, shape = job.selection.spatial, job.selection.shape
         self._grown = math.ceil(job.recipe.mask_grow) * np.isin(range(len(shape)), spatial)
         self._tile = np.where(np.isin(range(len(shape)), spatial[-2:]), _TILE, 1)
-        self._boxes_in = cache(self._search)
+        self._boxes_in, self._blends = cache(self._search), job.recipe.blend
         self.array = self._blocks.array
 
     def prepare(self, window: Window) -> None:
@@ -81,8 +81,12 @@ class RepairedPyramid:
             ]
             fine = tuple(slice(int(e[0]), int(e[-1])) for e in edges)
             marked = ndimage.maximum_filter(_means(self._mask.render(fine), edges) > 0, 2 * rim + 1)
-            values = _means(restored[fine].compute(scheduler="synchronous"), edges)
-            values = values if block.dtype.kind == "f" else np.rint(values)
+            values = restored[fine].compute(scheduler="synchronous")
+            if self._blends:
+                values = _means(values, edges)
+                values = values if block.dtype.kind == "f" else np.rint(values)
+            else:
+                values = values[np.ix_(*(e[:-1] - e[0] for e in edges))]
             inner = windows.within(own, cells)
             block[windows.within(own, window)][marked[inner]] = values[inner][marked[inner]]
         return block

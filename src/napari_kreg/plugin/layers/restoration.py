@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from napari.layers import Image
 
+from napari_kreg import files
 from napari_kreg.image import record
 from napari_kreg.image.windows import Window, scaled, whole
 from napari_kreg.plugin.layers.geometry import Placement, full_resolution, layer_shape
@@ -19,7 +20,7 @@ from napari_kreg.plugin.layers.masks import LayerMask
 from napari_kreg.plugin.layers.selection import Selection, Source
 from napari_kreg.recipe import FlatField, Recipe
 from napari_kreg.recipe.records import recorded
-from napari_kreg.recipe.running import as_document, jobs_for, run_jobs
+from napari_kreg.recipe.running import as_document, jobs_for, run_jobs, sharing
 from napari_kreg.resolve.inputs import as_image
 from napari_kreg.resolve.step import PANEL
 from napari_kreg.result import Result
@@ -71,6 +72,9 @@ class Restoration:
     reusable: Recipe | None = None
     """The recipe for other images."""
     panel: str = ""
+    region: LayerMask | None = None
+    flat: Callable[[], files.ImageFile] | None = None
+    """Gives the flat field that is estimated from all planes, of which fewer may be run."""
 
     @property
     def tasks(self) -> list[Recipe]:
@@ -119,9 +123,11 @@ class Restoration:
             part = [selection.shape[axis] for axis in own], [selection.window[axis] for axis in own]
             recipe = Recipe(steps=[first.on_part(*part), *recipe.steps[1:]])
         source = selection.as_image(image)
-        result = run_jobs(
-            recipe, jobs_for(recipe, source, PANEL), source, marks, self._guide(image)
-        )
+        jobs = sharing(jobs_for(recipe, source, PANEL), {"flat-field": self.flat and self.flat()})
+        region = selection.mask_array(self.region, image)
+        if isinstance(region, np.ndarray) and not region.any():
+            raise ValueError("The region covers nothing here: draw it, or restore everywhere.")
+        result = run_jobs(recipe, jobs, source, marks, self._guide(image), region)
         asked = self.reusable.each_step if self.reusable else ()
         for index, done in enumerate(as_image(result).done):
             done.settings["recipe"] = self.recipe.each_step[index].to_dict()

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache, partial, reduce
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from napari.layers import Image, Layer
+from napari.layers import Image, Labels, Layer
 
 from napari_kreg.image.record import Done
 from napari_kreg.image.windows import whole
@@ -72,7 +72,7 @@ def restore(job: Restoration, extras: Collection[str], *, all_blocks: bool = Fal
 
     makers: list[MakeLayer] = []
     if MASK_USED in extras:
-        used = _filled(job, result, image, marks).astype(np.uint8)
+        used = _used(job, result, image, marks).astype(np.uint8)
         name = f"{selection.sources[0].name} {MASK_USED}"
         placement = selection.window_placement()
         makers.append(partial(mask_layer, used, name, placement, MASK_USED, visible=False))
@@ -95,8 +95,8 @@ def restore(job: Restoration, extras: Collection[str], *, all_blocks: bool = Fal
     suffix = "restored" if job.recipe.steps is not None else TASKS[job.recipe.task].suffix
     records = _records(job, result, lazily=is_lazy(image))
     main = _like_sources(shown, each, suffix, "result", records, **details)
-    is_counted = any(step.task == "inpaint" for step in job.tasks) and not is_lazy(image)
-    filled = float(_filled(job, result, image, marks).mean()) if is_counted else None
+    fills = [done.filled for done in as_image(result).done if done.task == "inpaint"]
+    filled = float(fills[0].mean()) if fills and isinstance(fills[0], np.ndarray) else None
     on_demand = is_lazy(restored) and restored[first].size < restored.size
     return Output(as_image(result).done, [*main, *makers], on_demand, filled, shown is not job)
 
@@ -107,11 +107,12 @@ def _records(job: Restoration, result: Result, *, lazily: bool) -> list[Any]:
     return makers if lazily else [make() for make in makers]
 
 
-def _filled(job: Restoration, result: Result, image: Any, marks: Any) -> Any:
+def _used(job: Restoration, result: Result, image: Any, marks: Any) -> Any:
     """On the window's own axes."""
-    each = (done.filled for done in as_image(result).done if job.recipe.steps is not None)
-    found = next((one for one in each if one is not None), None)
-    return job.missing(image, marks) if found is None else job.selection.without_channels(found)
+    steps = as_image(result).done if job.recipe.steps is not None else ()
+    found = [one for done in steps for one in (done.filled, done.lifted) if one is not None]
+    used = map(job.selection.without_channels, found)
+    return reduce(np.logical_or, used) if found else job.missing(image, marks)
 
 
 def _with_room_for_peaks(job: Restoration, image: Any, restored: Any) -> Restoration:
@@ -198,8 +199,11 @@ def image_like(
     name: str,
     metadata: dict[str, Any],
     **look: Any,
-) -> Image:
+) -> Image | Labels:
     """A layer that is displayed as `source` is."""
+    if source.is_labels:
+        look = source.look | look | placement.keywords()
+        return Labels(data, name=name, metadata=metadata, **look)
     layer = _image(data, placement, name=name, metadata=metadata, **(source.look | look))
     layer.contrast_limits_range = source.contrast_range
     layer.contrast_limits = source.look["contrast_limits"]
@@ -236,7 +240,8 @@ def _like_sources(
 ) -> list[MakeLayer]:
     own = [{"record": record} for record in records] or [{}] * len(job.selection.sources)
     # Separate layers were restored in a dtype that holds them all.
-    keeps_dtype = job.selection.stacked and job.recipe.task == "inpaint" and role == "result"
+    keeps_range = job.recipe.task == "inpaint" and job.recipe.masked in ("missing", "dimmed")
+    keeps_dtype = job.selection.stacked and keeps_range and role == "result"
     return [
         partial(
             image_like,
@@ -253,7 +258,7 @@ def _like_sources(
 
 def _inherited(job: Restoration, source: Source) -> dict[str, Any]:
     """What saving, updating or restoring the layer needs to know of its source."""
-    limits = [float(limit) for limit in source.look["contrast_limits"]]
+    limits = [float(limit) for limit in source.look.get("contrast_limits", ())]
     is_deblurred = source.history.is_deblurred or any(step.task == "deblur" for step in job.tasks)
     known = {"acquisition": source.acquisition, "deblurred": is_deblurred}
     return {"axes": job.selection.letters, "limits": limits, **known}

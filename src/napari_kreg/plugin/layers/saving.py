@@ -50,7 +50,7 @@ def as_file(
     ]
     _check_alike(arrays, states)
 
-    data, axes = arrays[0], _axes(states[0])
+    data, axes, is_labels = arrays[0], _axes(states[0]), "rgb" not in states[0]
     names = "".join(axis.name for axis in axes)
     flavor = flavor or ("imagej" if known[0].get("flavor") == "imagej" else "ome")
     channels = known[0].get("channels", [])
@@ -58,7 +58,7 @@ def as_file(
         raise ValueError("These layers have a channel axis already: save them one at a time.")
     if "C" in names:
         channels = channels if len(channels) == data.shape[names.index("C")] else []
-    elif states[0]["rgb"]:
+    elif is_labels or states[0].get("rgb"):
         channels = []
     else:
         channels = [_channel(state, one) for state, one in zip(states, known, strict=True)]
@@ -83,7 +83,8 @@ def as_file(
         tuple(axes),
         channel_names=each("name"),
         channel_colors=each("color"),
-        alpha=bool(states[0]["rgb"]) and data.shape[-1] == 4,
+        alpha=bool(states[0].get("rgb")) and data.shape[-1] == 4,
+        labels=is_labels,
         flavor=flavor,
         record=_record(states),
         optics=optics_of(known, channels),
@@ -158,7 +159,7 @@ def _check_alike(arrays: Sequence[Any], states: Sequence[State]) -> None:
     for array, state in zip(arrays[1:], states[1:], strict=True):
         alike = array.shape == arrays[0].shape and tuple(state["units"]) == tuple(first["units"])
         alike = alike and all(np.allclose(state[k], first[k]) for k in ("scale", "translate"))
-        if not alike or state["rgb"] or first["rgb"]:
+        if not alike or state.get("rgb") or first.get("rgb"):
             raise ValueError(
                 f"“{first['name']}” and “{state['name']}” are not channels of one image: they "
                 "differ in size or position, or are in colour. Save them one at a time."
@@ -182,7 +183,7 @@ def _axes(state: State) -> list[Axis]:
             letters[index] = letter
     entries = zip(letters, state["scale"], state["units"], state["translate"], strict=True)
     axes = [calibrated(n, size, str(unit), float(at) or None) for n, size, unit, at in entries]
-    return axes + [Axis("S")] * bool(state["rgb"])
+    return axes + [Axis("S")] * bool(state.get("rgb"))
 
 
 def _channel(state: State, known: dict[str, Any]) -> dict[str, Any]:

@@ -27,6 +27,7 @@ from napari_kreg.plugin.layers.geometry import (
     Placement,
     displayed_axes,
     full_resolution,
+    is_rgb,
     layer_shape,
     pixel_size,
     slider_position,
@@ -35,6 +36,7 @@ from napari_kreg.plugin.layers.geometry import (
 from napari_kreg.plugin.layers.history import History
 from napari_kreg.plugin.layers.lazy import cut, is_lazy, lazy_mask
 from napari_kreg.plugin.layers.masks import LayerMask
+from napari_kreg.resolve.masks import SATURATED_LABEL
 
 THIS_PLANE, EACH_PLANE, VOLUME = "this plane", "each plane", "volume"
 _LOAD_LIMIT = 2**29  # bytes of a lazy layer that may be read at once
@@ -42,7 +44,7 @@ _LOAD_LIMIT = 2**29  # bytes of a lazy layer that may be read at once
 
 @dataclass(frozen=True)
 class Source:
-    """One Image layer's pixels and appearance."""
+    """One Image or Labels layer's pixels and appearance."""
 
     name: str
     data: Any
@@ -54,9 +56,13 @@ class Source:
     coarser: tuple[Any, ...]
     """The further levels of a multiscale layer."""
 
+    @property
+    def is_labels(self) -> bool:
+        return "contrast_limits" not in self.look
+
     @classmethod
     def of(cls, layer: Image) -> Source:
-        low, high = layer.contrast_limits_range
+        low, high = getattr(layer, "contrast_limits_range", (0, 1))
         pixels, known = full_resolution(layer), acquisition_of(layer)
         look, history = look_of(layer), History.of(layer)
         levels = tuple(layer.data)[1:] if layer.multiscale else ()
@@ -130,7 +136,11 @@ class Selection:
 
     @property
     def rgb(self) -> bool:
-        return bool(self.sources[0].look["rgb"])
+        return bool(self.sources[0].look.get("rgb"))
+
+    @property
+    def is_labels(self) -> bool:
+        return self.sources[0].is_labels
 
     @property
     def alpha(self) -> bool:
@@ -255,10 +265,17 @@ class Selection:
         else:
             dropped = [axis for axis in others if axis == self.channel and axis in mask.repeated]
         index = tuple(0 if axis in dropped else slice(None) for axis in range(len(self.shape)))
-        if is_lazy(image):
-            chunks = image.chunks[self.stacked :][: len(self.shape)]
-            return lazy_mask(mask, self.window, chunks)[index]
-        return mask.render(self.window)[index]
+
+        def drawn(one: LayerMask) -> Any:
+            if is_lazy(image):
+                return lazy_mask(one, self.window, image.chunks[self.stacked :][: len(self.shape)])[
+                    index
+                ]
+            return one.render(self.window)[index]
+
+        if mask.saturated is None:
+            return drawn(mask)
+        return np.where(drawn(mask.saturated), np.uint8(SATURATED_LABEL), drawn(mask))
 
     def split(self, array: Any) -> list[Any]:
         """An array like `array()` as the data of one layer per source."""
@@ -310,7 +327,7 @@ def _plane(
 
 
 def _check_channels(layer: Image, channel_axis: int | None, others: Sequence[Image]) -> None:
-    if layer.rgb + (channel_axis is not None) + bool(others) > 1:
+    if is_rgb(layer) + (channel_axis is not None) + bool(others) > 1:
         raise ValueError("Channels can be RGB, one axis or separate layers, but only one of these.")
     for other in others:
         if other.rgb or layer_shape(other) != layer_shape(layer):

@@ -9,7 +9,7 @@ import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Labels, Layer
 
-from napari_kreg.image.windows import start_of, whole
+from napari_kreg.image.windows import start_of
 from napari_kreg.plugin.layers.display import role_of
 from napari_kreg.plugin.layers.geometry import layer_shape, pixel_map
 from napari_kreg.plugin.layers.selection import Selection
@@ -34,7 +34,7 @@ def takes_the_wand(mask: Layer | None, image: Layer, viewer: ViewerModel) -> boo
 
 
 class Pick:
-    """One clicked object, or all that is like some points or like a saved `likeness`.
+    """One clicked object, or all that is like some points and `like` a saved selection.
 
     It keeps its last answer, so that a further click costs only that click.
     """
@@ -45,9 +45,10 @@ class Pick:
         points: tuple[Point, ...] = (),
         *,
         alike: bool = False,
-        likeness: Likeness | None = None,
+        like: Likeness | None = None,
     ) -> None:
-        self.selection, self.points, self.alike, self.likeness = selection, points, alike, likeness
+        self.selection, self.points, self.alike, self.like = selection, points, alike, like
+        self.learnt: Likeness | None = None
         self._engine: tuple[Any, Any] = None, None
         self._answer: tuple[Any, Any] = None, None
 
@@ -56,8 +57,10 @@ class Pick:
         selection = self.selection
         exclude = tuple(point for point in exclude if selection.holds(point))
         if self._answer[0] != (exclude, looseness):
-            parts = self._parts(exclude, looseness)
-            rows = np.concatenate([np.argwhere(marks) + start_of(at) for at, marks in parts])
+            found = [
+                np.argwhere(marks) + start_of(at) for at, marks in self._parts(exclude, looseness)
+            ]
+            rows = np.concatenate([self._in_array(()), *found])
             if (axis := selection.channel) is not None:
                 each = range(selection.shape[axis])
                 rows = np.concatenate([np.insert(rows, axis, one, axis=1) for one in each])
@@ -67,21 +70,19 @@ class Pick:
     def _parts(self, exclude: tuple[Point, ...], looseness: float) -> Any:
         from napari_kreg import analysis  # slow to import
 
-        selection, axes = self.selection, self.selection.axes()
-        if self.likeness is not None and not self.points:
-            marks = self.likeness.mark(selection.colours(), looseness=looseness, **axes)
-            return [(whole(marks.shape), marks)]
         if self._engine[0] != exclude:
             points, others = map(self._in_array, (self.points, exclude))
-            image = selection.colours()
-            engine = analysis.Selection(image, points, alike=self.alike, exclude=others, **axes)
-            self._engine = exclude, engine
-        self.likeness = self._engine[1].likeness if self.alike else None
+            kinds: dict[str, Any] = {"alike": self.alike, "exclude": others, "like": self.like}
+            image, axes = self.selection.colours(), self.selection.axes()
+            self._engine = exclude, analysis.Selection(image, points, **kinds, **axes)
+            self.learnt = self._engine[1].likeness if self.alike else None
         return self._engine[1].parts(looseness)
 
     def _in_array(self, points: tuple[Point, ...]) -> np.ndarray:
         selection = self.selection
-        rows = np.reshape(points, (-1, len(selection.shape))) - start_of(selection.window)
+        rows = np.array(points, np.intp).reshape(-1, len(selection.shape)) - start_of(
+            selection.window
+        )
         return rows if selection.channel is None else np.delete(rows, selection.channel, axis=1)
 
 
@@ -99,10 +100,13 @@ class Clicks:
 
     def with_all_alike(self, selection: Selection) -> Clicks:
         """The clicks within the selection become the examples of one kind of damage."""
-        here = [p for p in self.picks if p.points and all(map(selection.holds, p.points))]
+        here = [pick for pick in self.picks if all(map(selection.holds, pick.points))]
         if not here:
             raise ValueError("There is no example here yet: click on some damage with the wand.")
-        alike = Pick(selection, tuple(point for pick in here for point in pick.points), alike=True)
+        points = tuple(point for pick in here for point in pick.points)
+        alike = Pick(
+            selection, points, alike=True, like=next((p.like for p in here if p.like), None)
+        )
         return replace(self, picks=(*(p for p in self.picks if p not in here), alike))
 
     def marks(self, to_mask: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -147,7 +151,7 @@ class WandHistory:
         is_painted = self._is_marked(self._indices(new))
         own, new = np.setdiff1d(marks, new[is_painted], True), new[~is_painted]
         gone = gone[self._is_marked(self._indices(gone))]
-        likeness = next((p.likeness for p in reversed(clicks.picks) if p.likeness), None)
+        likeness = next((pick.learnt for pick in reversed(clicks.picks) if pick.alike), None)
         edit = replace(before, clicks=clicks, likeness=likeness, own=own)
         if not (changed := np.concatenate([new, gone])).size:  # napari has no step to undo
             self._edits[self._at] = edit

@@ -24,6 +24,10 @@ def percent(share: float) -> str:
     return f"{share:.1%}"
 
 
+def pixel_count(count: int) -> str:
+    return f"{count:,} pixel{'s' * (count != 1)}"
+
+
 def coverage(
     mask: LayerMask, selection: Selection, *, invert: bool, all_frames: bool
 ) -> tuple[str, bool]:
@@ -37,7 +41,7 @@ def coverage(
     share = np.count_nonzero(marks) / marks.size
     if not share:
         return f"Nothing is marked in {place} yet.", False
-    text = f"The mask covers {percent(share)} of {place}, which will be replaced."
+    text = f"The mask covers {percent(share)} of {place}."
     frames = marks.any(axis=selection.spatial[-2:])
     if not frames.all():
         text += f" It has marks on {frames.sum()} of {frames.size} frames."

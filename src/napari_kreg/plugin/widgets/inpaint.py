@@ -15,6 +15,7 @@ from napari_kreg.plugin.layers.results import UNCERTAINTY
 from napari_kreg.plugin.widgets.fields import Section
 from napari_kreg.plugin.widgets.forms.preparing import DefectsForm
 from napari_kreg.plugin.widgets.forms.task import FillForm
+from napari_kreg.plugin.widgets.restoring import axes_of
 from napari_kreg.plugin.widgets.task_panel import TaskPanel
 from napari_kreg.recipe import FindDefects, Recipe
 
@@ -28,15 +29,16 @@ class InpaintWidget(TaskPanel):
 
     def __init__(self, napari_viewer: napari.Viewer | None = None) -> None:
         super().__init__(napari_viewer)
-        form, self._defects = FillForm(self.viewer, self._source), DefectsForm()
+        form, self._defects = FillForm(self.viewer, self._source, self._mask), DefectsForm()
         self._grain, self._seed = form.grain, form.seed
+        self.masked, self.blend = form.masked, form.blend
         self.find_defects = PushButton(
             text="Find defects", tooltip="Add a mask of the defects, which you can edit before Run."
         )
         self.starts_job(self.find_defects, self._find_defects)
         sections = [
             Section("Find defects", *self._defects.fields, self.find_defects),
-            Section("Mask options", *self._mask.option_fields),
+            Section("Mask options", *self._mask.option_fields, form.blend),
             self._trust_section(),
             self._channels(),
         ]
@@ -47,8 +49,10 @@ class InpaintWidget(TaskPanel):
         recipe, left_out = super().for_folder()
         if (marks := self._mask.marks(copy=False)) is None or marks.found_by is None:
             return recipe, left_out
-        axes = {name: getattr(recipe, name) for name in ("channel_axis", "spatial_axes", "alpha")}
-        return Recipe(steps=[FindDefects(**marks.found_by, **axes), recipe]), left_out
+        *learnt, fill = recipe.each_step
+        return Recipe(
+            steps=[*learnt, FindDefects(**marks.found_by, **axes_of(fill)), fill]
+        ), left_out
 
     def _trust_section(self) -> Section:
         self.check = PushButton(
@@ -68,7 +72,14 @@ class InpaintWidget(TaskPanel):
         return "Press Wand and click on the damage, press New and paint it, or use Find defects."
 
     def _wanted_extras(self) -> set[str]:
-        return super()._wanted_extras() | ({UNCERTAINTY} if self._uncertainty.value else set())
+        if not self._uncertainty.value:
+            return super()._wanted_extras()
+        self._require_a_plain_fill("“Add an uncertainty layer”")
+        return super()._wanted_extras() | {UNCERTAINTY}
+
+    def _require_a_plain_fill(self, tool: str) -> None:
+        if (recipe := self.recipe()).masked != "missing" or not recipe.blend:
+            raise ValueError(f"{tool} is only for hidden pixels that are filled by blending.")
 
     def _find_defects(self) -> None:
         selection = self._source.selection()
@@ -106,6 +117,7 @@ class InpaintWidget(TaskPanel):
         self.start(find, show)
 
     def _check(self) -> None:
+        self._require_a_plain_fill("“Check on my data”")
         job = self._plan()
 
         def check() -> str:

@@ -14,6 +14,7 @@ from magicgui.widgets import (
     FloatSlider,
     FloatSpinBox,
     LineEdit,
+    RadioButtons,
     SpinBox,
 )
 from napari.components import ViewerModel
@@ -21,11 +22,12 @@ from napari.layers import Layer
 
 from napari_kreg.plugin.widgets.fields import Choice, LayerChoice
 
-_FIELDS = (Choice, CheckBox, LineEdit, FileEdit, SpinBox, FloatSpinBox, FloatSlider)
+_FIELDS = (Choice, CheckBox, LineEdit, FileEdit, SpinBox, FloatSpinBox, FloatSlider, RadioButtons)
 _NEVER = ("preview", "view")  # they would change the viewer as soon as the panel opens
 _OF_ONE_IMAGE = (
     "image",
     "mask",
+    "region",
     "step",
     "channel_axis",
     "depth",

@@ -8,10 +8,10 @@ from typing import Any
 
 from magicgui.widgets import CheckBox
 from napari.components import ViewerModel
-from napari.layers import Image, Layer
+from napari.layers import Image, Labels, Layer
 
 from napari_kreg.plugin.layers.display import emitters_of, set_visible, tagged
-from napari_kreg.plugin.layers.geometry import index_at, visible_box
+from napari_kreg.plugin.layers.geometry import index_at, is_rgb, visible_box
 from napari_kreg.plugin.layers.preview import Picture, next_picture, visible_part
 from napari_kreg.plugin.layers.restoration import Restoration
 from napari_kreg.plugin.layers.results import image_like
@@ -42,7 +42,7 @@ class LivePreview:
             tooltip="Show a quick result for the visible part, and keep it up to date.",
         )
         self.note = TextLine()
-        self._layer: Image | None = None
+        self._layer: Layer | None = None
         self._picture: Picture | None = None
         self._job: Job | None = None
         self._focus: Any = None
@@ -106,10 +106,11 @@ class LivePreview:
         moves += [dims.point, dims.order, dims.ndisplay, viewer.layers.events.removed]
         self._subscriptions.replace(
             {
-                self.schedule: moves + emitters_of([mask], _MASK_EVENTS),
+                self.schedule: moves + emitters_of([mask, *others], _MASK_EVENTS),
                 self._on_stroke: emitters_of([mask, *others], ["paint"]),
                 self._follow_look: emitters_of([image], _LOOK_EVENTS),
-                self._on_new_pixels: emitters_of([image, *others], ["data", *_PLACEMENT]),
+                self._on_new_pixels: emitters_of([image, *others], ["data", *_PLACEMENT])
+                + emitters_of([image], ["paint"]),
             }
         )
 
@@ -155,12 +156,14 @@ class LivePreview:
         job, data = picture.shown()
         source, layer = job.selection.sources[job.selection.chosen], self._layer
         name = f"{source.name} preview"
-        fits = layer is not None and (layer.data.ndim, layer.rgb) == (data.ndim, job.selection.rgb)
+        kind = data.ndim, job.selection.rgb, source.is_labels
+        fits = layer and kind == (layer.data.ndim, is_rgb(layer), isinstance(layer, Labels))
         if layer is None or not fits or self._lies_under(source.layer()):
             self._remove_layer()
             # It must hide its source, even where that blends with other channels.
-            opaque = {"blending": "translucent", "opacity": 1.0}
-            self._insert(image_like(source, data, job.placement, name, tagged("preview"), **opaque))
+            opaque = {"blending": "opaque" if source.is_labels else "translucent", "opacity": 1.0}
+            made = image_like(source, data, job.placement, name, tagged("preview"), **opaque)
+            self._insert(made, source.layer())
             return
         layer.data = data
         job.placement.apply_to(layer)
@@ -174,16 +177,18 @@ class LivePreview:
 
     def _follow_look(self, *_: Any) -> None:
         image = self._inputs()[0]
-        if self._layer is not None and image is not None:
+        if isinstance(self._layer, Image) and isinstance(image, Image):
             for name in _LOOK_EVENTS:
                 if getattr(self._layer, name) != getattr(image, name):
                     setattr(self._layer, name, getattr(image, name))
 
-    def _insert(self, layer: Image) -> None:
+    def _insert(self, layer: Layer, source: Layer | None) -> None:
         """Put it over the images but under the mask, and leave the brush in the user's hand."""
         layers = self._viewer.layers
         selected, active = set(layers.selection), layers.selection.active
-        images = [i for i, other in enumerate(layers) if isinstance(other, Image)]
+        images = [
+            i for i, other in enumerate(layers) if isinstance(other, Image) or other is source
+        ]
         self._layer = layer
         layers.insert(max(images, default=-1) + 1, layer)
         if active is None:

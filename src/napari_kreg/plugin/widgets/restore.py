@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import napari
 from magicgui.widgets import CheckBox, PushButton, Widget
 
 from napari_kreg.options.tasks import TITLES
+from napari_kreg.plugin.layers.flats import FlatEstimate
 from napari_kreg.plugin.layers.geometry import displayed_axes
+from napari_kreg.plugin.layers.restoration import Restoration
 from napari_kreg.plugin.layers.selection import Selection
 from napari_kreg.plugin.widgets.fields import Section, TextLine, column
 from napari_kreg.plugin.widgets.forms.blur import BlurForm
@@ -21,7 +24,7 @@ from napari_kreg.recipe import Recipe, reuse, suggestion
 
 # In the order in which they run.
 _STEPS = {
-    "flat-field": "Take out the camera's offset and uneven light, with files of your own.",
+    "flat-field": "Take out the camera's offset and uneven light, measured or estimated.",
     "find-defects": "Mark hot and dead pixels and bad lines, which are then filled.",
     "inpaint": "Fill the defects, and whatever you paint over.",
     "destripe": "Remove stripes, wandering rows, amplifiers' offsets and ripple.",
@@ -40,9 +43,11 @@ class RestoreWidget(RestoringPanel):
     def __init__(self, napari_viewer: napari.Viewer | None = None) -> None:
         super().__init__(napari_viewer)
         viewer, source = self.viewer, self._source
-        fill = FillForm(viewer, source)
+        fill = FillForm(viewer, source, self._mask)
+        self.masked, self.blend = fill.masked, fill.blend
+        self._flat = FlatForm(self, self._estimate_flat)
         self._blurs = {task: BlurForm(self, source, task) for task in ("deblur", "superresolve")}
-        self._preparing: dict[str, Any] = {"flat-field": FlatForm(), "find-defects": DefectsForm()}
+        self._preparing: dict[str, Any] = {"flat-field": self._flat, "find-defects": DefectsForm()}
         self._forms = {
             "inpaint": fill,
             "destripe": StripesForm(viewer, source),
@@ -52,16 +57,18 @@ class RestoreWidget(RestoringPanel):
         self.steps = {task: CheckBox(name="step", tooltip=tip) for task, tip in _STEPS.items()}
         self.findings = TextLine(name="findings")
         self.suggest = PushButton(text="Tick the suggested steps", visible=False)
+        self._estimate: FlatEstimate | None = None
         self._looking: Job | None = None
         self._looked_at: Any = None
         self._suggested: set[str] | None = None
         self._last_mask: Any = None
         self._is_ticked_by_hand = self._is_loaded = self._is_ticking = self._runs_next = False
 
-        marks = [*self._mask.fields, *self._mask.option_fields, fill.denoise, fill.grain, fill.seed]
+        options = [*self._mask.option_fields, fill.blend, fill.denoise, fill.grain, fill.seed]
         fields = {task: form.fields for task, form in self._preparing.items()}
         for task, form in self._forms.items():
-            fields[task] = [column(*form.fields(*marks * (form is fill))), *self._folded(form)]
+            own = [*form.fields(*self._mask.fields), *options] if form is fill else form.fields()
+            fields[task] = [column(*own), *self._folded(form)]
         sections = []
         for task, tick in self.steps.items():
             tick.text = ""  # the section has the title, and magicgui would show the name
@@ -74,6 +81,7 @@ class RestoreWidget(RestoringPanel):
         self._lay_out_with(
             column(column(*source.fields), self.findings, self.suggest, labels=False),
             *sections,
+            self._region_section(),
             Section("Channels", *source.channel_fields),
             self._extras_section(),
             Section("Recipe", self._recipes.buttons, labels=False),
@@ -194,15 +202,31 @@ class RestoreWidget(RestoringPanel):
     def _masks(self) -> list[Any]:
         return super()._masks() if self.steps["inpaint"].value else []
 
+    def _camera_axes(self, selection: Selection) -> dict[str, Any]:
+        layer = self.image.value
+        plane = sorted(a - layer.ndim - layer.rgb for a in displayed_axes(layer, self.viewer)[-2:])
+        return selection.axes() | {"spatial_axes": plane, "alpha": selection.alpha}
+
+    def _estimate_flat(self) -> FlatEstimate:
+        """The last one if that still holds, since the preview asks again and again."""
+        selection = self._source.selection()
+        step = self._flat.step(**self._camera_axes(selection))
+        if self._estimate is None or not self._estimate.is_of(selection, step):
+            self._estimate = FlatEstimate(selection, step)
+        return self._estimate
+
+    def _plan(self, *, copy: bool = True) -> Restoration:
+        is_estimated = self.steps["flat-field"].value and self._flat.estimate.value
+        flat = self._estimate_flat().frame if is_estimated else None
+        return replace(super()._plan(copy=copy), flat=flat)
+
     def _each(self, selection: Selection) -> list[Any]:
         ticked = self._ticked()
         if not ticked:
             raise ValueError("No step is ticked: tick one, or unfold Inpaint and paint a mask.")
         if "find-defects" in ticked and not {"inpaint", *_DENOISING} & set(ticked):
             raise ValueError("Find defects only marks them: tick Inpaint too, which fills them.")
-        layer = self.image.value
-        plane = sorted(a - layer.ndim - layer.rgb for a in displayed_axes(layer, self.viewer)[-2:])
-        axes = selection.axes() | {"spatial_axes": plane, "alpha": selection.alpha}
+        axes = self._camera_axes(selection)
         return [
             self._preparing[task].step(**axes)
             if task in self._preparing

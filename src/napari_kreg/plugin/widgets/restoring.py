@@ -13,11 +13,11 @@ from napari.layers import Image
 
 from napari_kreg.plugin.layers import results
 from napari_kreg.plugin.layers.display import details_of, set_visible
-from napari_kreg.plugin.layers.masks import outline
+from napari_kreg.plugin.layers.masks import LayerMask, outline
 from napari_kreg.plugin.layers.psfs import micrometres
 from napari_kreg.plugin.layers.restoration import GuideLayer, Restoration
 from napari_kreg.plugin.layers.selection import Selection
-from napari_kreg.plugin.layers.wording import noise_found, percent
+from napari_kreg.plugin.layers.wording import noise_found, percent, pixel_count
 from napari_kreg.plugin.widgets.fields import Section, TextLine, column
 from napari_kreg.plugin.widgets.forms.mask import MaskForm
 from napari_kreg.plugin.widgets.forms.outcome import OutcomeForm
@@ -28,7 +28,7 @@ from napari_kreg.plugin.widgets.forms.wand import WandForm
 from napari_kreg.plugin.widgets.panel import Panel
 from napari_kreg.plugin.widgets.preview import LivePreview
 from napari_kreg.plugin.widgets.reporting import of_results, report_button
-from napari_kreg.recipe import Recipe
+from napari_kreg.recipe import Recipe, Select
 from napari_kreg.recipe.records import recipe_in
 
 
@@ -46,7 +46,7 @@ class RestoringPanel(Panel):
         self._mask = MaskForm(self.viewer, self._source.image, expected=expected)
         self._preview = LivePreview(self.viewer, self._plan_preview, self._inputs)
         self.image, self.scope, self.mask = self._source.image, self._source.scope, self._mask.mask
-        self.preview = self._preview.switch
+        self.region, self.preview = self._mask.region, self._preview.switch
         self._hint = TextLine()
         self._extras = {
             results.DIFFERENCE: CheckBox(
@@ -98,31 +98,51 @@ class RestoringPanel(Panel):
 
     def save_recipe(self, path: str | Path) -> None:
         """What was automatic is left to each image that the recipe meets."""
-        self._reusable(self._source.selection()).save(path)
-        self.status.say(f"Saved the recipe as {Path(path).name}.")
+        self._for_other_images().save(path)
+        said = [f"Saved the recipe as {Path(path).name}.", *map(self._wand.left_out, self._masks())]
+        self.status.say(" ".join(filter(None, [*said, self.left_out])), warning=bool(self.left_out))
 
     def load_recipe(self, path: str | Path) -> None:
         """From a recipe, or from a result that was saved."""
         recipe = recipe_in(Path(path), self._name)
         self.image.keep()
-        self._show_recipe(recipe)
+        learnt = [step for step in recipe.each_step if isinstance(step, Select)]
+        if len(learnt) == 1 and "inpaint" in self._forms:
+            steps = [step for step in recipe.each_step if step not in learnt]
+            self._show_recipe(steps[0] if len(steps) == 1 else Recipe(steps=steps))
+            self._wand.load(learnt[0])
+        else:
+            self._show_recipe(recipe)
         doubts = dict.fromkeys(d for step in recipe.each_step for d in self._doubts_about(step))
         self.status.say(" ".join([f"Loaded {Path(path).name}.", *doubts]), warning=bool(doubts))
 
     def for_folder(self) -> tuple[Recipe, str]:
         """The recipe for other files, and a sentence on the layers that it leaves out."""
-        drawn = [x.name for x in self._masks() if "find_defects" not in details_of(x)]
-        left_out = (
-            f"The marks in “{drawn[0]}” are not used: save them, and choose them as masks."
-            if drawn
-            else ""
-        )
-        left_out += " The guide layer is not used." * self.has_guide
-        return self._reusable(self._source.selection()), left_out.strip()
+        said = [
+            self._wand.left_out(x)
+            or f"The marks in “{x.name}” are not used: save them, and choose them as masks."
+            for x in self._masks()
+            if "find_defects" not in details_of(x)
+        ]
+        return self._for_other_images(), " ".join([*said[:1], self.left_out]).strip()
 
     @property
-    def has_guide(self) -> bool:
-        return any(form.expert.guide.value is not None for form in self._forms.values())
+    def left_out(self) -> str:
+        """A sentence on the layers, other than masks, that a recipe cannot hold."""
+        has_guide = any(form.expert.guide.value is not None for form in self._forms.values())
+        said = ["The guide layer is not part of it."] * has_guide
+        return " ".join(said + ["The region is not part of it."] * (self.region.value is not None))
+
+    def _for_other_images(self) -> Recipe:
+        """The wand's step comes first, since it learnt on the image as it is."""
+        recipe, learnt = self._reusable(self._source.selection()), self._wand.step()
+        if learnt is None or not self._masks():
+            return recipe
+        fill = next(step for step in recipe.each_step if step.task == "inpaint")
+        axes = axes_of(fill) | {
+            "spatial_axes": fill.spatial_axes or ("ZYX" if fill.volume else None)
+        }
+        return Recipe(steps=[learnt.replace(**axes), *recipe.each_step])
 
     def _recipe(self, selection: Selection) -> Recipe:
         raise NotImplementedError
@@ -166,6 +186,9 @@ class RestoringPanel(Panel):
         self.lay_out(form, self._hint, sections)
         self.follow(form, *(section.body for section in self._sections.values()))
 
+    def _region_section(self) -> Section:
+        return Section("Region", self.region)
+
     def _extras_section(self) -> Section:
         return Section("Extra layers", *self._extras.values(), self._all_blocks)
 
@@ -184,6 +207,7 @@ class RestoringPanel(Panel):
 
     def _job_changed(self) -> None:
         self._outcome.refresh()
+        self.report.visible = all(isinstance(x, Image) for x in self._outcome.shown.results)
         self._wand.refresh()
         self.rerun.enabled = self._job is None and self._outcome.shown.is_of(self.image.value)
 
@@ -227,7 +251,7 @@ class RestoringPanel(Panel):
 
     def _inputs(self) -> list[Any]:
         own = [layer for form in self._forms.values() for layer in form.layers()]
-        others = self._source.other_layers.value
+        others = [*self._source.other_layers.value, self.region.value]
         return [self.image.value, self.mask.value, *self._mask.more.chosen, *own, *others]
 
     def _masks(self) -> list[Any]:
@@ -242,7 +266,9 @@ class RestoringPanel(Panel):
         self.image.keep()
         marks = self._mask.marks(copy=copy) if self._masks() else None
         recipe, reusable = self._recipe(selection), self._reusable(selection) if copy else None
-        return Restoration(selection, recipe, marks, self._guide(), reusable, self._name)
+        layer = self.region.value
+        region = layer and LayerMask.of(layer, self.image.value, self.viewer, copy=copy)
+        return Restoration(selection, recipe, marks, self._guide(), reusable, self._name, region)
 
     def _plan_preview(self) -> Restoration:
         job = self._plan(copy=False)
@@ -282,6 +308,7 @@ class RestoringPanel(Panel):
                 said += form.remarks(done.settings, step, job.selection)
                 noise = noise_found(done.settings, job.selection) or noise
         share = [f"That is {percent(output.filled)} of the image."] if output.filled else []
+        said += ["Only the region was changed."] * (job.region is not None)
         dimmed = ["Its contrast limits were widened or moved to suit it."] * output.dimmed
         later = ["The other planes are restored as you browse them."] * output.on_demand
         hidden = [f"Click the eye of a layer to see: {', '.join(sorted(extras))}."] * bool(extras)
@@ -295,17 +322,17 @@ class RestoringPanel(Panel):
             self._recipes.window.native.close()
 
 
+def axes_of(step: Recipe) -> dict[str, Any]:
+    """For a step that prepares this one."""
+    return {name: getattr(step, name) for name in ("channel_axis", "spatial_axes", "alpha")}
+
+
 def _summary(output: results.Output, seconds: float) -> str:
     steps = [done.settings for done in output.steps]
     fill = next((one for one in steps if one["recipe"]["task"] == "inpaint"), {})
-    missing = fill.get("missing_pixels")
-    if missing == 0 and len(steps) == 1 and fill["recipe"]["keep_known"]:
+    missing, lifted = fill.get("missing_pixels"), fill.get("lifted_pixels")
+    if missing == 0 and not lifted and len(steps) == 1 and fill["recipe"]["keep_known"]:
         return "The mask is empty here, so the result is a copy of the image."
-    if not missing:
-        return f"Done in {seconds:.1f} s."
-    filled = f"Filled {missing:,} pixel{'s' * (missing > 1)}"
-    return (
-        f"{filled} in {seconds:.1f} s."
-        if len(steps) == 1
-        else f"Done in {seconds:.1f} s. {filled}."
-    )
+    said = [f"Done in {seconds:.1f} s."]
+    said += [f"Lifted a shadow from {pixel_count(lifted)}."] if lifted else []
+    return " ".join(said + ([f"Filled {pixel_count(missing)}."] if missing else []))

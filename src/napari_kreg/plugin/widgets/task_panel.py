@@ -35,6 +35,7 @@ class TaskPanel(RestoringPanel):
         self._lay_out_with(
             column(*self._source.fields, *form.fields(*first)),
             *sections,
+            self._region_section(),
             Section("Noise", *form.noise.fields, *noise),
             self._extras_section(),
             Section("Expert settings", *form.expert.fields),

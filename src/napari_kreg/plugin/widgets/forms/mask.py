@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import operator
-import re
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -13,12 +12,18 @@ from weakref import WeakSet
 import numpy as np
 from magicgui.widgets import CheckBox, FloatSpinBox, PushButton, Widget
 from napari.components import ViewerModel
-from napari.layers import Image, Labels, Layer
+from napari.layers import Image, Labels, Layer, Shapes
 
 from napari_kreg.plugin.layers.display import emitters_of, role_of
 from napari_kreg.plugin.layers.geometry import has_scale, layer_shape
-from napari_kreg.plugin.layers.guesses import has_word, seems_a_mask
-from napari_kreg.plugin.layers.masks import MASK_LAYERS, LayerMask, empty_mask_layer, outline
+from napari_kreg.plugin.layers.guesses import names_damage, seems_a_mask
+from napari_kreg.plugin.layers.masks import (
+    MASK_LAYERS,
+    LayerMask,
+    empty_mask_layer,
+    may_mark_saturation,
+    outline,
+)
 from napari_kreg.plugin.layers.results import was_filled
 from napari_kreg.plugin.layers.selection import Selection
 from napari_kreg.plugin.layers.wording import coverage
@@ -34,16 +39,14 @@ from napari_kreg.plugin.widgets.fields import (
 from napari_kreg.plugin.widgets.forms.source import NO_IMAGE
 from napari_kreg.recipe import Recipe
 
-_DAMAGE = "mask|damage[sd]?|defects?|dust|scratch(es)?|holes?|gaps?|missing|art[ei]facts?"
-_SEGMENTATION = re.compile(r"segment|nucle|cellpose|stardist")
 _MOST_SCANNED = 2**26  # pixels
 _EDITS = ("data", "paint", "set_data", "selected_label")
 
 
 def _may_be_a_mask(layer: Layer) -> bool:
     own_picture = isinstance(layer, Image) and role_of(layer) is not None
-    is_compared = role_of(layer) in ("marks", "line")
-    return isinstance(layer, MASK_LAYERS) and not (own_picture or is_compared)
+    is_other = role_of(layer) in ("marks", "line", "result", "preview", "guide")
+    return isinstance(layer, MASK_LAYERS) and not (own_picture or is_other)
 
 
 class MaskForm:
@@ -55,6 +58,14 @@ class MaskForm:
         self._selection: Selection | None = None
         self._marked_image: Callable[[], Any] = lambda: None
         self._counted: tuple[Any, ...] = ()
+        self.region = LayerChoice(
+            viewer,
+            lambda layer: isinstance(layer, Shapes | Labels) and _may_be_a_mask(layer),
+            none="Everywhere",
+            name="region",
+            label="Restore",
+            tooltip="Only what a Shapes or Labels layer covers is changed. The rest is context.",
+        )
         self.mask = LayerChoice(
             viewer,
             _may_be_a_mask,
@@ -97,6 +108,7 @@ class MaskForm:
         self._subscriptions = Subscriptions(self.note)
 
     def refresh(self, selection: Selection | None) -> None:
+        self.region.reset_choices()
         self.mask.reset_choices()
         mask, image = self.mask.value, self._image.value
         drawn = [x for x in self._viewer.layers if _may_be_a_mask(x) and x is not image]
@@ -146,6 +158,12 @@ class MaskForm:
     def layers(self) -> list[Layer]:
         return [] if self.mask.value is None else [self.mask.value, *self.more.chosen]
 
+    @property
+    def marks_saturation(self) -> bool:
+        """Whether some marks are those of a search for saturated pixels."""
+        is_as_found = not (self.invert.value or self.selected_only.value)
+        return is_as_found and any(map(may_mark_saturation, self.layers))
+
     def add(self, layer: Layer, beside: list[Layer]) -> None:
         """Make a new layer the mask, together with the marks of the layers `beside` it."""
         self.mask.value = self._viewer.add_layer(layer)
@@ -194,7 +212,11 @@ class MaskForm:
     def _fits(self, layer: Layer, image: Layer) -> bool:
         if not self._expected and not layer.name.startswith(f"{image.name} mask"):
             return False  # it is more likely a segmentation
-        if layer is image or role_of(layer) == "mask used" or was_filled(layer, image):
+        if (
+            layer in (image, self.region.value)
+            or role_of(layer) == "mask used"
+            or was_filled(layer, image)
+        ):
             return False
         if isinstance(layer, Image) and not seems_a_mask(layer):
             return False
@@ -203,9 +225,7 @@ class MaskForm:
             if not same_size or _lacks_the_scale(layer, image):
                 return False
         name = layer.name.lower().removeprefix(image.name.lower())
-        if role_of(layer) is not None or (
-            has_word(name, _DAMAGE) and not _SEGMENTATION.search(name)
-        ):
+        if role_of(layer) is not None or names_damage(name):
             return True
         if _is_empty(layer):
             self._once_empty.add(layer)  # it stays the mask when it is painted in

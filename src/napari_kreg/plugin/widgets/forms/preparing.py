@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from magicgui.widgets import CheckBox, FileEdit, Widget
 
-from napari_kreg.plugin.widgets.fields import Numbers
+from napari_kreg.plugin.layers import saving
+from napari_kreg.plugin.layers.flats import FlatEstimate
+from napari_kreg.plugin.widgets.fields import Numbers, row
+from napari_kreg.plugin.widgets.panel import Panel
 from napari_kreg.recipe import FindDefects, FlatField
+from napari_kreg.steps.flattening import ESTIMATE
 
 
 class DefectsForm:
@@ -39,6 +44,7 @@ class DefectsForm:
             self.threshold,
         ]
         self._saturation: bool | float = True  # a recipe may name the level
+        self._bounds = True  # older recipes fill saturated pixels like any other
 
     def options(self) -> dict[str, Any]:
         return {
@@ -52,17 +58,21 @@ class DefectsForm:
     def step(self, **axes: Any) -> FindDefects:
         if (threshold := self.threshold.number()) is not None and threshold <= 0:
             raise ValueError(f"Threshold must be positive, not “{self.threshold.value}”.")
-        return FindDefects(**self.options(), **axes)
+        return FindDefects(**self.options(), bounds=self._bounds, **axes)
 
     def load(self, step: FindDefects) -> None:
         self.pixels.value, self.lines.value = step.pixels, step.lines
         self.saturated.value, self._saturation = bool(step.saturated), step.saturated or True
+        self._bounds = step.bounds
         self.nodata.set_numbers(step.nodata)
         self.threshold.set_numbers(step.threshold)
 
 
 class FlatForm:
-    def __init__(self) -> None:
+    """`estimator` reads the panel, and gives the estimate for its image."""
+
+    def __init__(self, panel: Panel, estimator: Callable[[], FlatEstimate]) -> None:
+        self._panel, self._estimator = panel, estimator
         self.dark = FileEdit(
             name="dark",
             label="Dark frame",
@@ -80,10 +90,20 @@ class FlatForm:
             field.choose_btn.text = "Choose…"
             field.line_edit.native.setMinimumWidth(60)
             field.line_edit.tooltip = field.tooltip
-        self.fields: list[Widget] = [self.dark, self.level, self.flat]
+        self.estimate = CheckBox(
+            text="Estimate the flat field",
+            tooltip="From what all planes of the image, or all files of a folder, have in common.\n"
+            "They must show many different parts of the specimen.",
+        )
+        self.show = panel.job_button("Show it", "Add the estimate as a layer.", self._show)
+        self.save = panel.job_button("Save it…", "As a flat field for other images.", self._save)
+        self._buttons = row(self.show, self.save, label="", visible=False)
+        self.estimate.changed.connect(self._on_estimate)
+        self.fields: list[Widget] = [self.dark, self.level, self.flat, self.estimate, self._buttons]
 
     def step(self, **axes: Any) -> FlatField:
-        dark, flat, level = path_in(self.dark), path_in(self.flat), self.level.number()
+        dark, level = path_in(self.dark), self.level.number()
+        flat = ESTIMATE if self.estimate.value else path_in(self.flat)
         if dark is None and flat is None and level is None:
             raise ValueError("Choose a dark frame or a flat field, or untick that step.")
         if dark is not None and level is not None:
@@ -97,7 +117,33 @@ class FlatForm:
     def load(self, step: FlatField) -> None:
         self.dark.line_edit.value = step.dark if isinstance(step.dark, str) else ""
         self.level.set_numbers(None if isinstance(step.dark, str) else step.dark)
-        self.flat.line_edit.value = step.flat or ""
+        self.estimate.value = step.flat == ESTIMATE
+        self.flat.line_edit.value = "" if self.estimate.value else step.flat or ""
+
+    def _on_estimate(self, on: bool) -> None:
+        self.flat.enabled, self._buttons.visible = not on, on
+
+    def _show(self) -> None:
+        estimate = self._estimator()
+
+        def show(_: Any) -> str:
+            self._panel.viewer.layers.extend(estimate.layers())
+            return "It should show the lighting and the dust, and nothing of the specimen."
+
+        self._panel.start(estimate.frame, show)
+
+    def _save(self) -> None:
+        estimate, panel = self._estimator(), self._panel
+        name, _ = panel.ask_where_to_save(
+            "Save flat field", f"{estimate.name}.tif", ["TIFF (*.tif)"]
+        )
+        if name:
+            path = Path(name)
+            saving.spare_originals(path, saving.opened_paths(panel.viewer.layers))
+            panel.start(
+                lambda: saving.write(estimate.frame().squeezed(), path),
+                lambda _: f"Saved {path.name}.",
+            )
 
 
 def path_in(field: FileEdit) -> Path | None:

@@ -47,7 +47,6 @@ class RecipesForm:
         )
         if path:
             self._panel.save_recipe(path)
-            self._mention_guide()
 
     def _ask_to_load(self) -> None:
         types = f"Recipes and results (*.json {_RESULTS});;All files (*)"
@@ -59,13 +58,10 @@ class RecipesForm:
         clipboard = QApplication.clipboard()
         assert clipboard is not None
         clipboard.setText(self._panel.recipe().python_call())
-        self._panel.status.say("Copied the Python call.")
-        self._mention_guide()
-
-    def _mention_guide(self) -> None:
-        if self._panel.has_guide:
-            status = self._panel.status
-            status.say(f"{status.value} The guide layer is not part of it.", warning=True)
+        left_out = self._panel.left_out
+        self._panel.status.say(
+            f"Copied the Python call. {left_out}".strip(), warning=bool(left_out)
+        )
 
     def _open_window(self) -> None:
         panel = self._panel

@@ -8,7 +8,7 @@ from weakref import WeakSet
 
 from magicgui.widgets import CheckBox, PushButton
 from napari.components import ViewerModel
-from napari.layers import Image, Layer
+from napari.layers import Image, Labels, Layer
 
 from napari_kreg.plugin.layers.acquisition import (
     acquisition_of,
@@ -18,8 +18,8 @@ from napari_kreg.plugin.layers.acquisition import (
 )
 from napari_kreg.plugin.layers.axes import axis_letters, evident_depth, possible_depths
 from napari_kreg.plugin.layers.display import role_of
-from napari_kreg.plugin.layers.geometry import layer_shape
-from napari_kreg.plugin.layers.guesses import is_sibling, seems_a_mask, seems_a_psf
+from napari_kreg.plugin.layers.geometry import is_rgb, layer_shape
+from napari_kreg.plugin.layers.guesses import is_sibling, names_damage, seems_a_mask, seems_a_psf
 from napari_kreg.plugin.layers.results import latest_repair
 from napari_kreg.plugin.layers.selection import (
     EACH_PLANE,
@@ -63,7 +63,7 @@ class SourceForm:
         self._letters = ""
         self.image = LayerChoice(
             viewer,
-            is_image,
+            lambda layer: is_image(layer) or (panel == "inpaint" and _is_a_map(layer)),
             suggest=self._suggest,
             name="image",
             label="Image",
@@ -141,7 +141,7 @@ class SourceForm:
         is_new, self._layer = layer is not self._layer, layer
         letters = "" if layer is None else axis_letters(layer, self._viewer)
         is_relabelled, self._letters = is_new or letters != self._letters, letters
-        is_grey = layer is not None and not layer.rgb
+        is_grey = layer is not None and not is_rgb(layer)
         axes = range(layer.ndim) if is_grey and layer.ndim > 2 else ()
         entries = [(describe_axis(layer, letters, axis), axis) for axis in axes]
         chosen = self.channel_axis.value
@@ -150,13 +150,13 @@ class SourceForm:
         self.channel_axis.offer([("None", None), *entries], chosen)
         self.channel_axis.visible = bool(axes)
         self.scope.visible = self._has_planes()
-        self._offer_layers(layer if is_grey else None)
+        self._offer_layers(layer if is_grey and isinstance(layer, Image) else None)
         self._offer_channels(is_new)
         self._offer_depths(letters, is_relabelled)
         self.calibrate.visible = layer is not None and lacks_calibration(layer)
         self._summarise()
         note = "This image has one channel."
-        if layer is not None and layer.rgb:
+        if is_rgb(layer):
             note = "Red, green and blue are restored together. Opacity is left alone."
         self.channel_note.say("" if axes or self.other_layers.offered else note)
 
@@ -187,7 +187,7 @@ class SourceForm:
             return [f"Channel {index}" for index in range(layer_shape(layer)[axis])]
         layers = [layer, *self.other_layers.chosen]
         names = [layers[i].name for i in channel_order([*map(acquisition_of, layers)])]
-        return ["Red", "Green", "Blue"] if layer.rgb else names
+        return ["Red", "Green", "Blue"] if is_rgb(layer) else names
 
     def load(self, recipe: Recipe) -> None:
         self._keep_scope()
@@ -278,7 +278,7 @@ class SourceForm:
 
     def _suggest(self, layers: list[Layer]) -> Layer | None:
         """A new image, or else the one that was selected when the panel opened, or the top one."""
-        taken = self.in_other_use()
+        taken, layers = self.in_other_use(), [*filter(is_image, layers)] or layers
         scenes = [
             x for x in layers if not (seems_a_psf(x, layers) or seems_a_mask(x) or x in taken)
         ]
@@ -291,3 +291,9 @@ class SourceForm:
 
 def _is_scene(layer: Layer) -> bool:
     return isinstance(layer, Image) and role_of(layer) in (None, "result", "degraded")
+
+
+def _is_a_map(layer: Layer) -> bool:
+    """Whether it is a Labels layer that may be repaired, and no mask."""
+    is_own = role_of(layer) not in (None, "result")
+    return isinstance(layer, Labels) and not is_own and not names_damage(layer.name)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from magicgui.widgets import CheckBox, FloatSlider, SpinBox, Widget
+from magicgui.widgets import CheckBox, FloatSlider, RadioButtons, SpinBox, Widget
 from napari.components import ViewerModel
 
 from napari_kreg.method.options import QUALITIES
@@ -14,11 +14,17 @@ from napari_kreg.plugin.layers.psfs import micrometres
 from napari_kreg.plugin.layers.selection import Selection
 from napari_kreg.plugin.widgets.fields import Choice, described
 from napari_kreg.plugin.widgets.forms.expert import ExpertForm
+from napari_kreg.plugin.widgets.forms.mask import MaskForm
 from napari_kreg.plugin.widgets.forms.noise import NoiseForm
 from napari_kreg.plugin.widgets.forms.source import SourceForm
 from napari_kreg.recipe import Recipe, reuse
 
 AUTOMATIC, VERTICAL, HORIZONTAL = 0, -2, -1  # among the displayed axes
+_MEANINGS = [
+    ("Hidden: fill them in", "missing"),
+    ("Dimmed: lift the shadow", "dimmed"),
+    ("Saturated: restore the peaks", "saturated"),
+]
 
 
 class TaskForm:
@@ -102,8 +108,22 @@ class TaskForm:
 
 
 class FillForm(TaskForm):
-    def __init__(self, viewer: ViewerModel, source: SourceForm) -> None:
+    def __init__(self, viewer: ViewerModel, source: SourceForm, mask: MaskForm) -> None:
         super().__init__(viewer, source, "inpaint")
+        self._mask = mask
+        self.masked = RadioButtons(
+            name="masked",
+            label="Marks are",
+            choices=_MEANINGS,
+            value="missing",
+            tooltip="Hidden: nothing shows through, so the pixels are filled from around them.\n"
+            "Dimmed: a shadow, ink or a fold is lifted, and what shows through it is kept.\n"
+            "Saturated: they were too bright for the camera, so the fill is no darker.",
+        )
+        self.masked.native.setStyleSheet("QGroupBox { border: 0; margin: 0; padding: 0; }")
+        self.masked.native.layout().setContentsMargins(0, 0, 0, 0)
+        self.blend = CheckBox(value=True, **described("blend"))
+        self.own_fields = [self.masked]
         self.denoise = CheckBox(
             text="Denoise the other pixels too",
             tooltip="Otherwise every pixel outside the mask keeps its exact value.",
@@ -114,15 +134,28 @@ class FillForm(TaskForm):
     def refresh(self, selection: Selection | None) -> None:
         super().refresh(selection)
         self.seed.visible = self.grain.value
+        self.blend.enabled = not (selection and selection.is_labels)
+        blends = self.blend.enabled and self.blend.value
+        self.masked.enabled = self.denoise.enabled = self.grain.enabled = blends
 
     def load(self, recipe: Recipe) -> None:
         super().load(recipe)
-        self.denoise.value = not recipe.keep_known
+        self.masked.value = "missing" if recipe.masked == "defects" else recipe.masked
+        self.blend.value, self.denoise.value = recipe.blend, not recipe.keep_known
         self.grain.value, self.seed.value = recipe.grain, recipe.grain_seed
 
+    def remarks(self, settings: dict[str, Any], recipe: Recipe, selection: Selection) -> list[str]:
+        bounded = ["The fill of saturated pixels is no darker than they were."]
+        said = super().remarks(settings, recipe, selection) + bounded * (recipe.masked == "defects")
+        return said + [settings.get("hint", "")] * ("hint" in settings)
+
     def _own_settings(self, selection: Selection) -> dict[str, Any]:
+        if selection.is_labels or not self.blend.value:
+            return {"blend": False}
+        masked = self.masked.value
+        masked = "defects" if masked == "missing" and self._mask.marks_saturation else masked
         grain = {"grain": True, "grain_seed": self.seed.value} if self.grain.value else {}
-        return {"keep_known": not self.denoise.value, **grain}
+        return {"masked": masked, "keep_known": not self.denoise.value, **grain}
 
 
 class StripesForm(TaskForm):

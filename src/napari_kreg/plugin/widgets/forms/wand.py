@@ -5,22 +5,22 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from weakref import WeakSet
 
 from magicgui.widgets import Label, PushButton, Slider
+from napari.layers import Layer
 
 from napari_kreg.plugin.layers.display import emitters_of, set_visible
 from napari_kreg.plugin.layers.geometry import index_at, layer_shape, pixel_map
 from napari_kreg.plugin.layers.masks import outline
 from napari_kreg.plugin.layers.wand import Clicks, Pick, WandHistory, takes_the_wand
+from napari_kreg.plugin.layers.wording import pixel_count
 from napari_kreg.plugin.widgets.fields import Subscriptions, column, row, when_destroyed
 from napari_kreg.plugin.widgets.forms.mask import MaskForm
 from napari_kreg.plugin.widgets.forms.source import NO_IMAGE, SourceForm
 from napari_kreg.plugin.widgets.panel import Panel
-
-if TYPE_CHECKING:
-    from napari_kreg.analysis import Likeness
+from napari_kreg.recipe import Select
 
 _STEPS = 10  # of the slider, on either side
 _LONGEST_CLICK = 4  # screen pixels; a longer move pans the view
@@ -63,13 +63,20 @@ class WandForm:
         self._subscriptions = Subscriptions(self.switch)
         when_destroyed(self.switch, self._stop_listening)
 
-    @property
-    def learnt(self) -> tuple[Likeness, float] | None:
-        """What “Select all like it” looked for, and how loosely."""
+    def step(self) -> Select | None:
+        """What “Select all like it” has learnt, for other images."""
         history = self._history
         if history is None or history.likeness is None:
             return None
-        return history.likeness, history.clicks.looseness
+        return Select(like=history.likeness.to_dict(), looseness=history.clicks.looseness)
+
+    def left_out(self, mask: Layer) -> str:
+        """What a recipe lacks of this mask, if the wand has marked it."""
+        if self._history is None or mask is not self._history.mask or not self._clicks().picks:
+            return ""
+        if self.step() is None:
+            return "Your clicks are not part of it: press “Select all like it” first."
+        return f"Of “{mask.name}”, it holds only what “Select all like it” has learnt."
 
     def click(self, position: Any, *, exclude: bool = False) -> None:
         """At a point in the viewer's world."""
@@ -89,10 +96,12 @@ class WandForm:
         else:
             raise ValueError("Nothing is selected yet: first click on damage, without a key.")
 
-    def load(self, likeness: Likeness, looseness: float) -> None:
+    def load(self, step: Select) -> None:
         """Mark what a recipe has learnt, in place of the clicks so far."""
-        pick = Pick(self._source.selection(), likeness=likeness)
-        self._select(Clicks((pick,), looseness=looseness))
+        from napari_kreg.analysis import Likeness  # slow to import
+
+        pick = Pick(self._source.selection(), alike=True, like=Likeness.from_dict(step.like))
+        self._select(Clicks((pick,), looseness=step.looseness))
 
     def refresh(self, *_: Any) -> None:
         """Follow the panel's layers, and undo."""
@@ -190,11 +199,8 @@ class WandForm:
         def show(marks: Any) -> str:
             came, went = history.apply(clicks, marks)
             self.refresh()
-            said = [
-                f"{verb} {n:,} pixel{'s' * (n > 1)}."
-                for verb, n in (("Marked", came), ("Cleared", went))
-                if n
-            ]
+            said = [f"Marked {pixel_count(came)}."] * bool(came)
+            said += [f"Cleared {pixel_count(went)}."] * bool(went)
             return " ".join(said) or "That changed nothing in the mask."
 
         self._panel.start(lambda: clicks.marks(to_mask, shape), show)
