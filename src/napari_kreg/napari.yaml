@@ -76,8 +76,10 @@ contributions:
   writers:
     - command: napari-kreg.write
       display_name: with pixel size
-      layer_types: ["image+"]
-      filename_extensions: [".tif", ".tiff", ".ome.tif", ".ome.tiff", ".ome.zarr", ".zarr"]
+      # npe2 prefers the longer suffix, and then the writer with fewer kinds of layer. So napari's
+      # own writer keeps every TIFF that it can write, unless this one is asked for.
+      layer_types: ["image+", "labels*"]
+      filename_extensions: [".tif", ".tiff", ".ome.zarr", ".zarr"]
   widgets:
     - command: napari-kreg.restore
       display_name: Restore

@@ -90,7 +90,9 @@ def sources_of(patterns: list[str], helpers: list[Path]) -> list[Path]:
                     f"{path} holds no images of a type that can be read{only}. {advice}".strip()
                 )
         elif not path.exists():  # Windows shells leave wildcards to the program
-            found = [Path(match) for match in sorted(glob.glob(str(path)))] or found
+            root = next(filter(Path.exists, path.parents), Path())  # its name may have brackets
+            matches = glob.glob(str(path.relative_to(root)), root_dir=root)
+            found = [root / match for match in sorted(matches)] or found
         for source in found:
             sources.setdefault(source.absolute(), source)
     return list(sources.values())

@@ -13,6 +13,9 @@ from tqdm import tqdm
 
 from napari_kreg.batch.running import Bar, each_warning, in_words
 
+# For the symbols in our own messages, where the output has no place for them.
+_PLAIN = str.maketrans({"σ": "sigma", "ρ": "rho", "≈": "~", "−": "-", "∞": "inf", "→": "->"})
+
 
 @dataclass(frozen=True)
 class Console:
@@ -68,5 +71,8 @@ def _printable(text: str) -> str:
 
 def _write(text: str, stream: TextIO) -> None:
     encoding = stream.encoding or "utf-8"
-    tqdm.write(_printable(text).encode(encoding, "backslashreplace").decode(encoding), stream)
+    text = (
+        _printable(text) if "σ".encode(encoding, "ignore") else _printable(text).translate(_PLAIN)
+    )
+    tqdm.write(text.encode(encoding, "backslashreplace").decode(encoding), stream)
     stream.flush()

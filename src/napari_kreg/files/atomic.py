@@ -18,7 +18,8 @@ import psutil
 from napari_kreg.runtime import advice
 
 # The machine is part of the name because a process id means nothing across a shared disk.
-_PREFIX = f".napari-kreg-partial-{zlib.crc32(platform.node().encode()):08x}-"
+# The name is short, since Windows limits a path to 260 characters.
+_PREFIX = f".napari-kreg-{zlib.crc32(platform.node().encode()) % 2**24:06x}-"
 _CAUSES = {
     errno.ENOSPC: "there is no space left on its disk",
     errno.EDQUOT: "your quota of disk space is used up",
@@ -31,23 +32,24 @@ _CUT_SHORT = re.compile(r"\d+ requested and \d+ written")  # NumPy's words, with
 def staged(target: Path, *, overwrite: bool) -> Iterator[Path]:
     """Yield a path to write to. On success it becomes `target`, and files beside it follow."""
     # Not mkdtemp: on Windows, what is made in its folder stays readable to the owner alone.
-    scratch = target.parent / f"{_PREFIX}{os.getpid()}-{secrets.token_hex(4)}"
+    scratch = target.parent / f"{_PREFIX}{os.getpid()}-{secrets.token_hex(2)}"
+    draft = scratch / target.name
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         _remove_abandoned(target.parent)
-        draft = scratch / "new" / target.name
-        draft.parent.mkdir(parents=True)
+        scratch.mkdir()
         yield draft
         # The output itself moves last: once it is there, so are its companions.
-        written = sorted(draft.parent.iterdir(), key=lambda path: path == draft)
+        written = sorted(scratch.iterdir(), key=lambda path: path == draft)
         for path in written:
             _flush(path)
         if not overwrite and os.path.lexists(target):
             raise FileExistsError(f"{target} exists; {advice.of('overwrite')} to replace it.")
-        for path in written:
-            _move(path, target.with_name(path.name), scratch / "old")
+        _move_all(written, target)
     except OSError as error:
         _raise_if_full(error, target)
+        if scratch.name in str(error.filename):
+            raise OSError(error.errno, f"{target} cannot be written: {error.strerror}.") from error
         raise
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
@@ -59,17 +61,28 @@ def _flush(path: Path) -> None:
             os.fsync(file.fileno())
 
 
-def _move(new: Path, target: Path, aside: Path) -> None:
-    if not (new.is_dir() and os.path.lexists(target)):
-        new.replace(target)
-        return
-    # No system call replaces a folder that has content.
-    try:
-        target.replace(aside)
-        new.replace(target)
-    finally:
-        if not os.path.lexists(target):
-            aside.replace(target)
+def _move_all(drafts: list[Path], target: Path) -> None:
+    """All or none. Windows replaces no file that another program has open."""
+    moves: list[tuple[Path, Path]] = []
+    for draft in drafts:
+        place = target.with_name(draft.name)
+        # A last file is replaced in one step. No system call does that to a folder with content.
+        if os.path.lexists(place) and (draft.is_dir() or place != target):
+            moves.append((place, draft.with_name(f"~{draft.name}")))
+        moves.append((draft, place))
+    with contextlib.ExitStack() as undo:
+        try:
+            for source, destination in moves:
+                source.replace(destination)
+                undo.callback(destination.replace, source)
+        except PermissionError as error:
+            undo.close()
+            kept = drafts[0].parent.replace(target.with_name(f"unsaved-{secrets.token_hex(2)}"))
+            raise PermissionError(
+                f"{target} cannot be replaced: close the program that has it open, or check that "
+                f"you may change it. The new result is kept in {kept}."
+            ) from error
+        undo.pop_all()
 
 
 def _remove_abandoned(folder: Path) -> None:

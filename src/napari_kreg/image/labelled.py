@@ -5,6 +5,7 @@ What belongs to a channel or a pixel is in the coordinates, so that it follows a
 
 from __future__ import annotations
 
+import numbers
 import warnings
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 _OF_THE_MICROSCOPE = ("na", "refractive_index", "confocal", "modality", "processed")
 _UNEVEN = 0.01  # of a step
 _LEAST_WAVELENGTH = 200  # nm; smaller whole numbers count channels
+_FINEST_PIXEL = 1e-5  # µm
 _NO_UNIT = "pixel"
 
 
@@ -98,7 +100,10 @@ def from_xarray(array: Any, name: str = "image") -> Image:
     coords, attrs = getattr(array, "coords", {}), getattr(array, "attrs", {})
     dims = dict(zip(letters, array.dims, strict=True))
     along = (coords[dim] if dim in coords else None for dim in array.dims)  # noqa: SIM401
-    image = Image(data, tuple(map(_axis, letters, along)), record=attrs.get("record"))
+    # The nd2 library counts time in ms, and does not say so.
+    is_nd2 = isinstance(told := attrs.get("metadata"), dict) and "experiment" in told
+    own = (_axis(*pair, "ms" if is_nd2 else "s") for pair in zip(letters, along, strict=True))
+    image = Image(data, tuple(own), record=attrs.get("record"))
 
     def each(key: Any) -> list[Any]:
         values = np.ravel(coords[key].values).tolist() if key in coords else []
@@ -107,7 +112,11 @@ def from_xarray(array: Any, name: str = "image") -> Image:
     def texts(key: Any) -> tuple[str, ...] | None:
         return tuple(each(key)) if all(isinstance(one, str) for one in each(key) or [0]) else None
 
-    lens: dict[str, Any] = {key: attrs.get(key) for key in _OF_THE_MICROSCOPE}
+    lens: dict[str, Any] = {
+        key: value
+        for key in _OF_THE_MICROSCOPE
+        if isinstance(value := attrs.get(key), str | numbers.Real | np.bool_)  # BioIO has others
+    }
     for key in PER_CHANNEL:
         values = tuple(map(bool if key == "transmitted" else number, each(key)))
         lens[key] = values if any(values) else ()
@@ -128,11 +137,11 @@ def from_xarray(array: Any, name: str = "image") -> Image:
     return replace(image, axes=tuple(axes))
 
 
-def _axis(name: str, coordinate: Any) -> Axis:
+def _axis(name: str, coordinate: Any, time_unit: str) -> Axis:
     """Coordinates are µm and s, unless they name a unit or merely count."""
     if coordinate is None or name in "CS" or coordinate.size < 2:
         return Axis(name)
-    values, unit = coordinate.values, coordinate.attrs.get("units", coordinate.attrs.get("unit"))
+    values, unit = coordinate.values, _unit_of(coordinate)
     if values.dtype.kind in "mM":
         values, unit = (values - values[0]) / np.timedelta64(1, "s"), "s"
     if values.dtype.kind not in "iuf":
@@ -148,8 +157,14 @@ def _axis(name: str, coordinate: Any) -> Axis:
         return Axis(name)
     digits = 7 if values.dtype == np.float32 else 10
     origin = float(values[0]) if step > 0 else 0
-    unit = unit or ("s" if name == "T" else "um")
+    if unit is None and name != "T" and abs(step) < _FINEST_PIXEL:  # metres, as liffile gives
+        step, origin = 1e6 * step, 1e6 * origin
+    unit = unit or (time_unit if name == "T" else "um")
     return calibrated(name, f"{step:.{digits}g}", unit, origin or None)
+
+
+def _unit_of(coordinate: Any) -> Any:
+    return coordinate.attrs.get("units", coordinate.attrs.get("unit"))
 
 
 def _traced_back(image: Image, array: Any, original: Original) -> Image:
@@ -163,10 +178,23 @@ def _traced_back(image: Image, array: Any, original: Original) -> Image:
     }
     axes = list(image.axes)
     for index, dim in enumerate(array.dims):
+        if dim not in olds or dim not in array.coords:
+            continue
+        old, new, unit = source.axes[olds.index(dim)], axes[index], _unit_of(array[dim])
+        if unit not in (None, _coordinate(old, 1)[1].get("units")):  # the user has corrected it
+            continue
         if dim in whole:  # in the file's own unit
-            axes[index] = replace(source.axes[olds.index(dim)], name=axes[index].name)
-        elif (pick := picks.get(dim)) is not None:
-            axes[index] = _part_of(source.axes[olds.index(dim)], pick, axes[index].name)
+            axes[index] = replace(old, name=new.name)
+        elif (pick := picks[dim]) is not None:
+            axes[index] = _part_of(old, pick, new.name)
+        elif not (old.size or unit) and array.sizes[dim] != len(original.coordinates[dim]):
+            axes[index] = Axis(new.name)  # pixel numbers, after `coarsen` or `interp`
+            if (new.size or 0) % 1:
+                warnings.warn(
+                    f"The coordinates along {dim} are taken for pixel numbers, as the file's were. "
+                    'If they are not, give them the attribute "units".',
+                    stacklevel=2,
+                )
     untouched = whole == set(olds) and list(array.dims) == olds
     colours = picks.get("S", picks.get("C"))
     count = len(original.coordinates.get("S", original.coordinates.get("C", ())))

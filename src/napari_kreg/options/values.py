@@ -7,9 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import psutil
 
-from napari_kreg.runtime.sizes import readable
+from napari_kreg.runtime.sizes import available_memory, readable
 
 DEFAULT_MEMORY = 1_000_000_000
 
@@ -87,7 +86,7 @@ def budget(memory: Any, needed: float) -> int:
 
 def require_room_for(result: str, size: float, advice: str) -> None:
     """Results are not part of the budget, but must fit into the machine."""
-    if size > (installed := psutil.virtual_memory().total):
+    if size > (installed := available_memory()):
         raise ValueError(
             f"{result} would take {readable(size)}, and this machine has {readable(installed)} of "
             f"memory: {advice}."

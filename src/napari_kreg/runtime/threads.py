@@ -15,9 +15,9 @@ _limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 
 @cache
 def _cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    from dask.system import cpu_count  # knows a container's and a cluster job's quota
+
+    return int(cpu_count())
 
 
 def count() -> int:

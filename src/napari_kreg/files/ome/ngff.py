@@ -35,6 +35,7 @@ def read_levels(path: Path, series: int | None, most: int | None = None) -> list
         return [image.described(node.attrs.get(RECORD_KEY))]
     _require_known_version(node, path)
     node = _image_group(node, path, series)
+    folder = path / node.path
     _require_known_version(node, path)
     ome = _ome_entries(node)
     multiscale = ome["multiscales"][0]
@@ -42,10 +43,12 @@ def read_levels(path: Path, series: int | None, most: int | None = None) -> list
     data: Any = node[finest["path"]]
     channels = ome.get("omero", {}).get("channels", [])
     own: Any = node.attrs.get(RECORD_KEY, {})
+    axes, forwards = _ome_axes(multiscale, finest, data.shape, path)
     image = streams.image_of(
         data,
         path,
-        _ome_axes(multiscale, finest, data.ndim, path),
+        axes,
+        labels="image-label" in ome,
         alpha=bool(own.get("alpha")),
         flavor=_VERSION_5 if "ome" in node.attrs else "ome-zarr",
         display={"name": multiscale.get("name"), "channels": channels},
@@ -55,7 +58,26 @@ def read_levels(path: Path, series: int | None, most: int | None = None) -> list
     shown = (re.fullmatch("#?([0-9A-F]{6})", str(c.get("color")).upper()) for c in channels)
     image = entries.with_channels(image, names, (found and found[1] for found in shown))
     levels = (streams.image_of(node[level["path"]], path, image.axes) for level in coarser)
-    return [image.with_extras(own.get("extras")), *levels]
+    each = [_with_optics(image, folder).with_extras(own.get("extras")), *levels]
+    if all(forwards):
+        return each
+    turned = tuple(slice(None, None, 1 if forward else -1) for forward in forwards)
+    return [replace(level, data=level.data[turned], stored=None) for level in each]
+
+
+def _with_optics(image: Image, folder: Path) -> Image:
+    """bioformats2raw keeps them in OME-XML, beside its numbered images."""
+    xml = folder.parent / "OME" / "METADATA.ome.xml"
+    if not (folder.name.isdigit() and xml.is_file()):
+        return image
+    from napari_kreg.files.ome import xml_reading  # slow to import
+
+    try:
+        told = xml_reading.read(image, xml.read_text("utf-8"), int(folder.name))
+    except (LookupError, SyntaxError, ValueError):
+        warnings.warn(f"{xml.name} cannot be read, so the optics are unknown.", stacklevel=2)
+        return image
+    return replace(image, optics=told.optics, planes=told.planes)
 
 
 def _require_known_version(group: zarr.Group, path: Path) -> None:
@@ -126,6 +148,8 @@ def _write(image: Image, store: LocalStore, report: streams.Report) -> None:
         _halve(level, coarse, labels=image.labels)
         level, levels = coarse, levels + 1
     ome = {"multiscales": [_multiscale(image, levels)], **_omero(image, level)}
+    if image.labels:
+        ome["image-label"] = {"version": "0.5" if version_5 else "0.4"}
     if version_5:
         ome = {"ome": {"version": "0.5", **ome}}
     else:
@@ -142,6 +166,7 @@ def _ome_entries(group: zarr.Group) -> dict[str, Any]:
 def _image_group(group: zarr.Group, path: Path, series: int | None) -> zarr.Group:
     """The group itself, or one of the numbered images that bioformats2raw puts into it."""
     if "multiscales" in _ome_entries(group):
+        choose(path, series, 1)
         return group
     images = {
         int(name): child
@@ -181,9 +206,10 @@ def _steps(transformations: Any, path: Path) -> list[dict[str, Any]]:
 
 
 def _ome_axes(
-    multiscale: dict[str, Any], dataset: dict[str, Any], ndim: int, path: Path
-) -> tuple[Axis, ...]:
-    scale, origin = np.ones(ndim), np.zeros(ndim)
+    multiscale: dict[str, Any], dataset: dict[str, Any], shape: tuple[int, ...], path: Path
+) -> tuple[tuple[Axis, ...], list[bool]]:
+    """And whether each runs forwards. One that does not is described as it will be once turned."""
+    scale, origin = np.ones(len(shape)), np.zeros(len(shape))
     own, shared = (owner.get("coordinateTransformations") or [] for owner in (dataset, multiscale))
     if systems := multiscale.get("coordinateSystems"):
         # From version 0.6, the shared transformations lead on to other coordinate systems.
@@ -207,10 +233,12 @@ def _ome_axes(
     if "Y" not in names or "X" not in names:
         names[-2:] = "YX"
     letters = entries.letters(names, "TCZYX")
-    return tuple(
+    origin += np.minimum(scale, 0) * np.subtract(shape, 1)
+    found = tuple(
         calibrated(name, size, entry.get("unit"), start or None)
         for name, entry, size, start in zip(letters, axes, scale, origin.tolist(), strict=True)
     )
+    return found, (scale >= 0).tolist()
 
 
 def _halve(fine: zarr.Array, coarse: zarr.Array, *, labels: bool) -> None:

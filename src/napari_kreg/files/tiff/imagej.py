@@ -10,6 +10,7 @@ import tifffile
 from napari_kreg.files import colors, entries, notes
 from napari_kreg.files.tiff import tags
 from napari_kreg.image import units
+from napari_kreg.image.acquisition import number
 from napari_kreg.image.model import Image, calibrated
 
 _DISPLAY = ("mode", "LUTs", "Labels", "Ranges", "min", "max", "fps", "Info")
@@ -30,6 +31,9 @@ def read(image: Image, metadata: dict[str, Any], page: tifffile.TiffPage) -> Ima
         calibrated("Z", depth, metadata.get("zunit", unit)),
         calibrated("T", metadata.get("finterval"), metadata.get("tunit", "sec")),
     ]
+    # ImageJ's origin is the pixel at which a coordinate is zero.
+    at = [number(metadata.get(f"{axis.name.lower()}origin"), -(axis.size or 0)) for axis in axes]
+    axes = [replace(axis, origin=origin or None) for axis, origin in zip(axes, at, strict=True)]
     labels = metadata.get("Labels", [])
     labels = [labels] if isinstance(labels, str) else list(labels)
     channels = image.length("C")
@@ -74,6 +78,9 @@ def keywords(image: Image) -> dict[str, Any]:
     for key, axis in (("yunit", y), ("zunit", z)):
         if axis.size and axis.unit != x.unit:
             metadata[key] = units.imagej_name(axis.unit)
+    for axis in (x, y, z):
+        if axis.origin and axis.size:
+            metadata[f"{axis.name.lower()}origin"] = number(-axis.origin / axis.size)
     if z.size:
         metadata["spacing"] = z.size
     if t.size:

@@ -19,7 +19,7 @@ _ANY_FORMAT = "bioio-bioformats"
 PLUG_INS = {
     **dict.fromkeys((".dv", ".r3d"), "bioio-dv"),
     ".sldy": "bioio-sldy",
-    **dict.fromkeys((".bmp", ".gif", ".webp", ".avi", ".mov", ".mp4"), "bioio-imageio"),
+    **dict.fromkeys((".bmp", ".gif", ".avi", ".mov", ".mp4"), "bioio-imageio"),
     **dict.fromkeys((".oib", ".oif", ".oir", ".vsi", ".ims", ".zvi", ".lei", ".nd"), _ANY_FORMAT),
     **dict.fromkeys((".ics", ".dm3", ".dm4", ".dcm", ".nii", ".obf", ".msr", ".sdt"), _ANY_FORMAT),
 }
@@ -81,6 +81,8 @@ def read(path: Path, wanted: int | None) -> Image:
     image = replace(image, channel_names=channels if is_named else None)
     with contextlib.suppress(Exception):  # few plug-ins have OME metadata, and each fails its way
         told = xml_reading.read(image, reader.ome_metadata.to_xml(), scene)
+        # BioIO's own sizes have no unit, and some plug-ins give them in the file's.
+        image = image.with_axes(axis for axis in told.axes if axis.name in "ZYX")
         image = replace(image, optics=told.optics, channel_colors=told.channel_colors)
     return image
 

@@ -24,6 +24,7 @@ _COLORS = {
     **dict(zip(("red", "green", "blue"), colors.RGB, strict=True)),
     **{"cyan": "00FFFF", "magenta": "FF00FF", "yellow": "FFFF00", "gray": "FFFFFF"},
 }
+_INFRARED = 690  # nm
 _TRANSMISSION = "Transmission"  # stands for the band of a detector behind the condenser
 # Leica's numbers for the dimensions beyond space and time.
 _SPECTRA = {"5": "emission_nm", "9": "excitation_nm"}
@@ -180,7 +181,7 @@ def _axis(name: str, dimension: _Dimension) -> Axis:
 def _described(image: Image, root: Element) -> Image:
     shown = (_COLORS.get(channel.get("LUTName", "").lower()) for channel in _channels_of(root))
     bands = _bands(root)
-    names = (band.get("DyeName", "").rpartition("/")[2] for band in bands)
+    names = (band.get("DyeName", "").rpartition("/")[2] for band, _ in bands)
     image = entries.with_channels(image, names, () if "S" in image.names else shown)
     return replace(image, optics=_optics(root, bands, image.length("C")))
 
@@ -201,8 +202,8 @@ def _settings(root: Element) -> Element:
     return entries.first(root, f"{_ATTACHMENT}[@Name='HardwareSetting']/*[@NumericalAperture]")
 
 
-def _bands(root: Element) -> list[Element]:
-    """The spectral window of each detector that was on; empty for one that has none."""
+def _bands(root: Element) -> list[tuple[Element, Element]]:
+    """The spectral window of each detector that was on, perhaps empty, and its scan's settings."""
     bands = []
     for step in root.findall(_SEQUENCE) or [_settings(root)]:
         for detector in step.iterfind(".//Detector[@IsActive='1']"):
@@ -210,12 +211,12 @@ def _bands(root: Element) -> list[Element]:
             kind = f"{detector.get('ScanType')} {detector.get('Name')}"
             bandless = Element(_TRANSMISSION if "TLD" in kind or "Trans" in kind else "")
             found = [] if bandless.tag else [*step.findall(path), *_settings(root).findall(path)]
-            bands.append([*found, bandless][0])
+            bands.append(([*found, bandless][0], step))
     return bands
 
 
-def _optics(root: Element, bands: list[Element], count: int) -> Acquisition:
-    settings = _settings(root)
+def _optics(root: Element, scans: list[tuple[Element, Element]], count: int) -> Acquisition:
+    settings, bands = _settings(root), [band for band, _ in scans]
     edges = [[number(band.get(f"{side}World")) for side in ("Left", "Right")] for band in bands]
     emission: list[Any] = [round((low + high) / 2) if low and high else None for low, high in edges]
     filters = settings.findall(".//WideFieldChannelInfo")
@@ -224,16 +225,13 @@ def _optics(root: Element, bands: list[Element], count: int) -> Acquisition:
     kinds = {"ATLConfocal": "LaserScanningConfocalMicroscopy", "ATLCamera": "WideField"}
     modes = [mode for tag, mode in kinds.items() if settings.tag.startswith(tag)]
     steps = [settings, *root.findall(_SEQUENCE)]
-    lines = {
-        positive(line.get("LaserLine"))
-        for step in steps
-        for line in step.iterfind(".//LaserLineSetting")
-        if positive(line.get("IntensityDev"))
-    }
     # The pinhole is stated in Airy units of one wavelength.
     light = positive(settings.get("EmissionWavelengthForPinholeAiryCalculation"))
     airy = positive(settings.get("PinholeAiry"))
     lights = [positive(nm) for nm in emission]
+    own = [_lines([step]) for _, step in scans] if len(scans) == count else [[]] * count
+    lows = [low for low, _ in edges] if len(scans) == count else lights
+    excitation = [_exciting(a or _lines(steps), b) for a, b in zip(own, lows, strict=True)]
     through = [band.tag == _TRANSMISSION for band in bands]
     through = through or [one.get("ContrastingMethodName", "").startswith("TL") for one in filters]
     return optics_from(
@@ -242,11 +240,25 @@ def _optics(root: Element, bands: list[Element], count: int) -> Acquisition:
         media=[settings.get("Immersion")],
         modalities=["STED"] if any(step.get("IsSTEDActive") == "1" for step in steps) else modes,
         emission=emission,
-        # A dye is excited by the longest line below its band.
-        excitation=[max((x for x in lines if x and nm and x < nm), default=None) for nm in lights],
+        excitation=excitation,
         pinholes=[airy and round(airy * (light / nm if light and nm else 1), 2) for nm in lights],
         transmitted=through if len(through) == count else (),
     )
+
+
+def _lines(steps: list[Element]) -> list[float]:
+    """The wavelengths of the lasers that were on."""
+    each = (line for step in steps for line in step.iterfind(".//LaserLineSetting"))
+    on = (positive(line.get("LaserLine")) for line in each if positive(line.get("IntensityDev")))
+    return sorted(filter(None, on))
+
+
+def _exciting(lines: list[float], band_start: float | None) -> float | None:
+    """The longest line below the band, or else an infrared one, which excites with two photons."""
+    if not band_start:
+        return None
+    below, infrared = [x for x in lines if x <= band_start], [x for x in lines if x >= _INFRARED]
+    return next(iter([*below[-1:], *infrared]), None)
 
 
 def _with_planes(

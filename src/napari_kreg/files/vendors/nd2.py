@@ -25,6 +25,7 @@ _MODALITIES = {
     "brightfield": "BrightField",
     "camera": "WideField",
 }
+_FINER_DISCS = {"sora": "a SoRa disc", "liveSR": "a Live-SR disc"}
 _TRANSMITTED = {"brightfield", "phaseContrast", "diContrast", "transmitDetector"}
 
 
@@ -90,6 +91,7 @@ def _described(image: Image, file: Any) -> Image:
             airy_units(one.microscope.pinholeDiameterUm, times, channel.emissionLambdaNm, aperture)
             for one, channel in zip(channels, own, strict=False)
         ],
+        processed=next((v for k, v in _FINER_DISCS.items() if any(k in f for f in flags)), None),
         transmitted=[not _TRANSMITTED.isdisjoint(f) for f in flags[: len(own)]],
     )
     return replace(image, optics=optics)

@@ -110,7 +110,7 @@ def has_length_units(layer: Layer) -> bool:
 
 def has_scale(layer: Layer) -> bool:
     """Whether someone has given the layer a pixel size."""
-    return has_length_units(layer) or not np.allclose(np.abs(layer.scale), 1)
+    return has_length_units(layer) or not np.allclose(pixel_sides(layer), 1)
 
 
 def visible_box(layer: Layer, viewer: ViewerModel) -> dict[int, slice]:

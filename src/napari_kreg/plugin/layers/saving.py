@@ -158,14 +158,17 @@ def _check_alike(arrays: Sequence[Any], states: Sequence[State]) -> None:
     first = states[0]
     for array, state in zip(arrays[1:], states[1:], strict=True):
         alike = array.shape == arrays[0].shape and tuple(state["units"]) == tuple(first["units"])
-        alike = alike and all(np.allclose(state[k], first[k]) for k in ("scale", "translate"))
-        if not alike or state.get("rgb") or first.get("rgb"):
+        alike = alike and all(
+            np.allclose(state[k], first[k]) for k in ("scale", "translate", "affine")
+        )
+        if not alike or state.get("rgb", True) or first.get("rgb", True):
             raise ValueError(
                 f"“{first['name']}” and “{state['name']}” are not channels of one image: they "
-                "differ in size or position, or are in colour. Save them one at a time."
+                "differ in size or position, are in colour, or are labels. Save them one at a time."
             )
     for state in states:
-        turned = any(not np.allclose(state[k], np.eye(len(state[k]))) for k in ("rotate", "affine"))
+        linear = np.array(state["affine"])[:-1, :-1] @ state["rotate"]
+        turned = not np.allclose(linear, np.diag(abs(linear.diagonal())))
         if turned or np.any(state["shear"]) or min(state["scale"]) < 0:
             warnings.warn(
                 f"The file keeps the pixels of “{state['name']}”, but not how the layer is turned.",
@@ -181,7 +184,10 @@ def _axes(state: State) -> list[Axis]:
     for index, letter in ((-1, "X"), (-2, "Y")):
         if letters[index] == UNKNOWN and letter not in letters:
             letters[index] = letter
-    entries = zip(letters, state["scale"], state["units"], state["translate"], strict=True)
+    affine = np.array(state["affine"])  # napari applies it after the scale
+    zoom = np.linalg.norm(affine[:-1, :-1], axis=0)
+    origin = affine[:-1, :-1] @ state["translate"] + affine[:-1, -1]
+    entries = zip(letters, zoom * state["scale"], state["units"], origin, strict=True)
     axes = [calibrated(n, size, str(unit), float(at) or None) for n, size, unit, at in entries]
     return axes + [Axis("S")] * bool(state.get("rgb"))
 
