@@ -1,6 +1,5 @@
 """Lift shadows, ink and folds: `y = t · x`, with a smooth transmission `t` for each channel."""
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ from scipy import ndimage
 
 from napari_kreg.image import windows
 from napari_kreg.repairs import Fill
-from napari_kreg.repairs.transmission import log_transmission
+from napari_kreg.repairs.transmission import local_mean, log_transmission
 
 MARGIN = 32
 """How many pixels around the mask are used. Around a broad mark, more are of use."""
@@ -20,6 +19,7 @@ _LEAST_DEPTH = 6  # binning leaves this many pixels from a mark's edge to its mi
 _LEAST_CLEAR = 16  # pixels
 _STRAY_LIGHT = 0.02  # of the brightness: it reaches the camera even behind an opaque speck
 _TOLERATED = 0.1  # of the brightness: a fill could miss this much even on a blank
+_HOPELESS = 10  # a lift's squared error over a fill's
 
 
 class Lifted(NamedTuple):
@@ -39,41 +39,40 @@ def lift(
     """
     if mask.all():
         raise ValueError("The mask covers everything: a shadow is measured against what is clear.")
-    offset = np.reshape(offset, (-1, 1))
+    offset = np.broadcast_to(np.ravel(offset), planes.shape[1])[:, None]
     values = planes.astype(np.result_type(planes, np.float32))
     filled = np.zeros((len(planes), *mask.shape), bool)
     marks, _ = ndimage.label(mask, np.ones((3,) * mask.ndim))
     for label, box in enumerate(ndimage.find_objects(marks), 1):
-        mark = marks[box] == label
-        factor, (side, halo) = _binning(mark), _PIECES[mask.ndim]
-        # Neighbouring pieces overlap, and each fades out across the overlap.
-        at = np.add(np.nonzero(mark), np.array(windows.start_of(box))[:, None])
-        sums = np.zeros((planes.shape[1] + 2, at.shape[1]), np.float32)
-        for own in windows.equal_tiles(mark.shape, side * factor):
-            if mark[own].any():
-                own = windows.moved(windows.bounds(mark[own]), windows.start_of(own))
-                own = windows.moved(own, windows.start_of(box))
-                around = windows.widened(own, halo * factor, mask.shape)
-                beyond = [np.maximum(s.start - i, i + 1 - s.stop) for s, i in zip(own, at)]
-                share = 1 - np.max(beyond, axis=0).clip(0) / (halo * factor / 2)
-                near = share > 0
-                found = _measure(
-                    planes[..., *around], offset, marks[around] == label, mask[around], factor
-                )
-                sums[:-1, near] += share[near] * found[:, share[_in(around, at)] > 0]
-                sums[-1, near] += share[near]
-        *logs, loss = sums[:-1] / sums[-1]
+        at, (*logs, loss) = _measure_in_pieces(planes, offset, marks, label, box)
         seen = planes[..., *at]
         values[..., *at] = (seen - offset) * np.exp(-np.array(logs)) + offset
-        filled[:, *at] = (loss > 0) | ~np.isfinite(seen).all(axis=1)
+        filled[:, *at] = (loss > 1) | ~np.isfinite(seen).all(axis=1)
     for plane, missing in zip(values, filled, strict=True):
         if missing.any():
             plane[:, missing] = fill(plane, missing)[:, missing]
     return Lifted(values, filled)
 
 
-def _in(window: windows.Window, at: np.ndarray) -> np.ndarray:
-    return np.all([(s.start <= i) & (i < s.stop) for s, i in zip(window, at, strict=True)], axis=0)
+def _measure_in_pieces(
+    planes: np.ndarray, offset: np.ndarray, marks: np.ndarray, label: int, box: windows.Window
+) -> tuple[np.ndarray, np.ndarray]:
+    """One mark's pixels, and what `_measure` finds there. Each piece fades out into the next."""
+    mark, corner = marks[box] == label, np.array(windows.start_of(box))
+    at, factor = (np.argwhere(mark) + corner).T, _binning(mark)
+    side, halo = (length * factor for length in _PIECES[mark.ndim])
+    sums = np.zeros((len(offset) + 2, at.shape[1]), np.float32)
+    for tile in windows.equal_tiles(mark.shape, side):
+        if mark[tile].any():
+            own = windows.moved(windows.bounds(mark[tile]), corner + windows.start_of(tile))
+            beyond = [np.maximum(s.start - i, i + 1 - s.stop) for s, i in zip(own, at, strict=True)]
+            distance = np.max(beyond, axis=0)
+            share = (1 - 2 * distance[distance <= halo] / halo).clip(0, 1)
+            around = windows.widened(own, halo, marks.shape)
+            seen = marks[around]
+            found = _measure(planes[..., *around], offset, seen == label, seen > 0, factor)
+            sums[:, distance <= halo] += np.vstack([share * found, share])
+    return at, sums[:-1] / sums[-1]
 
 
 def _binning(mark: np.ndarray) -> int:
@@ -97,27 +96,43 @@ def _binned(values: np.ndarray, factor: int, axes: int) -> np.ndarray:
 def _measure(
     planes: np.ndarray, offset: np.ndarray, mark: np.ndarray, mask: np.ndarray, factor: int
 ) -> np.ndarray:
-    """At the marked pixels: each channel's `log t`, then the log of lifting's error over a fill's."""
+    """At the marked pixels: each channel's `log t`, then a lift's squared error over a fill's."""
     places = (np.array(np.nonzero(mark)) + 0.5) / factor - 0.5
-    binned = functools.partial(_binned, factor=factor, axes=mark.ndim)
-    light, small = binned(planes), binned(mark) > 0
-    flat = light.reshape(*light.shape[:2], -1) - offset
-    clear = (binned(mask) == 0).ravel() & np.isfinite(flat).all(axis=(0, 1))
+    light, small, masked = (_binned(x, factor, mark.ndim) for x in (planes, mark, mask))
+    flat, small = light.reshape(*light.shape[:2], -1) - offset, small > 0
+    clear = (masked == 0).ravel() & np.isfinite(flat).all(axis=(0, 1))
     if clear.sum() < _LEAST_CLEAR:
-        return np.outer(np.arange(len(flat[0]) + 1) == len(flat[0]), np.ones(places.shape[1]))
+        return np.outer([0] * len(offset) + [_HOPELESS], np.ones(places.shape[1]))
     around = flat[..., clear].astype(float)
     brightness = abs(around).mean(axis=(0, 2))[:, None] + 1e-30
-    noise = np.median(abs(np.diff(around, 2)), axis=(0, 2))[:, None] / (0.6745 * 6**0.5)
+    curvature = np.diff(planes[0].reshape(len(offset), -1)[:, np.flatnonzero(~mask)[:50_000]], 2)
+    noise = np.median(np.nan_to_num(abs(curvature)), axis=1)[:, None] / (0.6745 * 6**0.5)
     logs = np.log(np.maximum(flat, _STRAY_LIGHT * brightness))
     logs -= logs[..., clear].mean(axis=-1, keepdims=True)
     logs = np.ma.median(np.ma.masked_invalid(logs), axis=0).filled(np.nan)
     shape = [n for n in small.shape if n > 1]
     found = np.zeros((len(logs), *small.shape))
-    found[:, small] = log_transmission(logs, small.reshape(shape), clear.reshape(shape))
-    found = np.array([ndimage.map_coordinates(u, places, order=1, mode="nearest") for u in found])
+    found[:, small] = log_transmission(
+        logs.reshape(-1, *shape), small.reshape(shape), clear.reshape(shape)
+    )
     found = np.clip(found, 2 * np.log(_STRAY_LIGHT), 0)
-    gain = np.exp(-found)
-    lift_error = (factor * noise) ** 2 * (gain**2 - 1) * _N + (_STRAY_LIGHT * brightness * (gain - 1)) ** 2
+    # A lift amplifies noise and stray light, and cannot tell an abrupt shadow from the specimen.
+    abrupt, gain = _detail(found), np.exp(-found).reshape(len(found), -1)
+    lift_error = noise**2 * (gain**2 - 1) + brightness**2 * (
+        (_STRAY_LIGHT * (gain - 1)) ** 2 + abrupt.reshape(gain.shape) / 2
+    )
     fill_error = around.var(axis=2).mean(axis=0)[:, None] + (_TOLERATED * brightness) ** 2
-    return np.vstack([found, np.log((lift_error / fill_error).mean(axis=0) + 0.01)])
-_N=1
+    loss = (lift_error / fill_error).mean(axis=0).reshape(small.shape)
+    # Where the shadow took up the specimen's detail, nothing is left that shows through.
+    kept = _detail(np.nan_to_num(logs).reshape(found.shape) - found).sum(axis=0)
+    usual = local_mean(kept, clear.reshape(small.shape), 8)
+    taken = np.minimum(ndimage.gaussian_filter(abrupt.sum(axis=0), 2), usual)
+    loss = np.maximum(loss, taken / (4 * ndimage.gaussian_filter(kept, 2) + 1e-4)).clip(
+        max=_HOPELESS
+    )
+    maps = *found, ndimage.gaussian_filter(loss, 1)
+    return np.array([ndimage.map_coordinates(m, places, order=1, mode="nearest") for m in maps])
+
+
+def _detail(logs: np.ndarray) -> np.ndarray:
+    return np.array([z - ndimage.gaussian_filter(z, 1) for z in logs]) ** 2

@@ -50,7 +50,7 @@ def _sample(planes: Iterable[np.ndarray]) -> tuple[list[np.ndarray], tuple[int, 
         progress.report()
         if count and plane.shape != shape:
             raise ValueError(
-                f"A flat field is estimated from planes of one shape, not {shape} and {plane.shape}."
+                f"A flat field needs planes of one shape, not {shape} and {plane.shape}."
             )
         shape, place = plane.shape, count if count < _MOST_PLANES else rng.integers(count + 1)
         if place < _MOST_PLANES:
@@ -58,8 +58,7 @@ def _sample(planes: Iterable[np.ndarray]) -> tuple[list[np.ndarray], tuple[int, 
             factor = (math.prod(shape[1:]) / _MOST_PIXELS) ** (1 / (len(shape) - 1))
             if factor > 1:
                 small = [math.ceil(n / factor) for n in shape[1:]]
-                values = ndimage.uniform_filter(values, (1, *[round(factor) | 1] * len(small)))
-                values = transform.resize(values, (shape[0], *small), 1, anti_aliasing=False)
+                values = transform.resize(values, (shape[0], *small), order=1, mode="edge")
             kept[place : place + 1] = [values.copy()]
     return kept, shape
 
@@ -104,7 +103,12 @@ def _log_field(logs: np.ndarray) -> np.ndarray:
     # A specimen darkens a bright field and brightens a dark one, so the background is an envelope.
     middle = np.median(logs, axis=0)
     skew = sum(np.mean((z - middle - np.median(z - middle)) ** 3) for z in logs)
-    field = np.quantile(logs, 0.85 if skew < 0 else 0.15, axis=0)
+    envelope = 0.85 if skew < 0 else 0.15
+    # The planes differ in exposure as far as their backgrounds differ more than within a plane.
+    levels, medians = np.transpose([np.quantile(z - middle, (envelope, 0.5)) for z in logs])
+    exposure = 1 - np.median((levels - medians) ** 2) / (levels.var() + 1e-12)
+    logs -= max(exposure, 0) * levels.reshape(-1, *[1] * middle.ndim)
+    field = np.quantile(logs, envelope, axis=0)
     for _ in range(4):
         halves = [_weighted_residuals(logs[start::2], field) for start in (0, 1)]
         field = field + _integrated(halves[0] + halves[1])
@@ -122,7 +126,7 @@ def _weighted_residuals(logs: np.ndarray, field: np.ndarray) -> np.ndarray:
         progress.report()
         residual = z - field
         activity = (_slopes(ndimage.gaussian_filter(residual, 1)) ** 2).sum(axis=0)
-        weight = (ndimage.gaussian_filter(activity + _V * residual**2, 2) + 1e-7) ** -1.5
+        weight = (ndimage.gaussian_filter(activity + 0.01 * residual**2, 2) + 1e-7) ** -1.5
         sums += weight * np.array([np.ones_like(z), residual, *_slopes(residual)])
     return sums
 
@@ -144,4 +148,3 @@ def _denoised(field: np.ndarray, error: np.ndarray) -> np.ndarray:
         detail += (field - smooth) * (1 - 2 * np.mean((error - smooth_error) ** 2) / power).clip(0)
         field, error = smooth, smooth_error
     return field + detail
-_V=.02

@@ -131,9 +131,10 @@ def _fitted(
     with np.errstate(all="ignore"):
         for _ in range(2):
             # Neighbouring errors are alike, so the pixels count for fewer than they are.
-            p = optimize.least_squares(residuals, p, method="lm", args=(3 * misfit,), max_nfev=40).x if data.size > 1 else p
+            p = optimize.least_squares(residuals, p, args=(3 * misfit + 1e-6,), max_nfev=30).x
             lit = model(p) - p[0] > 0.1
-            misfit = float(np.sqrt((errors(p)[lit & ~bound] ** 2).sum() / ((lit & ~bound).sum() - 2)))
+            wings = errors(p)[lit & ~bound]
+            misfit = float(np.sqrt((wings**2).sum() / (len(wings) - 2))) if len(wings) > 3 else 1.0
         values = np.zeros(seen.shape)
         values[used] = low + height * model(p)
     sane = p[1] < np.log(_MOST_GAIN) and lit[core[used]].all()

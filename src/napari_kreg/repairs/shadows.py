@@ -12,11 +12,11 @@ from scipy.sparse.linalg import splu
 from napari_kreg.image import windows
 
 _MOST_NODES = {1: 20_000, 2: 20_000, 3: 2_000}  # bounds the cost of a factorisation
-_ALONG=4
 
 
 class Spline(NamedTuple):
     basis: sparse.csr_array
+    roughness: sparse.csr_array
     precision: sparse.csr_array
     log_determinant: float
 
@@ -72,7 +72,7 @@ def _slopes_along(mask: np.ndarray, depth: np.ndarray) -> sparse.csr_array:
     return sparse.vstack([pick[:0], *rows], "csr")
 
 
-def _spline(mask: np.ndarray, along: sparse.csr_array, length: float, f) -> Spline:
+def _spline(mask: np.ndarray, drift: sparse.csr_array, length: float, along: float) -> Spline:
     """A thin plate that bends over `length` pixels, and is held at 0 outside the mask."""
     affordable = math.ceil((mask.sum() / _MOST_NODES[mask.ndim]) ** (1 / mask.ndim))
     step = max(int(length / 2), affordable)
@@ -85,6 +85,7 @@ def _spline(mask: np.ndarray, along: sparse.csr_array, length: float, f) -> Spli
     free = basis.sum(axis=0) > 0
     basis, slopes = basis[:, free], gradient(tuple(hat.shape[1] for hat in hats))[:, free]
     laplacian = slopes.T @ slopes + 0.01 * sparse.eye_array(free.sum())
-    drift = f * along @ basis
-    precision = length**2 * float(step) ** (mask.ndim - 4) * laplacian @ laplacian + drift.T @ drift
-    return Spline(basis, precision, factorised(precision)[1])
+    bending = length * step ** (mask.ndim / 2 - 2) * laplacian
+    roughness = sparse.vstack([bending.tocsr(), along * drift @ basis], "csr")
+    precision = roughness.T @ roughness
+    return Spline(basis, roughness, precision, factorised(precision)[1])

@@ -14,38 +14,32 @@ from scipy import ndimage, optimize, sparse
 from napari_kreg.repairs.shadows import Shadows, factorised, gradient
 from napari_kreg.runtime import progress
 
-_LENGTHS = (40.0, 14, 5, 1.6, 0.4)  # over which the spline may bend, in pixels
-_CLEARLY_WORSE = 3  # in twice the logarithm of the evidence
+# The length over which a spline may bend, in pixels, and its stiffness along the mask's outline.
+_SPLINES = ((40, 4), (14, 4), (5, 4), (1.6, 4), (5, 0.5), (0.4, 2), (0.15, 0.3))
 _LEAST_CONTRAST = 2e-3  # of log y; keeps the weights finite on a blank
-_ANI=(0,4);_ROUGH=1;_C2=1;_QL=.3;_QH=.98;_MINI=.1;_ROUNDS=1;_LOC=1.5;_HP=1;_SIG=1;LOG=[]
+_WEIGHT_RANGE = 30  # a quiet pixel counts for this many busy ones at most
 
 
 def log_transmission(logs: np.ndarray, mask: np.ndarray, clear: np.ndarray) -> np.ndarray:
-    """Each channel's `u` at the masked pixels. `logs` is (channels, pixels), and may hold NaN."""
-    usable = (mask | clear) & np.isfinite(logs).all(axis=0).reshape(mask.shape)
-    logs = np.where(usable.ravel(), logs, 0)
+    """Each channel's `u` at the masked pixels. `logs` is (channels, *spatial), and may hold NaN."""
+    usable = (mask | clear) & np.isfinite(logs).all(axis=0)
+    logs = np.where(usable, logs, 0)
     window, shadows = _Window(mask, clear, usable), Shadows(mask)
 
-    def specimens(colours: np.ndarray) -> list["_Specimen"]:
-        return [_Specimen(z.reshape(mask.shape), window) for z in np.linalg.solve(colours, logs)]
-
     # In these colours the specimen's channels are independent, and ink of one hue is in the last.
-    detail = np.array([(z - _mean(z, clear, 4))[clear] for z in logs.reshape(-1, *mask.shape)])
+    detail = np.array([(z - local_mean(z, clear, 4))[clear] for z in logs])
     covariance = detail @ detail.T / clear.sum() + _LEAST_CONTRAST**2 * np.eye(len(logs))
     colours = np.linalg.cholesky(covariance)
-    if len(logs) > 1:
-        grey = np.linalg.solve(colours, np.ones(len(logs)))
-        colours = colours @ np.linalg.eigh(np.outer(grey, grey))[1]
-        if _ROUGH: rough = np.array([_profile(each, shadows)[0] for each in specimens(colours)])
-        else: rough=np.array([_mean(z - _mean(z, clear, 16),mask,3)[mask] for z in np.linalg.solve(colours, logs).reshape(-1, *mask.shape)])
-        colours = colours @ np.linalg.eigh(rough @ rough.T)[1]
-    return colours @ [_shadow(each, shadows) for each in specimens(colours)]
+    rough = [local_mean(z - local_mean(z, clear, 16), mask & usable, 3)[mask] for z in logs]
+    colours = colours @ np.linalg.eigh(np.inner(*[np.linalg.solve(colours, rough)] * 2))[1]
+    channels = np.tensordot(np.linalg.inv(colours), logs, 1)
+    return colours @ [_shadow(_Specimen(z, window), shadows) for z in channels]
 
 
-def _mean(values: np.ndarray, weights: np.ndarray, sigma: float) -> np.ndarray:
+def local_mean(values: np.ndarray, weights: np.ndarray, sigma: float) -> np.ndarray:
     """A local weighted mean, which far from any weight becomes the overall one."""
     total, weight = (ndimage.gaussian_filter(1.0 * weights * x, sigma) for x in (values, 1))
-    return (total + 1e-6 * np.average(values, weights=weights)) / (weight + 1e-6)
+    return (total + 1e-6 * np.average(values, weights=weights + 1e-12)) / (weight + 1e-6)
 
 
 @functools.cache
@@ -80,10 +74,11 @@ class _Specimen:
     def __init__(self, z: np.ndarray, window: _Window) -> None:
         self.z, self.window = z, window
         inner = window.room >= min(2, window.room.max())
-        self.limits = np.quantile(self._activity(z)[inner], (_QL, _QH)) + 1e-4
+        quiet, busy = np.quantile(self._activity(z)[inner], (0.3, 0.98)) + 1e-4
+        self.limits = max(quiet, busy / _WEIGHT_RANGE), busy
         self.weights = self.weights_without(0)
         self.terms = self._spectrum()
-        data = window.rows @ (z - _mean(z, self.weights * window.clear, 16)).ravel()
+        data = window.rows @ (z - local_mean(z, self.weights**0.5 * window.clear, 16)).ravel()
         self.terms /= self._inflation(window.rows.T @ (self._row_weights(self.weights) * data))
         self.data = data[window.near]
 
@@ -104,7 +99,7 @@ class _Specimen:
 
     def _activity(self, z: np.ndarray) -> np.ndarray:
         usable = self.window.usable
-        return ndimage.gaussian_filter((usable * (z - _mean(z, usable, _HP))) ** 2, _LOC)
+        return ndimage.gaussian_filter((usable * (z - local_mean(z, usable, 1))) ** 2, 1.5)
 
     def _row_weights(self, weights: np.ndarray) -> np.ndarray:
         reach = self.window.reach
@@ -115,22 +110,22 @@ class _Specimen:
         """The precisions of values, slopes and curvatures that explain the power in five bands."""
         clear, rows, smooth, fine = self.window.clear, [], self.z, 0.0
         for coarse in (0.6, 1.2, 2.4, 4.8, 9.6):
-            smoother, powers = _mean(self.z, clear, coarse), _powers(clear.ndim, fine, coarse)
+            smoother, powers = local_mean(self.z, clear, coarse), _powers(clear.ndim, fine, coarse)
             power = np.mean(((smooth - smoother) ** 2 * self.weights)[clear]) / powers[0] + 1e-4
             rows.append(power * powers / powers[0])
             smooth, fine = smoother, coarse
         terms = optimize.nnls(np.array(rows), np.ones(len(rows)))[0]
-        return terms / (rows @ terms).max() / 1.5
+        return terms / (rows @ terms).max()
 
     def _inflation(self, score: np.ndarray) -> float:
-        """How much more the clear specimen resembles soft shadows than the model expects."""
-        ratios = [_MINI]
+        """Variance inflation: how much more the clear specimen resembles shadows than modelled."""
+        ratios = [0.05]
         for sigma in (1.5, 3, 6):
             if (far := self.window.room > 2 * sigma + 1).any():
                 seen = ndimage.gaussian_filter(score.reshape(far.shape), sigma)[far]
                 expected = self.weights[far].mean() * self.terms @ _powers(far.ndim, sigma)
-                ratios.append(np.mean(seen**2) / expected)
-        return max(ratios)*_C2
+                ratios.append(0.7 * np.mean(seen**2) / expected)
+        return max(ratios)
 
 
 def _profile(specimen: _Specimen, shadows: Shadows) -> tuple[np.ndarray, sparse.csr_array]:
@@ -145,7 +140,7 @@ def _profile(specimen: _Specimen, shadows: Shadows) -> tuple[np.ndarray, sparse.
         levels = covariance @ target
         determined = 1 - np.diag(steps @ covariance @ steps.T) / variance
         size, count = ndimage.gaussian_filter1d([(steps @ levels) ** 2, determined], 1)
-        variance = size / (_SIG*count.clip(0) + 1e-9) + 1e-8
+        variance = size / (count.clip(0) + 1e-9) + 1e-8
     return shadows.profile @ levels, sparse.csr_array(steps.T / variance @ steps)
 
 
@@ -155,21 +150,20 @@ def _shadow(specimen: _Specimen, shadows: Shadows) -> np.ndarray:
     weights = np.maximum(specimen.weights, specimen.weights_without(rough))
     scale = specimen.terms @ (10, 1, 0.1) * weights[specimen.window.mask].mean()
     found = []
-    for f in _ANI:
-        least = np.inf
-        for length in _LENGTHS:
-            spline = shadows.spline(length, f)
-            basis = sparse.hstack([shadows.profile, spline.basis], "csr")
-            precision = sparse.block_diag([prior, scale * spline.precision])
-            information, target = specimen.equations(basis, weights)
-            solve, cost = factorised(information + precision)
-            x = solve(target)
-            cost -= x @ target + spline.log_determinant + spline.basis.shape[1] * math.log(scale)
-            found.append((cost, basis, precision, basis @ x,(length,f)))
-            if cost > (least := min(least, cost)) + _CLEARLY_WORSE:
-                break
-    _, basis, precision, shadow,k = min(found, key=lambda each: each[0]);LOG.append(k)
-    for _ in range(_ROUNDS):
-        information, target = specimen.equations(basis, specimen.weights_without(shadow))
-        shadow = basis @ factorised(information + precision)[0](target)
-    return shadow
+    for length, along in _SPLINES:
+        spline = shadows.spline(length, along)
+        basis = sparse.hstack([shadows.profile, spline.basis], "csr")
+        information, target = specimen.equations(basis, weights)
+        solve, cost = factorised(information + sparse.block_diag([prior, scale * spline.precision]))
+        x = solve(target)
+        cost -= x @ target + spline.log_determinant + spline.basis.shape[1] * math.log(scale)
+        found.append((cost, basis, spline, x))
+    _, basis, spline, x = min(found, key=lambda each: each[0])
+    for _ in range(3):
+        # Reweighting lets the spline bend at the shadow's edges, and stiffens it between them.
+        bends = abs(spline.roughness @ x[prior.shape[0] :])
+        stiffness = scale * (2 / (bends / (bends.mean() + 1e-12) + 0.1) + 1e-3)
+        precision = spline.roughness.T @ sparse.diags_array(stiffness) @ spline.roughness
+        information, target = specimen.equations(basis, specimen.weights_without(basis @ x))
+        x = factorised(information + sparse.block_diag([prior, precision]))[0](target)
+    return basis @ x

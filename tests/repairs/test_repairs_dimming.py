@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from napari_kreg.repairs.dimming import lift
+
+
+def mean_fill(values, missing):
+    return np.where(
+        missing, values[:, ~missing].mean(axis=1).reshape(-1, *[1] * missing.ndim), values
+    )
+
+
+def specimen(shape, seed=0):
+    noise = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=shape), 1)
+    return 100 + 10 * noise / noise.std()
+
+
+def shadow(shape, radius, depth=0.5, softness=1.5):
+    """The transmission of a soft ball, and a loose mask over it."""
+    distance = np.linalg.norm(np.indices(shape).T - np.array(shape) / 2, axis=-1).T
+    passed = 1 - depth * ndimage.gaussian_filter(1.0 * (distance < radius), softness)
+    return passed, distance < radius + 3 * softness
+
+
+def rms(values):
+    return np.sqrt(np.mean(values**2))
+
+
+@pytest.mark.parametrize(
+    ("shape", "radius", "softness"),
+    [
+        ((400,), 8, 1.5),
+        ((72, 72), 10, 1.5),
+        ((1, 72, 72), 10, 1.5),
+        ((22, 26, 26), 4, 1.2),
+        ((300, 300), 70, 6),
+    ],
+)
+def test_what_shows_through_a_shadow_is_kept(shape, radius, softness):
+    clean, (passed, mask) = specimen(shape), shadow(shape, radius, softness=softness)
+    dimmed = (clean * passed + 50)[None, None]
+    before = dimmed.copy()
+    values, filled = lift(dimmed, mask, mean_fill, offset=50)
+    assert rms((values[0, 0] - 50 - clean)[mask]) < 7  # a fill misses by 10
+    assert not filled.any()
+    np.testing.assert_array_equal(values[..., ~mask], before[..., ~mask])
+    np.testing.assert_array_equal(dimmed, before)
+
+
+def test_a_mask_over_no_shadow_changes_little():
+    clean, (_, mask) = specimen((72, 72)), shadow((72, 72), 10)
+    assert rms((lift(clean[None, None], mask, mean_fill).values - clean)[0, 0, mask]) < 2
+
+
+def test_a_long_stroke_of_ink_is_lifted_across_its_pieces():
+    clean = np.array([specimen((44, 200), seed) for seed in range(3)])
+    layer = np.clip(
+        (7 - abs(np.arange(44)[:, None] - 22 - 4 * np.sin(np.arange(200) / 30))) / 3, 0, 1
+    )
+    inked = clean * np.exp(-np.multiply.outer((1.0, 0.3, 0.6), layer))
+    assert rms((lift(inked[None], layer > 0, mean_fill).values[0] - clean)[:, layer > 0]) < 5
+
+
+def test_an_opaque_core_is_filled_and_recorded():
+    clean, (passed, mask) = specimen((72, 72)), shadow((72, 72), 10, depth=1)
+    values, filled = lift((clean * passed)[None, None], mask, mean_fill)
+    assert filled[0, passed < 0.05].all()
+    assert not filled[0, ~mask].any()
+    assert rms((values[0, 0] - clean)[mask]) < 14
+
+
+def test_planes_share_the_transmission_and_each_has_its_own_nan_filled():
+    clean, (passed, mask) = np.array([specimen((64, 64), s) for s in range(4)]), shadow((64, 64), 9)
+    dimmed = (clean * passed)[:, None]
+    dimmed[1, 0, 30:33, 30:33] = np.nan
+    values, filled = lift(dimmed, mask, mean_fill)
+    np.testing.assert_array_equal(filled, np.isnan(dimmed[:, 0]))
+    np.testing.assert_allclose(values[0] / dimmed[0], values[2] / dimmed[2], rtol=1e-5)
+    assert rms((values[:, 0] - clean)[:, mask]) < 4
+
+
+@pytest.mark.parametrize("level", [0.0, 7.0, -3.0])
+def test_a_blank_stays_as_it_is(level):
+    blank, (_, mask) = np.full((1, 2, 32, 32), level), shadow((32, 32), 2)
+    np.testing.assert_allclose(lift(blank, mask, mean_fill).values, blank, atol=1e-4)
+
+
+def test_a_mark_of_nan_or_with_too_little_around_it_is_filled():
+    _, mask = shadow((32, 32), 2)
+    holed = np.where(mask, np.nan, specimen((32, 32)))[None, None]
+    assert np.isfinite(lift(holed, mask, mean_fill).values).all()
+    mask = np.arange(16).reshape(4, 4) > 3
+    np.testing.assert_array_equal(lift(specimen((1, 1, 4, 4)), mask, mean_fill).filled[0], mask)
+
+
+def test_a_mask_over_everything_is_refused():
+    with pytest.raises(ValueError, match="covers everything"):
+        lift(np.ones((1, 1, 8, 8)), np.ones((8, 8), bool), mean_fill)
