@@ -103,10 +103,10 @@ def _measure(
     clear = (masked == 0).ravel() & np.isfinite(flat).all(axis=(0, 1))
     if clear.sum() < _LEAST_CLEAR:
         return np.outer([0] * len(offset) + [_HOPELESS], np.ones(places.shape[1]))
-    around = flat[..., clear].astype(float)
-    brightness = abs(around).mean(axis=(0, 2))[:, None] + 1e-30
-    curvature = np.diff(planes[0].reshape(len(offset), -1)[:, np.flatnonzero(~mask)[:50_000]], 2)
-    noise = np.median(np.nan_to_num(abs(curvature)), axis=1)[:, None] / (0.6745 * 6**0.5)
+    brightness = abs(flat[..., clear]).mean(axis=(0, 2), dtype=float)[:, None] + 1e-30
+    # Fine texture passes for noise, but less so where it is dimmed.
+    around, under = (planes[0][:, where].astype(float) for where in (~mask, mark))
+    noise = np.minimum(_noise(around), _noise(under))
     logs = np.log(np.maximum(flat, _STRAY_LIGHT * brightness))
     logs -= logs[..., clear].mean(axis=-1, keepdims=True)
     logs = np.ma.median(np.ma.masked_invalid(logs), axis=0).filled(np.nan)
@@ -121,7 +121,7 @@ def _measure(
     lift_error = noise**2 * (gain**2 - 1) + brightness**2 * (
         (_STRAY_LIGHT * (gain - 1)) ** 2 + abrupt.reshape(gain.shape) / 2
     )
-    fill_error = around.var(axis=2).mean(axis=0)[:, None] + (_TOLERATED * brightness) ** 2
+    fill_error = np.nanvar(around, axis=1)[:, None] + (_TOLERATED * brightness) ** 2
     loss = (lift_error / fill_error).mean(axis=0).reshape(small.shape)
     # Where the shadow took up the specimen's detail, nothing is left that shows through.
     kept = _detail(np.nan_to_num(logs).reshape(found.shape) - found).sum(axis=0)
@@ -136,3 +136,8 @@ def _measure(
 
 def _detail(logs: np.ndarray) -> np.ndarray:
     return np.array([z - ndimage.gaussian_filter(z, 1) for z in logs]) ** 2
+
+
+def _noise(run: np.ndarray) -> np.ndarray:
+    curvature = np.nan_to_num(abs(np.diff(run, 2, prepend=run[:, :1], append=run[:, -1:])))
+    return np.median(curvature, axis=1)[:, None] / (0.6745 * 6**0.5)

@@ -17,7 +17,8 @@ from napari_kreg.runtime import progress
 # The length over which a spline may bend, in pixels, and its stiffness along the mask's outline.
 _SPLINES = ((40, 4), (14, 4), (5, 4), (1.6, 4), (5, 0.5), (0.4, 2), (0.15, 0.3))
 _LEAST_CONTRAST = 2e-3  # of log y; keeps the weights finite on a blank
-_WEIGHT_RANGE = 30  # a quiet pixel counts for this many busy ones at most
+_WEIGHT_RANGE = 1000  # a quiet pixel counts for this many busy ones at most
+_NEUTRAL = 0.35  # a shadow whose channels differ by less than this share is grey
 
 
 def log_transmission(logs: np.ndarray, mask: np.ndarray, clear: np.ndarray) -> np.ndarray:
@@ -26,14 +27,23 @@ def log_transmission(logs: np.ndarray, mask: np.ndarray, clear: np.ndarray) -> n
     logs = np.where(usable, logs, 0)
     window, shadows = _Window(mask, clear, usable), Shadows(mask)
 
-    # In these colours the specimen's channels are independent, and ink of one hue is in the last.
     detail = np.array([(z - local_mean(z, clear, 4))[clear] for z in logs])
     covariance = detail @ detail.T / clear.sum() + _LEAST_CONTRAST**2 * np.eye(len(logs))
-    colours = np.linalg.cholesky(covariance)
-    rough = [local_mean(z - local_mean(z, clear, 16), mask & usable, 3)[mask] for z in logs]
-    colours = colours @ np.linalg.eigh(np.inner(*[np.linalg.solve(colours, rough)] * 2))[1]
-    channels = np.tensordot(np.linalg.inv(colours), logs, 1)
-    return colours @ [_shadow(_Specimen(z, window), shadows) for z in channels]
+    root = np.linalg.cholesky(covariance)
+
+    def unmixed(hues: np.ndarray | list[np.ndarray]) -> tuple[np.ndarray, list[_Specimen]]:
+        """Colours in which the specimen's channels are independent, and the main hue is last."""
+        whitened = np.linalg.solve(root, hues)
+        colours = root @ np.linalg.eigh(whitened @ whitened.T)[1]
+        channels = np.tensordot(np.linalg.inv(colours), logs, 1)
+        return colours, [_Specimen(z, window) for z in channels]
+
+    colours, specimens = unmixed(np.ones((len(logs), 1)))
+    rough = colours @ [_profile(each, shadows)[0] for each in specimens]
+    if np.linalg.norm(rough - rough.mean(axis=0)) > _NEUTRAL * np.linalg.norm(rough):
+        ink = [local_mean(z - local_mean(z, clear, 16), mask & usable, 3)[mask] for z in logs]
+        colours, specimens = unmixed(ink)
+    return colours @ [_shadow(each, shadows) for each in specimens]
 
 
 def local_mean(values: np.ndarray, weights: np.ndarray, sigma: float) -> np.ndarray:
@@ -78,7 +88,7 @@ class _Specimen:
         self.limits = max(quiet, busy / _WEIGHT_RANGE), busy
         self.weights = self.weights_without(0)
         self.terms = self._spectrum()
-        data = window.rows @ (z - local_mean(z, self.weights**0.5 * window.clear, 16)).ravel()
+        data = window.rows @ (z - local_mean(z, self.weights * window.clear, 16)).ravel()
         self.terms /= self._inflation(window.rows.T @ (self._row_weights(self.weights) * data))
         self.data = data[window.near]
 
