@@ -54,23 +54,26 @@ def _sample(planes: Iterable[np.ndarray]) -> tuple[list[np.ndarray], tuple[int, 
             )
         shape, place = plane.shape, count if count < _MOST_PLANES else rng.integers(count + 1)
         if place < _MOST_PLANES:
-            values = np.asarray(plane, np.float32)
+            values = np.array([_without_gaps(channel) for channel in np.asarray(plane, np.float32)])
             factor = (math.prod(shape[1:]) / _MOST_PIXELS) ** (1 / (len(shape) - 1))
             if factor > 1:
                 small = [math.ceil(n / factor) for n in shape[1:]]
                 values = transform.resize(values, (shape[0], *small), order=1, mode="edge")
-            kept[place : place + 1] = [values.copy()]
+            kept[place : place + 1] = [values]
     return kept, shape
 
 
+def _without_gaps(values: np.ndarray) -> np.ndarray:
+    """With the nearest value in place of NaN."""
+    gaps = ~np.isfinite(values)
+    if gaps.any() and not gaps.all():
+        return values[*ndimage.distance_transform_edt(gaps, None, False, return_indices=True)]
+    return values
+
+
 def _logarithms(planes: list[np.ndarray]) -> np.ndarray:
-    """Of the planes that hold light. A pixel without a value gets its plane's mean."""
-    means = [plane[np.isfinite(plane)].sum() / max(np.isfinite(plane).sum(), 1) for plane in planes]
-    logs = [
-        np.log(np.maximum(np.where(np.isfinite(plane), plane, mean), _DARKEST * mean))
-        for plane, mean in zip(planes, means, strict=True)
-        if mean > 0
-    ]
+    """Of the planes that hold light."""
+    logs = [np.log(np.maximum(p, _DARKEST * p.mean())) for p in planes if p.mean() > 0]
     if len(logs) < LEAST_PLANES:
         raise ValueError(
             f"Only {len(logs)} planes are brighter than the dark level, which is too few to "
