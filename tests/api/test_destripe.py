@@ -136,7 +136,7 @@ def test_the_recipe_and_the_command_give_the_functions_result(tmp_path):
     ("image", "options", "words"),
     [
         (CLEAN, {"along": 2}, "not a spatial axis"),
-        (CLEAN, {"along": "y"}, "whole number"),
+        (CLEAN, {"along": 0.5}, "whole number"),
         (CLEAN[0], {"along": 0}, "two spatial axes"),
         (np.zeros((32, 32, 3)), {"along": 0}, "channel_axis"),
         (np.zeros((32, 32, 3)), {"along": 2, "channel_axis": 2}, "not a spatial axis"),
@@ -148,5 +148,5 @@ def test_bad_input_is_named(image, options, words):
 
 
 def test_the_docstrings_example():
-    failed, attempted = doctest.testmod(importlib.import_module("napari_kreg.api.destripe"))
+    failed, attempted = doctest.testmod(importlib.import_module("napari_kreg.api.tasks"))
     assert attempted > 0 == failed

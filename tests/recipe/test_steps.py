@@ -44,10 +44,10 @@ def tasks(recipe):
 
 def test_steps_equal_the_functions_called_on_floats():
     image = exposure(hot=True, stripes=10)
-    filled = kreg.inpaint(image.astype(np.float32), analysis.find_defects(image), **FAST).image
-    expected = kreg.denoise(kreg.destripe(filled, along=0).image, **FAST).image
+    filled = kreg.inpaint(image.astype(np.float32), analysis.find_defects(image), **FAST)
+    expected = kreg.denoise(kreg.destripe(filled, along=0), **FAST).image
     result = Recipe(steps=CHAIN).run(image)
-    assert np.array_equal(result.image, expected) and (filled % 1).any()
+    assert np.array_equal(result.image, expected) and (filled.image % 1).any()
     assert [one["recipe"]["task"] for one in result.settings["steps"]] == [s["task"] for s in CHAIN]
 
 

@@ -108,6 +108,7 @@ class Recipe(_Fields):
     grain, grain_seed
         Add noise like the surroundings' to the filled pixels.
 
+    >>> from napari_kreg.recipe import GaussianPSF
     >>> recipe = Recipe(task="deblur", psf=GaussianPSF(width=3.0, measure="fwhm"))
     >>> Recipe.from_json(recipe.to_json()) == recipe
     True

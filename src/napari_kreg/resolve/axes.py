@@ -141,11 +141,12 @@ def likeliest_depths(letters: str, candidates: Sequence[int]) -> list[int]:
 
 def position(option: str, axis: Any, shape: Sequence[int]) -> int:
     """An axis's number, counted from 0."""
+    verb = "holds" if option == "spatial_axes" else "is"
     if isinstance(axis, bool) or not isinstance(axis, numbers.Real) or float(axis) % 1:
-        raise TypeError(f"{option} holds {axis!r}: give axis numbers, which are whole.")
+        raise TypeError(f"{option} {verb} {axis!r}: an axis is a whole number.")
     if not -len(shape) <= (number := int(float(axis))) < len(shape):
         raise ValueError(
-            f"{option} holds {axis}, but the image has shape {tuple(shape)}: "
+            f"{option} {verb} {axis}, but the image has shape {tuple(shape)}: "
             f"use 0 to {len(shape) - 1}, or count back from -1."
         )
     return number % len(shape)

@@ -1,13 +1,14 @@
 """Warnings that point at the caller's line, and that a run can note for its record."""
 
 import contextlib
+import functools
 import inspect
 import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
 from pathlib import Path
 
-_PACKAGE = str(Path(__file__).parents[1])
+_OURS = str(Path(__file__).parents[1]), functools.__file__  # which runs our cached properties
 _heard: ContextVar[list[str] | None] = ContextVar("heard", default=None)
 
 
@@ -29,6 +30,6 @@ def warn(message: str) -> None:
     if (heard := _heard.get()) is not None:
         heard.append(message)
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, level)

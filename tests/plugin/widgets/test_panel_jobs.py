@@ -15,9 +15,9 @@ from qtpy.QtTest import QTest
 
 from napari_kreg import Cancelled
 from napari_kreg.api import tasks
+from napari_kreg.plugin.layers import restoration
 from napari_kreg.plugin.widgets import jobs
 from napari_kreg.plugin.widgets.warm_up import warm_up
-from napari_kreg.recipe import Recipe
 from napari_kreg.runtime import advice, progress
 
 
@@ -29,7 +29,7 @@ class Gate:
 
 @pytest.fixture
 def gate(monkeypatch):
-    gate, real_run = Gate(), Recipe.run
+    gate, real_run = Gate(), restoration.run_jobs
 
     def held_run(self, *arguments, **keywords):
         gate.thread = threading.current_thread()
@@ -43,7 +43,7 @@ def gate(monkeypatch):
             raise
         return real_run(self, *arguments, **keywords)
 
-    monkeypatch.setattr(Recipe, "run", held_run)
+    monkeypatch.setattr(restoration, "run_jobs", held_run)
     yield gate
     gate.opened.set()
 
@@ -194,7 +194,7 @@ def test_any_failure_leaves_the_panel_usable(
     viewer.add_image(scene)
     panel = open_panel("Inpaint")
     with monkeypatch.context() as patch:
-        patch.setattr(Recipe, "run", fail)
+        patch.setattr(restoration, "run_jobs", fail)
         patch.setattr(type(notification_manager), "receive_error", lambda *_: None)
         assert press(panel) == []
     assert type(error).__name__ in panel.status.value
