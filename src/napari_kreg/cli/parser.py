@@ -237,6 +237,7 @@ def _add_psf(parser: ArgumentParser) -> None:
 def _add_defects(parser: ArgumentParser) -> None:
     _add_files(parser)
     labels = "1 hot, 2 dead, 3 line, 4 saturated, 5 no data, 6 track, 7 streak, 8 blank"
+    labels += ", 9 spoilt"
     add = _setting(parser, "defects", f"Labels: {labels}.")
     add("--pixels", action=BooleanOptionalAction, help="hot and dead pixels; default: on")
     add("--lines", action=BooleanOptionalAction, help="bad rows and columns; default: on")

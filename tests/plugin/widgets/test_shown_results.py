@@ -9,7 +9,7 @@ from qtpy.QtOpenGLWidgets import QOpenGLWidget
 from qtpy.QtTest import QTest
 
 import napari_kreg as kreg
-from napari_kreg.recipe import Recipe
+from napari_kreg.plugin.layers import restoration
 
 
 def picture(viewer):
@@ -97,8 +97,10 @@ def test_an_update_follows_a_new_factor_but_not_a_new_image(viewer, open_panel, 
 def test_a_brighter_result_is_not_clipped_and_is_pointed_out(
     viewer, open_panel, run, scene, monkeypatch
 ):
-    real = Recipe.run
-    monkeypatch.setattr(Recipe, "run", lambda *a, **k: replace(real(*a, **k), image=2 * scene))
+    real = restoration.run_jobs
+    monkeypatch.setattr(
+        restoration, "run_jobs", lambda *a, **k: replace(real(*a, **k), image=2 * scene)
+    )
     viewer.add_image(scene)
     panel = open_panel("Deblur")
     assert run(panel).contrast_limits == pytest.approx([100, 1800], rel=0.01)
