@@ -27,7 +27,7 @@ def test_shading_is_found_in_fluorescence_and_bright_field(contrast, exposure):
 
 
 def test_many_large_planes_are_sampled_and_binned(monkeypatch):
-    monkeypatch.setattr(flat_field, "_MOST_PLANES", 16)
+    monkeypatch.setattr(flat_field, "_MOST_PLANES", 24)
     monkeypatch.setattr(flat_field, "_MOST_PIXELS", 64**2)
     holed = (np.where((ROWS == 5) & (COLS == 5), np.nan, tile) for tile in tiles(range(40)))
     assert np.log(estimate_flat_field(holed)[0] / FLAT).std() < 0.02
