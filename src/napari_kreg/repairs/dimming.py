@@ -70,7 +70,7 @@ def _measure_in_pieces(
             share = (1 - 2 * distance[distance <= halo] / halo).clip(0, 1)
             around = windows.widened(own, halo, marks.shape)
             seen = marks[around]
-            found = _measure(planes[..., *around], offset, seen == label, seen > 0, factor)
+            found = _measure(planes[:, :, *around], offset, seen == label, seen > 0, factor)
             sums[:, distance <= halo] += np.vstack([share * found, share])
     return at, sums[:-1] / sums[-1]
 

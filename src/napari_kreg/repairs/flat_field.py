@@ -45,7 +45,9 @@ def estimate_flat_field(planes: Iterable[np.ndarray]) -> np.ndarray:
 
 def _sample(planes: Iterable[np.ndarray]) -> tuple[list[np.ndarray], tuple[int, ...]]:
     """A bounded number of planes of a bounded size, and their shape before binning."""
-    rng, kept, shape = np.random.default_rng(0), [], ()
+    rng = np.random.default_rng(0)
+    kept: list[np.ndarray] = []
+    shape: tuple[int, ...] = ()
     for count, plane in enumerate(planes):
         progress.report()
         if count and plane.shape != shape:
