@@ -226,15 +226,20 @@ def test_a_region_and_a_meaning_reach_the_command_line(tmp_path):
     assert np.array_equal(np.load(tmp_path / "out.npy"), expected)
 
 
+def cells(seed):
+    field = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(96, 96)), 4)
+    return tissue(seed) * np.float32(1 - 0.6 * (field > field.std()))
+
+
 def test_a_flat_field_is_estimated_alike_from_a_stack_a_batch_and_a_saved_file(tmp_path):
     response = shadowed(np.float32(1.2 - 0.4 * COLUMNS / 96))
-    tiles = np.stack([100 + tissue(seed) * response for seed in range(16)])
+    tiles = np.stack([100 + cells(seed) * response for seed in range(16)])
     (tmp_path / "raw").mkdir()
     for number, tile in enumerate(tiles):
         tifffile.imwrite(tmp_path / f"raw/{number:02}.tif", tile)
     recipe = Recipe(steps=[{"task": "flat-field", "flat": "estimate", "dark": 100}])
     level = recipe.run(tiles).image
-    assert level.mean(axis=0).std() < 0.3 * tiles.mean(axis=0).std()
+    assert np.std(level[0] / cells(0)) < 0.3 * response.std()
 
     recipe.save(tmp_path / "flat.json")
     command(

@@ -5,10 +5,11 @@ from scipy import ndimage
 from napari_kreg.repairs.dimming import lift
 
 
-def mean_fill(values, missing):
-    return np.where(
-        missing, values[:, ~missing].mean(axis=1).reshape(-1, *[1] * missing.ndim), values
-    )
+def lifted(planes, mask, offset=0.0):
+    """With the plane's mean where it is left to a fill, and those pixels."""
+    values = lift(planes, mask, offset)
+    gaps = np.isnan(values)
+    return np.where(gaps, np.nanmean(values), values), gaps.any(axis=1)
 
 
 def specimen(shape, seed=0):
@@ -41,7 +42,7 @@ def test_what_shows_through_a_shadow_is_kept(shape, radius, softness):
     clean, (passed, mask) = specimen(shape), shadow(shape, radius, softness=softness)
     dimmed = (clean * passed + 50)[None, None]
     before = dimmed.copy()
-    values, filled = lift(dimmed, mask, mean_fill, offset=50)
+    values, filled = lifted(dimmed, mask, offset=50)
     assert rms((values[0, 0] - 50 - clean)[mask]) < 7  # a fill misses by 10
     assert not filled.any()
     np.testing.assert_array_equal(values[..., ~mask], before[..., ~mask])
@@ -50,7 +51,7 @@ def test_what_shows_through_a_shadow_is_kept(shape, radius, softness):
 
 def test_a_mask_over_no_shadow_changes_little():
     clean, (_, mask) = specimen((72, 72)), shadow((72, 72), 10)
-    assert rms((lift(clean[None, None], mask, mean_fill).values - clean)[0, 0, mask]) < 2
+    assert rms((lifted(clean[None, None], mask)[0] - clean)[0, 0, mask]) < 2
 
 
 def test_a_long_stroke_of_ink_is_lifted_across_its_pieces():
@@ -59,12 +60,12 @@ def test_a_long_stroke_of_ink_is_lifted_across_its_pieces():
         (7 - abs(np.arange(44)[:, None] - 22 - 4 * np.sin(np.arange(200) / 30))) / 3, 0, 1
     )
     inked = clean * np.exp(-np.multiply.outer((1.0, 0.3, 0.6), layer))
-    assert rms((lift(inked[None], layer > 0, mean_fill).values[0] - clean)[:, layer > 0]) < 5
+    assert rms((lifted(inked[None], layer > 0)[0][0] - clean)[:, layer > 0]) < 5
 
 
 def test_an_opaque_core_is_filled_and_recorded():
     clean, (passed, mask) = specimen((72, 72)), shadow((72, 72), 10, depth=1)
-    values, filled = lift((clean * passed)[None, None], mask, mean_fill)
+    values, filled = lifted((clean * passed)[None, None], mask)
     assert filled[0, passed < 0.05].all()
     assert not filled[0, ~mask].any()
     assert rms((values[0, 0] - clean)[mask]) < 14
@@ -74,7 +75,7 @@ def test_planes_share_the_transmission_and_each_has_its_own_nan_filled():
     clean, (passed, mask) = np.array([specimen((64, 64), s) for s in range(4)]), shadow((64, 64), 9)
     dimmed = (clean * passed)[:, None]
     dimmed[1, 0, 30:33, 30:33] = np.nan
-    values, filled = lift(dimmed, mask, mean_fill)
+    values, filled = lifted(dimmed, mask)
     np.testing.assert_array_equal(filled, np.isnan(dimmed[:, 0]))
     np.testing.assert_allclose(values[0] / dimmed[0], values[2] / dimmed[2], rtol=1e-5)
     assert rms((values[:, 0] - clean)[:, mask]) < 4
@@ -83,17 +84,17 @@ def test_planes_share_the_transmission_and_each_has_its_own_nan_filled():
 @pytest.mark.parametrize("level", [0.0, 7.0, -3.0])
 def test_a_blank_stays_as_it_is(level):
     blank, (_, mask) = np.full((1, 2, 32, 32), level), shadow((32, 32), 2)
-    np.testing.assert_allclose(lift(blank, mask, mean_fill).values, blank, atol=1e-4)
+    np.testing.assert_allclose(lifted(blank, mask)[0], blank, atol=1e-4)
 
 
 def test_a_mark_of_nan_or_with_too_little_around_it_is_filled():
     _, mask = shadow((32, 32), 2)
     holed = np.where(mask, np.nan, specimen((32, 32)))[None, None]
-    assert np.isfinite(lift(holed, mask, mean_fill).values).all()
+    assert np.isfinite(lifted(holed, mask)[0]).all()
     mask = np.arange(16).reshape(4, 4) > 3
-    np.testing.assert_array_equal(lift(specimen((1, 1, 4, 4)), mask, mean_fill).filled[0], mask)
+    np.testing.assert_array_equal(lifted(specimen((1, 1, 4, 4)), mask)[1][0], mask)
 
 
 def test_a_mask_over_everything_is_refused():
     with pytest.raises(ValueError, match="covers everything"):
-        lift(np.ones((1, 1, 8, 8)), np.ones((8, 8), bool), mean_fill)
+        lifted(np.ones((1, 1, 8, 8)), np.ones((8, 8), bool))

@@ -1,13 +1,12 @@
 """Lift shadows, ink and folds: `y = t · x`, with a smooth transmission `t` for each channel."""
 
 import math
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
 from napari_kreg.image import windows
-from napari_kreg.repairs import Fill
 from napari_kreg.repairs.transmission import local_mean, log_transmission
 
 MARGIN = 32
@@ -22,36 +21,22 @@ _TOLERATED = 0.1  # of the brightness: a fill could miss this much even on a bla
 _HOPELESS = 10  # a lift's squared error over a fill's
 
 
-class Lifted(NamedTuple):
-    values: np.ndarray
-    """The repaired planes."""
-    filled: np.ndarray
-    """Which pixels were filled and not lifted, as (planes, *spatial)."""
-
-
-def lift(
-    planes: np.ndarray, mask: np.ndarray, fill: Fill, offset: float | np.ndarray = 0.0
-) -> Lifted:
-    """Undo the dimming under `mask`, and fill where too little light came through.
+def lift(planes: np.ndarray, mask: np.ndarray, offset: Any = 0.0) -> np.ndarray:
+    """Undo the dimming under `mask`. Where too little light came through, the result is NaN.
 
     `planes` is (planes, channels, *spatial), and all of them share the transmission. `offset` is
-    the camera's value without light, for all channels or for each. NaN under the mask is filled.
+    the camera's value without light, for all channels or for each.
     """
     if mask.all():
         raise ValueError("The mask covers everything: a shadow is measured against what is clear.")
     offset = np.broadcast_to(np.ravel(offset), planes.shape[1])[:, None]
     values = planes.astype(np.result_type(planes, np.float32))
-    filled = np.zeros((len(planes), *mask.shape), bool)
     marks, _ = ndimage.label(mask, np.ones((3,) * mask.ndim))
     for label, box in enumerate(ndimage.find_objects(marks), 1):
         at, (*logs, loss) = _measure_in_pieces(planes, offset, marks, label, box)
-        seen = planes[..., *at]
-        values[..., *at] = (seen - offset) * np.exp(-np.array(logs)) + offset
-        filled[:, *at] = (loss > 1) | ~np.isfinite(seen).all(axis=1)
-    for plane, missing in zip(values, filled, strict=True):
-        if missing.any():
-            plane[:, missing] = fill(plane, missing)[:, missing]
-    return Lifted(values, filled)
+        lifted = (planes[..., *at] - offset) * np.exp(-np.array(logs)) + offset
+        values[..., *at] = np.where(loss > 1, np.nan, lifted)
+    return values
 
 
 def _measure_in_pieces(

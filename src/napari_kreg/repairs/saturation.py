@@ -6,7 +6,6 @@ import numpy as np
 from scipy import ndimage, optimize
 
 from napari_kreg.image import windows
-from napari_kreg.repairs import Fill
 from napari_kreg.runtime import progress
 
 MARGIN = 96
@@ -27,11 +26,11 @@ class _Spot(NamedTuple):
     misfit: float
 
 
-def fill_saturated(image: np.ndarray, mask: np.ndarray, fill: Fill) -> np.ndarray:
-    """Fill the mask of a (channels, *spatial) image with values no darker than its own.
+def fill_saturated(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Complete the saturated spots of a (channels, *spatial) image, no darker than they were.
 
     A spot gets the profile of the unsaturated spots around it, fitted to its wings. Anything else
-    gets the ordinary fill. Masked pixels that lie well below their mark's top keep their values.
+    becomes NaN. Masked pixels that lie well below their mark's top keep their values.
     """
     result = image.astype(np.result_type(image, np.float32))
     left = mask & ~np.isfinite(image)
@@ -39,8 +38,7 @@ def fill_saturated(image: np.ndarray, mask: np.ndarray, fill: Fill) -> np.ndarra
         box = windows.widened(box, MARGIN, mask.shape)
         for channel, unexplained in zip(result[:, *box], left[:, *box], strict=True):
             unexplained |= _restore_spots(channel, mask[box])
-    if left.any():
-        result[left] = np.fmax(image, fill(result, left.any(axis=0)))[left]
+    result[left] = np.nan
     return result
 
 

@@ -56,9 +56,13 @@ def inpaint(job: Job) -> Inpainted:
     scene = replace(scene, image=raw, mask=masks.whole(holes))
     if dimmed:  # a shadow lies on planes, also in a volume
         offset = [stated.offset or 0.0 for stated in job.plan.instrument.noise]
-        scene = _repaired(scene, dimmed, scene.axes.spatial[-2:], partial(_lift, offset=offset))
+        scene = _repaired(
+            scene, dimmed, scene.axes.spatial[-2:], partial(dimming.lift, offset=offset)
+        )
     if saturated:
-        scene = _repaired(scene, saturated, scene.axes.spatial, _raise)
+        scene = _repaired(
+            scene, saturated, scene.axes.spatial, _plane_by_plane(saturation.fill_saturated)
+        )
     result, filled = solve(job, scene), scene.whole_mask
     if saturated:
         bound = _everywhere(saturated, shape)
@@ -78,7 +82,10 @@ def _unblended(job: Job) -> Inpainted:
     image = arrays.computable("image", scene.image)
     image = image.data if np.ma.isMaskedArray(image) else image
     patches = job.missing and _patches(
-        replace(scene, image=image), job.missing, scene.axes.spatial, _vote
+        replace(scene, image=image),
+        job.missing,
+        scene.axes.spatial,
+        _plane_by_plane(classes.fill_classes),
     )
     image = pasted(image, patches or [])
     settings = settings_of(job, Log()) | {
@@ -133,15 +140,15 @@ def _patches(
 
 def _in_place(part: np.ndarray, inside: np.ndarray, axes: Axes, repair: Repair) -> None:
     """Planes with the same marks are repaired together."""
-    flat = np.s_[:, *(0,) * (3 - len(axes.spatial))]
-    groups = defaultdict(list)
+    flat: Any = np.s_[:, *(0,) * (3 - len(axes.spatial))]
+    groups: dict[bytes, list[Any]] = defaultdict(list)
     for index in axes.planes():
         own = axes.view(inside, index)[flat]
         if own.any():
             groups[np.packbits(own).tobytes()].append((axes.view(part, index)[flat], own))
     for group in groups.values():
         planes, own = [plane for plane, _ in group], group[0][1]
-        for plane, repaired in zip(planes, repair(np.stack(planes), own.any(axis=0)), strict=True):
+        for plane, repaired in zip(planes, repair(np.stack(planes), np.any(own, 0)), strict=True):
             np.copyto(plane, repaired, where=own)
 
 
@@ -152,20 +159,5 @@ def _as_type(floats: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return np.rint(np.nan_to_num(floats)).clip(limits.min, limits.max).astype(dtype)
 
 
-def _lift(planes: np.ndarray, marks: np.ndarray, offset: list[float]) -> np.ndarray:
-    return dimming.lift(
-        planes, marks, lambda p, m: np.full_like(p, np.nan), np.array(offset)
-    ).values
-
-
-def _raise(planes: np.ndarray, marks: np.ndarray) -> np.ndarray:
-    return np.stack(
-        [
-            saturation.fill_saturated(plane, marks, lambda p, m: np.full_like(p, np.inf))
-            for plane in planes
-        ]
-    )
-
-
-def _vote(planes: np.ndarray, marks: np.ndarray) -> np.ndarray:
-    return np.stack([classes.fill_classes(plane, marks) for plane in planes])
+def _plane_by_plane(repair: Repair) -> Repair:
+    return lambda planes, marks: np.stack([repair(plane, marks) for plane in planes])

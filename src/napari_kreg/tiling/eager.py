@@ -33,6 +33,7 @@ from napari_kreg.tiling.log import Log
 from napari_kreg.tiling.sampling import survey_in_memory, survey_of_part
 
 _CELL = 16  # damage is located to cells of this many rows and columns
+_SURVEYED_AROUND = 96  # pixels
 _WORTH_A_SPLIT = 96  # pixels of undamaged image between two regions, beyond their context
 
 
@@ -71,12 +72,14 @@ def restore_array(
             damaged, count = _wanted_cells(plane, plan.choices.goal == "fill")
             log.missing_pixels += count
             tiles = _tiles(damaged, axes, plan, is_whole=plane.region is None)
-            if not tiles and (log.surveys or survey):
+            if not tiles and (log.surveys or survey or (part and not part.is_whole)):
                 continue
             if part is None or part.is_whole:
                 survey = survey_in_memory([plane], plan, survey)
             elif survey is None or survey.is_partial:
-                survey = survey_of_part(plane, plan, survey)
+                survey = survey_of_part(
+                    plane.crop(_near(tiles, axes.size), plan.factor), plan, survey
+                )
             if survey is None:
                 raise ValueError(nothing_known(index if part is None else part.plane, axes))
             outputs = axes.view(result, index), axes.view(guide, index)
@@ -90,6 +93,13 @@ def restore_array(
                     log.add(_restore_tile(plane, tile, plan, survey, place, outputs, marks))
             log.surveys[index] = replace(survey, no_data=frozenset(marks))
     return result, guide
+
+
+def _near(tiles: list[Piece], size: Triple) -> Window:
+    """What they cover, and enough around it to measure the noise in."""
+    each = zip(*(tile.own for tile in tiles), strict=True)
+    box = tuple(slice(min(s.start for s in axis), max(s.stop for s in axis)) for axis in each)
+    return windows.widened(box, _SURVEYED_AROUND, size)
 
 
 def nothing_known(index: tuple[int, ...], axes: Axes) -> str:

@@ -213,6 +213,8 @@ def block_spans(axes: Axes, zyx: list[list[grid.Span]]) -> list[list[grid.Span]]
 def _survey(
     reader: PlaneReader, plan: Plan, plane: tuple[int, ...], shared: Survey | None
 ) -> Survey | None:
+    if plan.choices.goal == "fill" and math.prod(reader.axes.size) > MOST_GLANCED:
+        return None  # the few tiles with holes survey themselves
     return survey_planes([partial(reader, plane)], reader.axes.size, plan, shared, MOST_GLANCED)
 
 

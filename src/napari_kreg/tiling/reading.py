@@ -1,5 +1,6 @@
 """Reading windows of lazy arrays at once, for work that must see one before it picks the next."""
 
+import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,9 +51,8 @@ class PlaneReader:
 
 def worker_threads() -> int | None:
     """The threads of the Dask Distributed worker that runs this task, if one does."""
+    distributed: Any = sys.modules.get("distributed")  # slow to import, and a worker has done so
     try:
-        from distributed import get_worker
-
-        return min(int(get_worker().state.nthreads), threads.count())
-    except (ImportError, ValueError):
+        return distributed and min(int(distributed.get_worker().state.nthreads), threads.count())
+    except (AttributeError, ValueError):
         return None

@@ -60,10 +60,10 @@ def survey_in_memory(
 def survey_of_part(tile: Plane, plan: Plan, sampled: Survey | None) -> Survey | None:
     """That of a plane which was read only in part, unless this tile of it shows other noise."""
     own = survey_in_memory([tile], plan, sampled)
-    if own is None or sampled is None:
-        return own or sampled
-    pairs = zip(own.in_user_units(), sampled.in_user_units(), strict=True)
-    if all(math.isclose(one.sigma, other.sigma) for one, other in pairs):
+    if own is None:
+        return sampled
+    pairs = zip(own.in_user_units(), (sampled or own).in_user_units(), strict=True)
+    if sampled and all(math.isclose(one.sigma, other.sigma) for one, other in pairs):
         return sampled
     return replace(own, models=tuple(replace(model, field=None) for model in own.models))
 
