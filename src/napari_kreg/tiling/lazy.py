@@ -1,11 +1,14 @@
 """Restoring Dask and Zarr arrays as a Dask graph with one task a tile."""
 
+import itertools
 import math
+import operator
 import os
 import threading
 import uuid
 import warnings
 import weakref
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -15,6 +18,8 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
+from dask.array.core import concatenate3
+from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import NDArray
 
 from napari_kreg.image.windows import Piece, cuts, scaled, start_of, whole
@@ -245,12 +250,32 @@ def _windows(source: Aligned, per_axis: list[list[grid.Span]], factors: list[int
     if isinstance(array, np.ndarray):
         cores = [max(sizes) for sizes in chunks]
         array = da.from_array(array, chunks=cores, name=False)
-    for axis, along in enumerate(pieces):
-        parts = [part for window in along for part in window]
-        if len(parts) > 1 and sum(chunks[axis]) != array.shape[axis]:
-            array = da.concatenate([array[(slice(None),) * axis + (p,)] for p in parts], axis)
-        array = array.rechunk({axis: chunks[axis]}, method="tasks")
-    return array
+    return _gathered(array, pieces, chunks)
+
+
+def _gathered(array: da.Array, pieces: list[list[list[slice]]], chunks: Any) -> da.Array:
+    """One task a block. To plan it by slicing and rechunking takes as long as a small fill."""
+
+    def within_chunks(parts: list[slice], sizes: Any) -> list[tuple[int, slice]]:
+        starts = [0, *itertools.accumulate(sizes)]
+        return [
+            (n, slice(max(part.start - starts[n], 0), part.stop - starts[n]))
+            for part in parts
+            for n in range(bisect_right(starts, part.start) - 1, bisect_left(starts, part.stop))
+        ]
+
+    def nested(block: Any, taken: Any = ()) -> Any:
+        if len(taken) < len(block):
+            return [nested(block, (*taken, one)) for one in block[len(taken)]]
+        numbers, slices = zip(*taken, strict=True)
+        return operator.getitem, (array.name, *numbers), slices
+
+    each = zip(pieces, array.chunks, strict=True)
+    along = [[within_chunks(parts, sizes) for parts in axis] for axis, sizes in each]
+    name, places = f"kreg-window-{uuid.uuid4().hex}", np.ndindex(*map(len, along))
+    blocks = zip(places, itertools.product(*along), strict=True)
+    tasks: Any = {(name, *place): (concatenate3, nested(block)) for place, block in blocks}
+    return da.Array(HighLevelGraph.from_collections(name, tasks, [array]), name, chunks, meta=array)
 
 
 def _unwrapped(window: slice, length: int) -> list[slice]:
