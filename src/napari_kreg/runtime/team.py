@@ -23,9 +23,13 @@ from napari_kreg.runtime.loops import Loop
 from napari_kreg.runtime.simd import aligned_zeros, element, operation
 
 # Places on a board. `_OPEN` holds the first chunk that nobody has taken, plus `_END` times the end.
-_OPEN, _UNFINISHED, _LOOP, _WORDS, _ITEMS, _CHUNK, _SEATS, _YIELD = range(8)
+_OPEN, _UNFINISHED, _LOOP, _WORDS, _ITEMS, _CHUNK, _SEATS, _YIELD, _CLOCK = range(9)
 _END = 1 << 32
-_LOOKS = 20_000  # at an empty board, before a helper goes to sleep: about 5 ms
+# How long a helper watches an empty board before it sleeps: 5 ms, in the ticks of C's `clock`.
+# Outside Windows that counts the time of all threads, so the limit is multiplied by their number.
+_PATIENCE = 5 if sys.platform == "win32" else 5_000
+_IS_WALL_CLOCK = sys.platform == "win32"
+_LOOKS = 32  # between two readings of the clock
 _BETWEEN_REPORTS = 12  # chunks; but fewer if each has fewer items, which may then be slow ones
 
 
@@ -33,12 +37,12 @@ class _Team:
     """A board, and the helpers that watch it. One thread leads it at a time."""
 
     def __init__(self) -> None:
-        self.board = aligned_zeros((8,), np.int64)
+        self.board = aligned_zeros((9,), np.int64)
         if sys.platform == "win32":
-            give_way = ctypes.windll.kernel32.SwitchToThread
+            give_way, clock = ctypes.windll.kernel32.SwitchToThread, ctypes.cdll.ucrtbase.clock
         else:
-            give_way = ctypes.CDLL(None).sched_yield
-        self.board[_YIELD] = ctypes.cast(give_way, ctypes.c_void_p).value
+            give_way, clock = ctypes.CDLL(None).sched_yield, ctypes.CDLL(None).clock
+        self.board[_YIELD:] = [ctypes.cast(f, ctypes.c_void_p).value for f in (give_way, clock)]
         self._bells: list[threading.Lock] = []
         self._helpers: list[threading.Thread] = []
         self._ended = False
@@ -107,8 +111,8 @@ def _work(board: Indices, seat: int, new_chunks: int) -> bool:
     if new_chunks:
         board[_UNFINISHED] = new_chunks
         _swap(board, _OPEN, board[_OPEN], new_chunks * _END)
-    looks, taken, most = 0, 0, min(_BETWEEN_REPORTS, board[_CHUNK])
-    while looks < _LOOKS or not seat:
+    looks, since, taken, most = 0, 0, 0, min(_BETWEEN_REPORTS, board[_CHUNK])
+    while True:
         if not seat and (taken == most or not _read(board, _UNFINISHED)):
             break
         span = _read(board, _OPEN)
@@ -116,6 +120,11 @@ def _work(board: Indices, seat: int, new_chunks: int) -> bool:
         if first == end or seat >= board[_SEATS]:
             looks += 1
             _call(board[_YIELD], 0, 0, 0)
+            if seat and looks % _LOOKS == 0:
+                now = _call(board[_CLOCK], 0, 0, 0)
+                since = now if looks == _LOOKS else since
+                if (now - since) % _END >= _PATIENCE * (1 if _IS_WALL_CLOCK else board[_SEATS]):
+                    break
         # From opposite ends, so that each core meets the rows that are still in its cache.
         elif _swap(board, _OPEN, span, span - _END if seat else span + 1):
             start, loop = (end - 1 if seat else first) * board[_CHUNK], _read(board, _LOOP)
@@ -158,12 +167,14 @@ def _count_down(_: Any, board: Any, place: Any) -> Any:
 
 @operation
 def _call(_: Any, address: Any, start: Any, stop: Any, words: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(ir.VoidType(), [ir.IntType(64)] * 3)
-        builder.call(builder.inttoptr(args[0], kind.as_pointer()), args[1:])
-        return context.get_dummy_value()
+    """A C function. The value is the low half of what it returns, if it returns anything."""
 
-    return types.none(*[types.int64] * 4), generate
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(ir.IntType(32), [ir.IntType(64)] * 3)
+        value = builder.call(builder.inttoptr(args[0], kind.as_pointer()), args[1:])
+        return builder.zext(value, ir.IntType(64))
+
+    return types.int64(*[types.int64] * 4), generate
 
 
 @atexit.register
