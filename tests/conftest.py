@@ -9,6 +9,8 @@ import sys
 
 import pytest
 
+from napari_kreg.plugin.layers import screen
+
 # This layer aborts the process when two threads enter it, and is all that many users have.
 os.environ["NUMBA_THREADING_LAYER"] = "workqueue"
 # Keeps napari from reading or writing the developer's own settings.
@@ -89,7 +91,7 @@ def viewer(_shared_viewer, qtbot):
     qtbot.waitUntil(lambda: QThreadPool.globalInstance().activeThreadCount() == 0, timeout=300_000)
     viewer.dims.ndisplay = 2
     viewer.dims.order = tuple(range(viewer.dims.ndim))
-    viewer.canvas.grid.enabled = False
+    screen.grid(viewer).enabled = False
     viewer.layers.clear()
     viewer.dims.axis_labels = ("-2", "-1")
     memories(viewer).clear()

@@ -3,6 +3,7 @@ import pytest
 from napari.components import ViewerModel
 from napari.layers import Image
 
+from napari_kreg.plugin.layers import screen
 from napari_kreg.plugin.layers.geometry import (
     Placement,
     full_resolution,
@@ -63,5 +64,5 @@ def test_visible_box_follows_the_camera():
     viewer = ViewerModel()
     layer = viewer.add_image(np.zeros((500, 500)), scale=(2, 2))
     viewer.canvas.size = (100, 200)
-    viewer.scene.camera.center, viewer.scene.camera.zoom = (400, 60), 1
+    screen.camera(viewer).center, screen.camera(viewer).zoom = (400, 60), 1
     assert visible_box(layer, viewer) == {0: slice(175, 226), 1: slice(0, 81)}

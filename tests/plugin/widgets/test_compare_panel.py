@@ -7,6 +7,7 @@ from skimage import data
 from skimage.metrics import peak_signal_noise_ratio
 
 from napari_kreg.degrade import degrade
+from napari_kreg.plugin.layers import screen
 from napari_kreg.plugin.layers.display import role_of
 
 TRUTH = data.camera()[120:168, 220:268]
@@ -146,14 +147,14 @@ def test_side_by_side_fits_the_scene_into_each_box(viewer, two_images, qtbot):
     panel = dock(viewer, "Compare")
     qtbot.wait(200)
     viewer.reset_view()
-    camera = viewer.scene.camera
+    camera = screen.camera(viewer)
     zoom = camera.zoom
     panel.view.value = "grid"
     qtbot.waitUntil(lambda: 0.4 * zoom < camera.zoom < 0.6 * zoom, timeout=20_000)
     viewer.screenshot(flash=False)
     assert 0.4 * zoom < camera.zoom < 0.6 * zoom
     panel.view.value = "usual"
-    qtbot.waitUntil(lambda: not viewer.canvas.grid.enabled, timeout=20_000)
+    qtbot.waitUntil(lambda: not screen.grid(viewer).enabled, timeout=20_000)
     assert camera.zoom == pytest.approx(zoom, rel=0.05)
 
 
@@ -174,7 +175,7 @@ def test_the_curtain_follows_the_mouse_and_survives_deletions(viewer, two_images
     crop = viewer.layers[-1]
     viewer.reset_view()
     qtbot.wait(100)
-    canvas, camera = viewer.window._qt_viewer.canvas.native, viewer.scene.camera
+    canvas, camera = viewer.window._qt_viewer.canvas.native, screen.camera(viewer)
     centre, start = camera.center, canvas.rect().center()
     end = start + QPoint(round(12 * camera.zoom), 0)
     QTest.mousePress(canvas, Qt.MouseButton.LeftButton, pos=start)

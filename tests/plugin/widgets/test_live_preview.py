@@ -3,6 +3,7 @@ import pytest
 from scipy import ndimage
 
 import napari_kreg as kreg
+from napari_kreg.plugin.layers import screen
 from napari_kreg.plugin.layers.restoration import Restoration
 
 
@@ -33,7 +34,7 @@ def test_strokes_and_undo_update_one_layer(viewer, open_panel, settled, runs, la
     panel._mask.new.native.click()
     mask = panel.mask.value
     mask.brush_size = 5
-    viewer.scene.camera.zoom = 0.5  # all of it stays in view when the panel narrows the canvas
+    screen.camera(viewer).zoom = 0.5  # all of it stays in view when the panel narrows the canvas
     layer = settled(panel)
     assert viewer.layers.selection.active is mask and mask.mode == "paint" and mask.contour
     assert viewer.layers.index(layer) < viewer.layers.index(mask)
@@ -58,7 +59,7 @@ def test_a_stroke_refills_only_what_it_changed(viewer, open_panel, settled, runs
     mask = viewer.add_labels(np.zeros(large.shape, np.uint8), name="damage")
     mask.data[199:202, 18:370] = mask.data[208:212, 370:374] = 1
     panel = open_panel("Inpaint")
-    viewer.scene.camera.zoom = 0.5
+    screen.camera(viewer).zoom = 0.5
     panel.preview.value = True
     before = settled(panel).data.copy()
     assert mask.contour and before[200, 375] == 0
@@ -75,8 +76,8 @@ def test_panning_keeps_the_fills_that_stay_in_view(viewer, open_panel, settled, 
     viewer.add_image(np.where(marks, 0, large))
     viewer.add_labels(marks, name="damage")
     panel = open_panel("Inpaint")
-    camera = viewer.scene.camera
-    camera.center, camera.zoom = (200, 200), viewer.canvas.viewbox_size(viewer.layers)[1] / 100
+    camera = screen.camera(viewer)
+    camera.center, camera.zoom = (200, 200), screen.box_size(viewer)[1] / 100
     panel.preview.value = True
     settled(panel)
     camera.center = (200, 250)
@@ -90,7 +91,7 @@ def test_only_the_visible_part_of_the_plane(viewer, open_panel, settled, large, 
     if name == "Deblur":
         panel.psf.value = "gaussian"
     panel.preview.value = True
-    camera = viewer.scene.camera
+    camera = screen.camera(viewer)
     for plane, centre in [(0, (200, 240)), (0, (600, 500)), (1, (600, 500))]:
         viewer.dims.set_point(0, plane)
         camera.center, camera.zoom = centre, 20

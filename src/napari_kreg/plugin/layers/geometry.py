@@ -14,6 +14,7 @@ from scipy.linalg import block_diag
 
 from napari_kreg.image import windows
 from napari_kreg.image.windows import Window
+from napari_kreg.plugin.layers import screen
 
 
 def full_resolution(layer: Layer) -> Any:
@@ -115,8 +116,8 @@ def has_scale(layer: Layer) -> bool:
 
 def visible_box(layer: Layer, viewer: ViewerModel) -> dict[int, slice]:
     """The pixels on the screen in the 2D view, for each of the layer's two displayed axes."""
-    camera, shown = viewer.scene.camera, list(viewer.dims.displayed)
-    reach = np.array(viewer.canvas.viewbox_size(viewer.layers)) / camera.zoom / 2
+    camera, shown = screen.camera(viewer), list(viewer.dims.displayed)
+    reach = screen.box_size(viewer) / camera.zoom / 2
     corners = np.tile(np.array(viewer.dims.point, dtype=float), (4, 1))
     corners[:, shown] = camera.center[-2:] + reach * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
     indices, shape = index_at(layer, corners.T, viewer), layer_shape(layer)

@@ -10,6 +10,7 @@ from magicgui.widgets import CheckBox
 from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer
 
+from napari_kreg.plugin.layers import screen
 from napari_kreg.plugin.layers.display import emitters_of, set_visible, tagged
 from napari_kreg.plugin.layers.geometry import index_at, is_rgb, visible_box
 from napari_kreg.plugin.layers.preview import Picture, next_picture, visible_part
@@ -101,8 +102,7 @@ class LivePreview:
 
     def _watch(self, image: Any, mask: Any, *others: Any) -> None:
         viewer = self._viewer
-        camera, dims = viewer.scene.camera.events, viewer.dims.events
-        moves = [camera.center, camera.zoom, viewer.canvas.events.size]
+        moves, dims = screen.moves(viewer), viewer.dims.events
         moves += [dims.point, dims.order, dims.ndisplay, viewer.layers.events.removed]
         self._subscriptions.replace(
             {

@@ -9,6 +9,7 @@ import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image
 
+from napari_kreg.plugin.layers import screen
 from napari_kreg.plugin.layers.display import look_of, tagged
 from napari_kreg.plugin.layers.geometry import (
     Placement,
@@ -50,32 +51,32 @@ class SideBySide(View):
 
     def __init__(self, viewer: ViewerModel, layers: Sequence[Image]) -> None:
         super().__init__(viewer, layers)
-        zoom, size = viewer.scene.camera.zoom, self._box_size()
+        zoom, size = screen.camera(viewer).zoom, self._box_size()
         for name, value in (("stride", 1), ("shape", (-1, -1)), ("spacing", 4), ("enabled", True)):
-            self._change(viewer.canvas.grid, name, value)
+            self._change(screen.grid(viewer), name, value)
         self._show_names()
         self._shrink = np.min(self._box_size() / size)
         self._zoom_to(zoom * self._shrink)
 
     def end(self) -> None:
-        zoom = self.viewer.scene.camera.zoom / self._shrink
+        zoom = screen.camera(self.viewer).zoom / self._shrink
         super().end()
         self._zoom_to(zoom)
 
     def _box_size(self) -> np.ndarray:
-        return np.array(self.viewer.canvas.viewbox_size(self.viewer.layers))
+        return screen.box_size(self.viewer)
 
     def _zoom_to(self, zoom: float) -> None:
         if self.viewer.layers and hasattr(self.viewer, "screenshot"):
             # Forces a draw. Until one, the boxes have their old size and a zoom goes wild.
             self.viewer.screenshot(flash=False)
-        self.viewer.scene.camera.zoom = float(zoom)
+        screen.camera(self.viewer).zoom = float(zoom)
 
 
 class Flicker(View):
     def __init__(self, viewer: ViewerModel, layers: Sequence[Image]) -> None:
         super().__init__(viewer, layers)
-        self._change(viewer.canvas.grid, "enabled", False)
+        self._change(screen.grid(viewer), "enabled", False)
         self._show_names()
         self._shown = -1
         self.advance()
@@ -96,7 +97,7 @@ class Curtain(View):
         self, viewer: ViewerModel, layers: Sequence[Image], dragged: Callable[[float], None]
     ) -> None:
         super().__init__(viewer, layers)
-        self._change(viewer.canvas.grid, "enabled", False)
+        self._change(screen.grid(viewer), "enabled", False)
         front = self.layers[0]
         front.visible = False
         self._dragged, self._position = dragged, 0.5
@@ -136,7 +137,7 @@ class Curtain(View):
         return crops if front.multiscale else crops[0]
 
     def _drag(self, viewer: ViewerModel, event: Any) -> Iterator[None]:
-        front, camera = self.layers[0], viewer.scene.camera
+        front, camera = self.layers[0], screen.camera(viewer)
         width = layer_shape(front)[self._axis]
 
         def pointed_at() -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from magicgui.widgets import PushButton
 from napari.layers import Image
 
+from napari_kreg.plugin.layers import screen
 from napari_kreg.plugin.layers.psfs import micrometres, psf_axes, psf_layer, with_own_estimates
 from napari_kreg.plugin.layers.restoration import Restoration
 from napari_kreg.plugin.layers.selection import VOLUME, Selection
@@ -139,7 +140,7 @@ class BlurForm(TaskForm):
 
     def _centre_on_screen(self, layer: Image) -> None:
         middle, shown = np.array(self._viewer.dims.point), list(self._viewer.dims.displayed)
-        middle[shown] = self._viewer.scene.camera.center[-len(shown) :]
+        middle[shown] = screen.camera(self._viewer).center[-len(shown) :]
         layer.translate = middle[-layer.ndim :] - np.array(layer.data.shape) // 2 * layer.scale
 
 
