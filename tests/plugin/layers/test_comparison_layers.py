@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from napari.components import ViewerModel
 
+from napari_kreg.plugin.layers import screen
 from napari_kreg.plugin.layers.comparison.pairs import Pair, difference_layers
 from napari_kreg.plugin.layers.comparison.reports import write_scores
 from napari_kreg.plugin.layers.comparison.reruns import baseline_layers, sweep_layers
@@ -110,7 +111,7 @@ def test_a_view_leaves_the_viewer_as_it_found_it(model, start):
 
     def state():
         layers = [(layer, layer.visible, layer.name_overlay.visible) for layer in model.layers]
-        return layers, model.canvas.grid.enabled, list(model.mouse_drag_callbacks)
+        return layers, screen.grid(model).enabled, list(model.mouse_drag_callbacks)
 
     before = state()
     view = start(model, [first, second])

@@ -63,6 +63,9 @@ def test_slider_position_is_in_the_layer_s_pixels():
 def test_visible_box_follows_the_camera():
     viewer = ViewerModel()
     layer = viewer.add_image(np.zeros((500, 500)), scale=(2, 2))
-    viewer.canvas.size = (100, 200)
+    if hasattr(viewer, "canvas"):
+        viewer.canvas.size = (100, 200)
+    else:
+        viewer._canvas_size = (100, 200)
     screen.camera(viewer).center, screen.camera(viewer).zoom = (400, 60), 1
     assert visible_box(layer, viewer) == {0: slice(175, 226), 1: slice(0, 81)}
