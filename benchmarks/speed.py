@@ -16,9 +16,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import cv2
 import numpy as np
 from scipy import ndimage
-from skimage import restoration
+from skimage import data, io, restoration
 
 import napari_kreg as kreg
 from benchmarks import peers
@@ -125,6 +126,31 @@ def tasks(args: Namespace) -> None:
             )
 
     table("Whole calls on 512²", HEADER, rows())
+
+
+def dab(args: Namespace) -> None:
+    """One hole of 30 px in a colour picture of tissue, as a healing brush makes it."""
+    path = args.data / "slides" / "stroma.png"
+    tissue = io.imread(path) if path.exists() else data.immunohistochemistry()[:256, :256]
+    hole = np.hypot(*(np.indices(tissue.shape[:2]) - 128)) < 15
+    slide = np.tile(tissue, (*[sized(2048, 512) // len(tissue)] * 2, 1))
+    slide[:256, :256][hole] = 15  # a speck
+
+    def fsr_fast() -> None:
+        known, filled = np.uint8(~hole), np.zeros_like(tissue)
+        cv2.xphoto.inpaint(tissue * known[..., None], known, filled, cv2.xphoto.INPAINT_FSR_FAST)
+
+    fill = partial(kreg.inpaint, tissue, hole, channel_axis=-1)
+    click = partial(analysis.select, slide, [(128, 128)], channel_axis=-1)
+    fast, balanced, peer, wand = race(
+        partial(fill, quality="fast"), fill, fsr_fast, click, rounds=9
+    )
+    rows = [
+        row("a dab, `fast`", "FSR-fast", fast, peer),
+        row("a dab, `balanced`", "FSR-fast", balanced, peer),
+        row("a click of the wand, on 2048²", "a dab", wand, balanced),
+    ]
+    table("A dab", HEADER, rows)
 
 
 def size(args: Namespace) -> None:
@@ -257,11 +283,11 @@ def dimensions(args: Namespace) -> None:
     def costs(name: str) -> list[Any]:
         truth, options = layouts[name]
         sigmas = (0, 1, 1) if name == "3 channels" else 1
-        data = with_noise(ndimage.gaussian_filter(truth, sigmas), 0.02, args.seed)
+        seen = with_noise(ndimage.gaussian_filter(truth, sigmas), 0.02, args.seed)
         mask = degrade.random_mask(truth.shape[name == "3 channels" :])
         runs = (
-            partial(kreg.inpaint, data, mask, **options),
-            partial(kreg.deblur, data, 1, **options),
+            partial(kreg.inpaint, seen, mask, **options),
+            partial(kreg.deblur, seen, 1, **options),
         )
         return [name, *(1e6 * taken / truth.size for taken in race(*runs, rounds=3))]
 
@@ -323,6 +349,7 @@ if __name__ == "__main__":
     parts = [
         kernel,
         tasks,
+        dab,
         pairs,
         background,
         size,
