@@ -261,6 +261,7 @@ def destripe(
     *,
     mask: ImageLike | None = None,
     region: ImageLike | None = None,
+    strength: float = 1.0,
     shared: SharedStripes | None = None,
     channel_axis: int | str | None = None,
     spatial_axes: Sequence[int | str] | None = None,
@@ -269,15 +270,18 @@ def destripe(
 ) -> Result:
     """Remove stripes, wandering lines and electrical ripple, and leave all else, the noise too.
 
-    Stripes are offsets or gains. They may lean, fade along their length, or differ for each
+    Stripes are offsets or gains. They may lean, fan out, start and fade, or differ for each
     amplifier. What all frames of a channel share is measured from them all, and the rest in each.
-    A `UserWarning` says when stripes remain.
+    A `UserWarning` says when stripes remain, or when what was removed looks like the specimen.
 
     Parameters
     ----------
     mask
         Nonzero where a pixel must not count in measuring the stripes. It is still corrected.
         NaN, infinite and no-data pixels do not count either, and stay as they are.
+    strength
+        1 is automatic. Less removes that share of the stripes, and more also takes fainter and
+        broader ones.
     spatial_axes
         The two axes of a plane, `along` among them. By default they are `along` and the last other
         one that is not the channel axis, or the last two.

@@ -49,7 +49,8 @@ TASKS = {
     ),
     "destripe": Task(
         "Destripe", "remove stripes, wandering lines and ripple", "destriped", "denoise",
-        ("along", "mask", "region", "shared", "channel_axis", "spatial_axes", "memory", "progress"),
+        ("along", "mask", "region", "strength", "shared", "channel_axis", "spatial_axes",
+         "memory", "progress"),
         examples=("in.tif -o out.tif", "scans/ --along X -o level/"),
         extras=("alpha", "mask_label", "mask_invert", "mask_grow"),
     ),
