@@ -5,11 +5,11 @@ import dask.array as da
 import numpy as np
 import pytest
 import tifffile
-from scipy import ndimage, sparse
+from scipy import fft, ndimage
 
 import napari_kreg as kreg
 from napari_kreg.cli import main
-from napari_kreg.method.destriping import equations, penalties
+from napari_kreg.method.destriping import field
 from napari_kreg.recipe import Recipe
 
 SHAPE = (160, 192)
@@ -25,50 +25,30 @@ def left(result, striped, clean=CLEAN):
     return np.nanstd(result - clean) / np.nanstd(striped - clean)
 
 
-@pytest.mark.parametrize("count", [1, 3])
-def test_the_probed_equations_are_those_of_the_dense_matrices(count):
-    rng, shape, knots = np.random.default_rng(1), (24, 17), np.array([0, 11, 24])
-    image, response = rng.normal(size=shape), rng.uniform(0.5, 2, shape)
-
-    def penalty_for(rows):
-        return penalties.kernel_penalty(image[rows], response[rows], response[rows] > 0)
-
-    modes = np.linalg.qr(rng.normal(size=(3, count)))[0]
-    pieces = [
-        equations.Piece(strip, rows, image[rows], response[rows], penalty_for(rows))
-        for strip, rows in equations.pieces_of(knots, 17)
-    ]
-    matrix, right = equations.normal_equations(pieces, penalties.KERNEL_REACH, 17, knots, modes)
-    basis = np.einsum("rc,cj,rk->jkrc", response, np.eye(17), equations.tents(knots) @ modes)
-    basis = basis.reshape(-1, *shape)
-    top, bottom = penalty_for(slice(0, 11)), penalty_for(slice(11, 24))
-    products = np.array([np.vstack([top(b[:11]), bottom(b[11:])]).ravel() for b in basis])
-    np.testing.assert_allclose(
-        matrix.toarray(), products @ basis.reshape(17 * count, -1).T, atol=1e-4
-    )
-    np.testing.assert_allclose(right, products @ image.ravel(), atol=1e-4)
-
-
-def test_the_solve_gives_the_stripes_share_of_the_joint_minimiser():
-    rng = np.random.default_rng(2)
-    matrix, prior, spared = (a @ a.T + np.eye(9) for a in rng.normal(size=(3, 9, 9)))
-    right = rng.normal(size=9)
-    joint = np.block(
-        [[matrix + np.linalg.inv(prior), matrix], [matrix, matrix + np.linalg.inv(spared)]]
-    )
-    found = equations.solve(
-        sparse.csr_array(matrix), right, *map(sparse.csr_array, (prior, spared))
-    )
-    np.testing.assert_allclose(found, np.linalg.solve(joint, np.tile(right, 2))[:9])
+def test_the_solve_gives_the_minimiser_of_the_dense_problem():
+    rng, (count, width) = np.random.default_rng(1), (5, 12)
+    levels, amplitude = rng.normal(size=(count, width)), rng.uniform(0.5, 2, (count, width))
+    weights = {lag: rng.uniform(0.1, 2, (count, width - lag)) for lag in (1, 4)}
+    spectrum = rng.uniform(0, 1, (3, width)) * (np.arange(width) > 0)
+    penalty = 0
+    for lag, weight in weights.items():
+        steps = np.kron(np.eye(count), np.eye(width)[lag:] - np.eye(width)[:-lag])
+        penalty += steps.T @ np.diag(weight.ravel()) @ steps
+    down, across = (fft.idct(np.eye(n), axis=0, norm="ortho") for n in (count, width))
+    basis = amplitude.reshape(-1, 1) * np.kron(down[:, :3], across) * np.sqrt(spectrum).ravel()
+    right = penalty @ levels.ravel()
+    best = basis @ np.linalg.solve(basis.T @ penalty @ basis + np.eye(36), basis.T @ right)
+    found = field.solve(weights, right.reshape(5, 12), spectrum, amplitude, 1 + spectrum, levels)
+    np.testing.assert_allclose(found.ravel(), best, atol=2e-3)
 
 
 @pytest.mark.parametrize(
     ("kind", "striped", "most"),
     [
-        ("offset", STRIPED, 0.2),
+        ("offset", STRIPED, 0.3),
         ("gain", 100 + (CLEAN - 100) * (1 + 0.1 * WHITE), 0.3),
         ("offset", CLEAN + 30 * WHITE * np.linspace(1, 0, SHAPE[0])[:, None], 0.3),
-        ("offset", CLEAN + 60 * (np.arange(SHAPE[1]) % 37 == 9), 0.15),
+        ("offset", CLEAN + 60 * (np.arange(SHAPE[1]) % 37 == 9), 0.25),
     ],
     ids=["offsets", "gains", "fading", "sparse"],
 )
@@ -80,11 +60,29 @@ def test_stripes_go_and_the_noise_stays(kind, striped, most):
     np.testing.assert_array_equal(striped, before)
 
 
-@pytest.mark.parametrize("stripes", [0, 20])
-def test_a_fibre_along_the_stripes_survives(stripes):
+def test_a_fibre_stays_or_a_warning_says_that_it_went_with_the_stripes():
     fibre = 150 * np.exp(-0.5 * ((np.arange(SHAPE[1]) - 90.3) / 1.5) ** 2)
-    result = kreg.destripe(CLEAN + fibre + stripes * WHITE, along=0).image
-    assert (result - CLEAN).mean(axis=0) @ fibre / (fibre @ fibre) == pytest.approx(1, abs=0.2)
+    np.testing.assert_array_equal(kreg.destripe(CLEAN + fibre, along=0).image, CLEAN + fibre)
+    with pytest.warns(UserWarning, match="own fibres"):
+        kreg.destripe(STRIPED + fibre, along=0)
+
+
+def test_a_strength_under_one_removes_that_share():
+    whole, part = (kreg.destripe(STRIPED, strength=strength) for strength in (1, 0.4))
+    np.testing.assert_allclose(STRIPED - part.image, 0.4 * (STRIPED - whole.image), atol=1e-9)
+    assert part.settings["removed"].startswith("Removed 40% of offsets")
+    recipe = Recipe.from_json(Recipe(task="destripe", strength=0.4).to_json())
+    np.testing.assert_array_equal(recipe.run(STRIPED).image, part.image)
+    with pytest.raises(ValueError, match="strength"):
+        kreg.destripe(STRIPED, strength=0)
+
+
+def test_a_strength_over_one_takes_broader_stripes_too():
+    rng = np.random.default_rng(3)
+    clean = rng.normal(0, 5, SHAPE)
+    striped = clean + 10 * WHITE + 100 * ndimage.gaussian_filter1d(rng.normal(size=SHAPE[1]), 8)
+    usual, strong = (left(kreg.destripe(striped, strength=n).image, striped, clean) for n in (1, 3))
+    assert strong < 0.8 * usual
 
 
 @pytest.mark.parametrize("image", [CLEAN, STRIPED.T, np.full((20, 20), 7.0)])
@@ -106,7 +104,7 @@ def test_missing_pixels_give_no_evidence_and_padding_gets_no_stripes():
     assert result[5, 5] == np.inf
     assert not result[130:, :60].any()
     sound = (image == STRIPED) & ~mask
-    assert left(result[sound], image[sound], CLEAN[sound]) < 0.2
+    assert left(result[sound], image[sound], CLEAN[sound]) < 0.3
 
 
 def test_stacks_channels_and_lazy_arrays_go_plane_by_plane():

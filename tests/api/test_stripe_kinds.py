@@ -65,7 +65,8 @@ def test_shearing_follows_a_smooth_function():
     wave = Sheet.of(np.sin(0.5 * (X - 0.37 * Y))).upright(-0.37)
     rows = wave.read(*wave.whole)
     expected = np.sin(0.5 * (np.arange(wave.shape[1]) - 0.37 * 143))
-    assert np.nanmax(np.abs(rows - expected)) < 0.01 < np.isfinite(rows).mean()
+    inside = ndimage.minimum_filter1d(np.isfinite(rows), 11, mode="constant")
+    assert np.abs(rows - expected)[inside].max() < 0.01 < inside.mean()
 
 
 def test_the_lean_is_found_near_a_given_axis():
@@ -82,8 +83,45 @@ def test_stripes_that_remain_are_named():
     with pytest.warns(UserWarning, match="still has horizontal stripes"):
         result = kreg.destripe(CLEAN + 15 * normal(144, 1), along=0)
     assert result.settings["removed"] == "Found no stripes that run this way."
-    with pytest.warns(UserWarning, match="short or bent vertical stripes"):
-        kreg.destripe(CLEAN + 60 * ndimage.gaussian_filter1d(normal(*SHAPE), 8, axis=0))
+
+
+def test_curtains_that_are_strong_bright_and_fading_go_and_pores_stay():
+    rng, pores = np.random.default_rng(4), ndimage.gaussian_filter(normal(*SHAPE), 5) > 0.06
+    clean = ndimage.gaussian_filter(np.where(pores, 10.0, 100), 0.8) + normal(*SHAPE, seed=1)
+    gains = np.ones(SHAPE)
+    for place, start, height in rng.uniform((-5, -100, -0.2), (180, 100, 0.6), (70, 3)):
+        along = np.exp(-np.abs(Y - start) / 200) / (1 + np.exp((start - Y) / 4))
+        gains += height * along * ridges(X - 0.035 * Y - place)
+    result = kreg.destripe(clean * gains)
+    assert result.settings["stripes"][0]["kind"] == "gain"
+    assert left(result.image, clean, clean * gains - clean) < 0.45
+    rim = ndimage.binary_dilation(pores, iterations=5) & ~pores
+    far = ~ndimage.binary_dilation(pores, iterations=8)
+    assert (result.image / clean)[rim].mean() == pytest.approx(
+        (result.image / clean)[far].mean(), 0.03
+    )
+    assert result.image[pores].mean() == pytest.approx(clean[pores].mean(), abs=2)
+
+
+def test_shadows_that_fan_out_go():
+    profile = ndimage.gaussian_filter1d(normal(600), 1)
+    shadows = np.exp(0.2 * ndimage.map_coordinates(profile, [300 + (Y - 72) / (1 + X / 1500)]))
+    image = CLEAN * shadows
+    assert analysis.find_stripes(image).along == 1
+    assert left(kreg.destripe(image).image, CLEAN, image - CLEAN) < 0.45
+
+
+def test_a_few_shadows_go_although_they_are_not_suggested():
+    image = CLEAN * (1 - 0.5 * ridges(X - 50) - 0.4 * ridges((X - 120) / 2))
+    assert analysis.find_stripes(image) is None
+    with warnings.catch_warnings(action="ignore"):
+        assert left(kreg.destripe(image).image, CLEAN, image - CLEAN) < 0.5
+
+
+def test_an_edge_along_the_stripes_gets_no_halo():
+    clean = CLEAN + ndimage.gaussian_filter(200.0 * (X > 80), 1.5)
+    error = kreg.destripe(clean + 10 * normal(176)).image - clean
+    assert np.abs(error[:, 65:95] - error.mean()).max() < 15
 
 
 def turned(degrees):
@@ -95,7 +133,6 @@ def ridges(places, period=None):
 
 
 SPECIMENS = {
-    "fibres": 150 * sum(ridges(turned(6) - at) for at in (20, 31, 55, 63, 90, 121, 140)),
     "edges": 200.0 * (X >= 88) + 100 * (Y >= 72),
     "dots": 200 * ridges(X, 9) * ridges(Y, 9),
     "faint lattice": 4 * sum(np.cos(0.7 * turned(a)) for a in (10, 70, 130)),
@@ -179,11 +216,19 @@ def test_a_sensors_repeating_columns_are_no_jumps(tile):
     assert left(kreg.destripe(CLEAN + pattern).image, CLEAN, pattern) < 0.35
 
 
-def test_crowded_fibres_do_not_wander():
-    places = np.random.default_rng(0).uniform(0, 176, 28)
-    image = CLEAN + 200 * sum(np.exp(-0.5 * (X - at) ** 2) for at in places)
-    with warnings.catch_warnings(action="ignore"):
-        assert np.std(kreg.destripe(image).image - image) < 5
+@pytest.mark.parametrize(
+    "image",
+    [
+        CLEAN + 150 * sum(ridges(turned(6) - at) for at in (20, 31, 55, 63, 90, 121, 140)),
+        CLEAN + 200 * sum(ridges(1.4 * (X - at)) for at in 88 + 50 * normal(28)),
+        np.random.default_rng(0).poisson(CLEAN[40] * (1 + 0.5 * np.exp(-(Y % 50) / 12))),
+    ],
+    ids=["scattered fibres", "crowded fibres", "a line scan"],
+)
+def test_a_specimens_lines_are_not_suggested_and_are_never_removed_in_silence(image):
+    assert analysis.find_stripes(image) is None
+    with pytest.warns(UserWarning, match="own fibres"):
+        assert "wander" not in kreg.destripe(image).settings["removed"]
 
 
 def test_a_bundle_of_fibres_is_not_suggested_and_is_never_removed_in_silence():

@@ -89,7 +89,9 @@ class Sheet:
             count = columns.stop - columns.start
             first = int(np.clip(starts.min() - _TAPS, 0, width - 1))
             last = int(np.clip(starts.max() + count + _TAPS + 1, first + 1, width))
-            return shifted(self.read(rows, slice(first, last)), starts - first, count, np.nan)
+            values = shifted(self.read(rows, slice(first, last)), starts - first, count)
+            places = starts[:, None] + np.arange(count)
+            return np.where((places > -1) & (places < width), values, np.nan)
 
         return Sheet((height, width + int(abs(lean) * (height - 1))), read)
 
@@ -125,14 +127,13 @@ def shear(lean: float, height: int, rows: np.ndarray) -> np.ndarray:
     return lean * rows - min(lean * (height - 1), 0)
 
 
-def shifted(values: np.ndarray, starts: np.ndarray, count: int, beyond: float) -> np.ndarray:
+def shifted(values: np.ndarray, starts: np.ndarray, count: int) -> np.ndarray:
     """`count` values of each row from its own start on, which may lie between pixels."""
     whole, taps = np.floor(starts).astype(int), np.arange(1 - _TAPS, _TAPS + 1)
     distances = taps - (starts - whole)[:, None]
     weights = np.sinc(distances) * np.sinc(distances / _TAPS)
     weights /= weights.sum(axis=1, keepdims=True)
-    places = whole[:, None] + np.arange(taps[0], count + _TAPS) + 1
-    padded = np.pad(values, ((0, 0), (1, 1)), constant_values=beyond)
-    aligned = np.take_along_axis(padded, places.clip(0, padded.shape[1] - 1, out=places), 1)
+    places = whole[:, None] + np.arange(taps[0], count + _TAPS)
+    aligned = np.take_along_axis(values, places.clip(0, values.shape[1] - 1, out=places), 1)
     runs = np.lib.stride_tricks.sliding_window_view(aligned, len(taps), axis=1)
-    return np.einsum("rct,rt->rc", runs, weights)
+    return np.einsum("rct,rt->rc", runs, weights.astype(values.dtype))

@@ -1,7 +1,6 @@
 """Destriping a job, and saying what was removed."""
 
 import time
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -27,11 +26,13 @@ def destripe(job: Job) -> Result:
     started = time.perf_counter()
     planes = planes_of(job)
     require_room(planes)
-    say = partial(_say_what_remains, wording=planes.wording(), axes=planes.axes)
-    destriper = Destriper(planes.stack, planes.axes, _given(job.step["shared"], planes), say)
+    say = partial(_say, wording=planes.wording())
+    given, strength = _given(job.step["shared"], planes), job.step["strength"]
+    destriper = Destriper(planes.stack, planes.axes, given, strength, say)
     settings: dict[str, Any] = {
         "task": "destripe",
         "along": planes.along,
+        "strength": strength,
         "spatial_axes": planes.plane,
         "channel_axis": planes.order[0],
         "memory": planes.stack.memory,
@@ -45,9 +46,8 @@ def destripe(job: Job) -> Result:
         result, by_plane = destriper.in_memory(planes.own_order)
         order = [axis for axis in planes.own_order if axis < by_plane.ndim]
         found = by_plane.transpose(order).ravel().tolist()
-        settings |= _described(found, planes)
-        if left := next((plane.remaining for plane in found if plane.remaining), None):
-            settings["remaining"] = say(left)
+        settings |= _described(found, planes, min(strength, 1))
+        settings["remaining"] = say(*found)
     result = planes.restored(result)
     settings |= {"version": package_version(), "seconds": time.perf_counter() - started}
     return Result(result, result, settings)
@@ -70,12 +70,12 @@ def _given(shared: Any, planes: Planes) -> list[Patterns] | None:
     return [tuple(p for p in own if p.look.along in wanted) for own in shared.patterns]
 
 
-def _described(found: list[Measured], planes: Planes) -> dict[str, Any]:
+def _described(found: list[Measured], planes: Planes, share: float) -> dict[str, Any]:
     def figures(look: Look, is_shared: bool) -> dict[str, Any]:
         kind = "ripple" if look.along is None else "offset" if look.zero is None else "gain"
         along = None if look.along is None else planes.plane[look.along]
         changes = {"kind": kind, "along": along, "lean": lean_in_degrees(look), "shared": is_shared}
-        return look._asdict() | changes
+        return look._asdict() | changes | {"size": share * look.size}
 
     stripes, nothing = [], {"kind": "none", "size": 0.0, "zero": None}
     for plane in found:
@@ -84,10 +84,10 @@ def _described(found: list[Measured], planes: Planes) -> dict[str, Any]:
         stripes.append({key: first[key] for key in nothing} | {"patterns": each})
     axes = (one["along"] for plane in stripes for one in plane["patterns"])
     along = next((axis for axis in (planes.along, *axes) if axis is not None), None)
-    return {"stripes": stripes, "along": along, "removed": _in_words(found, planes)}
+    return {"stripes": stripes, "along": along, "removed": _in_words(found, planes, share)}
 
 
-def _in_words(found: list[Measured], planes: Planes) -> str:
+def _in_words(found: list[Measured], planes: Planes, share: float) -> str:
     """Of a stack, it is what the middle one of the planes with a pattern had."""
     touched = [plane for plane in found if plane.patterns]
     if not touched:
@@ -98,20 +98,22 @@ def _in_words(found: list[Measured], planes: Planes) -> str:
         for number, pattern in enumerate(plane.patterns)
     )
     some = f", from {len(touched)} of {len(found)} planes" * (len(touched) < len(found))
-    return f"Removed {listed}{some}."
+    return "Removed " + f"{share:.0%} of " * (share < 1) + f"{listed}{some}."
 
 
-def _say_what_remains(look: Look, wording: Wording, axes: Sequence[int]) -> str:
-    advice = "they are too irregular to be told from the specimen"
-    if look.along is None:
-        advice = "it cannot be told from a real grating"
-    elif look.along not in axes and look.pattern != "irregular":
-        advice = "they do not run along the given axis, so leave the direction to be found"
-    message = f"The result still has {wording.name(look)}: {advice}."
-    if look.pattern == "bundle":
-        message = (
-            f"The {wording.name(look)} are not quite parallel, so they may be the specimen's own "
-            "fibres. They were partly removed: look at the difference before you use the result."
+def _say(*found: Measured, wording: Wording) -> str | None:
+    """Warn of the first doubtful pattern, and of the first that remains."""
+    messages = []
+    if look := next((plane.doubtful for plane in found if plane.doubtful), None):
+        messages.append(
+            f"The {wording.name(look)} that were removed look like the specimen's own fibres or "
+            "lines: look at the difference before you use the result."
         )
-    warn(message)
-    return message
+    if look := next((plane.remaining for plane in found if plane.remaining), None):
+        advice = "they do not run along the given axis, so leave the direction to be found"
+        if look.along is None:
+            advice = "it cannot be told from a real grating"
+        messages.append(f"The result still has {wording.name(look)}: {advice}.")
+    for message in messages:
+        warn(message)
+    return " ".join(messages) or None

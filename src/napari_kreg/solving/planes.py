@@ -61,7 +61,6 @@ class Wording:
         words = {
             "wander": form.format("lines") + " that wander or jump",
             "amplifiers": form.format("stripes") + " that differ for each amplifier",
-            "irregular": "short or bent " + form.format("stripes"),
         }.get(look.pattern, form.format("stripes"))
         return words + f" that lean by {degrees:.2g}°" * bool(degrees)
 

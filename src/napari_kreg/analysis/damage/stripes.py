@@ -44,7 +44,8 @@ def find_stripes(
 ) -> Stripes | None:
     """Tell quickly whether an image shows a pattern that `destripe` would remove.
 
-    It reads the middle of a few planes of each channel.
+    It reads the middle of a few planes of each channel. It is more cautious than `destripe`, and
+    passes over lines that may be the specimen's own.
 
     Parameters
     ----------

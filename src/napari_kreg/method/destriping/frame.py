@@ -37,8 +37,10 @@ class Frame:
 
         return self._values.changed(hidden)
 
-    def write(self, patterns: Sequence[Pattern], box: Window, out: np.ndarray) -> None:
-        """Put this window, less the patterns, into `out`."""
+    def write(
+        self, patterns: Sequence[Pattern], share: float, box: Window, out: np.ndarray
+    ) -> None:
+        """Put this window, less that share of the patterns, into `out`."""
         for band in self._values.part(*box).bands(least=1):
             progress.report()
             own = *moved((band,), box[0].start), box[1]
@@ -46,9 +48,11 @@ class Frame:
             if patterns:
                 fixed = self._is_fixed(own)
                 values[fixed] = 0
+                level = values
                 for pattern in patterns:
-                    values = pattern.removed(values, own)
-                np.copyto(out[band], cast(values, out.dtype), where=~fixed)
+                    level = pattern.removed(level, own)
+                level += (1 - share) * (values - level)
+                np.copyto(out[band], cast(level, out.dtype), where=~fixed)
 
     def _is_fixed(self, box: Window) -> np.ndarray:
         rows, columns = box

@@ -1,11 +1,13 @@
 """What was measured in a plane, in a form that is small and can be taken out of any window."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from napari_kreg.image.windows import Window, within
+from napari_kreg.image.windows import Window, shape_of, within
 from napari_kreg.instrument.sheet import Sheet, shear, shifted
 
 _LARGEST_LOG_GAIN = 3.0
@@ -15,54 +17,66 @@ _ROWS_AT_ONCE = 32
 class Look(NamedTuple):
     """A pattern, as a user would describe it."""
 
-    pattern: str  # lines, wander, amplifiers, ripple, irregular or bundle
+    pattern: str  # lines, wander, amplifiers or ripple
     along: int | None  # the axis of the plane
     lean: float  # pixels across for each pixel along
     size: float  # a root mean square: in the image's units, or a share for gains
     zero: float | None = None  # the value that gains leave as it is
     period: float | None = None  # of a ripple, in pixels
+    like_specimen: bool = False
 
 
 @dataclass(frozen=True)
 class Stretch:
-    """Stripes `shares @ values.T` that were measured in `box`, and apply to the rows in `span`."""
+    """The stripes in a `box`: offsets, or the logarithms of gains."""
 
-    span: slice
-    box: Window
-    shares: np.ndarray  # (row, mode)
-    values: np.ndarray  # (column, mode), of the upright sheet
-    zero: float | None  # None for offsets; else the values are the logarithms of gains
-
-    @property
-    def power(self) -> float:
-        products = (a.T @ a / len(a) for a in (self.shares, self.values))
-        return float(np.sum(np.multiply(*products)))
+    box: Window  # with the stripes' axis first
+    rows: int  # of each strip
+    values: np.ndarray  # (strip, column), of the upright sheet
 
     def field(self, rows: slice, columns: slice, lean: float) -> np.ndarray:
+        (height, _), (count, width) = shape_of(self.box), self.values.shape
         own = np.arange(rows.start, rows.stop) - self.box[0].start
-        starts = columns.start - self.box[1].start + shear(lean, len(self.shares), own)
-        shares, count = self.shares[own.clip(0, len(self.shares) - 1)], columns.stop - columns.start
+        starts = columns.start - self.box[1].start + shear(lean, height, own)
+        length = columns.stop - columns.start
         # With room for the interpolation, and nothing where nothing was measured.
-        places = np.arange(int(np.floor(starts.min())) - 8, int(starts.max()) + count + 8)
-        inside = (places >= 0) & (places < len(self.values))
-        field = shares @ (self.values.take(places, 0, mode="clip") * inside[:, None]).T
-        return shifted(field, starts - places[0], count, 0) if lean else field[:, 8 : 8 + count]
+        places = np.arange(int(np.floor(starts.min())) - 8, int(starts.max()) + length + 8)
+        share, strip = np.modf(((own + 0.5) / self.rows - 0.5).clip(0, count - 1))
+        above, below = (
+            self.values[at.astype(int)].take(places, 1, mode="clip")
+            for at in (strip, np.minimum(strip + 1, count - 1))
+        )
+        field = (above + share[:, None] * (below - above)) * ((places >= 0) & (places < width))
+        return shifted(field, starts - places[0], length) if lean else field[:, 8 : 8 + length]
 
 
 @dataclass(frozen=True)
 class Lines:
     look: Look
-    stretches: tuple[Stretch, ...]
+    stretches: tuple[Stretch, ...]  # one for each amplifier
+
+    @classmethod
+    def of(cls, look: Look, stretches: Sequence[Stretch]) -> "Lines":
+        """With their true size, and so that the typical line stays as it is."""
+        every = np.concatenate([one.values for one in stretches])
+        centred = (replace(one, values=one.values - np.median(every)) for one in stretches)
+        return cls(look._replace(size=float(every.std(dtype=float))), tuple(centred))
 
     def removed(self, values: np.ndarray, box: Window) -> np.ndarray:
-        result = values.astype(float)
+        result, zero = values.astype(float), self.look.zero
         turned, (rows, columns) = (result.T, box[::-1]) if self.look.along else (result, box)
-        for one in self.stretches:
-            first, last = max(rows.start, one.span.start), min(rows.stop, one.span.stop)
+        # Masked rows beyond the evidence are corrected too.
+        seams = np.clip([one.box[0].start for one in self.stretches[1:]], rows.start, rows.stop)
+        ends = [rows.start, *map(int, seams), rows.stop]
+        for one, (first, last) in zip(self.stretches, pairwise(ends), strict=True):
             for top in range(first, last, _ROWS_AT_ONCE):
                 both = slice(top, min(top + _ROWS_AT_ONCE, last))
                 own, field = within((both,), (rows,)), one.field(both, columns, self.look.lean)
-                turned[own] = less(turned[own], field, one.zero)
+                if zero is None:
+                    turned[own] -= field
+                else:
+                    gain = np.exp(field.clip(-_LARGEST_LOG_GAIN, _LARGEST_LOG_GAIN))
+                    turned[own] = zero + (turned[own] - zero) / gain
         return result
 
 
@@ -87,9 +101,3 @@ Pattern = Lines | Ripple
 
 def without(sheet: Sheet, pattern: Pattern) -> Sheet:
     return sheet.changed(pattern.removed).held()
-
-
-def less(values: np.ndarray, field: np.ndarray, zero: float | None) -> np.ndarray:
-    if zero is None:
-        return values - field
-    return zero + (values - zero) * np.exp(-field.clip(-_LARGEST_LOG_GAIN, _LARGEST_LOG_GAIN))

@@ -12,9 +12,8 @@ import numpy as np
 from scipy import ndimage
 
 from napari_kreg.image.windows import Window
-from napari_kreg.method.destriping.columns import Columns
 from napari_kreg.method.destriping.patterns import Look, Ripple
-from napari_kreg.method.destriping.penalties import local_mean
+from napari_kreg.method.destriping.scale import Scaled, finest, local_mean
 from napari_kreg.method.destriping.spectrum import Peak, Spectrum
 from napari_kreg.runtime import progress
 
@@ -24,6 +23,7 @@ _UNSTEADY = 0.3  # how far the wave in a part of the frame may differ, as a shar
 _ECHO = 0.2  # of the strongest peak's power
 _PARTNER = 0.03  # of a peak's power, for another to make a lattice with it
 _VISIBLE = 0.12  # an amplitude, over the noise
+_LEAST_POWER = 0.1  # of the typical noise's
 _OVERTONE = 0.06  # a weaker harmonic says nothing of the wave's shape
 
 
@@ -72,7 +72,7 @@ def lone_tones(spectrum: Spectrum) -> tuple[list[list[tuple[int, Peak]]], bool]:
 
 
 def find_ripple(
-    plane: Columns,
+    plane: Scaled,
     middle: Window,
     family: list[tuple[int, Peak]],
     corner: Sequence[int],
@@ -101,10 +101,10 @@ def find_ripple(
     return [_ripple(one, plane.unit, corner, shape) for one in waves if one.is_steady]
 
 
-def is_the_picture(plane: Columns, ripples: Sequence[Ripple]) -> bool:
+def is_the_picture(plane: Scaled, ripples: Sequence[Ripple]) -> bool:
     """Whether strong waves are all that there is to see, as in an image of a grating."""
     power = sum(ripple.look.size**2 for ripple in ripples) / plane.unit**2
-    values = plane.scaled(plane.sheets[0].read(*plane.sheets[0].middle(_TILE)))
+    values = plane.sheets[0].read(*plane.sheets[0].middle(_TILE))
     return bool(power > 8 and np.nanvar(values) < 1.1 * power + 2)
 
 
@@ -116,7 +116,7 @@ def _ripple(wave: Wave, unit: float, corner: Sequence[int], shape: Sequence[int]
     return Ripple(look, (down, across), (np.full(shape[0], amplitude), np.ones(shape[1])))
 
 
-def _measure(plane: Columns, frequency: np.ndarray, contrast: float) -> Wave:
+def _measure(plane: Scaled, frequency: np.ndarray, contrast: float) -> Wave:
     """By weighted least squares, from a frequency that is right to a fraction of a bin."""
     waves, weights, light, flicker, count = _cells(plane, frequency)
     places = [(np.arange(n) + 0.5) * _CELL - 0.5 for n in waves.shape[1:]]
@@ -150,7 +150,7 @@ def _measure(plane: Columns, frequency: np.ndarray, contrast: float) -> Wave:
     return Wave(frequency + shift, amplitude, is_steady, in_phase > 5 * np.sqrt(count.sum()))
 
 
-def _cells(plane: Columns, frequency: np.ndarray) -> list[np.ndarray]:
+def _cells(plane: Scaled, frequency: np.ndarray) -> list[np.ndarray]:
     """Sums for each (sheet, cell): of the demodulated image, its weights, the brightness, the
     demodulated power of the noise, and the pixels."""
     width = float(np.clip(0.25 / np.hypot(*((frequency + 0.5) % 1 - 0.5)), 0.7, 12))
@@ -167,13 +167,15 @@ def _cells(plane: Columns, frequency: np.ndarray) -> list[np.ndarray]:
             for k, n in zip((top, left), plane.shape, strict=True)
         ]
         wide, own = plane.sheets[0].around(tuple(box), radius)
-        part = plane.part(*wide)
-        image, known, noise, _ = part.band(part.sheets[number], slice(0, part.shape[0]))
+        image = plane.sheets[number].read(*wide)
+        if not (known := ~np.isnan(image)).all():
+            image = np.where(known, image, local_mean(image, known, 2.0))
         detail = image - ndimage.gaussian_filter(image, width)
         inside = known & (ndimage.gaussian_filter(known * 1.0, width, mode="constant") > 0.9)
-        weights = inside / (local_mean(detail**2, known, max(4, 2 * width)) + plane.least**2)
-        fine = ndimage.correlate1d(ndimage.correlate1d(image, [1, -2, 1], 0), [1, -2, 1], 1) / 6
-        flicker = inside * (np.minimum(np.square(fine / noise), 9) - 1) / 1.6
+        weights = inside / (local_mean(detail**2, known, max(4, 2 * width)) + _LEAST_POWER)
+        fine = finest(image) ** 2
+        noise = local_mean(fine, ndimage.minimum_filter(known, 3), 3.0)
+        flicker = inside * (np.minimum(fine / np.maximum(noise, _LEAST_POWER), 9) - 1) / 1.6
         down, across = (
             np.exp(-2j * np.pi * f * np.arange(part.start, part.stop))
             for f, part in zip(frequency, box, strict=True)

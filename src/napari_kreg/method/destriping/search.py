@@ -1,232 +1,156 @@
-"""Looking for the patterns in a plane. This is quick; measuring stripes exactly is not."""
+"""Looking for the patterns in a plane, and measuring one that was seen."""
+
+from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
-from napari_kreg.image.windows import Window
+from napari_kreg.image.windows import Window, moved
 from napari_kreg.instrument.sheet import Sheet
-from napari_kreg.method.destriping import equations, periodic, ripple
-from napari_kreg.method.destriping.columns import Columns, Steps
-from napari_kreg.method.destriping.gains import zero_of_gains
-from napari_kreg.method.destriping.irregular import irregular_stripes
-from napari_kreg.method.destriping.lean import further_lean
-from napari_kreg.method.destriping.patterns import Look, Ripple
-from napari_kreg.method.destriping.prior import (
-    FILTERS,
-    Prior,
-    agree,
-    in_a_part,
-    measure_prior,
-    robust_variance,
-)
-from napari_kreg.method.destriping.seams import find_seams
-from napari_kreg.method.destriping.spectrum import Spectrum
-from napari_kreg.method.destriping.wander import find_wander
+from napari_kreg.method.destriping import field, periodic, ripple, seams
+from napari_kreg.method.destriping.lean import exact_lean
+from napari_kreg.method.destriping.patterns import Lines, Look, Pattern, Ripple, Stretch, without
+from napari_kreg.method.destriping.profile import CLEAR, Profile
+from napari_kreg.method.destriping.scale import Scaled
+from napari_kreg.method.destriping.spectrum import SIDE, Spectrum
+from napari_kreg.method.destriping.strips import Strips
+from napari_kreg.runtime import progress
 
 SMALLEST = 16  # pixels along each axis
-_MIDDLE = 512  # the side of the part in which directions and tones are looked for
-_LEAST_SHIFT = 0.7  # pixels from one end of a stripe to the other, for it to lean
-_VISIBLE = 0.08  # fainter stripes are left
-_ECHO = 0.2  # of a lattice's power: so much is left of it where it is cut off at a slant
-_PERIODIC = 0.75  # of a profile's power: at most so much is left beside a grating's waves
-_BUNDLE = 20.0  # the shoulders of a ridge: those of stripes that fade or break off stay below
-_LEAK = 0.05  # of a ridge's power: less may only have leaked into its shoulders
-_WILDEST_GAINS = 0.5**2  # the variance of their logarithms
+_FAINT = 0.08  # the least agreement of stripes that do not lean steeply
+_STEEP = 0.2
+_FEW_LINES = 4
+_NEAR = 0.06  # stripes whose leans differ by less are measured together
 
 
-class Part(NamedTuple):
-    """The stripes in some rows: either their prior or, if they wander, their levels."""
+class Search:
+    """For what the sheets have in common, within the box around their known pixels."""
 
-    rows: slice
-    columns: Columns
-    prior: Prior
-    levels: np.ndarray | None
-    spared: np.ndarray  # the frequencies of real waves
+    def __init__(self, sheets: Sequence[Sheet], box: Window, plane: Scaled, memory: float) -> None:
+        self._sheets, self._box, self.plane, self._memory = sheets, box, plane, memory
+        self._removed: list[Look] = []
 
-    @property
-    def variance(self) -> float:
-        return self.prior.variance if self.levels is None else float(self.levels.var())
+    @classmethod
+    def of(cls, sheets: Sequence[Sheet], memory: float) -> Search | None:
+        """None if there is next to nothing to see."""
+        sheets = [sheet.held() for sheet in sheets]
+        box = _extent(sheets)
+        parts = [sheet.part(*box) for sheet in sheets]
+        plane = Scaled.of(parts) if min(parts[0].shape) >= SMALLEST else None
+        return plane and cls(sheets, box, plane, memory)
+
+    def take_out(self, pattern: Pattern) -> None:
+        self._sheets = [without(sheet, pattern) for sheet in self._sheets]
+        self.plane = self.plane.holding([sheet.part(*self._box) for sheet in self._sheets])
+        self._removed.append(pattern.look)
+        if isinstance(pattern, Ripple):  # fainter tones may show now
+            self.__dict__.pop("_spectrum", None)
+
+    def ripples(self) -> list[Ripple]:
+        """The strongest tone, with its harmonics."""
+        corner, middle = [part.start for part in self._box], self.plane.sheets[0].middle(SIDE)
+        for family in ripple.lone_tones(self._spectrum)[0]:
+            if found := ripple.find_ripple(
+                self.plane, middle, family, corner, self._sheets[0].shape
+            ):
+                return found
+        return []
+
+    def sightings(self, axes: Sequence[int]) -> Iterator[Sighting]:
+        """The likeliest direction first. Each shows the plane as it is when its turn comes."""
+        in_a_lattice, tried = ripple.lone_tones(self._spectrum)[1], set()
+        ridges = [(*ridge, axis) for axis in axes for ridge in self._spectrum.ridges(axis)]
+        for _, lean, axis in sorted(ridges, reverse=True):
+            if any(one.along == axis and abs(one.lean - lean) < _NEAR for one in self._removed):
+                continue
+            turned = [sheet.down(axis) for sheet in self.plane.sheets]
+            if (axis, lean := exact_lean(turned, lean, self._memory)) not in tried:
+                tried.add((axis, lean))
+                upright = [sheet.upright(lean) for sheet in turned]
+                profile = Profile(Strips.of(upright, self._memory), in_a_lattice)
+                box = self._box[::-1] if axis else self._box
+                yield Sighting(axis, lean, box, Scaled(upright, *self.plane.scale), profile)
+
+    @cached_property
+    def _spectrum(self) -> Spectrum:
+        total = count = np.float32(0)
+        for sheet in self.plane.sheets:
+            values = sheet.read(*sheet.middle(SIDE))
+            total, count = total + np.nan_to_num(values), count + ~np.isnan(values)
+        return Spectrum(total / np.where(count > 0, count, np.nan))
 
 
 @dataclass(frozen=True)
 class Sighting:
-    """`box` is where the evidence lies, with the stripes' axis first."""
+    """The `box` of a frame, turned and sheared so that stripes in one direction are columns."""
 
     along: int
     lean: float
     box: Window
-    parts: tuple[Part, ...]
+    plane: Scaled
+    profile: Profile
 
     @property
-    def wanders(self) -> bool:
-        return any(part.levels is not None for part in self.parts)
+    def is_clear(self) -> bool:
+        """Whether these are stripes beyond doubt. One or two bad lines are defects."""
+        is_many = self.profile.agreement > CLEAR or self._lone_columns > _FEW_LINES
+        return is_many and not self.profile.is_like_a_specimen()
 
-    @property
-    def is_dense(self) -> bool:
-        return any(part.prior.across.any() for part in self.parts)
+    def is_possible(self, strength: float, is_first: bool) -> bool:
+        """Whether these may be the stripes that the user has seen, unless others were."""
+        is_steep, agreement = abs(self.lean) > _STEEP, self.profile.agreement * strength
+        is_faint = agreement > CLEAR if is_steep else agreement > _FAINT or self.profile.has_shadows
+        return self._lone_columns > 0 or (is_first and is_faint)
 
     @property
     def look(self) -> Look:
-        columns, size = self.parts[0].columns, np.mean([p.variance for p in self.parts]) ** 0.5
-        pattern = "amplifiers" if len(self.parts) > 1 else "wander" if self.wanders else "lines"
-        if columns.zero is None:
-            return Look(pattern, self.along, self.lean, float(size * columns.unit))
-        zero = columns.middle + columns.unit * columns.zero
-        return Look(pattern, self.along, self.lean, float(size), zero)
+        """Of what would be removed, with a rough size."""
+        pattern = (
+            "amplifiers" if self._seams else "wander" if self._wanders(self.profile) else "lines"
+        )
+        (middle, unit), size, zero = self.plane.scale, self.profile.size, self.profile.zero
+        size = size * unit if zero is None else size / max(abs(zero), 1)
+        zero = None if zero is None else middle + unit * zero
+        return Look(pattern, self.along, self.lean, size, zero)
 
-
-class Search:
-    """In one sheet, or for what several have in common."""
-
-    def __init__(self, sheets: Sequence[Sheet], box: Window) -> None:
-        self._shape, self._box = sheets[0].shape, box
-        self._sheets = [sheet.part(*box) for sheet in sheets]
-        self._middle = self._sheets[0].middle(_MIDDLE)
-        self.plane = Columns.of(self._sheets) if min(self._sheets[0].shape) >= SMALLEST else None
-
-    def ripples(self) -> list[Ripple]:
-        """The strongest tone, with its harmonics."""
-        corner = [part.start for part in self._box]
-        for family in self._tones[0] if self.plane else ():
-            assert self.plane
-            if found := ripple.find_ripple(self.plane, self._middle, family, corner, self._shape):
-                return found
-        return []
-
-    def is_the_picture(self, ripples: Sequence[Ripple]) -> bool:
-        return self.plane is not None and ripple.is_the_picture(self.plane, ripples)
-
-    def stripes(self, axes: Sequence[int]) -> Iterator[Sighting]:
-        """The clearest first."""
-        for axis, lean in self._directions(axes):
-            if (sighting := self._sighting(axis, lean)) is not None:
-                yield sighting
-
-    def is_a_bundle(self, look: Look) -> bool:
-        """Whether these stripes may be the specimen's own fibres, which are nearly parallel."""
-        if look.pattern != "lines" or look.along is None:
-            return False
-        raised, share = self._spectrum.shoulders(look.along, look.lean)
-        return raised > _BUNDLE and share > _LEAK
-
-    def irregular(self) -> Look | None:
-        """Not where the image is periodic, which makes it rougher one way too."""
-        if self.plane is None:
-            return None
-        found = irregular_stripes(self.plane.scaled(self._sheets[0].read(*self._middle)))
-        if found is None or self._is_periodic(found[0]):
-            return None
-        return Look("irregular", found[0], 0.0, found[1] * self.plane.unit)
-
-    def _is_periodic(self, axis: int) -> bool:
-        steps = self._upright(axis, 0.0, self._middle).steps().pooled()
-        return bool(self._spectrum.peaks() or self._spared(steps, self._tones[1])[1].size)
-
-    @cached_property
-    def _spectrum(self) -> Spectrum:
-        assert self.plane
-        total = count = np.float32(0)
-        for sheet in self._sheets:
-            values = self.plane.scaled(sheet.read(*self._middle))
-            total, count = total + np.nan_to_num(values), count + ~np.isnan(values)
-        return Spectrum(total / np.where(count > 0, count, np.nan))
-
-    @cached_property
-    def _tones(self) -> tuple[list, bool]:
-        return ripple.lone_tones(self._spectrum)
-
-    def _directions(self, axes: Sequence[int]) -> Iterator[tuple[int, float]]:
-        if self.plane is None:
-            return
-        ridges = [
-            (score, axis, lean) for axis in axes for score, lean in self._spectrum.ridges(axis)
-        ]
-        tried: list[tuple[int, float]] = []
-        for _, axis, lean in sorted(ridges, reverse=True):
-            lean = lean and self._refined(axis, lean)
-            if (axis, lean) not in tried:
-                tried.append((axis, lean))
-                yield axis, lean
-
-    def _refined(self, axis: int, lean: float) -> float:
-        """On the middle, and then on ever longer parts of the lines."""
-        side, length, known = _MIDDLE, self._sheets[0].shape[axis], 0
-        while known < length:
-            columns = self._upright(axis, lean, self._sheets[0].middle(side))
-            most, known = 2.5 / (known or columns.shape[0]), columns.shape[0]
-            lean += further_lean(columns.steps().pooled(), known, most)
-            side *= 4
-        return lean if abs(lean) * length > _LEAST_SHIFT else 0.0
-
-    def _upright(self, axis: int, lean: float, box: Window | None = None) -> Columns:
-        assert self.plane
-        parts = (sheet.part(*box or sheet.whole) for sheet in self._sheets)
-        return replace(self.plane, sheets=tuple(p.down(axis).upright(lean) for p in parts))
-
-    def _sighting(self, axis: int, lean: float) -> Sighting | None:
-        plain = self._upright(axis, lean)
-        # On the scale of gains, a long object on a dark ground can pass for stripes along it.
-        if lean and self._part(plain, slice(0, plain.shape[0]), lean) is None:
-            return None
-        columns = plain.with_gains(zero_of_gains(plain))
-        height, box = columns.shape[0], self._box[::-1] if axis else self._box
-        if not lean and (seams := find_seams(columns)):
-            each = (
-                self._part(columns, slice(*ends), lean) for ends in pairwise([0, *seams, height])
+    def measured(self, memory: float, strength: float) -> Lines:
+        (height, width), look, stretches = self.plane.shape, self.look, []
+        unit, level = self.plane.unit if look.zero is None else 1.0, 0.0
+        for top, bottom in progress.counted(list(pairwise([0, *self._seams, height]))):
+            profile, rows = self.profile, slice(top, bottom)
+            if self._seams:
+                strips = Strips.of(self.plane.part(rows, slice(0, width)).sheets, memory)
+                profile = Profile(strips, profile.in_a_lattice)
+            strips = profile.strips.with_gains(self.profile.zero)
+            values = field.estimate(strips, self._wanders(profile), strength)
+            values = periodic.without_waves(values, self.profile.waves)
+            if top and look.zero is None:  # each amplifier has its own level
+                level += seams.step_at(self.plane.sheets[0], top)
+            box = *moved((rows,), self.box[0].start), self.box[1]
+            stretches.append(
+                Stretch(box, strips.rows, (unit * (values + level)).astype(np.float32))
             )
-            if parts := tuple(part for part in each if part and part.prior.across.any()):
-                if 2 * sum(part.levels is not None for part in parts) <= len(parts):
-                    parts = tuple(part._replace(levels=None) for part in parts)
-                return Sighting(axis, lean, box, parts)
-        part = self._part(columns, slice(0, height), lean)
-        if part is None and lean and columns is not plain:
-            part = self._part(plain, slice(0, height), lean)
-        return part and Sighting(axis, lean, box, (part,))
+        lines = np.concatenate([one.values for one in stretches])
+        look = look._replace(like_specimen=self.profile.is_like_a_specimen(lines))
+        return Lines.of(look, stretches)
 
-    def _part(self, columns: Columns, rows: slice, lean: float) -> Part | None:
-        columns = columns.part(rows, slice(0, columns.shape[1]))
-        each = columns.steps()
-        if not each.precision.any() or (len(each.means) > 1 and not _is_shared(each)):
-            return None
-        steps, spared = self._spared(each.pooled(), self._tones[1])
-        rest = steps.means.var() / (each.pooled().means.var() + 1e-30)
-        is_periodic = rest < _PERIODIC
-        knots = len(equations.knots_for(columns.shape[0]))
-        prior = measure_prior(*steps, knots, lone=not lean and not is_periodic)
-        if columns.zero is None and not (spared.size or self._tones[1]):
-            prior = in_a_part(steps.means, steps.precision, prior)
-        if lean and rest < _ECHO:
-            return None
-        # Over the noise and the texture that a step between two pixels meets.
-        fineness = 2 * steps.pooled().precision.mean() / columns.shape[0] / len(each.means) ** 0.5
-        contrast = np.sqrt(prior.across.max() * fineness)
-        is_wild = columns.zero is not None and prior.variance > _WILDEST_GAINS
-        # A grating that is not even leaves a soft rest beside its waves.
-        if contrast < _VISIBLE or is_wild or (is_periodic and prior.white < prior.across.max() / 4):
-            prior = replace(prior, across=0 * prior.across)
-        if not prior.across.any():
-            prior = replace(prior, lone=prior.lone * (prior.lone * fineness > 0.3))
-        if prior.is_empty:
-            return None
-        is_plain = columns.zero is None and prior.cover.all() and not lean and not is_periodic
-        may_wander = is_plain and prior.across.any() and contrast > 3 * _VISIBLE
-        levels = find_wander(steps, prior.white) if may_wander else None
-        return Part(rows, columns, prior, levels, spared)
+    @cached_property
+    def _lone_columns(self) -> int:
+        return 0 if self.lean else self.profile.lone_columns
 
-    @staticmethod
-    def _spared(steps: Steps, in_a_lattice: bool) -> tuple[Steps, np.ndarray]:
-        spared = periodic.real_waves(steps.pooled().means, in_a_lattice)
-        return steps._replace(means=periodic.without_waves(steps.means, spared)), spared
+    @cached_property
+    def _seams(self) -> list[int]:
+        return [] if self.lean else seams.find_seams(self.plane.sheets[0])
+
+    def _wanders(self, profile: Profile) -> bool:
+        return not self.lean and profile.wanders
 
 
-def extent(sheets: Sequence[Sheet]) -> Window:
-    """The box around the known pixels."""
+def _extent(sheets: Sequence[Sheet]) -> Window:
     rows, columns = (np.zeros(n, bool) for n in sheets[0].shape)
     for sheet in sheets:
         for band in sheet.bands():
@@ -235,19 +159,3 @@ def extent(sheets: Sequence[Sheet]) -> Window:
             columns |= known.any(axis=0)
     down, across = (slice(int(a.argmax()), len(a) - int(a[::-1].argmax())) for a in (rows, columns))
     return down, across
-
-
-def _is_shared(each: Steps) -> bool:
-    """Whether half of the sheets have much the same stripes as the others."""
-    first, second = (each.pooled(slice(start, None, 2)) for start in (0, 1))
-    weights = np.minimum(first.precision, second.precision)
-    weights = ndimage.minimum_filter1d(np.minimum(weights[2:], weights[:-2]), 3)
-    for taps in FILTERS[:2]:
-        a, b = (ndimage.correlate1d(half.means, taps, mode="mirror") for half in (first, second))
-        pairs = (a[2:], b[:-2]), (a[2:], a[:-2]), (b[2:], b[:-2])
-        across, *within = (
-            robust_variance(p + q, weights) - robust_variance(p - q, weights) for p, q in pairs
-        )
-        if across > 0.5 * np.mean(within) and agree(*pairs[0], weights):
-            return True
-    return False

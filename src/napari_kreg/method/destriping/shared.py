@@ -7,8 +7,8 @@ from scipy import ndimage
 
 from napari_kreg.instrument.sheet import Sheet
 from napari_kreg.method.destriping.patterns import Pattern
-from napari_kreg.method.destriping.penalties import local_mean
 from napari_kreg.method.destriping.plane import measure
+from napari_kreg.method.destriping.scale import local_mean
 
 MOST_GROUPS = 8
 BYTES_PER_PIXEL = 6  # of each group
@@ -55,9 +55,9 @@ class Pool:
 
 
 def shared_patterns(
-    sheets: Sequence[Sheet], axes: Sequence[int], memory: float
+    sheets: Sequence[Sheet], axes: Sequence[int], memory: float, strength: float = 1.0
 ) -> tuple[Pattern, ...]:
-    return measure(sheets, axes, memory).patterns if len(sheets) > 1 else ()
+    return measure(sheets, axes, memory, strength).patterns if len(sheets) > 1 else ()
 
 
 def shows(sheet: Sheet, pattern: Pattern) -> bool:

@@ -5,16 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from napari_kreg.method.destriping.penalties import local_mean
+from napari_kreg.method.destriping.scale import local_mean
 
+SIDE = 512  # of the middle of a plane, in which directions and tones are looked for
 _PEAK = 30.0  # over the median around it; noise reaches that in one bin of a billion
 _FAINT = 0.4  # of that, for the peaks that may make a lattice with a sure one
 _RIDGE = 5.0  # standard deviations among the directions
 _MOST_PEAKS, _MOST_RIDGES = 60, 3
 _FEWEST_CYCLES = 4
-_RESOLVING = 200  # pixels; the ridge of shorter lines is itself some degrees wide
-_FIBRE_BAND = (0.1, 0.25)  # cycles for each pixel
-_NEAR, _FAR = np.linspace(3, 6, 6), np.linspace(20, 40, 12)  # degrees
 
 
 class Peak(NamedTuple):
@@ -57,24 +55,6 @@ class Spectrum:
         tops = np.flatnonzero((scores == ndimage.maximum_filter1d(scores, 9)) & (scores > _RIDGE))
         tops = tops[np.argsort(-scores[tops])[:_MOST_RIDGES]]
         return [(float(scores[at]), float(leans[at])) for at in [height, *tops]]
-
-    def shoulders(self, axis: int, lean: float) -> tuple[float, float]:
-        """The power a few degrees beside a ridge: over that well beside it, and over its own.
-
-        A camera's stripes are exactly parallel, and have none. A bundle of fibres is not.
-        """
-        if self.shape[axis] < _RESOLVING:
-            return 1.0, 0.0
-        power = np.log(self._power.T if axis else self._power)
-        radii = np.linspace(*_FIBRE_BAND, 24)[:, None]
-
-        def around(degrees: np.ndarray) -> float:
-            angles = np.arctan(lean) + np.radians(degrees)
-            places = [radii * np.sin(angles) * len(power), radii * np.cos(angles) * power.shape[1]]
-            return float(ndimage.map_coordinates(power, places, order=1, mode="grid-wrap").mean())
-
-        near, far = max((around(side * _NEAR), around(side * _FAR)) for side in (-1, 1))
-        return float(np.exp(near - far)), float(np.exp(near - around(np.zeros(1))))
 
     def peaks(self) -> list[Peak]:
         """The strongest first, and one of each mirrored pair. None lies on a ridge."""

@@ -75,7 +75,8 @@ class Stack:
 class Destriper:
     """Stripes are measured along `axes` of the planes. `given` has shared patterns by channel.
 
-    A lazy result calls `say` with what remains in a plane.
+    A `strength` under 1 removes that share of what was measured; one over 1 takes more for stripes.
+    A lazy result calls `say` with what was measured in each plane.
     """
 
     def __init__(
@@ -83,15 +84,18 @@ class Destriper:
         stack: Stack,
         axes: Sequence[int],
         given: Sequence[Patterns] | None,
-        say: Callable[[Look], object],
+        strength: float,
+        say: Callable[[Measured], object],
     ) -> None:
-        self._stack, self._axes, self._say = stack, axes, say
+        self._stack, self._axes, self._strength, self._say = stack, axes, strength, say
+        self._share, self._how = min(strength, 1), (axes, stack.memory / 3, max(strength, 1))
         self._shared = dict(enumerate(given or ()))
         self._last: tuple[tuple[int, ...], Frame, Measured] | None = None
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._stack, self._axes, None, self._say), {"_shared": self._shared}
+        arguments = self._stack, self._axes, None, self._strength, self._say
+        return type(self), arguments, {"_shared": self._shared}
 
     def in_memory(self, order: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """The result, whose axes lie in memory in this order, and what each plane had."""
@@ -112,13 +116,13 @@ class Destriper:
         result = np.empty([image.shape[axis] for axis in order], float_dtype(image.dtype))
         result = result.transpose(np.argsort(order))
         for index, frame in frames.items():
-            frame.write(found[index].patterns, frame.sheet.whole, result[index])
+            frame.write(found[index].patterns, self._share, frame.sheet.whole, result[index])
         return result, found
 
     def shared(self, channel: int) -> Patterns:
         if channel not in self._shared:
             sheets = self._stack.pooled(channel) if self._stack.frames > 1 else []
-            self._shared[channel] = shared.shared_patterns(sheets, self._axes, self._for_solving)
+            self._shared[channel] = shared.shared_patterns(sheets, *self._how)
         return self._shared[channel]
 
     def measured(self, frame: Frame, channel: int) -> Measured:
@@ -128,7 +132,7 @@ class Destriper:
             if shared.shows(sheet, pattern):
                 sheet = without(sheet, pattern)
                 common.append(pattern)
-        own = measure([sheet], self._axes, self._for_solving)
+        own = measure([sheet], *self._how)
         return Measured((*common, *own.patterns), own.remaining, len(common))
 
     def lazily(self) -> Any:
@@ -141,10 +145,6 @@ class Destriper:
         meta = np.empty((0,) * image.ndim, float_dtype(image.dtype))
         name = f"destripe-{uuid.uuid4().hex}"
         return da.map_blocks(self._block, name=name, chunks=chunks, dtype=meta.dtype, meta=meta)
-
-    @property
-    def _for_solving(self) -> float:
-        return self._stack.memory / 3
 
     def _block(self, block_info: Any = None) -> np.ndarray:
         *places, rows, columns = block_info[None]["array-location"]
@@ -159,9 +159,10 @@ class Destriper:
             if self._stack.holds_a_plane:
                 self._last = None
             out = np.empty(block_info[None]["chunk-shape"], block_info[None]["dtype"])
-            frame.write(found.patterns, (slice(*rows), slice(*columns)), out[(0,) * len(index)])
-        if found.remaining and rows[0] == 0:
-            self._say(found.remaining)
+            box = slice(*rows), slice(*columns)
+            frame.write(found.patterns, self._share, box, out[(0,) * len(index)])
+        if rows[0] == 0:
+            self._say(found)
         return out
 
 
@@ -172,12 +173,12 @@ def glance_at(stack: Stack) -> Look | None:
     for channel in range(len(stack.image)):
         for index in stack.spread(channel, _GLANCED_FRAMES):
             progress.report()
-            if look := glance([stack.frame(index).sheet]):
+            if look := glance([stack.frame(index).sheet], stack.memory):
                 return look
         if stack.frames > _GLANCED_FRAMES:
             pool = shared.Pool(stack.shape, 2)
             for index in stack.spread(channel, _GLANCED_POOL):
                 pool.add(stack.frame(index).sheet)
-            if len(sheets := pool.sheets()) > 1 and (look := glance(sheets)):
+            if len(sheets := pool.sheets()) > 1 and (look := glance(sheets, stack.memory)):
                 return look
     return None
