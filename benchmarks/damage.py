@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 
 import numpy as np
+import tifffile
 from scipy import ndimage
 from skimage import data
 
@@ -103,6 +104,57 @@ def stripes(args: argparse.Namespace) -> None:
     common.table("Destriping, dB", header, rows())
 
 
+def wavelet_results(image: np.ndarray) -> Iterator[np.ndarray]:
+    """The filter of Münch et al. (2009), on which pystripe is built too."""
+    from algotom.prep.removal import remove_stripe_based_wavelet_fft
+
+    for level, size in itertools.product((2, 3, 4, 5), (1, 3, 10)):
+        yield remove_stripe_based_wavelet_fft(image.astype(np.float32), level, size)
+
+
+def shadows_removed(image: np.ndarray, result: np.ndarray) -> tuple[float, float]:
+    """In dB, and the share by which the detail across them changed. There is no truth."""
+    logs = [np.log(np.maximum(one, 0) + 10) for one in (image, result)]
+    lines = [ndimage.gaussian_filter1d(one, 12, axis=0) for one in logs]
+    sizes = [np.median(np.abs(one - ndimage.gaussian_filter1d(one, 4, axis=1))) for one in lines]
+    before, after = (
+        ndimage.gaussian_filter(one, 0.8) - ndimage.gaussian_filter(one, (2.15, 0.8))
+        for one in logs
+    )
+    return float(20 * np.log10(sizes[0] / sizes[1])), float(np.std(after - before) / before.std())
+
+
+def real_stripes(args: argparse.Namespace) -> None:
+    """The peers keep their best result, on the values or on their logarithms."""
+    names = "light-sheet", "tooth-sinogram", "tooth-flat-and-dark"
+    paths = [args.data / "real" / f"{name}.tif" for name in names]
+    if not all(path.exists() for path in paths):
+        print("Left out: the real stripes, whose files are not in the data folder.")
+        return
+    sheet, sinogram, (flat, dark) = (tifffile.imread(path).astype(float) for path in paths)
+
+    def flat_field_error(result: np.ndarray) -> float:
+        """Shading that is broader than 15 pixels does not count."""
+        ratio = np.log(np.maximum(result - dark.mean(), 1) * (flat - dark) / (sinogram - dark))
+        return float(np.std(ratio - ndimage.gaussian_filter1d(ratio.mean(axis=0), 15)))
+
+    def results(image: np.ndarray, peer: Callable | None) -> Iterator[np.ndarray]:
+        if peer is None:
+            yield kreg.destripe(image, along=0).image
+        else:
+            yield from (image.max() * one for one in peer(image / image.max()))
+            yield from (np.exp(one) - 10 for one in peer(np.log(image + 10)))
+
+    def row(name: str, peer: Callable | None) -> list:
+        shadows = max(shadows_removed(sheet.T, one) for one in results(sheet.T, peer))
+        error = min(map(flat_field_error, results(sinogram, peer)))
+        return [name, *shadows, float(20 * np.log10(flat_field_error(sinogram) / error))]
+
+    methods = {"wavelet filter": wavelet_results, "pyvsnr": vsnr_results, "destripe": None}
+    header = ["method", "light sheet, dB", "its crossing detail, changed", "sinogram, dB"]
+    common.table("Real stripes", header, itertools.starmap(row, methods.items()))
+
+
 def patterns(args: argparse.Namespace) -> None:
     """The direction is not given."""
 
@@ -191,5 +243,5 @@ def false_flags(args: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     parts = {"tracks": tracks, "false-flags": false_flags, "stripes": stripes}
-    parts |= {"patterns": patterns, "harm": harm}
+    parts |= {"real-stripes": real_stripes, "patterns": patterns, "harm": harm}
     common.run_parts(__doc__, parts, STRIPES)
