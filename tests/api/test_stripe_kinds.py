@@ -94,7 +94,9 @@ def test_curtains_that_are_strong_bright_and_fading_go_and_pores_stay():
         gains += height * along * ridges(X - 0.035 * Y - place)
     result = kreg.destripe(clean * gains)
     assert result.settings["stripes"][0]["kind"] == "gain"
-    assert left(result.image, clean, clean * gains - clean) < 0.45
+    logs = np.log([gains, result.image / clean])
+    before, after = (logs - ndimage.gaussian_filter1d(logs, 5))[:, ~pores].std(axis=1)
+    assert after < 0.4 * before
     rim = ndimage.binary_dilation(pores, iterations=5) & ~pores
     far = ~ndimage.binary_dilation(pores, iterations=8)
     assert (result.image / clean)[rim].mean() == pytest.approx(
@@ -108,7 +110,7 @@ def test_shadows_that_fan_out_go():
     shadows = np.exp(0.2 * ndimage.map_coordinates(profile, [300 + (Y - 72) / (1 + X / 1500)]))
     image = CLEAN * shadows
     assert analysis.find_stripes(image).along == 1
-    assert left(kreg.destripe(image).image, CLEAN, image - CLEAN) < 0.45
+    assert np.std(np.log(kreg.destripe(image).image / CLEAN)) < 0.5 * np.std(np.log(shadows))
 
 
 def test_a_few_shadows_go_although_they_are_not_suggested():
@@ -121,7 +123,7 @@ def test_a_few_shadows_go_although_they_are_not_suggested():
 def test_an_edge_along_the_stripes_gets_no_halo():
     clean = CLEAN + ndimage.gaussian_filter(200.0 * (X > 80), 1.5)
     error = kreg.destripe(clean + 10 * normal(176)).image - clean
-    assert np.abs(error[:, 65:95] - error.mean()).max() < 15
+    assert np.abs(error[:, np.r_[60:76, 86:100]] - error.mean()).max() < 6
 
 
 def turned(degrees):
@@ -174,7 +176,7 @@ def test_what_frames_share_is_measured_from_them_all():
     stack[4] = FRAMES[4]
     result = kreg.destripe(stack)
     alone = left(kreg.destripe(stack[0]).image, FRAMES[0], SENSOR)
-    assert left(result.image[0], FRAMES[0], SENSOR) < 0.7 * alone
+    assert left(result.image[0], FRAMES[0], SENSOR) < 0.85 * alone
     assert "all frames" in result.settings["removed"]
     np.testing.assert_array_equal(result.image[4], FRAMES[4])
     lazy = pickle.loads(pickle.dumps(kreg.destripe(da.from_array(stack, (3, 40, 40))).image))

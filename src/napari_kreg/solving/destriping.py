@@ -6,7 +6,7 @@ from typing import Any
 
 from napari_kreg.image import arrays
 from napari_kreg.method.destriping import Destriper, Look, Measured, Patterns
-from napari_kreg.options import values
+from napari_kreg.options import OPTIONS, values
 from napari_kreg.resolve import Job
 from napari_kreg.result import Result
 from napari_kreg.runtime.dtypes import float_dtype
@@ -27,7 +27,8 @@ def destripe(job: Job) -> Result:
     planes = planes_of(job)
     require_room(planes)
     say = partial(_say, wording=planes.wording())
-    given, strength = _given(job.step["shared"], planes), job.step["strength"]
+    strength = OPTIONS["strength"].read("strength", job.step["strength"])
+    given = _given(job.step["shared"], planes)
     destriper = Destriper(planes.stack, planes.axes, given, strength, say)
     settings: dict[str, Any] = {
         "task": "destripe",

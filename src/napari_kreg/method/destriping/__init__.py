@@ -1,4 +1,4 @@
-"""Stripes and ripple: found, and then measured as further unknowns of the kernel's problem."""
+"""Stripes and ripple: finding them, measuring them, and taking them out."""
 
 from napari_kreg.method.destriping.patterns import Look
 from napari_kreg.method.destriping.plane import Measured

@@ -24,7 +24,7 @@ _ROUNDS, _MOST_ITERATIONS, _TOLERANCE = 4, 40, 1e-4
 _BROAD = 32  # pixels; what has a longer period across the columns may be shading
 _SURE = 2.5  # standard errors
 _UNEVEN = 2.0  # so many times stronger a specimen may be in one direction than in the next
-_WEAK = 0.1  # of the mean weight
+_WEAK = 0.2  # of the mean weight
 _CERTAIN = 1e4  # a signal-to-noise ratio
 _LONG = 33  # strips, over which the amplitude is measured
 _LEAST_POWER = 0.1  # of the mean
@@ -32,29 +32,35 @@ _LEAST_POWER = 0.1  # of the mean
 
 def estimate(strips: Strips, wanders: bool, strength: float) -> np.ndarray:
     """The offset, or the logarithm of the gain, in each (strip, column)."""
-    response, (_, count, width) = strips.response, strips.levels.shape
-    stripes = np.zeros((count, width), np.float32)
+    stripes = np.zeros(strips.levels.shape[1:], np.float32)
     for done in progress.counted(range(_ROUNDS)):
-        weights = strips.weights(_LAGS, stripes)
-        pull = np.sum(response * _pull(weights, strips.levels - response * stripes), axis=0)
-        for lag in _LAGS:
-            weights[lag] = np.sum(weights[lag] * response[..., lag:] * response[..., :-lag], axis=0)
-        # What each cosine's precision would be if the weights were even.
-        angles = np.pi * np.arange(width, dtype=np.float32) / (2 * width)
-        precision = sum(w.mean() * 4 * np.sin(lag * angles) ** 2 for lag, w in weights.items())
-        precision = np.where(precision > 0, precision, np.inf)
-        # Where little holds the stripes, their size says little.
-        held = stripes * _evidence(weights[1])
-        seen = fft.dctn(held, norm="ortho") + fft.dctn(pull, norm="ortho") / precision
-        ratio = _signal_to_noise(seen**2, count * strips.rows, strength)
-        if wanders:
-            ratio[0] = _CERTAIN
-        # Uneven weights make even stripes seem to fade, so those are taken out first.
-        ratio = ratio[: 1 + np.flatnonzero(ratio.any(axis=1)).max(initial=0) * bool(done)]
-        amplitude = _amplitude(held) if done > 1 and not wanders else np.float32(1)
-        right = pull + _pull(weights, stripes)
-        stripes = solve(weights, right, ratio / precision, amplitude, 1 + ratio, stripes)
+        stripes = _improved(stripes, done, strips, wanders, strength)
     return stripes
+
+
+def _improved(
+    stripes: np.ndarray, done: int, strips: Strips, wanders: bool, strength: float
+) -> np.ndarray:
+    response, (count, width) = strips.response, stripes.shape
+    weights = strips.weights(_LAGS, stripes)
+    pull = np.sum(response * _pull(weights, strips.levels - response * stripes), axis=0)
+    for lag in _LAGS:
+        weights[lag] = np.sum(weights[lag] * response[..., lag:] * response[..., :-lag], axis=0)
+    # What each cosine's precision would be if the weights were even.
+    angles = np.pi * np.arange(width, dtype=np.float32) / (2 * width)
+    precision = sum(w.mean() * 4 * np.sin(lag * angles) ** 2 for lag, w in weights.items())
+    precision = np.where(precision > 0, precision, np.inf)
+    # Where little holds the stripes, their size says little.
+    held = stripes * _evidence(weights[1])
+    power = (fft.dctn(held, norm="ortho") + fft.dctn(pull, norm="ortho") / precision) ** 2
+    ratio = _signal_to_noise(power, count * strips.rows, strength)
+    if wanders:
+        ratio[0] = _CERTAIN
+    # Uneven weights make even stripes seem to fade, so those are taken out first.
+    ratio = ratio[: 1 + np.flatnonzero(ratio.any(axis=1)).max(initial=0) * bool(done)]
+    amplitude = _amplitude(held) if done > 1 and not wanders else np.float32(1)
+    pull += _pull(weights, stripes)
+    return solve(weights, pull, ratio / precision, amplitude, 1 + ratio, stripes)
 
 
 def solve(
@@ -122,7 +128,7 @@ def _signal_to_noise(power: np.ndarray, height: int, strength: float) -> np.ndar
     bands = _octaves(5, width, 2)
     groups = np.append(0, _octaves(1, count // 2, 2))
     sizes = np.diff(groups)
-    ratio, stripes = np.zeros(power.shape, np.float32), np.zeros(len(sizes))
+    ratio, stripes = np.zeros((count // 2, width), np.float32), np.zeros(len(sizes))
     for low, high in reversed(list(pairwise([1, *bands]))):
         band = power[:, low:high].mean(axis=1, dtype=float)
         rim = int(np.clip(_FAN * (low + high) / 2 * height / width, 1, count // 2))
@@ -135,9 +141,8 @@ def _signal_to_noise(power: np.ndarray, height: int, strength: float) -> np.ndar
         sure &= (seen - specimen) * strength > specimen * (doubt - 1)
         stripes = np.where(sure, seen - specimen, np.minimum(stripes, seen * (1 + chance)))
         noise = np.maximum(specimen, seen / (1 + chance) - stripes)
-        ratio[: groups[-1], low:high] = np.repeat(
-            np.minimum(strength**2 * stripes / noise, _CERTAIN), sizes
-        )[:, None]
+        found = np.minimum(strength**2 * stripes / noise, _CERTAIN)
+        ratio[:, low:high] = np.repeat(found, sizes)[:, None]
     return ratio
 
 

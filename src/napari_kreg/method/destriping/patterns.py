@@ -54,13 +54,14 @@ class Stretch:
 class Lines:
     look: Look
     stretches: tuple[Stretch, ...]  # one for each amplifier
+    unit: float  # of their values
 
     @classmethod
-    def of(cls, look: Look, stretches: Sequence[Stretch]) -> "Lines":
+    def of(cls, look: Look, stretches: Sequence[Stretch], unit: float) -> "Lines":
         """With their true size, and so that the typical line stays as it is."""
         every = np.concatenate([one.values for one in stretches])
         centred = (replace(one, values=one.values - np.median(every)) for one in stretches)
-        return cls(look._replace(size=float(every.std(dtype=float))), tuple(centred))
+        return cls(look._replace(size=unit * float(every.std())), tuple(centred), unit)
 
     def removed(self, values: np.ndarray, box: Window) -> np.ndarray:
         result, zero = values.astype(float), self.look.zero
@@ -73,7 +74,7 @@ class Lines:
                 both = slice(top, min(top + _ROWS_AT_ONCE, last))
                 own, field = within((both,), (rows,)), one.field(both, columns, self.look.lean)
                 if zero is None:
-                    turned[own] -= field
+                    turned[own] -= self.unit * field
                 else:
                     gain = np.exp(field.clip(-_LARGEST_LOG_GAIN, _LARGEST_LOG_GAIN))
                     turned[own] = zero + (turned[own] - zero) / gain

@@ -45,7 +45,9 @@ def measure(
             with progress.part(1 - 0.2**done, 1 - 0.2 ** (done + 1)):
                 lines = sighting.measured(memory, strength)
             light = 1 if lines.look.zero is None else max(abs(middle - lines.look.zero), unit)
-            if lines.look.size * light > _FAINTEST * unit:
+            # Beside the stripes that were meant, nothing doubtful is taken.
+            is_wanted = is_first or not lines.look.like_specimen
+            if is_wanted and lines.look.size * light > _FAINTEST * unit:
                 patterns.append(lines)
                 search.take_out(lines)
                 is_first = False

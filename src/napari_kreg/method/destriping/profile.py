@@ -1,5 +1,4 @@
-"""What the steps across the columns say before anything is solved: whether there are stripes,
-whether they wander, and whether they look like a specimen."""
+"""What the steps across the columns say: whether there are stripes, and of what kind."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,7 +20,7 @@ _DEEP = 3.0  # a soft line must stand out by so much more than a sheer one
 _BROAD = 15  # columns
 _SHEER = 0.6  # the share of a bump's height that lies within two columns
 _BRIGHT, _VERY_BRIGHT = 0.9, 3.0  # skewnesses
-_ALL_THERE_IS, _A_TRACE = 0.6, 0.01  # of the plane's variance
+_LITTLE, _A_TRACE = 0.4, 0.01  # of the plane's variance
 
 
 @dataclass(frozen=True)
@@ -91,8 +90,8 @@ class Profile:
         if self.wanders or narrow @ broad**3 >= _SHEER * np.sum(broad**4):
             return False
         levels = np.ma.masked_array(self.strips.levels, np.isinf(self.strips.variance))
-        across, total = levels.mean(axis=(0, 1)).var(), levels.var()
-        if across > _ALL_THERE_IS * total and self._bumps[0].var() > _A_TRACE * total:
+        rest, total = (levels - levels.mean(axis=(0, 1))).var(), levels.var()
+        if rest < _LITTLE * total and self._bumps[0].var() > _A_TRACE * total:
             return True
         skewness = np.mean(broad**3) / np.mean(broad**2) ** 1.5
         if self.zero is not None or (stripes is None and self._vote(_SHARP, PARTS) > CLEAR):
@@ -152,6 +151,5 @@ def _band_powers(steps: np.ndarray) -> np.ndarray:
     """At low, middle and high frequencies. The first two cosines are a specimen's tilt and bow."""
     power, count = fft.dct(steps) ** 2, len(steps)
     low = max(count // 12, 6)
-    return np.array(
-        [np.mean(p) for p in (power[2:low], power[low : low + count // 4], power[count // 2 :])]
-    )
+    bands = power[2:low], power[low : low + count // 4], power[count // 2 :]
+    return np.array([band.mean() for band in bands])

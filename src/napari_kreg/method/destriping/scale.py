@@ -12,7 +12,7 @@ from napari_kreg.image.windows import Window
 from napari_kreg.instrument.sheet import Sheet
 
 _FEWEST_PIXELS = 128
-_LEAST_NOISE = 1e-3  # of the values' spread, for images without any
+_LEAST_NOISE = 0.05  # of the values' spread, so that the weights stay within reach of each other
 _FARTHEST = 1e9  # so that float32 can hold the squares
 
 
@@ -31,11 +31,11 @@ class Scaled:
         values = np.concatenate([tile[~np.isnan(tile)] for tile in tiles] or [[]])
         if len(values) < _FEWEST_PIXELS or not np.ptp(values):
             return None
-        middle, extent = float(np.median(values)), float(np.ptp(values))
-        details = np.concatenate([finest(tile - middle).ravel() for tile in tiles]) / extent
-        details = details[~np.isnan(details)]
+        middle = float(np.median(values))
+        details = np.concatenate([finest(tile - middle).ravel() for tile in tiles])
+        details, distances = details[~np.isnan(details)], np.abs(values - middle)
         noise = 1.4826 * np.median(np.abs(details)) if details.size else 0.0
-        unit = extent * float(max(noise, _LEAST_NOISE * np.std((values - middle) / extent)))
+        unit = float(max(noise, _LEAST_NOISE * (np.median(distances) or distances.mean())))
         return cls((), middle, unit).holding(sheets)
 
     def holding(self, sheets: Sequence[Sheet]) -> Scaled:

@@ -22,7 +22,7 @@ from napari_kreg.runtime import progress
 
 SMALLEST = 16  # pixels along each axis
 _FAINT = 0.08  # the least agreement of stripes that do not lean steeply
-_STEEP = 0.2
+_STEEP = 0.2  # a lean
 _FEW_LINES = 4
 _NEAR = 0.06  # stripes whose leans differ by less are measured together
 
@@ -41,7 +41,7 @@ class Search:
         box = _extent(sheets)
         parts = [sheet.part(*box) for sheet in sheets]
         plane = Scaled.of(parts) if min(parts[0].shape) >= SMALLEST else None
-        return plane and cls(sheets, box, plane, memory)
+        return None if plane is None else cls(sheets, box, plane, memory)
 
     def take_out(self, pattern: Pattern) -> None:
         self._sheets = [without(sheet, pattern) for sheet in self._sheets]
@@ -53,10 +53,9 @@ class Search:
     def ripples(self) -> list[Ripple]:
         """The strongest tone, with its harmonics."""
         corner, middle = [part.start for part in self._box], self.plane.sheets[0].middle(SIDE)
+        shape = self._sheets[0].shape
         for family in ripple.lone_tones(self._spectrum)[0]:
-            if found := ripple.find_ripple(
-                self.plane, middle, family, corner, self._sheets[0].shape
-            ):
+            if found := ripple.find_ripple(self.plane, middle, family, corner, shape):
                 return found
         return []
 
@@ -109,17 +108,15 @@ class Sighting:
     @property
     def look(self) -> Look:
         """Of what would be removed, with a rough size."""
-        pattern = (
-            "amplifiers" if self._seams else "wander" if self._wanders(self.profile) else "lines"
-        )
+        pattern = "wander" if self._wanders(self.profile) else "lines"
         (middle, unit), size, zero = self.plane.scale, self.profile.size, self.profile.zero
         size = size * unit if zero is None else size / max(abs(zero), 1)
         zero = None if zero is None else middle + unit * zero
-        return Look(pattern, self.along, self.lean, size, zero)
+        return Look("amplifiers" if self._seams else pattern, self.along, self.lean, size, zero)
 
     def measured(self, memory: float, strength: float) -> Lines:
         (height, width), look, stretches = self.plane.shape, self.look, []
-        unit, level = self.plane.unit if look.zero is None else 1.0, 0.0
+        level = 0.0
         for top, bottom in progress.counted(list(pairwise([0, *self._seams, height]))):
             profile, rows = self.profile, slice(top, bottom)
             if self._seams:
@@ -131,12 +128,10 @@ class Sighting:
             if top and look.zero is None:  # each amplifier has its own level
                 level += seams.step_at(self.plane.sheets[0], top)
             box = *moved((rows,), self.box[0].start), self.box[1]
-            stretches.append(
-                Stretch(box, strips.rows, (unit * (values + level)).astype(np.float32))
-            )
+            stretches.append(Stretch(box, strips.rows, (values + level).astype(np.float32)))
         lines = np.concatenate([one.values for one in stretches])
         look = look._replace(like_specimen=self.profile.is_like_a_specimen(lines))
-        return Lines.of(look, stretches)
+        return Lines.of(look, stretches, self.plane.unit if look.zero is None else 1.0)
 
     @cached_property
     def _lone_columns(self) -> int:

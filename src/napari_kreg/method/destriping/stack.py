@@ -21,6 +21,7 @@ Patterns = tuple[Pattern, ...]
 
 LEAST_MEMORY = 16e6  # for the windows that are worked on
 _MOST_POOLED = 2**28  # pixels; of more frames than that, some from all over the stack will do
+_STRONGEST = 1e3  # more would change nothing
 _GLANCED_FRAMES, _GLANCED_POOL, _GLANCED_SIDE = 3, 16, 1024
 
 
@@ -88,7 +89,8 @@ class Destriper:
         say: Callable[[Measured], object],
     ) -> None:
         self._stack, self._axes, self._strength, self._say = stack, axes, strength, say
-        self._share, self._how = min(strength, 1), (axes, stack.memory / 3, max(strength, 1))
+        self._share = min(strength, 1)
+        self._how = axes, stack.memory / 3, min(max(strength, 1), _STRONGEST)
         self._shared = dict(enumerate(given or ()))
         self._last: tuple[tuple[int, ...], Frame, Measured] | None = None
         self._lock = threading.Lock()

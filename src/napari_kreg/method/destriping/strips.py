@@ -21,7 +21,7 @@ _ROWS, _FEWEST_STRIPS, _MOST_STRIPS = 8, 16, 256
 _BYTES_PER_CELL = 100  # at the peak of a solve
 _LINEAR_RANGE = 3.0  # near the zero of gains, in units of the noise
 _REPEATS = 1.3  # over 1, since the steps in a large structure repeat each other's evidence
-_STEP, _EDGE = 0.01, 0.15  # the shares of their squares that count against them
+_EDGE = 0.15  # the share of its square that counts against an edge
 _WIDEST = 15  # columns; the sides of a wider band are edges
 
 
@@ -51,20 +51,20 @@ class Strips:
     def weights(self, lags: Sequence[int], stripes: np.ndarray | float = 0.0) -> Weights:
         """The precision of the steps between columns: low at edges and in texture.
 
-        The specimen shows in how a step differs from those above and below it, and in the steps
-        that the next columns do not take back.
+        The specimen shows in its slope down the columns, in how a step differs from those above
+        and below it, and in the steps that the next columns do not take back.
         """
         rest, weights = self.levels - self.response * stripes, {}
         padded = np.pad(rest, ((0, 0), (0, 0), (_WIDEST, _WIDEST)), "reflect")
         # In one line, for which SciPy's median is far quicker.
         edges = ndimage.median_filter(padded.ravel(), 2 * _WIDEST + 1).reshape(padded.shape)
+        slope = _change(rest, np.isfinite(self.variance)) / self.rows**2
         for lag in lags:
             variance = self.variance[..., lag:] + self.variance[..., :-lag]
             known = np.isfinite(variance)
             step, edge = (steps(a, lag) * known for a in (rest, edges[..., _WIDEST:-_WIDEST]))
-            change = np.diff(step, axis=1) ** 2 * (known[:, 1:] & known[:, :-1])
-            change = np.concatenate([change[:, :1], change, change[:, -1:]], axis=1)
-            specimen = (change[:, 1:] + change[:, :-1]) / 4 + _STEP * step**2 + _EDGE * edge**2
+            specimen = _change(step, known) / 2 + _EDGE * edge**2
+            specimen += lag**2 * (slope[..., lag:] + slope[..., :-lag]) / 2
             weights[lag] = (variance + ndimage.correlate1d(specimen, np.full(5, 0.2))) ** -_REPEATS
         return weights
 
@@ -87,6 +87,13 @@ def summed(values: np.ndarray, parts: int) -> np.ndarray:
     """Over the sheets, and over the strips in each of so many parts: (part, column)."""
     count = values.shape[1]
     return np.add.reduceat(values.sum(axis=0), np.unique(np.arange(parts) * count // parts))
+
+
+def _change(values: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """The mean square of the differences from the strips above and below."""
+    squares = np.diff(values, axis=1) ** 2 * (known[:, 1:] & known[:, :-1])
+    squares = np.concatenate([squares[:, :1], squares, squares[:, -1:]], axis=1)
+    return (squares[:, 1:] + squares[:, :-1]) / 2
 
 
 def _binned(values: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray]:
