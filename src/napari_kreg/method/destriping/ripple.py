@@ -38,7 +38,7 @@ class Wave(NamedTuple):
 
 def lone_tones(spectrum: Spectrum) -> tuple[list[list[tuple[int, Peak]]], bool]:
     """The peaks of each wave by their harmonic's number, and whether others form a lattice."""
-    peaks = spectrum.peaks()
+    peaks = spectrum.peaks
     families: list[list[tuple[int, Peak]]] = []
     numbers = np.r_[2 : _MOST_HARMONICS + 1, -2 : -_MOST_HARMONICS - 1 : -1]
     for peak in sorted(peaks, key=lambda peak: np.hypot(*peak.frequency)):

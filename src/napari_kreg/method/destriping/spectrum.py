@@ -1,5 +1,6 @@
 """A plane's power spectrum, in which stripes are a ridge and ripple is a peak."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ SIDE = 512  # of the middle of a plane, in which directions and tones are looked
 _PEAK = 30.0  # over the median around it; noise reaches that in one bin of a billion
 _FAINT = 0.4  # of that, for the peaks that may make a lattice with a sure one
 _RIDGE = 5.0  # standard deviations among the directions
+_UPRIGHT = 1.5  # its head start, since the broad ridge of short lines has its top anywhere
 _MOST_PEAKS, _MOST_RIDGES = 60, 3
 _FEWEST_CYCLES = 4
 
@@ -54,8 +56,10 @@ class Spectrum:
         scores /= 1.4826 * np.median(np.abs(scores)) + 1e-30
         tops = np.flatnonzero((scores == ndimage.maximum_filter1d(scores, 9)) & (scores > _RIDGE))
         tops = tops[np.argsort(-scores[tops])[:_MOST_RIDGES]]
+        scores[height] *= _UPRIGHT
         return [(float(scores[at]), float(leans[at])) for at in [height, *tops]]
 
+    @cached_property
     def peaks(self) -> list[Peak]:
         """The strongest first, and one of each mirrored pair. None lies on a ridge."""
         tops = (self._power == ndimage.maximum_filter(self._power, 5, mode="wrap")) & (
