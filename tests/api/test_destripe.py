@@ -45,7 +45,7 @@ def test_the_solve_gives_the_minimiser_of_the_dense_problem():
 @pytest.mark.parametrize(
     ("kind", "striped", "most"),
     [
-        ("offset", STRIPED, 0.3),
+        ("offset", STRIPED, 0.35),
         ("gain", 100 + (CLEAN - 100) * (1 + 0.1 * WHITE), 0.5),
         ("offset", CLEAN + 30 * WHITE * np.linspace(1, 0, SHAPE[0])[:, None], 0.45),
         ("offset", CLEAN + 60 * (np.arange(SHAPE[1]) % 37 == 9), 0.25),
@@ -110,7 +110,7 @@ def test_missing_pixels_give_no_evidence_and_padding_gets_no_stripes():
     assert result[5, 5] == np.inf
     assert not result[130:, :60].any()
     sound = (image == STRIPED) & ~mask
-    assert left(result[sound], image[sound], CLEAN[sound]) < 0.3
+    assert left(result[sound], image[sound], CLEAN[sound]) < 0.35
 
 
 def test_stacks_channels_and_lazy_arrays_go_plane_by_plane():

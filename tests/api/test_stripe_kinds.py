@@ -99,10 +99,9 @@ def test_curtains_that_are_strong_bright_and_fading_go_and_pores_stay():
     assert after < 0.4 * before
     rim = ndimage.binary_dilation(pores, iterations=5) & ~pores
     far = ~ndimage.binary_dilation(pores, iterations=8)
-    assert (result.image / clean)[rim].mean() == pytest.approx(
-        (result.image / clean)[far].mean(), 0.03
-    )
-    assert result.image[pores].mean() == pytest.approx(clean[pores].mean(), abs=2)
+    kept = result.image / clean
+    for part, tolerance in (rim, 0.03), (pores, 0.06):
+        assert kept[part].mean() == pytest.approx(kept[far].mean(), rel=tolerance)
 
 
 def test_shadows_that_fan_out_go():
