@@ -132,13 +132,20 @@ def restoring(studio: Studio) -> None:
 
 def inpainting(studio: Studio) -> None:
     viewer = studio.viewer
-    panel = studio.open("Inpaint", "soiled_slide")
-    studio.click(panel, "Wand")
-    hairs = np.argwhere(viewer.layers[0].data.max(axis=-1) < 16)
-    panel._wand.click(hairs[150])
-    studio.wait(lambda: not panel.busy)
+    panel = studio.open("Inpaint", "dusty_tissue")
+    viewer.layers.remove("dust and hair")
+    studio.click(panel, "New")
+    mask = panel.mask.value
+    for t in np.linspace(0, 0.55, 200):  # the upper half of the hair
+        mask.paint((60 + 380 * t, 230 + 90 * np.sin(5 * t) + 80 * t), 1)
     studio.wait(lambda: panel._preview._job is None)
     studio.save("inpaint-preview")
+
+    panel = studio.open("Inpaint", "soiled_slide")
+    studio.click(panel, "Wand")
+    panel._wand.click(np.argwhere(viewer.layers[0].data.max(axis=-1) < 16)[150])
+    studio.wait(lambda: not panel.busy and panel._preview._job is None)
+    studio.save("inpaint-wand")
 
     panel = studio.open("Inpaint", "dusty_tissue")
     studio.run(panel)

@@ -51,7 +51,7 @@ def test_found_saturation_is_a_lower_bound(viewer, open_panel, press, run, settl
     assert press(panel, panel.check) == [] and "only for hidden pixels" in panel.status.value
 
 
-def test_labels_come_back_as_labels(viewer, open_panel, run, settled, qtbot, hole, tmp_path):
+def test_labels_come_back_as_labels(viewer, open_panel, run, settled, hole, tmp_path):
     classes = np.where(COLUMNS < 25, 3, 900).astype(np.uint16)
     source = viewer.add_labels(np.where(hole, 0, classes), name="cells", scale=(2, 2))
     panel = open_panel("Inpaint")
@@ -63,7 +63,7 @@ def test_labels_come_back_as_labels(viewer, open_panel, run, settled, qtbot, hol
     assert isinstance(result, Labels) and tuple(result.scale) == (2, 2) and not source.visible
     assert np.array_equal(result.data, classes) and result not in panel.mask.choices
     panel.save_result(tmp_path / "cells.ome.tif")
-    qtbot.waitUntil(lambda: not panel.busy)
+    settled(panel)
     assert np.array_equal(kreg.read(tmp_path / "cells.ome.tif"), classes)
 
 
@@ -97,7 +97,9 @@ def test_only_the_region_changes(viewer, open_panel, press, run, settled, scene,
 
 
 def test_an_estimated_flat_field(viewer, open_panel, press, run, settled, tmp_path, monkeypatch):
-    tiles = np.random.default_rng(0).poisson(np.linspace(500, 1000, 56), (16, 48, 56))
+    rng = np.random.default_rng(0)
+    specimen = 1 + 2 * ndimage.gaussian_filter(rng.normal(size=(16, 48, 56)), (0, 3, 3))
+    tiles = rng.poisson(np.linspace(500, 1000, 56) * specimen.clip(0.1))
     viewer.add_image(tiles.astype(np.uint16), name="tiles", scale=(1, 2, 2))
     panel = open_panel("Restore")
     settled(panel)
@@ -108,7 +110,7 @@ def test_an_estimated_flat_field(viewer, open_panel, press, run, settled, tmp_pa
     assert np.allclose(flat.data, kreg.estimate_flat_field(tiles.astype(np.uint16)).image)
     assert tuple(flat.scale) == (2, 2) and panel.image.value.name == "tiles"
     result = run(panel).data
-    assert result.shape == (1, 48, 56) and np.ptp(result.mean(axis=(0, 1))) < 50
+    assert result.shape == (1, 48, 56) and np.std(np.log(result / specimen[7])) < 0.1
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(tmp_path / "flat.tif"), ""))
     press(panel, panel._flat.save)
     panel.save_recipe(tmp_path / "steps.json")

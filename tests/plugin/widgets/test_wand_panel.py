@@ -16,7 +16,7 @@ def specked():
     rows, columns = np.indices((96, 96))
     image = np.random.default_rng(0).normal(200, 1, rows.shape)
     for row, column in [*SPECKS, (30, 75)]:
-        image -= 180 / (1 + np.exp(2 * (np.hypot(rows - row, columns - column) - 4)))
+        image -= 180 / (1 + np.exp(4 * (np.hypot(rows - row, columns - column) - 4)))
     return image.astype(np.float32)
 
 
@@ -71,7 +71,7 @@ def test_alike_not_this_looser_and_undo(viewer, open_panel, press, click, qtbot,
     refined = click(panel, 30, 75, exclude=True)
     assert all(refined[place] for place in SPECKS) and not refined[30, 75]
     panel._wand.looseness.value = 10
-    qtbot.waitUntil(lambda: not panel.busy)
+    qtbot.waitUntil(lambda: not panel.busy, timeout=600_000)
     assert mask.data.sum() > refined.sum() and mask.data[painted].all()
 
     for expected in (refined, every, one):

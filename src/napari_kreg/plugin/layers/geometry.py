@@ -158,7 +158,7 @@ class Placement:
         linear = Affine(scale=self.scale, rotate=self.rotate, shear=self.shear).linear_matrix
         return replace(self, translate=self.translate + linear @ np.asarray(origin, dtype=float))
 
-    def resampled(self, zoom: Sequence[float], align: str = "center") -> Placement:
+    def resampled(self, zoom: Sequence[float] | np.ndarray, align: str = "center") -> Placement:
         """The placement of the same scene with `zoom` times as many pixels along each axis."""
         factor = np.asarray(zoom, dtype=float)
         # Coordinates are pixel centres, so pixels that share their outer edge differ in origin.

@@ -101,9 +101,9 @@ def next_picture(job: Restoration, last: Picture | None) -> Picture:
     for step in job.tasks:
         if step.time_axis is not None:  # a stroke in any frame may change this one
             return Picture(job, image, _among_its_neighbours(job, step.time_axis), missing)
-    region = job.region and np.array(job.region.render(job.selection.window))
-    is_as_marked = last and all(map(np.array_equal, (missing, region), (last.missing, last.region)))
-    if last and is_as_marked and last.image is image:
+    region: Any = job.region and np.array(job.region.render(job.selection.window))
+    is_as_marked = last and np.array_equal(missing, last.missing)
+    if last and is_as_marked and last.image is image and np.array_equal(region, last.region):
         return last
     can_heal = last and job.is_fill and region is None and last.region is None
     restored = _healed(job, image, missing, last) if last and can_heal else None
@@ -158,12 +158,13 @@ def _healed(
             return None
         # The other fills stand in as known pixels, or each would be made again.
         part, pixels = _within(job, moved(box, start_of(selection.window))), restored[stacked + box]
-        pixels[*stacked, touched] = image[stacked + box][*stacked, touched]
+        own: Any = (*stacked, touched)
+        pixels[own] = image[stacked + box][own]
         if (marks := part.selection.mask_array(job.mask, pixels)) is not None:
             marks = np.where(
                 touched, part.selection.without_channels(marks), job.recipe.mask_invert
             )
-        pixels[*stacked, touched] = part.run(pixels, marks).image[*stacked, touched]
+        pixels[own] = part.run(pixels, marks).image[own]
     return restored
 
 

@@ -289,7 +289,7 @@ def _differences(
 
 
 def _uncertainties(
-    job: Restoration, image: np.ndarray, marks: Any, restored: np.ndarray
+    job: Restoration, image: np.ndarray, marks: Any, restored: Any
 ) -> list[MakeLayer]:
     from napari_kreg.analysis import uncertainty
 

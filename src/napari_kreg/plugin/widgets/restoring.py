@@ -306,7 +306,7 @@ class RestoringPanel(Panel):
             if (form := self._forms.get(step.task)) is not None:
                 form.show_chosen(done.settings)
                 said += form.remarks(done.settings, step, job.selection)
-                noise = noise_found(done.settings, job.selection) or noise
+                noise = [] if job.is_fill else noise_found(done.settings, job.selection) or noise
         share = [f"That is {percent(output.filled)} of the image."] if output.filled else []
         said += ["Only the region was changed."] * (job.region is not None)
         dimmed = ["Its contrast limits were widened or moved to suit it."] * output.dimmed

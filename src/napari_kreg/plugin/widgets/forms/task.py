@@ -115,11 +115,11 @@ class FillForm(TaskForm):
             name="masked",
             label="Marks are",
             choices=_MEANINGS,
-            value="missing",
             tooltip="Hidden: nothing shows through, so the pixels are filled from around them.\n"
             "Dimmed: a shadow, ink or a fold is lifted, and what shows through it is kept.\n"
             "Saturated: they were too bright for the camera, so the fill is no darker.",
         )
+        self.masked.value = "missing"
         self.masked.native.setStyleSheet("QGroupBox { border: 0; margin: 0; padding: 0; }")
         self.masked.native.layout().setContentsMargins(0, 0, 0, 0)
         self.blend = CheckBox(value=True, **described("blend"))

@@ -147,7 +147,8 @@ class WandForm:
 
     def _on_mouse(self, _: Any, event: Any) -> Iterator[None]:
         active = self._viewer.layers.selection.active
-        if event.button != 1 or (active is not None and active.mode != "pan_zoom"):
+        is_behind_a_tab = self._panel.native.visibleRegion().isEmpty()
+        if event.button != 1 or is_behind_a_tab or (active and active.mode != "pan_zoom"):
             return
         start, position, exclude = tuple(event.pos), event.position, bool(event.modifiers)
         yield
