@@ -55,11 +55,12 @@ class WandForm:
             readout=False,
             tooltip="Looser takes fainter parts and a wider rim.",
         )
+        # Before the form listens, whose refresh would put the slider back.
+        self.looseness.changed.connect(panel.guarded(self._on_looseness))
         slider = row(Label(value="Tighter"), self.looseness, Label(value="Looser"))
         self.fields = column(self.alike, slider, labels=False, label="", visible=False)
         self.switch.changed.connect(panel.guarded(self._on_switch))
         self.alike.changed.connect(panel.guarded(self._select_alike))
-        self.looseness.changed.connect(panel.guarded(self._on_looseness))
         self._subscriptions = Subscriptions(self.switch)
         when_destroyed(self.switch, self._stop_listening)
 
