@@ -69,7 +69,7 @@ class InpaintWidget(TaskPanel):
     def _advice(self) -> str:
         if self.mask.value is not None:
             return ""
-        return "Press Wand and click on the damage, press New and paint it, or use Find defects."
+        return "Press Wand and click on the damage. Press New to paint it, or use Find defects."
 
     def _wanted_extras(self) -> set[str]:
         if not self._uncertainty.value:

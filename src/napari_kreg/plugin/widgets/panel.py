@@ -38,7 +38,7 @@ _STAGES = {
     "Building the kernel": "Comparing similar patches",
     "Solving": "Refining",
 }
-_MIN_WIDTH = 330
+_MIN_WIDTH = 360
 
 
 class Panel(Container):
