@@ -1,14 +1,14 @@
 import dask.array as da
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, sparse
 from skimage.restoration import inpaint_biharmonic
 
 import napari_kreg as kreg
 from napari_kreg.analysis import check_fill, uncertainty
 from napari_kreg.analysis.fills import holes
-from napari_kreg.analysis.fills.error_model import ErrorModel
 from napari_kreg.analysis.fills.hiding import choose_hidden
+from napari_kreg.analysis.fills.scatter import Calibration, Scatter
 from napari_kreg.degrade import lines_mask, random_mask, scratches_mask
 from napari_kreg.resolve import read_scene
 
@@ -77,13 +77,14 @@ def test_the_copy_of_a_missing_slice_is_a_slice():
     assert hidden.sum() > 0.7 * 40 * 40
 
 
-def test_the_model_recovers_a_known_variance():
+def test_a_calibration_recovers_a_known_gain_and_ignores_chance():
     rng = np.random.default_rng(0)
-    terms = rng.exponential(size=(20_000, 5))
-    terms[:, -1] = 0  # the one term whose weight is fixed
-    variance = 4 * terms[:, 1] + 0.5 * terms[:, 3]
-    model = ErrorModel.fit(terms, rng.normal(0, np.sqrt(variance)))
-    assert np.median(np.abs(model.variance(terms) / variance - 1)) < 0.05
+    sigma = np.repeat([1.0, 10.0], 4000)
+    scatter = Scatter(0 * sigma, rng.normal(0, sigma[:, None], (8000, 24)), sparse.eye(8000))
+    for gains in ([1, 1], [2, 0.3]):
+        true = sigma * np.repeat(gains, 4000)
+        found = Calibration.fit([(scatter, rng.normal(0, np.c_[true, sigma]))]).variance(scatter)
+        np.testing.assert_allclose(np.median((found**0.5 / true).reshape(2, -1), 1), 1, atol=0.1)
 
 
 def test_uncertainty_grows_with_texture_and_with_depth():

@@ -1,1 +1,1 @@
-"""How far a fill can be trusted, and its grain."""
+"""What else a hole may hold, and so how far a fill can be trusted."""

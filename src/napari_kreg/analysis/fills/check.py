@@ -3,34 +3,29 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from napari_kreg.analysis.classical.baselines import fill_biharmonic
-from napari_kreg.analysis.fills.error_model import ErrorModel, error_terms, mean_depth
-from napari_kreg.analysis.fills.hiding import choose_hidden
-from napari_kreg.analysis.fills.holes import Cell, Holes, Surroundings
-from napari_kreg.analysis.fills.sightings import Seen, Sightings
+from napari_kreg.analysis.fills.holes import Cell, Surroundings, depth
+from napari_kreg.analysis.fills.scatter import Calibration, scatters
+from napari_kreg.analysis.fills.trials import Trial, Trials, checked_keywords, in_channel
 from napari_kreg.analysis.filters import fill_nearest
 from napari_kreg.analysis.layout import as_floats
 from napari_kreg.image import arrays
 from napari_kreg.image.windows import shape_of
-from napari_kreg.options import TASKS, entry
-from napari_kreg.resolve import Scene
-from napari_kreg.resolve.companions import spread
+from napari_kreg.options import entry
 from napari_kreg.resolve.measuring import read_job
-from napari_kreg.runtime.dtypes import cast
 from napari_kreg.runtime.progress import Callback, report, step
-from napari_kreg.solving.tiles import solve
 
 _STAGE = "Filling hidden pixels"
 _FEWEST_ROUNDS = 3
 _MOST_PIXELS = 2**21  # in the windows of all rounds, unless the fewest rounds need more
 _MOST_ROUNDS = 12
 _ENOUGH_HIDDEN = 20_000
-_EASIEST = 0.5  # a hole can look easy only because its fill is smooth, so trust that just so far
 _FAIR_DEPTHS = (0.7, 1.2)  # of the copies, relative to the real holes
 
 
@@ -45,7 +40,7 @@ class FillCheck:
     """How many known values were hidden and filled."""
     reliable: bool
     """False if there was no room for a true copy of the mask, which makes the errors rough."""
-    _models: tuple[ErrorModel | None, ...] = field(repr=False, compare=False)
+    _calibrations: tuple[Calibration, ...] = field(repr=False, compare=False)
     seen: float | None = None
     """With `time_axis`, the share of the missing values that other frames saw."""
 
@@ -95,47 +90,52 @@ def check_fill(
     >>> 4 < check_fill(image, quality="fast").rmse < 7
     True
     """
-    scene, guide, sightings = _read(image, mask, options)
-    holes, options = Holes(scene), options | {"guide": guide, "time_axis": None}
-    cells = list(holes.cells())
+    trials = Trials(read_job("inpaint", image, mask, **checked_keywords(options)))
+    cells, channels = list(trials.holes.cells()), trials.holes.layout.channels
     if not cells:
         raise ValueError("The mask is empty: mark the pixels to fill before checking the fill.")
     rng = np.random.default_rng(seed)
-    plan = _plan_rounds(cells, holes.layout.channels, rng)
-    rounds = sum(plan.values())
-    trials: list[list[_Trial]] = [[] for _ in range(holes.layout.channels)]
-    done, shares_seen, of_lost = 0, [], []
-    for number, repeats in plan.items():
-        window = holes.window(cells[number])
-        used = np.zeros_like(window.missing)
-        seen = sightings.within(window.index) if sightings else None
+    plan = _plan_rounds(cells, channels, rng)
+    # Every round stands for the same number of missing pixels.
+    rounds, tried, real, rivals, depths, shares_seen, of_lost = plan.total(), [], [], [], [], [], []
+    for window, repeats, found in _tried(trials, cells, plan, rng):
+        seen = trials.sightings.within(window.index) if trials.sightings else None
         if seen:
             shares_seen += [np.isfinite(seen.error[window.own]).mean()] * repeats
             if window.missing.all():
                 variances = seen.beside(np.inf)
                 of_lost += [variances[np.isfinite(variances)].sum() / variances.size] * repeats
-                done += repeats
-                continue
-        for _ in range(repeats):
-            with step(done, rounds, _STAGE):
-                hidden = choose_hidden(window, used, rng)
-                used |= hidden
-                channels = np.flatnonzero(hidden.reshape(len(hidden), -1).any(axis=1)).tolist()
-                if channels:
-                    filled = _fill(holes, window, hidden, options)
-                for channel in channels:
-                    trial = _score(holes, window, channel, hidden, filled)
-                    own = seen.at(channel).at(window.own[channel]) if seen else None
-                    trials[channel].append(replace(trial, seen=own))
-            done += 1
-    if not any(trials) and not of_lost:
+        if not found:
+            continue
+        tried += found
+        rivals += [_rivals(trials, window, trial) for trial in found]
+        depths += [_relative_depth(window, trial, trials.holes.spacing) for trial in found]
+        own = window.own & np.any(~window.missing, (*range(1, window.own.ndim),), keepdims=True)
+        for c, scatter in scatters(window.values, window.missing, own, rng).items():
+            share = repeats * own[c].sum() / own.sum()
+            real.append((c, share, scatter, seen and seen.at(c).at(own[c])))
+    if not tried and not of_lost:
         raise ValueError("There are too few known pixels near the mask to hide some of them.")
-    nothing = FillCheck(0.0, np.nan, np.nan, 0, True, (None,) * len(trials))
-    check = _conclude(trials) if any(trials) else nothing
-    if sightings is None:
-        return check
-    variance = (check.rmse**2 * (rounds - len(of_lost)) + sum(of_lost)) / rounds
-    return replace(check, rmse=float(np.sqrt(variance)), seen=float(np.mean(shares_seen)))
+
+    calibrations = tuple(Calibration.fit(in_channel(c, tried)) for c in range(channels))
+    squares, shares = [], []
+    for channel, share, scatter, seen in real:
+        if not (rows := [row for row, trial in enumerate(tried) if trial.channel == channel]):
+            continue
+        variance = calibrations[channel].variance
+        errors = np.concatenate([np.c_[tried[row].errors[:, 0], rivals[row]] for row in rows])
+        on_hidden = np.concatenate([variance(tried[row].scatter) for row in rows]).mean()
+        alone = variance(scatter)
+        expected = np.mean([seen.beside(alone) if seen else alone, alone, alone], axis=1)
+        squares.append(np.mean(errors**2, axis=0) * (expected / on_hidden if on_hidden else 1))
+        shares.append(share)
+    ours, *others = np.average(squares, axis=0, weights=shares) if squares else (0, np.nan, np.nan)
+    ours = (ours * (rounds - len(of_lost)) + sum(of_lost)) / rounds
+    rmse, biharmonic, nearest = np.sqrt([ours, *others]).tolist()
+    reliable = not depths or bool(_FAIR_DEPTHS[0] <= np.mean(depths) <= _FAIR_DEPTHS[1])
+    pixels = sum(len(trial.errors) for trial in tried)
+    share_seen = float(np.mean(shares_seen)) if shares_seen else None
+    return FillCheck(rmse, biharmonic, nearest, pixels, reliable, calibrations, share_seen)
 
 
 @entry
@@ -151,16 +151,16 @@ def uncertainty(
 ) -> np.ndarray:
     """The standard deviation of the error at each pixel of `filled`, in the image's units.
 
-    The deviation grows with the local variation of the fill and the distance to known pixels, by
-    amounts that `check_fill` measures on this image. With `time_axis`, it is little more than the
-    noise where other frames saw the pixel, and as large as without where the fill is a guess.
+    It is the spread of the simulations behind `draws`, scaled by the fill's errors on hidden
+    pixels. With `time_axis`, it is little more than the noise where other frames saw the pixel,
+    and as large as without where the fill is a guess.
 
     Parameters
     ----------
     filled
         ``inpaint(image, mask, **options).image``.
     check
-        The result of `check_fill`, to save running it again.
+        The result of `check_fill`, which hides more pixels than this function would.
     seed
         As for `check_fill`.
     $options
@@ -182,148 +182,78 @@ def uncertainty(
     >>> bool(4 < deviation[31].mean() < 7), float(deviation[0, 0])
     (True, 0.0)
     """
-    scene, _, sightings = _read(image, mask, options)
-    holes, filled = Holes(scene), arrays.computable("filled", filled)
+    trials = Trials(read_job("inpaint", image, mask, **checked_keywords(options)))
+    scene, holes, filled = trials.scene, trials.holes, arrays.computable("filled", filled)
     layout, filled = holes.layout, filled[None] if scene.padded else filled
     if tuple(filled.shape) != layout.shape:
         raise ValueError(f"filled has shape {filled.shape}, but the image has {layout.shape}.")
     deviation = np.zeros(layout.shape, np.float32)
-    cells = list(holes.cells())
+    cells, rng = list(holes.cells()), np.random.default_rng(seed)
     if not cells:
         return scene.unpadded(deviation)
     if check is None:
         with step(0, 2):
-            check = check_fill(image, mask, seed=seed, **options)
-    if len(check._models) != layout.channels:
+            plan = _plan_rounds(cells, layout.channels, rng, most=len(cells) + 1)
+            tried = [trial for *_, found in _tried(trials, cells, plan, rng) for trial in found]
+        calibrations = tuple(Calibration.fit(in_channel(c, tried)) for c in range(layout.channels))
+    elif len(calibrations := check._calibrations) != layout.channels:
         raise ValueError("check was made on an image with another number of channels.")
     for done, cell in enumerate(cells):
-        window = holes.window(cell)
-        values = as_floats(layout.frame(filled, window.index))
-        seen = sightings.within(window.index) if sightings else None
-        for channel, out in enumerate(layout.frame(deviation, window.index)):
-            report(0.5 + done / len(cells) / 2, "Estimating the uncertainty")
-            model, own = check._models[channel], window.own[channel]
-            variance: Any = np.nan
-            if model is not None and own.any() and not (seen and window.missing[channel].all()):
-                terms = error_terms(values[channel], window.missing[channel], own, holes.spacing)
-                variance = model.variance(terms)
-            if seen:  # with nothing known around it, a guess is as good as any pixel
-                guessed = np.where(np.isnan(variance), 2 * values[channel].var(), variance)
-                variance = seen.at(channel).at(own).beside(guessed)
-            out[own] = np.sqrt(variance)
+        report(0.5 + done / len(cells) / 2, "Estimating the uncertainty")
+        window, rng = holes.window(cell), np.random.default_rng([seed, done])
+        seen = trials.sightings.within(window.index) if trials.sightings else None
+        guess = as_floats(layout.frame(filled, window.index))
+        values = np.where(window.missing, guess, window.values)
+        for channel, scatter in scatters(values, window.missing, window.own, rng).items():
+            variance, own = calibrations[channel].variance(scatter), window.own[channel]
+            if seen:
+                variance = seen.at(channel).at(own).beside(variance)
+            elif window.missing[channel].all():
+                variance *= np.nan
+            layout.frame(deviation, window.index)[channel][own] = np.sqrt(variance)
     return scene.unpadded(deviation)
 
 
-def _read(image: Any, mask: Any, options: dict[str, Any]) -> tuple[Scene, Any, Sightings | None]:
-    """The scene, any guide at its shape, and what other frames saw."""
-    if unknown := options.keys() - TASKS["inpaint"].keywords:
-        raise TypeError(f"{min(unknown)} is no keyword of inpaint: check its spelling.")
-    own = {name: value for name, value in options.items() if name != "progress"}
-    job = read_job("inpaint", image, mask, **own)
-    scene, guide = job.scene.in_planes(), job.guide
-    whole = guide and spread(guide, job.scene.axes.shape).reshape(scene.axes.shape)
-    is_series = job.time_axis is not None and job.scene.axes.shape[job.time_axis] > 1
-    return scene, whole, Sightings(job) if is_series else None
-
-
-@dataclass(frozen=True)
-class _Trial:
-    """One round in one channel."""
-
-    errors: np.ndarray
-    """A row per hidden pixel: ours, biharmonic's and the nearest value's."""
-    hidden_terms: np.ndarray
-    missing_terms: np.ndarray
-    share: float
-    """The share of the window's missing values that lie in this channel."""
-    seen: Seen | None = None
-
-
-def _plan_rounds(cells: list[Cell], channels: int, rng: np.random.Generator) -> Counter[int]:
+def _plan_rounds(
+    cells: list[Cell], channels: int, rng: np.random.Generator, most: int = _MOST_ROUNDS
+) -> Counter[int]:
     """How many rounds each cell gets: in proportion to its missing pixels, evenly spread."""
     counts = np.array([cell.count for cell in cells])
     sizes = [channels * np.prod(np.add(shape_of(cell.box), 32)) for cell in cells]
     wanted = max(len(cells), _ENOUGH_HIDDEN / counts.mean())
     affordable = _MOST_PIXELS / np.average(sizes, weights=counts)
-    rounds = int(np.clip(min(wanted, affordable), _FEWEST_ROUNDS, _MOST_ROUNDS))
+    rounds = min(int(np.clip(min(wanted, affordable), _FEWEST_ROUNDS, _MOST_ROUNDS)), most)
     marks = (np.arange(rounds) + rng.random()) / rounds * counts.sum()
     return Counter(np.searchsorted(np.cumsum(counts), marks, side="right").tolist())
 
 
-def _fill(
-    holes: Holes, window: Surroundings, hidden: np.ndarray, options: dict[str, Any]
-) -> np.ndarray:
-    layout = holes.layout
-    changes: dict[str, Any] = {"channel_axis": 0, "spatial_axes": tuple(range(1, hidden.ndim))}
-    changes["spacing"] = holes.spacing
-    if options["guide"] is not None:
-        changes["guide"] = np.array(layout.frame(options["guide"], window.index))
-    job = read_job("inpaint", window.values, window.missing | hidden, **(options | changes))
-    return solve(job).image
+def _tried(
+    trials: Trials, cells: list[Cell], plan: Counter[int], rng: np.random.Generator
+) -> Iterator[tuple[Surroundings, int, list[Trial]]]:
+    """Each planned window, with its number of rounds and their trials."""
+    done = 0
+    for number, repeats in plan.items():
+        window, found = trials.holes.window(cells[number]), []
+        used = np.zeros_like(window.missing)
+        for _ in range(repeats):
+            with step(done, plan.total(), _STAGE):
+                found += trials.run(window, used, rng)
+            done += 1
+        yield window, repeats, found
 
 
-def _score(
-    holes: Holes, window: Surroundings, channel: int, hidden: np.ndarray, filled: np.ndarray
-) -> _Trial:
-    truth, missing, own = window.values[channel], window.missing[channel], window.own[channel]
-    hidden, spacing = hidden[channel], holes.spacing
-    unknown = missing | hidden
-    fills = (
-        filled[channel],
-        fill_biharmonic(truth, unknown, wanted=hidden),
-        fill_nearest(truth, unknown),
-    )
-    rounded = [cast(fill, holes.image.dtype).astype(np.float64) for fill in fills]
-    return _Trial(
-        errors=np.stack([fill[hidden] - truth[hidden] for fill in rounded], axis=1),
-        hidden_terms=error_terms(rounded[0], unknown, hidden, spacing),
-        missing_terms=error_terms(rounded[0], missing, own, spacing),
-        share=own.sum() / window.own.sum(),
-    )
+def _rivals(trials: Trials, window: Surroundings, trial: Trial) -> np.ndarray:
+    """The errors of a biharmonic fill and of the nearest value, as two columns."""
+    truth, unknown = window.values[trial.channel], window.missing[trial.channel] | trial.hidden
+    fills = fill_biharmonic(truth, unknown, wanted=trial.hidden), fill_nearest(truth, unknown)
+    return trials.errors(truth[trial.hidden], *(fill[trial.hidden] for fill in fills))
 
 
-def _conclude(channels: list[list[_Trial]]) -> FillCheck:
-    models: list[ErrorModel | None] = []
-    squares, shares, pixels = [], [], 0
-    for trials in channels:
-        if not trials:
-            models.append(None)
-            continue
-        errors = np.concatenate([trial.errors for trial in trials])
-        terms = np.concatenate([trial.hidden_terms for trial in trials])
-        fits = [ErrorModel.fit(terms, column) for column in errors.T]
-        models.append(fits[0])
-        ratios = [_hardness(fit, terms, trials) for fit in fits]
-        ratios[0] *= _left_by_other_frames(fits[0], trials)
-        squares.append((errors**2).mean(axis=0) * ratios)
-        shares.append(sum(trial.share for trial in trials))
-        pixels += len(errors)
-    depths = [
-        mean_depth(trial.hidden_terms) / mean_depth(trial.missing_terms)
-        for trials in channels
-        for trial in trials
-    ]
-    reliable = bool(_FAIR_DEPTHS[0] <= np.mean(depths) <= _FAIR_DEPTHS[1])
-    ours, biharmonic, nearest = np.sqrt(np.average(squares, axis=0, weights=shares)).tolist()
-    return FillCheck(ours, biharmonic, nearest, pixels, reliable, tuple(models))
-
-
-def _hardness(model: ErrorModel, hidden_terms: np.ndarray, trials: list[_Trial]) -> float:
-    """The variance that the model expects in the real holes, relative to that in the copies."""
-    # Every round stands for the same number of missing pixels.
-    on_missing = np.mean([model.variance(trial.missing_terms).mean() for trial in trials])
-    on_hidden = model.variance(hidden_terms).mean()
-    return max(float(on_missing / on_hidden), _EASIEST) if on_hidden else 1.0
-
-
-def _left_by_other_frames(model: ErrorModel, trials: list[_Trial]) -> float:
-    """The share of the variance in the real holes that remains."""
-    alone = together = 0.0
-    for trial in trials:
-        if trial.seen is not None and len(trial.missing_terms):
-            guessed = model.variance(trial.missing_terms)
-            alone, together = alone + guessed.mean(), together + trial.seen.beside(guessed).mean()
-    return together / alone if alone else 1.0
+def _relative_depth(window: Surroundings, trial: Trial, spacing: tuple[float, ...]) -> float:
+    """How far the hidden pixels lie from known ones, over how far the missing ones do."""
+    missing, own = window.missing[trial.channel], window.own[trial.channel]
+    with_copies, alone = depth(np.stack([missing | trial.hidden, missing]), spacing)
+    return float(with_copies[trial.hidden].mean() / alone[own].mean()) if own.any() else 1.0
 
 
 def _figure(value: float) -> str:

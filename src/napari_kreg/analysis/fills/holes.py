@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from napari_kreg.analysis.fills.simulation import REACH
 from napari_kreg.analysis.layout import Layout
 from napari_kreg.image import windows
 from napari_kreg.image.windows import Window
@@ -16,7 +17,6 @@ from napari_kreg.resolve import Scene
 from napari_kreg.runtime.progress import report
 
 _CELL_SIDE = {2: 512, 3: 96}
-_MARGIN = {2: 32, 3: 12}
 
 
 @dataclass(frozen=True)
@@ -45,20 +45,16 @@ class Holes:
     def __init__(self, scene: Scene) -> None:
         self.image, self.mask, self.layout = scene.image, scene.whole_mask, Layout.of(scene.axes)
         self.spacing = scene.spacing
-        self.margin = _MARGIN[len(self.layout.spatial)]
+        self.margin = REACH[len(self.layout.spatial)]
 
-    def cuts(self) -> list[list[int]]:
-        """Where each spatial axis is cut into parts of about equal size, with both its ends."""
+    def cuts(self) -> list[list[slice]]:
+        """Each spatial axis, in parts of about equal size."""
         shape = self.layout.spatial_shape
-        counts = [-(-n // _CELL_SIDE[len(shape)]) for n in shape]
-        return [[n * i // k for i in range(k + 1)] for n, k in zip(shape, counts, strict=True)]
-
-    def parts(self) -> Iterator[Window]:
-        sides = [[slice(*ends) for ends in itertools.pairwise(cuts)] for cuts in self.cuts()]
-        return itertools.product(*sides)
+        return [windows.equal_cuts(n, _CELL_SIDE[len(shape)]) for n in shape]
 
     def cells(self) -> Iterator[Cell]:
-        for frame, part in itertools.product(self.layout.frames(), self.parts()):
+        parts = itertools.product(*self.cuts())
+        for frame, part in itertools.product(self.layout.frames(), parts):
             report()
             _, missing = self.layout.read(self.image, self.mask, self.layout.within(frame, part))
             for box in ndimage.find_objects(missing.any(axis=0).view(np.uint8)):

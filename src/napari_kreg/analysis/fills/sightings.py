@@ -29,7 +29,8 @@ class Seen(NamedTuple):
 
     def beside(self, guessed: np.ndarray | float) -> np.ndarray:
         """The variance of the fill, given that of one from within the frame."""
-        return np.minimum(self.error + self.noise, guessed)
+        seen = np.minimum(self.error + self.noise, np.maximum(guessed, self.noise))
+        return np.where(np.isfinite(self.error), seen, guessed)
 
 
 class Sightings:
@@ -44,10 +45,10 @@ class Sightings:
         axes = self._job.scene.axes
         index = index[len(index) - len(axes.shape) :]
         plane = tuple(index[axis].start for axis in axes.looped)
-        if self._last is None or self._last[0] != plane:
-            self._last = plane, self._of_frame(plane)
+        if (last := self._last) is None or last[0] != plane:  # another thread may replace it
+            last = self._last = plane, self._of_frame(plane)
         box = axes.zyx([index[axis] for axis in axes.spatial], slice(None))
-        return self._last[1].at((slice(None), box[0] if len(axes.spatial) == 3 else 0, *box[1:]))
+        return last[1].at((slice(None), box[0] if len(axes.spatial) == 3 else 0, *box[1:]))
 
     def _of_frame(self, plane: tuple[int, ...]) -> Seen:
         scene, time = self._job.scene, self._job.time_axis
