@@ -9,7 +9,8 @@ from napari_kreg.analysis.damage.stripes import (
     shared_stripes,
 )
 from napari_kreg.analysis.fills.check import FillCheck, check_fill, uncertainty
-from napari_kreg.analysis.fills.grain import add_grain
+from napari_kreg.analysis.fills.drawing import add_grain, draws
+from napari_kreg.analysis.fills.measurements import Measurements, measure
 from napari_kreg.analysis.judging.judge import Judgement, judge, residual
 from napari_kreg.analysis.judging.periods import resolution
 from napari_kreg.analysis.judging.scores import Fit, Metrics, Scores, metrics
@@ -32,6 +33,7 @@ __all__ = [
     "Judgement",
     "Light",
     "Likeness",
+    "Measurements",
     "Metrics",
     "Scores",
     "Selection",
@@ -43,9 +45,11 @@ __all__ = [
     "baselines",
     "check_fill",
     "describe_defects",
+    "draws",
     "find_defects",
     "find_stripes",
     "judge",
+    "measure",
     "metrics",
     "residual",
     "resolution",
