@@ -32,6 +32,7 @@ COMMANDS = {
     "denoising": _USUAL,
     "held_out": (),
     "holes": _USUAL,
+    "draws": _USUAL,
     "geometry": _USUAL,
     "convergence": _USUAL,
     "volumes": _USUAL,
