@@ -94,7 +94,8 @@ def test_draws_are_seeded_blind_to_the_hole_and_the_same_for_any_count():
     np.testing.assert_array_equal(image, before)
 
     job = resolve(Step("inpaint", FAST), image, HOLE)
-    np.testing.assert_array_equal(natural(job, kreg.inpaint(image, HOLE, **FAST).image, 0), many[0])
+    filled = kreg.inpaint(image, HOLE, **FAST).image
+    np.testing.assert_array_equal(natural(job, filled, job.missing, 0), many[0])
 
 
 def test_draws_that_do_not_fit_are_lazy_and_have_no_seam_between_parts(monkeypatch):
@@ -148,7 +149,9 @@ def test_counts_stay_positive_and_nothing_is_drawn_where_nothing_varies():
     np.testing.assert_array_equal(draws(counts, count=2, **FAST), [counts, counts])
 
 
-@pytest.mark.parametrize("given", [{"count": 0}, {"count": 1.5}, {"seed": -1}, {"qualty": "fast"}])
+@pytest.mark.parametrize(
+    "given", [{"count": 0}, {"count": 1.5}, {"seed": -1}, {"qualty": "fast"}, {"blend": False}]
+)
 def test_bad_keywords_are_refused_by_name(given):
     with pytest.raises((ValueError, TypeError), match=next(iter(given))):
         draws(field(), HOLE, **given)

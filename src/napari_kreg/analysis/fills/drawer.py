@@ -23,6 +23,7 @@ from napari_kreg.resolve.companions import spread
 from napari_kreg.runtime.dtypes import cast
 from napari_kreg.runtime.progress import step
 from napari_kreg.runtime.warning import warn
+from napari_kreg.tiling.axes import Aligned
 
 _FADE = 4  # px to each side of a cut
 
@@ -33,10 +34,10 @@ Change = tuple[np.ndarray, np.ndarray]
 class Drawer:
     """A part makes its changes from itself and its margin alone. They may reach its neighbours."""
 
-    def __init__(self, job: Job, filled: Any, seed: int) -> None:
+    def __init__(self, job: Job, filled: Any, marks: Aligned | None, seed: int) -> None:
         self.trials, self.seed = Trials(job), seed
         self.layout, self.margin = self.trials.holes.layout, self.trials.holes.margin
-        mask = spread(masks.marked(job.missing), filled.shape) if job.missing else np.False_
+        mask = spread(masks.marked(marks), filled.shape) if marks else np.False_
         both = arrays.computable("filled", filled), np.broadcast_to(mask, filled.shape)
         self.filled, self.mask = (a[None] if self.trials.scene.padded else a for a in both)
         cuts = [

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from napari_kreg.analysis.fills.drawer import Drawer
-from napari_kreg.analysis.fills.trials import checked_keywords
+from napari_kreg.analysis.fills.trials import REPAIRING, checked_keywords
 from napari_kreg.image.arrays import is_lazy
-from napari_kreg.options import entry
+from napari_kreg.options import OPTIONS, entry
 from napari_kreg.options.values import COUNT, INDEX
 from napari_kreg.resolve import Job, Step, resolve
 from napari_kreg.resolve.measuring import read_job
 from napari_kreg.runtime.progress import Callback, part
 from napari_kreg.solving.tiles import solve
+from napari_kreg.tiling.axes import Aligned
 
 
 @entry
@@ -42,7 +43,7 @@ def draws(
         The same seed gives the same pixels.
     $options
     **options
-        Keywords of `inpaint`.
+        Keywords of `inpaint`, but for `region`, `masked` and `blend`.
 
     Returns
     -------
@@ -60,18 +61,24 @@ def draws(
     """
     count, seed = COUNT("count", count), INDEX("seed", seed)
     job = resolve(Step("inpaint", checked_keywords(options)), image, mask, options.get("guide"))
+    for name in REPAIRING:
+        if not np.array_equal(job.step[name], OPTIONS[name].default):
+            raise ValueError(f"draws are of plain fills of missing pixels: leave out {name}.")
     with part(0, 0.3):
         filled = solve(job).image
     with part(0.3, 1):
-        drawer = Drawer(job, filled, seed)
+        drawer = Drawer(job, filled, job.missing, seed)
         fits = not is_lazy(filled) and count * filled.nbytes <= job.plan.memory
         drawn = drawer.in_memory(count) if fits else drawer.lazily(count)
     return np.stack([job.with_opacity(one) for one in drawn]) if job.step["alpha"] else drawn
 
 
-def natural(job: Job, filled: Any, seed: int) -> Any:
-    """The first of the `draws` about `filled`, the job's fill without opacity. Lazy if that is."""
-    drawer = Drawer(job, filled, INDEX("seed", seed))
+def natural(job: Job, filled: Any, marks: Aligned | None, seed: int) -> Any:
+    """The first of the `draws` about `filled`, which has the shape of the job's scene.
+
+    `marks` are the pixels that were filled. The result is lazy if `filled` is.
+    """
+    drawer = Drawer(job, filled, marks, INDEX("seed", seed))
     return (drawer.lazily(1) if is_lazy(filled) else drawer.in_memory(1))[0]
 
 
@@ -117,4 +124,4 @@ def add_grain(
         raise ValueError("mask is None: give the pixels that were filled.")
     axes: dict[str, Any] = {"channel_axis": channel_axis, "spatial_axes": spatial_axes}
     job = read_job("inpaint", filled, mask, quality="fast", spacing=None, **axes)
-    return natural(job, job.scene.image, seed)
+    return natural(job, job.scene.image, job.scene.mask, seed)

@@ -91,8 +91,8 @@ def _rim(given: np.ndarray, hole: np.ndarray, rng: Generator) -> np.ndarray:
     """The `given` pixels that touch the hole, and then ever fewer of those farther out."""
     outside = np.ones(given.shape, bool)
     outside[*hole.T] = False
-    gap = ndimage.distance_transform_edt(outside)[given] - 1
-    order = np.argsort(gap**2 * rng.random(gap.size), kind="stable")
+    gap = ndimage.distance_transform_edt(outside) - 1
+    order = np.argsort(gap[given] ** 2 * rng.random(given.sum()), kind="stable")
     return np.argwhere(given)[order[: min(40 + 3 * np.sum(gap == 0), _MOST_RIM)]]
 
 

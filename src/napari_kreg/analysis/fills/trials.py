@@ -19,6 +19,9 @@ from napari_kreg.runtime.dtypes import cast
 from napari_kreg.solving.tiles import solve
 
 
+REPAIRING = ("region", "masked", "blend")  # keywords of `inpaint` that are no part of its solve
+
+
 class Trial(NamedTuple):
     """One round in one channel of a window."""
 
@@ -37,7 +40,7 @@ class Trials:
         self.holes = Holes(self.scene)
         is_series = job.time_axis is not None and job.scene.axes.shape[job.time_axis] > 1
         self.sightings = Sightings(job) if is_series else None
-        keywords = {*TASKS["inpaint"].keywords} - {"mask", "progress", "time_axis"}
+        keywords = {*TASKS["inpaint"].keywords} - {"mask", "progress", "time_axis", *REPAIRING}
         self._options = {name: job.step[name] for name in keywords & job.step.options.keys()}
         self._images = {
             name: spread(laid, job.scene.axes.shape).reshape(self.scene.axes.shape)
