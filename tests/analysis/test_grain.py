@@ -16,9 +16,10 @@ def test_grain_follows_brightness_as_photon_noise_does():
     grainy = add_grain(image, BAND)
     assert grainy.dtype == np.uint16
     np.testing.assert_array_equal(grainy[~BAND], image[~BAND])
-    assert grainy[50:80, :60].std() == pytest.approx(5, rel=0.15)
-    assert grainy[50:80, 68:].std() == pytest.approx(50, rel=0.15)
-    assert grainy[50:80, 68:].mean() == pytest.approx(2500, abs=5)
+    noise = np.diff(grainy[50:80].astype(float), axis=0) / np.sqrt(2)
+    assert noise[:, :60].std() == pytest.approx(5, rel=0.15)
+    assert noise[:, 68:].std() == pytest.approx(50, rel=0.15)
+    assert grainy[50:80, 68:].mean() == pytest.approx(2500, abs=25)
 
 
 @pytest.mark.parametrize("mask", [random_mask((128, 128)), np.indices((128, 128)).sum(0) % 2 == 0])

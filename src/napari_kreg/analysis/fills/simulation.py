@@ -60,11 +60,15 @@ def simulate(values: np.ndarray, missing: np.ndarray, wanted: np.ndarray, rng: G
         rim = _rim(given[box], hole - start_of(box), rng) + start_of(box)
         ours = np.where(missing[*rim.T, None, None], drawn[row[*rim.T]], image[*rim.T, None])
         covariance = _covariance(image[box], missing[box], rng)
-        factor = linalg.cho_factor(_between(rim, rim, covariance))
         pieces = _borrowed(image, missing, rim, hole, ours, rng)
         if pieces is None:
             pieces = _gaussian(covariance, rim, hole, ours[:, 0], rng)
-        weights = linalg.cho_solve(factor, (ours - pieces[: len(rim)]).reshape(len(rim), -1))
+        misfit = (ours - pieces[: len(rim)]).reshape(len(rim), -1)
+        # Where the pieces miss an edge, bending them all the way would ring into the hole.
+        squares = np.mean(misfit**2, axis=1)
+        slack = 0.1 * np.maximum(squares - 9 * np.median(squares), 0)
+        factor = linalg.cho_factor(_between(rim, rim, covariance) + np.diag(slack))
+        weights = linalg.cho_solve(factor, misfit)
         bend = (_between(hole, rim, covariance) @ weights).reshape(len(hole), BATCH, -1)
         drawn[row[*hole.T]], given[*hole.T] = pieces[len(rim) :] + bend, True
     return drawn * unit + centre
