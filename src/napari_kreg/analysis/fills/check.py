@@ -125,9 +125,9 @@ def check_fill(
         variance = calibrations[channel].variance
         errors = np.concatenate([np.c_[tried[row].errors[:, 0], rivals[row]] for row in rows])
         on_hidden = np.concatenate([variance(tried[row].scatter) for row in rows]).mean()
-        alone = variance(scatter)
-        expected = np.mean([seen.beside(alone) if seen else alone, alone, alone], axis=1)
-        squares.append(np.mean(errors**2, axis=0) * (expected / on_hidden if on_hidden else 1))
+        harder = variance(scatter) / on_hidden if on_hidden else np.ones(len(scatter.mean))
+        own_fill, *simple = np.mean(errors**2, axis=0)[:, None] * harder
+        squares.append(np.mean([seen.beside(own_fill) if seen else own_fill, *simple], axis=1))
         shares.append(share)
     ours, *others = np.average(squares, axis=0, weights=shares) if squares else (0, np.nan, np.nan)
     ours = (ours * (rounds - len(of_lost)) + sum(of_lost)) / rounds

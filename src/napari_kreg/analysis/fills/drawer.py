@@ -59,9 +59,9 @@ class Drawer:
         for done, place in enumerate(places):
             with step(done, len(places), "Drawing fills"):
                 near = [
-                    range(max(i - 1, 0), min(i + 2, n)) for i, n in zip(place, grid, strict=True)
+                    range(max(i - 1, 0), min(i + 2, n)) if axis in layout.spatial else [i]
+                    for axis, (i, n) in enumerate(zip(place, grid, strict=True))
                 ]
-                near = layout.within(tuple([i] for i in place), [near[a] for a in layout.spatial])
                 own = self._piece(place).own
                 _add(drawn[:, *own], own, map(changes, itertools.product(*near)))
         return drawn[:, 0] if self.trials.scene.padded else drawn
@@ -109,7 +109,7 @@ class Drawer:
         if not mask.any():
             return []
         inner = tuple(piece.inner[axis] for axis in layout.spatial)
-        shares = _shares(layout.frame(mask).any(axis=0), inner, self.margin)
+        shares = _shares(layout.frame(mask).max(axis=0), inner, self.margin)
         if not shares.any():
             return []
         crop = windows.widened(windows.bounds(shares > 0), self.margin, shares.shape)
@@ -157,7 +157,7 @@ def _shares(missing: np.ndarray, own: Window, margin: int) -> np.ndarray:
     shares = missing.astype(float)
     if windows.shape_of(own) == missing.shape:
         return shares
-    for at, part, n in zip(np.indices(missing.shape, sparse=True), own, missing.shape, strict=True):
+    for at, part, n in zip(np.ix_(*map(np.arange, missing.shape)), own, missing.shape, strict=True):
         for inward in [at - part.start] * (part.start > 0) + [part.stop - 1 - at] * (part.stop < n):
             shares *= np.sqrt(np.clip(0.5 + (inward + 0.5) / (2 * _FADE), 0, 1))
     labels, _ = ndimage.label(missing)
@@ -176,7 +176,7 @@ def _add(drawn: np.ndarray, own: Window, changes: Iterable[list[Change]]) -> Non
     points, shape = points - start_of(own), drawn.shape[1:]
     inside = ((points >= 0) & (points < shape)).all(axis=1)
     flat, rows = np.unique(np.ravel_multi_index((*points[inside].T,), shape), return_inverse=True)
-    at = np.unravel_index(flat, shape)
-    values = np.asarray(drawn[:, *at], float).T
+    at: Any = (slice(None), *np.unravel_index(flat, shape))
+    values = np.asarray(drawn[at], float).T
     np.add.at(values, rows, steps[inside])
-    drawn[:, *at] = cast(values.T if np.any(drawn[0] < 0) else values.T.clip(0), drawn.dtype)
+    drawn[at] = cast(values.T if np.any(drawn[0] < 0) else values.T.clip(0), drawn.dtype)

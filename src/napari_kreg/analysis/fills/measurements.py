@@ -107,7 +107,7 @@ def _sums(
     channel: int | None, draws: np.ndarray, labels: np.ndarray, mask: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each label and channel: its pixels, its filled pixels, and its sum in each draw."""
-    at = np.nonzero(labels)
+    at: Any = np.nonzero(labels)
     if np.any(labels[at] % 1):
         raise ValueError("labels has fractions or NaN: give each object a whole number.")
     keys, values = labels[at].astype(np.int64), draws[:, *at]

@@ -191,7 +191,7 @@ def _gaussian(
     root = linalg.cholesky(_between(points, points, covariance), lower=True)
     inverse = linalg.cho_solve((root[:count, :count], True), np.eye(count))
     surprise = inverse @ ours / np.sqrt(np.diag(inverse))[:, None]
-    mixing = np.linalg.qr(surprise, "r")
+    mixing: Any = np.linalg.qr(surprise, "r")
     mixing /= np.sqrt(np.sum(mixing**2) / ours.shape[1]) + 1e-30
     white = rng.standard_normal((len(hole), BATCH, len(mixing))) @ mixing
     near = _between(hole, rim, np.exp(-np.sum(np.indices(covariance.shape) ** 2, axis=0) / 12))

@@ -18,7 +18,6 @@ from napari_kreg.resolve.measuring import read_job
 from napari_kreg.runtime.dtypes import cast
 from napari_kreg.solving.tiles import solve
 
-
 REPAIRING = ("region", "masked", "blend")  # keywords of `inpaint` that are no part of its solve
 
 
@@ -55,8 +54,8 @@ class Trials:
         if not hidden.any():
             return []
         unknown, layout = window.missing | hidden, self.holes.layout
-        options = self._options | {"channel_axis": 0, "spacing": self.holes.spacing}
-        options["spatial_axes"] = tuple(range(1, hidden.ndim))
+        options: dict[str, Any] = self._options | {"spacing": self.holes.spacing}
+        options |= {"channel_axis": 0, "spatial_axes": tuple(range(1, hidden.ndim))}
         options |= {k: np.array(layout.frame(v, window.index)) for k, v in self._images.items()}
         filled = solve(read_job("inpaint", window.values, unknown, **options)).image
         found = []
