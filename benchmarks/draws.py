@@ -44,8 +44,9 @@ def coverage(args: argparse.Namespace) -> None:
             image, misses = image[top : top + SIDE, left : left + SIDE], []
             for labels in common.few([specks(rng), specks(rng)]):
                 table = analysis.measure(analysis.draws(image, labels, seed=args.seed), labels)
-                error = abs(ndimage.sum_labels(image, labels, table["label"]) - table["sum"])
-                misses += list(error / (table["sum_high"] - table["sum"] + 1e-12))
+                error = ndimage.sum_labels(image, labels, table["label"]) - table["sum"]
+                end = np.where(error < 0, table["sum_low"], table["sum_high"])
+                misses += list(abs(error) / (abs(end - table["sum"]) + 1e-12))
             # Of a right interval's half-width, the median error is this share.
             yield [name, f"{np.mean(np.less_equal(misses, 1)):.0%}", 0.397 / np.median(misses)]
 

@@ -170,7 +170,8 @@ def test_the_table_agrees_with_sums_taken_directly(lazy, tmp_path):
     assert table["filled_share"].tolist() == [0, 0, 0.5, 0.5]
     assert table["sum_low"][0] == table["sum_high"][0]
     means = drawn[:, 1, labels == 70_000].mean(axis=1)
-    expected = stats.t.interval(0.9, 9, means.mean(), means.std(ddof=1) * np.sqrt(1.1))
+    low, high = stats.t.interval(0.9, 9, means.mean(), means.std(ddof=1) * np.sqrt(1.1))
+    expected = min(low, means.min()), max(high, means.max())
     assert (table["mean_low"][3], table["mean_high"][3]) == pytest.approx(expected)
     assert table["sum"][3] == pytest.approx(means.mean() * 192)
 

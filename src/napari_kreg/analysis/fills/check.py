@@ -111,7 +111,7 @@ def check_fill(
         rivals += [_rivals(trials, window, trial) for trial in found]
         depths += [_relative_depth(window, trial, trials.holes.spacing) for trial in found]
         own = window.own & np.any(~window.missing, (*range(1, window.own.ndim),), keepdims=True)
-        for c, scatter in scatters(window.values, window.missing, own, rng).items():
+        for c, scatter in scatters(window.values, window.missing, own, rng.spawn(1)[0]).items():
             share = repeats * own[c].sum() / own.sum()
             real.append((c, share, scatter, seen and seen.at(c).at(own[c])))
     if not tried and not of_lost:
@@ -160,7 +160,7 @@ def uncertainty(
     filled
         ``inpaint(image, mask, **options).image``.
     check
-        The result of `check_fill`, which hides more pixels than this function would.
+        The result of `check_fill`, which saves hiding pixels again.
     seed
         As for `check_fill`.
     $options
@@ -193,7 +193,7 @@ def uncertainty(
         return scene.unpadded(deviation)
     if check is None:
         with step(0, 2):
-            plan = _plan_rounds(cells, layout.channels, rng, most=len(cells) + 1)
+            plan = _plan_rounds(cells, layout.channels, rng, most=2 * len(cells))
             tried = [trial for *_, found in _tried(trials, cells, plan, rng) for trial in found]
         calibrations = tuple(Calibration.fit(in_channel(c, tried)) for c in range(layout.channels))
     elif len(calibrations := check._calibrations) != layout.channels:

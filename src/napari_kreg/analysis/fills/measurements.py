@@ -92,14 +92,16 @@ def measure(
     keys, totals = _by_key(*map(np.hstack, zip(*found, strict=True)))
 
     pixels, filled, sums = totals[0], totals[1], totals[2:]
-    # Student's interval for one more draw, since the truth is like one.
+    # Student's interval for one more draw, since the truth is like one; wider if they are skewed.
     reach = special.stdtrit(count - 1, (1 + level) / 2) * np.sqrt(1 + 1 / count)
     centre, reach = sums.mean(axis=0), reach * (sums - sums[0]).std(axis=0, ddof=1)
+    low, high = np.quantile(sums, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
+    low, high = np.minimum(low, centre - reach), np.maximum(high, centre + reach)
     table = Measurements(label=keys // axes.channels, channel=keys % axes.channels)
     table |= {"pixels": pixels.astype(int), "filled_share": filled / pixels}
-    for name, per in (("sum", 1), ("mean", pixels)):
-        for suffix, side in (("", 0), ("_low", -1), ("_high", 1)):
-            table[name + suffix] = (centre + side * reach) / per
+    ends = {"": centre, "_low": low, "_high": high}
+    table |= {f"sum{end}": value for end, value in ends.items()}
+    table |= {f"mean{end}": value / pixels for end, value in ends.items()}
     return table
 
 
