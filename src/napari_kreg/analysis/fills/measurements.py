@@ -94,7 +94,8 @@ def measure(
     pixels, filled, sums = totals[0], totals[1], totals[2:]
     # Student's interval for one more draw, since the truth is like one; wider if they are skewed.
     reach = special.stdtrit(count - 1, (1 + level) / 2) * np.sqrt(1 + 1 / count)
-    centre, reach = sums.mean(axis=0), reach * (sums - sums[0]).std(axis=0, ddof=1)
+    steps = sums - sums[0]  # exactly 0 where nothing was filled
+    centre, reach = sums[0] + steps.mean(axis=0), reach * steps.std(axis=0, ddof=1)
     low, high = np.quantile(sums, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
     low, high = np.minimum(low, centre - reach), np.maximum(high, centre + reach)
     table = Measurements(label=keys // axes.channels, channel=keys % axes.channels)
