@@ -258,3 +258,13 @@ def test_a_flat_field_is_estimated_alike_from_a_stack_a_batch_and_a_saved_file(t
     np.testing.assert_allclose(taken.run(tiles[3]).image, level[3], rtol=1e-4)
     with pytest.raises(ValueError, match="planes"):
         recipe.run(tiles[0])
+
+
+def test_a_natural_fill_is_the_first_draw_and_is_called_synthetic(tmp_path):
+    raw, hole = tissue(), RADIUS < 9
+    result = Recipe(task="inpaint", grain=True, grain_seed=3, **FAST).run(raw, hole)
+    assert np.array_equal(result.image, analysis.draws(raw, hole, count=1, seed=3, **FAST)[0])
+    paths = [kreg.write(tmp_path / name, x) for name, x in (("a.tif", raw), ("b.tif", result))]
+    entry = judge_file(*map(files.read_image, paths), name="a")
+    assert result.settings["synthetic"] and "synthetic" in entry.methods
+    assert any("synthetic" in warning for warning in entry.warnings)

@@ -196,13 +196,13 @@ OPTIONS = {
         group="noise",
     ),
     "grain": Option(
-        "Give the fill the noise of its surroundings, so that smooth patches do not mislead a "
-        "later segmentation.",
+        "Make a natural fill, with the texture and the noise of its surroundings. It is synthetic: "
+        "it looks real, and is further from the truth than the smooth fill.",
         switch,
         False,
-        "Add matching grain",
+        "Fill",
     ),
-    "grain_seed": Option("The same seed gives the same grain.", INDEX, 0, "Grain seed"),
+    "grain_seed": Option("The same seed gives the same natural fill.", INDEX, 0, "Seed"),
     "guide": _expertly(
         "An image of the result's shape that shows where the edges are, such as a clean channel.",
         None,

@@ -106,7 +106,7 @@ class Recipe(_Fields):
     mask_label, mask_invert, mask_grow
         Applied to the mask in this order: take one label, invert, grow by so many pixels.
     grain, grain_seed
-        Add noise like the surroundings' to the filled pixels.
+        Make a natural fill, which is synthetic: the first of `analysis.draws` with this seed.
 
     >>> from napari_kreg.recipe import GaussianPSF
     >>> recipe = Recipe(task="deblur", psf=GaussianPSF(width=3.0, measure="fwhm"))

@@ -34,7 +34,11 @@ def sentence(steps: Sequence[Mapping[str, Any]]) -> str:
 def _setting(name: str, value: Any) -> str:
     if name == "psf":
         return _PSFS[value["kind"]] if "kind" in value else "a PSF for each channel"
-    words = {"volume": "in 3D", "optics_from_file": "each file's optics"}.get(name)
+    words = {
+        "volume": "in 3D",
+        "grain": "natural, and so synthetic",
+        "optics_from_file": "each file's optics",
+    }.get(name)
     label = name.replace("_", " ")
     if isinstance(value, bool) or words:
         return words or label if value else f"no {label}"
@@ -47,6 +51,7 @@ def of_run(steps: Sequence[Done]) -> list[str]:
     for settings in (done.settings for done in steps):
         if missing := settings.get("missing_pixels"):
             said.append(f"{missing:,} pixels filled")
+        said.append(settings.get("synthetic") and "the fill is synthetic")
         if lifted := settings.get("lifted_pixels"):
             said.append(f"a shadow lifted from {lifted:,} pixels")
         if hint := settings.get("hint"):

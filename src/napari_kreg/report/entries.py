@@ -114,6 +114,8 @@ def _history(made: Any, warnings: Iterable[str]) -> dict[str, Any]:
     said = [str(text) for step in steps for text in step.get("warnings", ())] + list(warnings)
     if any(step.get("converged") is False for step in steps) and "converge" not in " ".join(said):
         said.append("The solver did not converge, so the result may be poor.")
+    if any((step.get("recipe") or {}).get("grain") for step in steps):
+        said.append("The filled pixels are synthetic: their texture was made up, to look natural.")
     return {
         "warnings": tuple(dict.fromkeys(said)),
         "methods": methods.paragraph(made),

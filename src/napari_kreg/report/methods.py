@@ -94,7 +94,10 @@ def _step(step: Mapping[str, Any]) -> str:
         share = number(100 * lifted.get("pixels", 0) / math.prod(lifted["shape"]), 2)
         sentences.append(f"The brightness of {share}% of the pixels was thus corrected.")
     if recipe.get("grain"):
-        sentences.append("Synthetic noise was added to the filled pixels.")
+        sentences.append(
+            "The fill is synthetic: it was given random texture and noise like those of its "
+            f"surroundings (seed {recipe.get('grain_seed', 0)})."
+        )
     if step.get("converged") is False:
         sentences.append("The solver stopped before it converged.")
     return " ".join(sentences)

@@ -41,13 +41,13 @@ def run(job: Job) -> Result:
             result, filled, lifted = inpaint(job)
         else:
             result, filled = solve(job), job.missing
+        if filled and job.step["grain"]:
+            result = _natural(job, result, filled)
         filled, lifted = (_changed(job, marks) for marks in (filled, lifted))
         if fills(task) and not arrays.is_lazy(result.image):
             result.settings["missing_pixels"] = count = _count(filled)
             result.settings.update({} if lifted is None else {"lifted_pixels": _count(lifted)})
             filled = filled if count else None
-        if filled is not None and job.step["grain"]:
-            result = replace(result, image=_with_grain(job, result.image, filled))
         if job.region:
             result = _kept_outside(job, result)
     is_lazy, channel = arrays.is_lazy(result.image), job.axes.channel
@@ -166,16 +166,12 @@ def _across_lost_planes(job: Job) -> Job:
     return replace(resolve(step, job.image, defaults=PANEL), warnings=job.warnings)
 
 
-def _with_grain(job: Job, image: Any, filled: Any) -> Any:
-    from napari_kreg.analysis import add_grain  # slow to import
+def _natural(job: Job, result: Result, filled: Aligned) -> Result:
+    """With one draw in place of the expected fill. Saturated pixels keep theirs."""
+    from napari_kreg.analysis.fills.drawing import natural  # slow to import
 
-    axes = job.scene.axes
-    return add_grain(
-        image,
-        spread(masks.marked(job.missing), axes.shape)
-        if job.step["masked"] == "missing"
-        else filled,
-        seed=job.step["grain_seed"],
-        channel_axis=axes.channel,
-        spatial_axes=axes.spatial,
-    )
+    if bound := job.marked_as("saturated"):
+        shape = job.scene.axes.shape
+        filled = masks.whole(spread(filled, shape) & ~spread(masks.marked(bound), shape))
+    image = natural(job, result.image, filled, job.step["grain_seed"])
+    return replace(result, image=image, settings=result.settings | {"synthetic": True})
