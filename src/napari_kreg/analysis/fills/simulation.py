@@ -66,7 +66,7 @@ def simulate(values: np.ndarray, missing: np.ndarray, wanted: np.ndarray, rng: G
         misfit = (ours - pieces[: len(rim)]).reshape(len(rim), -1)
         # Where the pieces miss an edge, bending them all the way would ring into the hole.
         squares = np.mean(misfit**2, axis=1)
-        slack = 0.1 * np.maximum(squares - 9 * np.median(squares), 0)
+        slack = 0.1 * np.maximum(squares - 36 * np.median(squares), 0)
         factor = linalg.cho_factor(_between(rim, rim, covariance) + np.diag(slack))
         weights = linalg.cho_solve(factor, misfit)
         bend = (_between(hole, rim, covariance) @ weights).reshape(len(hole), BATCH, -1)
