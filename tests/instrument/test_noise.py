@@ -4,7 +4,7 @@ from references import camera, noisy, scattered, scene
 from scipy import ndimage
 
 from napari_kreg import PoissonGaussian
-from napari_kreg.instrument.noise import Sample, find_model
+from napari_kreg.instrument.noise import Sample, blocks, find_model
 from napari_kreg.instrument.psf_verdict import passed_power
 from napari_kreg.options import OPTIONS
 from napari_kreg.options.noise import by_channel
@@ -80,3 +80,28 @@ def test_resampled_noise_is_measured_where_it_is_left(psf):
     model = model_of(image, psf=psf)
     assert model.is_correlated
     assert 0.08 < model.sigma < 0.12
+
+
+@pytest.mark.parametrize(
+    "lost",
+    [lambda y, x: y % 2, lambda y, x: x % 2, lambda y, x: (x + y) % 2, lambda y, x: (x | y) % 2],
+)
+def test_noise_is_measured_between_regular_gaps(lost):
+    gaps = lost(*np.indices(IMAGE.shape)) > 0
+    model = model_of(np.where(gaps, np.nan, noisy(IMAGE / 3, 0.05)))
+    assert model.sigma == pytest.approx(0.05, rel=0.12) and not model.is_guess
+    assert model_of(np.where(gaps, np.nan, IMAGE > 0.5)).sigma == 0
+
+
+@pytest.mark.parametrize("photons", [0.5, 20])
+def test_rounding_does_not_change_the_estimate(monkeypatch, photons):
+    rng = np.random.default_rng(0)
+    image = rng.poisson(photons * IMAGE[:128, :128])
+    usual, exact = model_of(image), blocks.expected_squares
+
+    def rounded(values):
+        return values * rng.normal(1, 1e-7, values.shape)
+
+    monkeypatch.setattr(blocks, "expected_squares", lambda *given: rounded(exact(*given)))
+    for model in (model_of(image), model_of(image)):
+        assert (model.sigma, model.gain) == pytest.approx((usual.sigma, usual.gain), rel=1e-5)

@@ -85,7 +85,7 @@ def test_a_result_that_cannot_explain_its_data_is_told():
 
 def test_a_psf_is_checked_under_a_light_mask_and_said_to_be_unchecked_under_a_heavy_one():
     image = camera(20 + ndimage.gaussian_filter(3e4 * scattered((160, 160), 0.003), 1.6))
-    for share, words in ((0.02, "PSF is too wide"), (0.4, "could not be checked")):
+    for share, words in ((0.02, "is too wide."), (0.4, "is too wide."), (0.8, "not be checked")):
         with pytest.warns(UserWarning) as caught:
             kreg.deblur(image, 2.8, mask=scattered(image.shape, share, seed=5), quality="fast")
         assert any(words in str(warning.message) for warning in caught)
@@ -124,3 +124,18 @@ def test_values_that_were_cut_off_at_zero_have_a_dark_level_below_it():
     image = (ndimage.gaussian_filter(points, 1.5) + rng.normal(-40, 10, points.shape)).clip(0)
     dark = kreg.deblur(image, 1.5, quality="fast").settings["dark_level"]
     assert dark is None or dark < 0
+
+
+@pytest.mark.parametrize(
+    ("shape", "psf", "words"),
+    [
+        ((96, 96), 4.0, "finer detail"),
+        ((8, 96), 1.3, "not be checked"),
+        ((4, 48, 48), (1.0, 1.3, 1.3), "pixels in depth"),
+    ],
+)
+def test_a_small_frame_does_not_pass_a_psf_in_silence(shape, psf, words):
+    image = camera(20 + ndimage.gaussian_filter(3e4 * scattered(shape, 0.003), 1.3))
+    with pytest.warns(UserWarning) as caught:
+        kreg.deblur(image, psf, spatial_axes=tuple(range(len(shape))), quality="fast")
+    assert any(words in str(warning.message) for warning in caught)

@@ -43,6 +43,7 @@ class StatedNoise:
     read_noise: float | None = None
     dark: float | None = None
     shape: Mapping[str, Any] = field(default_factory=dict)
+    is_needed: bool = True  # a fill keeps the known pixels, and can do without
 
     @property
     def sigma(self) -> float | None:

@@ -27,6 +27,7 @@ _STOPPED = 0.01  # Only below this share are rings judged, since a fine pattern 
 _CONTRADICTED, _CLEARLY = 1.04, 1.15  # times the power that is allowed
 _HARMLESS = 0.035  # of the contrast
 _MOST_GAPS = 0.12  # of a block
+_FITS = 0.0, 1.0  # no error, at the whole width
 _NARROWER = np.arange(9, 1, -1) / 10
 
 
@@ -35,7 +36,7 @@ class PsfVerdict(NamedTuple):
     widths: tuple[float, float] = (1.0, 1.0)  # that fit, as shares: in depth, and in the plane
     # Whether wide grain was taken for noise. Real texture under too wide a PSF looks the same.
     doubtful_grain: bool = False
-    hidden_by_gaps: bool = False
+    unchecked: str | None = None  # where the data cannot tell
 
     def agrees_with(self, other: "PsfVerdict") -> bool:
         """Whether another plane's verdict will do for this one, which may be far sharper."""
@@ -43,9 +44,9 @@ class PsfVerdict(NamedTuple):
 
     def warning(self, psf: NDArray[Any], image: str) -> str | None:
         """`image` is what to call it."""
+        _, y, x = peak = np.unravel_index(psf.argmax(), psf.shape)
+        lines = {"in depth": psf[:, y, x], "in the plane": psf[peak[:2]]}
         if self.model_error:
-            _, y, x = peak = np.unravel_index(psf.argmax(), psf.shape)
-            lines = {"in depth": psf[:, y, x], "in the plane": psf[peak[:2]]}
             widths = [
                 f"{share:.0%} of its width {where} (a Gaussian σ of {share * _sigma(line):.2g} px)"
                 for (where, line), share in zip(lines.items(), self.widths, strict=True)
@@ -61,10 +62,10 @@ class PsfVerdict(NamedTuple):
                 "away as noise. Unless the image was filtered, resampled or optically "
                 "sectioned, the PSF is too wide: try a narrower one."
             )
-        if self.hidden_by_gaps:
+        if self.unchecked and _sigma(lines[self.unchecked]) > 0.8:  # a narrower one stops nothing
             return (
-                f"{image} misses so many pixels that the PSF could not be checked against it. "
-                "A PSF that is too wide would give sharp, wrong detail."
+                f"{image} has so few known pixels {self.unchecked} that the PSF could not be "
+                "checked against it. A PSF that is too wide would give sharp, wrong detail."
             )
         return None
 
@@ -75,16 +76,17 @@ def judge(
     """From (z, y, x) samples of one shape, with NaN for missing pixels."""
     if is_irregular(psf):  # it passes some fine detail well, so the data prove nothing
         return PsfVerdict()
-    in_depth, in_plane = None, _contradiction(np.concatenate(samples), noise, psf, factor, 1)
-    if in_plane is None:
-        return PsfVerdict(hidden_by_gaps=True)
+    in_depth: tuple[float, float] | None = _FITS
+    if (in_plane := _contradiction(np.concatenate(samples), noise, psf, factor, 1)) is None:
+        return PsfVerdict(unchecked="in the plane")
     if len(psf) > 1:
         upright = np.concatenate([sample.swapaxes(0, 1) for sample in samples])
         in_depth = _contradiction(upright, noise, narrowed(psf, (1, in_plane[1])), factor, 0)
-    errors, widths = zip(in_depth or (0.0, 1.0), in_plane, strict=True)
+    errors, widths = zip(in_depth or _FITS, in_plane, strict=True)
     # Interpolation and demosaicking leave a good part of the noise at a period of five pixels.
     is_wide = noise.spectrum_at(np.r_[0, 0.2], np.r_[0.2, 0]).mean() < 0.35
-    return PsfVerdict(max(errors), widths, bool(is_wide and noise.sigma > _HARMLESS_GRAIN))
+    is_doubtful = bool(is_wide and noise.sigma > _HARMLESS_GRAIN)
+    return PsfVerdict(max(errors), widths, is_doubtful, None if in_depth else "in depth")
 
 
 def passed_power(psf: NDArray[Any], factor: tuple[int, ...]) -> NDArray[np.float64]:
@@ -102,21 +104,19 @@ def _sigma(profile: np.ndarray) -> float:
 def _contradiction(
     planes: NDArray[Any], noise: NoiseModel, psf: NDArray[Any], factor: tuple[int, ...], down: int
 ) -> tuple[float, float] | None:
-    """The model's error, and the share of the PSF's width that fits; (0, 1) if all of it does.
+    """The model's error, and the share of the PSF's width that fits.
 
-    `planes` lie along the axes `down` and x. None if they miss too many pixels to tell.
+    `planes` lie along the axes `down` and x. None if too few pixels are known to tell.
     """
-    # The window must be much wider than the blur.
+    # In a window that is not much wider than the blur, only a gross error shows.
     along_x = _autocorrelation(psf, factor, down, (1, 32))[0]
-    side = int(np.clip(16 * np.ceil(along_x.sum() / along_x.max() / 3), 32, 96))
-    size = np.minimum(planes.shape[1:], side)
-    if size.min() < _LEAST_SIDE:
-        return 0.0, 1.0
+    needed = 16 * along_x.sum() / along_x.max() / 3
+    size = np.minimum(planes.shape[1:], int(np.clip(16 * np.ceil(needed / 16), 32, 96)))
+    otherwise = None if down and size.min() < min(needed, 64) else _FITS
+    if size.min() < _LEAST_SIDE or (blocks := _blocks(planes, size)) is None:
+        return None
     bells = [np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 3 for n in size]
     bells = [bell / np.linalg.norm(bell) for bell in bells]
-    blocks = _blocks(planes, size)
-    if blocks is None:
-        return None
     colour = noise.spectrum_at(fft.fftfreq(size[0])[:, None] * down, fft.rfftfreq(size[1]))
     groups = _strongest_spectra(blocks, np.outer(*bells), noise.variance, colour)
     overlaps = np.outer(*(np.correlate(bell, bell, "full") for bell in bells))
@@ -129,12 +129,14 @@ def _contradiction(
         return max(_misfit(*group, passed / passed.max()) for group in groups)
 
     if not groups or (found := misfit(1.0))[0] < _CONTRADICTED:
-        return 0.0, 1.0
+        return otherwise
     width = float(next((w for w in _NARROWER if misfit(w)[0] < 1), _NARROWER[-1]))
     # A regular array of beads can seem a tenth too sharp, and so little does no harm. A slight
     # excess that goes at once, or never, is an error in the noise.
-    if not (width < 0.85 if found[0] > _CLEARLY else 0.35 < width < 0.65):
-        return 0.0, 1.0
+    is_sure = width < 0.85 if found[0] > _CLEARLY else 0.35 < width < 0.65
+    # A few blocks allow so much that the width says little, and one clipped spot can sway them.
+    if not (is_sure if len(blocks) >= 24 else found[1] > 2 * _HARMLESS):
+        return otherwise
     # That width would fit only if the objects were points. Too narrow a PSF invents nothing.
     return found[1], round(0.75 * width, 2)
 
@@ -163,8 +165,9 @@ def _blocks(planes: NDArray[Any], size: NDArray[Any]) -> NDArray[np.float32] | N
 
     if not gaps.any():
         return cut(planes).copy()
-    lost = cut(gaps).mean(axis=(1, 2))
-    if np.count_nonzero(lost < _MOST_GAPS) < min(12, 0.2 * np.count_nonzero(lost < 1)):
+    # A gap beside a known pixel is bridged so well that it counts for a fifth.
+    lost = cut(np.maximum(ndimage.minimum_filter(gaps, (1, 3, 3)), gaps / 5)).mean(axis=(1, 2))
+    if np.count_nonzero(lost < _MOST_GAPS) < np.clip(0.2 * np.count_nonzero(lost < 1), 1, 12):
         return None
     return cut(_bridged(planes, gaps))[lost < _MOST_GAPS]
 
@@ -196,6 +199,7 @@ def _strongest_spectra(
     squares = np.square(blocks)
     # The window's rim cuts an object short, which gives it fine detail.
     centred = np.einsum("byx,yx->b", squares, weights) > 0.5 * squares.mean(axis=(1, 2))
+    centred |= ~centred.any()
     blocks, means = blocks[centred], means[centred]
     transforms = fft.rfft2(blocks * np.sqrt(weights), workers=threads.count())
     power = np.square(transforms.real) + np.square(transforms.imag)
@@ -206,21 +210,15 @@ def _strongest_spectra(
         return np.asarray(np.einsum("byx,yx->b", power, (band / band.sum()).astype(np.float32)))
 
     # A hot pixel is as strong in the finest detail as in any other, and so counts as noise.
-    finest = beyond(0.55)
-    power /= np.maximum(variance(means.astype(float)) + 1e-10, finest)[:, None, None].astype(
-        np.float32
-    )
-    strength = beyond(0.1)
-    order = np.argsort(-strength, kind="stable")
-    counts = {max(len(order) // share, 12) for share in (40, 4)} if len(order) >= 12 else set()
-    if not counts:
-        return []
+    power /= np.maximum(variance(means.astype(float)) + 1e-10, beyond(0.55))[:, None, None]
+    order = np.argsort(-beyond(0.1), kind="stable")
+    counts = {min(max(len(order) // share, 12), len(order)) for share in (40, 4)}
     # What even the weakest blocks hold is noise, whatever its colour, unless it is far too much.
     noise = ndimage.uniform_filter(power[order[len(order) // 2 :]].mean(axis=0), 3)
     noise = noise.clip(colour, 2.5 * colour.clip(0.2))
     spectra = []
     for count in counts:
-        some = order[: count : count // 12]
+        some = order[: count : max(count // 12, 1)]
         spread = _spread(variance(blocks[some] + means[some, None, None]), weights)
         spectra.append((power[order[:count]].mean(axis=0, dtype=float), noise, count * spread))
     return [group for group in spectra if group[0].mean() > 4]  # else chosen for their noise
@@ -245,9 +243,8 @@ def _misfit(power: _Values, noise: _Values, count: float, passed: _Values) -> tu
     )
     # Blocks overlap, and the window couples neighbouring frequencies.
     tolerance = 3 * np.sqrt(4 / (count * sizes[used]))
-    most = (
-        np.maximum(mean - np.minimum(noise, 1), 0) + tolerance * np.sqrt(2 * mean)
-    ) / np.maximum(passed, 1e-12)
+    signal = np.maximum(mean - np.minimum(noise, 1), 0)
+    most = (signal + tolerance * np.sqrt(2 * mean)) / np.maximum(passed, 1e-12)
     # The coarsest rings are so narrow that a regular array of objects may leave one empty.
     most[passed > 0.1] = np.inf
     allowed = noise * (1 + tolerance) + 1.2 * np.minimum.accumulate(most) * passed

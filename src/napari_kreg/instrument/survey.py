@@ -18,6 +18,7 @@ from napari_kreg.instrument.psf_verdict import PsfVerdict, judge, passed_power
 from napari_kreg.instrument.saturation import without_saturation
 from napari_kreg.runtime.lattice import Triple
 
+ABSURD = 1e6  # times the image's own values: no noise is so large
 _LEAST_INTACT = 500  # pixels whose neighbours were measured too
 _WRAPPED = (
     "The image seems to be a wrapped phase or angle, whose jumps are taken for edges: unwrap it "
@@ -65,9 +66,12 @@ class Survey:
     def warnings(self, instrument: Instrument) -> dict[str, str]:
         """By subject. Of the PSFs only the worst fault is named."""
         said = {} if self.remark is None else {"encoding": self.remark}
-        for channel, verdict in sorted(
-            enumerate(self.verdicts), key=lambda one: one[1].model_error
-        ):
+        if any(model.is_guess and model.sigma for model in self.models):
+            said["noise"] = (
+                "The image has too few known pixels close together to measure its noise. All "
+                "differences between them were taken for noise: give the noise, if you know it."
+            )
+        for channel, verdict in sorted(enumerate(self.verdicts), key=lambda v: v[1].model_error):
             image = f"Channel {channel}" if len(self.models) > 1 else "The image"
             if message := verdict.warning(instrument.psfs[channel].values, image):
                 said["psf"] = message
@@ -139,13 +143,7 @@ def survey(
     is_raw = len(channels) == 1 and size[0] == 1 and encodings.is_colour_mosaic(channels[0])
     by_colour = is_raw and instrument.factor == (1, 1, 1)
     remark = _WRAPPED if encodings.is_wrapped(channels[0]) else None
-    places = [
-        [
-            (np.arange(part.start, part.stop) + 0.5) / n
-            for part, n in zip(window[1:], size[1:], strict=True)
-        ]
-        for _, window in samples
-    ]
+    places = [[(np.r_[window[a]] + 0.5) / size[a] for a in (1, 2)] for _, window in samples]
     earlier = [] if shared is None else shared.in_user_units()
     models, verdicts = [], []
     for index, parts in enumerate(channels):
@@ -153,14 +151,12 @@ def survey(
         scaled = [np.clip((part - centre) / scale, -1e9, 1e9) for part in parts]
         own = [Sample(values, *where) for values, where in zip(scaled, places, strict=True)]
         own = _colour_sites(own) if by_colour else own
-        stated = _stated(instrument.noise[index], samples, index).normalised(centre, scale)
+        stated = _stated(instrument.noise[index], samples, index, abs(centre) + scale)
+        stated = stated.normalised(centre, scale)
         before = earlier[index].in_units(-centre / scale, 1 / scale) if earlier else None
         if instrument.psfs:
-            psf, factor = (
-                instrument.psfs[index].values,
-                (1, 2, 2) if by_colour else instrument.factor,
-            )
-            model, verdict = _under_a_blur(own, stated, psf, factor, before)
+            psf, factor = instrument.psfs[index], (1, 2, 2) if by_colour else instrument.factor
+            model, verdict = _under_a_blur(own, stated, psf.values, factor, before)
             if shared and model is before and verdict.agrees_with(shared.verdicts[index]):
                 verdict = shared.verdicts[index]
             verdicts.append(verdict)
@@ -204,26 +200,28 @@ def _under_a_blur(
 
 
 def _colour_sites(samples: list[Sample]) -> list[Sample]:
-    rows, columns = (n // 2 for n in samples[0].values.shape[1:])
+    tall, wide = (n // 2 for n in samples[0].values.shape[1:])
     return [
-        Sample(
-            one.values[:, y, x][:, :rows, :columns], one.rows[y][:rows], one.columns[x][:columns]
-        )
-        for one in samples
+        Sample(values[:, y, x][:, :tall, :wide], rows[y][:tall], columns[x][:wide])
+        for values, rows, columns in samples
         for y, x in encodings.COLOUR_SITES
     ]
 
 
 def _stated(
-    stated: StatedNoise, samples: Sequence[tuple[Plane, Window]], channel: int
+    stated: StatedNoise, samples: Sequence[tuple[Plane, Window]], channel: int, size: float
 ) -> StatedNoise:
-    """With the typical σ of the user's map, if there is one."""
+    """With the typical σ of the user's map, if there is one. `size` is that of the values."""
     maps = [sample.sigmas[channel] for sample, _ in samples if sample.sigmas is not None]
-    return (
-        replace(stated, read_noise=float(np.median(checked_sigmas(np.array(maps)))))
-        if maps
-        else stated
-    )
+    if maps:
+        stated = replace(stated, read_noise=float(np.median(checked_sigmas(np.array(maps)))))
+    for figure in filter(None, (stated.gain, stated.offset, stated.read_noise, stated.dark)):
+        if abs(figure) > ABSURD * size:
+            raise ValueError(
+                f"noise has a figure of {figure:g}, but the image's values are of about "
+                f"{size:.2g}: give it in the image's own units, or leave it out."
+            )
+    return stated
 
 
 def checked_sigmas(sigmas: NDArray[Any]) -> NDArray[Any]:

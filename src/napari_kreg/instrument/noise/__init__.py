@@ -39,7 +39,9 @@ def find_model(
 
     blocks = Blocks.of(samples, SIDE, most)
     gappy = [read_with_gaps(samples, most // 2)] if blocks is None else []
-    if shared is not None:
+    if gappy and not len(gappy[0].fine):
+        return shared or _guess(values, stated)
+    if shared is not None and not shared.is_guess:
         seen = gappy[0] if blocks is None else blocks.read(shared.spectrum, passed)
         if not contradicts(seen, shared):
             return shared
@@ -53,9 +55,8 @@ def find_model(
     model, least_gain = fit_curve(readings, stated)
     # The curve and the field are each measured with the other taken out.
     for _ in range(4 * (model.sigma > 0 and stated.kind != "white")):
-        if (
-            field := fit_field(readings[0], replace(model, field=field), _cells(samples[0]))
-        ) is None:
+        field = fit_field(readings[0], replace(model, field=field), _cells(samples[0]))
+        if field is None:
             break
         uneven = replace(model, field=field)
         evened = [some.over(uneven.field_at(some.y, some.x)) for some in readings]
@@ -63,6 +64,13 @@ def find_model(
     if model.sigma:
         model = replace(model, field=field, spectrum=spectrum, depth_share=depth_share)
     return _completed(model, least_gain, stated, values, readings[0].mean.min(initial=np.inf))
+
+
+def _guess(values: NDArray[Any], stated: StatedNoise) -> NoiseModel:
+    """The steps between known pixels count as noise. Too much of it invents no detail."""
+    steps = np.abs(np.diff(values))
+    sigma = float(np.median(steps)) if stated.is_needed and len(steps) else 0.0
+    return replace(NoiseModel.white(sigma), is_guess=True)
 
 
 def _cells(sample: Sample) -> tuple[int, int]:

@@ -11,11 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from napari_kreg.instrument.noise.model import Values
 
 SIDE = 10
 SMALL_SIDE = 5  # such blocks follow the brightness of small objects
+TIED = 1.0001  # values within this factor are equal: rounding, which differs by machine, ranks them
 _LONE = 0.8
 _FINE_SHARE, _COARSE_SHARE = 0.3, 0.25  # of the noise's power
 FINE_FREQUENCIES = np.linspace(0, 0.5, 33)
@@ -115,9 +117,10 @@ class Blocks(NamedTuple):
         signal = _TYPICAL_SIGNAL if passed is None else _TYPICAL_SIGNAL * passed
         noise = np.ones(side**2 - 1) if spectrum is None else expected_squares(spectrum, side)
         # Where a filter has left little noise, that of rounding shows: such components count less.
-        worth, order = np.sqrt(noise), np.argsort(-expected_squares(signal, side), kind="stable")
-        below = np.empty(len(order))
-        below[order] = np.cumsum(worth[order]) / worth.sum()
+        worth, strength = np.sqrt(noise), expected_squares(signal, side)
+        # A component ties with its transpose. Both are counted in the middle of their ranks.
+        ahead = (strength > TIED * strength[:, None]) + 1.0 * (TIED * strength > strength[:, None])
+        below = ahead @ worth / (2 * TIED * worth.sum())
         shares = (np.digitize(below, [_COARSE_SHARE, 1 - _FINE_SHARE]) == np.c_[:3]) * worth
         shares /= shares.sum(axis=1, keepdims=True) + 1e-30
         coarse, middle, fine = (shares / noise).astype(np.float32) @ self.squares.T
@@ -135,8 +138,8 @@ def read_with_gaps(samples: Sequence[Sample], most: int) -> Readings:
     """From the residuals of a polynomial that is fitted to the known pixels of each block."""
     known = np.concatenate([np.isfinite(sample.values) for sample in samples])
     # The density around a known pixel, which wide holes do not lower.
-    pairs, singles = map(np.count_nonzero, (known[..., 2:] & known[..., :-2], known[..., 2:]))
-    density = int(pairs) / max(1, int(singles))
+    near = ndimage.uniform_filter(known, (1, 6, 6), np.float32, mode="wrap")[known]
+    density = (36 * float(near.mean()) - 1) / 35
     side = int(np.clip(np.ceil(np.sqrt(20 / max(density, 0.01))), 6, 24))
     size = np.minimum(known.shape[1:], side if min(known.shape[1:]) > 2 else 3 * side)
     values, rows, columns, independent = _cut(samples, tuple(size), most)
@@ -172,9 +175,7 @@ def _cut(
 ) -> tuple[NDArray[Any], Values, Values, float]:
     """About `most` blocks as rows, their centres, and the share of each that no other holds."""
     pixels = sum(sample.values.size for sample in samples)
-    stride = (
-        max(max(size) // 3, int(np.sqrt(pixels / most))) | 1
-    )  # odd, to meet a mosaic's every site
+    stride = max(max(size) // 3, int(np.sqrt(pixels / most))) | 1  # odd, for a mosaic's every site
     parts = []
     for values, rows, columns in samples:
         windows = sliding_window_view(values, size, axis=(1, 2))[:, ::stride, ::stride]
@@ -188,18 +189,16 @@ def _cut(
 def _has_lone_pixel(values: NDArray[Any]) -> NDArray[np.bool_]:
     """Whether one pixel holds most of a block's variance. It may be hot, or a sharp object."""
     seen = np.isfinite(values)
-    if seen.all():
-        count, centred = (
-            np.full(len(values), values.shape[1]),
-            values - values.mean(axis=1)[:, None],
-        )
-    else:
-        filled, count = np.where(seen, values, 0), np.count_nonzero(seen, axis=1)
-        centred = (filled - (filled.sum(axis=1) / count)[:, None]) * seen
+    filled, count = np.where(seen, values, 0), np.count_nonzero(seen, axis=1)
+    centred = (filled - (filled.sum(axis=1) / count)[:, None]) * seen
     squares = np.square(centred, out=centred)
     return np.asarray((squares.max(axis=1) > _LONE * squares.sum(axis=1)) & (count > 12))
 
 
 def _ties(values: NDArray[Any]) -> Values:
     steps = np.diff(values)
+    if (
+        np.isfinite(steps).mean() < 0.5 * np.isfinite(values).mean() ** 2
+    ):  # every other one is missing
+        steps = values[:, 2:] - values[:, :-2]
     return np.asarray((steps == 0).sum(axis=1) / np.maximum(np.isfinite(steps).sum(axis=1), 1))

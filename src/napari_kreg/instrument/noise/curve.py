@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy import optimize
 
 from napari_kreg.instrument.camera import StatedNoise
-from napari_kreg.instrument.noise.blocks import Readings
+from napari_kreg.instrument.noise.blocks import TIED, Readings
 from napari_kreg.instrument.noise.model import LEAST_PHOTONS, NoiseModel, Values
 
 _FLATTEST = 0.25  # the share of a group that is used even if all of it shows detail
@@ -79,16 +79,15 @@ class Estimates(NamedTuple):
 
 def _estimate(readings: Readings, group: NDArray[np.intp]) -> tuple[float, ...]:
     structure = (readings.coarse[group] + readings.middle[group]) / 2
-    order = np.argsort(structure)
     share = _FLATTEST if readings.leak > _BLURRED else 3 * _FLATTEST
     least = min(len(group), max(round(share * len(group)), _FEWEST // 2))
-    flattest = _mean(readings.fine[group[order[:least]]])
-    used = group[order[: max(least, int(np.count_nonzero(structure < 1.2 * flattest)))]]
+    is_flat = structure <= TIED * np.partition(structure, least - 1)[least - 1]
+    used = group[is_flat | (structure < 1.2 * _mean(readings.fine[group[is_flat]]))]
     ranked = np.sort(readings.fine[used])
     # This runs for every group and cell, and NumPy's own quantile would be most of its time.
     rank, part = divmod(0.6 * (len(used) - 1), 1)
     low, high = ranked[int(rank)], ranked[int(rank) + (part > 0)]
-    used = used[readings.fine[used] <= _OUTLIER * (low + part * (high - low))]
+    used = used[readings.fine[used] <= TIED * _OUTLIER * (low + part * (high - low))]
     mean, fine, middle, coarse, ties = (_mean(values[used]) for values in readings[:5])
     freedom = float(readings.freedom[used].sum())
     spread = max(_mean(np.square(readings.fine[used] / fine - 1)) * freedom / len(used), 2)
@@ -96,10 +95,8 @@ def _estimate(readings: Readings, group: NDArray[np.intp]) -> tuple[float, ...]:
     rise = max(middle - fine, 0)
     detail = rise / fine * min(1.2 * (rise / max(coarse - middle, 1e-30)) ** 0.7, readings.leak)
     error = np.sqrt(spread / freedom + _LEAST_ERROR**2)
-    if ties > 0.5 and max(middle / 1.2, coarse / 6) > fine * np.exp(
-        1.5 * error
-    ):  # the edges of a drawing
-        detail = np.inf
+    if ties > 0.5 and max(middle / 1.2, coarse / 6) > fine * np.exp(1.5 * error):
+        detail = np.inf  # the edges of a drawing
     return mean, fine, error, detail, len(used)
 
 
@@ -116,8 +113,8 @@ def by_brightness(readings: Readings) -> Estimates:
     means = readings.mean[order]
     quantiles = np.quantile(means, [0.03, 0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95])
     steps = quantiles[1] + (means[-1] - quantiles[1]) * 0.5 ** np.arange(0.5, 16)
-    cuts = [0]
-    for cut in np.unique(np.searchsorted(means, [*quantiles, *steps[steps > quantiles[3]]])):
+    limits, cuts = np.r_[quantiles, steps[steps > quantiles[3]]], [0]
+    for cut in np.unique(np.searchsorted(means, limits - (TIED - 1) * np.ptp(quantiles))):
         if cuts[-1] + _FEWEST <= cut <= len(order) - _FEWEST:
             cuts.append(int(cut))
     return Estimates.of(readings, [order[a:b] for a, b in pairwise([*cuts, len(order)])])
@@ -210,6 +207,7 @@ def fit_field(readings: Readings, model: NoiseModel, cells: tuple[int, int]) -> 
     variance = model.variance(readings.mean)
     # Where single photons lie far apart, the blocks that hold one are no fair sample.
     usable = np.flatnonzero((readings.ties < 0.5) & (variance > 2 * model.gain**2))
+    usable = usable[readings.fine[usable] > 0]
     row, column = (np.int64(at[usable] * n) for at, n in zip(readings[5:7], cells, strict=True))
     cell = row * cells[1] + column
     seen = np.flatnonzero(np.bincount(cell, minlength=1) >= _FEWEST)

@@ -31,6 +31,7 @@ class NoiseModel:
     field: Values | None = None  # for equal cells of the plane
     spectrum: Values | None = None
     depth_share: float = 1.0  # the mean of the spectrum along z
+    is_guess: bool = False  # whether too few pixels were known to measure it
 
     @classmethod
     def white(cls, sigma: float) -> "NoiseModel":
@@ -95,6 +96,8 @@ class NoiseModel:
             words += "" if self.dark is None else f" and a dark level of {self._rounded_dark():g}"
         else:
             words = "white " * (not said) + f"noise of σ = {self.sigma:.3g}"
+        if self.is_guess:
+            return "noise that could not be measured"
         return ", ".join([words, *said]) if self.sigma else "no noise"
 
     def _rounded_dark(self) -> float:

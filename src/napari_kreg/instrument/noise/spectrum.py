@@ -15,6 +15,7 @@ from napari_kreg.instrument.noise.blocks import (
     FINE_FREQUENCIES,
     SIDE,
     SQUARED_FREQUENCIES,
+    TIED,
     Blocks,
     Readings,
     Sample,
@@ -77,10 +78,10 @@ def fit_spectrum(blocks: Blocks, readings: Readings, passed: Values | None) -> V
     noise = coloured[1] @ expected_squares(shapes)
     # A texture's tail can resemble noise. But it differs from rank to rank, and it seldom fits as
     # well, or stands as clear of the rest.
-    fine, judged = signals[2] < np.quantile(signals[2], 0.6), np.ones(len(noise), bool)
+    fine, judged = TIED * signals[2] < np.quantile(signals[2], 0.6), np.ones(len(noise), bool)
     if passed is not None and coloured[1][1 : len(round_ones)].sum() < 0.1 * coloured[1].sum():
         # No lens leaves the shape of the grid where it passes nothing, however bright the rest is.
-        fine = judged = signals[-1] < np.quantile(signals[-1], 0.4)
+        fine = judged = TIED * signals[-1] < np.quantile(signals[-1], 0.4)
     unevenness = np.average(power[-1, fine] / power[0, fine], weights=noise[fine] ** 0.5 + 1e-30)
     if unevenness > (_EVEN if coloured[0] > 0.14 * white[0] else _SOMEWHAT_EVEN):
         return None
@@ -98,16 +99,14 @@ def _ranked_power(squares: np.ndarray) -> tuple[Values, Values]:
     """[rank, component], and each rank's error. Half of the components rank the other half."""
     orders = np.array(np.divmod(np.arange(1, SIDE * SIDE), SIDE))
     down, across = np.minimum(orders, SIDE - 1 - orders)  # demosaicking ties each to its alias
-    power, cuts = (
-        np.empty((len(_RANKS) - 1, len(down))),
-        [int(rank * len(squares)) for rank in _RANKS],
-    )
+    power = np.empty((len(_RANKS) - 1, len(down)))
     for half in (0, 1):
         own = (down + across) % 2 == half
-        order = np.argsort(squares[:, ~own].sum(axis=1))
-        for rank, (first, last) in enumerate(pairwise(cuts)):
-            power[rank, own] = squares[order[first:last]][:, own].mean(axis=0)
-    return power + 1e-12, np.sqrt(2 / np.diff(cuts))
+        detail = squares[:, ~own].sum(axis=1)
+        for rank, (low, high) in enumerate(pairwise(np.quantile(detail, _RANKS, method="lower"))):
+            within = (TIED * detail >= low) & (detail <= TIED * high)
+            power[rank, own] = squares[within][:, own].mean(axis=0)
+    return power + 1e-12, np.sqrt(2 / (np.diff(_RANKS) * len(squares)))
 
 
 def _best_fit(
