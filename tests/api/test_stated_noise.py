@@ -88,3 +88,34 @@ def test_the_noise_is_measured_on_one_cell_in_a_large_frame(lazy):
     counts = camera(light)
     found = kreg.inpaint(da.from_array(counts, 300) if lazy else counts).settings
     assert found["noise_model"]["gain"] == pytest.approx(2, rel=0.25)
+
+
+def test_less_strength_lets_an_even_share_of_the_noise_back():
+    image = noisy(TRUTH[:64, :64], 0.05)
+    usual, weak = (kreg.denoise(image, strength=s, **FAST).image for s in (1, 0.5))
+    np.testing.assert_allclose(weak - usual, 0.3 * (image - usual), atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    "absurd",
+    [
+        {"noise": 1e300},
+        {"noise": kreg.PoissonGaussian(gain=1e300)},
+        {"noise": np.full((32, 32), 1e30)},
+        {"strength": 1e300},
+    ],
+)
+def test_figures_far_beyond_the_image_are_refused(absurd):
+    with pytest.raises(ValueError, match=f"^{next(iter(absurd))} .*image's"):
+        kreg.denoise(noisy(TRUTH[:32, :32], 0.05), **absurd, **FAST)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_noise_that_cannot_be_measured_is_not_taken_for_none():
+    image = noisy(TRUTH[:48, :48], 0.05)
+    mask = np.ones(image.shape, bool)
+    mask[::12, ::12] = False
+    with pytest.warns(UserWarning, match="to measure its noise"):
+        settings = kreg.denoise(image, mask=mask, **FAST).settings
+    assert settings["noise"] > 0.02 and "not be measured" in settings["noise_description"]
+    assert kreg.inpaint(image, mask, **FAST).settings["noise"] == 0

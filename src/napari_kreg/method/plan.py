@@ -21,6 +21,7 @@ class Plan:
     memory: int
     dtype: np.dtype[Any]  # of the result
     strength: float = 1.0  # what the noise's σ is multiplied by
+    residual_kept: float = 0.0  # the share of what a result leaves unexplained that is put back
     periodic: tuple[bool, ...] = (False, False, False)  # of the array at hand, which may be a tile
     period: Triple = (0, 0, 0)  # the whole plane's size, if it is periodic
 

@@ -13,7 +13,7 @@ from napari_kreg.instrument.no_data import find_no_data
 from napari_kreg.instrument.operators import NoiseLaw, Problem
 from napari_kreg.instrument.plane import Plane
 from napari_kreg.instrument.saturation import saturated_pixels
-from napari_kreg.instrument.survey import Survey, checked_sigmas
+from napari_kreg.instrument.survey import ABSURD, Survey, checked_sigmas
 from napari_kreg.method.canvas import Canvas
 from napari_kreg.method.pipeline import Reconstruction, reconstruct
 from napari_kreg.method.plan import Plan, typical_noise
@@ -68,8 +68,17 @@ def solve_tile(
         likeness = canvas.place(likeness, plan.factor, "edge")
     problem, with_all_light = hazes.taken_from(problem, survey.units, plan.nonnegative)
     guide, solution, misfit = reconstruct(problem, plan.choices, plan.settings(survey), likeness)
-    solution = solution._replace(image=canvas.crop(with_all_light(solution.image)))
+    image = _with_residual(problem, solution.image, plan.residual_kept)
+    solution = solution._replace(image=canvas.crop(with_all_light(image)))
     return Reconstruction(canvas.crop(with_all_light(guide)), solution, misfit)
+
+
+def _with_residual(problem: Problem, image: Array, share: float) -> Array:
+    if not share:
+        return image
+    operator, known = problem.operator, problem.weights == 1
+    kept = np.float32(share) * known * (problem.data - operator.forward(image))
+    return problem.bounded(image + operator.rough_inverse(kept, problem.weights, lambda: kept))
 
 
 def no_data_in(tile: Plane, missing: Mask, survey: Survey) -> tuple[Mask, set[float]]:
@@ -96,12 +105,7 @@ def _mirror_into(blank: Mask, data: Array, known: Mask) -> None:
 
 
 def _by_colour(
-    tile: Plane,
-    missing: Mask,
-    blank: Mask,
-    plan: Plan,
-    survey: Survey,
-    origin: Triple,
+    tile: Plane, missing: Mask, blank: Mask, plan: Plan, survey: Survey, origin: Triple
 ) -> Reconstruction:
     def halved(lengths: Triple) -> Triple:
         return triple(np.floor_divide(lengths, (1, 2, 2)))
@@ -145,6 +149,11 @@ def surveyed(problem: Problem, plan: Plan, survey: Survey) -> Problem:
     """With the noise that the survey found, and the bound that goes with it."""
     errors = [verdict.model_error for verdict in survey.verdicts] or [0.0] * len(survey.models)
     law = NoiseLaw.of(survey.models, np.hypot(errors, _LEAST_MODEL_ERROR).tolist())
+    if plan.strength * typical_noise(survey) > ABSURD:
+        raise ValueError(
+            f"strength is {plan.strength:g}, which takes far more than the image's whole range "
+            "for noise: give a value near 1."
+        )
     dark, bound = _darkness(survey), _bound(plan, survey)
     return replace(
         problem,

@@ -36,11 +36,12 @@ def plan_for(goal: Goal, chosen: Mapping[str, Any], scene: Scene, dtype: Any) ->
         spacing=(z, y, x),
         enlarging=max(factor) > 1,
     )
-    instrument = Instrument(noise.by_channel(chosen["noise"], axes), factor=factor)
-    memory = chosen["memory"] or values.DEFAULT_MEMORY
-    return Plan(
-        choices, instrument, chosen["nonnegative"], memory, np.dtype(dtype), chosen["strength"]
-    )
+    stated = noise.by_channel(chosen["noise"], axes)
+    instrument = Instrument(tuple(replace(n, is_needed=goal != "fill") for n in stated), (), factor)
+    memory, strength = chosen["memory"] or values.DEFAULT_MEMORY, chosen["strength"]
+    plan = Plan(choices, instrument, chosen["nonnegative"], memory, np.dtype(dtype))
+    # A solve that is told of too little noise keeps its highest peaks, which look like puncta.
+    return replace(plan, strength=max(strength, 1.0), residual_kept=max(1 - strength, 0.0) ** 1.75)
 
 
 def with_blur(plan: Plan, scene: Scene, pixel_area: bool, wraps: bool) -> Plan:
