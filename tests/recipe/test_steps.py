@@ -210,3 +210,35 @@ def test_a_result_with_its_record_can_be_sent_to_another_process():
     sent = pickle.loads(pickle.dumps(result))
     assert np.array_equal(sent.image, result.image)
     assert kreg.read(sent).record == kreg.read(result).record
+
+
+def test_drawings_get_no_steps():
+    labels = ndimage.label(scene() > 200)[0]
+    outlines = labels * (ndimage.minimum_filter(labels, 3) == 0)
+    dots = np.random.default_rng(0).random(labels.shape) < 0.01
+    for drawing in (labels, outlines, 255 * dots, np.dstack([exposure(), labels, exposure(1)])):
+        assert tasks(kreg.suggest(drawing.astype(np.uint16))) == []
+    assert tasks(kreg.suggest(np.random.default_rng(0).poisson(scene() / 600))) == ["denoise"]
+    holed = np.where(dots, np.nan, labels)
+    assert set(np.unique(kreg.suggest(holed).run(holed).image)) == set(np.unique(labels))
+
+
+@pytest.mark.parametrize("ink", [0, 1000])
+def test_a_scale_bar_is_no_defect(ink):
+    image = exposure()
+    image[55:58, 40:72] = ink
+    assert tasks(kreg.suggest(image)) == ["denoise"]
+
+
+@pytest.mark.parametrize("turns", [0, 1])
+def test_a_line_scan_is_not_destriped(turns):
+    rng = np.random.default_rng(0)
+    scan = rng.poisson(
+        np.outer(np.linspace(1, 2, 96), ndimage.gaussian_filter(rng.random(96), 1)) * 200
+    )
+    assert tasks(kreg.suggest(np.rot90(scan, turns))) == ["denoise"]
+
+
+def test_the_middle_one_of_five_channels_is_looked_at():
+    image = np.stack([exposure(seed, hot=seed == 2) for seed in range(5)])
+    assert "find-defects" in tasks(kreg.suggest(image, channel_axis=0))

@@ -15,6 +15,7 @@ from napari_kreg.instrument.no_data import find_no_data
 from napari_kreg.instrument.noise import Sample, find_model
 from napari_kreg.instrument.sheet import computed
 from napari_kreg.psf.optics import Optics
+from napari_kreg.recipe.drawings import has_scale_bar, is_drawing, is_mostly_lines
 from napari_kreg.recipe.model import Recipe
 from napari_kreg.resolve import Job, Step, optics, resolve
 from napari_kreg.resolve.axes import likeliest_depths
@@ -23,7 +24,7 @@ from napari_kreg.resolve.step import RECIPE
 from napari_kreg.runtime import progress
 from napari_kreg.steps.preparing import without_margins
 
-_SIDE, _PLANES, _CHANNELS = 1024, 3, 4  # of the sample
+_SIDE, _PLANES, _CHANNELS = 1024, 3, 7  # of the sample; odd counts take in the middle one
 _GLANCE, _GLANCED = 64, 256  # the side, and the most planes, of the search for lost ones
 _VISIBLE_NOISE = 0.01  # of the contrast: some grey levels on a screen
 _EVIDENT = 7.0  # twice the search's own threshold, which fine detail passes here and there
@@ -48,15 +49,19 @@ def look(image: Image, mask: Any = None) -> Findings:
     with progress.part(0, 0.1, "Looking at the image", named=True):
         values, marked, filled = _sample(job)
     known = np.isfinite(values) & ~marked
+    values, is_missing = np.where(known, values, np.nan), not known.all()
+    if any(drawn := [is_drawing(channel) for channel in values]):
+        what = "a mask or a drawing" + " among the channels" * (not all(drawn))
+        fill = [{"task": "inpaint", "blend": False}] * (is_missing and all(drawn))
+        return Findings((f"{what}, whose values are left as they are",), Recipe(steps=fill))
     padding = np.stack([find_no_data(*pair)[0] for pair in zip(values, known, strict=True)])
-    is_missing = not known.all()
-    values = np.where(known, values, np.nan)
-    found: list[str] = []
+    has_bar = any(has_scale_bar(channel[len(channel) // 2]) for channel in values)
+    found = ["a burnt-in scale bar, so no defects were looked for"] * has_bar
     steps: list[dict[str, Any]] = []
 
     with progress.part(0.1, 0.6, "Looking for defects", named=True):
-        # A camera's faults are single pixels only until an image is sharpened.
-        is_raw = not (image.optics_and_history.processed or image.denoising)
+        # A camera's faults are single pixels only until an image is sharpened or drawn on.
+        is_raw = not (image.optics_and_history.processed or image.denoising or has_bar)
         defects = _defects(values) if is_raw else np.zeros(values.shape[1:], bool)
     padding &= ~defects  # such as dropped lines
     values[padding | defects] = np.nan
@@ -69,7 +74,9 @@ def look(image: Image, mask: Any = None) -> Findings:
         is_plane_lost = (~known).all(axis=(2, 3)).any() and not defects.any()
         steps.append({"task": "inpaint", **(_across_planes(job) if is_plane_lost else {})})
     with progress.part(0.6, 0.9, "Looking for stripes", named=True):
-        if (stripes := find_stripes(values, channel_axis=0, spatial_axes=(-2, -1))) is not None:
+        if is_mostly_lines(values):
+            found.append("lines that seem to be the specimen, as in a line scan")
+        elif (stripes := find_stripes(values, channel_axis=0, spatial_axes=(-2, -1))) is not None:
             found.append(stripes.words)
             steps.append({"task": "destripe"})
     if padding.any():
@@ -96,10 +103,9 @@ def _is_stack(image: Image) -> bool:
 def _across_planes(job: Job) -> dict[str, Any]:
     """The settings by which a whole plane is filled from its neighbours."""
     letters = job.image.names
-    stack = likeliest_depths(letters, [a for a in job.axes.looped if job.axes.shape[a] > 1])
-    return (
-        {} if not stack else {"time_axis": "T"} if letters[stack[-1]] == "T" else {"volume": True}
-    )
+    if stack := likeliest_depths(letters, [a for a in job.axes.looped if job.axes.shape[a] > 1]):
+        return {"time_axis": "T"} if letters[stack[-1]] == "T" else {"volume": True}
+    return {}
 
 
 def _sample(job: Job) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -109,9 +115,7 @@ def _sample(job: Job) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     channel = () if axes.channel is None else (axes.channel,)
     window = middle([axes.shape[axis] for axis in axes.spatial], _SIDE)
 
-    def read(
-        array: Any, places: list[Any], channels: list[int], window: Any = window
-    ) -> np.ndarray:
+    def read(array: Any, places: list[Any], channels: list[int], window: Any = window) -> Any:
         array = array.transpose(*channel, *axes.looped, *axes.spatial)
         array = array if channel else array[None]
         progress.report()
@@ -130,10 +134,8 @@ def _sample(job: Job) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         for one in (job.scene.mask, job.filled_before)
     ]
     # A lost plane needs a fill wherever it lies, and a glance at its middle shows it.
-    glance, others = (
-        middle([axes.shape[a] for a in axes.spatial], _GLANCE),
-        [planes[i] for i in _spread(len(planes), _GLANCED)],
-    )
+    glance = middle([axes.shape[a] for a in axes.spatial], _GLANCE)
+    others = [planes[i] for i in _spread(len(planes), _GLANCED)]
     seen, hidden = (read(array, others, channels[:1], glance)[0] for array in (data, marks[0]))
     is_blank = ~(np.ptp(seen, axis=(1, 2)) > 0) | hidden.all(axis=(1, 2))
     lost = [place for place, blank in zip(others, is_blank, strict=True) if blank]
@@ -166,14 +168,14 @@ def _worst_noise(values: np.ndarray) -> str | None:
         if not finite.size or not (scale := float(finite.std())):
             continue
         centre = float(finite.mean())
-        places = [(np.arange(n) + 0.5) / n for n in channel.shape[1:]]
-        samples = [Sample((plane[None] - centre) / scale, *places) for plane in channel]
+        samples = [Sample.whole((plane[None] - centre) / scale) for plane in channel]
         model = find_model(samples, StatedNoise()).in_units(centre, scale)
         smooth = ndimage.uniform_filter(np.nan_to_num(channel, nan=centre), (1, 3, 3))
         low, high = np.quantile(smooth, [0.01, 0.99])
         if (share := model.sigma / max(high - low, model.sigma, 1e-30)) > worst:
             worst = share
             words = f"{'photon ' * bool(model.gain)}noise of about ±{model.sigma:.3g}"
+            words = model.in_words() if model.is_guess else words
     return words
 
 
@@ -190,9 +192,8 @@ def _optics(source: Image) -> tuple[str | None, bool]:
     words = f"{lens.microscope or 'the'} optics of NA {lens.na:.3g}"
     is_described = lens.microscope and "STED" not in (lens.modality or "")
     has_step = source.length("Z") <= 2 or source.axis("Z").micrometers
-    if not (is_described and pixel and has_step and set(source.names) >= set("YX")) or all(
-        lens.transmitted or [False]
-    ):
+    is_plane, is_transmitted = set(source.names) >= set("YX"), all(lens.transmitted or [False])
+    if not (is_described and pixel and has_step and is_plane) or is_transmitted:
         return words, False
     needed = max(one.nyquist()[1] for one in each)
     if pixel > _COARSEST * needed:
