@@ -4,6 +4,7 @@ from scipy import ndimage, signal
 
 import napari_kreg as kreg
 from napari_kreg import psf
+from napari_kreg.psf import blind
 
 LENS = {"na": 1.2, "wavelength": 0.52}
 
@@ -60,3 +61,11 @@ def test_the_tasks_take_the_word_and_report_what_was_found():
 def test_a_wrong_image_is_refused():
     with pytest.raises(ValueError, match="one channel"):
         psf.estimate(np.zeros((2, 3, 40, 40)))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_dim_soft_foci_are_not_taken_for_blur(seed):
+    rng = np.random.default_rng(seed)
+    light = ndimage.gaussian_filter(1.0 * (rng.random((160, 160)) < 0.004), np.hypot(1.5, 1.5))
+    found = blind.estimate_in_words(rng.poisson(3 + 20 * light / light.max()))
+    assert psf.widths(found.psf)[0] < 1.15 * psf.widths(psf.gaussian((1.5, 1.5)))[0]

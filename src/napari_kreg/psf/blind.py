@@ -32,8 +32,9 @@ _COMPARED_FROM = 0.1  # the kinds of PSF differ in coarser rings too
 _LAW_ERROR = 0.25  # how far a specimen's power strays from a power law
 _SURENESS = 0.8  # the chance that the true PSF is no narrower than the one chosen
 _GAUSSIAN_LEAD = 4.0  # in χ²: without it, the blur is taken for a lens's
-# Objects have a size of their own, which passes for blur. A Gaussian is the more like them.
-_NARROWER = {"lens": 1.04, "confocal": 1.06, "gaussian": 1.1}
+# Soft objects pass for blur, so they are granted this much of the fall in the logarithm of the
+# power, up to the last ring with a signal. In a dim image that is much of the whole fall.
+_SOFTNESS = 1.5
 _SIGMA_TIMES_CUT_OFF = 0.42  # of a Gaussian that is as wide as a lens's PSF
 _MOST_ELONGATION = 8.0  # the cut-off in the plane, over that along z
 # Other apertures give nearly the same shapes, stretched.
@@ -43,7 +44,7 @@ _CONFOCAL = Optics(na=1.0, wavelength=1.0, modality="confocal")
 _SEEN_ASPECT = {"lens": 1.4, "confocal": 1.5, "gaussian": 1.0}
 _NARROWER_IN_HAZE = 1.2  # haze steepens the spectrum too
 _NAMES = {"lens": "a lens's PSF", "confocal": "a confocal PSF", "gaussian": "a Gaussian"}
-_UNTOLD_SIGMA = 0.5
+_UNTOLD, _UNTOLD_SIGMA = "none that the image could tell", 0.5
 _FILLING_STEPS = 20
 
 
@@ -128,13 +129,12 @@ def estimate_in_words(image: Any, spacing: Sequence[float] | None = None) -> Est
             f"The image cannot tell its PSF, because {reason}. A very narrow one was taken, which "
             "does little more than remove noise: give the optics, a bead or a width."
         )
-        return Estimate(narrow, "none that the image could tell", doubt)
+        return Estimate(narrow, _UNTOLD, doubt)
 
     if min(stack.shape[1:]) < _LEAST_SIDE:
         return untold("it is too small")
-    if not np.ptp(stack) or (edge := Spectrum.of(stack).edge()) < max(
-        _WIDEST_EDGE, 7 / min(stack.shape[1:])
-    ):
+    edge = Spectrum.of(stack).edge() if np.ptp(stack) else 0.0
+    if edge < max(_WIDEST_EDGE, 7 / min(stack.shape[1:])):
         return untold("no fine detail stands out from its noise")
     spectrum = Spectrum.of(stack, where_detail_is(stack, 0.6 * edge))
     is_deep = len(stack) >= _LEAST_DEPTH
@@ -142,12 +142,12 @@ def estimate_in_words(image: Any, spacing: Sequence[float] | None = None) -> Est
     if is_deep and not _is_hazy(spectrum):
         kinds[0] = "confocal"
     # Haze needs a PSF with a cone, whichever suits the finest detail.
-    errors = [_cut_off(spectrum, _OTFS[kind], _COMPARED_FROM)[1] for kind in kinds]
+    errors = [_cut_off(spectrum, _OTFS[kind], _COMPARED_FROM, 0.0)[1] for kind in kinds]
     is_gaussian = errors[1] < errors[0] - _GAUSSIAN_LEAD and (kinds[0], is_deep) != ("lens", True)
     kind = kinds[is_gaussian]
-    cut_off = _cut_off(spectrum, _OTFS[kind])[0] * _NARROWER[kind]
+    cut_off = _cut_off(spectrum, _OTFS[kind], _FITTED[0], _SOFTNESS)[0]
     if not math.isfinite(cut_off):
-        return untold("its detail fades no faster than a sharp image's")
+        return untold("its detail fades no faster than that of soft objects may")
 
     doubt, aspect = None, math.inf
     if is_deep:
@@ -159,6 +159,13 @@ def estimate_in_words(image: Any, spacing: Sequence[float] | None = None) -> Est
         doubt = "The stack has too few planes to tell its blur along z, which is left as it is."
     psf = _psf(kind, cut_off, aspect, shape)
     return Estimate(psf, _in_words(psf, kind), doubt)
+
+
+def median(estimates: Sequence[Estimate]) -> Estimate:
+    """The middle one in width, or the narrower of two. An image that cannot tell has no vote."""
+    told = [one for one in estimates if one.words != _UNTOLD] or estimates
+    found = sorted(told, key=lambda one: widths(one.psf)[-1])[(len(told) - 1) // 2]
+    return found._replace(words=f"{found.words}, from {len(told)} of {len(estimates)} files")
 
 
 def _checked(image: Any) -> tuple[np.ndarray, tuple[int, ...]]:
@@ -205,7 +212,7 @@ _OTFS = {"lens": _lens, "confocal": _confocal, "gaussian": _bell}
 
 
 def _cut_off(
-    spectrum: Spectrum, otf: Callable[[np.ndarray], np.ndarray], first: float = _FITTED[0]
+    spectrum: Spectrum, otf: Callable[[np.ndarray], np.ndarray], first: float, softness: float
 ) -> tuple[float, float]:
     """One that is likely high enough, or infinity if no blur shows; and the best fit's χ²."""
     edge = spectrum.edge()
@@ -220,7 +227,8 @@ def _cut_off(
         np.hypot(k, knee * edge) ** -slope for slope in np.arange(0, 5, 0.33) for knee in (0, 0.3)
     ]
     # As [cut-off, law, ring]. Each is scaled to the data by Gauss and Newton's method.
-    models = np.square(otf(k / cut_offs[:, None]))[:, None] * laws
+    passed = np.square(otf(k / cut_offs[:, None])) * np.exp(-softness * np.square(k / edge))
+    models = passed[:, None] * laws
     models *= (signal[:3].sum() + 1e-9) / (models[..., :3].sum(axis=-1, keepdims=True) + 1e-30)
     for _ in range(6):
         share, error = models / (models + 1), np.log(power / (models + 1))
