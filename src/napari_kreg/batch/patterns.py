@@ -1,9 +1,10 @@
-"""The stripes and the flat field that the files of a batch share, measured from them all."""
+"""The stripes, flat field and PSF that the files of a batch share, measured from them all."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,9 @@ import numpy as np
 from napari_kreg.batch.orders import Assignment, Orders, read_input
 from napari_kreg.image import Image
 from napari_kreg.options.tasks import MARKING
-from napari_kreg.resolve import Job, resolve
+from napari_kreg.psf import blind
+from napari_kreg.resolve import Job, Step, resolve
+from napari_kreg.resolve.scene import estimate_of
 from napari_kreg.runtime import progress
 from napari_kreg.steps.flattening import ESTIMATE, estimated
 
@@ -28,18 +31,28 @@ class SharedPatterns:
     def for_run(self, steps: Sequence[Job]) -> dict[str, Any]:
         """By task. The files show a pattern only until a step changes all pixels."""
         job = next((one for one in steps if one.step.task not in (*MARKING, "inpaint")), None)
-        if job is None or len(self._jobs) < 2:
-            return {}
-        task, axes = job.step.task, job.saved_axes(job.axes.spatial)
-        if task != "destripe" and job.step["flat"] != ESTIMATE:
-            return {}
-        if (key := (_kind(steps[0].image), *axes.values())) not in self._found:
-            self._found[key] = self._measured(job, axes)
-        return {task: self._found[key]}
+        has_pattern = job and (job.step.task == "destripe" or job.step["flat"] == ESTIMATE)
+        shared = {}
+        for one in steps if len(self._jobs) > 1 else ():
+            if (one is job and has_pattern) or _estimated_channels(one):
+                axes = one.saved_axes(one.axes.spatial)
+                if (
+                    key := (one.step.task, _kind(one, one.image), *axes.values())
+                ) not in self._found:
+                    self._found[key] = self._measured(one, axes)
+                shared[one.step.task] = self._found[key]
+        return shared
 
     def _measured(self, job: Job, axes: dict[str, Any]) -> Any:
         from napari_kreg.analysis import shared_stripes  # slow to import
 
+        if channels := _estimated_channels(job):
+            step = Step("denoise", axes | {name: job.step[name] for name in ("alpha", "spacing")})
+            each = []
+            for one in self._like(job, _MOST_FILES // 8):  # an estimate takes about a second
+                with suppress(ValueError), warnings.catch_warnings(action="ignore"):
+                    each.append([estimate_of(resolve(step, one).scene, c) for c in channels])
+            return dict(zip(channels, map(blind.median, zip(*each, strict=True)), strict=False))
         if job.step.task != "destripe":
             return estimated(resolve(job.step.replace(**axes), one) for one in self._like(job))
         del axes["time_axis"]
@@ -49,13 +62,13 @@ class SharedPatterns:
         )
         return shared_stripes(colours, **axes, memory=job.step["memory"])
 
-    def _like(self, job: Job) -> Iterator[Image]:
-        for one in self._jobs[:: -(-len(self._jobs) // _MOST_FILES)]:
+    def _like(self, job: Job, most: int = _MOST_FILES) -> Iterator[Image]:
+        for one in self._jobs[:: -(-len(self._jobs) // most)]:
             progress.report(stage="Measuring what the files share")
             try:
                 with warnings.catch_warnings(action="ignore"):  # said when the file has its turn
                     other = read_input(one, self._orders).squeezed()
-                if _kind(other) != _kind(job.image):
+                if _kind(job, other) != _kind(job, job.image):
                     continue
                 other = other.loaded() if other.data.nbytes < 2**27 else other
             except (OSError, ValueError):  # and so is this
@@ -63,7 +76,15 @@ class SharedPatterns:
             yield other
 
 
-def _kind(image: Image) -> tuple[Any, ...]:
+def _estimated_channels(job: Job) -> list[int]:
+    blurs, channels = job.step["psf"], range(job.unblurred.axes.channels)
+    each = [blurs.get(channel) or blurs.get(None) for channel in channels] if blurs else []
+    return [channel for channel, blur in enumerate(each) if blur and isinstance(blur.form, str)]
+
+
+def _kind(job: Job, image: Image) -> tuple[Any, ...]:
     """What files must have in common. The names of their stacks' axes do not matter."""
     image = image.blank().squeezed()
-    return tuple(image.length(name) if name in "CSYX" else None for name in image.names)
+    lens = image.optics, image.channel_names, *(axis.micrometers for axis in image.axes)
+    lengths = (image.length(name) if name in "CSYX" else None for name in image.names)
+    return *lengths, repr(lens) if job.step["psf"] else None

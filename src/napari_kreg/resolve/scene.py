@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from napari_kreg.image import arrays
+from napari_kreg.image.windows import middle
 from napari_kreg.instrument.optics import PointSpread
 from napari_kreg.instrument.plane import Plane
 from napari_kreg.psf import blind, resample, widths
@@ -17,6 +18,8 @@ from napari_kreg.resolve.blurs import Blurs, Grid
 from napari_kreg.resolve.companions import spread
 from napari_kreg.runtime.warning import warn
 from napari_kreg.tiling.axes import Aligned, Axes
+
+Shared = dict[int, blind.Estimate]  # by channel: what was estimated from several images
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ class Scene:
     def unpadded(self, result: Any) -> Any:
         return result[0] if self.padded and result is not None else result
 
-    def blurred_by(self, blurs: Blurs, grid: Grid) -> Scene:
+    def blurred_by(self, blurs: Blurs, grid: Grid, shared: Shared | None = None) -> Scene:
         """With a PSF for each channel. Channels that share one share the object."""
         channels = range(self.axes.channels)
         if None not in blurs and set(blurs) != set(channels):
@@ -69,7 +72,7 @@ class Scene:
         each = [blurs[None if None in blurs else channel] for channel in channels]
         for channel, blur in enumerate(each):
             if isinstance(blur.form, str) and blur.kind == "estimated":
-                each[channel] = replace(blur, form=partial(_estimated, self, channel))
+                each[channel] = replace(blur, form=partial(_estimated, self, channel, shared))
         built = {blur: blur.built(grid, max(self.axes.size)) for blur in dict.fromkeys(each)}
         # Of the optics, those that pass the finest detail need the finest pixels.
         sampled = [
@@ -82,40 +85,31 @@ class Scene:
         return replace(self, psfs=tuple(built[blur] for blur in each))
 
 
-def _estimated(scene: Scene, channel: int) -> PointSpread:
-    """A channel's PSF, on the result's pixels. One plane or stack, the middle one, serves all."""
-    image, mask, axes, spacing, factor = (
-        scene.image,
-        scene.mask,
-        scene.axes,
-        scene.spacing,
-        scene.factor,
-    )
+def estimate_of(scene: Scene, channel: int) -> blind.Estimate:
+    """A channel's PSF. One plane or stack, the middle one, serves all."""
+    axes, spacing = scene.axes, scene.spacing
     if len(axes.spatial) < 2:
         raise ValueError("A PSF can be estimated from planes and volumes, but not from lines.")
-    index = [slice(n // 2, n // 2 + 1) for n in axes.shape]
-    if axes.channel is not None:
-        index[axes.channel] = slice(channel, channel + 1)
-    for axis, part in zip(
-        axes.spatial, blind.middle_of([axes.shape[a] for a in axes.spatial]), strict=True
-    ):
-        index[axis] = part
-    marks = None if mask is None else np.asanyarray(mask.read(index))
-    sample = axes.plane(Plane(np.asanyarray(image[tuple(index)]), marks), (0,) * len(axes.looped))
+    parts = dict(
+        zip(axes.spatial, blind.middle_of([axes.shape[a] for a in axes.spatial]), strict=True)
+    )
+    places = (channel if axis == axes.channel else n // 2 for axis, n in enumerate(axes.shape))
+    index = [parts.get(axis, slice(at, at + 1)) for axis, at in enumerate(places)]
+    marks = None if scene.mask is None else np.asanyarray(scene.mask.read(index))
+    sample = axes.plane(Plane(np.asanyarray(scene.image[*index]), marks), (0,) * len(axes.looped))
     values = np.where(sample.missing(), np.nan, np.ma.getdata(sample.image))[0]
     # Equal sizes are what a viewer assumes when it knows none.
-    known = spacing if spacing and len(set(spacing)) > 1 else None
-    found = blind.estimate_in_words(values if len(axes.spatial) == 3 else values[0], known)
-    if found.doubt:
-        warn(found.doubt if axes.channels == 1 else f"Channel {channel}: {found.doubt}")
-    psf = found.psf
-    if max(factor) > 1:  # super-resolution takes no cone
+    known = spacing if len(set(spacing)) > 1 else None
+    return blind.estimate_in_words(values if len(axes.spatial) == 3 else values[0], known)
+
+
+def _estimated(scene: Scene, channel: int, shared: Shared | None) -> PointSpread:
+    """On the result's pixels."""
+    psf, words, doubt = (shared or {}).get(channel) or estimate_of(scene, channel)
+    if doubt:
+        warn(doubt if scene.axes.channels == 1 else f"Channel {channel}: {doubt}")
+    if max(scene.factor) > 1:  # super-resolution takes no cone
         core = np.ceil(np.nan_to_num(np.multiply(widths(psf), (3, 8, 8)[-psf.ndim :]))).astype(int)
-        psf = psf[
-            *(
-                slice(max(n // 2 - r, 0), n // 2 + r + 1)
-                for n, r in zip(psf.shape, core, strict=True)
-            )
-        ]
-        psf = resample(psf, [1.0] * psf.ndim, [1 / f for f in factor])
-    return PointSpread(psf, estimated=found.words)
+        psf = psf[middle(psf.shape, 2 * core + 1)]
+        psf = resample(psf, [1.0] * psf.ndim, [1 / f for f in scene.factor])
+    return PointSpread(psf, estimated=words)
