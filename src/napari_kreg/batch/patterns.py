@@ -77,8 +77,9 @@ class SharedPatterns:
 
 
 def _estimated_channels(job: Job) -> list[int]:
-    blurs, channels = job.step["psf"], range(job.unblurred.axes.channels)
-    each = [blurs.get(channel) or blurs.get(None) for channel in channels] if blurs else []
+    blurs = job.step["psf"]
+    count = job.unblurred.axes.channels if blurs else 0
+    each = [blurs.get(channel, blurs.get(None)) for channel in range(count)]
     return [channel for channel, blur in enumerate(each) if blur and isinstance(blur.form, str)]
 
 

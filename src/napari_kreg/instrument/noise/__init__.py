@@ -69,7 +69,7 @@ def find_model(
 def _guess(values: NDArray[Any], stated: StatedNoise) -> NoiseModel:
     """The steps between known pixels count as noise. Too much of it invents no detail."""
     steps = np.abs(np.diff(values))
-    sigma = float(np.median(steps)) if stated.is_needed and len(steps) else 0.0
+    sigma = float(steps.mean()) if stated.is_needed and len(steps) else 0.0
     return replace(NoiseModel.white(sigma), is_guess=True)
 
 

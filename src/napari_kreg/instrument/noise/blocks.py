@@ -197,8 +197,7 @@ def _has_lone_pixel(values: NDArray[Any]) -> NDArray[np.bool_]:
 
 def _ties(values: NDArray[Any]) -> Values:
     steps = np.diff(values)
-    if (
-        np.isfinite(steps).mean() < 0.5 * np.isfinite(values).mean() ** 2
-    ):  # every other one is missing
+    pairs, singles = (float(np.isfinite(array).sum()) for array in (steps, values))
+    if 2 * pairs * values.size < singles**2:  # far fewer than by chance: every other is missing
         steps = values[:, 2:] - values[:, :-2]
     return np.asarray((steps == 0).sum(axis=1) / np.maximum(np.isfinite(steps).sum(axis=1), 1))
