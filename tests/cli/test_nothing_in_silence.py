@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import tifffile
 from PIL import Image
+from scipy import ndimage
 
 from napari_kreg.cli import main
 from napari_kreg.cli.parser import build_parser
@@ -101,3 +102,15 @@ def test_stripes_run_along_an_axis_of_the_file(along):
     write_image(ImageFile(GREY[..., None], tuple(map(Axis, "YXZ"))), Path("a.npy"))
     assert main(["destripe", "a.npy", "--along", along, "-o", "b.npy"]) == 0
     assert read_image(Path("b.npy")).record["recipe"]["along"] == -2
+
+
+def test_files_of_one_pixel_size_share_an_estimated_psf():
+    rng = np.random.default_rng(0)
+    for name, pixel in {"a": 0.1, "b": 0.1, "c": 0.1, "d": 0.2}.items():
+        light = ndimage.gaussian_filter(1e5 * (rng.random((64, 64)) < 0.01), 0.2 / pixel)
+        axes = tuple(Axis(letter, pixel, "micrometer") for letter in "YX")
+        write_image(ImageFile(rng.poisson(10 + light).astype("u2"), axes), Path(f"raw/{name}.tif"))
+    assert main(["deblur", "raw", "--estimate-psf", "--quality", "fast", "-o", "out"]) == 0
+    records = [read_image(path).record for path in sorted(Path("out").glob("*.tif"))]
+    a, b, c, d = (record["settings"]["psf"]["estimated"] for record in records)
+    assert a == b == c != d and "3 of 3 files" in a

@@ -231,7 +231,7 @@ def _add_psf(parser: ArgumentParser) -> None:
     add("--sample-index", type=float, metavar="N", help="the sample's refractive index")
     add("--depth", type=float, metavar="UM", help="of the first plane, from the cover glass")
     add("--sheet-thickness", type=float, metavar="UM", help="of a light sheet, at half its height")
-    add("--estimate-psf", action="store_true", help="find it in each image")
+    add("--estimate-psf", action="store_true", help="find it in the images")
 
 
 def _add_defects(parser: ArgumentParser) -> None:

@@ -211,7 +211,8 @@ class Job:
         if not blurs and self.step.task == "superresolve":
             share = _DEFAULT_BLUR[self.options["align"]]
             blurs = Blurs({None: Blur(tuple(share * f * (f > 1) for f in self.grid.factor))})
-        return self.unblurred.blurred_by(blurs, self.grid) if blurs else self.unblurred
+        scene = self.unblurred
+        return scene.blurred_by(blurs, self.grid, self.step["shared"]) if blurs else scene
 
     @cached_property
     def plan(self) -> Plan:
