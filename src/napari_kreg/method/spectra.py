@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_kreg.method.grids import binned, noise_gain, smoothed, spread
 from napari_kreg.method.series.frame import Variance
-from napari_kreg.method.series.grids import binned, noise_gain, smoothed, spread
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Spacing, grown, radii

@@ -18,6 +18,7 @@ from napari_kreg.method.canvas import Canvas
 from napari_kreg.method.pipeline import Reconstruction, reconstruct
 from napari_kreg.method.plan import Plan, typical_noise
 from napari_kreg.method.solvers import Solution
+from napari_kreg.method.weighing import scrambled
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.dtypes import cast
 from napari_kreg.runtime.jit import Array
@@ -206,12 +207,11 @@ def put_back(
         np.copyto(result, raw, "unsafe", finer(kept, plan.factor))
 
 
-def _dither(size: Triple, origin: Triple) -> NDArray[np.float64]:
-    """Offsets between ±½, even over any small region, so that rounding keeps the local mean.
+def _dither(size: Triple, origin: Triple) -> Array:
+    """Offsets between ±½, so that rounding keeps the local mean.
 
-    They are multiples of powers of the plastic number, and depend on a pixel's place alone.
+    They depend on a pixel's place alone, and form no pattern that would show in a smooth fill.
     """
     z, y, x = np.ix_(*(np.arange(o, o + n) for o, n in zip(origin, size, strict=True)))
-    turns = 0.41421356 * z + 0.56984029 * y + 0.75487767 * x
     # Short of ½, so that a value which is whole but for rounding stays as it is.
-    return np.clip(turns % 1 - 0.5, -0.495, 0.495)
+    return np.clip(scrambled(z, y, x) - 0.5, -0.495, 0.495)

@@ -11,10 +11,10 @@ from napari_kreg.instrument.camera import StatedNoise
 from napari_kreg.instrument.plane import Plane
 from napari_kreg.instrument.survey import Survey
 from napari_kreg.method import spectra
+from napari_kreg.method.grids import box_around
 from napari_kreg.method.plan import Plan
 from napari_kreg.method.series import REACH, Series, restore_frame
 from napari_kreg.method.series.frame import noise_curve
-from napari_kreg.method.series.grids import box_around
 from napari_kreg.method.tile import Mask, in_user_units, no_data_in, put_back
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Triple, radii, triple

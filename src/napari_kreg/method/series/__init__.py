@@ -12,11 +12,11 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_kreg.method.grids import interpolated, repeated, smoothed
 from napari_kreg.method.plan import Plan
 from napari_kreg.method.series import filling
 from napari_kreg.method.series.finer import aliasing, on_a_finer_grid
 from napari_kreg.method.series.frame import Frame
-from napari_kreg.method.series.grids import interpolated, repeated, smoothed
 from napari_kreg.method.series.merging import merged
 from napari_kreg.method.series.window import REACH, Series, frames_around
 from napari_kreg.runtime import progress
@@ -37,6 +37,7 @@ class Restore(Protocol):
 _LESSER = {"fast": "fast", "balanced": "fast", "best": "balanced"}
 _NO_HELP = 0.6  # of the noise's variance; if the mean has more, the frame is restored alone
 _MOSTLY_TOGETHER = 0.6
+_SURE = 0.9  # with this share of a fill, what other frames saw counts as known
 
 
 def restore_frame(series: Series, index: int, plan: Plan, restore: Restore) -> Array | None:
@@ -45,9 +46,9 @@ def restore_frame(series: Series, index: int, plan: Plan, restore: Restore) -> A
         return _filled(series, index, plan, restore)
     frame = series.frame(index)
     if frame is None:
-        if (stand_in := series.stand_in(index)) is None:
+        if not (kept := list(series.kept_around(index))):
             return None
-        frame = series.frame_of(*stand_in)
+        frame = series.frame_of(*series.between(index, kept, "smooth"))
     return _combined(series, index, frame, plan, restore)
 
 
@@ -96,15 +97,12 @@ def _filled(series: Series, index: int, plan: Plan, restore: Restore) -> Array |
     with progress.part(0.5, 1.0):
         if frame is None:
             return restore(seen.values, np.isinf(seen.variance), plan)
-        unsure = frame.missing & ~filling.is_sure(seen, frame, series)
+        unsure = frame.missing & (seen.share < _SURE)
         # Nothing is guessed in a channel of which the frame has nothing.
         unsure &= np.isinf(seen.variance) | ~frame.missing.all(axis=(1, 2, 3), keepdims=True)
         guess = restore(seen.values, unsure, plan)
-    if not unsure.any():
-        return guess
-    doubtful = seen._replace(variance=np.where(unsure, seen.variance, np.inf))
-    share = filling.share_of_guess(doubtful, guess[0], series)
-    return np.asarray(seen.values + share * (guess - seen.values))
+    # The frame's own fill takes the place of the smooth one that stood for it.
+    return np.asarray(seen.values + unsure * (1 - seen.share) * (guess - frame.values))
 
 
 def _importance(frame: Frame) -> Array:

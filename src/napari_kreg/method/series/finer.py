@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_kreg.method.grids import binned, interpolated, repeated, smoothed
 from napari_kreg.method.series.frame import Frame
-from napari_kreg.method.series.grids import binned, interpolated, repeated, smoothed
 from napari_kreg.method.series.merging import Merged
 from napari_kreg.method.series.motion import undone
 from napari_kreg.method.series.warping import LINEAR, SHARP, Warpable

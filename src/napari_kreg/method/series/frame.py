@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_kreg.method.series.grids import Widths, binned, noise_gain, smoothed, spread
+from napari_kreg.method.grids import Widths, binned, noise_gain, smoothed
+from napari_kreg.method.guides.smooth import smooth_fill
 from napari_kreg.method.series.warping import Warpable
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Spacing, Triple, triple
@@ -100,17 +101,15 @@ class Level:
 
 
 class Frame:
-    """(channel, z, y, x) values. Those that are missing are replaced by their surroundings'."""
+    """(channel, z, y, x) values. Those that are missing are filled smoothly."""
 
     def __init__(
         self, values: Array, missing: NDArray[np.bool_], grids: list[Grid], variance: Variance
     ) -> None:
         self.missing, self.is_whole = missing, not missing.any()
         if not self.is_whole:
-            near = tuple(
-                0.8 / step for step in np.divide(grids[0].steps, grids[0].cell) * max(grids[0].cell)
-            )
-            values = np.where(missing, spread(values, (~missing).astype(np.float32), near), values)
+            spacing = np.divide(grids[0].steps, grids[0].cell)
+            values = smooth_fill(values, ~missing, tuple(spacing / spacing.min()))
         self.pixels = Warpable(values)
         self.known = None if self.is_whole else Warpable((~missing).astype(np.float32))
         self.levels: list[Level] = []

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_kreg.method.series.frame import Frame, Variance
-from napari_kreg.method.series.grids import (
+from napari_kreg.method.grids import (
     SPACE,
     binned,
     interpolated,
@@ -16,6 +15,7 @@ from napari_kreg.method.series.grids import (
     smoothed,
     spread,
 )
+from napari_kreg.method.series.frame import Frame, Variance
 from napari_kreg.method.series.window import Neighbour
 from napari_kreg.runtime.jit import Array
 

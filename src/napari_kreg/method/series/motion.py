@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
+from napari_kreg.method.grids import SPACE, binned, interpolated, noise_gain, smoothed
 from napari_kreg.method.series.frame import Frame, Grid, Level
-from napari_kreg.method.series.grids import SPACE, binned, interpolated, noise_gain, smoothed
 from napari_kreg.method.series.warping import LINEAR
 from napari_kreg.runtime.jit import Array
 
@@ -75,6 +75,18 @@ class Tracker:
             axes
         ]
         return flow, brightness
+
+
+def dense_flow(first: Array, second: Array, grid: Grid) -> Array:
+    """On cells, by scikit-image. It follows cells that move on their own, and noise too."""
+    from skimage.registration import optical_flow_ilk  # slow to import
+
+    a, b = (smoothed(binned(x, grid.cell), grid.widths(0.7)).mean(axis=0) for x in (first, second))
+    axes, flow = np.flatnonzero(np.array(a.shape) > 1), np.zeros((3, *a.shape), np.float32)
+    if len(axes) > 1:
+        found = optical_flow_ilk(a.squeeze(), b.squeeze(), radius=5, num_warp=3)
+        flow[axes] = found.reshape(-1, *a.shape)
+    return flow * np.reshape(grid.cell, (3, 1, 1, 1)).astype(np.float32)
 
 
 def followed(first: Array, second: Array, grid: Grid) -> Array:

@@ -1,15 +1,15 @@
 """A stretch of a series: its frames, and each one's neighbours brought into register with it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_kreg.method.series.frame import Frame, Grid, Variance
-from napari_kreg.method.series.motion import Brightness, Tracker, followed, undone
-from napari_kreg.method.series.warping import LINEAR, SHARP
+from napari_kreg.method.series.motion import Brightness, Tracker, dense_flow, followed, undone
+from napari_kreg.method.series.warping import LINEAR, SHARP, Warpable
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Spacing, Triple
@@ -30,7 +30,7 @@ def frames_around(index: int, length: int) -> range:
 @dataclass(frozen=True)
 class Neighbour:
     frame: Frame
-    distance: int  # in frames
+    distance: int  # in frames; negative if it is earlier
     flow: Array  # to it, from the frame that it helps
     brightness: Brightness
 
@@ -82,8 +82,8 @@ class Series:
         last: dict[bool, tuple[int, Array]] = {}
         for other in self.kept_around(index):
             progress.report()
-            side, target = other > index, self._kept(other)
-            before = self._kept(last[side][0]) if side in last else frame
+            side, target = other > index, self.kept(other)
+            before = self.kept(last[side][0]) if side in last else frame
             if np.array_equal(target.values, before.values):  # a copy has the same noise
                 continue
             if side in last:
@@ -95,47 +95,48 @@ class Series:
                 )
             flow, brightness = tracker.refined(flow, target)
             last[side] = other, flow
-            yield Neighbour(target, abs(other - index), flow, brightness)
+            yield Neighbour(target, other - index, flow, brightness)
 
     def step(self, start: int, stop: int) -> Array:
         if (start, stop) not in self._steps:
-            self._steps[start, stop] = self._tracker(start).step(self._kept(stop))
+            self._steps[start, stop] = self._tracker(start).step(self.kept(stop))
         return self._steps[start, stop]
 
-    def between(self, index: int, first: int, second: int) -> tuple[Array, NDArray[np.bool_]]:
-        """A frame from two others, if the motion is steady, and the pixels that neither saw."""
+    def between(
+        self, index: int, others: Sequence[int], motion: Literal["none", "smooth", "dense"]
+    ) -> tuple[Array, NDArray[np.bool_]]:
+        """A frame from the nearest on either side, in steady motion, and what neither saw."""
+        nearest, *others = sorted(others, key=lambda k: abs(k - index))
+        opposite = [k for k in others if (k > index) != (nearest > index)]
+        first, second = sorted((nearest, (opposite or others or [nearest])[0]))
         share, grid = (index - first) / (second - first or 1), self.grids[0]
         flow: Array = np.zeros((3, *grid.nodes), np.float32)
-        if first != second:
-            flow, _ = self._tracker(first).refined(self.step(first, second), self._kept(second))
-            if share:  # as seen from between them
-                flow = -undone(flow, grid, share) / share
+        if motion != "none" and first != second:
+            flow, _ = self._tracker(first).refined(self.step(first, second), self.kept(second))
+            flow = -undone(flow, grid, share) / share  # as seen from between them
         same = Brightness(np.ones(1, np.float32), np.zeros(1, np.float32))
+        before, saw = Neighbour(self.kept(first), 0, -share * flow, same).view()
+        after, sees = Neighbour(self.kept(second), 0, (1 - share) * flow, same).view()
+        if motion == "dense" and opposite:
+            target = before + saw * sees * (after - before)
+            flow = dense_flow(before, target, grid)
+            if self.frame(index) is None:  # it is no mere trial, and worth the way back too
+                flow = (flow - dense_flow(target, before, grid)) / 2
+            before, _ = Warpable(before).along(-share * flow, grid.cell, SHARP)
+            after, _ = Warpable(after).along((1 - share) * flow, grid.cell, SHARP)
         later = float(np.clip(share, 0.01, 0.99))
-        sums: Any = 0
-        weights: Any = 0
-        for other, part, weight in ((first, -share, 1 - later), (second, 1 - share, later)):
-            values, seen = Neighbour(self._kept(other), 0, part * flow, same).view()
-            sums, weights = sums + weight * seen * values, weights + weight * seen
-        unseen = np.broadcast_to(weights < 1e-3, sums.shape)
-        return sums / np.maximum(weights, np.float32(1e-3)), unseen
+        saw, sees = (1 - later) * saw, later * sees
+        unseen = np.broadcast_to(saw + sees < 1e-3, before.shape)
+        return (saw * before + sees * after) / np.maximum(saw + sees, np.float32(1e-3)), unseen
 
-    def stand_in(self, index: int) -> tuple[Array, NDArray[np.bool_]] | None:
-        """For a lost frame, from the nearest on either side. None if its whole window is lost."""
-        kept = list(self.kept_around(index))
-        if not kept:
-            return None
-        opposite = [k for k in kept if (k > index) != (kept[0] > index)]
-        return self.between(index, *sorted((kept[0], (opposite or kept[1:] or kept)[0])))
-
-    def _kept(self, index: int) -> Frame:
+    def kept(self, index: int) -> Frame:
         frame = self.frame(index)
         assert frame is not None
         return frame
 
     def _tracker(self, index: int) -> Tracker:
         if index not in self._trackers:
-            self._trackers[index] = Tracker(self._kept(index))
+            self._trackers[index] = Tracker(self.kept(index))
         return self._trackers[index]
 
     def _forget_all_but(self, wanted: range) -> None:
