@@ -1,9 +1,10 @@
-"""Discs of 40 px, beside plain kriging and a biharmonic fill, and the check of those fills."""
+"""Discs of 40 px beside plain kriging and a biharmonic fill, and gaps in real stacks."""
 
 import argparse
 from collections.abc import Iterator
 
 import numpy as np
+import tifffile
 from scipy import linalg, ndimage, signal
 from skimage import data, restoration
 
@@ -72,5 +73,53 @@ def discs(args: argparse.Namespace) -> None:
     common.table("Five discs of 40 px, dB", header, rows())
 
 
+def recording(args: argparse.Namespace, name: str) -> np.ndarray:
+    """A movie or a stack of DATA/real. In a tiny run, a piece of the pollen stands for all."""
+    if common.TINY:
+        return np.float32(tifffile.imread(args.data / "volumes" / "pollen.tif")[:9, :32, :32])
+    return np.float32(tifffile.imread(args.data / "real" / f"{name}.tif"))
+
+
+def every_fifth(shape: tuple[int, ...]) -> np.ndarray:
+    lost = np.zeros(shape, bool)
+    lost[4:-3:5] = True
+    return lost
+
+
+def gain(fill: np.ndarray, peer: np.ndarray, truth: np.ndarray, where: np.ndarray) -> str:
+    ours, theirs = (np.mean((one - truth)[where] ** 2) for one in (fill, peer))
+    return f"{10 * np.log10(theirs / ours):+.2f}"
+
+
+def stacks(args: argparse.Namespace) -> None:
+    spacings = {
+        "nuclei-stack": (0.29, 0.26, 0.26),
+        "golgi-stack": (0.39, 0.35, 0.35),
+        "chromosomes-stack": (0.15, 0.034, 0.034),
+    }
+
+    def rows() -> Iterator[list]:
+        for name, spacing in common.few(spacings).items():
+            stack, rng = recording(args, name), np.random.default_rng(args.seed)
+            lost, places = every_fifth(stack.shape), np.moveaxis(np.indices(stack.shape), 0, -1)
+            centres = rng.uniform(0.3, 0.7, (5, 3)) * stack.shape
+            balls = np.any([np.linalg.norm(places - at, axis=-1) < 4 for at in centres], axis=0)
+            planes, holes = (
+                kreg.inpaint(stack * ~gaps, gaps, spacing=spacing, spatial_axes=(0, 1, 2)).image
+                for gaps in (lost, balls)
+            )
+            taps = np.array([[0, 3, 0, 3, 0], [-1, 4, 0, 4, -1]]) / 6
+            between = (ndimage.correlate1d(stack, one, axis=0) for one in taps)
+            row = [gain(planes, peer, stack, lost) for peer in between]
+            yield [
+                name,
+                *row,
+                gain(holes, restoration.inpaint_biharmonic(stack, balls), stack, balls),
+            ]
+
+    header = ["stack", "every fifth plane: over linear", "over cubic", "balls: over biharmonic"]
+    common.table("Gaps in real stacks, dB", header, rows())
+
+
 if __name__ == "__main__":
-    common.run_parts(__doc__, {"discs": discs})
+    common.run_parts(__doc__, {"discs": discs, "stacks": stacks})

@@ -7,9 +7,11 @@ from functools import partial
 
 import numpy as np
 from scipy import ndimage
+from skimage.registration import optical_flow_ilk
 
 import napari_kreg as kreg
 from benchmarks import common
+from benchmarks.holes import every_fifth, gain, recording
 
 SIDE, FRAMES = common.sized((128, 16), (32, 3))
 GRID = np.indices((SIDE, SIDE)) - SIDE / 2
@@ -139,6 +141,37 @@ def other_tasks(args: argparse.Namespace) -> None:
     common.table("Other tasks, dB", [*header, "flowing: alone", "together"], rows())
 
 
+def halfway(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """The mean of two frames, each moved halfway along the optical flow."""
+    a, b = (ndimage.gaussian_filter(one / one.mean(), 1) for one in (before, after))
+    half = (optical_flow_ilk(a, b, radius=10) - optical_flow_ilk(b, a, radius=10)) / 4
+    pairs = (before, np.indices(a.shape) - half), (after, np.indices(a.shape) + half)
+    return np.mean([ndimage.map_coordinates(*pair, mode="nearest") for pair in pairs], axis=0)
+
+
+def real_movies(args: argparse.Namespace) -> None:
+    """The settings were chosen on the first."""
+
+    def rows() -> Iterator[list]:
+        names = ("moving-nuclei", "particles", "calcium-cortex", "calcium-fish")
+        for name in common.few(names):
+            movie = recording(args, name)[:24]
+            side, lost, moved = movie.shape[1], every_fifth(movie.shape), movie.copy()
+            specks = np.ones(movie.shape[1:], bool)
+            specks[side // 4 :: side // 4, side // 4 :: side // 4] = False
+            specks = np.broadcast_to(ndimage.distance_transform_edt(specks) < side / 18, lost.shape)
+            alone, together = both(kreg.inpaint, movie * ~specks, specks)
+            for frame in np.flatnonzero(lost[:, 0, 0]):
+                moved[frame] = halfway(movie[frame - 1], movie[frame + 1])
+            mean = ndimage.correlate1d(movie, [0.5, 0, 0.5], axis=0)
+            filled = kreg.inpaint(movie * ~lost, lost, time_axis=0).image
+            over = (gain(filled, peer, movie, lost) for peer in (mean, moved))
+            yield [name, gain(together, alone, movie, specks), *over]
+
+    header = ["movie", "specks: over frame by frame", "lost frames: over the mean", "over the flow"]
+    common.table("Gaps in real movies, dB", header, rows())
+
+
 def events(args: argparse.Namespace) -> None:
     """What a measurement on the result finds, where it is known what happened."""
     rng, count = np.random.default_rng(args.seed), common.sized(32, 10)
@@ -266,5 +299,5 @@ def speed(args: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {"denoising": denoising, "tasks": other_tasks, "events": events}
+    parts = {"denoising": denoising, "tasks": other_tasks, "events": events, "movies": real_movies}
     common.run_parts(__doc__, parts | {"spectra": spectra, "speed": speed}, TASKS)

@@ -80,6 +80,41 @@ def test_dust_is_filled_with_what_other_frames_saw_and_known_pixels_stay():
     assert result.settings["missing_pixels"] == 9 * DUST.sum()
 
 
+def migrating(frames=12, seed=0):
+    """Bright cells, each on a course of its own."""
+    rng, places = np.random.default_rng(seed), np.indices((80, 80))
+    starts = np.indices((3, 3)).reshape(2, -1).T * 28 + 12
+    paths = starts + np.cumsum(rng.normal(0, 1.5, (9, 2)) + rng.normal(0, 1, (frames, 9, 2)), 0)
+    away = np.linalg.norm(places - paths[..., None, None], axis=2)
+    return 20 + 200 * np.clip(8 - away, 0, 1).max(axis=1)
+
+
+def test_cells_that_move_on_their_own_are_not_pasted_on_the_background():
+    truth, dust = migrating(), np.tile(DUST[11:37, 11:37], (4, 4))[:80, :80]
+    alone, together = (
+        kreg.inpaint(camera(truth), dust, time_axis=axis, **FAST).image for axis in (None, 0)
+    )
+    empty = ndimage.maximum_filter(truth, (1, 5, 5)) == 20
+    assert np.sum(together[empty] > 100) <= np.sum(alone[empty] > 100)
+    assert rms((together - truth)[:, dust]) < rms((alone - truth)[:, dust])
+
+
+def test_a_lost_frame_has_each_cell_halfway():
+    truth = migrating(7)
+    movie = camera(truth)
+    mean, movie[3] = movie[[2, 4]].mean(axis=0), np.nan
+    filled = kreg.inpaint(movie, time_axis=0, **FAST).image
+    assert rms(filled[3] - truth[3]) < 0.9 * rms(mean - truth[3])
+
+
+def test_a_hidden_cell_is_as_bright_as_just_before_and_after():
+    cell, blind = np.hypot(*GRID) < 5, np.zeros((13, 48, 48), bool)
+    truth = filmed(lambda t: GRID, 13) + cell * (60 - (np.arange(13)[:, None, None] - 6) ** 2)
+    blind[6, 14:34] = True
+    filled = kreg.inpaint(camera(truth), blind, time_axis=0, **FAST).image
+    assert filled[6, cell].mean() == pytest.approx(truth[6, cell].mean(), rel=0.05)
+
+
 def test_the_uncertainty_tells_seen_fills_from_guessed_ones():
     found = {}
     for name, motion in (("seen", drifting), ("guessed", lambda t: GRID)):

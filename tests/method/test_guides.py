@@ -8,7 +8,6 @@ from napari_kreg.method.guides.inpainting import channel_correlation
 from napari_kreg.method.guides.kriging import krige
 from napari_kreg.method.guides.low_rank import project_groups
 from napari_kreg.method.guides.smooth import smooth_fill
-from napari_kreg.method.guides.wide_holes import hedged
 from napari_kreg.method.patches import geometry
 from napari_kreg.method.patches.geometry import prior_covariance
 from napari_kreg.method.patches.matrices import multiply
@@ -132,18 +131,6 @@ def test_the_smooth_fill_is_a_plate_under_tension():
     plate, on = laplacian @ laplacian + 0.02 * laplacian, known.ravel()
     expected = np.linalg.solve(plate[~on][:, ~on], -plate[~on][:, on] @ image[known])
     np.testing.assert_allclose(smooth_fill(image, known, FLAT, 1e-6)[~known], expected, atol=1e-3)
-
-
-def test_detail_deep_in_a_hole_is_kept_only_if_it_has_a_direction():
-    damaged = np.zeros((1, 64, 64), bool)
-    damaged[:, 20:44, 20:44] = True
-    plain = np.zeros((1, 1, 64, 64), np.float32)
-    y, x = np.indices((64, 64), np.float32)
-    stripes, spots = plain + np.sin((x + y) / 2), plain + np.sin(x / 2) * np.sin(y / 2)
-    np.testing.assert_allclose(hedged(stripes, plain, damaged), stripes, atol=1e-3)
-    kept = hedged(spots, plain, damaged)
-    assert abs(kept[..., 28:36, 28:36]).max() < 0.2
-    np.testing.assert_allclose(kept[..., :16, :], spots[..., :16, :], atol=1e-6)
 
 
 @pytest.mark.parametrize("levels", [1, 2, 1000])

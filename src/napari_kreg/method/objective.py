@@ -17,6 +17,7 @@ from napari_kreg.runtime.vectors import NOTHING, product
 # The solve removes most of the error of a smooth image's fill. And narrow gaps settle first, which
 # hides that wide ones have not.
 _FILLING = Caution(error_over_change=3.5, stall=13)
+_HOLD = 3.0  # times ρD, at even odds
 
 
 def system_for(
@@ -25,8 +26,12 @@ def system_for(
     choices: Choices,
     settings: Settings,
     likeness: Array | None = None,
+    held: Array | None = None,
 ) -> System:
-    """The kernel is built from `likeness` if there is one. A fill is solved near its gaps only."""
+    """The kernel is built from `likeness` if there is one. A fill is solved near its gaps only.
+
+    The kernel is one of patches, so x is `held` to the guide where splines beat those.
+    """
     spacing, filling = choices.spacing, choices.goal == "fill"
     scales = Scales.of(guide, problem, spacing)
     if likeness is not None:
@@ -64,6 +69,9 @@ def system_for(
     tikhonov, degree = Tikhonov(), denoiser.degree
     if settings.anchor:
         tikhonov = Tikhonov(product(settings.anchor * settings.rho, degree), guide)
+    elif held is not None:
+        odds = np.square(held / (1.1 - held))
+        tikhonov = Tikhonov(product(pack(_HOLD * settings.rho * odds), degree), pack(guide))
     elif problem.detailed is not None:  # where no patch holds x, the guide does
         plain = pack(~problem.detailed[None])
         tikhonov = Tikhonov(product(settings.rho * plain, degree), pack(guide))

@@ -8,11 +8,11 @@ import numpy as np
 
 from napari_kreg.instrument.operators import Problem
 from napari_kreg.method import checking, pyramid
-from napari_kreg.method.guides import estimate_guide
+from napari_kreg.method.guides import held_guide
 from napari_kreg.method.kernels import PatchShape
 from napari_kreg.method.objective import system_for
 from napari_kreg.method.options import Expert
-from napari_kreg.method.solvers import Solution, solve
+from napari_kreg.method.solvers import Solution, System, solve
 from napari_kreg.method.tuning import LEAST_NOISE, Choices, Settings
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
@@ -25,6 +25,7 @@ class Reconstruction(NamedTuple):
     guide: Array
     solution: Solution
     misfit: float = 0.0  # the share of the pixels at which the result did not explain the data
+    held: Array | None = None  # from 0 to 1: how far a fill was tied to its guide
 
 
 def reconstruct(
@@ -45,7 +46,7 @@ def reconstruct(
             for model in alone.law.models:  # the effort follows this channel's noise
                 alone = replace(alone, noise=max(model.sigma, LEAST_NOISE))
             parts.append(_checked(alone, choices, settings, _part(likeness, own)))
-    guides, solutions, misfits = zip(*parts, strict=True)
+    guides, solutions, misfits, _ = zip(*parts, strict=True)
     return Reconstruction(np.concatenate(guides), Solution.joined(list(solutions)), max(misfits))
 
 
@@ -63,14 +64,19 @@ def _checked(
     def restore(part: Problem, own: Choices, tuned: Settings) -> pyramid.Restored:
         return _together(part, own, tuned, None)[:2]
 
-    is_noisy = choices.goal != "fill" or problem.noise > _NOISY_FILL
-    has_pyramid = is_noisy and not (
-        choices.deconvolving_a_volume or choices.enlarging or choices.external
-    )
+    has_pyramid = not (choices.deconvolving_a_volume or choices.enlarging or choices.external)
     restored = partial(pyramid.coarse_to_fine, restore=restore) if has_pyramid else restore
-    guide, solution = restored(problem, choices, settings)
     if choices.goal == "fill":
-        return Reconstruction(guide, solution)
+        with progress.part(0.0, 0.8):
+            found = _together(problem, choices, settings, None)
+        # Where splines have won, what passes for noise is detail that they can follow.
+        if problem.noise <= _NOISY_FILL or found.held is not None or not has_pyramid:
+            return found
+        with progress.part(0.8, 1.0):
+            return Reconstruction(
+                *pyramid.coarse_to_fine(problem, choices, settings, restore, finer=found[:2])
+            )
+    guide, solution = restored(problem, choices, settings)
     spacing, inflated = choices.spacing, 0.0
     misfit = checking.Misfit.of(problem, solution.image, spacing)
     if misfit and has_pyramid and choices.goal == "invert":
@@ -102,37 +108,28 @@ def _together(
 ) -> Reconstruction:
     # Beside the user's guide, ours only shows the brightness and gives the solver its start.
     effort = choices if likeness is None else replace(choices, quality="fast")
-    guide = _guide(problem, effort, settings)
-    return Reconstruction(guide, _solved_by_parts(problem, guide, choices, settings, likeness))
-
-
-def _guide(problem: Problem, choices: Choices, settings: Settings) -> Array:
     with progress.part(0.0, 0.6, "Estimating the guide"):
-        return estimate_guide(problem, choices, settings)
-
-
-def _solved_by_parts(
-    problem: Problem, guide: Array, choices: Choices, settings: Settings, likeness: Array | None
-) -> Solution:
-    parts = _channels_at_once(problem, settings)
-    solutions = []
+        guide, held = held_guide(problem, effort, settings)
+    held = held if likeness is None else None
+    parts, solutions = _channels_at_once(problem, settings), []
     for index, part in enumerate(parts):
-        with progress.part(0.6 + 0.4 * index / len(parts), 0.6 + 0.4 * (index + 1) / len(parts)):
+        with progress.part(0.6, 1.0), progress.step(index, len(parts)):
             some = problem if len(parts) == 1 else problem.of_channels(part)
-            solutions.append(_solved(some, guide[part], choices, settings, _part(likeness, part)))
-    return Solution.joined(solutions)
+            if choices.goal == "fill" and some.weights.all():  # the gaps are in other channels
+                solutions.append(Solution(guide[part], [], True))
+                continue
+            with progress.part(0.0, 0.4, "Building the kernel"):
+                system = system_for(
+                    some, guide[part], choices, settings, _part(likeness, part), held
+                )
+            with progress.part(0.4, 1.0, "Solving"):
+                solutions.append(_solved(system, guide[part], choices.solver, settings))
+    return Reconstruction(guide, Solution.joined(solutions), held=held)
 
 
-def _solved(
-    problem: Problem, guide: Array, choices: Choices, settings: Settings, likeness: Array | None
-) -> Solution:
-    if choices.goal == "fill" and problem.weights.all():  # the gaps are in other channels
-        return Solution(guide, [], True)
-    with progress.part(0.0, 0.4, "Building the kernel"):
-        system = system_for(problem, guide, choices, settings, likeness)
-    with progress.part(0.4, 1.0, "Solving"):
-        packing = system.denoiser.packing
-        found = solve(system, packing.pack(guide), choices.solver, settings.tol, settings.max_iter)
+def _solved(system: System, guide: Array, solver: str, settings: Settings) -> Solution:
+    packing = system.denoiser.packing
+    found = solve(system, packing.pack(guide), solver, settings.tol, settings.max_iter)
     return found._replace(image=packing.unpack(found.image, guide))
 
 

@@ -69,9 +69,17 @@ _FILLING = (_Step(0.5, 0.1, 1.0, 0.6, 0.0), _DENOISING[1])
 
 
 def coarse_to_fine(
-    problem: Problem, choices: Choices, settings: Settings, restore: Restore, depth: int = 0
+    problem: Problem,
+    choices: Choices,
+    settings: Settings,
+    restore: Restore,
+    depth: int = 0,
+    finer: Restored | None = None,
 ) -> Restored:
-    """What `restore` makes of the problem on pixels of up to three sizes, blended."""
+    """What `restore` makes of the problem on pixels of up to three sizes, blended.
+
+    `finer` is what it made of it on its own pixels, if that is known.
+    """
     steps: tuple[_Step, ...] = {"invert": _DEBLURRING, "fill": _FILLING}.get(
         choices.goal, _DENOISING
     )
@@ -80,9 +88,9 @@ def coarse_to_fine(
     size = np.array(problem.data.shape[1:])
     halved = tuple((np.less(choices.spacing, 1.5) & (size >= _SHORTEST)).tolist())
     if depth >= len(steps) or sum(halved) < 2 or _known_share(problem) < _MOSTLY_KNOWN:
-        return restore(problem, choices, settings)
-    step, finer, first = steps[depth], None, 0.0
-    if choices.goal == "fill" or (choices.goal != "invert" and not problem.weights.all()):
+        return finer or restore(problem, choices, settings)
+    step, first = steps[depth], 0.0
+    if finer is None and choices.goal != "invert" and not problem.weights.all():
         first = 1 - _COARSE_WORK  # coarser pixels could not fill the gaps
         with progress.part(0.0, first):
             finer = restore(problem, choices, settings)

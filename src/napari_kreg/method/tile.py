@@ -68,7 +68,7 @@ def solve_tile(
     if likeness is not None:
         likeness = canvas.place(likeness, plan.factor, "edge")
     problem, with_all_light = hazes.taken_from(problem, survey.units, plan.nonnegative)
-    guide, solution, misfit = reconstruct(problem, plan.choices, plan.settings(survey), likeness)
+    guide, solution, misfit, _ = reconstruct(problem, plan.choices, plan.settings(survey), likeness)
     solution = solution._replace(image=canvas.crop(with_all_light(solution.image)))
     return Reconstruction(canvas.crop(with_all_light(guide)), solution, misfit)
 

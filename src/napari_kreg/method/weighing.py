@@ -20,24 +20,28 @@ Mask = NDArray[np.bool_]
 _LONGEST = 16  # pixels along a hidden block
 _NEAR = 12  # pixels from a gap, within which blocks are hidden
 _FINE = 1.0  # pixels; σ of the Gaussian that parts coarse from fine detail
+_HIDDEN = (0.02, 0.25)  # the least and the most of the known pixels there
 _CELL = 8  # pixels that have one set of shares
 _RIDGE = 1e-3  # of an estimate's own error
 
 
-def hidden_near(gaps: Mask, spacing: Spacing, share: float, origin: Triple = (0, 0, 0)) -> Mask:
-    """Blocks over about this `share` of the pixels near the (z, y, x) `gaps`, and shaped like them.
+def hidden_near(gaps: Mask, spacing: Spacing, blocks: float, origin: Triple = (0, 0, 0)) -> Mask:
+    """About so many known `blocks` near the (z, y, x) `gaps`, and shaped like them.
 
     They are smaller where little is known, and fixed to the whole image, so that tiles agree.
     """
-    missing, sides = np.count_nonzero(gaps), []
-    for axis in range(3):
+    missing, sides, near = np.count_nonzero(gaps), [], grown(gaps, radii(_NEAR, spacing, least=2))
+    for axis, longest in enumerate(radii(_LONGEST, spacing, least=2)):
         runs = np.count_nonzero(np.diff(gaps, axis=axis)) / 2
-        length = missing / runs * math.sqrt(1 - missing / gaps.size) if runs else _LONGEST
-        sides.append(np.clip(round(length), 1, radii(_LONGEST, spacing, least=2)[axis] or 1))
+        length = missing / runs * math.sqrt(1 - missing / gaps.size) if runs else longest
+        sides.append(max(min(round(length), longest), 1))
+        if longest:  # the border could only be extrapolated to, unlike most gaps
+            near.swapaxes(0, axis)[[0, -1]] = False
+    near &= ~gaps
+    share = np.clip(blocks * math.prod(sides) / (np.count_nonzero(near) + 1), *_HIDDEN)
     each = zip(origin, gaps.shape, sides, strict=True)
     z, y, x = np.ix_(*(np.arange(first, first + n) // side for first, n, side in each))
-    chosen = scrambled(z, y, x) < share
-    return np.asarray(chosen & grown(gaps, radii(_NEAR, spacing, least=2)))
+    return np.asarray(near & (scrambled(z, y, x) < share))
 
 
 def scrambled(z: NDArray[Any], y: NDArray[Any], x: NDArray[Any]) -> Array:

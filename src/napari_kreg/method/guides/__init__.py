@@ -10,6 +10,7 @@ from napari_kreg.instrument.operators import Problem
 from napari_kreg.method.guides import denoising, inpainting, plug_and_play, volumes
 from napari_kreg.method.guides.counts import pooled, with_even_noise
 from napari_kreg.method.guides.data_step import first_estimate
+from napari_kreg.method.guides.splines import with_splines
 from napari_kreg.method.objective import system_for
 from napari_kreg.method.patches.geometry import lattice_for
 from napari_kreg.method.solvers import solve
@@ -18,7 +19,7 @@ from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Triple
 
-__all__ = ["estimate_guide", "guide_memory"]
+__all__ = ["estimate_guide", "guide_memory", "held_guide"]
 
 _MOSTLY_KNOWN = 0.7  # with fewer pixels known, kriging denoises better
 _CLEAN = 0.012  # of the range. With less noise, much of the work is in the finest detail.
@@ -196,32 +197,46 @@ def _as_in_the_paper(
     return x
 
 
+def _denoised(roots: Problem, choices: Choices) -> Array:
+    spacing, gaps = choices.spacing, 0.3 * (not roots.weights.all())
+    with progress.part(0.0, gaps):
+        if gaps:
+            schedule = _INPAINTING[choices.quality]
+            start = inpainting.fill(roots, spacing, schedule, denoise=False, trying=False).values
+        else:
+            start = first_estimate(roots, spacing)
+    with progress.part(gaps, 1.0):
+        return denoising.denoise(roots, start, spacing, _DENOISING[choices.quality])
+
+
 def estimate_guide(problem: Problem, choices: Choices, settings: Settings) -> Array:
+    return held_guide(problem, choices, settings)[0]
+
+
+def held_guide(
+    problem: Problem, choices: Choices, settings: Settings
+) -> tuple[Array, Array | None]:
+    """With how far the solve must keep to it at each pixel, from 0 to 1, if at all."""
     spacing, quality, denoise = choices.spacing, choices.quality, choices.goal != "fill"
     if (count := choices.expert.guide_iterations) is not None:
-        return _as_in_the_paper(problem, first_estimate(problem, spacing), choices, settings, count)
+        start = first_estimate(problem, spacing)
+        return _as_in_the_paper(problem, start, choices, settings, count), None
     if choices.deconvolving_a_volume:
-        return volumes.deconvolve(problem, spacing, _VOLUMES[quality])
+        return volumes.deconvolve(problem, spacing, _VOLUMES[quality]), None
     if choices.goal == "invert":
-        return _inverted(problem, choices)
-
-    def fill(roots: Problem) -> Array:
-        start = first_estimate(roots, spacing)
-        return inpainting.fill(roots, start, spacing, _INPAINTING[quality], denoise=denoise)
-
-    def clean(roots: Problem) -> Array:
-        gaps = 0.3 * (not roots.weights.all())
-        with progress.part(0.0, gaps):
-            start = first_estimate(roots, spacing)
-            if gaps:
-                start = inpainting.fill(roots, start, spacing, _INPAINTING[quality], denoise=False)
-        with progress.part(gaps, 1.0):
-            return denoising.denoise(roots, start, spacing, _DENOISING[quality])
-
+        return _inverted(problem, choices), None
     if choices.goal == "denoise" and problem.weights.mean() > _MOSTLY_KNOWN:
-        return problem.bounded(with_even_noise(clean, problem, straight_below=0.5))
-    if denoise:
-        return problem.bounded(with_even_noise(fill, problem))
-    # On a strongly bent scale, a fill would no longer be an expected value.
-    unbent = replace(pooled(problem, spacing), law=problem.law._replace(models=()))
-    return problem.bounded(with_even_noise(fill, unbent))
+        roots, back = with_even_noise(problem, straight_below=0.5)
+        return problem.bounded(back(_denoised(roots, choices))), None
+    posed = problem
+    if not denoise:  # on a strongly bent scale, a fill would no longer be an expected value
+        posed = replace(pooled(problem, spacing), law=problem.law._replace(models=()))
+    roots, back = with_even_noise(posed)
+    fill = inpainting.fill(
+        roots, spacing, _INPAINTING[quality], denoise=denoise, trying=not denoise
+    )
+    fill = fill._replace(
+        values=back(fill.values), tried=None if fill.tried is None else back(fill.tried)
+    )
+    values, held = with_splines(problem, fill, spacing)
+    return problem.bounded(values), held

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import integrate
@@ -18,15 +19,15 @@ _KNOTS = np.r_[-np.geomspace(8, 1e-6, 24), np.linspace(0, 1, 600) ** 2, np.geoms
 
 
 def with_even_noise(
-    estimate: Callable[[Problem], Array], problem: Problem, straight_below: float = _FEW_PHOTONS
-) -> Array:
-    """What `estimate` makes of `∫ dv / σ(v)`, turned back. For photons that is Anscombe's root.
+    problem: Problem, straight_below: float = _FEW_PHOTONS
+) -> tuple[Problem, Callable[[Array], Array]]:
+    """The problem of `∫ dv / σ(v)`, and the way back. For photons that is Anscombe's root.
 
     The root loses light where photons are few, so the scale is straight below so many.
     """
     law = problem.law
     if not law.gain.any() and not law.is_bent:
-        return estimate(problem)
+        return problem, lambda image: image
     low, high = (f(problem.data, (1, 2, 3), keepdims=True).astype(float) for f in (np.min, np.max))
     low, high = np.minimum(low, 0) - 1e-6, np.maximum(high, 0) + 1e-6
     values = low + (high - low) * _KNOTS
@@ -38,16 +39,15 @@ def with_even_noise(
         (v, s - np.interp(0, v, s)) for v, s in zip(values[:, 0, 0], scales[:, 0, 0], strict=True)
     ]
 
-    def evened(image: Array) -> Array:
+    def evened(image: Array, way: int = 1) -> Array:
         pairs = zip(image, tables, strict=True)
-        return np.array([interpolated(one, *table) for one, table in pairs])
+        return np.array([interpolated(one, *table[::way]) for one, table in pairs])
 
     white = NoiseLaw(usual, 0 * law.gain, law.zero, law.model_error, field=law.field)
     coarser = None if problem.coarser is None else evened(problem.coarser)
     data = evened(problem.data) * problem.weights
-    found = estimate(replace(problem, data=data, law=white, bound=None, coarser=coarser))
-    pairs = zip(found, tables, strict=True)
-    return np.array([interpolated(one, *table[::-1]) for one, table in pairs])
+    roots = replace(problem, data=data, law=white, bound=None, coarser=coarser)
+    return roots, partial(evened, way=-1)
 
 
 def pooled(problem: Problem, spacing: Spacing) -> Problem:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,12 +10,15 @@ from scipy import ndimage
 
 from napari_kreg.instrument.operators import Problem
 from napari_kreg.instrument.operators.convolution import Convolution, separable_filter
-from napari_kreg.method.guides import wide_holes
+from napari_kreg.method.guides import stationary
 from napari_kreg.method.guides.cosine import CosineDenoiser
+from napari_kreg.method.guides.data_step import first_estimate
 from napari_kreg.method.guides.kriging import krige
+from napari_kreg.method.guides.stationary import deeper_than
 from napari_kreg.method.patches import geometry
 from napari_kreg.method.patches.geometry import prior_covariance
 from napari_kreg.method.patches.sheets import Sheets
+from napari_kreg.method.weighing import hidden_near
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Spacing, triple
@@ -23,10 +26,18 @@ from napari_kreg.runtime.pixelwise import Pixelwise
 
 _BLOCK = 32  # cosine blocks this wide find stripes that patch matching alone would miss
 _CELL = 8
-_WIDE_SIDE = 12
+_WIDE_SIDE, _RIM = 12, 3  # of the patches in a wide hole, and of the rim that they leave out
+_HIDDEN_BLOCKS = 80
 _PRIOR_SHARES = (0.2, 0.05)  # of a group's variance, in the first pass and in the last
 _MOMENTUM = np.float32(0.5)
 _SHADING = 17  # pixels; half of the mean over this width is ignored when patches are matched
+
+
+class Fill(NamedTuple):
+    values: Array
+    tried: Array | None  # an early stage, which had not seen the hidden pixels
+    hidden: NDArray[np.bool_]
+    narrow: NDArray[np.bool_]  # the (z, y, x) gaps that the hidden pixels stand for
 
 
 @dataclass(frozen=True)
@@ -43,33 +54,46 @@ class Schedule:
 
 
 def fill(
-    problem: Problem, start: Array, spacing: Spacing, schedule: Schedule, *, denoise: bool
-) -> Array:
+    problem: Problem, spacing: Spacing, schedule: Schedule, *, denoise: bool, trying: bool
+) -> Fill:
     """With `denoise`, estimate every pixel. Without, work only near the missing ones.
 
-    The noise must be white, and there is no bound.
+    The noise must be white, and there is no bound. If `trying`, some known pixels near the narrow
+    gaps are hidden until the first pass is over, which tests the patches at no cost.
     """
     missing = problem.weights == 0
-    damaged = np.asarray(missing.any(axis=0))
-    holes, wanted = np.asarray(missing.all(axis=0)), None if denoise else damaged
-    # In a volume the neighbouring slices say more than texture does.
-    flat = start.shape[1] == 1 and min(start.shape[2:]) > 1
-    with progress.part(0.0, 0.15):
-        rough = _cosine_steps(problem, start, damaged, schedule) if flat else start
-        surroundings = wide_holes.Surroundings(rough, ~missing, spacing)
-        rough = surroundings.started(rough)
-    if not (flat and schedule.wide_passes and wide_holes.any_in(holes)):
-        with progress.part(0.15, 1.0):
-            v = _kriging_passes(problem, rough, wanted, spacing, schedule)
-        return surroundings.finished(v, v)
+    damaged, holes = np.asarray(missing.any(axis=0)), np.asarray(missing.all(axis=0))
+    pieces, narrow = list(stationary.pieces(holes, spacing)), damaged.copy()
+    for piece in pieces:
+        narrow[piece.window] &= ~piece.hole
+    hidden, trial, tried = np.zeros_like(damaged), problem, None
+    if trying and narrow.any() and len(schedule.patch_sides) > 1:
+        hidden = hidden_near(narrow, spacing, _HIDDEN_BLOCKS, problem.origin) & ~damaged
+    if hidden.any() and (~damaged & ~hidden).any():
+        trial = replace(problem, data=problem.data * ~hidden, weights=problem.weights * ~hidden)
 
-    with progress.part(0.15, 0.5):
-        wide = replace(schedule, patch_sides=(_WIDE_SIDE,) * schedule.wide_passes, averaged=1)
-        v = _kriging_passes(problem, rough, wide_holes.deep(holes), spacing, wide)
+    # In a volume the neighbouring slices say more than texture does.
+    flat = len(holes) == 1 and min(holes.shape[1:]) > 1
+    with progress.part(0.0, 0.15):
+        v, known = first_estimate(trial, spacing), trial.weights > 0
+        v = _cosine_steps(trial, v, damaged | hidden, schedule) if flat else v
+        shares = [(piece, piece.trust(v, known)) for piece in pieces]
+        # More than its share makes a better start, since the patches can still overrule it.
+        v = stationary.blended(v, known, [(p, share**0.5) for p, share in shares], filled=False)
+    if flat and schedule.wide_passes and deeper_than(stationary.WIDE, holes, spacing).any():
+        with progress.part(0.15, 0.4):
+            wide = replace(schedule, patch_sides=(_WIDE_SIDE,) * schedule.wide_passes, averaged=1)
+            v = _kriging_passes(trial, v, deeper_than(_RIM, holes, spacing), spacing, wide)
+    if trial is not problem:
+        with progress.part(0.4, 0.5):
+            tried = _kriging_passes(trial, v, damaged | hidden, spacing, schedule, slice(1))
+        v = np.where(hidden, problem.data, tried)
     with progress.part(0.5, 1.0):
-        v = _kriging_passes(problem, v, wanted, spacing, schedule)
-    cautious = wide_holes.hedged(wide_holes.carried_inward(v, rough, holes, spacing), rough, holes)
-    return surroundings.finished(cautious, v)
+        rest = slice(int(trial is not problem), None)
+        v = _kriging_passes(problem, v, None if denoise else damaged, spacing, schedule, rest)
+    # On the ring a smooth fill stood for the patches, which do better.
+    v = stationary.blended(v, ~missing, [(p, 0.9 * share) for p, share in shares], filled=True)
+    return Fill(v, tried, hidden & ~missing, narrow)
 
 
 def _kriging_passes(
@@ -78,6 +102,7 @@ def _kriging_passes(
     wanted: NDArray[np.bool_] | None,
     spacing: Spacing,
     schedule: Schedule,
+    steps: slice = slice(None),
 ) -> Array:
     """Estimate the `wanted` missing pixels again, or with None, all pixels."""
     known, denoise = problem.weights > 0, wanted is None
@@ -99,7 +124,7 @@ def _kriging_passes(
     correlation = channel_correlation(start, joint)
     v = previous = total = lattice.pad(start)
     sheets = Sheets(v.shape)
-    for step, side in enumerate(progress.counted(schedule.patch_sides)):
+    for step, side in progress.counted(list(enumerate(schedule.patch_sides))[steps]):
         search = schedule.searches[step % len(schedule.searches)]
         groups = geometry.groups_for(lattice, len(v), spacing, side, search, joint)
         stride = triple(np.maximum(np.subtract(groups.patch, 1), 1))
@@ -115,7 +140,7 @@ def _kriging_passes(
         v = krige(groups, sheets, pilot, data, variance, prior, targets, denoise=denoise)
         if step >= passes - schedule.averaged:
             total = total + v if step > passes - schedule.averaged else v
-    mean = lattice.inside(total) / np.float32(schedule.averaged)
+    mean = lattice.inside(v if steps.stop else total / np.float32(schedule.averaged))
     return mean if denoise else np.where(known, problem.data, mean)
 
 

@@ -23,22 +23,28 @@ from napari_kreg.runtime.simd import (
 Steps = tuple[int, ...]
 Stiffness = tuple[float, ...]
 
-_TENSION = 0.02  # per pixel² of each scale; it keeps the plate from overshooting in wide holes
 _MOST_ITERATIONS = 100  # at each scale; narrow holes need far fewer
 
 
 def smooth_fill(
-    image: Array, known: NDArray[np.bool_], spacing: tuple[float, ...], tol: float = 6e-3
+    image: Array,
+    known: NDArray[np.bool_],
+    spacing: tuple[float, ...],
+    tol: float = 6e-3,
+    tension: float = 0.02,
 ) -> Array:
     """A (channel, z, y, x) image with its unknown pixels replaced. Empty channels become zero.
 
-    At each scale, the residual falls to `tol` times what the coarser scale left.
+    At each scale, the residual falls to `tol` times what the coarser scale left. `tension` is per
+    pixel² of each scale, and keeps the plate from overshooting in wide holes.
     """
     sums = np.ascontiguousarray(np.where(known, image, np.float32(0)))
-    return _fill(sums, known.astype(np.float32, order="C"), np.array(spacing), tol)
+    return _fill(sums, known.astype(np.float32, order="C"), np.array(spacing), tol, tension)
 
 
-def _fill(sums: Array, counts: Array, spacing: NDArray[np.float64], tol: float) -> Array:
+def _fill(
+    sums: Array, counts: Array, spacing: NDArray[np.float64], tol: float, tension: float
+) -> Array:
     """Fill one scale of the pyramid, whose pixels are the means `sums / counts`."""
     size = np.array(sums.shape[1:])
     long = size > 1
@@ -48,7 +54,7 @@ def _fill(sums: Array, counts: Array, spacing: NDArray[np.float64], tol: float) 
     halved = (long & (spacing < 1.5 * finest)).astype(np.int64)
     coarse = np.zeros((2, len(sums), *((size + halved) >> halved)), np.float32)
     threads.run(_shrink, len(sums), 1, sums, counts, halved, *coarse)
-    start = _fill(coarse[0], coarse[1], spacing * (1 + halved), tol)
+    start = _fill(coarse[0], coarse[1], spacing * (1 + halved), tol, tension)
 
     lattice = Lattice(size, long)
     padded, free, inside = lattice.zeros(len(sums)), lattice.zeros(len(sums)), lattice.zeros()
@@ -57,7 +63,7 @@ def _fill(sums: Array, counts: Array, spacing: NDArray[np.float64], tol: float) 
     steps = tuple(lattice.offset(np.eye(3)[long]))
     stiffness = tuple(((finest / spacing[long]) ** 2).astype(np.float32))
     work = np.zeros((4, *padded.shape), np.float32)
-    threads.run(_relax, len(sums), 1, padded, free, inside, steps, stiffness, tol, work)
+    threads.run(_relax, len(sums), 1, padded, free, inside, steps, stiffness, tol, tension, work)
     return np.ascontiguousarray(lattice.inside(padded))
 
 
@@ -153,6 +159,7 @@ def _relax(
     steps: Steps,
     stiffness: Stiffness,
     tol: float,
+    tension: float,
     work: Array,
 ) -> None:
     """Conjugate gradients on `(Δ² − tension·Δ) x = 0` at the free pixels of each channel."""
@@ -176,7 +183,7 @@ def _relax(
             _laplacian(bending, inside, where, steps, stiffness, product)
             summed = splat(0.0)
             for at in where:
-                value = fma(splat(_TENSION), load(bending, at), load(product, at)) * load(free, at)
+                value = fma(splat(tension), load(bending, at), load(product, at)) * load(free, at)
                 store(product, at, value)
                 summed = fma(value, load(direction, at), summed)
             length = splat(previous / max(total(summed), 1e-30) if iteration else 1.0)

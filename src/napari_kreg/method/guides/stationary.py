@@ -3,7 +3,7 @@ and periods. The result is an expected value: it fades to the mean where they sa
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,13 +13,14 @@ from scipy import fft, linalg, ndimage
 
 from napari_kreg.image.windows import Window, widened, within
 from napari_kreg.method.guides.smooth import smooth_fill
+from napari_kreg.method.weighing import Mask, best_shares
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Spacing, grown, radii
 
-Mask = NDArray[np.bool_]
-
 _AXES = (-3, -2, -1)
+WIDE, _WIDE_IN_A_VOLUME = 5, 3  # pixels from the nearest known one
+_WORTH_KRIGING = 0.1  # as a share of the fill
 _NUGGET = 0.005  # of the variance
 _MOST_ITERATIONS = 40
 _MOST_FACTORED = 600  # pixels of a rim; up to here, Cholesky's method is the faster
@@ -37,7 +38,7 @@ class Piece:
     spacing: Spacing
 
     def trust(self, image: Array, known: Mask) -> float:
-        """From 0 to 1, by how much kriging beats a smooth and a flat fill on a ring around it."""
+        """The share of kriging beside a smooth and a flat fill, on a hidden ring around it."""
         image, known = image[:, *self.window], known[:, *self.window]
         ring = _near(np.clip(0.35 * self.depth, 3, 12), self.hole, self.spacing)
         rest, tested = known & ~ring, known & ring
@@ -47,13 +48,13 @@ class Piece:
             [np.median(c[r]) for c, r in zip(image, rest, strict=True)], (-1, 1, 1, 1)
         )
         fills = (
-            self._kriged(image, rest, ring, ~ring),
             smooth_fill(image, rest, self.spacing),
+            self._kriged(image, rest, ring, ~ring),
             level,
         )
-        ours, *plain = (np.sum(self.share * tested * (f - image) ** 2, axis=_AXES) for f in fills)
-        ratio = np.mean((ours + 1e-12) / (np.minimum(*plain) + 1e-12))
-        return float(np.clip(3.2 * (1 - ratio), 0, 1))
+        errors = np.array([(np.sqrt(self.share) * (fill - image))[tested] for fill in fills], float)
+        shares = best_shares((errors @ errors.T)[None])[0]
+        return float(shares[1]) if shares[1] > _WORTH_KRIGING else 0.0
 
     def kriged(self, image: Array, known: Mask, *, filled: bool) -> Array:
         """The window. If the hole is `filled` well already, it adds to the covariance."""
@@ -76,8 +77,31 @@ class Piece:
         return (mean + _conditional_mean(detail, rim, spectrum, shape, iterations)).astype("f")
 
 
-def pieces(holes: Mask, cores: Mask, spacing: Spacing) -> Iterator[Piece]:
-    """Those of the `holes` that have `cores`, the pixels far from any known one."""
+def blended(
+    image: Array, known: Mask, parts: Sequence[tuple[Piece, float]], *, filled: bool
+) -> Array:
+    """The image, with the given share of kriging in each piece."""
+    if not any(share for _, share in parts):
+        return image
+    change, covers = np.zeros_like(image), np.zeros_like(image[0])
+    for piece, share in parts:
+        cover, window = piece.share * piece.hole, piece.window
+        covers[window] += cover
+        if share:
+            kriged = piece.kriged(image, known, filled=filled)
+            change[:, *window] += share * cover * (kriged - image[:, *window])
+    return image + change / np.maximum(covers, 1)
+
+
+def deeper_than(depth: int, holes: Mask, spacing: Spacing) -> Mask:
+    return ~grown(~holes, radii(depth, spacing, least=1))
+
+
+def pieces(holes: Mask, spacing: Spacing) -> Iterator[Piece]:
+    """Those of the `holes` that have cores, which are far from any known pixel."""
+    cores = deeper_than(WIDE if len(holes) == 1 else _WIDE_IN_A_VOLUME, holes, spacing)
+    if not cores.any() or np.isfinite(spacing).sum() < 2:
+        return
     steps = np.nan_to_num(spacing, posinf=1.0)
     labels, _ = ndimage.label(grown(cores, radii(4, spacing)))
     for number, box in enumerate(ndimage.find_objects(labels), 1):

@@ -16,7 +16,6 @@ from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import radii
 
 _MARGIN = 24  # known pixels around the holes, on which other frames are tested
-_HIDDEN = 0.25  # of those
 _ENOUGH = 10  # sightings of every pixel
 _CLOSE = 3  # frames, over which a cell keeps its shape
 _NOTABLE = 0.05  # a view's risk, or a fall in it
@@ -64,7 +63,7 @@ class _Holes:
         self.box = box_around(frame.missing, radii(_MARGIN, series.spacing, least=2))
         self._values, self.missing = frame.values[:, *self.box], frame.missing[:, *self.box]
         gaps = np.asarray(self.missing.any(axis=0))
-        self._hidden = hidden_near(gaps, series.spacing, _HIDDEN) & ~self.missing
+        self._hidden = hidden_near(gaps, series.spacing, np.inf) & ~self.missing
         self._errors = -self._detail(self._values, self.missing | self._hidden)
         means = binned(self._values, self._grid.cell)
         self._noise = series.variance(smoothed(means, self._grid.widths(0.7)))
