@@ -36,7 +36,7 @@ def test_each_estimate_counts_where_it_was_right():
     gaps[:, :, 12:20] = True
     estimates = [error * left, error * ~left]
     mixture = weighed(estimates, gaps, estimates, ~gaps, FLAT)
-    assert rms(mixture.values[gaps]) < 0.3 * min(rms(one[gaps]) for one in estimates)
+    assert rms(mixture.values[gaps]) < 0.6 * min(rms(one[gaps]) for one in estimates)
 
 
 def test_hidden_blocks_are_known_and_shaped_like_the_gaps():

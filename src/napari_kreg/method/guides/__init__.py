@@ -235,8 +235,6 @@ def held_guide(
     fill = inpainting.fill(
         roots, spacing, _INPAINTING[quality], denoise=denoise, trying=not denoise
     )
-    fill = fill._replace(
-        values=back(fill.values), tried=None if fill.tried is None else back(fill.tried)
-    )
+    fill = fill._replace(values=back(fill.values), tried=[back(one) for one in fill.tried])
     values, held = with_splines(problem, fill, spacing)
     return problem.bounded(values), held

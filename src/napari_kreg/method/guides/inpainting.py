@@ -14,6 +14,7 @@ from napari_kreg.method.guides import stationary
 from napari_kreg.method.guides.cosine import CosineDenoiser
 from napari_kreg.method.guides.data_step import first_estimate
 from napari_kreg.method.guides.kriging import krige
+from napari_kreg.method.guides.smooth import smooth_fill
 from napari_kreg.method.guides.stationary import deeper_than
 from napari_kreg.method.patches import geometry
 from napari_kreg.method.patches.geometry import prior_covariance
@@ -27,6 +28,7 @@ from napari_kreg.runtime.pixelwise import Pixelwise
 _BLOCK = 32  # cosine blocks this wide find stripes that patch matching alone would miss
 _CELL = 8
 _WIDE_SIDE, _RIM = 12, 3  # of the patches in a wide hole, and of the rim that they leave out
+_PATCH_REACH = 7
 _HIDDEN_BLOCKS = 80
 _PRIOR_SHARES = (0.2, 0.05)  # of a group's variance, in the first pass and in the last
 _MOMENTUM = np.float32(0.5)
@@ -35,7 +37,7 @@ _SHADING = 17  # pixels; half of the mean over this width is ignored when patche
 
 class Fill(NamedTuple):
     values: Array
-    tried: Array | None  # an early stage, which had not seen the hidden pixels
+    tried: list[Array]  # the first pass and the smooth start, without the hidden pixels
     hidden: NDArray[np.bool_]
     narrow: NDArray[np.bool_]  # the (z, y, x) gaps that the hidden pixels stand for
 
@@ -66,7 +68,7 @@ def fill(
     pieces, narrow = list(stationary.pieces(holes, spacing)), damaged.copy()
     for piece in pieces:
         narrow[piece.window] &= ~piece.hole
-    hidden, trial, tried = np.zeros_like(damaged), problem, None
+    hidden, trial, tried = np.zeros_like(damaged), problem, list[Array]()
     if trying and narrow.any() and len(schedule.patch_sides) > 1:
         hidden = hidden_near(narrow, spacing, _HIDDEN_BLOCKS, problem.origin) & ~damaged
     if hidden.any() and (~damaged & ~hidden).any():
@@ -75,22 +77,30 @@ def fill(
     # In a volume the neighbouring slices say more than texture does.
     flat = len(holes) == 1 and min(holes.shape[1:]) > 1
     with progress.part(0.0, 0.15):
-        v, known = first_estimate(trial, spacing), trial.weights > 0
-        v = _cosine_steps(trial, v, damaged | hidden, schedule) if flat else v
+        start, known = first_estimate(trial, spacing), trial.weights > 0
+        v = _cosine_steps(trial, start, damaged | hidden, schedule) if flat else start
         shares = [(piece, piece.trust(v, known)) for piece in pieces]
         # More than its share makes a better start, since the patches can still overrule it.
-        v = stationary.blended(v, known, [(p, share**0.5) for p, share in shares], filled=False)
-    if flat and schedule.wide_passes and deeper_than(stationary.WIDE, holes, spacing).any():
+        v = rough = stationary.blended(
+            v, known, [(p, share**0.5) for p, share in shares], filled=False
+        )
+    is_wide = flat and schedule.wide_passes and deeper_than(stationary.WIDE, holes, spacing).any()
+    if is_wide:
         with progress.part(0.15, 0.4):
             wide = replace(schedule, patch_sides=(_WIDE_SIDE,) * schedule.wide_passes, averaged=1)
             v = _kriging_passes(trial, v, deeper_than(_RIM, holes, spacing), spacing, wide)
     if trial is not problem:
         with progress.part(0.4, 0.5):
-            tried = _kriging_passes(trial, v, damaged | hidden, spacing, schedule, slice(1))
-        v = np.where(hidden, problem.data, tried)
+            v = _kriging_passes(trial, v, damaged | hidden, spacing, schedule, slice(1))
+        v, tried = np.where(hidden, problem.data, v), [v, start]
     with progress.part(0.5, 1.0):
         rest = slice(int(trial is not problem), None)
         v = _kriging_passes(problem, v, None if denoise else damaged, spacing, schedule, rest)
+    if is_wide and (inner := deeper_than(_PATCH_REACH, holes, spacing)).any():
+        # There the start still holds the smears of objects that the patches have closed off.
+        texture = rough - ndimage.uniform_filter(rough, (1, 1, _PATCH_REACH, _PATCH_REACH))
+        base = smooth_fill(v - texture, np.broadcast_to(~inner, v.shape), spacing)
+        v = np.where(inner, base + texture, v)
     # On the ring a smooth fill stood for the patches, which do better.
     v = stationary.blended(v, ~missing, [(p, 0.9 * share) for p, share in shares], filled=True)
     return Fill(v, tried, hidden & ~missing, narrow)

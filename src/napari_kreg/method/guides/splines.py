@@ -16,6 +16,7 @@ _FREE_EDGE = 8  # pixels beyond the frame, or a plate would flatten towards it
 # The later passes and the solve leave about this share of the first pass's squared error, at these
 # shares of known pixels. Patches that hold only one or two of them learn nothing more.
 _KNOWN, _LEFT = (0.04, 0.1), (0.95, 0.6)
+_BEYOND_A_PLATE = 0.6  # of its squared error: in a plane, no spline is expected to do better
 _WORTH_HOLDING = 0.15
 
 
@@ -25,13 +26,17 @@ def with_splines(problem: Problem, fill: Fill, spacing: Spacing) -> tuple[Array,
     That is as far as the sharp splines beat the taut ones. Where those win, there is noise, which
     the solve deals with better.
     """
-    if fill.tried is None:
+    if not fill.tried:
         return fill.values, None
     data, known, hidden = problem.data, problem.weights > 0, fill.hidden
-    errors = [one - data for one in (fill.tried, *_splines(data, known & ~hidden, spacing))]
+    patches, plate = (np.square(one[hidden] - data[hidden]).sum() for one in fill.tried)
+    to_beat = np.interp(known.mean(), _KNOWN, _LEFT) * patches
+    if data.shape[1] == 1 and _BEYOND_A_PLATE * plate >= to_beat:
+        return fill.values, None
+    errors = [one - data for one in (fill.tried[0], *_splines(data, known & ~hidden, spacing))]
     found = np.array([one[hidden] for one in errors], float)
     mixed = best_shares((found @ found.T)[None])[0] @ found
-    if mixed @ mixed >= np.interp(known.mean(), _KNOWN, _LEFT) * (found[0] @ found[0]):
+    if mixed @ mixed >= to_beat:
         return fill.values, None
     estimates = [np.where(known, data, fill.values), *_splines(data, known, spacing)]
     values, shares, _ = weighed(estimates, ~known & fill.narrow, errors, hidden, spacing)
