@@ -22,7 +22,7 @@ from napari_kreg.method.patches.sheets import Sheets
 from napari_kreg.method.weighing import hidden_near
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
-from napari_kreg.runtime.lattice import Spacing, triple
+from napari_kreg.runtime.lattice import Spacing, grown, triple
 from napari_kreg.runtime.pixelwise import Pixelwise
 
 _BLOCK = 32  # cosine blocks this wide find stripes that patch matching alone would miss
@@ -71,6 +71,8 @@ def fill(
     hidden, trial, tried = np.zeros_like(damaged), problem, list[Array]()
     if trying and narrow.any() and len(schedule.patch_sides) > 1:
         hidden = hidden_near(narrow, spacing, _HIDDEN_BLOCKS, problem.origin) & ~damaged
+        if damaged.mean() < 0.5:  # the first pass needs the rims, where there are any
+            hidden &= ~grown(damaged, (0, _RIM + 1, _RIM + 1))
     if hidden.any() and (~damaged & ~hidden).any():
         trial = replace(problem, data=problem.data * ~hidden, weights=problem.weights * ~hidden)
 

@@ -20,7 +20,7 @@ from napari_kreg.runtime.lattice import Spacing, grown, radii
 
 _AXES = (-3, -2, -1)
 WIDE, _WIDE_IN_A_VOLUME = 5, 3  # pixels from the nearest known one
-_WORTH_KRIGING = 0.1  # as a share of the fill
+_TELLING = (0.35, 0.85)  # shares on the ring. A small one is chance, and would shade round cells.
 _NUGGET = 0.005  # of the variance
 _MOST_ITERATIONS = 40
 _MOST_FACTORED = 600  # pixels of a rim; up to here, Cholesky's method is the faster
@@ -54,7 +54,7 @@ class Piece:
         )
         errors = np.array([(np.sqrt(self.share) * (fill - image))[tested] for fill in fills], float)
         shares = best_shares((errors @ errors.T)[None])[0]
-        return float(shares[1]) if shares[1] > _WORTH_KRIGING else 0.0
+        return float(np.interp(shares[1], _TELLING, (0, 1)))
 
     def kriged(self, image: Array, known: Mask, *, filled: bool) -> Array:
         """The window. If the hole is `filled` well already, it adds to the covariance."""

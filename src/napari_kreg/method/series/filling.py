@@ -138,7 +138,8 @@ class _Holes:
         shares = [(view.weight / total, view) for view in views]
         seen = np.clip(2 * sum(view.seen for view in views) - 0.4, 0, 1) + 0 * self._values
         mean = np.where(seen > 0, sum(s * view.values for s, view in shares), self._values)
-        scatter = self._local(sum(s * (view.values - mean) ** 2 for s, view in shares), 0.7, seen)
+        squares = np.asarray(sum(s * (view.values - mean) ** 2 for s, view in shares))
+        scatter = self._local(squares, 0.7, seen)
         apart = self._local((mean - self._values - self._errors * self._hidden) ** 2, 0.7, seen)
         discord = self._pixels((scatter - 1.3 * self._noise) / (apart + self._noise))
         risk = np.square(sum(s * view.risk**0.5 for s, view in shares))
