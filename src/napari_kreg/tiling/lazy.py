@@ -275,7 +275,8 @@ def _gathered(array: da.Array, pieces: list[list[list[slice]]], chunks: Any) -> 
     name, places = f"kreg-window-{uuid.uuid4().hex}", np.ndindex(*map(len, along))
     blocks = zip(places, itertools.product(*along), strict=True)
     tasks: Any = {(name, *place): (concatenate3, nested(block)) for place, block in blocks}
-    return da.Array(HighLevelGraph.from_collections(name, tasks, [array]), name, chunks, meta=array)
+    graph = HighLevelGraph.from_collections(name, tasks, [array])  # type: ignore[list-item]
+    return da.Array(graph, name, chunks, meta=array)
 
 
 def _unwrapped(window: slice, length: int) -> list[slice]:
