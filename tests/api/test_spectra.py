@@ -37,6 +37,20 @@ def test_a_small_object_keeps_a_spectrum_that_nothing_else_has():
     assert np.sum((result - 3 * CUBE) * spot) > 0.7 * np.sum(spot**2)
 
 
+def test_a_faint_band_keeps_a_specimen_of_its_own():
+    truth = 20 * CUBE
+    truth[3] = 2 + 0.5 * np.sin(np.arange(40) / 5)
+    result = kreg.denoise(camera(truth), **OPTIONS).image
+    assert np.polyfit(truth[3].ravel(), result[3].ravel(), 1)[0] > 0.5
+
+
+def test_bands_that_share_their_noise_are_denoised_better_than_one_by_one():
+    cube, truth = (ndimage.gaussian_filter1d(a, 1, axis=0) for a in (camera(5 * CUBE), 5 * CUBE))
+    together = kreg.denoise(cube, **OPTIONS).image
+    alone = kreg.denoise(cube, quality="fast").image
+    assert rms(together - truth) < rms(alone - truth)
+
+
 @pytest.mark.parametrize(
     "mask",
     [(SQUARES < 100) & (np.arange(24) % 8 == 3)[:, None, None], RNG.random(CUBE.shape) < 0.4],

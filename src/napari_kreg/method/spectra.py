@@ -1,26 +1,28 @@
 """Many bands as a few principal components, which hold all that stands out from the noise.
 
-The bands are first scaled to the same noise, as in Green, Berman, Switzer and Craig's maximum noise
-fraction (1988). Arrays are (band, z, y, x), or (band, pixel).
+The bands are first given noise that is alike and independent, as in Green, Berman, Switzer and
+Craig's maximum noise fraction (1988). Arrays are (band, z, y, x), or (band, pixel).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from napari_kreg.method.series.frame import Variance
 from napari_kreg.method.series.grids import binned, noise_gain, smoothed, spread
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
-from napari_kreg.runtime.lattice import Spacing, grown, radii
+from napari_kreg.runtime.lattice import Spacing, grown, radii, triple
 
 FEWEST_BANDS = 8
 
 Mask = NDArray[np.bool_]
 
 _ROUNDS = 4
+_SURE = 4.0  # standard errors
 _LEAST_NOISE = 1e-4  # of a band's range
 _MOST_VALUES = 4_000_000  # of the matrices that are inverted at once
 
@@ -43,6 +45,49 @@ def components(
     cube: Array, missing: Mask, variance: Variance, spacing: Spacing, *, trusted: bool
 ) -> Components | None:
     """None if the bands have too little in common. Unless `trusted`, the noise is measured anew."""
+    mixing = _shared_noise(cube, missing)
+    if mixing is None:
+        return _of_independent_bands(cube, missing, variance, spacing, trusted)
+    usual = _mean(variance(cube).reshape(len(cube), -1), ~missing.reshape(len(cube), -1))
+    mixing *= np.median(usual.ravel() / np.square(mixing).sum(axis=1)) ** 0.5
+    unmixing = np.linalg.inv(mixing)
+    shares = np.square(unmixing) / np.square(unmixing).sum(axis=1, keepdims=True) / usual.T
+
+    def unmixed_variance(at: Array) -> Array:
+        return np.tensordot(shares, variance(np.tensordot(mixing, at, 1)), 1)
+
+    unmixed = np.tensordot(unmixing, cube, 1)
+    found = _of_independent_bands(unmixed, missing, unmixed_variance, spacing, trusted=True)
+    return found and replace(found, loadings=mixing @ found.loadings, mean=mixing @ found.mean)
+
+
+def _shared_noise(cube: Array, missing: Mask) -> Array | None:
+    """How each band's noise is mixed from independent noise. None if the bands share none.
+
+    It is measured in the finest detail. Bands with gaps of their own cannot be unmixed.
+    """
+    if (missing != missing[0]).any():
+        return None
+    fine, spoilt = cube, missing[:1]
+    for axis in [axis for axis in (1, 2, 3) if cube.shape[axis] > 2][-2:]:
+        fine = np.diff(fine, 2, axis) / np.float32(6**0.5)
+        spoilt = sliding_window_view(spoilt, 3, axis).any(axis=-1)
+    samples = fine[:, ~spoilt[0]]
+    if samples.shape[1] < 8 * len(cube):
+        return None
+    covariance = _covariance(samples) + _LEAST_NOISE**2 * np.eye(len(cube))
+    # Scaled by what the other bands cannot predict, the lesser half is even for independent noise.
+    own = np.diag(np.linalg.inv(covariance)) ** -0.5
+    values, vectors = np.linalg.eigh(covariance / np.outer(own, own))
+    lesser, middle = np.quantile(values, (0.2, 0.45))
+    if middle < _edge(len(cube), samples.shape[1] / 4) * lesser:  # neighbouring samples overlap
+        return None
+    return np.asarray(own[:, None] * (vectors * np.sqrt(values)) @ vectors.T, np.float32)
+
+
+def _of_independent_bands(
+    cube: Array, missing: Mask, variance: Variance, spacing: Spacing, trusted: bool
+) -> Components | None:
     bands, size = len(cube), cube.shape[1:]
     known = ~missing.reshape(bands, -1)
     if known.sum(axis=1).min() < 2 * bands:
@@ -82,10 +127,11 @@ def components(
     noise = variance(fit.reshape(cube.shape) + used[..., None, None] * smoothed(left, near) / 2)
     noise = noise / _mean(noise.reshape(bands, -1), learnt)[..., None, None]
     noise = np.maximum(noise, np.float32(0.02))
-    rare = _overlooked(left, noise, spacing)
-    if 2 * (basis.shape[1] + rare.shape[1]) > bands:
+    basis = np.hstack([basis, _overlooked(left, noise, spacing)])
+    basis = np.hstack([basis, _on_their_own(left, noise, basis, spacing)])
+    if 2 * basis.shape[1] > bands:
         return None
-    basis = np.linalg.qr(np.hstack([basis, rare]))[0]
+    basis = np.linalg.qr(basis)[0]
     scores, inflation = (a.reshape(-1, *size) for a in _scores(detail, known, basis, size, near))
     lacking = np.isinf(inflation)
     noise = np.tensordot(np.square(basis.T), noise, 1) * np.where(lacking, 1, inflation)
@@ -121,10 +167,7 @@ def _above_noise(detail: Array, counted: Mask, has_gaps: bool) -> Array:
     edge = _edge(*samples.shape) * (max(2 * np.median(values), 1) if has_gaps else 1)
     count = max(int(np.sum(values > edge)), 1)
     basis = vectors[:, :count].astype(np.float32)
-    images = np.tensordot(basis.T, detail, 1) * counted
-    pairs = [np.moveaxis(images, axis, 1) for axis in (1, 2, 3) if images.shape[axis] > 1]
-    products = np.hstack([(p[:, 1:] * p[:, :-1]).reshape(count, -1) for p in pairs])
-    is_image = products.sum(axis=1) > 4 * np.linalg.norm(products, axis=1)
+    is_image = _likeness(np.tensordot(basis.T, detail, 1) * counted) > _SURE
     return np.asarray(basis[:, is_image | (values[:count] > 3 * edge) | (np.arange(count) == 0)])
 
 
@@ -174,11 +217,37 @@ def _overlooked(left: Array, noise: Array, spacing: Spacing) -> Array:
         samples = left[:, at] / np.sqrt(noise[:, at].mean(axis=0))
         found.append(_eigenvectors(_covariance(samples), 1.3 * _edge(*samples.shape)))
     cell = np.minimum(np.maximum(radii(4, spacing), 1), size)
-    blocks = binned(
-        left / np.sqrt(smoothed(noise, widths).mean(axis=0)), (cell[0], cell[1], cell[2])
-    ).reshape(bands, -1)
+    even = left / np.sqrt(smoothed(noise, widths).mean(axis=0))
+    blocks = binned(even, triple(cell)).reshape(bands, -1)
     if blocks.shape[1] > 2 * bands:
         covariance = _covariance(blocks)
         level = max(np.percentile(np.diag(covariance), 75), 1 / cell.prod())
         found.append(_eigenvectors(covariance, 1.3 * level * _edge(*blocks.shape)))
     return np.hstack(found)
+
+
+def _on_their_own(left: Array, noise: Array, basis: Array, spacing: Spacing) -> Array:
+    """The spectra of single bands in which an image is left.
+
+    So few are tried that a far fainter image stands out in them than in a spectrum that is sought.
+    """
+    left, each = left / np.sqrt(noise.mean(axis=0)), np.eye(len(left), dtype=np.float32)
+    cells = (np.clip(radii(side, spacing), 1, left.shape[1:]) for side in (2, 4, 8))
+    scales = [binned(left, triple(cell)) for cell in cells]
+    chosen: list[int] = []
+    while 2 * (basis.shape[1] + len(chosen)) <= len(left):
+        held = np.linalg.qr(np.hstack([basis, each[:, chosen]]))[0]
+        rest = each - held @ held.T
+        signs = np.max([_likeness(np.tensordot(rest, blocks, 1)) for blocks in scales], axis=0)
+        signs *= np.diag(rest) > 0.01  # of a band that is held already, only rounding is left
+        if signs.max() < _SURE:
+            break
+        chosen.append(int(signs.argmax()))
+    return each[:, chosen]
+
+
+def _likeness(images: Array) -> Array:
+    """By how many standard errors the neighbouring pixels of each image are alike."""
+    pairs = [np.moveaxis(images, axis, 1) for axis in (1, 2, 3)]
+    products = np.hstack([(p[:, 1:] * p[:, :-1]).reshape(len(images), -1) for p in pairs])
+    return np.asarray(products.sum(axis=1) / (np.linalg.norm(products, axis=1) + 1e-20))
