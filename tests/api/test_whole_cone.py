@@ -128,3 +128,18 @@ def test_a_channel_without_a_psf_is_copied():
     image = np.random.default_rng(0).poisson(50, (2, 24, 24))
     restored = kreg.deblur(image, {0: None, 1: 1.0}, channel_axis=0, quality="fast").image
     assert np.array_equal(restored[0], image[0]) and restored[1].std() < image[1].std() / 2
+
+
+@pytest.mark.filterwarnings("ignore:.*coarse")
+def test_a_bright_stack_is_sharpened_less_since_its_psf_may_be_wrong():
+    """The true PSF leans. Taking the given one for exact leaves a correlation of 0.86."""
+    step, (z, y, x) = (0.5, 0.5, 0.5), np.ogrid[-10:10, -24:24, -24:24]
+    optics = kreg.psf.Optics(na=1.2, wavelength=0.46, refractive_index=1.333)
+    planes = enumerate(optics.sampled(step, (39, 49, 49)), -19)
+    psf = np.array([ndimage.shift(plane, (0, 0.4 * k), order=1) for k, plane in planes])
+    grain = ndimage.gaussian_filter(np.random.default_rng(1).normal(size=(20, 48, 48)), 1)
+    truth = 1e5 * (np.hypot(3 * z, np.hypot(y, x)) < 15) * np.exp(2 * grain)
+    light = signal.fftconvolve(truth, psf, "same").clip(0)
+    counts = np.random.default_rng(0).poisson(light + 5) + 100.0
+    result = kreg.deblur(counts, optics, spacing=step, quality="fast").image
+    assert np.corrcoef(result.ravel(), truth.ravel())[0, 1] > 0.88

@@ -10,13 +10,18 @@ from napari_kreg.method.scales import NO_LIMIT, Scales, local_mean, model_varian
 from napari_kreg.method.solvers import Caution, System, Tikhonov
 from napari_kreg.method.tuning import Choices, Settings
 from napari_kreg.runtime.jit import Array
-from napari_kreg.runtime.lattice import grown
+from napari_kreg.runtime.lattice import Spacing, grown
 from napari_kreg.runtime.pixelwise import Pixelwise
 from napari_kreg.runtime.vectors import NOTHING, product
 
 # The solve removes most of the error of a smooth image's fill. And narrow gaps settle first, which
 # hides that wide ones have not.
 _FILLING = Caution(error_over_change=3.5, stall=13)
+
+# An error of the PSF adds noise with the specimen's own spectrum, which calls for a Tikhonov term.
+_HAZE_ERROR = 0.025  # of the out-of-focus light
+_OUTSHONE = 3.0  # objects that are so many times as bright as that light begin to be spared
+_SOFT, _NEARBY = 2.0, 6.0  # σ in pixels: of the image that the term draws towards, and of a window
 
 
 def system_for(
@@ -28,6 +33,10 @@ def system_for(
 ) -> System:
     """The kernel is built from `likeness` if there is one. A fill is solved near its gaps only."""
     spacing, filling = choices.spacing, choices.goal == "fill"
+    doubt = _doubt(problem, guide, spacing) if settings.anchor else None
+    if doubt is not None:  # or the kernel would keep the holes that too much sharpening has dug
+        soft = local_mean(guide, _SOFT, spacing)
+        guide = guide + doubt / 2 * (soft - guide)
     scales = Scales.of(guide, problem, spacing)
     if likeness is not None:
         scales = scales._replace(contrast=Scales.of(likeness, problem, spacing).contrast)
@@ -67,9 +76,33 @@ def system_for(
     elif problem.detailed is not None:  # where no patch holds x, the guide does
         plain = pack(~problem.detailed[None])
         tikhonov = Tikhonov(product(settings.rho * plain, degree), pack(guide))
-    return System(
+    system = System(
         problem, denoiser, settings.rho, pack(ruler), tikhonov, _FILLING if filling else Caution()
     )
+    if doubt is None:
+        return system
+    return system.plus(Tikhonov(problem.operator.noisy_share() * doubt * problem.coverage(), soft))
+
+
+def _doubt(problem: Problem, guide: Array, spacing: Spacing) -> Array | None:
+    """From 0 to 1: how far the PSF's error limits the detail of a stack. None without haze.
+
+    That error is a share of the out-of-focus light. It counts where it exceeds the noise, unless
+    the objects nearby outshine that light, as beads and filaments do.
+    """
+    haze = problem.operator.brightness(np.zeros(1, np.float32))
+    if problem.dark is None or not haze.any():
+        return None
+    light = np.maximum(guide - problem.dark, np.float32(1e-6))
+    nearby = local_mean(light, _NEARBY, spacing)
+    haze, objects = (local_mean(light * one, _NEARBY, spacing) / nearby for one in (haze, light))
+    return _share_of_error(haze, problem.law.variance(problem.dark + haze), objects)
+
+
+@Pixelwise
+def _share_of_error(haze: Array, variance: Array, objects: Array) -> Array:
+    error, dense = np.square(_HAZE_ERROR * haze), np.square(_OUTSHONE * haze / objects)
+    return np.square(error / (error + variance) * np.minimum(dense, 1))
 
 
 @Pixelwise
