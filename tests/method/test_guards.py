@@ -124,3 +124,34 @@ def test_values_that_were_cut_off_at_zero_have_a_dark_level_below_it():
     image = (ndimage.gaussian_filter(points, 1.5) + rng.normal(-40, 10, points.shape)).clip(0)
     dark = kreg.deblur(image, 1.5, quality="fast").settings["dark_level"]
     assert dark is None or dark < 0
+
+
+def spots_in_a_volume(photons):
+    points = np.zeros((16, 48, 48))
+    points[4::8, 8::16, 8::16] = photons
+    return ndimage.gaussian_filter(points, 1.0), ndimage.maximum_filter(points, 7) > 0
+
+
+def test_faint_spots_beside_a_bright_body_get_light_back_in_a_denoised_volume():
+    """Without refitting, they keep 0.29 of their height."""
+    spots, near = spots_in_a_volume(100)
+    body = np.zeros_like(spots)
+    body[:, 14:18] = body[:, 30:34] = 60
+    counts = np.random.default_rng(0).poisson(1 + spots + body)
+    result = kreg.denoise(counts, spatial_axes=(0, 1, 2), quality="fast").image
+    assert np.sum(((result - 1) * spots)[near]) > 0.38 * np.sum(spots[near] ** 2)
+
+
+def test_dim_spots_keep_their_light_in_a_deblurred_volume():
+    spots, near = spots_in_a_volume(300)
+    counts = np.random.default_rng(0).poisson(5 + ndimage.gaussian_filter(spots, 1.0))
+    result = kreg.deblur(counts, (1.0, 1.0, 1.0), quality="fast").image
+    assert (result - 5)[near].sum() > 0.92 * (counts - 5)[near].sum()
+
+
+@pytest.mark.parametrize("options", [{"spatial_axes": (0, 1, 2)}, {"time_axis": 0}, {"rho": 0.1}])
+def test_a_hint_says_where_to_measure_if_light_may_be_lost(options):
+    counts = np.random.default_rng(0).poisson(20, (4, 24, 24))
+    assert "hint" not in kreg.denoise(counts, quality="fast").settings
+    hint = kreg.denoise(counts, quality="fast", **options).settings["hint"]
+    assert "measure on the raw image" in hint

@@ -16,6 +16,8 @@ _OBJECT, _BACKGROUND = 2.5, 6.0  # σ in pixels of the means that tell an object
 _NEIGHBOURS = 14.0
 _RIDGE = 0.003
 _CLEAR = 1.5  # an object's flux over its noise, at which half of what it lost is put back
+_SPOT = 2.0  # σ in pixels of the window in which a spot is refitted
+_CHANCE = 5.0  # squared standard errors of its loss, up to which nothing is put back
 
 # The misfit.
 _NOISE_ALLOWED = 2.5  # times the variance, in the mean over a few dozen pixels
@@ -44,8 +46,8 @@ def with_flux_debiased(problem: Problem, image: Array, spacing: Spacing) -> Arra
     density = near(operator.adjoint(weights))
     density = np.maximum(density, np.float32(0.1) * density.max())
     lost = near(operator.adjoint(weights * (problem.data - operator.forward(image)))) / density
-    pixels = np.float32(np.prod([max(2 * np.pi**0.5 * _OBJECT / step, 1) for step in spacing]))
-    noise = np.sqrt(problem.law.variance(near(image)) / (density * pixels))  # of a mean over these
+    variance = problem.law.variance(operator.brightness(near(image)))
+    noise = np.sqrt(variance / (density * pixels_in_mean(_OBJECT, spacing)))
     relief = image - local_mean(image, _BACKGROUND, spacing)
     rise = np.maximum(relief, 0)
     flux = near(rise)
@@ -58,6 +60,25 @@ def with_flux_debiased(problem: Problem, image: Array, spacing: Spacing) -> Arra
     share *= np.clip(1.4 - 2 * troughs / (peaks + 1e-12), 0, 1)
     added = np.clip(share * shape, -0.5 * rise, rise)
     return image + added - local_mean(added, 2 * _BACKGROUND, spacing)
+
+
+def with_spots_refitted(problem: Problem, image: Array, spacing: Spacing) -> Array:
+    """In a denoised volume, a spot has enough voxels of its own to show what it has lost.
+
+    Its height is fitted to them by least squares, wherever that clearly asks for more.
+    """
+    rise = np.maximum(image - local_mean(image, _OBJECT, spacing), 0)
+    seen = rise * (problem.weights == 1)
+    noise = problem.law.variance(local_mean(image, _SPOT, spacing)) / pixels_in_mean(_SPOT, spacing)
+    power = local_mean(np.square(seen), _SPOT, spacing) + noise
+    lost = np.maximum(local_mean(seen * (problem.data - image), _SPOT, spacing), 0)
+    sure = np.maximum(1 - _CHANCE * noise * power / (np.square(lost) + 1e-30), 0)
+    return np.asarray(image + sure * np.minimum(lost / power, 2) * rise)
+
+
+def pixels_in_mean(width: float, spacing: Spacing) -> np.float32:
+    """What `local_mean` divides the variance of white noise by."""
+    return np.float32(np.prod([max(2 * np.pi**0.5 * width / step, 1) for step in spacing]))
 
 
 class Misfit(NamedTuple):

@@ -52,12 +52,8 @@ def reconstruct(
 def _checked(
     problem: Problem, choices: Choices, settings: Settings, likeness: Array | None
 ) -> Reconstruction:
-    """The solve, with what guards it. Whoever picks a kernel or a guide gets the solve alone."""
-    if (
-        likeness is not None
-        or choices.expert != Expert()
-        or not isinstance(settings.kernel, PatchShape)
-    ):
+    """The solve, with what guards it."""
+    if not is_guarded(choices, settings, guided=likeness is not None):
         return _together(problem, choices, settings, likeness)
 
     def restore(part: Problem, own: Choices, tuned: Settings) -> pyramid.Restored:
@@ -81,11 +77,18 @@ def _checked(
         misfit = checking.Misfit.of(problem, solution.image, spacing)
     image, unexplained = solution.image, 0.0
     if choices.rho is None and solution.converged:
-        if not (choices.deconvolving_a_volume or choices.external):
+        if not choices.external:
             image = problem.bounded(checking.with_flux_debiased(problem, image, spacing))
+        if choices.goal != "invert" and choices.is_volume:
+            image = checking.with_spots_refitted(problem, image, spacing)
         if misfit:
             image, unexplained = misfit.given_way(problem, image, spacing)
     return Reconstruction(guide, solution._replace(image=image), max(unexplained, inflated))
+
+
+def is_guarded(choices: Choices, settings: Settings, *, guided: bool) -> bool:
+    """Whoever picks a kernel or a guide gets the solve alone."""
+    return not guided and choices.expert == Expert() and isinstance(settings.kernel, PatchShape)
 
 
 def is_by_channel(choices: Choices, settings: Settings) -> bool:

@@ -38,9 +38,12 @@ class Choices:
     coarsened: bool = False  # whether the pixels are larger than the user's
 
     @property
+    def is_volume(self) -> bool:
+        return bool(np.isfinite(self.spacing).all())
+
+    @property
     def deconvolving_a_volume(self) -> bool:
-        blurred = self.goal == "invert" and not (self.enlarging or self.external)
-        return blurred and bool(np.isfinite(self.spacing).all())
+        return self.goal == "invert" and self.is_volume and not (self.enlarging or self.external)
 
 
 @dataclass(frozen=True)
@@ -228,7 +231,7 @@ def _patch_kernel(choices: Choices, traits: Traits, tuned: _PatchTuning) -> Patc
         tuned = tuned._replace(own_share=0.0, unlike=200, group_size=56, floor=0.05, search=35)
     elif traits.mosaic:  # the guide knows what the other channels say, and these kernels do not
         tuned = tuned._replace(own_share=3.0, floor=0.003)
-    if np.isfinite(spacing).all():
+    if choices.is_volume:
         tuned = tuned._replace(side=3, stride=2, search=4)
     side = tuned.side if expert.patch_radius is None else min(2 * expert.patch_radius + 1, 15)
     patch = triple(np.maximum(radii(side, spacing, least=2), 1))
@@ -254,7 +257,7 @@ def _patch_kernel(choices: Choices, traits: Traits, tuned: _PatchTuning) -> Patc
 def _paper_kernel(choices: Choices, traits: Traits) -> tuple[KernelShape, float]:
     """One of the paper's kernels, and the ρ that suits it."""
     noise, known = max(traits.noise, LEAST_NOISE), max(traits.known, 0.05)
-    expert, volume = choices.expert, np.isfinite(choices.spacing).all()
+    expert, volume = choices.expert, choices.is_volume
     rough = traits.rough_guide or traits.mosaic or expert.guide_iterations is not None
     window, patch = _WINDOWS[choices.quality][int(volume)], 1 if volume or not rough else 2
     if choices.goal == "fill" and expert.guide_iterations is not None:

@@ -10,6 +10,7 @@ from napari_kreg.image.arrays import is_lazy
 from napari_kreg.image.windows import whole
 from napari_kreg.instrument.plane import Plane
 from napari_kreg.instrument.survey import Survey
+from napari_kreg.method.pipeline import is_guarded
 from napari_kreg.method.plan import Plan
 from napari_kreg.options import TASKS
 from napari_kreg.resolve import Job, Scene
@@ -23,6 +24,9 @@ from napari_kreg.tiling.frames import frames_of, restore_frames
 from napari_kreg.tiling.log import Log
 
 _REPORTED = ("keep_known", "masked", "blend", "strength", "align", "boundary")
+_MEASURE_ON_RAW = (
+    "Faint objects may have lost light: segment on the result, and measure on the raw image."
+)
 
 
 def solve(job: Job, scene: Scene | None = None) -> Result:
@@ -70,7 +74,18 @@ def settings_of(job: Job, log: Log) -> dict[str, Any]:
     if takes("psf"):
         described = [one.describe() for one in scene.psfs]
         own["psf"] = described[0] if scene.shares_one_psf else described
+    if _may_lose_light(job, log):
+        own["hint"] = _MEASURE_ON_RAW
     return own
+
+
+def _may_lose_light(job: Job, log: Log) -> bool:
+    """Flux debiasing holds in planes. It is left out of some runs, and falls short in others."""
+    plan, choices = job.plan, job.plan.choices
+    guarded = is_guarded(choices, plan.settings(), guided=job.guide is not None)
+    debiased = guarded and choices.rho is None and log.converged
+    holds = debiased and not choices.is_volume and job.time_axis is None
+    return choices.goal != "fill" and not holds
 
 
 def describe(scene: Scene, plan: Plan, log: Log, *, is_guided: bool) -> dict[str, Any]:
