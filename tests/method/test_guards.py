@@ -145,7 +145,7 @@ def test_faint_spots_beside_a_bright_body_get_light_back_in_a_denoised_volume():
 def test_dim_spots_keep_their_light_in_a_deblurred_volume():
     spots, near = spots_in_a_volume(300)
     counts = np.random.default_rng(0).poisson(5 + ndimage.gaussian_filter(spots, 1.0))
-    result = kreg.deblur(counts, (1.0, 1.0, 1.0), quality="fast").image
+    result = kreg.deblur(counts, (1.0, 1.0, 1.0)).image
     assert (result - 5)[near].sum() > 0.92 * (counts - 5)[near].sum()
 
 

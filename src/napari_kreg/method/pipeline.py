@@ -77,7 +77,8 @@ def _checked(
         misfit = checking.Misfit.of(problem, solution.image, spacing)
     image, unexplained = solution.image, 0.0
     if choices.rho is None and solution.converged:
-        if not choices.external:
+        is_hurried = choices.deconvolving_a_volume and choices.quality == "fast"
+        if not (is_hurried or choices.external):
             image = problem.bounded(checking.with_flux_debiased(problem, image, spacing))
         if choices.goal != "invert" and choices.is_volume:
             image = checking.with_spots_refitted(problem, image, spacing)
