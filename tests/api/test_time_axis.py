@@ -195,3 +195,12 @@ def test_a_recipe_has_the_axis_only_if_it_is_used():
     expected = kreg.denoise(movie, time_axis=2, **FAST).image
     np.testing.assert_array_equal(recipe.run(movie).image, expected)
     assert "time_axis=-1" in recipe.python_call()
+
+
+def test_cells_that_brighten_and_fade_together_are_followed():
+    cells = np.exp(-np.square(np.hypot(*(GRID % 16 - 8))) / 6)
+    course = np.sin(np.arange(17) / 2.5)[:, None, None]
+    truth = 20 + cells * (20 + 10 * course)
+    result = kreg.denoise(camera(truth), time_axis=0, **FAST).image
+    change = (cells - cells.mean()) * (course - course.mean())
+    assert np.sum(result * change) > 0.73 * np.sum(truth * change)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_kreg.method.series.frame import Frame, Variance
+from napari_kreg.method.series.frame import Frame, Grid, Variance
 from napari_kreg.method.series.grids import (
     SPACE,
     binned,
@@ -33,6 +33,7 @@ _OF_A_NEIGHBOUR = (Test(0, 1.5, 1.3, 1.7), Test(0.6, 1.5, 1.9, 2.7))
 # The mean has little noise, so these see fainter changes: small ones first, and then wide ones.
 _OF_THE_MEAN = (Test(0, 0.5, 5, 7), Test(0.75, 0.3, 4.5, 7), Test(0.6, 4.0, 1.4, 2.0))
 _SHADING = 1.8  # cells; a change this smooth is measured, and added to the mean
+_FINE = 0.6  # cells; and one this fine, if several frames show it
 _SHADING_PASSED = 1.2
 _TINY = np.float32(1e-6)
 
@@ -53,7 +54,7 @@ def merged(
     cell, size = level.grid.cell, values.shape
     known = np.float32(1) if frame.is_whole else (~frame.missing).astype(np.float32)
     sums, total, squares = np.zeros((3, *size), np.float32)
-    kept = []
+    kept, shown = [], []
     for neighbour in neighbours:
         other, seen = neighbour.view()
         gain, offset = neighbour.brightness
@@ -64,6 +65,7 @@ def merged(
         difference = (values - other) * (seen * known)
         agreement = _agreement(difference, mine + theirs + slack, frame, _OF_A_NEIGHBOUR)
         kept.append(agreement * precision)
+        shown.append((binned(other, cell), agreement * binned(seen, cell)))
         weights = repeated(kept[-1], cell, size) * seen
         total += weights
         squares += np.square(weights) / precision
@@ -74,7 +76,10 @@ def merged(
     difference = (values - others) * known * (total > 0.01)
     around = smoothed(level.means - binned(difference, cell) / 2, level.grid.widths(0.8))
     noise = variance(around) * (1 + 1 / np.maximum(binned(count, cell), 0.5))
-    shading = _shading(difference, noise, frame)
+    usual = binned(others, cell)
+    changes = [(means - usual) * weight for means, weight in shown]
+    shading = _changes(binned(difference, cell), changes, noise / math.prod(cell), level.grid)
+    shading = interpolated(shading, cell, size)
     difference -= shading * known * (total > 0.01)
     agreement = _agreement(difference, noise + slack, frame, _OF_THE_MEAN)
     # An event's faint skirt belongs to it.
@@ -104,12 +109,32 @@ def _agreement(difference: Array, variance: Array, frame: Frame, tests: tuple[Te
     return 1 / doubt
 
 
-def _shading(difference: Array, variance: Array, frame: Frame) -> Array:
-    """The smooth part of a difference, where it stands out from the noise."""
-    grid = frame.levels[0].grid
-    widths = grid.widths(_SHADING)
-    smooth = smoothed(binned(difference, grid.cell), widths)
-    noise = smoothed(variance, widths) * noise_gain(widths, grid.size) / math.prod(grid.cell)
-    energy = smoothed(np.square(smooth) / noise, widths)
-    share = np.maximum(1 - _SHADING_PASSED / (energy + _TINY), 0)
-    return interpolated(share * smooth, grid.cell, difference.shape)
+def _changes(difference: Array, others: list[Array], variance: Array, grid: Grid) -> Array:
+    """How a frame differs from the mean but for noise, given how the `others` do. All on cells.
+
+    What brightens and fades does so in several frames, whose principal components show its shape
+    with less noise than one frame can. The frame itself says how much of each it has.
+    """
+    sigma, widths = np.sqrt(variance), grid.widths(_SHADING)
+    difference, gain = difference / sigma, noise_gain(widths, grid.size)
+    changes = np.array(others or [0 * difference]) / sigma
+    soft = (smoothed(changes, widths) / np.sqrt(gain)).reshape(len(changes), -1)
+    values, courses = np.linalg.eigh(soft @ soft.T / difference.size)
+    limit = (1 + np.sqrt(len(changes) / (difference.size * gain.mean()))) ** 2  # Marchenko, Pastur
+    found = np.zeros_like(difference)
+    if (values > limit).any():
+        images = np.tensordot(courses[:, values > limit].T, changes, 1)
+        shapes = _clear(images, grid, _SHADING) * smoothed(images, widths)
+        images -= shapes
+        shapes += _clear(images, grid, _FINE) * smoothed(images, grid.widths(_FINE))
+        amounts = np.linalg.lstsq(shapes.reshape(len(shapes), -1).T, difference.ravel(), 1e-4)[0]
+        found = np.tensordot(amounts, shapes, 1)
+    found += _clear(difference, grid, _SHADING) * smoothed(difference - found, widths)
+    return np.asarray(sigma * found)
+
+
+def _clear(images: Array, grid: Grid, cells: float) -> Array:
+    """From 0 to 1: how far the smooth part of images stands out from noise of variance 1."""
+    widths, window = grid.widths(cells), grid.widths(min(2 * cells, _SHADING))
+    energy = smoothed(np.square(smoothed(images, widths)) / noise_gain(widths, grid.size), window)
+    return np.maximum(1 - _SHADING_PASSED / (energy + _TINY), 0)
