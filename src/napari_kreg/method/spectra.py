@@ -71,7 +71,7 @@ def _shared_noise(cube: Array, missing: Mask) -> Array | None:
     fine, spoilt = cube, missing[:1]
     for axis in [axis for axis in (1, 2, 3) if cube.shape[axis] > 2][-2:]:
         fine = np.diff(fine, 2, axis) / np.float32(6**0.5)
-        spoilt = sliding_window_view(spoilt, 3, axis).any(axis=-1)
+        spoilt = np.asarray(sliding_window_view(spoilt, 3, axis).any(axis=-1))
     samples = fine[:, ~spoilt[0]]
     if samples.shape[1] < 8 * len(cube):
         return None
