@@ -47,7 +47,7 @@ def with_flux_debiased(problem: Problem, image: Array, spacing: Spacing) -> Arra
     density = np.maximum(density, np.float32(0.1) * density.max())
     lost = near(operator.adjoint(weights * (problem.data - operator.forward(image)))) / density
     variance = problem.law.variance(operator.brightness(near(image)))
-    noise = np.sqrt(variance / (density * pixels_in_mean(_OBJECT, spacing)))
+    noise = np.sqrt(variance / (density * _pixels(_OBJECT, spacing)))
     relief = image - local_mean(image, _BACKGROUND, spacing)
     rise = np.maximum(relief, 0)
     flux = near(rise)
@@ -69,14 +69,14 @@ def with_spots_refitted(problem: Problem, image: Array, spacing: Spacing) -> Arr
     """
     rise = np.maximum(image - local_mean(image, _OBJECT, spacing), 0)
     seen = rise * (problem.weights == 1)
-    noise = problem.law.variance(local_mean(image, _SPOT, spacing)) / pixels_in_mean(_SPOT, spacing)
+    noise = problem.law.variance(local_mean(image, _SPOT, spacing)) / _pixels(_SPOT, spacing)
     power = local_mean(np.square(seen), _SPOT, spacing) + noise
     lost = np.maximum(local_mean(seen * (problem.data - image), _SPOT, spacing), 0)
     sure = np.maximum(1 - _CHANCE * noise * power / (np.square(lost) + 1e-30), 0)
     return np.asarray(image + sure * np.minimum(lost / power, 2) * rise)
 
 
-def pixels_in_mean(width: float, spacing: Spacing) -> np.float32:
+def _pixels(width: float, spacing: Spacing) -> np.float32:
     """What `local_mean` divides the variance of white noise by."""
     return np.float32(np.prod([max(2 * np.pi**0.5 * width / step, 1) for step in spacing]))
 

@@ -20,7 +20,6 @@ from napari_kreg.instrument.noise.law import BAND_FREQUENCIES
 from napari_kreg.instrument.operators import Problem
 from napari_kreg.instrument.operators.convolution import Convolution, separable_filter
 from napari_kreg.instrument.operators.resampling import double, halve
-from napari_kreg.method.checking import pixels_in_mean
 from napari_kreg.method.guides.data_step import first_estimate
 from napari_kreg.method.kernels import PatchShape
 from napari_kreg.method.scales import local_mean
@@ -292,7 +291,7 @@ def _need(
     photon = np.square(problem.law.gain)  # a single one is no point
     signs |= local_mean(squares / (variance + photon), 1.0, spacing) > _POINT
     if choices.coarsened:  # a faint spot is a few such pixels, and shows best in their sum
-        pixels = pixels_in_mean(1.0, spacing)
+        pixels = np.prod([max(2 * np.pi**0.5 / length, 1) for length in spacing], dtype=np.float32)
         signs |= np.square(local_mean(residual, 1.0, spacing)) * pixels > _SPOT**2 * variance
     noise = local_mean(variance, _WINDOW, spacing)
     error = np.sqrt(noise * (2 * noise + photon) / np.float32(4 * np.pi * _WINDOW**2))
