@@ -13,11 +13,12 @@ from napari_kreg.instrument.no_data import find_no_data
 from napari_kreg.instrument.operators import NoiseLaw, Problem
 from napari_kreg.instrument.plane import Plane
 from napari_kreg.instrument.saturation import saturated_pixels
-from napari_kreg.instrument.survey import Survey, checked_sigmas
+from napari_kreg.instrument.survey import ABSURD, Survey, checked_sigmas
 from napari_kreg.method.canvas import Canvas
 from napari_kreg.method.pipeline import Reconstruction, reconstruct
 from napari_kreg.method.plan import Plan, typical_noise
 from napari_kreg.method.solvers import Solution
+from napari_kreg.method.weighing import scrambled
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.dtypes import cast
 from napari_kreg.runtime.jit import Array
@@ -67,9 +68,18 @@ def solve_tile(
     if likeness is not None:
         likeness = canvas.place(likeness, plan.factor, "edge")
     problem, with_all_light = hazes.taken_from(problem, survey.units, plan.nonnegative)
-    guide, solution, misfit = reconstruct(problem, plan.choices, plan.settings(survey), likeness)
-    solution = solution._replace(image=canvas.crop(with_all_light(solution.image)))
+    guide, solution, misfit, _ = reconstruct(problem, plan.choices, plan.settings(survey), likeness)
+    image = _with_residual(problem, solution.image, plan.residual_kept)
+    solution = solution._replace(image=canvas.crop(with_all_light(image)))
     return Reconstruction(canvas.crop(with_all_light(guide)), solution, misfit)
+
+
+def _with_residual(problem: Problem, image: Array, share: float) -> Array:
+    if not share:
+        return image
+    operator, known = problem.operator, problem.weights == 1
+    kept = np.float32(share) * known * (problem.data - operator.forward(image))
+    return problem.bounded(image + operator.rough_inverse(kept, problem.weights, lambda: kept))
 
 
 def no_data_in(tile: Plane, missing: Mask, survey: Survey) -> tuple[Mask, set[float]]:
@@ -96,12 +106,7 @@ def _mirror_into(blank: Mask, data: Array, known: Mask) -> None:
 
 
 def _by_colour(
-    tile: Plane,
-    missing: Mask,
-    blank: Mask,
-    plan: Plan,
-    survey: Survey,
-    origin: Triple,
+    tile: Plane, missing: Mask, blank: Mask, plan: Plan, survey: Survey, origin: Triple
 ) -> Reconstruction:
     def halved(lengths: Triple) -> Triple:
         return triple(np.floor_divide(lengths, (1, 2, 2)))
@@ -145,6 +150,11 @@ def surveyed(problem: Problem, plan: Plan, survey: Survey) -> Problem:
     """With the noise that the survey found, and the bound that goes with it."""
     errors = [verdict.model_error for verdict in survey.verdicts] or [0.0] * len(survey.models)
     law = NoiseLaw.of(survey.models, np.hypot(errors, _LEAST_MODEL_ERROR).tolist())
+    if plan.strength * typical_noise(survey) > ABSURD:
+        raise ValueError(
+            f"strength is {plan.strength:g}, which takes far more than the image's whole range "
+            "for noise: give a value near 1."
+        )
     dark, bound = _darkness(survey), _bound(plan, survey)
     return replace(
         problem,
@@ -206,12 +216,11 @@ def put_back(
         np.copyto(result, raw, "unsafe", finer(kept, plan.factor))
 
 
-def _dither(size: Triple, origin: Triple) -> NDArray[np.float64]:
-    """Offsets between ±½, even over any small region, so that rounding keeps the local mean.
+def _dither(size: Triple, origin: Triple) -> Array:
+    """Offsets between ±½, so that rounding keeps the local mean.
 
-    They are multiples of powers of the plastic number, and depend on a pixel's place alone.
+    They depend on a pixel's place alone, and form no pattern that would show in a smooth fill.
     """
     z, y, x = np.ix_(*(np.arange(o, o + n) for o, n in zip(origin, size, strict=True)))
-    turns = 0.41421356 * z + 0.56984029 * y + 0.75487767 * x
     # Short of ½, so that a value which is whole but for rounding stays as it is.
-    return np.clip(turns % 1 - 0.5, -0.495, 0.495)
+    return np.clip(scrambled(z, y, x) - 0.5, -0.495, 0.495)
