@@ -37,6 +37,7 @@ COMMANDS = {
     "convergence": _USUAL,
     "volumes": _USUAL,
     "series": _USUAL,
+    "real": _USUAL,
     "workbench": ("DATA", "--seeds", "1", "--quality", "fast"),
     "speed": (*_USUAL, "--release", str(Path(__file__).parents[1] / "src")),
     "large_stack": ("OUT",),
