@@ -22,6 +22,7 @@ from napari_kreg.plugin.layers.masks import mask_layer
 from napari_kreg.plugin.layers.pyramids import RepairedPyramid, is_patchable
 from napari_kreg.plugin.layers.restoration import Restoration, warn_if_unconverged
 from napari_kreg.plugin.layers.selection import Source
+from napari_kreg.plugin.layers.siblings import name_apart, what_differs
 from napari_kreg.resolve.inputs import as_image
 from napari_kreg.result import Result
 from napari_kreg.runtime import progress
@@ -189,7 +190,16 @@ def latest_repair(layer: Layer, layers: Sequence[Layer], panel: str) -> Layer:
 
 
 def set_origin(layer: Layer, job: Restoration) -> None:
-    _origins[layer] = job
+    is_new, _origins[layer] = layer not in _origins, job
+    name_apart(layer, distinction(layer, list(_origins)), is_new=is_new)
+
+
+def distinction(layer: Layer, others: Sequence[Layer]) -> str:
+    """How a result differs from those of the `others` that are of its kind and its source."""
+    if (own := origin_of(layer)) is None:
+        return ""
+    jobs = filter(None, (origin_of(x) for x in others if source_of(x) is source_of(layer)))
+    return what_differs(own.recipe, (j.recipe for j in jobs if j.recipe.task == own.recipe.task))
 
 
 def image_like(
