@@ -115,6 +115,7 @@ def test_a_sweep_stacks_what_single_runs_give():
     np.testing.assert_array_equal(swept.images[4], restore(rho=swept.values[4]).image)
     assert fractions == sorted(fractions)
     assert [r.settings["kernel"] for r in sweep(restore, "kernel").results] == list(KERNELS)
+    assert [r.settings["quality"] for r in sweep(restore, "quality", ["fast"]).results] == ["fast"]
 
 
 def test_a_sweep_goes_on_after_a_divergence():

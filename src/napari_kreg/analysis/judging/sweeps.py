@@ -9,13 +9,19 @@ from typing import Any
 import numpy as np
 
 from napari_kreg.method.kernels import KERNELS
+from napari_kreg.method.options import QUALITIES
 from napari_kreg.method.solvers import SOLVERS, DivergenceError
 from napari_kreg.options import OPTIONS, entry
 from napari_kreg.options.values import OneOf
 from napari_kreg.result import Result
 from napari_kreg.runtime.progress import Callback, forwarding, step
 
-SWEEPS = ("rho", "kernel", "solver")
+SWEEPS = ("strength", "quality", "rho", "kernel", "solver")
+USUAL_VALUES: dict[str, tuple[Any, ...]] = {
+    "strength": (0.8, 1.0, 1.4),
+    "quality": tuple(QUALITIES),
+    "mask_grow": (0, 2, 4),  # a recipe's, which the functions do not take
+}
 _RHO_FACTORS = (1 / 16, 1 / 4, 1, 4, 16)
 
 
@@ -48,9 +54,10 @@ def sweep(
     restore
         A task with its other arguments filled in. It is also given `progress`.
     parameter
-        "rho", "kernel" or "solver".
+        "strength", "quality", "rho", "kernel" or "solver".
     values
-        By default all kernels, all solvers, or five from 1/16 to 16 times the automatic ρ.
+        By default the strengths 0.8, 1 and 1.4; all qualities, kernels or solvers; or five from
+        1/16 to 16 times the automatic ρ.
     $options
 
     Returns
@@ -77,7 +84,7 @@ def sweep(
         finished[rho] = usual
         values = [rho * factor for factor in _RHO_FACTORS]
     elif values is None:
-        values = KERNELS if parameter == "kernel" else SOLVERS
+        values = USUAL_VALUES.get(parameter) or (KERNELS if parameter == "kernel" else SOLVERS)
     values = list(dict.fromkeys(values))
     if not values:
         raise ValueError("values is empty: give at least one value to try.")
