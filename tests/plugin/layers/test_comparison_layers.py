@@ -6,7 +6,8 @@ import pytest
 from napari.components import ViewerModel
 
 from napari_kreg.plugin.layers import screen
-from napari_kreg.plugin.layers.comparison.pairs import Pair, difference_layers
+from napari_kreg.plugin.layers.comparison import maps
+from napari_kreg.plugin.layers.comparison.pairs import Pair
 from napari_kreg.plugin.layers.comparison.reports import write_scores
 from napari_kreg.plugin.layers.comparison.reruns import baseline_layers, sweep_layers
 from napari_kreg.plugin.layers.comparison.rows import runs_of, score
@@ -15,7 +16,8 @@ from napari_kreg.plugin.layers.display import tagged
 from napari_kreg.plugin.layers.geometry import Placement, with_first_axis, world_matrix
 from napari_kreg.plugin.layers.restoration import Restoration
 from napari_kreg.plugin.layers.selection import THIS_PLANE, Selection
-from napari_kreg.recipe import Recipe
+from napari_kreg.plugin.layers.siblings import what_differs
+from napari_kreg.recipe import GaussianPSF, Recipe
 
 IMAGE = np.random.default_rng(0).integers(10, 200, (24, 32), dtype=np.uint8)
 
@@ -33,6 +35,34 @@ def scored(model, reference, layer):
     return score([(Pair.of(layer, reference, model), runs_of(layer))], None, None)
 
 
+@pytest.mark.parametrize(
+    ("task", "own", "other", "words"),
+    [
+        ("denoise", {}, {}, ""),
+        ("denoise", {}, {"strength": 2, "quality": "fast"}, "quality balanced, strength 1"),
+        ("denoise", {}, {"rho": 0.5}, "default ρ"),
+        ("inpaint", {"grain": True}, {}, "grain"),
+        ("inpaint", {"mask_grow": 2}, {"keep_known": False}, "mask grown by 2, only filled"),
+        ("deblur", {"psf": GaussianPSF(width=2)}, {"psf": GaussianPSF(width=1)}, "PSF width 2"),
+        ("deblur", {"psf": GaussianPSF(width=2)}, {"psf": IMAGE}, "PSF kind gaussian"),
+        ("deblur", {"psf": IMAGE}, {"psf": IMAGE[::-1]}, "its own PSF"),
+    ],
+)
+def test_what_differs_is_said_and_nothing_else(task, own, other, words):
+    said = what_differs(Recipe(task=task, **own), [Recipe(task=task, **other)])
+    assert set(said.split(", ")) == set(words.split(", "))
+
+
+def test_a_step_that_a_sibling_lacks_is_named():
+    short, long = (
+        Recipe(steps=[{"task": "destripe"}, *more]) for more in ([], [{"task": "denoise"}])
+    )
+    assert (what_differs(short, [long]), what_differs(long, [short])) == (
+        "no denoise",
+        "with denoise",
+    )
+
+
 def test_a_crop_is_matched_through_a_rotated_world(model):
     reference = model.add_image(IMAGE, scale=(2, 3), rotate=30, translate=(5, 7))
     placed = Placement.of(reference).shifted((4, 6)).keywords()
@@ -40,7 +70,8 @@ def test_a_crop_is_matched_through_a_rotated_world(model):
     pair = Pair.of(crop, reference, model)
     assert pair.is_partial
     assert scored(model, reference, crop)[0].metrics.whole.rmse == 2
-    difference = difference_layers([pair])[0]()
+    maps.show(pair.map(), model)
+    difference = maps.map_in(model)
     np.testing.assert_array_equal(difference.data, np.full((16, 24), -2))
     np.testing.assert_allclose(world_matrix(difference), world_matrix(crop), atol=1e-9)
     assert difference.contrast_limits == [-2, 2]

@@ -182,7 +182,7 @@ def test_the_curtain_follows_the_mouse_and_survives_deletions(viewer, two_images
     QTest.mouseMove(canvas, end)
     qtbot.waitUntil(lambda: crop.data.shape[1] == 36, timeout=20_000)
     QTest.mouseRelease(canvas, Qt.MouseButton.LeftButton, pos=end)
-    np.testing.assert_array_equal(crop.data, TRUTH[:, :36])
+    np.testing.assert_array_equal(crop.data, TRUTH[:, :36] // 2)
     assert camera.center == centre
     assert camera.mouse_pan
 

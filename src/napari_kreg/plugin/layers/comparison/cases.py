@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -31,7 +32,8 @@ from napari_kreg.plugin.layers.history import History, record_in
 from napari_kreg.plugin.layers.lazy import cut, pixels_in
 from napari_kreg.plugin.layers.masks import LayerMask, sample_nearest
 from napari_kreg.plugin.layers.psfs import psf_axes
-from napari_kreg.plugin.layers.results import origin_of, source_of
+from napari_kreg.plugin.layers.results import distinction, origin_of, source_of
+from napari_kreg.plugin.layers.siblings import named_with
 from napari_kreg.report.examining import Examination, Hints, examine
 
 
@@ -50,6 +52,7 @@ class Case:
     raw_details: dict[str, Any]
     like: dict[str, Any]
     """The details whose record says what the layer was meant to be."""
+    layer: weakref.ref[Image]
 
     @classmethod
     def of(
@@ -85,9 +88,8 @@ class Case:
         data = pixels_in(raw, window)
         placement = Placement.of(raw).shifted([part.start for part in window])
         image = files.ImageFile(data, _axes(raw, viewer, plane))
-        return cls(
-            name, raw.name, image, pixels, placement, hints, details, History.of(raw).details, like
-        )
+        histories = details, History.of(raw).details, like
+        return cls(name, raw.name, image, pixels, placement, hints, *histories, weakref.ref(layer))
 
     def is_channel_beside(self, other: Case) -> bool:
         """Whether one run made both. Its layers share their settings."""
@@ -105,7 +107,7 @@ class Case:
 
 def _source_of(layer: Layer, viewer: ViewerModel) -> Layer | None:
     """The layer that ours was made from, while that is in the viewer."""
-    if role_of(layer) not in ("result", "baseline", "sweep"):
+    if role_of(layer) not in ("result", "baseline", "sweep", "curtain"):
         return None
     if origin_of(layer) is not None:  # it may have been renamed since
         return found if (found := source_of(layer)) in viewer.layers else None
@@ -118,6 +120,30 @@ def sources_of(layer: Layer, viewer: ViewerModel) -> list[Layer]:
     while (source := _source_of(chain[-1], viewer)) is not None and source not in chain:
         chain.append(source)
     return chain[1:]
+
+
+def root_of(layer: Layer, viewer: ViewerModel) -> Layer:
+    return [layer, *sources_of(layer, viewer)][-1]
+
+
+def caption(layer: Layer, viewer: ViewerModel) -> str:
+    """The layer's name, with all that sets it apart from its siblings in the viewer."""
+    return named_with(layer, distinction(layer, viewer.layers))
+
+
+def step_shown(sweep: Layer, viewer: ViewerModel) -> tuple[int, dict[str, Any]]:
+    """The index and the details of the step at the slider."""
+    steps = details_of(sweep)["steps"]
+    at = int(np.clip(slider_position(sweep, viewer)[0], 0, len(steps) - 1))
+    return at, steps[at]
+
+
+def are_other_channels(one: Any, other: Any) -> bool:
+    """Whether two layers come from one file, or else are coloured and blended as channels are."""
+    paths = [acquisition_of(x).get("path") or x.source.path for x in (one, other)]
+    if any(paths):
+        return one is not other and paths[0] == paths[1]
+    return one.colormap.name != other.colormap.name and "additive" in (one.blending, other.blending)
 
 
 def _matched(layer: Image, raw: Image, viewer: ViewerModel) -> tuple[Window, Any, str]:
@@ -133,13 +159,12 @@ def _matched(layer: Image, raw: Image, viewer: ViewerModel) -> tuple[Window, Any
             start = np.floor(origin + 0.5).astype(int)
             if start.min() >= 0 and (start + own // zoom <= shape).all():
                 window = tuple(map(slice, start.tolist(), (start + own // zoom).tolist()))
-                return window, pixels_in(layer, whole(own.tolist())), layer.name
+                return window, pixels_in(layer, whole(own.tolist())), caption(layer, viewer)
     pair = Pair.of(layer, raw, viewer)
     if not pair.is_sweep:
-        return pair.window, pair.image, layer.name
-    steps = details_of(layer)["steps"]
-    at = int(np.clip(slider_position(layer, viewer)[0], 0, len(steps) - 1))
-    return pair.window, pair.image[at], f"{layer.name}: {steps[at]['label']}"
+        return pair.window, pair.image, caption(layer, viewer)
+    at, step = step_shown(layer, viewer)
+    return pair.window, pair.image[at], f"{layer.name}: {step['label']}"
 
 
 def _axes(raw: Image, viewer: ViewerModel, plane: tuple[int, ...]) -> tuple[files.Axis, ...]:

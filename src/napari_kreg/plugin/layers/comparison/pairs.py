@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 from napari.components import ViewerModel
-from napari.layers import Image, Layer
+from napari.layers import Image
 
 from napari_kreg.analysis import metrics
 from napari_kreg.analysis.judging import matching
 from napari_kreg.analysis.judging.scores import brightness_differs
+from napari_kreg.analysis.judging.verdicts import number
 from napari_kreg.image.windows import Window, overlap, shape_of, start_of, whole, window_at, within
-from napari_kreg.plugin.layers.display import role_of, tagged
+from napari_kreg.plugin.layers.comparison.maps import DIFFERENCE, Map, worst_places
+from napari_kreg.plugin.layers.display import role_of
 from napari_kreg.plugin.layers.geometry import (
     Placement,
     displayed_axes,
@@ -24,7 +25,6 @@ from napari_kreg.plugin.layers.geometry import (
     with_first_axis,
 )
 from napari_kreg.plugin.layers.lazy import is_lazy, pixels_in
-from napari_kreg.runtime.progress import report
 
 _TOLERANCE = 0.01  # of a pixel, anywhere in the frame
 _CONTRAST_QUANTILE = 0.999
@@ -119,28 +119,16 @@ class Pair:
         difference = np.where(np.isfinite(difference), difference, 0)
         return difference.mean(axis=-1) if self.rgb else difference
 
+    def map(self, *, fit: bool = False) -> Map:
+        """A lazy difference has no places, since to find them would read all of it."""
 
-def difference_layers(pairs: Sequence[Pair], *, fit: bool = False) -> list[Callable[[], Layer]]:
-    """Makers of one layer per pair. All have the same contrast, so that they can be compared."""
-    differences, limit = [], 0.0
-    for done, pair in enumerate(pairs):
-        report(done / len(pairs), "Subtracting")
-        differences.append(pair.difference(fit=fit))
-        limit = max(limit, _contrast_limit(differences[-1]))
-    return [
-        partial(
-            Image,
-            difference,
-            name=f"{pair.name} − {pair.reference_name}",
-            rgb=False,
-            multiscale=False,
-            colormap="bwr",
-            contrast_limits=(-limit, limit) if limit else (-1, 1),
-            metadata=tagged("difference", source=pair.name, reference=pair.reference_name),
-            **pair.placement.keywords(),
-        )
-        for pair, difference in zip(pairs, differences, strict=True)
-    ]
+        def describe(_: object, mean: float) -> str:
+            return f"A is {'brighter' if mean > 0 else 'darker'} by {number(abs(mean))}"
+
+        data, plane = self.difference(fit=fit), [axis + self.is_sweep for axis in self.plane]
+        places = [] if is_lazy(data) else worst_places(data, plane, describe)
+        name = f"{self.name} − {self.reference_name}"
+        return Map(name, DIFFERENCE, data, _contrast_limit(data) or 1, self.placement, places)
 
 
 def _origin(

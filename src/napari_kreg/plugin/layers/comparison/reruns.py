@@ -10,12 +10,18 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from napari.components import ViewerModel
 from napari.layers import Layer
 
 from napari_kreg.analysis import baselines, sweep
 from napari_kreg.analysis.classical.baselines import fitting_methods
-from napari_kreg.plugin.layers.display import tagged
-from napari_kreg.plugin.layers.geometry import with_first_axis
+from napari_kreg.analysis.judging.sweeps import USUAL_VALUES
+from napari_kreg.image.windows import bounds, moved, overlap, shape_of, start_of
+from napari_kreg.options import TASKS
+from napari_kreg.plugin.layers import results
+from napari_kreg.plugin.layers.display import details_of, tagged
+from napari_kreg.plugin.layers.geometry import padded, slider_position, visible_box, with_first_axis
+from napari_kreg.plugin.layers.masks import LayerMask
 from napari_kreg.plugin.layers.restoration import Restoration
 from napari_kreg.plugin.layers.results import image_like
 from napari_kreg.recipe import EstimatedPSF, Recipe
@@ -25,6 +31,7 @@ from napari_kreg.runtime import progress
 from napari_kreg.runtime.dtypes import cast
 
 MakeLayer = Callable[[], Layer]
+_CONTEXT = 24  # pixels around the part that is swept
 
 
 def baseline_layers(job: Restoration, like: dict[str, Any] | None = None) -> list[MakeLayer]:
@@ -95,12 +102,71 @@ def _before_the_last_task(job: Restoration, image: np.ndarray) -> tuple[Any, Any
     return colours, mask
 
 
-def sweep_layers(
-    job: Restoration,
-    parameter: str,
-    values: Sequence[Any] | None,
-    like: dict[str, Any] | None = None,
-) -> list[MakeLayer]:
+def task_with(job: Restoration, parameter: str) -> str | None:
+    """The last of the job's tasks in which the setting can be varied."""
+    tasks = [step.task for step in job.tasks if TASKS[step.task].takes(parameter)]
+    return next((t for t in reversed(tasks) if parameter != "mask_grow" or t == "inpaint"), None)
+
+
+def with_setting(job: Restoration, parameter: str, value: Any) -> Restoration:
+    """Its recipe for other images changes too, since that goes into the record."""
+    task = task_with(job, parameter)
+
+    def change(step: Recipe) -> Recipe:
+        return step.replace(**{parameter: value}) if step.task == task else step
+
+    reusable = job.reusable and replace(job, recipe=job.reusable).with_each(change).recipe
+    return replace(job.with_each(change), reusable=reusable)
+
+
+def on_part(job: Restoration, source: Any, viewer: ViewerModel, region: Any) -> Restoration:
+    """The job around the region, or without one, on the plane and the pixels on the screen."""
+    selection = job.selection
+    timed = any(step.time_axis is not None for step in job.tasks)
+    joined = (*selection.spatial, selection.channel, selection.time if timed else None)
+    window = tuple(
+        part if axis in joined else slice(i := min(max(at, part.start), part.stop - 1), i + 1)
+        for axis, (part, at) in enumerate(
+            zip(selection.window, slider_position(source, viewer), strict=True)
+        )
+    )
+    if region is not None:
+        if not (inside := LayerMask.of(region, source, viewer).render(window)).any():
+            raise ValueError(f"“{region.name}” covers nothing in this plane.")
+        box = dict(enumerate(moved(bounds(inside), start_of(window))))
+    else:
+        box = visible_box(source, viewer) if viewer.dims.ndisplay == 2 else {}
+    plane = selection.spatial[-2:]
+    part = tuple(box.get(axis, own) if axis in plane else own for axis, own in enumerate(window))
+    if min(shape_of(overlap(part, window))) <= 0:
+        raise ValueError("The result is not on the screen: bring it into view first.")
+    window = overlap(padded(part, _CONTEXT, plane, selection.shape), window)
+    return replace(job, selection=replace(selection, window=window))
+
+
+def is_trial(layer: Layer) -> bool:
+    return bool(details_of(layer).get("is_trial"))
+
+
+def trial_layers(job: Restoration, parameter: str, values: Sequence[Any] | None) -> list[MakeLayer]:
+    """Makers of a hidden result for each value, and each of the job's sources."""
+    makers: list[MakeLayer] = []
+    values = list(dict.fromkeys(values or USUAL_VALUES[parameter]))
+    for done, value in enumerate(values):
+        trial = with_setting(job, parameter, value)
+        with progress.step(done, len(values), f"Trying {value}"):
+            outputs = results.restore(trial, ()).makers
+        makers += [partial(_made_by, trial, make, is_trial=True) for make in outputs]
+    return makers
+
+
+def _made_by(job: Restoration, make: MakeLayer, **details: Any) -> Layer:
+    results.set_origin(layer := make(), job)
+    details_of(layer).update(details)
+    return layer
+
+
+def sweep_layers(job: Restoration, parameter: str, values: Sequence[Any] | None) -> list[MakeLayer]:
     """Makers of a layer whose first axis runs over the values, for each of the job's sources."""
     selection = job.selection
     if _last_task(job).task == "destripe":
@@ -116,6 +182,7 @@ def sweep_layers(
     steps = [
         {
             "label": _label(parameter, value),
+            "value": value,
             "settings": result.settings,
             "history": result.history,
             "converged": result.converged,
@@ -132,24 +199,15 @@ def sweep_layers(
     symbol = "ρ" if parameter == "rho" else parameter
     placement = with_first_axis(job.placement, symbol)
     stacks = selection.split(swept.images.swapaxes(0, 1) if selection.stacked else swept.images)
-    return [
-        partial(
-            image_like,
-            source,
-            stack,
-            placement,
-            f"{source.name} {symbol} sweep",
-            tagged(
-                "sweep",
-                source=source.name,
-                parameter=parameter,
-                steps=steps,
-                like=like,
-                channel=channel,
-            ),
+    makers: list[MakeLayer] = []
+    for channel, (source, stack) in enumerate(zip(selection.sources, stacks, strict=True)):
+        like = {"record": job.record(swept.results[0], source)}
+        metadata = tagged("sweep", source=source.name, parameter=parameter, steps=steps, like=like)
+        make = partial(
+            image_like, source, stack, placement, f"{source.name} {symbol} sweep", metadata
         )
-        for channel, (source, stack) in enumerate(zip(selection.sources, stacks, strict=True))
-    ]
+        makers.append(partial(_made_by, job, make, channel=channel))
+    return makers
 
 
 def _label(parameter: str, value: Any) -> str:

@@ -41,13 +41,13 @@ class Row:
     metrics: Metrics
 
 
-def runs_of(layer: Layer) -> list[Run]:
+def runs_of(layer: Layer, name: str = "") -> list[Run]:
     """One run for a layer, and one for each step if it is a sweep."""
     details = details_of(layer)
     steps = details.get("steps") or [details]
     return [
         Run(
-            name=f"{layer.name}: {step['label']}" if "label" in step else layer.name,
+            name=f"{layer.name}: {step['label']}" if "label" in step else name or layer.name,
             settings=step.get("settings", {}),
             history=step.get("history", ()),
             converged=step.get("converged"),

@@ -10,34 +10,70 @@ from napari.components import ViewerModel
 from napari.layers import Image
 
 from napari_kreg.plugin.layers import screen
-from napari_kreg.plugin.layers.display import look_of, tagged
+from napari_kreg.plugin.layers.comparison import maps
+from napari_kreg.plugin.layers.comparison.cases import are_other_channels, caption, root_of
+from napari_kreg.plugin.layers.display import emitters_of, look_of, move_to_top, role_of, tagged
 from napari_kreg.plugin.layers.geometry import (
     Placement,
     displayed_axes,
     index_at,
     layer_shape,
     pixel_sides,
+    visible_box,
 )
 from napari_kreg.plugin.layers.lazy import cut
 
 _GRIP = 12  # screen pixels on either side of the curtain's edge
+_LINKED = ("contrast_limits", "gamma", "colormap")
 
 
 class View:
-    """Shows `layers` and hides all others, until `end`."""
+    """Shows `layers` and hides all others but the map, until `end`."""
 
     def __init__(self, viewer: ViewerModel, layers: Sequence[Image]) -> None:
         self.viewer, self.layers = viewer, list(layers)
         self._before: list[tuple[Any, str, Any]] = []
+        self._linked: list[Image] = []
+        self._names: dict[Image, tuple[str, str]] = {}
         for layer in viewer.layers:
-            self._change(layer, "visible", layer in self.layers)
+            if layer not in maps.layers_in(viewer):
+                self._change(layer, "visible", layer in self.layers)
+
+    def link(self, leader: Image) -> None:
+        """Give the layers the leader's look, and let a change to any of them change all."""
+        root = root_of(leader, self.viewer)
+        self._linked = [
+            x for x in self.layers if not are_other_channels(root_of(x, self.viewer), root)
+        ]
+        for layer in self._linked:
+            self._change(layer, "contrast_limits_range", layer.contrast_limits_range)
+            for name in _LINKED:
+                self._change(layer, name, getattr(leader, name))
+        for emitter in emitters_of(self._linked, _LINKED):
+            emitter.connect(self._pass_on)
 
     def end(self) -> None:
+        for emitter in emitters_of(self._linked, _LINKED):
+            emitter.disconnect(self._pass_on)
         while self._before:
             setattr(*self._before.pop())
+        for layer, (own, shown) in self._names.items():
+            if layer.name == shown:  # or the user has renamed it
+                layer.name = own
 
-    def _show_names(self) -> None:
-        for layer in self.layers:
+    def _pass_on(self, event: Any) -> None:
+        value = getattr(event.source, event.type)
+        for layer in self._linked:
+            if getattr(layer, event.type) != value:
+                setattr(layer, event.type, value)
+
+    def _show_names(self, *more: Any) -> None:
+        for layer in (*self.layers, *more):
+            # napari can write only a layer's name on its tile.
+            own, layer.name = layer.name, caption(layer, self.viewer)
+            self._names[layer] = own, layer.name
+            # A long name then loses its beginning, and not what sets it apart.
+            self._change(layer.name_overlay, "position", "top_right")
             self._change(layer.name_overlay, "font_size", 9)
             self._change(layer.name_overlay, "visible", True)
 
@@ -52,9 +88,12 @@ class SideBySide(View):
     def __init__(self, viewer: ViewerModel, layers: Sequence[Image]) -> None:
         super().__init__(viewer, layers)
         zoom, size = screen.camera(viewer).zoom, self._box_size()
+        for layer in maps.layers_in(viewer):
+            if role_of(layer) == maps.MARKS:  # they say nothing in a box of their own
+                self._change(layer, "visible", False)
         for name, value in (("stride", 1), ("shape", (-1, -1)), ("spacing", 4), ("enabled", True)):
             self._change(screen.grid(viewer), name, value)
-        self._show_names()
+        self._show_names(*maps.layers_in(viewer))
         self._shrink = np.min(self._box_size() / size)
         self._zoom_to(zoom * self._shrink)
 
@@ -106,7 +145,7 @@ class Curtain(View):
             self._cropped(),
             name=f"{front.name} (curtain)",
             multiscale=front.multiscale,
-            metadata=tagged("curtain"),
+            metadata=tagged("curtain", source=front.name),
             **look_of(front) | {"blending": "translucent_no_depth", "opacity": 1},
             **Placement.of(front).keywords(),
         )
@@ -114,12 +153,25 @@ class Curtain(View):
         outline.update({"points": False, "line_color": "orange", "line_thickness": 2})
         outline.visible = True
         viewer.add_layer(self.crop)
+        self.layers.append(self.crop)
+        for layer in maps.layers_in(viewer):
+            move_to_top(layer, viewer)
         viewer.mouse_drag_callbacks.append(self._drag)
 
     def move(self, position: float) -> None:
         """Put the edge at this fraction of the first layer's width."""
         self._position = min(max(position, 0.0), 1.0)
         self.crop.data = self._cropped()
+
+    def bring_into_sight(self) -> None:
+        front = self.layers[0]
+        if self.viewer.dims.ndisplay == 2:
+            seen, width = (
+                visible_box(front, self.viewer)[self._axis],
+                layer_shape(front)[self._axis],
+            )
+            if not seen.start <= self._position * width <= seen.stop:
+                self._dragged((seen.start + seen.stop) / 2 / width)
 
     def end(self) -> None:
         if self._drag in self.viewer.mouse_drag_callbacks:

@@ -12,9 +12,9 @@ from napari.layers import Image, Labels, Layer, Shapes
 from qtpy.QtCore import QSignalBlocker, QSize, Qt
 from qtpy.QtWidgets import QListWidget, QListWidgetItem, QSizePolicy
 
-from napari_kreg.plugin.layers.comparison.cases import Case, sources_of
-from napari_kreg.plugin.layers.comparison.findings import MARKS
+from napari_kreg.plugin.layers.comparison.cases import Case, are_other_channels, sources_of
 from napari_kreg.plugin.layers.comparison.lines import LINE
+from napari_kreg.plugin.layers.comparison.maps import MARKS
 from napari_kreg.plugin.layers.display import details_of, role_of
 from napari_kreg.plugin.layers.geometry import layer_shape
 from napari_kreg.plugin.layers.guesses import has_word, seems_a_mask, seems_a_psf
@@ -56,11 +56,11 @@ def suggest_reference(layers: list[Layer]) -> Layer | None:
     by_name = {layer.name: layer for layer in layers}
     degraded = (layer for layer in layers if role_of(layer) == "degraded")
     sources = [by_name.get(details_of(layer).get("source", "")) for layer in degraded]
-    own = [layer for layer in reversed(layers) if _is_own_scene(layer)]
+    own = [x for x in reversed(layers) if _is_own_scene(x) and not _is_channel(x, layers)]
     inputs = {details_of(layer).get("source") for layer in layers if role_of(layer) in _RESTORED}
     named = [x for x in own if has_word(x.name, _REFERENCE) and x.name not in inputs]
     is_raw = any(has_word(layer.name, _RAW) for layer in own)
-    others = [] if inputs or is_raw else [*own, *layers]
+    others = [] if inputs or is_raw else [*own, *(x for x in layers if not _is_channel(x, layers))]
     return next((layer for layer in (*sources, *named, *others) if layer is not None), None)
 
 
@@ -79,7 +79,12 @@ def is_worth_ticking(layer: Layer, reference: Layer | None, offered: list[Layer]
     if restored := [other for other in offered if role_of(other) in _RESTORED]:
         is_input = any(details_of(other).get("source") == layer.name for other in restored)
         return layer in restored or (is_input and alike)
-    return alike and (role_of(layer) == "degraded" or _is_own_scene(layer))
+    is_own = _is_own_scene(layer) and not _is_channel(layer, offered)
+    return alike and (role_of(layer) == "degraded" or is_own)
+
+
+def _is_channel(layer: Layer, layers: list[Layer]) -> bool:
+    return any(are_other_channels(layer, other) for other in layers if role_of(other) is None)
 
 
 def _is_own_scene(layer: Layer) -> bool:
@@ -173,6 +178,10 @@ class LayerTicks(Container):
                 raise ValueError(f"“{layer.name}” is not among the layers that can be compared.")
         self._chosen.update({layer: layer in wanted for layer in self._layers})
         self.offer(self._layers, lambda _: False)
+        self.changed.emit(self)
+
+    def suggest_again(self) -> None:
+        self._chosen.clear()
         self.changed.emit(self)
 
     def offer(self, layers: Sequence[Layer], suggested: Callable[[Layer], bool]) -> None:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,27 +12,27 @@ import napari
 from magicgui.widgets import PushButton
 from napari.layers import Image, Layer
 
-from napari_kreg.analysis.judging.verdicts import gravity
-from napari_kreg.plugin.layers.comparison import findings, reruns
-from napari_kreg.plugin.layers.comparison.cases import sources_of
+from napari_kreg.plugin.layers.comparison import findings, maps, reruns
+from napari_kreg.plugin.layers.comparison.cases import caption, root_of, sources_of, step_shown
 from napari_kreg.plugin.layers.comparison.findings import Finding
-from napari_kreg.plugin.layers.comparison.pairs import Pair, difference_layers
+from napari_kreg.plugin.layers.comparison.pairs import Pair
 from napari_kreg.plugin.layers.comparison.reports import Contents, write_findings, write_scores
 from napari_kreg.plugin.layers.comparison.rows import Row, runs_of, score
-from napari_kreg.plugin.layers.display import details_of, role_of
-from napari_kreg.plugin.layers.geometry import slider_position
+from napari_kreg.plugin.layers.display import details_of, emitters_of, role_of
+from napari_kreg.plugin.layers.lazy import is_lazy
 from napari_kreg.plugin.layers.masks import LayerMask
-from napari_kreg.plugin.layers.restoration import Restoration
-from napari_kreg.plugin.layers.results import origin_of
+from napari_kreg.plugin.layers.results import origin_of, source_of
 from napari_kreg.plugin.widgets.compare import inputs
 from napari_kreg.plugin.widgets.compare.plots import ConvergencePlot, ProfileForm
-from napari_kreg.plugin.widgets.compare.tables import ScoreTable, VerdictList
+from napari_kreg.plugin.widgets.compare.sweeping import SweepForm, hand_over
+from napari_kreg.plugin.widgets.compare.tables import PlaceList, ScoreTable, VerdictList
 from napari_kreg.plugin.widgets.compare.views import ViewForm
 from napari_kreg.plugin.widgets.fields import (
     Choice,
     LayerChoice,
     Numbers,
     Section,
+    Subscriptions,
     TextLine,
     column,
     row,
@@ -41,13 +42,12 @@ from napari_kreg.plugin.widgets.panel import Panel
 from napari_kreg.plugin.widgets.reporting import report_button, save_report
 
 _TOO_FEW = "Compare needs two images. To make a test case, use Degrade and restore its copy."
-_NO_RESULT = "Run Inpaint, Deblur or another panel first: this redoes one of their results."
 _DIFFERS = "The brightness differs from the reference's. "
 _FITTED = "A gain, an offset and a shift were fitted to each layer."
-_RESIDUAL = "The residual layer is red where the raw image is brighter."
+_RED = "Red is where A is brighter than {}, and blue where it is darker."
+_ALIKE = "No pixel that can be compared differs."
 _MARKS = " Orange marks are lost, and green ones made up."
 _FITS = [("If the brightness differs", "auto"), ("Always", "always"), ("Never", "never")]
-_PARAMETERS = [("Weight (ρ)", "rho"), ("Kernel", "kernel"), ("Solver", "solver")]
 
 
 class CompareWidget(Panel):
@@ -76,8 +76,17 @@ class CompareWidget(Panel):
             tooltip="A Labels or Shapes layer, such as the mask. Its inside is also scored alone,\n"
             "and the light that is kept is given for each label.",
         )
-        self._views = ViewForm(self.viewer, self._shown_layers)
-        self.view, self.curtain = self._views.view, self._views.curtain
+        self._views = views = ViewForm(self.viewer, self._shown_layers, self.reference, self.raw)
+        self.view, self.linked, self.curtain, self.a, self.b = views.fields
+        self._sweeps = sweeps = SweepForm(self.viewer, lambda: self.layers.value)
+        self.result, self.parameter, self.values, self.rhos, self.area = sweeps.form
+        self._scored: dict[Layer, list[Row]] = {}
+        """The rows of each layer. The reference is there too, with none."""
+        self._judged: dict[Any, Finding] = {}
+        self._mapped: tuple[Any, ...] = ()
+        """The role of the map, and the layers that it is of."""
+        self._edits = Subscriptions(self)
+        self.places = PlaceList(self._go_to)
         self.table = ScoreTable()
         self.plot = ConvergencePlot()
         self._hint, self._view_note = TextLine(), TextLine()
@@ -87,7 +96,7 @@ class CompareWidget(Panel):
         self.judge = self.job_button(
             "Judge by the raw image",
             "Needs no reference. Gives a verdict, the resolution and the light that was kept,\n"
-            "and adds the residual and marks where something was lost or made up.",
+            "and shows and lists the places where A has lost or made up something.",
             self._judge,
         )
         self.report = report_button(self, self._contents)
@@ -98,10 +107,16 @@ class CompareWidget(Panel):
             "for a small shift. A long exposure needs that.",
         )
         self.differences = self.job_button(
-            "Add differences",
-            "Add each ticked layer minus the reference: red is too bright, blue too dark.",
-            self._add_differences,
+            "Show differences",
+            "Show A minus B, and list the places where they differ most.",
+            self._show_differences,
         )
+        self.keep = self.job_button(
+            "Keep this one (A)",
+            "Give A's settings to the panel that made it, and remove the sweep's trials.",
+            self._keep,
+        )
+        self.sweep = self.job_button("Add sweep", "Redo the result with each value.", self._sweep)
         self.baselines = self.job_button(
             "Add classical methods",
             "Restore the same input by the usual methods for its task.",
@@ -115,21 +130,23 @@ class CompareWidget(Panel):
             "By default, the reference's maximum less its minimum.",
         )
 
-        form = column(self.raw, self.reference, self.layers, self.region, self.view, self.curtain)
+        form = column(self.raw, self.reference, self.layers, self.region, *views.fields)
         self._convergence = Section("Convergence", self.plot, labels=False)
         self._convergence.header.changed.connect(self._draw)
         self.lay_out(
             self._hint,
             form,
             self._view_note,
-            row(self.differences, self.baselines),
-            row(self.judge, self.report),
+            row(self.differences, self.keep),
+            row(self.baselines, self.report),
+            self.judge,
+            self.places,
             self.table,
             self.verdicts,
             self.export,
+            Section("Sweep a setting", sweeps.form, self.sweep, labels=False),
             self.profiles.section,
             self._convergence,
-            self._sweep_section(),
             self._raw.section,
             Section("Scoring", self.peak, self.fit),
         )
@@ -143,7 +160,7 @@ class CompareWidget(Panel):
         self._subscriptions.add(self._on_layers_change, dims.order)
         self._subscriptions.add(self._draw, self.viewer.events.theme)
         self.plot.changed.connect(self._draw)
-        self.follow(form, self._sweep_form, self.profiles.options)
+        self.follow(form, sweeps.form, self.profiles.options)
 
     def save_csv(self, path: str | Path) -> None:
         """Write the table, with every figure in full and all settings."""
@@ -158,40 +175,39 @@ class CompareWidget(Panel):
         """Begin to write a page, or to a name that ends in .png its figure."""
         save_report(self, self._contents(), Path(path))
 
-    def _sweep_section(self) -> Section:
-        self.result = LayerChoice(
-            self.viewer,
-            lambda layer: origin_of(layer) is not None,
-            suggest=self._suggest_result,
-            label="Result",
-            tooltip="The restoration to redo, for a sweep and for the classical methods.",
-        )
-        self.parameter = Choice(choices=_PARAMETERS, label="Vary")
-        self.rhos = Numbers(
-            label="Values", tooltip="By default, five from 1/16 to 16 times the result's ρ."
-        )
-        self.sweep = self.job_button(
-            "Add sweep", "Redo the result with each value, as one layer with a slider.", self._sweep
-        )
-        self._sweep_form = column(self.result, self.parameter, self.rhos)
-        return Section("Sweep a setting", self._sweep_form, self.sweep, labels=False)
-
-    def _suggest_result(self, results: list[Layer]) -> Layer | None:
-        ticked = [layer for layer in results if layer in self.layers.value]
-        return next(iter(ticked or results), None)
-
     def _refresh(self) -> None:
         reference = self.reference.value
         images = [layer for layer in self.viewer.layers if inputs.is_comparable(layer)]
         offered = [layer for layer in reversed(images) if layer is not reference]
         self.layers.offer(offered, lambda it: inputs.is_worth_ticking(it, reference, offered))
-        self.result.reset_choices()
+        self.a.reset_choices()
+        self.b.reset_choices()
+        self._sweeps.refresh()
+        self._edits.replace({self._on_edit: emitters_of(images, ["data"])})
+        self._forget([x for x in (*self._scored, *self._judged) if x not in images])
         self.run.text = "Judge" if reference is None else "Score"
         self.judge.visible = reference is not None
-        self.rhos.visible = self.parameter.value == "rho"
         self._hint.say(_TOO_FEW if len(images) < 2 else "")
         self._draw()
         self._soon.start(0)
+
+    def _on_edit(self, event: Any) -> None:
+        """What was found is not true of a layer's new pixels, nor is its tile's caption."""
+        self._forget([event.source])
+        if event.source in self._mapped:
+            self._mapped = self._mapped[:1]
+        self._views.is_stale = True
+        self._refresh_soon()
+
+    def _job_changed(self) -> None:
+        self._soon.start(0)
+
+    def _forget(self, layers: list[Any]) -> None:
+        for layer in layers:
+            self._judged.pop(layer, None)
+            if self._scored.pop(layer, None) == []:
+                self._scored.clear()
+        self._show_table()
 
     def _shown_layers(self) -> list[Image]:
         chosen = [self.reference.value, *reversed(self.layers.value)]
@@ -200,15 +216,40 @@ class CompareWidget(Panel):
     def _update_view(self) -> None:
         self._views.refresh()
         self._name_steps()
+        if maps.map_in(self.viewer) is None:
+            self.places.show_places([])
+        elif self._mapped and not self.busy and self._mapped != self._subjects(self._mapped[0]):
+            (self._show_residual if self._mapped[0] == maps.RESIDUAL else self._show_differences)()
+
+    def _subjects(self, role: str) -> tuple[Any, ...]:
+        return (role, self.a.value, self.b.value if role == maps.DIFFERENCE else None)
+
+    def _show_map(self, shown: maps.Map | None) -> None:
+        self.places.show_places(shown.places if shown else [])
+        if shown is None:
+            maps.hide(self.viewer)
+            return
+        self._views.pause()
+        self._views.uncover_a()
+        maps.show(shown, self.viewer)
+        self._views.refresh()
+
+    def _show_residual(self) -> None:
+        self._mapped, finding = self._subjects(maps.RESIDUAL), self._judged.get(self.a.value)
+        self._show_map(None if finding is None else finding.map)
+
+    def _go_to(self, place: maps.Place) -> None:
+        if (layer := maps.map_in(self.viewer)) is not None:
+            maps.go_to(place, layer, self.viewer)
+            self._views.follow_camera()
 
     def _name_steps(self, *_: Any) -> None:
         """napari's slider shows only a number, so say which value each visible sweep is at."""
         lines = [self._views.description]
         for layer in self.viewer.layers:
             if role_of(layer) == "sweep" and layer.visible and layer.ndim <= self.viewer.dims.ndim:
-                at, steps = slider_position(layer, self.viewer)[0], details_of(layer)["steps"]
-                if 0 <= at < len(steps):
-                    lines.append(f"The sweep's slider is at {steps[at]['label']}.")
+                step = step_shown(layer, self.viewer)[1]
+                lines.append(f"The sweep's slider is at {step['label']}.")
         self._view_note.say("\n".join(filter(None, lines)))
 
     def _profiled_layers(self) -> list[Image]:
@@ -226,13 +267,10 @@ class CompareWidget(Panel):
 
     def _pairs(self) -> tuple[dict[Layer, Pair], list[str]]:
         """The ticked layers that line up with the reference, and why the others do not."""
-        reference = self.reference.value or self.raw.value
-        if reference is None:
-            raise ValueError("Choose a reference: the image that the others should look like.")
+        reference = self.reference.value
         if not (ticked := [layer for layer in self.layers.value if layer is not reference]):
             raise ValueError(f"Tick at least one layer to compare with “{reference.name}”.")
-        if reference is self.reference.value:
-            self.reference.keep()
+        self.reference.keep()
         pairs, problems = {}, []
         for layer in ticked:
             try:
@@ -250,21 +288,21 @@ class CompareWidget(Panel):
             self._score()
 
     def _judge(self) -> None:
-        self._show_table([])
+        self._forget([*self._scored, *self._judged])
         cases, notes = self._raw.cases(self.layers.value, self.region.value)
 
         def show(outcome: tuple[list[Finding], list[str]]) -> str:
             found, problems = outcome
             if not found:
                 raise ValueError("\n".join(problems + notes))
-            self.view.value = "usual"
-            self._views.refresh()
-            findings.show(found, self.viewer)
-            self._show_table([], found)
-            title = min((verdict for _, verdict in found[0].verdicts), key=gravity).title
-            said = f"“{found[0].name}”: {title}."
-            has_marks = any(one.marks.any() for one in found)
-            return "\n".join([said, _RESIDUAL + _MARKS * has_marks, *problems, *notes])
+            self._judged = {one.layer(): one for one in found}
+            if self.a.value not in self._judged and found[0].layer() in self.a.choices:
+                self.a.turn_to(found[0].layer())
+            self._refresh_once()
+            self._show_residual()
+            legend = _RED.format("the raw image") + _MARKS * any(one.map.places for one in found)
+            differs = any(one.map.data.any() for one in found)
+            return "\n".join([legend if differs else _ALIKE, *problems, *notes])
 
         self.start(lambda: findings.judged(cases), show)
 
@@ -276,13 +314,14 @@ class CompareWidget(Panel):
         own.sort(key=lambda case: case.hints.first_channel)
         return Contents(own, others, self.profiles.measure(), self.table.rows)
 
-    def _needs_fit(self, pairs: dict[Layer, Pair]) -> Callable[[], bool]:
-        """For a worker. Whatever was made from the reference itself is in its units."""
-        choice, reference = self.fit.value, self.reference.value or self.raw.value
+    def _needs_fit(self, pairs: dict[Layer, Pair], reference: Layer) -> Callable[[], bool]:
+        """For a worker. Whatever was made from the reference or its source is in its units."""
+        choice, root = self.fit.value, root_of(reference, self.viewer)
         foreign = [
             pair
             for layer, pair in pairs.items()
-            if not any(
+            if root_of(layer, self.viewer) is not root
+            and not any(
                 details_of(one).get("source") == reference.name
                 for one in (layer, *sources_of(layer, self.viewer))
             )
@@ -293,14 +332,15 @@ class CompareWidget(Panel):
         )
 
     def _score(self) -> None:
-        self._show_table([])
+        self._forget([*self._scored, *self._judged])
         pairs, notes = self._pairs()
         peak, reference, region = self.peak.number(), self.reference.value, None
         if peak is not None and peak <= 0:
             raise ValueError(f"Peak must be above 0, but is {peak:g}.")
         if self.region.value is not None:
             region = LayerMask.of(self.region.value, reference, self.viewer)
-        entries = [(pair, runs_of(layer)) for layer, pair in pairs.items()]
+        runs = {layer: runs_of(layer, caption(layer, self.viewer)) for layer in pairs}
+        entries = [(pair, runs[layer]) for layer, pair in pairs.items()]
         notes += [
             f"“{pair.name}” is scored on the part of the reference that it covers."
             for pair in pairs.values()
@@ -314,10 +354,12 @@ class CompareWidget(Panel):
             notes.append("The reference is the input, so the scores show change, not accuracy.")
         if reference is self.raw.value:
             notes.append(f"If “{reference.name}” is the raw image, press Judge by the raw image.")
-        needs_fit, why = self._needs_fit(pairs), _DIFFERS * (self.fit.value == "auto")
+        needs_fit, why = self._needs_fit(pairs, reference), _DIFFERS * (self.fit.value == "auto")
 
         def show(rows: list[Row]) -> str:
-            self._show_table(rows)
+            each = iter(rows)
+            self._scored = {x: [next(each) for _ in runs[x]] for x in runs} | {reference: []}
+            self._refresh_once()
             self.peak.show_automatic(rows[0].metrics.data_range)
             empty = [r for r in rows if r.metrics.region and math.isnan(r.metrics.region.rmse)]
             remarks = notes + ["The region holds no pixel to score."] * bool(empty)
@@ -326,46 +368,74 @@ class CompareWidget(Panel):
 
         self.start(lambda: score(entries, region, peak, needs_fit()), show)
 
-    def _show_table(self, rows: list[Row], found: Sequence[Finding] = ()) -> None:
-        self.table.show_rows(rows)
-        self.verdicts.show_findings(found)
-        self.export.visible = bool(rows or found)
+    def _show_table(self) -> None:
+        self.table.show_rows([one for rows in self._scored.values() for one in rows])
+        self.verdicts.show_findings([*self._judged.values()], self._judged.get(self.a.value))
+        self.export.visible = bool(self.table.rows or self._judged)
 
-    def _add_differences(self) -> None:
-        pairs, problems = self._pairs()
-        needs_fit = self._needs_fit(pairs)
+    def _show_differences(self) -> None:
+        self._mapped = _, a, b = self._subjects(maps.DIFFERENCE)
+        self._show_map(None)
+        if a is b:
+            raise ValueError("Choose two layers as A and B.")
+        name, other = caption(a, self.viewer), caption(b, self.viewer)
+        pair = replace(Pair.of(a, b, self.viewer), name=name, reference_name=other)
+        needs_fit = self._needs_fit({a: pair}, b)
 
-        def subtract() -> list[reruns.MakeLayer]:
-            if fit := needs_fit():
-                problems.append(_FITTED)
-            return difference_layers([*pairs.values()][::-1], fit=fit)
+        def show(outcome: tuple[maps.Map, bool]) -> str:
+            shown, is_fitted = outcome
+            self._show_map(shown)
+            is_alike = not shown.places and not is_lazy(shown.data)
+            return (_ALIKE if is_alike else _RED.format("B")) + f" {_FITTED}" * is_fitted
 
-        self._add(subtract, problems)
+        self.start(lambda: (pair.map(fit=(fit := needs_fit())), fit), show)
 
     def _add_baselines(self) -> None:
-        job, like = self._job_to_redo()
-        self._add(lambda: reruns.baseline_layers(job, like), [])
+        job, like = self._sweeps.job(), {"record": details_of(self.result.value).get("record")}
+        self.start(lambda: reruns.baseline_layers(job, like), self._add)
 
     def _sweep(self) -> None:
-        (job, like), parameter = self._job_to_redo(), self.parameter.value
-        values = (self.rhos.numbers() or None) if parameter == "rho" else None
-        if values and min(values) <= 0:
-            raise ValueError(f"Values of ρ must be above 0, but one is {min(values):g}.")
-        self._add(lambda: reruns.sweep_layers(job, parameter, values, like), [])
+        work, source = self._sweeps.work(self.region.value), source_of(self.result.value)
 
-    def _job_to_redo(self) -> tuple[Restoration, dict[str, Any]]:
-        """With its result's record, by which the new layers can be judged."""
-        job = None if self.result.value is None else origin_of(self.result.value)
-        if job is None:
-            raise ValueError(_NO_RESULT)
-        return job, {"record": details_of(self.result.value).get("record")}
-
-    def _add(self, work: Callable[[], list[reruns.MakeLayer]], notes: list[str]) -> None:
         def show(makers: list[reruns.MakeLayer]) -> str:
-            names = [f"“{self.viewer.add_layer(make()).name}”" for make in makers]
-            return "\n".join([f"Added {', '.join(names)}.", *notes])
+            self._views.pause()
+            self._remove_trials()
+            said = self._add(makers)
+            trials = [
+                x for x in self.viewer.layers if reruns.is_trial(x) and source_of(x) is source
+            ]
+            if not trials:
+                return said
+            offered = source in self.viewer.layers and source is not self.reference.value
+            self.layers.value = [*trials, *[source] * offered]
+            self.view.value = "grid"
+            self.a.suggest_again()
+            return "Choose the best trial as A, and press Keep this one."
 
         self.start(work, show)
+
+    def _keep(self) -> None:
+        winner = self.a.value
+        if winner is None or (job := origin_of(winner, any_role=True)) is None:
+            raise ValueError("Choose as A a result that one of these panels has made.")
+        name, source = caption(winner, self.viewer), source_of(winner)
+        if role_of(winner) == "sweep":
+            step = step_shown(winner, self.viewer)[1]
+            job = reruns.with_setting(job, details_of(winner)["parameter"], step["value"])
+            name = step["label"]
+        self._views.end()
+        self._remove_trials()
+        self.layers.suggest_again()
+        self.status.say(hand_over(job, source, self.viewer, name))
+
+    def _remove_trials(self) -> None:
+        """And the map, which may be of one of them."""
+        for layer in [*filter(reruns.is_trial, self.viewer.layers), *maps.layers_in(self.viewer)]:
+            self.viewer.layers.remove(layer)
+
+    def _add(self, makers: list[reruns.MakeLayer]) -> str:
+        names = [f"“{self.viewer.add_layer(make()).name}”" for make in makers]
+        return f"Added {', '.join(names)}."
 
     def _ask_to_export(self) -> None:
         path, _ = self.ask_where_to_save("Save table", "scores.csv", ["CSV (*.csv)"])

@@ -14,7 +14,7 @@ from napari import Viewer
 from napari.layers import Image, Shapes
 from napari.utils.theme import get_theme
 
-from napari_kreg.plugin.layers.comparison import findings, lines
+from napari_kreg.plugin.layers.comparison import lines, maps
 from napari_kreg.plugin.layers.comparison.rows import Run
 from napari_kreg.plugin.layers.display import move_to_top, role_of
 from napari_kreg.plugin.widgets.fields import (
@@ -178,7 +178,7 @@ class ProfileForm:
     def begin_line(self) -> None:
         if not (layers := self._layers()):
             raise ValueError("Tick a layer first, to draw a line on.")
-        findings.hide(self._viewer)
+        maps.hide(self._viewer)
         own = (layer for layer in self._viewer.layers if role_of(layer) == lines.LINE)
         layer: Any = next(own, None) or self._viewer.add_layer(
             lines.line_layer(layers[0], self._viewer)

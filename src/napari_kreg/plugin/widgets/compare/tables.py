@@ -1,19 +1,22 @@
-"""The scores and the verdicts, laid out to fit a narrow panel."""
+"""The scores, the verdicts and the places, laid out to fit a narrow panel."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
-from magicgui.widgets import Container
+from magicgui.widgets import Container, PushButton
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QHeaderView, QSizePolicy, QTableWidget, QTableWidgetItem
+from qtpy.QtWidgets import QHeaderView, QListWidget, QSizePolicy, QTableWidget, QTableWidgetItem
 
 from napari_kreg.analysis import Verdict
+from napari_kreg.analysis.judging.verdicts import gravity
 from napari_kreg.plugin.layers.comparison.findings import Finding
+from napari_kreg.plugin.layers.comparison.maps import Place
 from napari_kreg.plugin.layers.comparison.rows import Row, fit_in_words, scores_in_words
 from napari_kreg.plugin.widgets.fields import TextLine
+from napari_kreg.plugin.widgets.fields import row as in_a_row
 from napari_kreg.report import wording
 from napari_kreg.report.markup import tag
 
@@ -23,7 +26,7 @@ _COLUMNS = {
     "SSIM": "Structural similarity. 1 is identical.",
     "RMSE": "Root-mean-square error, in the image's units. Lower is better.",
 }
-_MOST_OBJECTS = 5
+_MOST_OBJECTS, _PLACES_IN_SIGHT = 5, 4
 
 
 class ScoreTable(Container):
@@ -89,29 +92,88 @@ class ScoreTable(Container):
 
 
 class VerdictList(TextLine):
-    """The verdict on each layer, with its figures."""
+    """The verdict on each layer, with the reasons and the figures for the chosen one."""
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         self.native.setTextFormat(Qt.TextFormat.RichText)  # `tag` escapes the layers' names
         self.findings: list[Finding] = []
 
-    def show_findings(self, findings: Sequence[Finding]) -> None:
+    def show_findings(self, findings: Sequence[Finding], chosen: Finding | None) -> None:
         self.findings = list(findings)
-        parts = [
-            _described(finding, channel * (len(finding.verdicts) > 1), verdict)
-            for finding in findings
-            for channel, verdict in finding.verdicts
-        ]
+        parts = [] if chosen is None else [_headline(chosen), *_details(chosen)]
+        parts += [_headline(finding) for finding in findings if finding is not chosen]
         self.say(str(tag("div", parts)) if parts else "")
 
 
-def _described(finding: Finding, channel: str, verdict: Verdict) -> list[Any]:
+class PlaceList(Container):
+    """The worst places first. `go_to` is called with the one that the user picks."""
+
+    def __init__(self, go_to: Callable[[Place], None]) -> None:
+        super().__init__(labels=False, visible=False)
+        self.margins = (0, 0, 0, 0)
+        self.places: list[Place] = []
+        self._go_to = go_to
+        self.items: Any = QListWidget()
+        self.items.setStyleSheet("QListWidget::item:selected { background: #3d6ea8; color: white }")
+        self.items.currentRowChanged.connect(self._visit)
+        self.items.clicked.connect(lambda index: self._visit(index.row()))  # after panning away
+        self.previous, self.next = PushButton(text="Previous"), PushButton(text="Next")
+        self.previous.changed.connect(lambda: self._step(-1))
+        self.next.changed.connect(lambda: self._step(1))
+        self.append(in_a_row(self.previous, self.next))
+        self.native.layout().insertWidget(0, self.items)
+
+    def show_places(self, places: Sequence[Place]) -> None:
+        self.places = []
+        self.items.clear()
+        self.items.addItems([f"{n}. {place.words}" for n, place in enumerate(places, 1)])
+        self.places, self.visible = list(places), bool(places)
+        height = min(len(places), _PLACES_IN_SIGHT) * self.items.sizeHintForRow(0)
+        self.items.setFixedHeight(height + 2 * self.items.frameWidth() + 4)
+
+    def _step(self, step: int) -> None:
+        if self.places:
+            at = self.items.currentRow()
+            self.items.setCurrentRow(0 if at < 0 else (at + step) % len(self.places))
+            self._visit(self.items.currentRow())
+
+    def _visit(self, at: int) -> None:
+        if 0 <= at < len(self.places):
+            self._go_to(self.places[at])
+
+
+def _headline(finding: Finding) -> Any:
+    verdict = min((verdict for _, verdict in finding.verdicts), key=gravity)
     colour = "#e39117" if verdict.doubtful else "#3fae6b"
-    heading = tag("b", finding.name, channel and f", {channel}")
-    title = tag("b", f"{verdict.title}. ", style=f"color: {colour}")
-    said = " ".join([*verdict.findings.values(), *verdict.limits, *finding.remarks])
-    rows = wording.figures(verdict, finding.unit)
+    title = tag("b", f"{verdict.title}.", style=f"color: {colour}")
+    return tag("p", tag("b", finding.name, ": "), title, style="margin: 8px 0 0")
+
+
+def _details(finding: Finding) -> list[Any]:
+    """What all channels share is said once."""
+    said = {name: [*one.findings.values(), *one.limits] for name, one in finding.verdicts}
+    figures = {name: _figures(one, finding.unit) for name, one in finding.verdicts}
+    parts = _described("", [*_shared(said), *finding.remarks], _shared(figures))
+    for name in said:
+        own = [text for text in said[name] if text not in _shared(said)]
+        rows = [row for row in figures[name] if row not in _shared(figures)]
+        parts += _described(f"{name}. ", own, rows) if own or rows else []
+    return parts
+
+
+def _shared(by_channel: dict[str, list[Any]]) -> list[Any]:
+    first, *others = by_channel.values()
+    return [entry for entry in first if all(entry in other for other in others)]
+
+
+def _described(channel: str, said: list[str], rows: list[tuple[str, str]]) -> list[Any]:
+    cells = [tag("tr", tag("td", name, "\xa0\xa0"), tag("td", value)) for name, value in rows]
+    return [tag("p", tag("b", channel), " ".join(said), style="margin: 3px 0"), tag("table", cells)]
+
+
+def _figures(verdict: Verdict, unit: str) -> list[tuple[str, str]]:
+    rows = wording.figures(verdict, unit)
     measured = [(k, v) for k, v in verdict.objects.items() if not math.isnan(v.kept)]
     if measured:
         furthest = sorted(
@@ -122,9 +184,4 @@ def _described(finding: Finding, channel: str, verdict: Verdict) -> list[Any]:
             for label, light in furthest
         ]
         rows += [("\xa0\xa0…", "Save table lists all")] * (len(measured) > _MOST_OBJECTS)
-    cells = [tag("tr", tag("td", name, "\xa0\xa0"), tag("td", value)) for name, value in rows]
-    return [
-        tag("p", heading, style="margin: 10px 0 0"),
-        tag("p", title, said, style="margin: 0 0 3px"),
-        tag("table", cells),
-    ]
+    return rows
