@@ -146,7 +146,7 @@ def _pictures(
             f"raw image from {spans[1]}."
         )
     shown = [_grey(raw, before), _grey(result, after)]
-    shown.append(_diverging(planes(seen.judgement.residual, [judged])[..., 0]))
+    shown.append(_diverging(-planes(seen.judgement.residual, [judged])[..., 0]))
     shown = [_enlarged(picture, size) for picture in shown]
     if seen.lifted is not None:
         _outline(shown[1], lifted := planes(seen.lifted, [0])[..., 0] > 0, _LIFTED, 1)
@@ -220,9 +220,9 @@ def _caption(seen: Examination, window: Window, notes: list[str], shown: int) ->
     said = [where and f"Shown is {where} (counted from 0).", *notes]
     said.append(f"Of {count} channels, the {shown} most doubtful are shown." * (count > shown))
     said.append(
-        "The residual is the raw image less the result"
+        "The residual compares the raw image with the result"
         + ", which was blurred again with its PSF" * seen.is_blurred
-        + ", in standard deviations of the noise. It is red where the raw image is brighter."
+        + ", in standard deviations of the noise. It is red where the result is brighter."
     )
     if seen.judgement.marks[window].any():
         said.append("Black outlines mark what was lost, and green ones what was made up.")
