@@ -157,17 +157,7 @@ def test_check_reports_the_error_beside_the_peers(viewer, panel, press, hole):
 
 
 def test_uncertainty_layer(panel, press, hole):
-    panel._uncertainty.value = True
+    panel._checks.uncertainty.value = True
     _, deviation = press(panel)
     assert deviation.name == "cells uncertainty"
     assert np.array_equal(deviation.data > 0, hole)
-
-
-def test_grain_is_seeded(viewer, panel, run, hole):
-    viewer.layers["cells"].data += np.random.default_rng(1).normal(0, 20, hole.shape)
-    smooth = run(panel).data
-    panel._grain.value = True
-    first, again = run(panel).data, run(panel).data
-    panel._seed.value = 1
-    assert np.array_equal(first != smooth, hole)
-    assert np.array_equal(first, again) and not np.array_equal(first, run(panel).data)

@@ -72,7 +72,7 @@ def test_rgba_keeps_its_opacity(viewer, open_panel, press, scene, hole):
     viewer.add_image(damaged)
     viewer.add_labels(hole)
     panel = open_panel("Inpaint")
-    for box in (*panel._extras.values(), panel._uncertainty):
+    for box in (*panel._extras.values(), panel._checks.uncertainty):
         box.value = True
     result, *extras = press(panel)
     assert [layer.ndim for layer in extras] == [2] * 4, panel.status.value

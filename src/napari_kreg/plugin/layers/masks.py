@@ -131,6 +131,13 @@ class LayerMask:
         return np.broadcast_to(self.draw(once), shape_of(window))
 
 
+def labels_on(layer: Labels, image: Layer, viewer: ViewerModel) -> Callable[[Window], np.ndarray]:
+    """Gives the labels that lie on a window of `image`."""
+    to_labels = pixel_map(image, layer, viewer)
+    _check_shape(layer, image, to_labels)
+    return partial(sample_nearest, full_resolution(layer), to_labels)
+
+
 def may_mark_saturation(layer: Layer) -> bool:
     """Whether a search for defects made it, here or in its file, and looked for saturation."""
     details = details_of(layer)
@@ -202,8 +209,8 @@ def _check_shape(layer: Layer, image: Layer, to_mask: np.ndarray) -> None:
     mask_shape, image_shape = layer_shape(layer), layer_shape(image)
     if unmoved and any(np.less(mask_shape[-2:], image_shape[-2:])):
         raise ValueError(
-            f"The mask “{layer.name}” has shape {mask_shape} but the image has shape "
-            f"{image_shape}: choose a mask that was made for this image, or press New."
+            f"“{layer.name}” has shape {mask_shape} but the image has shape {image_shape}: "
+            "choose a layer that was made for this image."
         )
 
 

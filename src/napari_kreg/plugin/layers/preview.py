@@ -143,8 +143,8 @@ def _healed(
     changed = missing.copy()
     changed[new] ^= last.missing[old]
     in_space = np.isin(range(len(shape)), selection.spatial)
-    # A shadow or a saturated spot is fitted as a whole, and against wider surroundings.
-    is_local = job.recipe.masked == "missing"
+    # A shadow, a saturated spot or a texture is fitted as a whole, against wider surroundings.
+    is_local = job.recipe.masked == "missing" and not job.is_synthetic
     reach, context = (_HOLE_REACH, _CONTEXT) if is_local else (max(shape), _WIDE_CONTEXT)
     margin = np.where(in_space, context + math.ceil(job.recipe.mask_grow), max(shape))
     for change in boxes_around(changed, np.where(in_space, 2 * reach, max(shape)).tolist()):

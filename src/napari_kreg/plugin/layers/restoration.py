@@ -91,6 +91,10 @@ class Restoration:
         return self.recipe.task == "inpaint" and self.recipe.keep_known
 
     @property
+    def is_synthetic(self) -> bool:
+        return any(step.grain for step in self.tasks)
+
+    @property
     def zoom(self) -> tuple[int, ...]:
         return self.selection.zoom(self.last.factor if self.last else None)
 

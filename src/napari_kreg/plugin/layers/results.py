@@ -67,7 +67,7 @@ def restore(job: Restoration, extras: Collection[str], *, all_blocks: bool = Fal
         pyramid.prepare(selection.window if all_blocks else selection.view)
         restored, each = pyramid.array, pyramid.levels()
     else:
-        each = selection.split(restored := _prepared(result.image, first))
+        each = selection.split(restored := prepared(result.image, first))
     warn_if_unconverged(result)
 
     makers: list[MakeLayer] = []
@@ -77,7 +77,7 @@ def restore(job: Restoration, extras: Collection[str], *, all_blocks: bool = Fal
         placement = selection.window_placement()
         makers.append(partial(mask_layer, used, name, placement, MASK_USED, visible=False))
     if GUIDE in extras:
-        makers += _like_sources(job, selection.split(_prepared(result.guide, first)), GUIDE, GUIDE)
+        makers += _like_sources(job, selection.split(prepared(result.guide, first)), GUIDE, GUIDE)
     if DIFFERENCE in extras:
         makers += _differences(job, image, restored, first)
     if UNCERTAINTY in extras:
@@ -165,6 +165,11 @@ def source_of(layer: Layer) -> Layer | None:
     return next((source for source in sources if source.name == name), sources[0]).layer()
 
 
+def is_synthetic(layer: Layer) -> bool:
+    """Whether it is the result of a natural fill, in this process."""
+    return (job := origin_of(layer)) is not None and job.is_synthetic
+
+
 def was_filled(mask: Layer, image: Layer | None) -> bool:
     """Whether the mask went into a run from which the image descends."""
     if image is None or (job := origin_of(image)) is None:
@@ -222,7 +227,7 @@ def _image(data: Any, placement: Placement, *, rgb: bool, **options: Any) -> Ima
     )
 
 
-def _prepared(array: Any, window: tuple[slice, ...]) -> Any:
+def prepared(array: Any, window: tuple[slice, ...]) -> Any:
     if not is_lazy(array):
         return array
     blocks = StoredBlocks(array)
@@ -248,7 +253,7 @@ def _like_sources(
             source,
             _in_dtype(data, source.data.dtype) if keeps_dtype else data,
             job.placement,
-            f"{source.name} {suffix}",
+            f"{source.name} {suffix}" + " (synthetic)" * (job.is_synthetic and role == "result"),
             tagged(role, source=source.name, **_inherited(job, source), **details, **more),
             visible=False,
         )

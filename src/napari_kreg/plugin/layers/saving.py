@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import csv
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -210,3 +211,15 @@ def _record(states: Sequence[State]) -> dict[str, Any] | None:
     if all(record == records[0] for record in records):
         return records[0]
     return {"version": package_version(), "channels": records}
+
+
+def write_csv(header: Sequence[str], lines: Iterable[Iterable[Any]], path: str | Path) -> None:
+    """A spreadsheet takes no cell of it for a formula, whatever a layer is called."""
+
+    def as_text(cell: Any) -> Any:
+        is_formula = isinstance(cell, str) and cell.lstrip(" ").startswith((*"=+-@\t\r\n",))
+        return f"'{cell}" if is_formula else cell
+
+    # The byte-order mark tells spreadsheets that the file is UTF-8.
+    with open(path, "w", newline="", encoding="utf-8-sig") as file:
+        csv.writer(file).writerows([header, *(map(as_text, line) for line in lines)])

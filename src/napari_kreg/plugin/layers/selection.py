@@ -224,6 +224,15 @@ class Selection:
         ]
         return each if len(each) == self.channel_count else []
 
+    @property
+    def channel_names(self) -> list[str]:
+        """What layers, tables and messages call each channel."""
+        if self.rgb:
+            return ["red", "green", "blue"]
+        if self.channel is None:
+            return [*(self._channel_names() or (source.name for source in self.sources))]
+        return [*(self._channel_names() or (f"channel {i + 1}" for i in range(self.channel_count)))]
+
     def _channel_names(self) -> tuple[str, ...] | None:
         names = tuple(channel.get("name") or "" for channel in self._channels())
         return names if names and all(names) else None

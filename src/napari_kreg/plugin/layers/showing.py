@@ -13,9 +13,10 @@ from napari_kreg.plugin.layers.display import details_of, move_to_top, role_of, 
 from napari_kreg.plugin.layers.geometry import Placement
 from napari_kreg.plugin.layers.masks import outline
 from napari_kreg.plugin.layers.restoration import Restoration
-from napari_kreg.plugin.layers.results import Output, set_origin, source_of
+from napari_kreg.plugin.layers.results import MakeLayer, is_synthetic, set_origin, source_of
 
 _COVERING = ("opaque", "translucent", "translucent_no_depth")
+_OUTCOMES = ("result", "draws")
 
 
 class ShownResult:
@@ -29,7 +30,7 @@ class ShownResult:
 
     @property
     def results(self) -> list[Layer]:
-        return [x for x in self._viewer.layers if x in self._made and role_of(x) == "result"]
+        return [x for x in self._viewer.layers if x in self._made and role_of(x) in _OUTCOMES]
 
     @property
     def shows_before(self) -> bool:
@@ -39,9 +40,9 @@ class ShownResult:
         return image is not None and any(source_of(layer) is image for layer in self.results)
 
     def show(
-        self, job: Restoration, output: Output, masks: Sequence[Layer], *, update: bool
+        self, job: Restoration, makers: Sequence[MakeLayer], masks: Sequence[Layer], *, update: bool
     ) -> None:
-        """Add the output's layers, or with `update` put their pixels into the latest ones.
+        """Add the layers, or with `update` put their pixels into the latest ones.
 
         The `masks` would hide the repair, so they show only with the image before it.
         """
@@ -51,7 +52,7 @@ class ShownResult:
         sources = [source.layer() for source in job.selection.sources]
         old = [x for x in layers if update and x in self._made and source_of(x) in sources]
         self._made = WeakSet()
-        for make in output.makers:
+        for make in makers:
             layer = make()
             set_origin(layer, job)
             twin = next((x for x in old if _can_hold(x, layer)), None)
@@ -122,7 +123,7 @@ class ShownResult:
             return []
         layers = self._viewer.layers
         return [
-            x for x in layers if x is source or (role_of(x) == "result" and source_of(x) is source)
+            x for x in layers if x is source or (role_of(x) in _OUTCOMES and source_of(x) is source)
         ]
 
     def _place_for(self, layer: Layer) -> int:
@@ -142,7 +143,7 @@ def _covers(layer: Layer) -> bool:
 
 def _can_hold(old: Layer, new: Layer) -> bool:
     def kind(layer: Layer) -> tuple[object, ...]:
-        return role_of(layer), source_of(layer), layer.ndim, layer.multiscale
+        return role_of(layer), source_of(layer), layer.ndim, layer.multiscale, is_synthetic(layer)
 
     return kind(old) == kind(new)
 

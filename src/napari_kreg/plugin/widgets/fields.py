@@ -148,6 +148,21 @@ class Section(Container):
         self.header.text = f"{'▾' if unfolded else '▸'}  {self.title}"
 
 
+class StatusLine(TextLine):
+    """A sentence and any warnings. `fold` holds the `details`, and shows only if there are any."""
+
+    def __init__(self) -> None:
+        super().__init__(name="status")
+        self.details = TextLine(name="details")
+        self.fold = Section("Details", self.details, labels=False)
+        self.fold.visible = False
+
+    def say(self, text: str, *, warning: bool = False, details: Sequence[str] = ()) -> None:
+        super().say(text, warning=warning)
+        self.details.say("\n".join(details))
+        self.fold.visible = bool(details)
+
+
 class Choice(ComboBox):
     """A drop-down list that a long entry does not widen."""
 

@@ -6,15 +6,13 @@ import math
 
 import napari
 import numpy as np
-from magicgui.widgets import CheckBox, PushButton
+from magicgui.widgets import PushButton
 
 from napari_kreg.image.windows import shape_of
 from napari_kreg.plugin.layers.display import details_of, role_of
 from napari_kreg.plugin.layers.masks import mask_layer
-from napari_kreg.plugin.layers.results import UNCERTAINTY
 from napari_kreg.plugin.widgets.fields import Section
 from napari_kreg.plugin.widgets.forms.preparing import DefectsForm
-from napari_kreg.plugin.widgets.forms.task import FillForm
 from napari_kreg.plugin.widgets.restoring import axes_of
 from napari_kreg.plugin.widgets.task_panel import TaskPanel
 from napari_kreg.recipe import FindDefects, Recipe
@@ -29,20 +27,18 @@ class InpaintWidget(TaskPanel):
 
     def __init__(self, napari_viewer: napari.Viewer | None = None) -> None:
         super().__init__(napari_viewer)
-        form, self._defects = FillForm(self.viewer, self._source, self._mask), DefectsForm()
-        self._grain, self._seed = form.grain, form.seed
-        self.masked, self.blend = form.masked, form.blend
+        (form, options, checks), self._defects = self._fill_form(), DefectsForm()
         self.find_defects = PushButton(
             text="Find defects", tooltip="Add a mask of the defects, which you can edit before Run."
         )
         self.starts_job(self.find_defects, self._find_defects)
         sections = [
             Section("Find defects", *self._defects.fields, self.find_defects),
-            Section("Mask options", *self._mask.option_fields, form.blend),
-            self._trust_section(),
+            options,
+            checks,
             self._channels(),
         ]
-        self._assemble(form, sections, first=tuple(self._mask.fields), noise=(form.denoise,))
+        self._assemble(form, sections, first=tuple(self._mask.fields))
 
     def for_folder(self) -> tuple[Recipe, str]:
         """Defects that were found in this image are looked for in each file."""
@@ -54,32 +50,10 @@ class InpaintWidget(TaskPanel):
             steps=[*learnt, FindDefects(**marks.found_by, **axes_of(fill)), fill]
         ), left_out
 
-    def _trust_section(self) -> Section:
-        self.check = PushButton(
-            text="Check on my data",
-            tooltip="Hide known pixels in the shape of your mask, fill them, and report the error.",
-        )
-        self.starts_job(self.check, self._check)
-        self._uncertainty = CheckBox(
-            text="Add an uncertainty layer",
-            tooltip="The expected error of each filled pixel, as a standard deviation.",
-        )
-        return Section("Check the fill", self.check, self._uncertainty, self._grain, self._seed)
-
     def _advice(self) -> str:
         if self.mask.value is not None:
             return ""
         return "Press Wand and click on the damage. Press New to paint it, or use Find defects."
-
-    def _wanted_extras(self) -> set[str]:
-        if not self._uncertainty.value:
-            return super()._wanted_extras()
-        self._require_a_plain_fill("“Add an uncertainty layer”")
-        return super()._wanted_extras() | {UNCERTAINTY}
-
-    def _require_a_plain_fill(self, tool: str) -> None:
-        if (recipe := self.recipe()).masked != "missing" or not recipe.blend:
-            raise ValueError(f"{tool} is only for hidden pixels that are filled by blending.")
 
     def _find_defects(self) -> None:
         selection = self._source.selection()
@@ -115,18 +89,3 @@ class InpaintWidget(TaskPanel):
             return " ".join([description, *said])
 
         self.start(find, show)
-
-    def _check(self) -> None:
-        self._require_a_plain_fill("“Check on my data”")
-        job = self._plan()
-
-        def check() -> str:
-            from napari_kreg.analysis import check_fill
-
-            image = job.selection.array()
-            image, mask, keywords = job.analysis_inputs(
-                image, job.selection.mask_array(job.mask, image)
-            )
-            return check_fill(image, mask, **keywords).summary()
-
-        self.start(check, str)

@@ -17,6 +17,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QApplication, QFileDialog, QFrame, QScrollArea
 
 from napari_kreg.plugin.widgets.fields import (
+    StatusLine,
     Subscriptions,
     TextLine,
     align_labels,
@@ -60,9 +61,11 @@ class Panel(Container):
         self.cancel = PushButton(name="cancel", text="Cancel", visible=False, enabled=False)
         self.progress = ProgressBar(name="progress", min=0, max=100, visible=False)
         self.stage = TextLine(name="stage")
-        self.status = TextLine(name="status")
+        self.status = StatusLine()
+        self.details = self.status.details
         self.buttons = row(self.run, self.cancel)
-        self.controls = column(self.status, self.stage, self.progress, self.buttons, labels=False)
+        lines = self.status, self.status.fold, self.stage, self.progress
+        self.controls = column(*lines, self.buttons, labels=False)
         """They rest on the lower edge, so Run stays in place while the lines above change."""
         policy = self.cancel.native.sizePolicy()
         policy.setRetainSizeWhenHidden(True)
@@ -152,9 +155,10 @@ class Panel(Container):
 
         return slot
 
-    def start(self, work: Callable[[], Any], done: Callable[[Any], str | None]) -> None:
+    def start(self, work: Callable[[], Any], done: Callable[[Any], str | list[str] | None]) -> None:
         """Run `work()` in a worker, then `done(value)`, which returns the status line.
 
+        Of a list, the sentences after the first go behind Details.
         `work` must not touch layers or widgets. What it reports goes to the progress bar.
         """
 
@@ -165,8 +169,10 @@ class Panel(Container):
                 return
             self.last_warnings = outcome.warnings
             with self._errors_shown():
-                lines = [done(outcome.value) or "", *outcome.warnings]
-                self.status.say("\n".join(filter(None, lines)), warning=bool(outcome.warnings))
+                said = done(outcome.value) or ""
+                first, *details = [said] if isinstance(said, str) else said
+                text = "\n".join(filter(None, [first, *outcome.warnings]))
+                self.status.say(text, warning=bool(outcome.warnings), details=details)
 
         self._stop_job()
         self.status.say("")

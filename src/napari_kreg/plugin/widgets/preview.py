@@ -155,7 +155,7 @@ class LivePreview:
     def _show(self, picture: Picture) -> None:
         job, data = picture.shown()
         source, layer = job.selection.sources[job.selection.chosen], self._layer
-        name = f"{source.name} preview"
+        name = f"{source.name}{' synthetic' * job.is_synthetic} preview"
         kind = data.ndim, job.selection.rgb, source.is_labels
         fits = layer and kind == (layer.data.ndim, is_rgb(layer), isinstance(layer, Labels))
         if layer is None or not fits or self._lies_under(source.layer()):

@@ -16,7 +16,7 @@ from napari_kreg.plugin.layers.selection import Selection
 from napari_kreg.plugin.widgets.fields import Section, TextLine, column
 from napari_kreg.plugin.widgets.forms.blur import BlurForm
 from napari_kreg.plugin.widgets.forms.preparing import DefectsForm, FlatForm
-from napari_kreg.plugin.widgets.forms.task import FillForm, StripesForm, TaskForm
+from napari_kreg.plugin.widgets.forms.task import StripesForm, TaskForm
 from napari_kreg.plugin.widgets.jobs import Job, Outcome
 from napari_kreg.plugin.widgets.restoring import RestoringPanel
 from napari_kreg.plugin.widgets.warm_up import warm_up
@@ -43,8 +43,7 @@ class RestoreWidget(RestoringPanel):
     def __init__(self, napari_viewer: napari.Viewer | None = None) -> None:
         super().__init__(napari_viewer)
         viewer, source = self.viewer, self._source
-        fill = FillForm(viewer, source, self._mask)
-        self.masked, self.blend = fill.masked, fill.blend
+        fill, *fill_sections = self._fill_form()
         self._flat = FlatForm(self, self._estimate_flat)
         self._blurs = {task: BlurForm(self, source, task) for task in ("deblur", "superresolve")}
         self._preparing: dict[str, Any] = {"flat-field": self._flat, "find-defects": DefectsForm()}
@@ -64,11 +63,10 @@ class RestoreWidget(RestoringPanel):
         self._last_mask: Any = None
         self._is_ticked_by_hand = self._is_loaded = self._is_ticking = self._runs_next = False
 
-        options = [*self._mask.option_fields, fill.blend, fill.denoise, fill.grain, fill.seed]
         fields = {task: form.fields for task, form in self._preparing.items()}
         for task, form in self._forms.items():
-            own = [*form.fields(*self._mask.fields), *options] if form is fill else form.fields()
-            fields[task] = [column(*own), *self._folded(form)]
+            first, more = (self._mask.fields, fill_sections) if form is fill else ((), ())
+            fields[task] = [column(*form.fields(*first)), *more, *self._folded(form)]
         sections = []
         for task, tick in self.steps.items():
             tick.text = ""  # the section has the title, and magicgui would show the name

@@ -19,11 +19,12 @@ from napari_kreg.plugin.layers.restoration import GuideLayer, Restoration
 from napari_kreg.plugin.layers.selection import Selection
 from napari_kreg.plugin.layers.wording import noise_found, percent, pixel_count
 from napari_kreg.plugin.widgets.fields import Section, TextLine, column
+from napari_kreg.plugin.widgets.forms.checks import ChecksForm
 from napari_kreg.plugin.widgets.forms.mask import MaskForm
 from napari_kreg.plugin.widgets.forms.outcome import OutcomeForm
 from napari_kreg.plugin.widgets.forms.recipes import RecipesForm
 from napari_kreg.plugin.widgets.forms.source import NO_IMAGE, SourceForm
-from napari_kreg.plugin.widgets.forms.task import TaskForm
+from napari_kreg.plugin.widgets.forms.task import FillForm, TaskForm
 from napari_kreg.plugin.widgets.forms.wand import WandForm
 from napari_kreg.plugin.widgets.panel import Panel
 from napari_kreg.plugin.widgets.preview import LivePreview
@@ -37,6 +38,7 @@ class RestoringPanel(Panel):
 
     _name: ClassVar[str]
     _forms: dict[str, TaskForm]
+    _checks: ChecksForm | None = None
 
     def __init__(self, napari_viewer: napari.Viewer | None = None) -> None:
         super().__init__(napari_viewer)
@@ -186,6 +188,23 @@ class RestoringPanel(Panel):
         self.lay_out(form, self._hint, sections)
         self.follow(form, *(section.body for section in self._sections.values()))
 
+    def _fill_form(self) -> tuple[FillForm, Section, Section]:
+        """With its options and its checks. Their fields become the panel's."""
+        form = FillForm(self.viewer, self._source, self._mask)
+        self._checks = checks = ChecksForm(self, self._mask, self._plan, lambda: form.seed.value)
+        self.masked, self.blend, self.fill = form.masked, form.blend, form.grain
+        self.another, self.seed = form.another, form.seed
+        self.check, self.show_fills = checks.check, checks.show_fills
+        self.objects, self.measure, self.table = checks.objects, checks.measure, checks.table
+        self.starts_job(self.another, self._draw_another)
+        options = *self._mask.option_fields, form.blend, form.denoise, form.seed
+        return form, Section("Mask options", *options), checks.section
+
+    def _draw_another(self) -> None:
+        """It takes the place of the last natural fill, but not of a smooth one."""
+        self.seed.value += 1
+        self._run(update=any(map(results.is_synthetic, self._outcome.shown.results)))
+
     def _region_section(self) -> Section:
         return Section("Region", self.region)
 
@@ -201,6 +220,8 @@ class RestoringPanel(Panel):
         self._mask.refresh(self._selection)
         for form in self._forms.values():
             form.refresh(self._selection)
+        if self._checks is not None:
+            self._checks.refresh()
         self._job_changed()
         self._hint.say(NO_IMAGE if self.image.value is None else self._advice())
         self._preview.schedule()
@@ -215,7 +236,8 @@ class RestoringPanel(Panel):
         if event.type == "inserted" and self._source.follow_new(event.value):
             self.mask.suggest_again()
         if event.type == "removed":
-            self._outcome.shown.uncover()
+            for form in filter(None, (self._outcome, self._checks)):
+                form.shown.uncover()
         super()._on_layers_change(event)
 
     def _pick_up_brush(self) -> None:
@@ -275,7 +297,11 @@ class RestoringPanel(Panel):
         return job.with_each(lambda step: self._forms[step.task].for_preview(step, job.selection))
 
     def _wanted_extras(self) -> set[str]:
-        return {name for name, box in self._extras.items() if box.value}
+        wanted = {name for name, box in self._extras.items() if box.value}
+        if self._checks is not None and self._checks.uncertainty.value:
+            self._checks.plain_fill(self._checks.uncertainty)
+            wanted.add(results.UNCERTAINTY)
+        return wanted
 
     def _run(self, *, update: bool = False) -> None:
         job, extras, all_blocks = self._plan(), self._wanted_extras(), self._all_blocks.value
@@ -284,7 +310,7 @@ class RestoringPanel(Panel):
 
         def show(output: results.Output) -> str:
             seconds = time.perf_counter() - started
-            self._outcome.shown.show(job, output, masks, update=update)
+            self._outcome.shown.show(job, output.makers, masks, update=update)
             # Python's own warnings can be lost while another thread changes their filters.
             noted = (text for done in output.steps for text in done.warnings)
             self.last_warnings = list(dict.fromkeys([*self.last_warnings, *noted]))

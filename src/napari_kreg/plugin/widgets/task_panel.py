@@ -24,7 +24,6 @@ class TaskPanel(RestoringPanel):
         sections: list[Section],
         *,
         first: tuple[Widget, ...] = (),
-        noise: tuple[Widget, ...] = (),
     ) -> None:
         self._form, self._forms = form, {form.task: form}
         self.quality, self.strength, self.use_frames = form.quality, form.strength, form.use_frames
@@ -36,7 +35,7 @@ class TaskPanel(RestoringPanel):
             column(*self._source.fields, *form.fields(*first)),
             *sections,
             self._region_section(),
-            Section("Noise", *form.noise.fields, *noise),
+            Section("Noise", *form.noise.fields),
             self._extras_section(),
             Section("Expert settings", *form.expert.fields),
             Section("Recipe", self._recipes.buttons, self.apply_to_folder, labels=False),

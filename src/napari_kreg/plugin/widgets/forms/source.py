@@ -35,7 +35,7 @@ NO_IMAGE = "Open an image to begin: File > Open File(s), or File > Open Sample."
 
 
 def is_image(layer: Layer) -> bool:
-    return isinstance(layer, Image) and role_of(layer) not in ("preview", "curtain")
+    return isinstance(layer, Image) and role_of(layer) not in ("preview", "curtain", "draws")
 
 
 class SourceForm:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from magicgui.widgets import CheckBox, FloatSlider, RadioButtons, SpinBox, Widget
+from magicgui.widgets import CheckBox, FloatSlider, PushButton, RadioButtons, SpinBox, Widget
 from napari.components import ViewerModel
 
 from napari_kreg.method.options import QUALITIES
@@ -12,7 +12,7 @@ from napari_kreg.options import OPTIONS, TASKS
 from napari_kreg.plugin.layers.geometry import displayed_axes
 from napari_kreg.plugin.layers.psfs import micrometres
 from napari_kreg.plugin.layers.selection import Selection
-from napari_kreg.plugin.widgets.fields import Choice, described
+from napari_kreg.plugin.widgets.fields import Choice, described, row
 from napari_kreg.plugin.widgets.forms.expert import ExpertForm
 from napari_kreg.plugin.widgets.forms.mask import MaskForm
 from napari_kreg.plugin.widgets.forms.noise import NoiseForm
@@ -119,24 +119,30 @@ class FillForm(TaskForm):
             "Dimmed: a shadow, ink or a fold is lifted, and what shows through it is kept.\n"
             "Saturated: they were too bright for the camera, so the fill is no darker.",
         )
-        self.masked.value = "missing"
-        self.masked.native.setStyleSheet("QGroupBox { border: 0; margin: 0; padding: 0; }")
-        self.masked.native.layout().setContentsMargins(0, 0, 0, 0)
+        self.grain = RadioButtons(
+            choices=[("Smooth", False), ("Natural", True)],
+            orientation="horizontal",
+            **described("grain"),
+        )
+        self.masked.value, self.grain.value = "missing", False
+        for group in (self.masked.native, self.grain.native):
+            group.setStyleSheet("QGroupBox { border: 0; margin: 0; padding: 0; }")
+            group.layout().setContentsMargins(0, 0, 0, 0)
+        self.another = PushButton(text="Another", tooltip="Draw again, with the next seed.")
         self.blend = CheckBox(value=True, **described("blend"))
-        self.own_fields = [self.masked]
+        self.own_fields = [self.masked, row(self.grain, self.another, label=self.grain.label)]
         self.denoise = CheckBox(
             text="Denoise the other pixels too",
             tooltip="Otherwise every pixel outside the mask keeps its exact value.",
         )
-        self.grain = CheckBox(**described("grain"))
         self.seed = SpinBox(min=0, max=2**63 - 1, **described("grain_seed"))
 
     def refresh(self, selection: Selection | None) -> None:
         super().refresh(selection)
-        self.seed.visible = self.grain.value
         self.blend.enabled = not (selection and selection.is_labels)
         blends = self.blend.enabled and self.blend.value
         self.masked.enabled = self.denoise.enabled = self.grain.enabled = blends
+        self.another.visible = blends and self.grain.value
 
     def load(self, recipe: Recipe) -> None:
         super().load(recipe)
