@@ -85,6 +85,8 @@ contributions:
       display_name: Restore
     - command: napari-kreg.inpaint
       display_name: Inpaint
+    - command: napari-kreg.compare
+      display_name: Compare
     - command: napari-kreg.denoise
       display_name: Denoise
     - command: napari-kreg.deblur
@@ -93,8 +95,6 @@ contributions:
       display_name: Super-resolve
     - command: napari-kreg.destripe
       display_name: Destripe
-    - command: napari-kreg.compare
-      display_name: Compare
     - command: napari-kreg.degrade
       display_name: Degrade
   sample_data:

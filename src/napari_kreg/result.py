@@ -1,5 +1,6 @@
 """What a restoration returns."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -46,14 +47,23 @@ class Result:
         return self._log.converged
 
 
-def noise_in_words(settings: dict[str, Any]) -> str:
-    """What a run's settings say of the noise, for a status line.
+def channel_name(index: int, names: Sequence[str] | None = None) -> str:
+    """As layers, tables and reports call it. People count channels from 1."""
+    return names[index] if names and index < len(names) else f"channel {index + 1}"
+
+
+def noises_of(settings: Mapping[str, Any]) -> list[str]:
+    """What a run's settings say of the noise of each channel.
 
     Of a stack it is the middle plane's, since the first is often empty.
     """
     planes = settings.get("planes") or [settings]
-    words = planes[len(planes) // 2].get("noise_description") or ""
-    if isinstance(words, str):
-        return words
-    named = [f"channel {channel}: {one}" for channel, one in enumerate(words)]
+    words = planes[len(planes) // 2].get("noise_description") or []
+    return [words] if isinstance(words, str) else words
+
+
+def noise_in_words(settings: Mapping[str, Any], names: Sequence[str] | None = None) -> str:
+    if len(words := noises_of(settings)) < 2:
+        return "".join(words)
+    named = [f"{channel_name(index, names)}: {one}" for index, one in enumerate(words)]
     return "; ".join(named[:3] + ["…"] * (len(named) > 3))

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from napari_kreg.image.record import Done
-from napari_kreg.result import noise_in_words
+from napari_kreg.result import channel_name, noise_in_words
 
 _DOINGS = {
     "flat-field": "correct for the camera", "find-defects": "find defects",
@@ -45,7 +45,7 @@ def _setting(name: str, value: Any) -> str:
     return f"{label} {value if isinstance(value, str) else json.dumps(value)}"
 
 
-def of_run(steps: Sequence[Done]) -> list[str]:
+def of_run(steps: Sequence[Done], names: Sequence[str] | None = None) -> list[str]:
     """What the steps filled, removed and measured. The noise is that of the last."""
     said: list[str | None] = []
     for settings in (done.settings for done in steps):
@@ -58,18 +58,15 @@ def of_run(steps: Sequence[Done]) -> list[str]:
             said.append(hint[0].lower() + hint[1:].rstrip("."))
         if removed := settings.get("removed"):
             said.append(removed[0].lower() + removed[1:].rstrip("."))
-        said.append(psfs_in_words(settings))
-    noises = [words for done in steps if (words := noise_in_words(done.settings))]
+        said.append(psfs_in_words(settings, names))
+    noises = [words for done in steps if (words := noise_in_words(done.settings, names))]
     return [*filter(None, said), *noises[-1:]]
 
 
-def psfs_in_words(settings: Mapping[str, Any], first_channel: int = 0) -> str | None:
+def psfs_in_words(settings: Mapping[str, Any], names: Sequence[str] | None = None) -> str | None:
     """What was found, if a run's PSFs were estimated."""
     psfs = settings.get("psf")
     found = [psf.get("estimated") for psf in (psfs if isinstance(psfs, list) else [psfs or {}])]
     if len(found) > 1:
-        found = [
-            words and f"in channel {index} {words}"
-            for index, words in enumerate(found, first_channel)
-        ]
+        found = [said and f"in {channel_name(i, names)} {said}" for i, said in enumerate(found)]
     return f"estimated {'; '.join(filter(None, found))}" if any(found) else None

@@ -22,6 +22,7 @@ from napari_kreg.recipe import FlatField, Recipe
 from napari_kreg.report import wording
 from napari_kreg.resolve import resolve
 from napari_kreg.resolve.blurs import Grid
+from napari_kreg.result import noises_of
 from napari_kreg.steps import run
 from napari_kreg.steps.flattening import ESTIMATE
 
@@ -57,7 +58,7 @@ class Examination:
         count, given = self.layout.channels, self.source.channel_names or ()
         if "S" in self.source.names and count == 3:
             return ["Red", "Green", "Blue"]
-        return list(given) if len(given) == count else [f"Channel {n}" for n in range(count)]
+        return list(given) if len(given) == count else [f"Channel {n + 1}" for n in range(count)]
 
 
 @dataclass(frozen=True)
@@ -130,10 +131,23 @@ def examine(raw: Image, restored: Image, hints: Hints | None = None) -> Examinat
         align=(blurs[-1]["recipe"].get("align") if blurs else None) or "center",
         channel_axis=channel, spatial_axes=spatial,
     )  # fmt: skip
+    judgement = _with_noise_of_run(judgement, steps, hints.first_channel)
     return Examination(
         judgement, raw, layout, window, factors, part, restored_part, filled, psf is not None,
         tuple(filter(None, remarks)), lifted,
     )  # fmt: skip
+
+
+def _with_noise_of_run(
+    judgement: Judgement, steps: Sequence[record.Record], first: int
+) -> Judgement:
+    """The run's own figures, as a batch lists them: a verdict has only its first plane's."""
+    found = [each for step in steps if (each := noises_of(step.get("settings") or {}))]
+    words = found[-1][first:] if found else []
+    if len(words) < len(judgement.channels):
+        return judgement
+    each = zip(judgement.channels, words, strict=False)
+    return replace(judgement, channels=tuple(replace(one, noise=said) for one, said in each))
 
 
 def _on_same_axes(raw: Image, restored: Image) -> tuple[Image, Image]:

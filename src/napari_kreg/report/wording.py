@@ -31,6 +31,8 @@ def sizes_of(axes: Sequence[Axis]) -> list[float]:
 
 
 def _is_calibrated(axes: Sequence[Axis]) -> bool:
+    if any(axis.unit == "inch" for axis in axes):  # a print setting
+        return False
     has_one_unit = len({axis.unit for axis in axes}) == 1 and any(axis.size for axis in axes)
     return has_one_unit or all(axis.micrometers for axis in axes)
 

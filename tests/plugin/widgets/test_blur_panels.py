@@ -85,7 +85,7 @@ def test_a_psf_with_another_pixel_size_is_resampled(viewer, open_panel, press, r
     (shown,) = press(panel, panel.show_psf)
     assert spread(shown.data) == pytest.approx([1.5, 1.5], rel=0.03)
     run(panel)
-    assert "resampled from pixels of 0.05 × 0.05 to 0.2 × 0.2" in panel.status.value
+    assert "resampled from pixels of 0.05 × 0.05 to 0.2 × 0.2" in panel.details.value
 
 
 @pytest.mark.parametrize(
@@ -132,7 +132,7 @@ def test_the_status_names_the_noise_and_a_psf_that_is_too_wide(viewer, open_pane
     panel = open_panel("Deblur")
     panel.psf.value = "gaussian"
     run(panel)
-    assert "photon noise with a gain of" in panel.status.value
+    assert "photon noise with a gain of" in panel.details.value
     assert "the PSF is too wide" in panel.status.value
 
 

@@ -16,7 +16,7 @@ def test_the_stripes_direction_is_that_on_the_screen(viewer, scene, run, tmp_pat
     viewer.window.add_dock_widget(panel)
     panel.along.value = HORIZONTAL
     np.testing.assert_array_equal(run(panel).data, kreg.destripe(image, along=1).image)
-    assert "Removed offsets" in panel.status.value
+    assert "Removed offsets" in panel.details.value
     panel.save_recipe(tmp_path / "recipe.json")
     viewer.dims.order = (1, 0)
     panel.load_recipe(tmp_path / "recipe.json")

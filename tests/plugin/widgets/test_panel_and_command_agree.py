@@ -63,7 +63,7 @@ def test_both_estimate_each_channels_psf_and_say_what_they_found(
     )
     assert panel.psf.value == "estimate"
     np.testing.assert_array_equal(written, shown)
-    for said in (capsys.readouterr().out, panel.status.value):
+    for said in (capsys.readouterr().out, panel.details.value):
         assert "in channel 1 a" in said and "pixels wide" in said
     narrow, wide = (psf.widths(layer.data)[0] for layer in press(panel, panel.show_psf))
     assert wide > 1.4 * narrow

@@ -144,8 +144,8 @@ def test_a_lazy_stack_is_restored_as_it_is_browsed(
         box.value = True
     added = press(panel)
     assert [isinstance(layer.data, da.Array) for layer in added] == [True] * 4, panel.status.value
-    assert len(set(read)) < 100 and "browse" in panel.status.value
-    assert [layer.visible for layer in added] == [True, False, False, False]
+    assert len(set(read)) < 100 and "browse" in panel.details.value
+    assert [layer.visible for layer in added] == [True] * 4
     assert len(restored_in) == 1 and "MainThread" not in restored_in
     result = added[0].data
     assert np.abs(np.asarray(result[77]) - scene - 77).max() < 100

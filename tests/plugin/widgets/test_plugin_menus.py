@@ -16,7 +16,7 @@ def test_every_panel_is_in_a_layers_menu():
     manifest.validate_imports()
     contributions = manifest.contributions
     assert {widget.display_name for widget in contributions.widgets} == {*PANELS, "Compare"}
-    assert contributions.widgets[0].display_name == "Restore"
+    assert [x.display_name for x in contributions.widgets[:3]] == ["Restore", "Inpaint", "Compare"]
     in_menus = {item.command for items in contributions.menus.values() for item in items}
     assert in_menus == {widget.command for widget in contributions.widgets}
 

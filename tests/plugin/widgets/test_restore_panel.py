@@ -63,7 +63,7 @@ def test_from_a_raw_file_to_a_finished_folder(
     result = run(panel)
     assert np.std(result.data - scene) < 20 and tasks(record_of(result)) == ticked(panel)
     filled = record.filled_of(record_of(result))
-    assert f"That is {percent(filled.mean())} of" in panel.status.value
+    assert f"pixels ({percent(filled.mean())})" in panel.status.value
 
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(tmp_path / "r.html"), ""))
     press(panel, panel.report)
@@ -145,7 +145,7 @@ def test_panels_take_up_a_repair_and_its_record_reaches_the_file(
     painted = viewer.add_labels(hole, name="damage", scale=raw.scale, units=raw.units)
     destripe, inpaint = open_panel("Destripe"), open_panel("Inpaint")
     press(inpaint, inpaint.find_defects)
-    assert "“damage” count too" in inpaint.status.value
+    assert "“damage” count too" in inpaint.details.value
     repaired = run(inpaint)
     assert not painted.visible and inpaint.image.value is raw
     assert destripe.image.value is repaired
@@ -171,7 +171,7 @@ def test_panels_take_up_a_repair_and_its_record_reaches_the_file(
     }
 
 
-def test_an_extra_layer_shows_when_its_eye_is_clicked_and_run_stays_in_place(
+def test_an_extra_layer_is_in_sight_and_run_stays_in_place(
     viewer, open_panel, press, qtbot, scene, hole
 ):
     viewer.add_image(np.where(hole, 0, scene))
@@ -188,7 +188,7 @@ def test_an_extra_layer_shows_when_its_eye_is_clicked_and_run_stays_in_place(
     _, difference = press(panel)
     panel.status.say("A long line. " * 20)
     picture, now = look()
-    difference.visible = True
+    difference.visible = False
     assert look()[0] != picture and now == place
 
 

@@ -104,7 +104,7 @@ def test_a_brighter_result_is_not_clipped_and_is_pointed_out(
     viewer.add_image(scene)
     panel = open_panel("Deblur")
     assert run(panel).contrast_limits == pytest.approx([100, 1800], rel=0.01)
-    assert "contrast limits" in panel.status.value and "2.0 times as bright" in panel.status.value
+    assert "contrast limits" in panel.details.value and "2.0 times as bright" in panel.status.value
 
 
 def test_denoise_with_its_preview(viewer, open_panel, run, qtbot, scene):

@@ -76,7 +76,8 @@ def channel_order(acquisitions: Sequence[Mapping[str, Any]]) -> list[int]:
 
 
 def calibration(axes: Sequence[files.Axis]) -> dict[str, Any]:
-    """The keywords that give a layer these axes."""
+    """The keywords that give a layer these axes. Dots per inch are no pixel size."""
+    axes = [files.Axis(axis.name) if axis.unit == "inch" else axis for axis in axes]
     return {
         "scale": tuple(axis.size or 1.0 for axis in axes),
         "translate": tuple(axis.origin or 0.0 for axis in axes),

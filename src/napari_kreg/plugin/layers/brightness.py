@@ -1,4 +1,4 @@
-"""Deblurring gathers light into brighter peaks. Show them, and notice light that was not there."""
+"""Contrast limits in which a result can be seen, and a warning of light that was not there."""
 
 from __future__ import annotations
 
@@ -11,14 +11,15 @@ _SAMPLE = 2**20
 _MORE_CLIPPED = 0.005  # the share of pixels that may newly exceed the contrast limits
 _HIGHER_PEAK = 1.5  # how much further than before the highest peak may rise above them
 _MORE_LIGHT = 1.25
+_FAINT = 1 / 3  # of the contrast that the image had on the screen
 
 
 def sample(pixels: Any) -> np.ndarray:
-    """Finite values, spread evenly over the array, and its highest."""
+    """Finite values, spread evenly over the array, and its lowest and highest."""
     pixels = np.asarray(pixels)
     values = pixels.flat[:: pixels.size // _SAMPLE | 1]
     if len(values) < pixels.size:
-        values = np.append(values, np.fmax.reduce(pixels, axis=None))
+        values = np.append(values, [end.reduce(pixels, axis=None) for end in (np.fmin, np.fmax)])
     return values[np.isfinite(values)]
 
 
@@ -34,6 +35,16 @@ def upper_limit(before: np.ndarray, after: np.ndarray, low: float, limit: float)
         wanted = float(np.quantile(after, 1 - max(clipped, 1e-4)))
     growth = (float(after.max()) - low) / (max(float(before.max()), limit) - low)
     return max(wanted, low + (limit - low) * growth / _HIGHER_PEAK)
+
+
+def without_outliers(
+    before: np.ndarray, after: np.ndarray, low: float, high: float
+) -> tuple[float, float]:
+    """The source's limits, unless they were set by pixels that are gone, such as a hot one."""
+    if not before.size or not after.size:
+        return low, high
+    old, new = (np.clip([float(x.min()), float(x.max())], low, high) for x in (before, after))
+    return (float(new[0]), float(new[1])) if 0 < np.ptp(new) < _FAINT * np.ptp(old) else (low, high)
 
 
 def warn_of_added_light(before: np.ndarray, after: np.ndarray, name: str) -> None:

@@ -121,8 +121,26 @@ def _layers(path: Path, series: int | None, stem: str) -> list[LayerData]:
             default = [*_COLORMAPS][channels[0] % len(_COLORMAPS)] if count > 1 else "FFFFFF"
             keywords["colormap"] = _colormap(first["color"] or default)
             keywords["contrast_limits"] = _limits_of_few_counts(own[0])
+        if not rgb and len(channels) == 1 and (limits := _display_range(image, channels[0])):
+            keywords["contrast_limits"] = limits
         layers.append((pixels, keywords, "image"))
     return layers
+
+
+def _display_range(image: files.ImageFile, channel: int) -> tuple[float, float] | None:
+    """As ImageJ or OME-Zarr saved it, unless that is all the type's range, which nobody chose."""
+    display, dtype = image.display, image.data.dtype
+    try:
+        if "channels" in display:
+            low, high = (float(display["channels"][channel]["window"][x]) for x in ("start", "end"))
+        elif "Ranges" in display:
+            low, high = map(float, display["Ranges"][2 * channel : 2 * channel + 2])
+        else:
+            low, high = float(display["min"]), float(display["max"])
+    except (LookupError, TypeError, ValueError):
+        return None
+    is_all = dtype.kind in "iu" and (low, high) == (np.iinfo(dtype).min, np.iinfo(dtype).max)
+    return (low, high) if -np.inf < low < high < np.inf and not is_all else None
 
 
 def _limits_of_few_counts(pixels: Any) -> tuple[int, int] | None:

@@ -10,6 +10,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from napari.layers import Image, Labels, Layer
+from napari.utils.colormaps import Colormap
 
 from napari_kreg.image.record import Done
 from napari_kreg.image.windows import whole
@@ -29,6 +30,17 @@ from napari_kreg.tiling.stored import StoredBlocks
 
 GUIDE, DIFFERENCE, MASK_USED, UNCERTAINTY = "guide", "difference", "mask used", "uncertainty"
 _LARGEST_TEXTURE = 8192
+# They lie over the result, which shows through where they are zero.
+_SIGNED = Colormap(
+    [(0, 0, 1, 1), (0, 0, 1, 0), (1, 0, 0, 0), (1, 0, 0, 1)],
+    name="darker or brighter",
+    controls=[0, 0.49, 0.51, 1],
+)
+_GLOW = Colormap(
+    [(0.3, 0, 0.6, 0), (0.3, 0, 0.6, 0.7), (1, 0.2, 0.2, 1), (1, 1, 0.4, 1)],
+    name="uncertain",
+    controls=[0, 0.05, 0.5, 1],
+)
 
 MakeLayer = Callable[[], Layer]
 
@@ -88,10 +100,7 @@ def restore(job: Restoration, extras: Collection[str], *, all_blocks: bool = Fal
         "history": result.history,
         "converged": result.converged,
     }
-    moves_light = any(
-        s.task in ("deblur", "superresolve", "flat-field") for s in job.recipe.each_step
-    )
-    shown = _with_room_for_peaks(job, image, restored) if moves_light else job
+    shown = _with_own_contrast(job, image, restored)
     suffix = "restored" if job.recipe.steps is not None else TASKS[job.recipe.task].suffix
     records = _records(job, result, lazily=is_lazy(image))
     main = _like_sources(shown, each, suffix, "result", records, **details)
@@ -115,9 +124,14 @@ def _used(job: Restoration, result: Result, image: Any, marks: Any) -> Any:
     return reduce(np.logical_or, used) if found else job.missing(image, marks)
 
 
-def _with_room_for_peaks(job: Restoration, image: Any, restored: Any) -> Restoration:
+def _with_own_contrast(job: Restoration, image: Any, restored: Any) -> Restoration:
     """`job`, with other contrast limits for the sources whose results need them."""
-    selection = job.selection
+    selection, tasks = job.selection, {step.task for step in job.recipe.each_step}
+    moves_light = bool(tasks & {"deblur", "superresolve", "flat-field"})
+    fills = job.mask is not None or bool(tasks & {"inpaint", "find-defects"})
+    is_pyramid = is_lazy(image) and is_patchable(job)  # most of it was never read
+    if selection.is_labels or is_pyramid or not (moves_light or fills):
+        return job
     if is_lazy(image):  # only the planes on the screen are ready
         if (
             selection.window != whole(selection.shape)
@@ -126,19 +140,21 @@ def _with_room_for_peaks(job: Restoration, image: Any, restored: Any) -> Restora
             return job
         image = image[(slice(None),) * selection.stacked + selection.view]
         restored = restored[job.view_in_result()]
-    is_offset = any(step.task == "flat-field" for step in job.recipe.each_step)
     sources, is_whole = [], not is_lazy(image) and job.mask is None
     for source, *pair in zip(
         selection.sources, selection.split(image), selection.split(restored), strict=True
     ):
         before, after = map(brightness.sample, pair)
         limits = low, high = source.look["contrast_limits"]
-        if is_offset and before.size and after.size:
+        if "flat-field" in tasks and before.size and after.size:
             drop = float(np.median(before) - np.median(after))
             before, low, high = before - drop, low - drop, high - drop
-        elif is_whole:
+        elif is_whole and moves_light:
             brightness.warn_of_added_light(before, after, source.name)
-        high = brightness.upper_limit(before, after, low, high)
+        if moves_light:
+            high = brightness.upper_limit(before, after, low, high)
+        if fills:
+            low, high = brightness.without_outliers(before, after, low, high)
         if (low, high) != limits and not selection.rgb:
             least, most = source.contrast_range
             span = min(least, low), max(most, high, float(after.max()))
@@ -256,6 +272,7 @@ def _like_sources(
             f"{source.name} {suffix}" + " (synthetic)" * (job.is_synthetic and role == "result"),
             tagged(role, source=source.name, **_inherited(job, source), **details, **more),
             visible=False,
+            **{"blending": "translucent"} if role == GUIDE else {},  # or it adds to the result
         )
         for source, data, more in zip(job.selection.sources, each, own, strict=True)
     ]
@@ -290,7 +307,7 @@ def _differences(
         difference = difference[..., :3].mean(axis=-1)
     sample = difference[shown] if is_lazy(difference) else difference
     reach = float(abs(sample).max()) or 1.0
-    return _maps(job, difference, DIFFERENCE, colormap="bwr", contrast_limits=(-reach, reach))
+    return _maps(job, difference, DIFFERENCE, colormap=_SIGNED, contrast_limits=(-reach, reach))
 
 
 def _uncertainties(
@@ -304,7 +321,7 @@ def _uncertainties(
     if job.selection.rgb:
         deviation = np.sqrt(np.mean(deviation**2, axis=-1))
     limits = (0, float(np.nan_to_num(deviation).max()) or 1.0)
-    return _maps(job, deviation, UNCERTAINTY, colormap="magma", contrast_limits=limits)
+    return _maps(job, deviation, UNCERTAINTY, colormap=_GLOW, contrast_limits=limits)
 
 
 def _maps(job: Restoration, array: Any, role: str, **look: Any) -> list[MakeLayer]:

@@ -37,6 +37,7 @@ from napari_kreg.plugin.layers.history import History
 from napari_kreg.plugin.layers.lazy import cut, is_lazy, lazy_mask
 from napari_kreg.plugin.layers.masks import LayerMask
 from napari_kreg.resolve.masks import SATURATED_LABEL
+from napari_kreg.result import channel_name
 
 THIS_PLANE, EACH_PLANE, VOLUME = "this plane", "each plane", "volume"
 _LOAD_LIMIT = 2**29  # bytes of a lazy layer that may be read at once
@@ -229,9 +230,10 @@ class Selection:
         """What layers, tables and messages call each channel."""
         if self.rgb:
             return ["red", "green", "blue"]
-        if self.channel is None:
-            return [*(self._channel_names() or (source.name for source in self.sources))]
-        return [*(self._channel_names() or (f"channel {i + 1}" for i in range(self.channel_count)))]
+        names = self._channel_names()
+        if names is None and self.channel is None:
+            return [source.name for source in self.sources]
+        return [channel_name(index, names) for index in range(self.channel_count)]
 
     def _channel_names(self) -> tuple[str, ...] | None:
         names = tuple(channel.get("name") or "" for channel in self._channels())

@@ -27,6 +27,7 @@ class ShownResult:
         self._made: WeakSet[Layer] = WeakSet()
         self._hidden: WeakSet[Layer] = WeakSet()
         self._masks: WeakSet[Layer] = WeakSet()
+        self._after: WeakSet[Layer] = WeakSet()  # the extra layers that come back with the result
 
     @property
     def results(self) -> list[Layer]:
@@ -51,13 +52,14 @@ class ShownResult:
         mode = masks[0].mode if masks else None  # napari drops the tool of a deselected layer
         sources = [source.layer() for source in job.selection.sources]
         old = [x for x in layers if update and x in self._made and source_of(x) in sources]
+        self._hide_extras()
         self._made = WeakSet()
         for make in makers:
             layer = make()
             set_origin(layer, job)
             twin = next((x for x in old if _can_hold(x, layer)), None)
             if twin is None:
-                # An extra layer lies over the result, or clicking its eye would show nothing.
+                self._after.add(layer)
                 over = [] if role_of(layer) == "result" else [*map(layers.index, self._made)]
                 layers.insert(max([self._place_for(layer), *(i + 1 for i in over)]), layer)
             else:
@@ -69,6 +71,12 @@ class ShownResult:
             layers.remove(stale)
         self._select(masks, mode)
         self.flip(before=False)
+
+    def _hide_extras(self) -> None:
+        for layer in self._made:
+            if layer.visible and role_of(layer) not in _OUTCOMES:
+                layer.visible = False
+                self._after.add(layer)
 
     def _take(self, masks: Sequence[Layer]) -> None:
         """Show the earlier masks again, and look after these."""
@@ -107,6 +115,12 @@ class ShownResult:
                 source.visible = False  # or its light would add to the result's
                 self._hidden.add(source)
             result.visible = not before
+        if before:
+            self._hide_extras()
+            return
+        for layer in self._after & self._made:
+            set_visible(layer)
+        self._after.clear()
 
     def uncover(self) -> None:
         """Show the sources again whose results have all been deleted."""

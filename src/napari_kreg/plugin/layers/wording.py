@@ -9,10 +9,14 @@ import numpy as np
 from napari.layers import Image
 
 from napari_kreg.image.windows import shape_of
+from napari_kreg.options import TASKS
 from napari_kreg.plugin.layers.axes import axis_name
 from napari_kreg.plugin.layers.geometry import has_length_units, layer_shape
 from napari_kreg.plugin.layers.masks import LayerMask
+from napari_kreg.plugin.layers.restoration import Restoration
+from napari_kreg.plugin.layers.results import Output
 from napari_kreg.plugin.layers.selection import Selection
+from napari_kreg.result import noise_in_words
 
 _MOST_PIXELS = 2**24  # counted on the GUI thread
 _SUSPICIOUS = 0.2
@@ -48,21 +52,27 @@ def coverage(
     return text, share > _SUSPICIOUS
 
 
+def summary(job: Restoration, output: Output, seconds: float) -> str:
+    """One sentence, and under it the hint of a fill that should have been made otherwise."""
+    steps = [done.settings for done in output.steps]
+    fill = next((one for one in steps if one["recipe"]["task"] == "inpaint"), {})
+    missing, lifted = fill.get("missing_pixels"), fill.get("lifted_pixels")
+    if missing == 0 and not lifted and job.is_fill:
+        return "The mask is empty here, so the result is a copy of the image."
+    said = [f"lifted a shadow from {pixel_count(lifted)}"] if lifted else []
+    if missing:
+        share = f" ({percent(output.filled)})" if output.filled else ""
+        said.append(f"filled {pixel_count(missing)}{share}" + " synthetically" * job.is_synthetic)
+    said += [TASKS[step.task].suffix for step in job.tasks if step.task != "inpaint" or not said]
+    *first, last = said or ["done"]
+    text = f"{', '.join(first)} and {last}" if first else last
+    return f"{text[0].upper()}{text[1:]} in {seconds:.1f} s.\n{fill.get('hint', '')}".strip()
+
+
 def noise_found(settings: dict[str, Any], selection: Selection) -> list[str]:
-    """At most one sentence. Channels go by the names that the user sees."""
-    found = settings.get("noise_description") or []
-    found = [found] if isinstance(found, str) else found
-    words = [one.removeprefix("white ").replace("σ = ", "about ±") for one in found]
-    if len(words) > 1:
-        names = [
-            source.acquisition.get("channels", [{}])[0].get("name") or source.name
-            for source in selection.sources
-        ]
-        if not selection.stacked:
-            numbered = [f"channel {index}" for index in range(len(words))]
-            names = ["red", "green", "blue"] if selection.rgb else numbered
-        words = [f"{one} ({name})" for one, name in zip(words, names, strict=False)]
-    return [f"Found {'; '.join(words[:3] + ['…'] * (len(words) > 3))}."] * bool(words)
+    """At most one sentence."""
+    words = noise_in_words(settings, selection.channel_names).replace("σ = ", "about ±")
+    return [f"Found {'in ' * (selection.channel_count > 1)}{words}."] * bool(words)
 
 
 def describe_axis(layer: Image, letters: str, axis: int) -> str:

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import napari
 from magicgui.widgets import Widget
 
 from napari_kreg.plugin.widgets.fields import Section, TextLine, column
 from napari_kreg.plugin.widgets.forms.beads import BeadsForm
 from napari_kreg.plugin.widgets.forms.blur import BlurForm
-from napari_kreg.plugin.widgets.forms.psf import ESTIMATE, GAUSSIAN
 from napari_kreg.plugin.widgets.task_panel import TaskPanel
 
 
@@ -29,16 +26,6 @@ class _BlurPanel(TaskPanel):
         ]
         self._assemble(form, sections)
 
-    def _refresh(self) -> None:
-        self._blur.suit_the_scope()
-        super()._refresh()
-
-    def _remember(self) -> dict[str, Any]:
-        return self._blur.remember()
-
-    def _recall(self, extra: dict[str, Any]) -> None:
-        self._blur.recall(extra)
-
 
 class DeblurWidget(_BlurPanel):
     """Deconvolution: undo a blur."""
@@ -49,15 +36,6 @@ class DeblurWidget(_BlurPanel):
         heading = TextLine()
         super().lay_out(heading, *parts)
         heading.say("Deconvolution: undo the blur of a microscope or a camera.")
-
-    def _advice(self) -> str:
-        selection = self._selection
-        if selection is not None and "Z" in selection.letters and len(selection.spatial) == 2:
-            return "This is a z-stack. Work on the Volume to remove light from other planes too."
-        is_a_guess = self.psf.value == GAUSSIAN
-        if self.psf.value == ESTIMATE:
-            return "Deconvolution is surer with the optics or a bead, if you know them."
-        return "If you do not know the width, choose “Estimate from the image”." * is_a_guess
 
 
 class SuperResolveWidget(_BlurPanel):

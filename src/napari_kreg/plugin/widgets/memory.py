@@ -20,6 +20,7 @@ from magicgui.widgets import (
 from napari.components import ViewerModel
 from napari.layers import Layer
 
+from napari_kreg.options import CAMERA
 from napari_kreg.plugin.widgets.fields import Choice, LayerChoice
 
 _FIELDS = (Choice, CheckBox, LineEdit, FileEdit, SpinBox, FloatSpinBox, FloatSlider, RadioButtons)
@@ -34,6 +35,10 @@ _OF_ONE_IMAGE = (
     "pixel_size",
     "z_step",
     "every_plane",
+    "strength",
+    "rho",
+    "noise_level",
+    *CAMERA,
 )
 
 _memories: weakref.WeakKeyDictionary[ViewerModel, dict[type, Memory]] = weakref.WeakKeyDictionary()

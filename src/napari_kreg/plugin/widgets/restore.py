@@ -15,7 +15,7 @@ from napari_kreg.plugin.layers.restoration import Restoration
 from napari_kreg.plugin.layers.selection import Selection
 from napari_kreg.plugin.widgets.fields import Section, TextLine, column
 from napari_kreg.plugin.widgets.forms.blur import BlurForm
-from napari_kreg.plugin.widgets.forms.preparing import DefectsForm, FlatForm
+from napari_kreg.plugin.widgets.forms.preparing import FlatForm
 from napari_kreg.plugin.widgets.forms.task import StripesForm, TaskForm
 from napari_kreg.plugin.widgets.jobs import Job, Outcome
 from napari_kreg.plugin.widgets.restoring import RestoringPanel
@@ -45,13 +45,13 @@ class RestoreWidget(RestoringPanel):
         viewer, source = self.viewer, self._source
         fill, *fill_sections = self._fill_form()
         self._flat = FlatForm(self, self._estimate_flat)
-        self._blurs = {task: BlurForm(self, source, task) for task in ("deblur", "superresolve")}
-        self._preparing: dict[str, Any] = {"flat-field": self._flat, "find-defects": DefectsForm()}
+        blurs = {task: BlurForm(self, source, task) for task in ("deblur", "superresolve")}
+        self._preparing: dict[str, Any] = {"flat-field": self._flat, "find-defects": self._defects}
         self._forms = {
             "inpaint": fill,
             "destripe": StripesForm(viewer, source),
             "denoise": TaskForm(viewer, source, "denoise"),
-            **self._blurs,
+            **blurs,
         }
         self.steps = {task: CheckBox(name="step", tooltip=tip) for task, tip in _STEPS.items()}
         self.findings = TextLine(name="findings")
@@ -99,10 +99,10 @@ class RestoreWidget(RestoringPanel):
     def _ticked(self) -> list[str]:
         return [task for task, tick in self.steps.items() if tick.value]
 
+    def _forms_in_use(self) -> list[TaskForm]:
+        return [form for task, form in self._forms.items() if self.steps[task].value]
+
     def _refresh(self) -> None:
-        for task, form in self._blurs.items():
-            if self.steps[task].value:
-                form.suit_the_scope()
         super()._refresh()
         if (mask := self.mask.value) is not self._last_mask and mask is not None:
             self._tick([*self._ticked(), "inpaint"])
@@ -278,13 +278,6 @@ class RestoreWidget(RestoringPanel):
             self.status.say("The steps will run as soon as they are known.")
             return
         super()._run(update=update)
-
-    def _remember(self) -> dict[str, Any]:
-        return {task: form.remember() for task, form in self._blurs.items()}
-
-    def _recall(self, extra: dict[str, Any]) -> None:
-        for task, form in self._blurs.items():
-            form.recall(extra[task])
 
     def _closed(self) -> None:
         self._stop_looking()

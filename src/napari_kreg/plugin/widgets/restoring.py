@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import weakref
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -17,11 +18,12 @@ from napari_kreg.plugin.layers.masks import LayerMask, outline
 from napari_kreg.plugin.layers.psfs import micrometres
 from napari_kreg.plugin.layers.restoration import GuideLayer, Restoration
 from napari_kreg.plugin.layers.selection import Selection
-from napari_kreg.plugin.layers.wording import noise_found, percent, pixel_count
+from napari_kreg.plugin.layers.wording import noise_found, summary
 from napari_kreg.plugin.widgets.fields import Section, TextLine, column
 from napari_kreg.plugin.widgets.forms.checks import ChecksForm
 from napari_kreg.plugin.widgets.forms.mask import MaskForm
 from napari_kreg.plugin.widgets.forms.outcome import OutcomeForm
+from napari_kreg.plugin.widgets.forms.preparing import DefectsForm
 from napari_kreg.plugin.widgets.forms.recipes import RecipesForm
 from napari_kreg.plugin.widgets.forms.source import NO_IMAGE, SourceForm
 from napari_kreg.plugin.widgets.forms.task import FillForm, TaskForm
@@ -29,7 +31,7 @@ from napari_kreg.plugin.widgets.forms.wand import WandForm
 from napari_kreg.plugin.widgets.panel import Panel
 from napari_kreg.plugin.widgets.preview import LivePreview
 from napari_kreg.plugin.widgets.reporting import of_results, report_button
-from napari_kreg.recipe import Recipe, Select
+from napari_kreg.recipe import FindDefects, Recipe, Select
 from napari_kreg.recipe.records import recipe_in
 
 
@@ -49,7 +51,9 @@ class RestoringPanel(Panel):
         self._preview = LivePreview(self.viewer, self._plan_preview, self._inputs)
         self.image, self.scope, self.mask = self._source.image, self._source.scope, self._mask.mask
         self.region, self.preview = self._mask.region, self._preview.switch
-        self._hint = TextLine()
+        self._hint, self.kept = TextLine(), TextLine(name="kept")
+        self._last_image: tuple[weakref.ref[Any], str] | None = None
+        self._kept_from: tuple[str, set[str]] = ("", set())
         self._extras = {
             results.DIFFERENCE: CheckBox(
                 text="Difference", tooltip="The result minus the image: red is brighter."
@@ -119,14 +123,24 @@ class RestoringPanel(Panel):
         self.status.say(" ".join([f"Loaded {Path(path).name}.", *doubts]), warning=bool(doubts))
 
     def for_folder(self) -> tuple[Recipe, str]:
-        """The recipe for other files, and a sentence on the layers that it leaves out."""
+        """The recipe for other files, and a sentence on the layers that it leaves out.
+
+        Defects that were found in this image are looked for in each file.
+        """
+        recipe, masks = self._for_other_images(), self._masks()
+        found = [x for x in masks if "find_defects" in details_of(x) and "inpaint" in self._forms]
+        steps = list(recipe.each_step)
+        if found and not any(isinstance(step, FindDefects) for step in steps):
+            at, fill = next((i, step) for i, step in enumerate(steps) if step.task == "inpaint")
+            steps.insert(at, FindDefects(**details_of(found[-1])["find_defects"], **_axes_of(fill)))
+            recipe = Recipe(steps=steps)
         said = [
             self._wand.left_out(x)
             or f"The marks in “{x.name}” are not used: save them, and choose them as masks."
-            for x in self._masks()
-            if "find_defects" not in details_of(x)
+            for x in masks
+            if x not in found
         ]
-        return self._for_other_images(), " ".join([*said[:1], self.left_out]).strip()
+        return recipe, " ".join([*said[:1], self.left_out]).strip()
 
     @property
     def left_out(self) -> str:
@@ -141,7 +155,7 @@ class RestoringPanel(Panel):
         if learnt is None or not self._masks():
             return recipe
         fill = next(step for step in recipe.each_step if step.task == "inpaint")
-        axes = axes_of(fill) | {
+        axes = _axes_of(fill) | {
             "spatial_axes": fill.spatial_axes or ("ZYX" if fill.volume else None)
         }
         return Recipe(steps=[learnt.replace(**axes), *recipe.each_step])
@@ -178,7 +192,7 @@ class RestoringPanel(Panel):
 
     def _lay_out_with(self, form: Container, *folded: Section | Widget) -> None:
         self.buttons.insert(1, self.rerun)
-        for widget in (self._outcome.buttons, self._preview.note, self.preview):
+        for widget in (self.kept, self._outcome.buttons, self._preview.note, self.preview):
             self.controls.insert(len(self.controls) - 1, widget)
         self._source.in_other_use = self._helpers
         shown = [part for part in folded if not isinstance(part, Section) or len(part.body)]
@@ -193,6 +207,8 @@ class RestoringPanel(Panel):
         form = FillForm(self.viewer, self._source, self._mask)
         self._checks = checks = ChecksForm(self, self._mask, self._plan, lambda: form.seed.value)
         self.masked, self.blend, self.fill = form.masked, form.blend, form.grain
+        self._defects = DefectsForm(self, self._source, self._mask)
+        self.find_defects = self._defects.find
         self.another, self.seed = form.another, form.seed
         self.check, self.show_fills = checks.check, checks.show_fills
         self.objects, self.measure, self.table = checks.objects, checks.measure, checks.table
@@ -214,7 +230,30 @@ class RestoringPanel(Panel):
     def _subject(self) -> Any:
         return self.image.value
 
+    def _forms_in_use(self) -> list[TaskForm]:
+        return [*self._forms.values()]
+
+    def _remember(self) -> dict[str, Any]:
+        return {task: form.remember() for task, form in self._forms.items()}
+
+    def _recall(self, extra: dict[str, Any]) -> None:
+        for task, form in self._forms.items():
+            form.recall(extra[task])
+
+    def _say_what_is_kept(self) -> None:
+        """Settings that were made for another image are named until they are changed."""
+        if (image := self.image.value) is not None:
+            if self._last_image and self._last_image[0]() is not image:
+                tuned = {words for form in self._forms.values() for words in form.tuned()}
+                self._kept_from = self._last_image[1], tuned
+            self._last_image = weakref.ref(image), image.name
+        name, tuned = self._kept_from
+        kept = sorted({words for form in self._forms_in_use() for words in form.tuned() & tuned})
+        self.kept.say(f"Kept from “{name}”: {', '.join(kept)}." * bool(kept), warning=True)
+
     def _refresh(self) -> None:
+        for form in self._forms_in_use():
+            form.suit_the_scope()
         self._source.refresh()
         self._selection = self._source.selection_if_valid()
         self._mask.refresh(self._selection)
@@ -224,6 +263,7 @@ class RestoringPanel(Panel):
             self._checks.refresh()
         self._job_changed()
         self._hint.say(NO_IMAGE if self.image.value is None else self._advice())
+        self._say_what_is_kept()
         self._preview.schedule()
 
     def _job_changed(self) -> None:
@@ -268,8 +308,8 @@ class RestoringPanel(Panel):
         return [layer for layer in self._inputs()[1:] if layer not in (*channels, *guessed)]
 
     def _advice(self) -> str:
-        """What a new user should do next, if that is not simply to press Run."""
-        return ""
+        selection = self._selection
+        return " ".join(form.advice(selection) for form in self._forms.values() if selection)
 
     def _inputs(self) -> list[Any]:
         own = [layer for form in self._forms.values() for layer in form.layers()]
@@ -308,7 +348,7 @@ class RestoringPanel(Panel):
         masks, started = self._masks(), time.perf_counter()
         self._preview.pause(masks)
 
-        def show(output: results.Output) -> str:
+        def show(output: results.Output) -> list[str]:
             seconds = time.perf_counter() - started
             self._outcome.shown.show(job, output.makers, masks, update=update)
             # Python's own warnings can be lost while another thread changes their filters.
@@ -319,13 +359,11 @@ class RestoringPanel(Panel):
             self._job_changed()
             is_hidden = not all(mask.visible for mask in masks)
             hidden = ["The mask is out of sight: “Show before” brings it back."] * is_hidden
-            return " ".join([*self._report(job, output, seconds, extras), *hidden])
+            return [summary(job, output, seconds), *self._details(job, output), *hidden]
 
         self.start(lambda: results.restore(job, extras, all_blocks=all_blocks), show)
 
-    def _report(
-        self, job: Restoration, output: results.Output, seconds: float, extras: set[str]
-    ) -> list[str]:
+    def _details(self, job: Restoration, output: results.Output) -> list[str]:
         said: list[str] = []
         noise: list[str] = []
         for step, done in zip(job.recipe.each_step, output.steps, strict=True):
@@ -333,12 +371,10 @@ class RestoringPanel(Panel):
                 form.show_chosen(done.settings)
                 said += form.remarks(done.settings, step, job.selection)
                 noise = [] if job.is_fill else noise_found(done.settings, job.selection) or noise
-        share = [f"That is {percent(output.filled)} of the image."] if output.filled else []
         said += ["Only the region was changed."] * (job.region is not None)
-        dimmed = ["Its contrast limits were widened or moved to suit it."] * output.dimmed
+        dimmed = ["Its contrast limits were changed to suit it."] * output.dimmed
         later = ["The other planes are restored as you browse them."] * output.on_demand
-        hidden = [f"Click the eye of a layer to see: {', '.join(sorted(extras))}."] * bool(extras)
-        return [_summary(output, seconds), *share, *said, *dimmed, *noise, *later, *hidden]
+        return [*said, *dimmed, *noise, *later]
 
     def _closed(self) -> None:
         super()._closed()
@@ -348,17 +384,6 @@ class RestoringPanel(Panel):
             self._recipes.window.native.close()
 
 
-def axes_of(step: Recipe) -> dict[str, Any]:
+def _axes_of(step: Recipe) -> dict[str, Any]:
     """For a step that prepares this one."""
     return {name: getattr(step, name) for name in ("channel_axis", "spatial_axes", "alpha")}
-
-
-def _summary(output: results.Output, seconds: float) -> str:
-    steps = [done.settings for done in output.steps]
-    fill = next((one for one in steps if one["recipe"]["task"] == "inpaint"), {})
-    missing, lifted = fill.get("missing_pixels"), fill.get("lifted_pixels")
-    if missing == 0 and not lifted and len(steps) == 1 and fill["recipe"]["keep_known"]:
-        return "The mask is empty here, so the result is a copy of the image."
-    said = [f"Done in {seconds:.1f} s."]
-    said += [f"Lifted a shadow from {pixel_count(lifted)}."] if lifted else []
-    return " ".join(said + ([f"Filled {pixel_count(missing)}."] if missing else []))

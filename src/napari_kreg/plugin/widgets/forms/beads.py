@@ -81,7 +81,7 @@ class BeadsForm:
             beads, psf, words = outcome
             if not edited:
                 self._show_points(layer, beads, placement, psf_tools.widths(psf)[-1])
-            made = psf_layer(psf, f"PSF from {layer.name}", placement, axes, visible=False)
+            made = psf_layer(psf, f"PSF from {layer.name}", placement, axes)
             self._viewer.add_layer(made)
             self._blur.remove_background.value = self._blur.center.value = False
             self._blur.psf.reset_choices()

@@ -13,7 +13,7 @@ from napari_kreg.plugin.layers.psfs import micrometres, psf_axes, psf_layer, wit
 from napari_kreg.plugin.layers.restoration import Restoration
 from napari_kreg.plugin.layers.selection import VOLUME, Selection
 from napari_kreg.plugin.widgets.fields import Numbers, described
-from napari_kreg.plugin.widgets.forms.psf import ESTIMATE, OPTICS, ChannelPSFs, PSFForm
+from napari_kreg.plugin.widgets.forms.psf import ESTIMATE, GAUSSIAN, OPTICS, ChannelPSFs, PSFForm
 from napari_kreg.plugin.widgets.forms.source import SourceForm
 from napari_kreg.plugin.widgets.forms.task import TaskForm
 from napari_kreg.plugin.widgets.panel import Panel
@@ -55,6 +55,16 @@ class BlurForm(TaskForm):
         self.blur.refresh(selection)
         self.channel_psfs.refresh(selection)
         self.show_psf.visible = self.psf.value is not None
+
+    def advice(self, selection: Selection) -> str:
+        if self.task != "deblur":
+            return ""
+        if "Z" in selection.letters and len(selection.spatial) == 2:
+            return "This is a z-stack. Work on the Volume to remove light from other planes too."
+        if self.psf.value == ESTIMATE:
+            return "Deconvolution is surer with the optics or a bead, if you know them."
+        is_a_guess = self.psf.value == GAUSSIAN
+        return "If you do not know the width, choose “Estimate from the image”." * is_a_guess
 
     def remember(self) -> dict[str, Any]:
         return {"channels": self.channel_psfs.made, "from_file": self.blur.optics.from_file}
@@ -101,7 +111,11 @@ class BlurForm(TaskForm):
             self.factor.set_numbers(recipe.factor)
 
     def remarks(self, settings: dict[str, Any], recipe: Recipe, selection: Selection) -> list[str]:
-        said = [f"E{found[1:]}."] if (found := psfs_in_words(settings, first_channel=1)) else []
+        said = (
+            [f"E{found[1:]}."]
+            if (found := psfs_in_words(settings, selection.channel_names))
+            else []
+        )
         if settings.get("missing_pixels"):
             said.append(f"{settings['missing_pixels']:,} pixels were left out.")
         zoom = np.take(selection.zoom(recipe.factor), selection.spatial)

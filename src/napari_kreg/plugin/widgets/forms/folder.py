@@ -9,8 +9,8 @@ from typing import Any
 
 from magicgui.types import FileDialogMode
 from magicgui.widgets import CheckBox, FileEdit, ProgressBar, PushButton
-from qtpy.QtCore import QTimer
-from qtpy.QtGui import QColor
+from qtpy.QtCore import QTimer, QUrl
+from qtpy.QtGui import QColor, QDesktopServices
 from qtpy.QtWidgets import (
     QAbstractItemView,
     QDialog,
@@ -70,6 +70,7 @@ class FolderWindow:
             tooltip="Outputs that were made with these settings are never made twice.",
         )
         self.start, self.cancel = PushButton(text="Start"), PushButton(text="Cancel", enabled=False)
+        self.open_report = PushButton(text="Open the report", visible=False)
         self.progress = ProgressBar(min=0, max=1000, visible=False)
         self.table = QTableWidget(0, 3)
         self.table.setHorizontalHeaderLabels(["File", "Outcome", "Notes"])
@@ -83,7 +84,7 @@ class FolderWindow:
             self.save_masks, self.report, self.replace,
         )  # fmt: skip
         self._controls = column(
-            self.status, self.progress, row(self.start, self.cancel), labels=False
+            self.status, self.progress, row(self.start, self.cancel, self.open_report), labels=False
         )
         self.native = QDialog(parent)
         self.native.setWindowTitle("Apply to a folder")
@@ -95,11 +96,13 @@ class FolderWindow:
 
         self._job: Job | None = None
         self._news = _News()
+        self._report: Path | None = None
         self._jobs: list[Assignment] = []
         self._ticker = QTimer(self.native)
         self._ticker.timeout.connect(self._show_news)
         self.start.changed.connect(self._start)
         self.cancel.changed.connect(self.stop)
+        self.open_report.changed.connect(self._open_report)
         self.native.finished.connect(self.stop)
         when_destroyed(self.start, self._abandon)
 
@@ -137,6 +140,7 @@ class FolderWindow:
             return
         self._show_steps(recipe, left_out)
         self.table.setRowCount(0)
+        self._report, self.open_report.visible = orders.report, False
         news = self._news = _News()
 
         def work() -> list[Fate]:
@@ -174,6 +178,11 @@ class FolderWindow:
         remarks = [*self._news.remarks, *outcome.warnings]
         is_doubtful = any(fate.error or fate.warnings for fate in outcome.value)
         self._end("\n".join([f"{tally(outcome.value)}.", *remarks]), warning=is_doubtful)
+        self.open_report.visible = self._report is not None and self._report.exists()
+
+    def _open_report(self) -> None:
+        if not QDesktopServices.openUrl(QUrl.fromLocalFile(str(self._report))):
+            self.status.say(f"No browser could be started: open {self._report}.", warning=True)
 
     def _end(self, text: str, *, warning: bool = False) -> None:
         self._show_news()

@@ -25,6 +25,7 @@ class NoiseForm:
             tooltip="Photon noise grows with brightness.\nAutomatic measures the noise.",
         )
         self.level = Numbers(
+            name="noise_level",
             label="Level",
             tooltip="The standard deviation in the image's units: one number, or one per channel.\n"
             "A higher level gives a smoother result.",

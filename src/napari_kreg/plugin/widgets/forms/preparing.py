@@ -2,22 +2,32 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from magicgui.widgets import CheckBox, FileEdit, Widget
 
+from napari_kreg.image.windows import shape_of
 from napari_kreg.plugin.layers import saving
+from napari_kreg.plugin.layers.display import details_of, role_of
 from napari_kreg.plugin.layers.flats import FlatEstimate
+from napari_kreg.plugin.layers.masks import mask_layer
 from napari_kreg.plugin.widgets.fields import Numbers, row
+from napari_kreg.plugin.widgets.forms.mask import MaskForm
+from napari_kreg.plugin.widgets.forms.source import SourceForm
 from napari_kreg.plugin.widgets.panel import Panel
 from napari_kreg.recipe import FindDefects, FlatField
 from napari_kreg.steps.flattening import ESTIMATE
 
+_MOST_DEFECT_LABELS = 2**31  # a byte each, in memory
+
 
 class DefectsForm:
-    def __init__(self) -> None:
+    def __init__(self, panel: Panel, source: SourceForm, mask: MaskForm) -> None:
+        self._panel, self._source, self._mask = panel, source, mask
         self.pixels = CheckBox(
             text="Hot and dead pixels",
             value=True,
@@ -36,13 +46,10 @@ class DefectsForm:
             label="Threshold",
             tooltip="How far a defect must stand out, in multiples of the noise. Lower finds more.",
         )
-        self.fields: list[Widget] = [
-            self.pixels,
-            self.lines,
-            self.saturated,
-            self.nodata,
-            self.threshold,
-        ]
+        tooltip = "Add a mask of the defects, which you can edit before Run."
+        self.find = panel.job_button("Find defects", tooltip, self._find)
+        kinds = self.pixels, self.lines, self.saturated
+        self.fields: list[Widget] = [*kinds, self.nodata, self.threshold, self.find]
         self._saturation: bool | float = True  # a recipe may name the level
         self._bounds = True  # older recipes fill saturated pixels like any other
 
@@ -66,6 +73,41 @@ class DefectsForm:
         self._bounds = step.bounds
         self.nodata.set_numbers(step.nodata)
         self.threshold.set_numbers(step.threshold)
+
+    def _find(self) -> None:
+        selection = self._source.selection()
+        if math.prod(shape_of(selection.window)) > _MOST_DEFECT_LABELS:
+            raise ValueError("A mask for all of this image would not fit: choose “This plane”.")
+        self._source.image.keep()
+        kinds = self.options()
+
+        def find() -> tuple[np.ndarray, str]:
+            from napari_kreg.analysis import describe_defects, find_defects
+
+            image = selection.array()
+            colours = image[..., :3] if selection.rgb else image
+            labels = find_defects(colours, **kinds, **selection.axes())
+            return np.array(selection.without_channels(labels)), describe_defects(labels)
+
+        def show(found: tuple[np.ndarray, str]) -> list[str]:
+            labels, description = found
+            name = f"{selection.sources[0].name} defects"
+            layer = mask_layer(labels, name, selection.window_placement(), "defects")
+            layer.opacity = 1  # single pixels are easily overlooked
+            details_of(layer)["find_defects"] = kinds
+            drawn = [x for x in self._mask.layers if role_of(x) != "defects"]
+            older = [x for x in self._mask.layers if x not in drawn]
+            if self._mask.invert.value or self._mask.selected_only.value:  # they suit one layer
+                self._mask.invert.value = self._mask.selected_only.value = False
+                drawn, older = [], [*drawn, *older]
+            self._mask.add(layer, beside=drawn)
+            said = [f"The marks in “{x.name}” count too." for x in drawn]
+            said += [
+                f"“{x.name}” is no longer used; choose it under “And” to add it." for x in older
+            ]
+            return [description, *said]
+
+        self._panel.start(find, show)
 
 
 class FlatForm:

@@ -11,8 +11,6 @@ from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer
 
 from napari_kreg.plugin.layers.acquisition import (
-    acquisition_of,
-    channel_order,
     lacks_calibration,
     take_calibration,
 )
@@ -180,14 +178,8 @@ class SourceForm:
         return "C" in self._letters
 
     def channel_names(self) -> list[str]:
-        layer, axis = self.image.value, self.channel_axis.value
-        if layer is None:
-            return []
-        if axis is not None and axis < layer.ndim:
-            return [f"Channel {index}" for index in range(layer_shape(layer)[axis])]
-        layers = [layer, *self.other_layers.chosen]
-        names = [layers[i].name for i in channel_order([*map(acquisition_of, layers)])]
-        return ["Red", "Green", "Blue"] if is_rgb(layer) else names
+        selection = self.selection_if_valid()
+        return [] if selection is None else selection.channel_names
 
     def load(self, recipe: Recipe) -> None:
         self._keep_scope()

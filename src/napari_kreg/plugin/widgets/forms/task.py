@@ -55,6 +55,28 @@ class TaskForm:
             self.use_frames.visible = bool(selection and selection.time is not None)
         self.noise.refresh()
 
+    def suit_the_scope(self) -> None:
+        """Change “Work on” if the settings call for that."""
+
+    def advice(self, selection: Selection) -> str:
+        """What a new user should do next, if that is not simply to press Run."""
+        return ""
+
+    def tuned(self) -> set[str]:
+        """The settings that are not automatic and suit one image only, in words."""
+        fields = self.noise.level, self.noise.gain, self.noise.offset, self.noise.read_noise
+        typed = [f for f in (*fields, self.expert.numbers.get("rho")) if f is not None and f.value]
+        words = {f"{field.name.replace('_', ' ')} {field.value}" for field in typed}
+        strength = f"{self.strength.value:g}"
+        return words if strength == "1" else {*words, f"strength {strength}"}
+
+    def remember(self) -> dict[str, Any]:
+        """What `recall` needs beyond the values of the fields."""
+        return {}
+
+    def recall(self, extra: dict[str, Any]) -> None:
+        pass
+
     def layers(self) -> list[Any]:
         """Those that it reads, beside the image and the mask."""
         return [self.expert.guide.value]
@@ -100,7 +122,7 @@ class TaskForm:
         self.expert.show_chosen(settings)
 
     def remarks(self, settings: dict[str, Any], recipe: Recipe, selection: Selection) -> list[str]:
-        """Sentences on a run, for the status line."""
+        """Sentences on a run, for the details."""
         return ["Neighbouring frames were used."] * (recipe.time_axis is not None)
 
     def _own_settings(self, selection: Selection) -> dict[str, Any]:
@@ -152,8 +174,11 @@ class FillForm(TaskForm):
 
     def remarks(self, settings: dict[str, Any], recipe: Recipe, selection: Selection) -> list[str]:
         bounded = ["The fill of saturated pixels is no darker than they were."]
-        said = super().remarks(settings, recipe, selection) + bounded * (recipe.masked == "defects")
-        return said + [settings.get("hint", "")] * ("hint" in settings)
+        return super().remarks(settings, recipe, selection) + bounded * (recipe.masked == "defects")
+
+    def advice(self, selection: Selection) -> str:
+        first = "Press Wand and click on the damage. Press New to paint it, or use Find defects."
+        return first * (self._mask.mask.value is None)
 
     def _own_settings(self, selection: Selection) -> dict[str, Any]:
         if selection.is_labels or not self.blend.value:
