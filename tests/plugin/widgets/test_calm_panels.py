@@ -31,7 +31,7 @@ def test_a_hot_pixel_is_repaired_in_sight_and_in_one_sentence(viewer, open_panel
     for box in panel._extras.values():
         box.value = True
     result, *extras = press(panel)
-    assert result.contrast_limits == pytest.approx([100, 900])
+    assert result.contrast_limits == result.contrast_limits_range == pytest.approx([100, 900])
     assert re.fullmatch(r"Filled 1 pixel \(less than 0.1%\) in [\d.]+ s\.", panel.status.value)
     assert "contrast" in panel.details.value and not panel.details.native.isVisible()
     assert [x.visible for x in extras] == [True] * 3

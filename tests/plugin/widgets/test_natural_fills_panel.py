@@ -58,7 +58,11 @@ def test_plausible_fills_are_one_layer_with_a_slider(viewer, open_panel, press, 
     assert np.array_equal(fills.data, analysis.draws(noisy, hole, quality="fast", spacing=(2, 3)))
     assert tuple(fills.scale) == (1, 2, 3) and viewer.dims.nsteps[0] == 20
     assert press(panel, panel.show_fills) == [] and panel.image.value is image
-    assert run(panel).data.shape == noisy.shape and not fills.visible
+    image.blending = "translucent"
+    result = run(panel)
+    assert result.data.shape == noisy.shape and not fills.visible
+    press(panel, panel.show_fills)
+    assert fills.visible and not result.visible
 
 
 @pytest.mark.parametrize("kind", ["grey", "colour", "layers"])

@@ -26,6 +26,7 @@ from napari_kreg.plugin.layers.selection import Source
 from napari_kreg.resolve.inputs import as_image
 from napari_kreg.result import Result
 from napari_kreg.runtime import progress
+from napari_kreg.runtime.warning import warn
 from napari_kreg.tiling.stored import StoredBlocks
 
 GUIDE, DIFFERENCE, MASK_USED, UNCERTAINTY = "guide", "difference", "mask used", "uncertainty"
@@ -146,6 +147,7 @@ def _with_own_contrast(job: Restoration, image: Any, restored: Any) -> Restorati
     ):
         before, after = map(brightness.sample, pair)
         limits = low, high = source.look["contrast_limits"]
+        least, most = source.contrast_range
         if "flat-field" in tasks and before.size and after.size:
             drop = float(np.median(before) - np.median(after))
             before, low, high = before - drop, low - drop, high - drop
@@ -154,9 +156,10 @@ def _with_own_contrast(job: Restoration, image: Any, restored: Any) -> Restorati
         if moves_light:
             high = brightness.upper_limit(before, after, low, high)
         if fills:
-            low, high = brightness.without_outliers(before, after, low, high)
+            seen = brightness.without_outliers(before, after, low, high)
+            if seen != (low, high):  # or the slider's two handles would lie on each other
+                low, high = least, most = seen
         if (low, high) != limits and not selection.rgb:
-            least, most = source.contrast_range
             span = min(least, low), max(most, high, float(after.max()))
             look = source.look | {"contrast_limits": (low, high)}
             source = replace(source, look=look, contrast_range=span)
@@ -315,6 +318,8 @@ def _uncertainties(
 ) -> list[MakeLayer]:
     from napari_kreg.analysis import uncertainty
 
+    if job.is_synthetic:
+        warn("The uncertainty is that of a smooth fill: a natural one is further from the truth.")
     colours, mask, keywords = job.analysis_inputs(image, marks)
     filled = job.colours(restored, image.ndim)
     deviation = uncertainty(colours, mask, filled, **keywords)

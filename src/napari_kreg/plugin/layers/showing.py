@@ -105,10 +105,10 @@ class ShownResult:
                 outline(mask, self._viewer)
         for result in self.results:
             source = source_of(result)
-            if before or not _covers(result):
-                for other in self._versions(source):
-                    if other is not result and other is not source:
-                        other.visible = False
+            for other in set(self._versions(source)) - {result, source}:
+                # One that is updated in place may lie under the other.
+                if before or not _covers(result) or "draws" in map(role_of, (other, result)):
+                    other.visible = False
             if source is not None and before:
                 source.visible = True
             elif source is not None and not _covers(result):

@@ -154,7 +154,7 @@ class ObjectTable(Container):
         has_channels = len({one["channel"] for one in rows}) > 1
         self.cells.setRowCount(len(shown))
         for line, one in enumerate(shown):
-            name = f"{one['label']}" + f"\n{one['channel']}" * has_channels
+            name = f"{one['label']}" + f" {one['channel']}" * has_channels
             texts = name, f"{one['filled_share']:.1%}", _figure(one, "sum"), _figure(one, "mean")
             for place, text in enumerate(texts):
                 self.cells.setItem(line, place, QTableWidgetItem(text))
