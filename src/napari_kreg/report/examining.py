@@ -146,8 +146,8 @@ def _with_noise_of_run(
     words = found[-1][first:] if found else []
     if len(words) < len(judgement.channels):
         return judgement
-    each = zip(judgement.channels, words, strict=False)
-    return replace(judgement, channels=tuple(replace(one, noise=said) for one, said in each))
+    pairs = zip(judgement.channels, words, strict=False)
+    return replace(judgement, channels=tuple(replace(one, noise=said) for one, said in pairs))
 
 
 def _on_same_axes(raw: Image, restored: Image) -> tuple[Image, Image]:

@@ -276,8 +276,9 @@ class RestoringPanel(Panel):
         if event.type == "inserted" and self._source.follow_new(event.value):
             self.mask.suggest_again()
         if event.type == "removed":
-            for form in filter(None, (self._outcome, self._checks)):
-                form.shown.uncover()
+            self._outcome.shown.uncover()
+            if self._checks is not None:
+                self._checks.shown.uncover()
         super()._on_layers_change(event)
 
     def _pick_up_brush(self) -> None:

@@ -139,7 +139,8 @@ class ObjectTable(Container):
         super().__init__(widgets=[self.save], labels=False, visible=False)
         self.margins = (0, 0, 0, 0)
         self.rows: list[dict[str, Any]] = []
-        self.cells: Any = QTableWidget(0, 4)
+        cells: Any = QTableWidget(0, 4)
+        self.cells = cells
         self.cells.setHorizontalHeaderLabels(["Object", "Filled", "Integrated", "Mean"])
         self.cells.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
         self.cells.horizontalHeader().setStretchLastSection(True)
