@@ -23,7 +23,7 @@ def test_an_empty_layer_is_and_stays_when_painted(viewer, open_panel, run, qtbot
     assert panel.mask.value is labels and "95.5%" in panel._mask.note.value
     panel._mask.invert.value = False
     run(panel)
-    assert "4.5% of the image" in panel.status.value
+    assert "Filled 120 pixels (4.5%)" in panel.status.value
 
 
 def test_a_mask_without_the_image_s_scale_is_pointed_out(viewer, open_panel, scene, hole):
