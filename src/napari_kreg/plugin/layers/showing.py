@@ -13,9 +13,10 @@ from napari_kreg.plugin.layers.display import details_of, move_to_top, role_of, 
 from napari_kreg.plugin.layers.geometry import Placement
 from napari_kreg.plugin.layers.masks import outline
 from napari_kreg.plugin.layers.restoration import Restoration
-from napari_kreg.plugin.layers.results import Output, set_origin, source_of
+from napari_kreg.plugin.layers.results import MakeLayer, is_synthetic, set_origin, source_of
 
 _COVERING = ("opaque", "translucent", "translucent_no_depth")
+_OUTCOMES = ("result", "draws")
 
 
 class ShownResult:
@@ -26,10 +27,11 @@ class ShownResult:
         self._made: WeakSet[Layer] = WeakSet()
         self._hidden: WeakSet[Layer] = WeakSet()
         self._masks: WeakSet[Layer] = WeakSet()
+        self._after: WeakSet[Layer] = WeakSet()  # the extra layers that come back with the result
 
     @property
     def results(self) -> list[Layer]:
-        return [x for x in self._viewer.layers if x in self._made and role_of(x) == "result"]
+        return [x for x in self._viewer.layers if x in self._made and role_of(x) in _OUTCOMES]
 
     @property
     def shows_before(self) -> bool:
@@ -39,9 +41,9 @@ class ShownResult:
         return image is not None and any(source_of(layer) is image for layer in self.results)
 
     def show(
-        self, job: Restoration, output: Output, masks: Sequence[Layer], *, update: bool
+        self, job: Restoration, makers: Sequence[MakeLayer], masks: Sequence[Layer], *, update: bool
     ) -> None:
-        """Add the output's layers, or with `update` put their pixels into the latest ones.
+        """Add the layers, or with `update` put their pixels into the latest ones.
 
         The `masks` would hide the repair, so they show only with the image before it.
         """
@@ -50,13 +52,14 @@ class ShownResult:
         mode = masks[0].mode if masks else None  # napari drops the tool of a deselected layer
         sources = [source.layer() for source in job.selection.sources]
         old = [x for x in layers if update and x in self._made and source_of(x) in sources]
+        self._hide_extras()
         self._made = WeakSet()
-        for make in output.makers:
+        for make in makers:
             layer = make()
             set_origin(layer, job)
             twin = next((x for x in old if _can_hold(x, layer)), None)
             if twin is None:
-                # An extra layer lies over the result, or clicking its eye would show nothing.
+                self._after.add(layer)
                 over = [] if role_of(layer) == "result" else [*map(layers.index, self._made)]
                 layers.insert(max([self._place_for(layer), *(i + 1 for i in over)]), layer)
             else:
@@ -68,6 +71,12 @@ class ShownResult:
             layers.remove(stale)
         self._select(masks, mode)
         self.flip(before=False)
+
+    def _hide_extras(self) -> None:
+        for layer in self._made:
+            if layer.visible and role_of(layer) not in _OUTCOMES:
+                layer.visible = False
+                self._after.add(layer)
 
     def _take(self, masks: Sequence[Layer]) -> None:
         """Show the earlier masks again, and look after these."""
@@ -96,16 +105,22 @@ class ShownResult:
                 outline(mask, self._viewer)
         for result in self.results:
             source = source_of(result)
-            if before or not _covers(result):
-                for other in self._versions(source):
-                    if other is not result and other is not source:
-                        other.visible = False
+            for other in set(self._versions(source)) - {result, source}:
+                # One that is updated in place may lie under the other.
+                if before or not _covers(result) or "draws" in map(role_of, (other, result)):
+                    other.visible = False
             if source is not None and before:
                 source.visible = True
             elif source is not None and not _covers(result):
                 source.visible = False  # or its light would add to the result's
                 self._hidden.add(source)
             result.visible = not before
+        if before:
+            self._hide_extras()
+            return
+        for layer in self._after & self._made:
+            set_visible(layer)
+        self._after.clear()
 
     def uncover(self) -> None:
         """Show the sources again whose results have all been deleted."""
@@ -122,7 +137,7 @@ class ShownResult:
             return []
         layers = self._viewer.layers
         return [
-            x for x in layers if x is source or (role_of(x) == "result" and source_of(x) is source)
+            x for x in layers if x is source or (role_of(x) in _OUTCOMES and source_of(x) is source)
         ]
 
     def _place_for(self, layer: Layer) -> int:
@@ -142,7 +157,7 @@ def _covers(layer: Layer) -> bool:
 
 def _can_hold(old: Layer, new: Layer) -> bool:
     def kind(layer: Layer) -> tuple[object, ...]:
-        return role_of(layer), source_of(layer), layer.ndim, layer.multiscale
+        return role_of(layer), source_of(layer), layer.ndim, layer.multiscale, is_synthetic(layer)
 
     return kind(old) == kind(new)
 

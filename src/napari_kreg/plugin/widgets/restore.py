@@ -15,8 +15,8 @@ from napari_kreg.plugin.layers.restoration import Restoration
 from napari_kreg.plugin.layers.selection import Selection
 from napari_kreg.plugin.widgets.fields import Section, TextLine, column
 from napari_kreg.plugin.widgets.forms.blur import BlurForm
-from napari_kreg.plugin.widgets.forms.preparing import DefectsForm, FlatForm
-from napari_kreg.plugin.widgets.forms.task import FillForm, StripesForm, TaskForm
+from napari_kreg.plugin.widgets.forms.preparing import FlatForm
+from napari_kreg.plugin.widgets.forms.task import StripesForm, TaskForm
 from napari_kreg.plugin.widgets.jobs import Job, Outcome
 from napari_kreg.plugin.widgets.restoring import RestoringPanel
 from napari_kreg.plugin.widgets.warm_up import warm_up
@@ -43,16 +43,15 @@ class RestoreWidget(RestoringPanel):
     def __init__(self, napari_viewer: napari.Viewer | None = None) -> None:
         super().__init__(napari_viewer)
         viewer, source = self.viewer, self._source
-        fill = FillForm(viewer, source, self._mask)
-        self.masked, self.blend = fill.masked, fill.blend
+        fill, *fill_sections = self._fill_form()
         self._flat = FlatForm(self, self._estimate_flat)
-        self._blurs = {task: BlurForm(self, source, task) for task in ("deblur", "superresolve")}
-        self._preparing: dict[str, Any] = {"flat-field": self._flat, "find-defects": DefectsForm()}
+        blurs = {task: BlurForm(self, source, task) for task in ("deblur", "superresolve")}
+        self._preparing: dict[str, Any] = {"flat-field": self._flat, "find-defects": self._defects}
         self._forms = {
             "inpaint": fill,
             "destripe": StripesForm(viewer, source),
             "denoise": TaskForm(viewer, source, "denoise"),
-            **self._blurs,
+            **blurs,
         }
         self.steps = {task: CheckBox(name="step", tooltip=tip) for task, tip in _STEPS.items()}
         self.findings = TextLine(name="findings")
@@ -64,11 +63,10 @@ class RestoreWidget(RestoringPanel):
         self._last_mask: Any = None
         self._is_ticked_by_hand = self._is_loaded = self._is_ticking = self._runs_next = False
 
-        options = [*self._mask.option_fields, fill.blend, fill.denoise, fill.grain, fill.seed]
         fields = {task: form.fields for task, form in self._preparing.items()}
         for task, form in self._forms.items():
-            own = [*form.fields(*self._mask.fields), *options] if form is fill else form.fields()
-            fields[task] = [column(*own), *self._folded(form)]
+            first, more = (self._mask.fields, fill_sections) if form is fill else ((), ())
+            fields[task] = [column(*form.fields(*first)), *more, *self._folded(form)]
         sections = []
         for task, tick in self.steps.items():
             tick.text = ""  # the section has the title, and magicgui would show the name
@@ -101,10 +99,10 @@ class RestoreWidget(RestoringPanel):
     def _ticked(self) -> list[str]:
         return [task for task, tick in self.steps.items() if tick.value]
 
+    def _forms_in_use(self) -> list[TaskForm]:
+        return [form for task, form in self._forms.items() if self.steps[task].value]
+
     def _refresh(self) -> None:
-        for task, form in self._blurs.items():
-            if self.steps[task].value:
-                form.suit_the_scope()
         super()._refresh()
         if (mask := self.mask.value) is not self._last_mask and mask is not None:
             self._tick([*self._ticked(), "inpaint"])
@@ -280,13 +278,6 @@ class RestoreWidget(RestoringPanel):
             self.status.say("The steps will run as soon as they are known.")
             return
         super()._run(update=update)
-
-    def _remember(self) -> dict[str, Any]:
-        return {task: form.remember() for task, form in self._blurs.items()}
-
-    def _recall(self, extra: dict[str, Any]) -> None:
-        for task, form in self._blurs.items():
-            form.recall(extra[task])
 
     def _closed(self) -> None:
         self._stop_looking()

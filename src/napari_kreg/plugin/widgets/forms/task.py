@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from magicgui.widgets import CheckBox, FloatSlider, RadioButtons, SpinBox, Widget
+from magicgui.widgets import CheckBox, FloatSlider, PushButton, RadioButtons, SpinBox, Widget
 from napari.components import ViewerModel
 
 from napari_kreg.method.options import QUALITIES
@@ -12,7 +12,7 @@ from napari_kreg.options import OPTIONS, TASKS
 from napari_kreg.plugin.layers.geometry import displayed_axes
 from napari_kreg.plugin.layers.psfs import micrometres
 from napari_kreg.plugin.layers.selection import Selection
-from napari_kreg.plugin.widgets.fields import Choice, described
+from napari_kreg.plugin.widgets.fields import Choice, described, row
 from napari_kreg.plugin.widgets.forms.expert import ExpertForm
 from napari_kreg.plugin.widgets.forms.mask import MaskForm
 from napari_kreg.plugin.widgets.forms.noise import NoiseForm
@@ -54,6 +54,28 @@ class TaskForm:
         if self._takes("time_axis"):
             self.use_frames.visible = bool(selection and selection.time is not None)
         self.noise.refresh()
+
+    def suit_the_scope(self) -> None:
+        """Change “Work on” if the settings call for that."""
+
+    def advice(self, selection: Selection) -> str:
+        """What a new user should do next, if that is not simply to press Run."""
+        return ""
+
+    def tuned(self) -> set[str]:
+        """The settings that are not automatic and suit one image only, in words."""
+        fields = self.noise.level, self.noise.gain, self.noise.offset, self.noise.read_noise
+        typed = [f for f in (*fields, self.expert.numbers.get("rho")) if f is not None and f.value]
+        words = {f"{field.name.replace('_', ' ')} {field.value}" for field in typed}
+        strength = f"{self.strength.value:g}"
+        return words if strength == "1" else {*words, f"strength {strength}"}
+
+    def remember(self) -> dict[str, Any]:
+        """What `recall` needs beyond the values of the fields."""
+        return {}
+
+    def recall(self, extra: dict[str, Any]) -> None:
+        pass
 
     def layers(self) -> list[Any]:
         """Those that it reads, beside the image and the mask."""
@@ -100,7 +122,7 @@ class TaskForm:
         self.expert.show_chosen(settings)
 
     def remarks(self, settings: dict[str, Any], recipe: Recipe, selection: Selection) -> list[str]:
-        """Sentences on a run, for the status line."""
+        """Sentences on a run, for the details."""
         return ["Neighbouring frames were used."] * (recipe.time_axis is not None)
 
     def _own_settings(self, selection: Selection) -> dict[str, Any]:
@@ -119,24 +141,30 @@ class FillForm(TaskForm):
             "Dimmed: a shadow, ink or a fold is lifted, and what shows through it is kept.\n"
             "Saturated: they were too bright for the camera, so the fill is no darker.",
         )
-        self.masked.value = "missing"
-        self.masked.native.setStyleSheet("QGroupBox { border: 0; margin: 0; padding: 0; }")
-        self.masked.native.layout().setContentsMargins(0, 0, 0, 0)
+        self.grain = RadioButtons(
+            choices=[("Smooth", False), ("Natural", True)],
+            orientation="horizontal",
+            **described("grain"),
+        )
+        self.masked.value, self.grain.value = "missing", False
+        for group in (self.masked.native, self.grain.native):
+            group.setStyleSheet("QGroupBox { border: 0; margin: 0; padding: 0; }")
+            group.layout().setContentsMargins(0, 0, 0, 0)
+        self.another = PushButton(text="Another", tooltip="Draw again, with the next seed.")
         self.blend = CheckBox(value=True, **described("blend"))
-        self.own_fields = [self.masked]
+        self.own_fields = [self.masked, row(self.grain, self.another, label=self.grain.label)]
         self.denoise = CheckBox(
             text="Denoise the other pixels too",
             tooltip="Otherwise every pixel outside the mask keeps its exact value.",
         )
-        self.grain = CheckBox(**described("grain"))
         self.seed = SpinBox(min=0, max=2**63 - 1, **described("grain_seed"))
 
     def refresh(self, selection: Selection | None) -> None:
         super().refresh(selection)
-        self.seed.visible = self.grain.value
         self.blend.enabled = not (selection and selection.is_labels)
         blends = self.blend.enabled and self.blend.value
         self.masked.enabled = self.denoise.enabled = self.grain.enabled = blends
+        self.another.visible = blends and self.grain.value
 
     def load(self, recipe: Recipe) -> None:
         super().load(recipe)
@@ -146,8 +174,11 @@ class FillForm(TaskForm):
 
     def remarks(self, settings: dict[str, Any], recipe: Recipe, selection: Selection) -> list[str]:
         bounded = ["The fill of saturated pixels is no darker than they were."]
-        said = super().remarks(settings, recipe, selection) + bounded * (recipe.masked == "defects")
-        return said + [settings.get("hint", "")] * ("hint" in settings)
+        return super().remarks(settings, recipe, selection) + bounded * (recipe.masked == "defects")
+
+    def advice(self, selection: Selection) -> str:
+        first = "Press Wand and click on the damage. Press New to paint it, or use Find defects."
+        return first * (self._mask.mask.value is None)
 
     def _own_settings(self, selection: Selection) -> dict[str, Any]:
         if selection.is_labels or not self.blend.value:
