@@ -97,7 +97,7 @@ def test_the_methods_name_each_step_with_what_it_used():
     said = methods.paragraph(made)
     parts = (
         "destriped",
-        "confocal PSF for NA 1.4, emission at 520 nm for channel 0",
+        "confocal PSF for NA 1.4, emission at 520 nm for channel 1",
         "estimated",
         "70%",
         "neighbouring frames",

@@ -119,7 +119,8 @@ class Batch:
         remarks = [chosen] * (self.recipe is None)
         self.suggested.update(remarks)
         taken = _from_file(recipe, steps, self.defaults)
-        return "; ".join([*remarks, *taken, *wording.of_run(restored.done)])
+        said = wording.of_run(restored.done, restored.channel_names)
+        return "; ".join([*remarks, *taken, *said])
 
     def _save_mask(self, output: Image, job: Assignment) -> None:
         if self.orders.save_mask:

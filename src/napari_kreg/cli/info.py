@@ -37,7 +37,7 @@ def _describe(path: Path, image: Image) -> str:
     by_flag = {"wavelength_nm": lens.emission_nm}
     figures = vars(lens) | by_flag | {"modality": lens.microscope, "pinhole": lens.pinhole_airy}
     through = [
-        f"channel {index}" for index, is_through in enumerate(lens.transmitted) if is_through
+        f"channel {index}" for index, is_through in enumerate(lens.transmitted, 1) if is_through
     ]
     rows = {
         "axes": image.names,

@@ -72,7 +72,7 @@ class Survey:
                 "differences between them were taken for noise: give the noise, if you know it."
             )
         for channel, verdict in sorted(enumerate(self.verdicts), key=lambda v: v[1].model_error):
-            image = f"Channel {channel}" if len(self.models) > 1 else "The image"
+            image = f"Channel {channel + 1}" if len(self.models) > 1 else "The image"
             if message := verdict.warning(instrument.psfs[channel].values, image):
                 said["psf"] = message
         return said

@@ -47,7 +47,7 @@ def look(image: Image, mask: Any = None) -> Findings:
 
     job = resolve(Step("inpaint", {}), image, mask, defaults=RECIPE)
     with progress.part(0, 0.1, "Looking at the image", named=True):
-        values, marked, filled = _sample(job)
+        weights, values, marked, filled = _sample(job)
     known = np.isfinite(values) & ~marked
     values, is_missing = np.where(known, values, np.nan), not known.all()
     if any(drawn := [is_drawing(channel) for channel in values]):
@@ -66,10 +66,10 @@ def look(image: Image, mask: Any = None) -> Findings:
     padding &= ~defects  # such as dropped lines
     values[padding | defects] = np.nan
     if defects.any():
-        found.append(f"defects in {_percent(defects.mean())} of the pixels")
+        found.append(f"defects in {_percent(defects, weights)} of the pixels")
         steps.append({"task": "find-defects"})
     if is_missing:
-        found.append(f"{_percent(1 - known.mean())} of the pixels marked as missing")
+        found.append(f"{_percent(~known, weights)} of the pixels marked as missing")
     if is_missing or defects.any():
         is_plane_lost = (~known).all(axis=(2, 3)).any() and not defects.any()
         steps.append({"task": "inpaint", **(_across_planes(job) if is_plane_lost else {})})
@@ -108,8 +108,11 @@ def _across_planes(job: Job) -> dict[str, Any]:
     return {}
 
 
-def _sample(job: Job) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The middle of some planes as (channel, plane, y, x): floats, marks, and earlier fills."""
+def _sample(job: Job) -> tuple[Any, ...]:
+    """The share of all planes that each of a few stands for, and their middle.
+
+    That is (channel, plane, y, x) of floats, of marks, and of earlier fills.
+    """
     scene = job.scene.in_planes()
     axes, data = scene.axes, arrays.computable("image", scene.image)
     channel = () if axes.channel is None else (axes.channel,)
@@ -140,7 +143,10 @@ def _sample(job: Job) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     is_blank = ~(np.ptp(seen, axis=(1, 2)) > 0) | hidden.all(axis=(1, 2))
     lost = [place for place, blank in zip(others, is_blank, strict=True) if blank]
     places = sorted({*places, *lost[len(lost) // 2 :][:1]})
-    return read(data, places, channels), *(read(one, places, channels) != 0 for one in marks)  # type: ignore[return-value]
+    is_lost = np.array([place in lost for place in places])
+    alike = np.where(is_lost, is_lost.sum(), (~is_lost).sum())
+    weights = np.where(is_lost, len(lost), len(others) - len(lost)) / alike
+    return weights, read(data, places, channels), *(read(x, places, channels) != 0 for x in marks)
 
 
 def _spread(count: int, most: int) -> list[int]:
@@ -201,5 +207,6 @@ def _optics(source: Image) -> tuple[str | None, bool]:
     return words, True
 
 
-def _percent(share: float) -> str:
+def _percent(marks: np.ndarray, weights: np.ndarray) -> str:
+    share = np.average(marks.mean(axis=(-2, -1)), axis=-1, weights=weights).mean()
     return "under 0.1%" if share < 0.001 else f"{share:.1%}"

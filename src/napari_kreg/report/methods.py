@@ -27,7 +27,7 @@ def paragraph(made: Any) -> str:
     """Empty without a record. Channels that were restored apart are described apart."""
     if isinstance(made, dict) and isinstance(made.get("channels"), list):
         each = [_steps(one) or "It was not processed." for one in made["channels"]]
-        told = " ".join(f"Channel {n}: {text}" for n, text in enumerate(each))
+        told = " ".join(f"Channel {n}: {text}" for n, text in enumerate(each, 1))
         told = each[0] if len(set(each)) == 1 else told
     else:
         told = _steps(made)
@@ -122,7 +122,7 @@ def _psfs(recipe: Mapping[str, Any], used: Mapping[str, Any]) -> str:
     ]
     said = words[0]
     if len(set(words)) > 1:
-        said = "; ".join(f"{one} for channel {n}" for n, one in enumerate(words))
+        said = "; ".join(f"{one} for channel {n}" for n, one in enumerate(words, 1))
     widths = used.get("psf_width_used") or [1]
     narrowest = min(min(w) if isinstance(w, list) else w for w in widths)
     return said + f", narrowed to {narrowest:.0%} of its width to fit the data" * (narrowest < 1)

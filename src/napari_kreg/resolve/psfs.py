@@ -204,7 +204,7 @@ def _without_transmitted(blurs: Blurs, transmitted: tuple[bool, ...]) -> Blurs:
     each = Blurs(dict.fromkeys(range(len(transmitted)), blurs[None]) if is_shared else blurs)
     for channel in np.flatnonzero(transmitted).tolist():
         if is_shared or (channel in each and each[channel].kind not in ("gaussian", "array")):
-            warn(f"Channel {channel} is transmitted light, and is copied without deconvolution.")
+            warn(f"Channel {channel + 1} is transmitted light, and is copied, not deconvolved.")
             each[channel] = Blur(None)
     return each
 

@@ -107,7 +107,7 @@ def _estimated(scene: Scene, channel: int, shared: Shared | None) -> PointSpread
     """On the result's pixels."""
     psf, words, doubt = (shared or {}).get(channel) or estimate_of(scene, channel)
     if doubt:
-        warn(doubt if scene.axes.channels == 1 else f"Channel {channel}: {doubt}")
+        warn(doubt if scene.axes.channels == 1 else f"Channel {channel + 1}: {doubt}")
     if max(scene.factor) > 1:  # super-resolution takes no cone
         core = np.ceil(np.nan_to_num(np.multiply(widths(psf), (3, 8, 8)[-psf.ndim :]))).astype(int)
         psf = psf[middle(psf.shape, 2 * core + 1)]

@@ -84,7 +84,7 @@ class HazeFinder:
                     opening = coarse.fitting_opening(_lit(bins, survey, channel)[0], cone)
                 cones[channel] = cone.narrowed(opening)
                 if opening < _WORTH_A_WARNING:
-                    _warn_of_narrow_haze(f" in channel {channel}" * (len(cones) > 1), opening)
+                    _warn_of_narrow_haze(f" in channel {channel + 1}" * (len(cones) > 1), opening)
         self._cones, self._first_bins = cones, stacks
 
     def _bins(self, index: _Index) -> list[coarse.Bins | None]:

@@ -115,3 +115,12 @@ def test_defects_that_were_found_are_looked_for_in_each_file(
         tick.value = task == "inpaint"
     recipe, left_out = panel.for_folder()
     assert [step.task for step in recipe.each_step] == ["find-defects", "inpaint"] and not left_out
+
+
+def test_one_lost_slice_of_seven_is_a_seventh(viewer, open_panel, qtbot, scene):
+    stack = scene + np.random.default_rng(0).normal(0, 5, (7, *scene.shape))
+    stack[3] = 0
+    viewer.add_image(stack)
+    panel = open_panel("Restore")
+    qtbot.waitUntil(lambda: not panel.busy, timeout=600_000)
+    assert "14.3%" in panel.findings.value

@@ -49,7 +49,7 @@ def test_both_use_the_pinhole_and_copy_transmitted_light(
     np.testing.assert_array_equal(written[0], np.float32(scene))
     assert panel.recipe().psf[1].pinhole == 2
     for said in (capsys.readouterr().err, panel.status.value):
-        assert "Channel 0 is transmitted light" in said
+        assert "Channel 1 is transmitted light" in said
 
 
 def test_both_estimate_each_channels_psf_and_say_what_they_found(

@@ -16,10 +16,11 @@ from napari_kreg.recipe import Recipe
 
 _MOST_PHRASES, _LONGEST_VALUE = 3, 20
 _OF_THE_LAYOUT = ("spatial_axes", "channel_axis", "alpha", "spacing")
-_LABELS = {"mask_grow": "mask grown by", "rho": "ρ", "psf": "PSF"}
+_LABELS = {"mask_grow": "mask grown by", "rho": "ρ", "psf": "PSF", "grain_seed": "seed"}
 _OFF_AND_ON = {
     "keep_known": ("denoised too", "only filled"),
     "time_axis": ("frame by frame", "with neighbouring frames"),
+    "grain": ("smooth", "natural"),
     "volume": ("2D", "3D"),
 }
 

@@ -53,7 +53,7 @@ def coverage(
 
 
 def summary(job: Restoration, output: Output, seconds: float) -> str:
-    """One sentence, and under it the hint of a fill that should have been made otherwise."""
+    """One sentence, and under it what the steps advise."""
     steps = [done.settings for done in output.steps]
     fill = next((one for one in steps if one["recipe"]["task"] == "inpaint"), {})
     missing, lifted = fill.get("missing_pixels"), fill.get("lifted_pixels")
@@ -66,7 +66,8 @@ def summary(job: Restoration, output: Output, seconds: float) -> str:
     said += [TASKS[step.task].suffix for step in job.tasks if step.task != "inpaint" or not said]
     *first, last = said or ["done"]
     text = f"{', '.join(first)} and {last}" if first else last
-    return f"{text[0].upper()}{text[1:]} in {seconds:.1f} s.\n{fill.get('hint', '')}".strip()
+    hints = dict.fromkeys(one["hint"] for one in steps if "hint" in one)
+    return "\n".join([f"{text[0].upper()}{text[1:]} in {seconds:.1f} s.", *hints])
 
 
 def noise_found(settings: dict[str, Any], selection: Selection) -> list[str]:

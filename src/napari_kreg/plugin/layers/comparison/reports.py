@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 import json
 import math
 from collections.abc import Sequence
@@ -14,12 +13,12 @@ from napari_kreg import report
 from napari_kreg.plugin.layers.comparison import findings
 from napari_kreg.plugin.layers.comparison.cases import Case
 from napari_kreg.plugin.layers.comparison.rows import Row, fit_in_words, scores_in_words
+from napari_kreg.plugin.layers.saving import write_csv
 from napari_kreg.report import curves, entries, wording
 from napari_kreg.report.markup import Html, table, tag
 from napari_kreg.runtime import progress
 
 _SETTING_COLUMNS = ("task", "method", "quality", "kernel", "solver", "rho", "noise")
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 @dataclass(frozen=True)
@@ -88,7 +87,7 @@ def write_findings(found: Sequence[findings.Finding], path: str | Path) -> None:
                 cells = [None if isinstance(x, float) and math.isnan(x) else x for x in figures]
                 line = [finding.name, channel, label, *cells]
                 lines.append(line + [None] * (len(header) - len(line)))
-    _write_csv(header, lines, path)
+    write_csv(header, lines, path)
 
 
 def write_scores(rows: Sequence[Row], path: str | Path) -> None:
@@ -110,16 +109,4 @@ def write_scores(rows: Sequence[Row], path: str | Path) -> None:
         ]
         for row in rows
     ]
-    _write_csv(header, lines, path)
-
-
-def _write_csv(header: Sequence[str], lines: Sequence[Sequence[Any]], path: str | Path) -> None:
-    # The byte-order mark tells spreadsheets that the file is UTF-8.
-    with open(path, "w", newline="", encoding="utf-8-sig") as file:
-        csv.writer(file).writerows([header, *(map(_as_text, line) for line in lines)])
-
-
-def _as_text(cell: Any) -> Any:
-    """Keep a spreadsheet from running a layer's name as a formula."""
-    is_formula = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
-    return f"'{cell}" if is_formula else cell
+    write_csv(header, lines, path)

@@ -78,7 +78,7 @@ class OutcomeForm:
         suffix = ".ome.tif" if has_names and known.get("flavor") != "imagej" else ".tif"
         name = first.name
         if len(self.shown.results) > 1 and known:
-            name = f"{Path(known['path']).name.split('.')[0]} {name.split()[-1]}"
+            name = f"{Path(known['path']).name.split('.')[0]} {name.partition(',')[0].split()[-1]}"
         usual = [*_TYPES][2 * (known.get("flavor") == "imagej")]
         kinds, folder = dict.fromkeys([usual, *_TYPES]), Path(known.get("path", "")).parent
         chosen, kind = self._panel.ask_where_to_save("Save result", name + suffix, kinds, folder)
