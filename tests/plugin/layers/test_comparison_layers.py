@@ -41,7 +41,7 @@ def scored(model, reference, layer):
         ("denoise", {}, {}, ""),
         ("denoise", {}, {"strength": 2, "quality": "fast"}, "quality balanced, strength 1"),
         ("denoise", {}, {"rho": 0.5}, "default ρ"),
-        ("inpaint", {"grain": True}, {}, "grain"),
+        ("inpaint", {"grain": True}, {}, "natural"),
         ("inpaint", {"mask_grow": 2}, {"keep_known": False}, "mask grown by 2, only filled"),
         ("deblur", {"psf": GaussianPSF(width=2)}, {"psf": GaussianPSF(width=1)}, "PSF width 2"),
         ("deblur", {"psf": GaussianPSF(width=2)}, {"psf": IMAGE}, "PSF kind gaussian"),

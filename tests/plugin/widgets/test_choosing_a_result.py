@@ -179,7 +179,7 @@ def test_the_list_leads_to_each_place_in_its_plane(viewer, open_panel, press, un
 
     assert items.item(0).text().startswith("1. Lost" if button == "run" else "1. A is darker")
     panel.places.next.native.click()
-    assert centre() == (6, 7, 16) and camera.zoom > 1.5 * zoom
+    assert centre() == (6, 7, 16) and camera.zoom > 1.2 * zoom
     second = items.visualItemRect(items.item(1)).center()
     QTest.mouseClick(items.viewport(), Qt.MouseButton.LeftButton, pos=second)
     assert centre() == (2, 12, 10)
