@@ -34,7 +34,8 @@ def is_wrapped(samples: Sequence[NDArray[Any]]) -> bool:
     values = planes[np.isfinite(planes)][::7]
     if len(np.unique(values[:4000])) < 50 or not (period := np.ptp(values)):
         return False
-    steps = np.abs(np.concatenate([np.diff(planes, axis=axis).ravel() for axis in (1, 2)])) / period
+    planes = (planes / period).astype(np.float32)
+    steps = np.abs(np.concatenate([np.diff(planes, axis=axis).ravel() for axis in (1, 2)]))
     jumps, halves = np.count_nonzero(steps > 0.8), np.count_nonzero(abs(steps - 0.5) < 0.1)
     is_even = np.mean(abs((values - values.min()) / period - 0.5) < 0.2) > 0.05  # unlike a drawing
     return bool(jumps > max(20, 0.001 * steps.size, 5 * halves) and is_even)

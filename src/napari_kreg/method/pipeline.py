@@ -12,13 +12,17 @@ from napari_kreg.method.guides import held_guide
 from napari_kreg.method.kernels import PatchShape
 from napari_kreg.method.objective import system_for
 from napari_kreg.method.options import Expert
+from napari_kreg.method.scales import local_mean
 from napari_kreg.method.solvers import Solution, System, solve
 from napari_kreg.method.tuning import LEAST_NOISE, Choices, Settings
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
+from napari_kreg.runtime.lattice import Spacing
 
 KERNELS_AT_ONCE = 4
-_NOISY_FILL = 0.03  # of the range. With less noise, coarser pixels add nothing to a fill.
+# With less noise, coarser pixels add nothing to a fill: as shares of the range, and of the variance
+# around the gaps.
+_NOISY_FILL, _NOISY_RIM = 0.03, 0.25
 
 
 class Reconstruction(NamedTuple):
@@ -66,7 +70,7 @@ def _checked(
         with progress.part(0.0, 0.8):
             found = _together(problem, choices, settings, None)
         # Where splines have won, what passes for noise is detail that they can follow.
-        if problem.noise <= _NOISY_FILL or found.held is not None or not has_pyramid:
+        if found.held is not None or not has_pyramid or not _is_noisy(problem, choices.spacing):
             return found
         with progress.part(0.8, 1.0):
             return Reconstruction(
@@ -91,6 +95,18 @@ def _checked(
         if misfit:
             image, unexplained = misfit.given_way(problem, image, spacing)
     return Reconstruction(guide, solution._replace(image=image), max(unexplained, inflated))
+
+
+def _is_noisy(problem: Problem, spacing: Spacing) -> bool:
+    if problem.noise <= _NOISY_FILL:
+        return False
+    known = problem.weights > 0
+    density = local_mean(problem.weights, 3.0, spacing) + np.float32(1e-9)
+    mean = local_mean(problem.data, 3.0, spacing) / density
+    spread = local_mean(known * np.square(problem.data - mean), 3.0, spacing) / density
+    share = np.minimum(problem.law.variance(mean) / (spread + np.float32(1e-20)), 1)
+    rim = known & (density < 0.95)
+    return not rim.any() or bool(share[rim].mean() > _NOISY_RIM)
 
 
 def is_guarded(choices: Choices, settings: Settings, *, guided: bool) -> bool:

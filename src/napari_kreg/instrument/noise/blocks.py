@@ -102,14 +102,16 @@ class Blocks(NamedTuple):
         if min(samples[0].values.shape[1:]) < side:
             return None
         values, y, x, independent = _cut(samples, (side, side), most)
-        counts = np.isfinite(values).sum(axis=1)
+        counts = _counts(np.isfinite(values))
         whole = counts == side * side
         if whole.sum() < max(30, 0.1 * np.count_nonzero(counts)):
             return None
-        whole[whole] = ~_has_lone_pixel(values[whole])
-        values = values[whole]
-        squares = np.square((values - values[:, :1]).astype(np.float32) @ _basis(side)[1:].T)
-        return cls(values, squares, y[whole], x[whole], independent, _ties(values))
+        centred = (values - values[:, :1]).astype(np.float32)  # exactly zero where all are equal
+        centred -= _sums(centred)[:, None] / side**2
+        kept = whole & ~_has_lone_pixel(centred)
+        values, squares = values[kept], np.square(centred[kept] @ _basis(side)[1:].T)
+        ties = _counts(values[:, 1:] == values[:, :-1]) / (side**2 - 1)
+        return cls(values, squares, y[kept], x[kept], independent, ties)
 
     def read(self, spectrum: Values | None, passed: Values | None) -> Readings:
         """The fine band is where objects are weakest. `passed` is a PSF's power spectrum."""
@@ -149,13 +151,12 @@ def read_with_gaps(samples: Sequence[Sample], most: int) -> Readings:
     powers = [(i, j) for i in range(min(order + 1, size[0])) for j in range(order + 1 - i)]
     basis, terms = np.stack([y**i * x**j for i, j in powers], axis=1), len(powers)
 
-    enough = np.isfinite(values).sum(axis=1) >= terms + 5
-    enough[enough] = ~_has_lone_pixel(values[enough])
-    values = values[enough]
     seen = np.isfinite(values)
-    count = seen.sum(axis=1)
-    mean = np.where(seen, values, 0).sum(axis=1) / count
+    count = _counts(seen)
+    mean = _sums(np.where(seen, values, 0)) / np.maximum(count, 1)
     centred = np.where(seen, values - mean[:, None], 0)
+    enough = (count >= terms + 5) & ~(_has_lone_pixel(centred) & (count > 12))
+    values, seen, count, mean, centred = (a[enough] for a in (values, seen, count, mean, centred))
     moments = centred @ basis
     products = np.einsum("pi,pj->pij", basis, basis).reshape(len(basis), -1)
     normal = (seen @ products).reshape(-1, terms, terms) + 1e-10 * np.eye(terms)
@@ -186,13 +187,19 @@ def _cut(
     return blocks, y, x, min(1.0, float(np.prod(np.minimum(1.3 * stride / np.array(size), 1))))
 
 
-def _has_lone_pixel(values: NDArray[Any]) -> NDArray[np.bool_]:
+def _sums(rows: NDArray[Any]) -> NDArray[Any]:
+    """On rows this short, a product is several times as fast as `sum`."""
+    return np.asarray(rows @ np.ones(rows.shape[1], np.result_type(rows, np.float32)))
+
+
+def _counts(rows: NDArray[np.bool_]) -> Values:
+    return _sums(rows.astype(np.float32)).astype(float)
+
+
+def _has_lone_pixel(centred: NDArray[Any]) -> NDArray[np.bool_]:
     """Whether one pixel holds most of a block's variance. It may be hot, or a sharp object."""
-    seen = np.isfinite(values)
-    filled, count = np.where(seen, values, 0), np.count_nonzero(seen, axis=1)
-    centred = (filled - (filled.sum(axis=1) / count)[:, None]) * seen
-    squares = np.square(centred, out=centred)
-    return np.asarray((squares.max(axis=1) > _LONE * squares.sum(axis=1)) & (count > 12))
+    squares = np.square(centred)
+    return _counts(squares > _LONE * _sums(squares)[:, None]) > 0
 
 
 def _ties(values: NDArray[Any]) -> Values:

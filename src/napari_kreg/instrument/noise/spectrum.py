@@ -56,7 +56,8 @@ def fit_spectrum(blocks: Blocks, readings: Readings, passed: Values | None) -> V
         )
         blur = float(4 * np.pi * passed.mean()) ** -0.5  # the σ of a Gaussian that passes as much
     # Round grain that is all bright specks may be crowded spots, so only smears are then noise.
-    centred = blocks.values[used] - blocks.values[used].mean(axis=1, keepdims=True)
+    centred = blocks.values[used[:: len(used) // 500 + 1]]
+    centred -= centred.mean(axis=1, keepdims=True)
     squares = np.square(centred)
     skew = np.median(np.mean(squares * centred, axis=1) / np.mean(squares, axis=1) ** 1.5)
     widest = 0.0 if abs(skew) > _SKEWED else max(_WIDEST, min(0.85 * blur, 1.5))
@@ -68,6 +69,16 @@ def fit_spectrum(blocks: Blocks, readings: Readings, passed: Values | None) -> V
     coloured = _best_fit(power, error, signals, expected_squares(shapes))
     if coloured[0] > far_better:
         return None
+
+    def is_uneven(fine: np.ndarray) -> bool:
+        """A texture's tail can resemble noise, but it differs from rank to rank."""
+        weights = (coloured[1] @ expected_squares(shapes))[fine] ** 0.5 + 1e-30
+        unevenness = np.average(power[-1, fine] / power[0, fine], weights=weights)
+        return bool(unevenness > (_EVEN if coloured[0] > 0.14 * white[0] else _SOMEWHAT_EVEN))
+
+    fine = TIED * signals[2] < np.quantile(signals[2], 0.6)
+    if passed is None and is_uneven(fine):
+        return None
     # A mixture can also take in some of the signal, so one shape is preferred if it will do.
     mixed = coloured[0]
     for index in np.flatnonzero(coloured[1][1:] > 0.05 * coloured[1].sum()) + 1:
@@ -76,17 +87,13 @@ def fit_spectrum(blocks: Blocks, readings: Readings, passed: Values | None) -> V
         if loss < 1.3 * mixed + 0.15 and amounts.sum() < coloured[1].sum():
             coloured = loss, amounts @ np.eye(len(shapes))[pair]
     noise = coloured[1] @ expected_squares(shapes)
-    # A texture's tail can resemble noise. But it differs from rank to rank, and it seldom fits as
-    # well, or stands as clear of the rest.
-    fine, judged = TIED * signals[2] < np.quantile(signals[2], 0.6), np.ones(len(noise), bool)
+    judged = np.ones(len(noise), bool)
     if passed is not None and coloured[1][1 : len(round_ones)].sum() < 0.1 * coloured[1].sum():
         # No lens leaves the shape of the grid where it passes nothing, however bright the rest is.
         fine = judged = TIED * signals[-1] < np.quantile(signals[-1], 0.4)
-    unevenness = np.average(power[-1, fine] / power[0, fine], weights=noise[fine] ** 0.5 + 1e-30)
-    if unevenness > (_EVEN if coloured[0] > 0.14 * white[0] else _SOMEWHAT_EVEN):
-        return None
+    # A texture also seldom fits as well as noise, or stands as clear of the rest.
     clear = np.average(np.minimum(noise / power[-1], 1), weights=noise * judged + 1e-30)
-    if clear < (_SOMEWHAT_CLEAR if coloured[0] < _GOOD_FIT else _CLEAR):
+    if is_uneven(fine) or clear < (_SOMEWHAT_CLEAR if coloured[0] < _GOOD_FIT else _CLEAR):
         return None
     spectrum = np.tensordot(coloured[1], shapes, 1)[::4, ::4]
     spectrum = np.maximum(spectrum, 1e-4 * spectrum[0, 0])
@@ -102,10 +109,10 @@ def _ranked_power(squares: np.ndarray) -> tuple[Values, Values]:
     power = np.empty((len(_RANKS) - 1, len(down)))
     for half in (0, 1):
         own = (down + across) % 2 == half
-        detail = squares[:, ~own].sum(axis=1)
+        detail = squares @ ~own
         for rank, (low, high) in enumerate(pairwise(np.quantile(detail, _RANKS, method="lower"))):
             within = (TIED * detail >= low) & (detail <= TIED * high)
-            power[rank, own] = squares[within][:, own].mean(axis=0)
+            power[rank, own] = (within @ squares)[own] / np.count_nonzero(within)
     return power + 1e-12, np.sqrt(2 / (np.diff(_RANKS) * len(squares)))
 
 
@@ -122,15 +129,18 @@ def _best_fit(
     terms[:, len(noises) + 2 * each + 1, each] = signals[0]
     terms = terms.reshape(*terms.shape[:2], -1)
     weights = np.tile(1 / (errors * target), (len(signals), 1))
+    best = np.arange(len(signals))
     for _ in range(3):
+        terms, weights = terms[best], weights[best]
         amounts = _positive_fits(terms * weights[:, None], target * weights)
         expected = (amounts[:, None] @ terms)[:, 0] + 1e-30
         excess = np.log(target / expected) / errors
         # Fibres and lattices fill a few components, so an excess is forgiven sooner.
         softness = 0.1 + 0.4 * (excess > 0)
         weights = 1 / (errors * np.sqrt(expected * target * (1 + softness * excess**2)))
-    losses = np.mean(np.log1p(softness * excess**2) / softness, axis=1)
-    return float(losses.min()), amounts[np.argmin(losses), : len(noises)]
+        losses = np.mean(np.log1p(softness * excess**2) / softness, axis=1)
+        best = np.argsort(losses, kind="stable")[: len(losses) // 2 + 1]  # the others drop out
+    return float(losses[best[0]]), amounts[best[0], : len(noises)]
 
 
 def _positive_fits(terms: Values, targets: Values) -> Values:

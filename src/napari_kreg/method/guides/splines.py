@@ -9,7 +9,7 @@ from napari_kreg.method.guides.inpainting import Fill
 from napari_kreg.method.guides.smooth import smooth_fill
 from napari_kreg.method.weighing import Mask, best_shares, weighed
 from napari_kreg.runtime.jit import Array
-from napari_kreg.runtime.lattice import Lattice, Spacing, radii
+from napari_kreg.runtime.lattice import Lattice, Spacing, grown, radii
 
 _IN_DEPTH = (0.1, 1.0, 1.0)  # a spacing at which only the planes above and below count
 _FREE_EDGE = 8  # pixels beyond the frame, or a plate would flatten towards it
@@ -33,7 +33,11 @@ def with_splines(problem: Problem, fill: Fill, spacing: Spacing) -> tuple[Array,
     to_beat = np.interp(known.mean(), _KNOWN, _LEFT) * patches
     if data.shape[1] == 1 and _BEYOND_A_PLATE * plate >= to_beat:
         return fill.values, None
-    errors = [one - data for one in (fill.tried[0], *_splines(data, known & ~hidden, spacing))]
+    # Only the hidden pixels are scored, so gaps far from them can keep the smooth start.
+    near = grown(np.asarray(hidden.any(axis=0)), radii(_FREE_EDGE, spacing, least=_FREE_EDGE))
+    fixed = (known | ~near) & ~hidden
+    trials = _splines(np.where(known, data, fill.tried[1]), fixed, spacing)
+    errors = [one - data for one in (fill.tried[0], *trials)]
     found = np.array([one[hidden] for one in errors], float)
     mixed = best_shares((found @ found.T)[None])[0] @ found
     if mixed @ mixed >= to_beat:

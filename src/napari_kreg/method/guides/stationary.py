@@ -73,6 +73,10 @@ class Piece:
         detail = (image - mean).astype(np.float32)
         spectrum = _spectrum(detail, weights * sampled, shape, steps, max(2.5 * self.depth, 20))
         rim = known & _near(np.clip(self.depth / 2, 4, 16), hole, self.spacing)
+        # The nearest pixels screen the others, so a quarter of those will do.
+        thinned = rim & grown(hole, radii(1, self.spacing, least=1))
+        thinned[..., ::2, ::2] = rim[..., ::2, ::2]
+        rim = thinned if thinned.sum(axis=_AXES).max() <= _MOST_FACTORED else rim
         iterations = int(np.clip(2 * self.depth, 16, _MOST_ITERATIONS))
         return (mean + _conditional_mean(detail, rim, spectrum, shape, iterations)).astype("f")
 
@@ -143,9 +147,9 @@ def _spectrum(
     covariance = fft.irfftn(np.abs(fft.rfftn(windowed, axes=_AXES)) ** 2, shape, _AXES)
     lags = np.ix_(*(fft.fftfreq(n, 1 / n) * s for n, s in zip(shape, steps, strict=True)))
     covariance *= np.exp(-0.5 * sum(lag**2 for lag in lags) / reach**2)
-    spectrum = np.maximum(fft.rfftn(covariance, axes=_AXES).real, 0) / slope
+    spectrum = np.maximum(fft.rfftn(covariance, axes=_AXES).real, 0) / np.float32(slope)
     variance = fft.irfftn(spectrum, shape, _AXES)[:, :1, :1, :1]
-    return (spectrum / (variance + 1e-30)).astype(np.float32)
+    return np.asarray(spectrum / (variance + 1e-30))
 
 
 def _conditional_mean(
@@ -184,7 +188,7 @@ def _weights(detail: Array, rim: Mask, spectrum: Array, shape: list[int]) -> Arr
         points = np.argwhere(rim)
         reach = np.ptp(points, axis=0)
         lags = np.ix_(*(np.arange(-r, r + 1) % n for r, n in zip(reach, shape, strict=True)))
-        covariance = fft.irfftn(spectrum.astype(float), shape)[lags]
+        covariance = fft.irfftn(spectrum, shape)[lags]
         flat = np.ravel_multi_index(tuple((points - points.min(axis=0)).T), covariance.shape)
         matrix = covariance.take(flat[:, None] - flat + covariance.size // 2)
         factor = linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
