@@ -82,3 +82,15 @@ def test_the_finer_problem_does_not_depend_on_the_tolerance(task):
     truth = ndimage.gaussian_filter(2.0 * data.camera()[100:196, 200:296], 1.5)
     usual, exact = (TASKS[task](counts(truth), tol=tol).image for tol in (None, 1e-6))
     assert rms(usual, exact) < 0.05 * rms(usual, GROUND + truth)
+
+
+@pytest.mark.parametrize(("contrast", "is_wanted"), [(0, True), (2, False)])
+def test_a_fill_takes_coarser_pixels_against_noise_only(contrast, is_wanted, monkeypatch):
+    calls, coarse_to_fine = [], pyramid.coarse_to_fine
+    monkeypatch.setattr(
+        pyramid, "coarse_to_fine", lambda *a, **k: calls.append(1) or coarse_to_fine(*a, **k)
+    )
+    monkeypatch.setattr(pipeline, "_NOISY_FILL", 0.0)
+    mask = np.hypot(*(np.indices((96, 96)) - 48)) < 8
+    kreg.inpaint(counts(contrast * 1.0 * data.gravel()[:96, :96]), mask, quality="fast")
+    assert bool(calls) == is_wanted
