@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from references import noisy, periodic_blur, rms, scene
@@ -5,6 +7,7 @@ from scipy import ndimage
 from scipy.sparse.linalg import aslinearoperator
 
 from napari_kreg.instrument.operators import Blur, External, NoiseLaw, Operator, Problem
+from napari_kreg.instrument.operators import blur as blurring
 from napari_kreg.instrument.operators.convolution import Convolution
 from napari_kreg.instrument.optics import PointSpread
 from napari_kreg.method.pipeline import reconstruct
@@ -29,12 +32,13 @@ def assert_adjoint(operator, shape):
 @pytest.mark.parametrize("method", ["direct", "separable", "fft"])
 @pytest.mark.parametrize("psf_shape", [(1, 3, 5), (1, 4, 2), (3, 2, 3), (1, 1, 1), (1, 15, 41)])
 @pytest.mark.parametrize("factor", [(1, 1, 1), (2, 3, 2)])
-def test_blur_is_the_convolution_and_has_an_exact_adjoint(method, psf_shape, factor):
+def test_blur_is_the_convolution_and_has_an_exact_adjoint(method, psf_shape, factor, monkeypatch):
     psf = RNG.random(psf_shape)
     if method == "separable":
         psf = np.einsum("i,j,k->ijk", *(RNG.random(n) for n in psf_shape))
     image = RNG.random((2, 4, 12, 18), np.float32)
-    blur = Blur([unit(psf)] * 2, image.shape[1:], factor, method)
+    monkeypatch.setattr(blurring, "Convolution", partial(Convolution, method=method))
+    blur = Blur([unit(psf)] * 2, image.shape[1:], factor)
     expected = periodic_blur(image, unit(psf))[:, :: factor[0], :: factor[1], :: factor[2]]
     np.testing.assert_allclose(blur.forward(image), expected, atol=1e-5)
     assert_adjoint(blur, image.shape)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import napari_kreg as kreg
-from napari_kreg.runtime import loops, pixelwise, threads, vectors
+from napari_kreg.runtime import loops, pixelwise, threads, vectors, warning
 from napari_kreg.runtime.pixelwise import Pixelwise, Sum
 
 RNG = np.random.default_rng(0)
@@ -35,7 +35,7 @@ def break_llvmlite(monkeypatch):
 
     def forget():
         pixelwise._compiled.cache_clear()
-        loops._warn_of_slowness.cache_clear()
+        warning.warn_once.cache_clear()
 
     def refuse(self, speed):
         raise RuntimeError("LLVM IR parsing error")
@@ -105,7 +105,7 @@ def test_every_operation_is_tried():
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_numpy_gives_the_compiled_result_of_each_operation(name, break_llvmlite):
     formula, (a, b) = Pixelwise(OPERATIONS[name]), np.meshgrid(ODD, ODD)
-    assert pixelwise._compiled(formula.formula, (True, True))
+    assert pixelwise._compiled(formula, (True, True))
     compiled = formula(a, b)
     break_llvmlite()
     np.testing.assert_equal(formula(a, b), compiled)
@@ -119,7 +119,7 @@ def test_numpy_gives_the_compiled_result_of_each_formula_of_the_method(break_llv
     values, compiled = np.random.default_rng(0).uniform(0.5, 2, (12, 1001)), {}
     for one in formulas:
         count = one.formula.__code__.co_argcount
-        assert pixelwise._compiled(one.formula, (True,) * count)
+        assert pixelwise._compiled(one, (True,) * count)
         compiled[one] = values[:count], one(*values[:count])
     break_llvmlite()
     for one, (arguments, expected) in compiled.items():

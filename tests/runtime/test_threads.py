@@ -7,7 +7,7 @@ import pytest
 import threadpoolctl
 
 import napari_kreg as kreg
-from napari_kreg.runtime import blas, loops, progress, threads
+from napari_kreg.runtime import blas, loops, progress, threads, warning
 from napari_kreg.runtime.jit import compiled_loop
 
 
@@ -63,7 +63,7 @@ def test_a_numba_that_calls_its_code_otherwise_costs_only_the_threads(monkeypatc
 
     monkeypatch.setattr(loops, "_calling", missing)
     monkeypatch.setattr(loops, "_entries", {})
-    loops._warn_of_slowness.cache_clear()
+    warning.warn_once.cache_clear()
     with pytest.warns(RuntimeWarning, match="only one core"):
         _check(50, 7)
 

@@ -2,10 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
 from napari_kreg.image.windows import window_at
@@ -43,14 +42,14 @@ class Coarse(NamedTuple):
 
 
 def blur_on(
-    shape: Triple, depth: int, psfs: Sequence[NDArray[Any]], cone: Cone
+    shape: Triple, depth: int, psfs: Sequence[np.ndarray], cone: Cone
 ) -> Callable[..., Array]:
     """On a canvas whose planes from `depth` on lie beyond the last, and then before the first."""
     if len(psfs) == 1:
         return Convolution(psfs[0], shape, "fft")
     planes = np.arange(shape[0])
     planes[(depth + shape[0]) // 2 :] -= shape[0]
-    return DepthConvolution(psfs, cone.knots, planes, shape)
+    return DepthConvolution((psfs, cone.knots), planes, shape)
 
 
 def deconvolve(bins: Bins, cone: Cone, iterations: int) -> Coarse:
@@ -118,13 +117,12 @@ def _busiest(bins: Bins) -> Bins:
     change = (both * np.square(np.diff(bins.light, axis=0))).sum(axis=0) + 1e-20 * bins.known.sum(0)
     busy = ndimage.uniform_filter(change, _TRIAL_SIDE, mode="constant")
     centre = np.unravel_index(busy.argmax(), busy.shape)
-    starts = np.clip(
-        np.subtract(centre, _TRIAL_SIDE // 2), 0, np.subtract(busy.shape, _TRIAL_SIDE).clip(0)
-    )
+    last = np.subtract(busy.shape, _TRIAL_SIDE).clip(0)
+    starts = np.clip(np.subtract(centre, _TRIAL_SIDE // 2), 0, last)
     window = (slice(None), *window_at(starts, (_TRIAL_SIDE,) * 2))
     return Bins(bins.light[window], bins.known[window])
 
 
-def _within(psf: NDArray[Any], size: tuple[int, ...]) -> NDArray[Any]:
+def _within(psf: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
     y, x = (max(n // 2 - max(size[1:]), 0) for n in psf.shape[1:])
     return psf[:, y : psf.shape[1] - y, x : psf.shape[2] - x]

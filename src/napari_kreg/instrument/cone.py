@@ -12,7 +12,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from napari_kreg.image.windows import Window, window_at
@@ -51,9 +51,8 @@ def cut_to_fit(psf: PointSpread, size: Triple, most_bins: float) -> PointSpread:
 
 
 def _cut(psf: PointSpread, size: Triple, most_bins: float) -> PointSpread:
-    source = (
-        _Modelled(psf.optics, psf.spacing or (), size) if psf.optics else _Given(psf.values, size)
-    )
+    optics = psf.optics
+    source = _Modelled(optics, psf.spacing or (), size) if optics else _Given(psf.values, size)
     near = source.near()
     widths = np.array([widths_at(n, np.unravel_index(n.argmax(), n.shape)) for n in near]).max(0)
     whole = psf.with_layers(near, source.knots)
@@ -68,23 +67,17 @@ def _cut(psf: PointSpread, size: Triple, most_bins: float) -> PointSpread:
     if (source.reach <= 1.2 * radii).all():
         return whole
 
-    sharp = tuple(_sized(layer, np.minimum(radii, np.array(layer.shape) // 2)) for layer in near)
+    sharp = tuple(_cropped(layer, radii) for layer in near)
     fade = _fade(sharp[0].shape, radii)
     cores = [layer * fade for layer in sharp]
     some = np.unique(np.linspace(0, len(near) - 1, _COARSE_LAYERS).round().astype(int)).tolist()
     layers = [source.binned(index, near[index], bin_size) for index in some]
-    wider = [_sized(layer, np.minimum(2 * radii, np.array(layer.shape) // 2)) for layer in near]
-    if all(
-        light[0].sum() > share * layers[0].sum()
-        for light, share in zip((cores, wider), _COMPACT, strict=True)
-    ):
+    wider = [_cropped(layer, 2 * radii) for layer in near]
+    shares = zip((cores[0].sum(), wider[0].sum()), _COMPACT, strict=True)
+    if all(light > share * layers[0].sum() for light, share in shares):
         return psf.with_layers(wider, source.knots)
-    in_core = tuple(
-        np.clip(
-            _sized(binned(cores[i], bin_size), np.array(layer.shape) // 2) / (layer + 1e-30), 0, 1
-        )
-        for i, layer in zip(some, layers, strict=True)
-    )
+    parts = (_sized(binned(cores[i], bin_size), np.array(layers[0].shape) // 2) for i in some)
+    in_core = tuple(np.clip(a / (b + 1e-30), 0, 1) for a, b in zip(parts, layers, strict=True))
     knots = tuple(source.knots[index] for index in some)
     cone = Cone(bin_size, tuple(map(normalized, layers)), in_core, knots, sharp, fade)
     return replace(psf.with_layers(cores, source.knots), cone=cone)
@@ -122,12 +115,10 @@ class _Modelled:
 
         depth = max(size[0] - 1, core[0])
         if optics.modality != "widefield":
-            light = (
-                self._optics[-1].light(spacing, (2 * depth + 1, *(4 * core[1:] + 1))).sum((1, 2))
-            )
-            depth = max(
-                np.abs(offsets(len(light)))[light > _FAINT_PLANE * light.max()].max(), core[0]
-            )
+            shape = 2 * depth + 1, *(4 * core[1:] + 1)
+            light = self._optics[-1].light(spacing, shape).sum((1, 2))
+            lit = offsets(len(light))[light > _FAINT_PLANE * light.max()]
+            depth = max(np.abs(lit).max(), core[0])
         slope = min(math.tan(math.asin(min(optics.na, sample) / optics.immersion)), 2.5)
         across = np.minimum(depth * spacing[0] * slope / np.array(spacing[1:]), max(size[1:]) // 2)
         if optics.modality not in ("widefield", "light-sheet"):
@@ -139,16 +130,13 @@ class _Modelled:
         return [optics.light(self._steps, 2 * self._near + 1) for optics in self._optics]
 
     def binned(self, index: int, near: Light, bin_size: int) -> Light:
-        light, scale = self._in_bins(index, bin_size), np.array([1, bin_size, bin_size])
+        scale = np.array([1, bin_size, bin_size])
+        reach = np.rint(self.reach / scale).astype(int)
+        light = self._optics[index].light(self._steps * scale, 2 * reach + 1)
         # A bin is too large to be sampled evenly at the focus, so there the pixels are summed.
         inner = np.clip((self._near - scale // 2) // scale, 0, np.array(light.shape) // 2)
         light[_centre(light.shape, inner)] = _sized(binned(near, bin_size), inner)
         return light
-
-    def _in_bins(self, index: int, bin_size: int) -> Light:
-        scale = np.array([1, bin_size, bin_size])
-        reach = np.rint(self.reach / scale).astype(int)
-        return self._optics[index].light(self._steps * scale, 2 * reach + 1)
 
 
 def binned(psf: Light, size: int) -> Light:
@@ -161,7 +149,7 @@ def binned(psf: Light, size: int) -> Light:
     return psf
 
 
-def _fade(shape: Sequence[int], radii: NDArray[Any]) -> Light:
+def _fade(shape: Sequence[int], radii: np.ndarray) -> Light:
     """Whole up to half of the radii, and fading to nothing at them."""
     fades = (
         np.sin(np.pi / 2 * np.clip((r // 1 + 1 - np.abs(offsets(n))) / (r / 2 + 1), 0, 1)) ** 2
@@ -170,17 +158,20 @@ def _fade(shape: Sequence[int], radii: NDArray[Any]) -> Light:
     return functools.reduce(np.multiply.outer, fades)
 
 
-def _has_sharp_tail(psf: Light, radii: NDArray[Any], bin_size: int) -> bool:
+def _has_sharp_tail(psf: Light, radii: np.ndarray, bin_size: int) -> bool:
     """Whether much detail that bins cannot hold lies outside the core, as in a beam with lobes."""
-    around = _sized(psf, np.minimum(3 * radii, np.array(psf.shape) // 2))
+    around = _cropped(psf, 3 * radii)
     smooth = ndimage.uniform_filter(around, (1, 3, 3))  # a measured PSF's noise does not count
-    detail = np.square(
-        smooth - ndimage.uniform_filter(smooth, (1, 2 * bin_size + 1, 2 * bin_size + 1))
-    )
+    side = 2 * bin_size + 1
+    detail = np.square(smooth - ndimage.uniform_filter(smooth, (1, side, side)))
     return bool(_sized(detail, radii).sum() < (1 - _SHARP_TAIL) * detail.sum())
 
 
-def _sized(psf: Light, radii: NDArray[Any]) -> Light:
+def _cropped(psf: Light, radii: np.ndarray) -> Light:
+    return _sized(psf, np.minimum(radii, np.array(psf.shape) // 2))
+
+
+def _sized(psf: Light, radii: np.ndarray) -> Light:
     """Cut, or padded with zeros, to these radii."""
     radii = np.asarray(radii, int)
     lacking = np.maximum(radii - np.array(psf.shape) // 2, 0)
@@ -188,5 +179,5 @@ def _sized(psf: Light, radii: NDArray[Any]) -> Light:
     return padded[_centre(padded.shape, radii)]
 
 
-def _centre(shape: Sequence[int], radii: NDArray[Any]) -> Window:
+def _centre(shape: Sequence[int], radii: np.ndarray) -> Window:
     return window_at(np.floor_divide(shape, 2) - radii, (2 * radii + 1).tolist())

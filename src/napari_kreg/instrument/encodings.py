@@ -1,16 +1,14 @@
 """Images whose values are not simply light: raw colour mosaics, and wrapped phases."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 COLOUR_SITES = [(slice(y, None, 2), slice(x, None, 2)) for y in (0, 1) for x in (0, 1)]
 _FEWEST_CELLS = 100  # of 2 × 2 pixels
 
 
-def is_colour_mosaic(samples: Sequence[NDArray[Any]]) -> bool:
+def is_colour_mosaic(samples: Sequence[np.ndarray]) -> bool:
     """Whether (z, y, x) samples have Bayer's pattern: two greens on a diagonal, red and blue."""
     rows, columns = (n // 2 * 2 for n in samples[0].shape[1:])
     planes = np.concatenate([sample[:2, :rows, :columns] for sample in samples])
@@ -23,12 +21,11 @@ def is_colour_mosaic(samples: Sequence[NDArray[Any]]) -> bool:
     greens, colours = sorted([falling, rising])
     contrast = max(colours, across)
     # An even slope also tells a cell's corners apart, by half as much as it tells the cells.
-    return bool(
-        contrast > 1.5 * grain > 0 and greens < 0.25 * contrast and colours > 0.1 * contrast
-    )
+    is_marked = contrast > 1.5 * grain > 0
+    return bool(is_marked and greens < 0.25 * contrast and colours > 0.1 * contrast)
 
 
-def is_wrapped(samples: Sequence[NDArray[Any]]) -> bool:
+def is_wrapped(samples: Sequence[np.ndarray]) -> bool:
     """Whether neighbours differ by little or by the whole range, and seldom by half of it."""
     planes = np.concatenate([s[:2] for s in samples])
     values = planes[np.isfinite(planes)][::7]

@@ -6,19 +6,16 @@ the haze. It is known well enough from the coarse stack, and what is left is an 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
 from napari_kreg.instrument import Instrument, coarse
-from napari_kreg.instrument.operators import Problem
-from napari_kreg.instrument.operators.base import LocalOperator, Operator
+from napari_kreg.instrument.operators import Blur, Problem
 from napari_kreg.instrument.optics import Cone
 from napari_kreg.instrument.plane import Units
 from napari_kreg.runtime.jit import Array
-from napari_kreg.runtime.lattice import Spacing, Triple, triple
+from napari_kreg.runtime.lattice import Triple, triple
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +34,7 @@ class Haze:
         found, size = coarse.deconvolve(bins, cone, iterations), bins.light.shape
         shape, frame = found.sources.shape, tuple(map(slice, size))
         cores = cone.cores()
-        near = coarse.blur_on((shape[0], shape[1], shape[2]), size[0], cores, cone)
+        near = coarse.blur_on(triple(shape), size[0], cores, cone)
         haze = found.expected - found.even - near(found.sources[None])[0]
         # A broad misfit is the cone's error. Left to the core, it would be greatly amplified.
         misfit = bins.known * (bins.light - found.expected[frame])
@@ -48,9 +45,8 @@ class Haze:
         kept = np.ix_(*(place % n for place, n in zip(places, shape, strict=True)))
         shares = np.interp(places[0], cone.knots, [core.sum() for core in cores])
         shares = shares.astype(np.float32)[:, None, None]
-        return cls(
-            cone, margin, dark + found.even, haze[kept], shares * found.sources[kept], shares
-        )
+        in_focus = shares * found.sources[kept]
+        return cls(cone, margin, dark + found.even, haze[kept], in_focus, shares)
 
     def on_pixels(self, values: Array, origin: Triple, size: tuple[int, ...]) -> Array:
         """One of the arrays on a tile's canvas, by Catmull and Rom's cubic."""
@@ -58,20 +54,13 @@ class Haze:
         if values.shape[1:] == (1, 1):
             return values
         for axis in (2, 1):
-            places = (
-                (origin[axis] + np.arange(size[axis]) + 0.5) / self.cone.bin
-                - 0.5
-                + self.margin[axis]
-            )
+            centres = origin[axis] + np.arange(size[axis]) + 0.5
+            places = centres / self.cone.bin - 0.5 + self.margin[axis]
             below = np.floor(places).astype(int)
             t = (places - below).astype(np.float32).reshape(-1, *(1,) * (2 - axis))
             u = 1 - t
-            taps = (
-                -t * u * u / 2,
-                u + t * u * (1 - 1.5 * t),
-                t + t * u * (1 - 1.5 * u),
-                -t * t * u / 2,
-            )
+            inner = u + t * u * (1 - 1.5 * t), t + t * u * (1 - 1.5 * u)
+            taps = -t * u * u / 2, *inner, -t * t * u / 2
             total = np.zeros(1, np.float32)
             for step, tap in enumerate(taps, -1):
                 part = values.take(below + step, axis=axis, mode="clip")
@@ -79,44 +68,6 @@ class Haze:
                 total = np.add(part, total, out=part)
             values = total
         return values
-
-
-class Hazy(LocalOperator):
-    """`core`, in data that also held `haze`, whose noise remains. `estimate` cast that haze."""
-
-    def __init__(self, core: Operator, haze: Array, estimate: Array) -> None:
-        self._core, self._haze, self._estimate = core, haze, estimate
-        self.warm_start = core.warm_start
-
-    def brightness(self, expected: Array) -> Array:
-        return expected + self._haze
-
-    def coarse_estimate(self) -> Array:
-        return self._estimate
-
-    def of_channels(self, part: slice) -> "Hazy":
-        return Hazy(self._core.of_channels(part), self._haze[part], self._estimate[part])
-
-    def forward(self, image: Array, out: Array | None = None) -> Array:
-        return self._core.forward(image, out)
-
-    def adjoint(self, measurements: Array, out: Array | None = None) -> Array:
-        return self._core.adjoint(measurements, out)
-
-    def curvature(self, weights: Array, shape: Array, work: Array, out: Array) -> Array:
-        return self._core.curvature(weights, shape, work, out)
-
-    def is_irregular(self) -> bool:
-        return self._core.is_irregular()
-
-    def noisy_share(self) -> float:
-        return self._core.noisy_share()
-
-    def measured_spacing(self, size: tuple[int, ...], spacing: Spacing) -> Spacing | None:
-        return self._core.measured_spacing(size, spacing)
-
-    def rough_inverse(self, data: Array, known: Array, filled: Callable[[], Array]) -> Array:
-        return self._estimate.copy()
 
 
 @dataclass(frozen=True)
@@ -157,14 +108,12 @@ class Hazes:
         np.subtract(problem.data, hazes, out=problem.data, where=problem.weights > 0)
         hazy = np.reshape([one is not None for one in self.channels], floors.shape)
 
-        def raised(limit: Array | None) -> NDArray[Any]:
+        def raised(limit: Array | None) -> np.ndarray:
             least = np.where(hazy, floors, np.float32(-np.inf))
             return least if limit is None else np.maximum(limit, least)
 
-        core = replace(
-            problem,
-            operator=Hazy(problem.operator, hazes, starts),
-            bound=None if nonnegative is False else raised(problem.bound),
-            dark=raised(problem.dark),
-        )
+        assert isinstance(problem.operator, Blur)
+        bound = None if nonnegative is False else raised(problem.bound)
+        operator = problem.operator.in_haze(hazes, starts)
+        core = replace(problem, operator=operator, bound=bound, dark=raised(problem.dark))
         return core, lambda image: floors + gains * (image - floors)

@@ -133,7 +133,7 @@ class PointSpread:
         return replace(self, values=narrowed(self.values, widths), layers=layers)
 
 
-def is_irregular(psf: NDArray[Any]) -> bool:
+def is_irregular(psf: np.ndarray) -> bool:
     """Whether a (z, y, x) PSF passes some detail far better than coarser, as camera shake does."""
     plane = psf.sum(axis=0)
     size = np.maximum(plane.shape, 64)
@@ -146,7 +146,7 @@ def is_irregular(psf: NDArray[Any]) -> bool:
     return bool(np.mean(finer > 2 * passed + 1e-3 * passed.max()) > 0.03)
 
 
-def narrowed(psf: NDArray[Any], widths: tuple[float, float]) -> NDArray[Any]:
+def narrowed(psf: np.ndarray, widths: tuple[float, float]) -> np.ndarray:
     """A (z, y, x) PSF at these shares of its width in depth and in the plane."""
     if widths == (1, 1):
         return psf

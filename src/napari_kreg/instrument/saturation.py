@@ -1,19 +1,16 @@
 """Pixels at which the detector was full."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_kreg.instrument.noise.model import NoiseModel
+from napari_kreg.runtime.jit import Mask
 
 _RAGGED = 0.06  # the noise at the top, as a share of the range
 
 
-def saturated_pixels(
-    data: NDArray[Any], known: NDArray[np.bool_], models: Sequence[NoiseModel]
-) -> NDArray[np.bool_] | None:
+def saturated_pixels(data: np.ndarray, known: Mask, models: Sequence[NoiseModel]) -> Mask | None:
     """Of a (channel, z, y, x) image. Without noise, a flat top may well be the truth.
 
     Where strong noise is cut off, the top says little of the light, and counts as data.
@@ -26,7 +23,7 @@ def saturated_pixels(
     return found if found.any() else None
 
 
-def without_saturation(samples: Sequence[NDArray[Any]]) -> Sequence[NDArray[Any]]:
+def without_saturation(samples: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
     """With NaN for saturated pixels, whose edges no blur could have made."""
     ceiling = _ceiling(np.concatenate([sample[np.isfinite(sample)] for sample in samples]))
     if np.isnan(ceiling):
@@ -34,7 +31,7 @@ def without_saturation(samples: Sequence[NDArray[Any]]) -> Sequence[NDArray[Any]
     return [np.where(sample == ceiling, np.nan, sample) for sample in samples]
 
 
-def _ceiling(values: NDArray[Any]) -> float:
+def _ceiling(values: np.ndarray) -> float:
     """The greatest value, if more pixels have it than noise would allow; else NaN."""
     top = values.max(initial=-np.inf)
     count = np.count_nonzero(values == top)

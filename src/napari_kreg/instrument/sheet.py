@@ -66,9 +66,8 @@ class Sheet:
 
         def read(*box: slice) -> np.ndarray:
             pairs = zip(box, (top, left), strict=True)
-            return self.read(*(slice(2 * s.start + n, 2 * s.stop + n - 1) for s, n in pairs))[
-                ::2, ::2
-            ]
+            wide = (slice(2 * part.start + n, 2 * part.stop + n - 1) for part, n in pairs)
+            return self.read(*wide)[::2, ::2]
 
         return Sheet(((self.shape[0] + 1 - top) // 2, (self.shape[1] + 1 - left) // 2), read)
 

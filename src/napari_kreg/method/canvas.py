@@ -1,9 +1,8 @@
 """The periodic canvas that a tile is solved on: the tile, and a margin that nothing observes."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_kreg.instrument.operators.fourier import fast_length
 from napari_kreg.method.plan import Plan
@@ -40,20 +39,20 @@ class Canvas:
 
     def place(
         self,
-        tile: NDArray[Any],
+        tile: np.ndarray,
         factor: Triple = (1, 1, 1),
         mode: Literal["constant", "edge"] = "constant",
-    ) -> NDArray[Any]:
+    ) -> np.ndarray:
         """A (channel, z, y, x) array, with `factor` pixels to each of the tile's, on the canvas."""
         padded = np.pad(tile, [(0, 0), *(self._margins * np.c_[list(factor)])], mode)
         return _rolled(padded, -np.multiply(self._roll, factor))
 
-    def crop(self, result: NDArray[Any]) -> NDArray[Any]:
+    def crop(self, result: np.ndarray) -> np.ndarray:
         """The tile's part of a result."""
         return _rolled(result, np.multiply(self._roll, self._factor))[:, *self._tile]
 
 
-def _rolled(array: NDArray[Any], shift: NDArray[Any]) -> NDArray[Any]:
+def _rolled(array: np.ndarray, shift: np.ndarray) -> np.ndarray:
     return np.roll(array, shift, (1, 2, 3)) if shift.any() else array
 
 
@@ -75,7 +74,7 @@ def psf_reach(plan: Plan) -> Triple:
     return triple(np.ceil(reach / plan.factor))
 
 
-def _radius(profile: NDArray[Any], share: float) -> int:
+def _radius(profile: np.ndarray, share: float) -> int:
     """The distance from the centre within which this share of the profile lies."""
     by_distance = np.bincount(np.abs(np.arange(len(profile)) - len(profile) // 2), profile)
     return int(np.searchsorted(np.cumsum(by_distance), share * profile.sum()))

@@ -9,14 +9,14 @@ from scipy import ndimage
 
 from napari_kreg.image.windows import Window, bounds, widened
 from napari_kreg.instrument.operators.convolution import Convolution, separable_filter
-from napari_kreg.runtime.jit import Array
+from napari_kreg.runtime.jit import Array, Mask
 from napari_kreg.runtime.lattice import Triple, finer, triple
 
 Widths = tuple[float, ...]
 SPACE = (-3, -2, -1)
 
 
-def binned(values: NDArray[Any], cell: Triple) -> Array:
+def binned(values: np.ndarray, cell: Triple) -> Array:
     """The means of cells. The last along an axis is completed with copies of the edge."""
     values = values.astype(np.float32, copy=False)
     for axis, side in zip(SPACE, cell, strict=True):
@@ -32,7 +32,7 @@ def binned(values: NDArray[Any], cell: Triple) -> Array:
     return values
 
 
-def repeated(values: NDArray[Any], cell: Triple, size: tuple[int, ...]) -> NDArray[Any]:
+def repeated(values: np.ndarray, cell: Triple, size: tuple[int, ...]) -> np.ndarray:
     """Each value over its whole cell."""
     return finer(values, cell)[..., : size[-3], : size[-2], : size[-1]]
 
@@ -50,7 +50,7 @@ def interpolated(values: Array, ratio: Any, size: tuple[int, ...]) -> Array:
     return values
 
 
-def box_around(pixels: NDArray[np.bool_], margin: Triple) -> Window:
+def box_around(pixels: Mask, margin: Triple) -> Window:
     """Of the true entries of a (channel, z, y, x) mask, which must have some."""
     return widened(bounds(pixels)[1:], margin, pixels.shape[1:])
 

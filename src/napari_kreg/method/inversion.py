@@ -1,7 +1,6 @@
 """Solving under an external operator, which may mix all pixels and so cannot be tiled."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +21,7 @@ _NOISE_CANDIDATES = LEAST_NOISE * 3.0 ** np.arange(6)
 
 
 def solve_whole(
-    operator: External, measured: NDArray[np.float64], plan: Plan, guide: NDArray[Any] | None
+    operator: External, measured: NDArray[np.float64], plan: Plan, guide: np.ndarray | None
 ) -> tuple[Reconstruction, Survey]:
     """The reconstruction in the core's units. The survey's noise is that of `gain · y`."""
     known = np.isfinite(measured)
@@ -65,5 +64,6 @@ def _noise_by_holding_out(problem: Problem, plan: Plan) -> float:
         trial = replace(trial, noise=noise, law=NoiseLaw.white(noise))
         with progress.step(index, len(_NOISE_CANDIDATES)):
             guide = estimate_guide(trial, choices, automatic_settings(choices, Traits(noise)))
-        errors.append(replace(problem, weights=held_out).misfit(guide))
+        error = problem.data - problem.operator.forward(guide)
+        errors.append(np.sum(held_out * error * error, dtype=np.float64))
     return float(_NOISE_CANDIDATES[np.argmin(errors)])

@@ -7,7 +7,7 @@ import numpy as np
 from napari_kreg.instrument.operators import Problem
 from napari_kreg.method.kernels import Denoiser, KernelDenoiser, PatchGaussianDenoiser, PatchShape
 from napari_kreg.method.scales import NO_LIMIT, Scales, local_mean, model_variance
-from napari_kreg.method.solvers import Caution, System, Tikhonov
+from napari_kreg.method.solvers.system import Caution, System, Tikhonov
 from napari_kreg.method.tuning import Choices, Settings
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Spacing, grown
@@ -84,9 +84,8 @@ def system_for(
     elif problem.detailed is not None:  # where no patch holds x, the guide does
         plain = pack(~problem.detailed[None])
         tikhonov = Tikhonov(product(settings.rho * plain, degree), pack(guide))
-    system = System(
-        problem, denoiser, settings.rho, pack(ruler), tikhonov, _FILLING if filling else Caution()
-    )
+    caution = _FILLING if filling else Caution()
+    system = System(problem, denoiser, settings.rho, pack(ruler), tikhonov, caution)
     if doubt is None:
         return system
     return system.plus(Tikhonov(problem.operator.noisy_share() * doubt * problem.coverage(), soft))

@@ -33,10 +33,8 @@ class Plan:
         """Without a survey, only the kernel's size is right."""
         if survey is None:
             return automatic_settings(self.choices, Traits())
-        rough = survey.guide_units is not None
-        traits = Traits(
-            typical_noise(survey), survey.known, rough_guide=rough, mosaic=survey.mosaic
-        )
+        traits = Traits(typical_noise(survey), survey.known, mosaic=survey.mosaic)
+        traits = traits._replace(rough_guide=survey.guide_units is not None)
         if psfs := self.instrument.psfs:
             traits = traits._replace(sharpness=float(np.mean([np.sum(p.values**2) for p in psfs])))
         return automatic_settings(self.choices, traits)

@@ -20,6 +20,7 @@ from napari_kreg.instrument.noise.law import BAND_FREQUENCIES
 from napari_kreg.instrument.operators import Problem
 from napari_kreg.instrument.operators.convolution import Convolution, separable_filter
 from napari_kreg.instrument.operators.resampling import double, halve
+from napari_kreg.method.grids import binned
 from napari_kreg.method.guides.data_step import first_estimate
 from napari_kreg.method.kernels import PatchShape
 from napari_kreg.method.scales import local_mean
@@ -64,8 +65,10 @@ class _Step(NamedTuple):
 
 
 _DENOISING = (_Step(0.12, 0.12, 1.0, 0.6, 0.3), _Step(0.3, 0.3, 0.85, 0.6, 0.15))
-_DEBLURRING = (_Step(0.12, 0.12, 1.0, 0.25, 0.4), _Step(0.3, 0.3, 0.85, 0.25, 0.15))
-_FILLING = (_Step(0.5, 0.1, 1.0, 0.6, 0.0), _DENOISING[1])
+_STEPS: dict[str, tuple[_Step, ...]] = {
+    "invert": (_Step(0.12, 0.12, 1.0, 0.25, 0.4), _Step(0.3, 0.3, 0.85, 0.25, 0.15)),
+    "fill": (_Step(0.5, 0.1, 1.0, 0.6, 0.0), _DENOISING[1]),
+}
 
 
 def coarse_to_fine(
@@ -80,9 +83,7 @@ def coarse_to_fine(
 
     `finer` is what it made of it on its own pixels, if that is known.
     """
-    steps: tuple[_Step, ...] = {"invert": _DEBLURRING, "fill": _FILLING}.get(
-        choices.goal, _DENOISING
-    )
+    steps = _STEPS.get(choices.goal, _DENOISING)
     if choices.quality == "fast" and choices.goal == "invert":
         steps = steps[:1]
     size = np.array(problem.data.shape[1:])
@@ -211,12 +212,9 @@ def _on_coarser_pixels(
 
 def _known_share(problem: Problem) -> float:
     known = problem.weights > 0
-    wanted = (
-        known
-        if problem.unwanted is None
-        else known | problem.unwanted[:, : known.shape[1], : known.shape[2], : known.shape[3]]
-    )
-    return float(wanted[:, *problem.observed()].mean())
+    if problem.unwanted is not None:
+        known |= problem.unwanted[:, *whole(known.shape[1:])]
+    return float(known[:, *problem.observed()].mean())
 
 
 def _halved(
@@ -224,15 +222,11 @@ def _halved(
 ) -> Problem | None:
     """Gaps and margins are filled from `image`, which is like the data."""
 
-    def padded(array: NDArray[Any]) -> NDArray[Any]:
+    def padded(array: np.ndarray) -> np.ndarray:
         return np.pad(array, margins, "symmetric") if np.any(margins) else array
 
-    def cell_means(array: NDArray[Any]) -> Array:
-        array = padded(array).astype(np.float32)
-        for axis in np.flatnonzero(halved) + 1:
-            pairs = np.moveaxis(array, axis, 0)
-            array = np.moveaxis(pairs[::2] + pairs[1::2], 0, axis) / 2
-        return array
+    def cell_means(array: np.ndarray) -> Array:
+        return binned(padded(array), triple(np.add(halved, 1)))
 
     known = problem.weights > 0
     seen = cell_means(known) >= 0.5
@@ -249,14 +243,12 @@ def _halved(
     # Correlated noise is measured in middling detail. Cameras often have more in coarse detail.
     whiter *= law.band_share(np.ones(1)) ** -_UNSEEN
     plain = tuple(replace(model, spectrum=None, depth_share=1.0) for model in law.models)
-    law = law.times(whiter)._replace(
-        models=plain, field=None if law.field is None else cell_means(law.field)
-    )
+    field = None if law.field is None else cell_means(law.field)
+    law = law.times(whiter)._replace(models=plain, field=field)
+    each = zip(problem.frame, known.shape[1:], margins[1:], halved, strict=True)
     frame = tuple(
         slice(*((end + margin[0]) // 2 for end in part.indices(n)[:2])) if is_halved else part
-        for part, n, margin, is_halved in zip(
-            problem.frame, known.shape[1:], margins[1:], halved, strict=True
-        )
+        for part, n, margin, is_halved in each
     )
     return replace(
         problem, operator=operator, data=data * weights, weights=weights, law=law, saturated=None,
@@ -317,9 +309,8 @@ def _share_of_finer(
     detail = _detail(problem, coarser, variance, spacing) / np.float32(step.detail)
     # A single photon is no find.
     variance = local_mean(variance, 2.0, spacing) + np.square(problem.law.gain)
-    difference = (
-        local_mean(np.square(problem.operator.forward(finer - coarser)), 2.0, spacing) / variance
-    )
+    change = problem.operator.forward(finer - coarser)
+    difference = local_mean(np.square(change), 2.0, spacing) / variance
     chance = _chance(detail, difference, local_mean(difference, _WINDOW, spacing))
     return step.least_share + (1 - step.least_share) * chance
 

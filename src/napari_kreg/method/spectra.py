@@ -5,7 +5,6 @@ Craig's maximum noise fraction (1988). Arrays are (band, z, y, x), or (band, pix
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -14,12 +13,10 @@ from numpy.typing import NDArray
 from napari_kreg.method.grids import binned, noise_gain, smoothed, spread
 from napari_kreg.method.series.frame import Variance
 from napari_kreg.runtime import progress
-from napari_kreg.runtime.jit import Array
+from napari_kreg.runtime.jit import Array, Mask
 from napari_kreg.runtime.lattice import Spacing, grown, radii, triple
 
 FEWEST_BANDS = 8
-
-Mask = NDArray[np.bool_]
 
 _ROUNDS = 4
 _SURE = 4.0  # standard errors
@@ -143,7 +140,7 @@ def _mean(values: Array, counted: Mask) -> Array:
     return np.asarray(values.mean(axis=1, where=counted, keepdims=True, dtype=float), np.float32)
 
 
-def _eigenvectors(covariance: NDArray[Any], least: float) -> Array:
+def _eigenvectors(covariance: np.ndarray, least: float) -> Array:
     values, vectors = np.linalg.eigh(covariance)
     return np.asarray(vectors[:, ::-1][:, : np.sum(values > least)], np.float32)
 
@@ -155,9 +152,8 @@ def _edge(bands: int, pixels: float) -> float:
 
 def _covariance(samples: Array) -> NDArray[np.float64]:
     parts = np.array_split(samples, 1 + samples.size // _MOST_VALUES, axis=1)
-    return np.asarray(
-        sum(p @ p.T for p in (part.astype(float) for part in parts)) / samples.shape[1]
-    )
+    doubles = (part.astype(float) for part in parts)
+    return np.asarray(sum(part @ part.T for part in doubles) / samples.shape[1])
 
 
 def _above_noise(detail: Array, counted: Mask, has_gaps: bool) -> Array:
@@ -206,9 +202,8 @@ def _overlooked(left: Array, noise: Array, spacing: Spacing) -> Array:
     """Spectra that weigh too little in the whole cube: those of small or faint objects."""
     bands, size = len(left), left.shape[1:]
     widths = tuple(1.0 / step for step in spacing)
-    energy = np.square(smoothed(left, widths)) / (
-        noise_gain(widths, size) * smoothed(noise, widths)
-    )
+    local_noise = smoothed(noise, widths)
+    energy = np.square(smoothed(left, widths)) / (noise_gain(widths, size) * local_noise)
     energy /= max(float(energy.mean()), 1)
     odd = (energy.mean(axis=0) > 1 + 8 * np.sqrt(2 / bands)) | (energy.max(axis=0) > 36)
     found = [np.zeros((bands, 0), np.float32)]
@@ -217,7 +212,7 @@ def _overlooked(left: Array, noise: Array, spacing: Spacing) -> Array:
         samples = left[:, at] / np.sqrt(noise[:, at].mean(axis=0))
         found.append(_eigenvectors(_covariance(samples), 1.3 * _edge(*samples.shape)))
     cell = np.minimum(np.maximum(radii(4, spacing), 1), size)
-    even = left / np.sqrt(smoothed(noise, widths).mean(axis=0))
+    even = left / np.sqrt(local_noise.mean(axis=0))
     blocks = binned(even, triple(cell)).reshape(bands, -1)
     if blocks.shape[1] > 2 * bands:
         covariance = _covariance(blocks)

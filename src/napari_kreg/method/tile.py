@@ -1,7 +1,6 @@
 """One tile: from the user's units to a problem for the pipeline, and back."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,10 +20,8 @@ from napari_kreg.method.solvers import Solution
 from napari_kreg.method.weighing import scrambled
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.dtypes import cast
-from napari_kreg.runtime.jit import Array
+from napari_kreg.runtime.jit import Array, Mask
 from napari_kreg.runtime.lattice import Triple, finer, triple
-
-Mask = NDArray[np.bool_]
 
 _SATURATED_WEIGHT = 0.02  # such a pixel only says that it is bright
 _LEAST_MODEL_ERROR = 0.003  # of the local contrast: no PSF is known better
@@ -84,18 +81,15 @@ def _with_residual(problem: Problem, image: Array, share: float) -> Array:
 
 def no_data_in(tile: Plane, missing: Mask, survey: Survey) -> tuple[Mask, set[float]]:
     """Which pixels hold no measurement, and their values."""
-    found = [
-        find_no_data(values, ~gaps, survey.no_data)
-        for values, gaps in zip(np.ma.getdata(tile.image), missing, strict=True)
-    ]
+    channels = zip(np.ma.getdata(tile.image), missing, strict=True)
+    found = [find_no_data(values, ~gaps, survey.no_data) for values, gaps in channels]
     return np.array([blank for blank, _ in found]), set().union(*(marks for _, marks in found))
 
 
 def _mirror_into(blank: Mask, data: Array, known: Mask) -> None:
     """The image goes on into the padding as in a mirror, as it does beyond the frame."""
-    for gaps, values, seen in zip(
-        *(a.reshape(-1, *a.shape[2:]) for a in (blank, data, known)), strict=True
-    ):
+    planes = (array.reshape(-1, *array.shape[2:]) for array in (blank, data, known))
+    for gaps, values, seen in zip(*planes, strict=True):
         if gaps.all() or not gaps.any():
             continue
         nearest = ndimage.distance_transform_edt(gaps, return_distances=False, return_indices=True)
@@ -121,10 +115,9 @@ def _by_colour(
         at = (..., *site)
         own = Plane(tile.image[at], *(None if array is None else array[at] for array in tile[1:]))
         with progress.step(done, len(COLOUR_SITES)):
-            parts.append(
-                solve_tile(own, missing[at], blank[at], plan, survey, halved(origin), Hazes())
-            )
-        guide[at], image[at] = parts[-1].guide, parts[-1].solution.image
+            part = solve_tile(own, missing[at], blank[at], plan, survey, halved(origin), Hazes())
+        guide[at], image[at] = part.guide, part.solution.image
+        parts.append(part)
     empty = [part.solution._replace(image=image[:0]) for part in parts]
     solution = Solution.joined(empty)._replace(image=image)
     return Reconstruction(guide, solution, max(part.misfit for part in parts))
@@ -155,33 +148,20 @@ def surveyed(problem: Problem, plan: Plan, survey: Survey) -> Problem:
             f"strength is {plan.strength:g}, which takes far more than the image's whole range "
             "for noise: give a value near 1."
         )
-    dark, bound = _darkness(survey), _bound(plan, survey)
-    return replace(
-        problem,
-        noise=typical_noise(survey),
-        span=survey.span,
-        law=law.times(plan.strength**2),
-        bound=_if_any(bound),
-        dark=_if_any(np.maximum(dark, bound)),
-    )
-
-
-def _darkness(survey: Survey) -> NDArray[np.float64]:
-    return np.reshape([-np.inf if m.dark is None else m.dark for m in survey.models], (-1, 1, 1, 1))
-
-
-def _bound(plan: Plan, survey: Survey) -> NDArray[np.float64]:
-    """The least value of each channel, in the core's units."""
-    if plan.nonnegative is None:
-        return _darkness(survey)
-    return np.where(plan.nonnegative, -survey.units.centre / survey.units.scale, -np.inf)
+    darks = [-np.inf if model.dark is None else model.dark for model in survey.models]
+    bound = dark = np.reshape(darks, (-1, 1, 1, 1))
+    if plan.nonnegative is not None:
+        bound = np.where(plan.nonnegative, -survey.units.centre / survey.units.scale, -np.inf)
+    problem = replace(problem, bound=_if_any(bound), dark=_if_any(np.maximum(dark, bound)))
+    law = law.times(plan.strength**2)
+    return replace(problem, noise=typical_noise(survey), span=survey.span, law=law)
 
 
 def _if_any(limits: NDArray[np.float64]) -> Array | None:
     return limits.astype(np.float32) if np.isfinite(limits).any() else None
 
 
-def core_guide(guide: NDArray[Any] | None, survey: Survey) -> Array | None:
+def core_guide(guide: np.ndarray | None, survey: Survey) -> Array | None:
     """The user's own guide in the core's units."""
     if guide is None or survey.guide_units is None:
         return None
@@ -193,7 +173,7 @@ def core_guide(guide: NDArray[Any] | None, survey: Survey) -> Array | None:
 
 def in_user_units(
     values: Array, plan: Plan, survey: Survey, origin: Triple = (0, 0, 0)
-) -> NDArray[Any]:
+) -> np.ndarray:
     """In the result's dtype. The first of the (channel, z, y, x) values is at `origin`."""
     result = survey.units.to_user(values)
     if plan.nonnegative:  # but for rounding, it is so already
@@ -203,9 +183,7 @@ def in_user_units(
     return cast(result, plan.dtype)
 
 
-def put_back(
-    result: NDArray[Any], image: NDArray[Any], missing: Mask, blank: Mask, plan: Plan
-) -> None:
+def put_back(result: np.ndarray, image: np.ndarray, missing: Mask, blank: Mask, plan: Plan) -> None:
     """Give the result those pixels of the (channel, z, y, x) image that must stay as they were."""
     kept = blank | ~missing if plan.choices.goal == "fill" else blank.copy()
     for channel, psf in enumerate(plan.instrument.psfs):

@@ -1,7 +1,7 @@
 """Automatic settings of the kernel solve. Intensities are in units of the image's range."""
 
 from dataclasses import dataclass, field, replace
-from typing import Literal, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -87,72 +87,31 @@ class VolumePatches(NamedTuple):
     def shape(self, spacing: Spacing) -> PatchShape:
         ranks = np.argsort(np.argsort(np.negative(spacing), kind="stable"))
         patch, stride, search = (triple(np.take(sizes, ranks)) for sizes in self[:3])
-        return PatchShape(
-            patch,
-            stride,
-            search,
-            self.group_size,
-            floor=0.01,
-            own_share=0.25,
-            unlike=200,
-            spacing=spacing,
-            shear=(1, 1),
-        )
+        return PatchShape(patch, stride, search, self.group_size, spacing=spacing, shear=(1, 1))
 
 
 class _PatchTuning(NamedTuple):
-    """See `PatchShape` and `Settings`. Lengths are in pixels of the finest axis."""
+    """See `Settings` and `PatchShape`. Lengths are in pixels of the finest axis."""
 
-    side: int
-    stride: int
-    search: int
-    group_size: int
-    floor: float
-    own_share: float
-    unlike: float
     levels: tuple[float, float]
     strength: float
+    side: int = 6
+    stride: int = 3
+    search: int = 23
+    group_size: int = 20
+    floor: float = 0.01
+    own_share: float = 0.3
+    unlike: float = 200
 
 
-_FILL = _PatchTuning(
-    side=6,
-    stride=3,
-    search=23,
-    group_size=40,
-    floor=0.04,
-    own_share=0.03,
-    unlike=14,
-    levels=(0.3, 0.08),
-    strength=1.3,
-)
-_DENOISE = _PatchTuning(
-    side=8,
-    stride=4,
-    search=23,
-    group_size=28,
-    floor=0.01,
-    own_share=0.07,
-    unlike=200,
-    levels=(0.4, 0.04),
-    strength=1.5,
-)
-_CLEAN = _PatchTuning(
-    side=6,
-    stride=3,
-    search=11,
-    group_size=20,
-    floor=0.01,
-    own_share=0.3,
-    unlike=200,
-    levels=(0.3, 0.044),
-    strength=1.85,
-)
+_FILL = _PatchTuning((0.3, 0.08), 1.3, group_size=40, floor=0.04, own_share=0.03, unlike=14)
+_DENOISE = _PatchTuning((0.4, 0.04), 1.5, side=8, stride=4, group_size=28, own_share=0.07)
+_CLEAN = _PatchTuning((0.3, 0.044), 1.85, search=11)
 _INVERT = _CLEAN._replace(group_size=24, own_share=0.25, levels=(0.35, 0.06), strength=1.4)
+_HURRIED: dict[str, Any] = {"side": 5, "stride": 4, "group_size": 16}
 _PATCHES: dict[Goal, dict[str, _PatchTuning]] = {
     "fill": {
-        "fast": _FILL._replace(
-            side=5, stride=4, search=5, group_size=16, unlike=3, levels=(0.3, 0.3)
-        ),
+        "fast": _FILL._replace(**_HURRIED, search=5, unlike=3, levels=(0.3, 0.3)),
         "balanced": _FILL,
         "best": _FILL,
     },
@@ -162,24 +121,20 @@ _PATCHES: dict[Goal, dict[str, _PatchTuning]] = {
         "best": _DENOISE._replace(stride=3),
     },
     "denoise": {
-        "fast": _CLEAN._replace(side=5, stride=4, group_size=16, levels=(0.49, 0.044)),
+        "fast": _CLEAN._replace(**_HURRIED, levels=(0.49, 0.044)),
         "balanced": _CLEAN,
         "best": _CLEAN._replace(stride=2),
     },
     "invert": {
-        "fast": _INVERT._replace(side=5, stride=4, group_size=16, strength=2.1),
+        "fast": _INVERT._replace(**_HURRIED, strength=2.1),
         "balanced": _INVERT._replace(side=5),
         "best": _INVERT._replace(own_share=0.8, levels=(0.27, 0.055), strength=1.6),
     },
 }
-# Of deconvolved volumes, with their strength.
 _VOLUME_PATCHES = {
-    "fast": (
-        VolumePatches(patch=(2, 3, 3), stride=(1, 3, 3), search=(1, 1, 4), group_size=12),
-        7.0,
-    ),
-    "balanced": (VolumePatches(patch=(2, 3, 3), stride=(1, 2, 2)), 5.0),
-    "best": (VolumePatches(patch=(3, 4, 4), stride=(2, 3, 3)), 5.0),
+    "fast": VolumePatches(patch=(2, 3, 3), stride=(1, 3, 3), search=(1, 1, 4), group_size=12),
+    "balanced": VolumePatches(patch=(2, 3, 3), stride=(1, 2, 2)),
+    "best": VolumePatches(patch=(3, 4, 4), stride=(2, 3, 3)),
 }
 _ERRORS: dict[Goal, tuple[float, float]] = {
     "fill": (0.6, 0.45),
@@ -214,10 +169,10 @@ def automatic_settings(choices: Choices, traits: Traits) -> Settings:
         return settings
     shape = _patch_kernel(choices, traits, tuned)
     if choices.deconvolving_a_volume:
-        patches, strength = _VOLUME_PATCHES[choices.quality]
+        strength = 7.0 if choices.quality == "fast" else 5.0
         settings = replace(settings, levels=(0.5, 0.17), strength=strength / rho, anchor=0.16)
         if expert.patch_radius is expert.window_radius is None and not traits.rough_guide:
-            small = patches.shape(choices.spacing)
+            small = _VOLUME_PATCHES[choices.quality].shape(choices.spacing)
             shape = replace(small, floor=shape.floor, bandwidth=shape.bandwidth)
     bandwidth = _either(expert.bandwidth, settings.levels[0] * max(traits.noise, LEAST_NOISE))
     return replace(settings, kernel=shape, bandwidth=bandwidth, window_radius=max(shape.search))

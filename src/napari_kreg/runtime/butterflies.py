@@ -8,11 +8,10 @@ import cmath
 from dataclasses import dataclass
 from typing import Any
 
-from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from napari_kreg.runtime.simd import FLOATS, LANES, broadcast, element, operation
+from napari_kreg.runtime.simd import FLOATS, INT, LANES, Memory, broadcast, operation
 
 RADICES = (8, 7, 6, 5, 4, 3, 2)
 COMPLEX = 2 * LANES  # floats in a complex vector
@@ -78,55 +77,45 @@ def _dft(values: list[_Complex]) -> list[_Complex]:
     return result
 
 
-@operation
+@operation(lambda array, *_: types.none(*[array, types.intp] * 3, *[types.intp] * 3))
 def fourier_pass(
-    _: Any, source: Any, start: Any, target: Any, at: Any,
-    twiddles: Any, first: Any, radix: Any, rows: Any, columns: Any,
-) -> Any:  # fmt: skip
+    builder: Any, source: Memory, start: Any, target: Memory, at: Any,
+    twiddles: Memory, first: Any, radix: Any, rows: Any, columns: Any,
+) -> None:  # fmt: skip
     """From [radix, rows, columns] complex vectors at `source[start]` to [rows, radix, columns].
 
     Those go to `target[at]`, times the [rows, radix] complex numbers at `twiddles[first]`.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def moved(pointer: Any, count: Any, size: int) -> Any:
-            return builder.gep(pointer, [builder.mul(count, count.type(size))])
+    def moved(pointer: Any, count: Any, size: int) -> Any:
+        return builder.gep(pointer, [builder.mul(count, count.type(size))])
 
-        def halves(pointer: Any) -> list[Any]:
-            real = builder.bitcast(pointer, FLOATS.as_pointer())
-            return [real, builder.gep(real, [ir.IntType(32)(1)])]
+    def halves(pointer: Any) -> list[Any]:
+        real = builder.bitcast(pointer, FLOATS.as_pointer())
+        return [real, builder.gep(real, [INT(1)])]
 
-        inputs, outputs, factors = (
-            element(context, builder, signature, args, first) for first in (0, 2, 4)
-        )
-        chosen, rows, columns = args[6:]
-        block = builder.mul(rows, columns)
+    inputs, outputs, factors = source.at(start), target.at(at), twiddles.at(first)
+    block = builder.mul(rows, columns)
 
-        def butterflies(size: int, row: Any) -> None:
-            numbers = moved(factors, row, 2 * size)
-            turns = [
-                broadcast(builder, builder.load(builder.gep(numbers, [row.type(k)])))
-                for k in range(2, 2 * size)
-            ]
-            before = builder.mul(row, columns)
-            with cgutils.for_range(builder, columns) as column:
-                read = moved(moved(inputs, before, COMPLEX), column.index, COMPLEX)
-                write = moved(moved(outputs, before, size * COMPLEX), column.index, COMPLEX)
-                places = (halves(moved(read, block, k * COMPLEX)) for k in range(size))
-                values = [_Complex(builder, *(builder.load(p, align=4) for p in h)) for h in places]
-                for k, value in enumerate(_dft(values)):
-                    value = value.turned(*turns[2 * k - 2 : 2 * k]) if k else value
-                    real, imag = halves(moved(write, columns, k * COMPLEX))
-                    builder.store(value.real, real, align=4)
-                    builder.store(value.imag, imag, align=4)
+    def butterflies(size: int, row: Any) -> None:
+        numbers = moved(factors, row, 2 * size)
+        turns = [
+            broadcast(builder, builder.load(builder.gep(numbers, [row.type(k)])))
+            for k in range(2, 2 * size)
+        ]
+        before = builder.mul(row, columns)
+        with cgutils.for_range(builder, columns) as column:
+            read = moved(moved(inputs, before, COMPLEX), column.index, COMPLEX)
+            write = moved(moved(outputs, before, size * COMPLEX), column.index, COMPLEX)
+            places = (halves(moved(read, block, k * COMPLEX)) for k in range(size))
+            values = [_Complex(builder, *(builder.load(p, align=4) for p in h)) for h in places]
+            for k, value in enumerate(_dft(values)):
+                value = value.turned(*turns[2 * k - 2 : 2 * k]) if k else value
+                real, imag = halves(moved(write, columns, k * COMPLEX))
+                builder.store(value.real, real, align=4)
+                builder.store(value.imag, imag, align=4)
 
-        for size in RADICES:
-            with (
-                builder.if_then(builder.icmp_signed("==", chosen, chosen.type(size))),
-                cgutils.for_range(builder, rows) as row,
-            ):
-                butterflies(size, row.index)
-        return context.get_dummy_value()
-
-    index = types.intp
-    return types.none(source, index, target, index, twiddles, *[index] * 4), generate
+    for size in RADICES:
+        is_chosen = builder.icmp_signed("==", radix, radix.type(size))
+        with builder.if_then(is_chosen), cgutils.for_range(builder, rows) as row:
+            butterflies(size, row.index)

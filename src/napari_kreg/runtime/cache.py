@@ -5,13 +5,14 @@ and constants from other files built in.
 """
 
 import hashlib
-import warnings
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
+
+from napari_kreg.runtime.warning import warn_once
 
 COMPILED_SOURCES = (
     "method/guides/cosine.py", "method/guides/kriging.py", "method/guides/low_rank.py",
@@ -42,14 +43,7 @@ def use_disk_cache(dispatcher: Any, function: Callable[..., Any]) -> None:
     except (RuntimeError, OSError):
         pass
     except (ImportError, AttributeError, TypeError):
-        _say_once()
-
-
-@cache
-def _say_once() -> None:
-    warnings.warn(
-        f"napari-kreg cannot keep compiled code on disk with numba {numba.__version__}, so the "
-        "first result after each start takes longer. Upgrading napari-kreg may mend this.",
-        RuntimeWarning,
-        stacklevel=1,
-    )
+        warn_once(
+            f"cannot keep compiled code on disk with numba {numba.__version__}, so the first "
+            "result after each start takes longer"
+        )

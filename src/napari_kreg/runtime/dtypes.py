@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 
 def float_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -11,7 +10,7 @@ def float_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(np.float64 if dtype.kind == "f" and dtype.itemsize >= 8 else np.float32)
 
 
-def cast(values: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
+def cast(values: np.ndarray, dtype: np.dtype[Any]) -> np.ndarray:
     """Floats in `dtype`: saturated, and rounded if that holds whole numbers."""
     if dtype.kind == "b":
         return values >= 0.5

@@ -14,6 +14,7 @@ from napari_kreg.runtime.cache import use_disk_cache
 
 Array = NDArray[Any]  # of float32; NumPy's stubs lose the precision in arithmetic
 Indices = NDArray[np.int64]
+Mask = NDArray[np.bool_]
 
 # No parallel=True: numba's workqueue layer aborts the process when napari's GUI thread and a
 # worker enter it together. No "nnan" or "ninf": infinity marks patches that must not match.

@@ -4,9 +4,9 @@ import math
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from napari_kreg.runtime.jit import Array, Indices
+from napari_kreg.runtime.jit import Array, Indices, Mask
 from napari_kreg.runtime.simd import LANES, whole_vectors
 
 Triple = tuple[int, int, int]
@@ -32,7 +32,7 @@ def offsets_within(radius: ArrayLike) -> Indices:
     return np.indices(triple(2 * reach + 1), dtype=np.int64).reshape(3, -1).T - reach
 
 
-def window_sums(values: NDArray[Any], patch: Triple) -> NDArray[Any]:
+def window_sums(values: np.ndarray, patch: Triple) -> np.ndarray:
     """The sum of a (z, y, x) array over the patch at each corner at which one fits."""
     for axis, size in enumerate(patch):
         if size > 1:
@@ -44,14 +44,14 @@ def window_sums(values: NDArray[Any], patch: Triple) -> NDArray[Any]:
     return values
 
 
-def grown(pixels: NDArray[np.bool_], radius: Triple) -> NDArray[np.bool_]:
+def grown(pixels: Mask, radius: Triple) -> Mask:
     """The pixels of a (z, y, x) mask that have a true one within `radius` on each axis."""
     padded = np.zeros([n + 2 * r for n, r in zip(pixels.shape, radius, strict=True)], bool)
     padded[tuple(slice(r, r + n) for n, r in zip(pixels.shape, radius, strict=True))] = pixels
     return window_sums(padded, triple(2 * np.array(radius) + 1))
 
 
-def finer(array: NDArray[Any], factor: ArrayLike) -> NDArray[Any]:
+def finer(array: np.ndarray, factor: ArrayLike) -> np.ndarray:
     """With each pixel repeated so many times along the last three axes, z, y and x."""
     for axis, times in zip((-1, -2, -3), triple(factor)[::-1], strict=True):
         array = array.repeat(times, axis) if times > 1 else array
@@ -77,12 +77,12 @@ class Lattice:
     def zeros(self, channels: int = 1) -> Array:
         return np.zeros((channels, *self.padded_shape), np.float32)
 
-    def inside(self, padded: NDArray[Any]) -> NDArray[Any]:
+    def inside(self, padded: np.ndarray) -> np.ndarray:
         """A view of the image without its margin."""
         z, y, x = (slice(m, m + n) for n, m in zip(self.shape, self.margin, strict=True))
         return padded[..., z, y, x]
 
-    def pad(self, image: NDArray[Any], mode: Literal["zero", "reflect"] = "zero") -> Array:
+    def pad(self, image: np.ndarray, mode: Literal["zero", "reflect", "edge"] = "zero") -> Array:
         """A float32 copy of a (channel, z, y, x) image, with its margin."""
         if mode == "zero":
             padded = self.zeros(len(image))
@@ -90,4 +90,4 @@ class Lattice:
             return padded
         sizes = zip(self.shape, self.margin, self.padded_shape, strict=True)
         widths = [(0, 0), *((m, full - n - m) for n, m, full in sizes)]
-        return np.pad(np.ascontiguousarray(image, np.float32), widths, mode="reflect")
+        return np.pad(np.ascontiguousarray(image, np.float32), widths, mode)

@@ -6,7 +6,6 @@ their `id`, the address of the object, so the caller must keep them alive.
 
 import ctypes
 import struct
-import warnings
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -21,6 +20,7 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from napari_kreg.runtime.jit import wait_until_compiled
 from napari_kreg.runtime.simd import processor
+from napari_kreg.runtime.warning import warn_once
 
 WORD = ir.IntType(64)
 _DATA, _SHAPE, _STRIDES = 0, 2, 3  # fields of NumPy's C structure, which its ABI fixes
@@ -65,18 +65,9 @@ def built(build: Callable[..., Loop], *args: Any) -> Loop | None:
     try:
         return build(*args)
     except Exception:
-        _warn_of_slowness()
+        versions = f"numba {numba.__version__} and llvmlite {llvmlite.__version__}"
+        warn_once(f"is slower, and may use only one core, with {versions}")
         return None
-
-
-@cache
-def _warn_of_slowness() -> None:
-    warnings.warn(
-        f"napari-kreg is slower, and may use only one core, with numba {numba.__version__} and "
-        f"llvmlite {llvmlite.__version__}. Upgrading napari-kreg may mend this.",
-        RuntimeWarning,
-        stacklevel=1,
-    )
 
 
 _entries: dict[Any, tuple[Loop | None, struct.Struct]] = {}

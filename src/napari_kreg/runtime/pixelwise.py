@@ -19,7 +19,7 @@ from numba.core import cgutils
 
 from napari_kreg.runtime import progress, team, threads
 from napari_kreg.runtime.loops import WORD, Loop, built
-from napari_kreg.runtime.simd import LANES, broadcast, call
+from napari_kreg.runtime.simd import INT, LANES, broadcast, call
 
 _CHUNK = 16_384  # pixels
 _FLOAT, _NO_SUMS = np.dtype(np.float32), np.zeros((0, 0))
@@ -48,12 +48,12 @@ class Pixelwise:
             results = formula(*np.ones(formula.__code__.co_argcount))
         self._single = type(results) is not tuple
         self._summed = [isinstance(one, Sum) for one in _each(results)]
-        self._stored = self._summed.count(False)
-        self._words = struct.Struct(f"{1 + formula.__code__.co_argcount + self._stored}q")
+        self.stored = self._summed.count(False)
+        self._words = struct.Struct(f"{1 + formula.__code__.co_argcount + self.stored}q")
 
     def __call__(self, *arguments: Any, out: Any = None) -> Any:
         arrays = [np.asarray(argument, np.float32, "C") for argument in arguments]
-        outputs = out if isinstance(out, tuple) else (out,) * self._stored
+        outputs = out if isinstance(out, tuple) else (out,) * self.stored
         shapes = {array.shape for array in arrays if array.size != 1}
         if len(shapes) > 1 or any(one is None for one in outputs):
             shape = np.broadcast(*arrays).shape
@@ -79,8 +79,8 @@ class Pixelwise:
             sizes.add(output.size if output.dtype == _FLOAT and output.flags.carray else -1)
         if len(sizes) > 1 or -1 in sizes:
             raise ValueError(f"The arrays of {self.formula.__name__} do not match.")
-        loop, size = _compiled(self.formula, whole), max(sizes, default=1)
-        count = len(self._summed) - self._stored
+        loop, size = _compiled(self, whole), max(sizes, default=1)
+        count = len(self._summed) - self.stored
         sums = np.zeros((-(-size // _CHUNK), count)) if count else _NO_SUMS
         if loop:
             words = self._words.pack(id(sums), *map(id, arrays), *map(id, outputs))
@@ -151,25 +151,21 @@ class _Pixels(np.lib.mixins.NDArrayOperatorsMixin):
 
 
 @cache
-def _compiled(formula: Callable[..., Any], whole: tuple[bool, ...]) -> Loop | None:
+def _compiled(formula: Pixelwise, whole: tuple[bool, ...]) -> Loop | None:
     """For arguments of which these are `whole` arrays, and the others single numbers."""
     return built(_traced, formula, whole)
 
 
-def _traced(formula: Callable[..., Any], whole: tuple[bool, ...]) -> Loop:
+def _traced(pixelwise: Pixelwise, whole: tuple[bool, ...]) -> Loop:
     loop = Loop()
     builder, start, stop = loop.builder, loop.start, loop.stop
-    with np.errstate(all="ignore"):
-        results = formula(*np.ones(len(whole)))
-    stored = sum(not isinstance(r, Sum) for r in _each(results))
     sums = loop.field(loop.next_word(), ir.DoubleType())
-    arrays = [loop.field(loop.next_word(), ir.FloatType()) for _ in range(len(whole) + stored)]
-    inputs = [
-        a if is_whole else builder.load(a) for a, is_whole in zip(arrays, whole, strict=False)
-    ]
+    arrays = [loop.field(loop.next_word(), ir.FloatType()) for _ in whole]
+    outputs = [loop.field(loop.next_word(), ir.FloatType()) for _ in range(pixelwise.stored)]
+    inputs = [a if is_whole else builder.load(a) for a, is_whole in zip(arrays, whole, strict=True)]
     middle = builder.sub(stop, builder.urem(builder.sub(stop, start), WORD(LANES)))
     for first, last, lanes in ((start, middle, LANES), (middle, stop, 1)):
-        parts = _pass(builder, formula, inputs, arrays[len(whole) :], first, last, lanes)
+        parts = _pass(builder, pixelwise.formula, inputs, outputs, first, last, lanes)
         row = builder.mul(builder.udiv(start, WORD(_CHUNK)), WORD(len(parts)))
         for k, part in enumerate(parts):
             total = builder.gep(sums, [builder.add(row, WORD(k))])
@@ -187,7 +183,6 @@ def _pass(
     lanes: int,
 ) -> list[Any]:
     floats, doubles = (ir.VectorType(kind, lanes) for kind in (ir.FloatType(), ir.DoubleType()))
-    number = ir.IntType(32)
 
     def place(pointer: Any) -> Any:
         return builder.bitcast(builder.gep(pointer, [index]), floats.as_pointer())
@@ -216,5 +211,5 @@ def _pass(
     for total in totals:
         sums.append(ir.DoubleType()(0))
         for lane in range(lanes):
-            sums[-1] = builder.fadd(sums[-1], builder.extract_element(total, number(lane)))
+            sums[-1] = builder.fadd(sums[-1], builder.extract_element(total, INT(lane)))
     return sums

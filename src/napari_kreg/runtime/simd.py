@@ -10,8 +10,8 @@ callers pad their arrays so that a whole vector is always in range.
 import math
 import operator
 from collections.abc import Callable
-from functools import cache
-from typing import Any
+from functools import cache, wraps
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import binding, ir
@@ -37,10 +37,11 @@ def processor() -> tuple[str, str]:
 # Loops over wide vectors add each lane's terms in the same order, whatever the width.
 WIDE = 16 if "+avx512f" in processor()[1] else LANES
 
+INT = ir.IntType(32)
 FLOATS = ir.VectorType(ir.FloatType(), LANES)
-_INTS = ir.VectorType(ir.IntType(32), LANES)
+_INTS = ir.VectorType(INT, LANES)
 _SHORTS = ir.VectorType(ir.IntType(16), LANES)
-_STORED = (types.float32, types.uint16, types.int16)
+_STORED = {types.float32: FLOATS, types.uint16: _SHORTS, types.int16: _SHORTS}
 
 
 def whole_vectors(count: int, lanes: int = LANES) -> int:
@@ -71,20 +72,55 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, ir.VectorType(ir.FloatType(), numba_type.lanes))
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, pointee: Any) -> Any:
-    return builder.bitcast(element(context, builder, signature, args, 0), pointee.as_pointer())
+class Memory(NamedTuple):
+    """An array, as an `operation` sees it."""
+
+    builder: Any
+    data: Any
+    dtype: Any
+
+    def at(self, index: Any, kind: Any = None) -> Any:
+        """A pointer to the value at this flat index, or to something of this `kind` there."""
+        place = self.builder.gep(self.data, [index])
+        return place if kind is None else self.builder.bitcast(place, kind.as_pointer())
 
 
-def element(context: Any, builder: Any, signature: Any, args: Any, first: int) -> Any:
-    """A pointer into the array that is argument `first`, at the index that is the next one."""
-    data = context.data_model_manager[signature.args[first]].get(builder, args[first], "data")
-    return builder.gep(data, [args[first + 1]])
+def operation(signature: Any) -> Callable[[Any], Any]:
+    """Turns `emit(builder, *arguments)`, which writes LLVM instructions, into a function for numba.
+
+    `signature` is numba's, or a function that gives it from the types of the arguments. Arrays come
+    as `Memory`. An array that is returned is a pointer to its values, and has no length.
+    """
+
+    def decorate(emit: Callable[..., Any]) -> Any:
+        def generate(context: Any, builder: Any, typed: Any, values: Any) -> Any:
+            def argument(kind: Any, value: Any) -> Any:
+                if not isinstance(kind, types.Array):
+                    return value
+                data = context.data_model_manager[kind].get(builder, value, "data")
+                return Memory(builder, data, kind.dtype)
+
+            result = emit(builder, *map(argument, typed.args, values))
+            if not isinstance(typed.return_type, types.Array):
+                return context.get_dummy_value() if result is None else result
+            array = context.make_array(typed.return_type)(context, builder)
+            array.data = result
+            return array._getvalue()
+
+        @wraps(emit)
+        def typer(_: Any, *kinds: Any) -> Any:
+            if any(kind.layout != "C" for kind in kinds if isinstance(kind, types.Array)):
+                return None
+            return signature(*kinds) if callable(signature) else signature, generate
+
+        return intrinsic(typer)
+
+    return decorate
 
 
 def broadcast(builder: Any, scalar: Any, lanes: int = LANES) -> Any:
-    number, nothing = ir.IntType(32), ir.VectorType(scalar.type, lanes)(ir.Undefined)
-    first = builder.insert_element(nothing, scalar, number(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(number, lanes)([0] * lanes))
+    first = builder.insert_element(ir.VectorType(scalar.type, lanes)(ir.Undefined), scalar, INT(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(INT, lanes)([0] * lanes))
 
 
 def call(builder: Any, name: str, args: Any) -> Any:
@@ -96,161 +132,87 @@ def call(builder: Any, name: str, args: Any) -> Any:
     return builder.call(function, args)
 
 
-def operation(typer: Callable[..., Any]) -> Any:
-    # Typed as Any: callers pass every argument of the typer but its first.
-    return intrinsic(typer)
-
-
-@operation
-def load(_: Any, array: Any, index: Any) -> Any:
+@operation(lambda array, _: _vector(array, types.intp))
+def load(builder: Any, array: Memory, index: Any) -> Any:
     """Eight values of a float32 or 16-bit array."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        if array.dtype == types.float32:
-            return builder.load(_address(context, builder, signature, args, FLOATS), align=4)
-        shorts = builder.load(_address(context, builder, signature, args, _SHORTS), align=2)
-        widen = builder.sext if array.dtype.signed else builder.zext
-        return builder.sitofp(widen(shorts, _INTS), FLOATS)
-
-    if array.dtype in _STORED and array.layout == "C":
-        return _vector(array, types.intp), generate
-    return None
+    place = array.at(index, _STORED[array.dtype])
+    if array.dtype == types.float32:
+        return builder.load(place, align=4)
+    widen = builder.sext if array.dtype.signed else builder.zext
+    return builder.sitofp(widen(builder.load(place, align=2), _INTS), FLOATS)
 
 
-@operation
-def load_wide(_: Any, array: Any, index: Any) -> Any:
+@operation(lambda array, _: _wide(array, types.intp))
+def load_wide(builder: Any, array: Memory, index: Any) -> Any:
     """`WIDE` values of a float32 array."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = context.get_value_type(_wide)
-        return builder.load(_address(context, builder, signature, args, kind), align=4)
-
-    if array.dtype == types.float32 and array.layout == "C":
-        return _wide(array, types.intp), generate
-    return None
+    assert array.dtype == types.float32
+    return builder.load(array.at(index, ir.VectorType(ir.FloatType(), WIDE)), align=4)
 
 
-@operation
-def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+@operation(lambda array, _, vector: types.none(array, types.intp, vector))
+def store(builder: Any, array: Memory, index: Any, vector: Any) -> None:
     """Write a vector to a float32 array, or eight values, truncated, to a 16-bit one."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        if array.dtype == types.float32:
-            builder.store(
-                args[2], _address(context, builder, signature, args, args[2].type), align=4
-            )
-        else:
-            shorts = builder.trunc(builder.fptosi(args[2], _INTS), _SHORTS)
-            builder.store(shorts, _address(context, builder, signature, args, _SHORTS), align=2)
-        return context.get_dummy_value()
-
-    if array.dtype in _STORED and array.layout == "C":
-        return types.none(array, types.intp, value), generate
-    return None
+    if array.dtype == types.float32:
+        builder.store(vector, array.at(index, vector.type), align=4)
+    else:
+        shorts = builder.trunc(builder.fptosi(vector, _INTS), _SHORTS)
+        builder.store(shorts, array.at(index, _STORED[array.dtype]), align=2)
 
 
-def _lane_addresses(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
-    first, places = (element(context, builder, signature, args, index) for index in (0, 2))
-    steps = (builder.load(builder.gep(places, [ir.IntType(32)(lane)])) for lane in range(LANES))
+def _lane_addresses(builder: Any, first: Any, places: Any) -> list[Any]:
+    steps = (builder.load(builder.gep(places, [INT(lane)])) for lane in range(LANES))
     return [builder.gep(first, [step]) for step in steps]
 
 
-@operation
-def load_each(_: Any, array: Any, index: Any, places: Any, at: Any) -> Any:
+@operation(lambda array, _, places, at: _vector(array, types.intp, places, types.intp))
+def load_each(builder: Any, array: Memory, index: Any, places: Memory, at: Any) -> Any:
     """The vector of `array.flat[index + places.flat[at + lane]]`."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = FLOATS(ir.Undefined)
-        for lane, address in enumerate(_lane_addresses(context, builder, signature, args)):
-            vector = builder.insert_element(vector, builder.load(address), ir.IntType(32)(lane))
-        return vector
-
-    return _vector(array, types.intp, places, types.intp), generate
+    vector = FLOATS(ir.Undefined)
+    for lane, address in enumerate(_lane_addresses(builder, array.at(index), places.at(at))):
+        vector = builder.insert_element(vector, builder.load(address), INT(lane))
+    return vector
 
 
-@operation
-def add_each(_: Any, array: Any, index: Any, places: Any, at: Any, value: Any) -> Any:
+@operation(lambda array, _, places, *__: types.none(array, types.intp, places, types.intp, _vector))
+def add_each(builder: Any, array: Memory, index: Any, places: Memory, at: Any, vector: Any) -> None:
     """Add each lane to where `load_each` would read it. Two lanes may name one place."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        for lane, address in enumerate(_lane_addresses(context, builder, signature, args)):
-            part = builder.extract_element(args[4], ir.IntType(32)(lane))
-            builder.store(builder.fadd(builder.load(address), part), address)
-        return context.get_dummy_value()
-
-    return types.none(array, types.intp, places, types.intp, _vector), generate
+    for lane, address in enumerate(_lane_addresses(builder, array.at(index), places.at(at))):
+        part = builder.extract_element(vector, INT(lane))
+        builder.store(builder.fadd(builder.load(address), part), address)
 
 
-@operation
-def peek(_: Any, array: Any, index: Any) -> Any:
+@operation(lambda array, _: array.dtype(array, types.intp))
+def peek(builder: Any, array: Memory, index: Any) -> Any:
     """`array.flat[index]`, without the test for a negative index."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(element(context, builder, signature, args, 0))
-
-    return (array.dtype(array, types.intp), generate) if array.layout == "C" else None
+    return builder.load(array.at(index))
 
 
-@operation
-def poke(_: Any, array: Any, index: Any, value: Any) -> Any:
+@operation(lambda array, *_: types.none(array, types.intp, array.dtype))
+def poke(builder: Any, array: Memory, index: Any, value: Any) -> None:
     """`array.flat[index] = value`, without the test for a negative index."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], element(context, builder, signature, args, 0))
-        return context.get_dummy_value()
-
-    return (types.none(array, types.intp, array.dtype), generate) if array.layout == "C" else None
+    builder.store(value, array.at(index))
 
 
-@operation
-def prefetch(_: Any, array: Any, index: Any) -> Any:
+@operation(lambda array, _: types.none(array, types.intp))
+def prefetch(builder: Any, array: Memory, index: Any) -> None:
     """Start loading the cache line of `array.flat[index]`. Any index is harmless."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address, number = _address(context, builder, signature, args, ir.IntType(8)), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
-        builder.call(function, [address, number(0), number(3), number(1)])  # read, keep, data
-        return context.get_dummy_value()
-
-    return types.none(array, types.intp), generate
+    address = array.at(index, ir.IntType(8))
+    kind = ir.FunctionType(ir.VoidType(), [address.type, INT, INT, INT])
+    function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+    builder.call(function, [address, INT(0), INT(3), INT(1)])  # read, keep, data
 
 
-@operation
-def flat(_: Any, array: Any) -> Any:
-    """The array as one of one axis, for `load` and `peek`. It has no length."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        view = context.make_array(signature.return_type)(context, builder)
-        view.data = context.data_model_manager[array].get(builder, args[0], "data")
-        return view._getvalue()
-
-    return array.dtype[::1](array), generate
+@operation(lambda array: array.dtype[::1](array))
+def flat(builder: Any, array: Memory) -> Any:
+    """The array as one of one axis, for `load` and `peek`."""
+    return array.data
 
 
-@operation
-def registers(_: Any, like: Any) -> Any:
+@operation(lambda like: types.float32[::1](like))
+def registers(builder: Any, like: Any) -> Any:
     """Room for one vector for each item of a tuple. Unrolled loops keep it out of memory."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        room = cgutils.alloca_once(builder, ir.ArrayType(FLOATS, len(like)))
-        array = context.make_array(signature.return_type)(context, builder)
-        array.data = builder.bitcast(room, ir.FloatType().as_pointer())
-        return array._getvalue()
-
-    return types.float32[::1](like), generate
-
-
-@operation
-def scratch(_: Any, size: Any) -> Any:
-    """Aligned float32 zeros and a spare wide vector, which must be handed to `release`."""
-    return _zeros(types.float32)
-
-
-@operation
-def index_scratch(_: Any, size: Any) -> Any:
-    """Likewise, of int64."""
-    return _zeros(types.int64)
+    room = cgutils.alloca_once(builder, ir.ArrayType(FLOATS, len(like.type)))
+    return builder.bitcast(room, ir.FloatType().as_pointer())
 
 
 def _zeros(dtype: Any) -> Any:
@@ -267,13 +229,14 @@ def _zeros(dtype: Any) -> Any:
         )  # fmt: skip
         return array._getvalue()
 
-    return dtype[::1](types.intp), generate
+    return intrinsic(lambda _, size: (dtype[::1](types.intp), generate))
 
 
-@operation
-def release(_: Any, arrays: Any) -> Any:
-    """Free a tuple of scratch arrays."""
+# Aligned zeros and a spare wide vector, which must be handed to `release`.
+scratch, index_scratch = _zeros(types.float32), _zeros(types.int64)
 
+
+def _release(_: Any, arrays: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
         free = cgutils.get_or_insert_function(builder.module, kind, "PyMem_RawFree")
@@ -284,31 +247,20 @@ def release(_: Any, arrays: Any) -> Any:
     return types.none(arrays), generate
 
 
-def _in_every_lane(vector: _VectorType) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return broadcast(builder, args[0], vector.lanes)
+release: Any = intrinsic(_release)  # frees a tuple of scratch arrays
 
-    return operation(lambda _, value: (vector(types.float32), generate))
-
-
-splat, splat_wide = _in_every_lane(_vector), _in_every_lane(_wide)
+splat = operation(_vector(types.float32))(lambda builder, value: broadcast(builder, value))
+splat_wide = operation(_wide(types.float32))(lambda builder, value: broadcast(builder, value, WIDE))
 
 
-@operation
-def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+@operation(lambda a, *_: a(a, a, a))
+def fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
     """`a * b + c`."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return call(builder, "fmuladd", args)
-
-    return a(a, a, a), generate
+    return call(builder, "fmuladd", [a, b, c])
 
 
 def _of_each_lane(name: str) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return call(builder, name, args)
-
-    return operation(lambda _, value: (_vector(_vector), generate))
+    return operation(_vector(_vector))(lambda builder, vector: call(builder, name, [vector]))
 
 
 root = _of_each_lane("sqrt")
@@ -316,91 +268,68 @@ rounded = _of_each_lane("rint")  # to the nearest whole number
 
 
 def _first_if(comparison: str) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(builder.fcmp_ordered(comparison, *args), *args)
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
 
-    return operation(lambda _, a, b: (_vector(_vector, _vector), generate))
+    return operation(_vector(_vector, _vector))(emit)
 
 
 larger, smaller = _first_if(">"), _first_if("<")  # of two vectors, in each lane
 
 
-@operation
-def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+@operation(_vector(_vector, _vector, _vector, _vector))
+def if_less(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     """`then` in the lanes where `a < b`, and `otherwise` in the rest."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("<", args[0], args[1]), args[2], args[3])
-
-    return _vector(_vector, _vector, _vector, _vector), generate
+    return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
 
 
-@operation
-def total(_: Any, value: Any) -> Any:
+@operation(types.float32(_vector))
+def total(builder: Any, vector: Any) -> Any:
     """The sum of the lanes."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        sums = args[0]
-        for shift in (4, 2, 1):
-            order = _INTS([lane ^ shift for lane in range(LANES)])
-            sums = builder.fadd(sums, builder.shuffle_vector(sums, sums, order))
-        return builder.extract_element(sums, ir.IntType(32)(0))
-
-    return types.float32(_vector), generate
+    for shift in (4, 2, 1):
+        order = _INTS([lane ^ shift for lane in range(LANES)])
+        vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, order))
+    return builder.extract_element(vector, INT(0))
 
 
-@operation
-def lanes_below(_: Any, a: Any, b: Any) -> Any:
+@operation(types.int64(_vector, _vector))
+def lanes_below(builder: Any, a: Any, b: Any) -> Any:
     """An integer with one bit for each lane in which `a < b`."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        bits = builder.bitcast(builder.fcmp_ordered("<", *args), ir.IntType(LANES))
-        return builder.zext(bits, ir.IntType(64))
-
-    return types.int64(_vector, _vector), generate
+    bits = builder.bitcast(builder.fcmp_ordered("<", a, b), ir.IntType(LANES))
+    return builder.zext(bits, ir.IntType(64))
 
 
-@operation
-def bit_count(_: Any, bits: Any) -> Any:
-    """How many bits are set."""
-    return types.int64(types.int64), lambda context, builder, signature, args: builder.ctpop(*args)
+@operation(types.int64(types.int64))
+def bit_count(builder: Any, bits: Any) -> Any:
+    return builder.ctpop(bits)
 
 
-@operation
-def lowest_bit(_: Any, bits: Any) -> Any:
+@operation(types.int64(types.int64))
+def lowest_bit(builder: Any, bits: Any) -> Any:
     """The number of the lowest bit that is set."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.cttz(args[0], ir.IntType(1)(1))
-
-    return types.int64(types.int64), generate
+    return builder.cttz(bits, ir.IntType(1)(1))
 
 
-@operation
+@operation(lambda *kinds: types.none(kinds[0], *[types.intp] * 2, kinds[3], *[types.intp] * 2))
 def transpose_block(
-    _: Any, source: Any, start: Any, source_row: Any, target: Any, at: Any, target_row: Any
-) -> Any:
+    builder: Any, source: Memory, start: Any, row: Any, target: Memory, at: Any, target_row: Any
+) -> None:
     """Write the transpose of the 8 × 8 block at `source[start]` to `target[at]`."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def rows(first: int) -> list[Any]:
-            data, row = element(context, builder, signature, args, first), args[first + 2]
-            starts = (builder.mul(row, row.type(i)) for i in range(LANES))
-            return [builder.bitcast(builder.gep(data, [s]), FLOATS.as_pointer()) for s in starts]
+    def rows(first: Any, length: Any) -> list[Any]:
+        starts = (builder.mul(length, length.type(i)) for i in range(LANES))
+        return [builder.bitcast(builder.gep(first, [s]), FLOATS.as_pointer()) for s in starts]
 
-        block = [builder.load(row, align=4) for row in rows(0)]
-        for bit in (1, 2, 4):  # exchange this bit of the row's number with that of the column's
-            low = [lane - bit + LANES if lane & bit else lane for lane in range(LANES)]
-            orders = _INTS(low), _INTS([lane + bit for lane in low])
-            block = [
-                builder.shuffle_vector(block[i & ~bit], block[i | bit], orders[i & bit > 0])
-                for i in range(LANES)
-            ]
-        for row, values in zip(rows(3), block, strict=True):
-            builder.store(values, row, align=4)
-        return context.get_dummy_value()
-
-    return types.none(source, types.intp, types.intp, target, types.intp, types.intp), generate
+    block = [builder.load(place, align=4) for place in rows(source.at(start), row)]
+    for bit in (1, 2, 4):  # exchange this bit of the row's number with that of the column's
+        low = [lane - bit + LANES if lane & bit else lane for lane in range(LANES)]
+        orders = _INTS(low), _INTS([lane + bit for lane in low])
+        block = [
+            builder.shuffle_vector(block[i & ~bit], block[i | bit], orders[i & bit > 0])
+            for i in range(LANES)
+        ]
+    for place, values in zip(rows(target.at(at), target_row), block, strict=True):
+        builder.store(values, place, align=4)
 
 
 def _define(python_operator: Any, instruction: str) -> None:

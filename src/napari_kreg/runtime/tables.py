@@ -1,7 +1,5 @@
 """Looking up a whole image in a table."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,7 +10,7 @@ from napari_kreg.runtime.simd import peek, poke
 _BUCKETS = 4096
 
 
-def interpolated(image: NDArray[Any], knots: NDArray[Any], values: NDArray[Any]) -> Array:
+def interpolated(image: np.ndarray, knots: np.ndarray, values: np.ndarray) -> Array:
     """`np.interp` of finite values, in float32. Its search is slow on noise."""
     result = np.array(image, np.float32, order="C")
     if not result.size:

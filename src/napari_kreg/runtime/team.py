@@ -19,8 +19,8 @@ from numba import types
 
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Indices, compiled, wait_until_compiled
-from napari_kreg.runtime.loops import Loop
-from napari_kreg.runtime.simd import aligned_zeros, element, operation
+from napari_kreg.runtime.loops import WORD, Loop
+from napari_kreg.runtime.simd import INT, Memory, aligned_zeros, operation
 
 # Places on a board. `_OPEN` holds the first chunk that nobody has taken, plus `_END` times the end.
 _OPEN, _UNFINISHED, _LOOP, _WORDS, _ITEMS, _CHUNK, _SEATS, _YIELD, _CLOCK = range(9)
@@ -135,46 +135,29 @@ def _work(board: Indices, seat: int, new_chunks: int) -> bool:
     return bool(_read(board, _UNFINISHED))
 
 
-@operation
-def _read(_: Any, board: Any, place: Any) -> Any:
+@operation(lambda board, _: types.int64(board, types.intp))
+def _read(builder: Any, board: Memory, place: Any) -> Any:
     """A value, and with it all that its writer had written before."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load_atomic(element(context, builder, signature, args, 0), "acquire", 8)
-
-    return types.int64(board, types.intp), generate
+    return builder.load_atomic(board.at(place), "acquire", 8)
 
 
-@operation
-def _swap(_: Any, board: Any, place: Any, old: Any, new: Any) -> Any:
+@operation(lambda board, *_: types.boolean(board, types.intp, types.int64, types.int64))
+def _swap(builder: Any, board: Memory, place: Any, old: Any, new: Any) -> Any:
     """Write the new value if the old one is still there, and say whether it was."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        at = element(context, builder, signature, args, 0)
-        return builder.extract_value(builder.cmpxchg(at, *args[2:], "acq_rel", "acquire"), 1)
-
-    return types.boolean(board, types.intp, types.int64, types.int64), generate
+    exchanged = builder.cmpxchg(board.at(place), old, new, "acq_rel", "acquire")
+    return builder.extract_value(exchanged, 1)
 
 
-@operation
-def _count_down(_: Any, board: Any, place: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        at = element(context, builder, signature, args, 0)
-        return builder.atomic_rmw("sub", at, ir.IntType(64)(1), "acq_rel")
-
-    return types.int64(board, types.intp), generate
+@operation(lambda board, _: types.int64(board, types.intp))
+def _count_down(builder: Any, board: Memory, place: Any) -> Any:
+    return builder.atomic_rmw("sub", board.at(place), WORD(1), "acq_rel")
 
 
-@operation
-def _call(_: Any, address: Any, start: Any, stop: Any, words: Any) -> Any:
+@operation(types.int64(*[types.int64] * 4))
+def _call(builder: Any, address: Any, start: Any, stop: Any, words: Any) -> Any:
     """A C function. The value is the low half of what it returns, if it returns anything."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(ir.IntType(32), [ir.IntType(64)] * 3)
-        value = builder.call(builder.inttoptr(args[0], kind.as_pointer()), args[1:])
-        return builder.zext(value, ir.IntType(64))
-
-    return types.int64(*[types.int64] * 4), generate
+    function = builder.inttoptr(address, ir.FunctionType(INT, [WORD] * 3).as_pointer())
+    return builder.zext(builder.call(function, [start, stop, words]), WORD)
 
 
 @atexit.register

@@ -33,3 +33,9 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, level)
+
+
+@functools.cache
+def warn_once(loss: str) -> None:
+    """Of what a changed library has cost."""
+    warnings.warn(f"napari-kreg {loss}. Upgrading napari-kreg may mend this.", RuntimeWarning, 2)

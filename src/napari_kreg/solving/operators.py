@@ -67,15 +67,10 @@ def inverted(y: Any, operator: Any, shape: Any, guide: Any, **options: Any) -> R
         "seconds": time.perf_counter() - started,
     }
     sources = () if read is None else read.sources
-    done = Done(
-        "restore",
-        settings,
-        converged=log.converged,
-        entries={"source": sources[0].name} if sources else {},
-    )
-    known = replace(
-        job.image, data=None, done=(done,), sources=(*sources, *job.read.get("guide", ()))
-    )
+    entries = {"source": sources[0].name} if sources else {}
+    done = Done("restore", settings, converged=log.converged, entries=entries)
+    sources = (*sources, *job.read.get("guide", ()))
+    known = replace(job.image, data=None, done=(done,), sources=sources)
     return Result(image, own_guide if given is None else given.array, settings, log, known)
 
 

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from napari_kreg.image import arrays
-from napari_kreg.method.destriping import LEAST_MEMORY, SMALLEST, Look, Patterns, Stack
+from napari_kreg.method.destriping.patterns import Look
+from napari_kreg.method.destriping.search import SMALLEST
+from napari_kreg.method.destriping.stack import LEAST_MEMORY, Patterns, Stack
 from napari_kreg.options import values
 from napari_kreg.resolve.job import Job
 from napari_kreg.resolve.measuring import read_job

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_kreg.instrument.plane import Plane
 from napari_kreg.runtime.lattice import Triple, triple
+
+Index = tuple[int, ...]  # of a plane, along the axes that are looped over
 
 
 @dataclass(frozen=True)
@@ -42,15 +43,15 @@ class Axes:
         placed = dict(zip(self.spatial, zyx[3 - len(self.spatial) :], strict=True))
         return [placed.get(axis, other) for axis in range(len(self.shape))]
 
-    def planes(self) -> Iterator[tuple[int, ...]]:
+    def planes(self) -> Iterator[Index]:
         return np.ndindex(*(self.shape[axis] for axis in self.looped))
 
-    def plane(self, arrays: Plane, index: tuple[int, ...]) -> Plane:
+    def plane(self, arrays: Plane, index: Index) -> Plane:
         """One plane of arrays that still have the user's axes."""
         others = (None if a is None else self.view(a, index) for a in arrays[1:])
         return Plane(self.view(arrays.image, index), *others)
 
-    def view(self, array: NDArray[Any], plane: tuple[int, ...]) -> NDArray[Any]:
+    def view(self, array: np.ndarray, plane: Index) -> np.ndarray:
         """One plane as a (channel, z, y, x) view. Looped axes of length 1 are broadcast."""
         channel = () if self.channel is None else (self.channel,)
         ordered = array.transpose(*self.looped, *channel, *self.spatial)

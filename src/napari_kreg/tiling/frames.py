@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_kreg.image.windows import Piece, cuts, scaled, start_of, whole, widened
 from napari_kreg.instrument.plane import Plane
@@ -20,15 +19,12 @@ from napari_kreg.runtime import progress
 from napari_kreg.runtime.lattice import radii, triple
 from napari_kreg.runtime.sizes import readable
 from napari_kreg.tiling import grid
-from napari_kreg.tiling.axes import Axes
+from napari_kreg.tiling.axes import Axes, Index
 from napari_kreg.tiling.eager import nothing_known
-from napari_kreg.tiling.grid import Span
 from napari_kreg.tiling.haze import with_psfs_cut
 from napari_kreg.tiling.log import Log
 from napari_kreg.tiling.sampling import survey_in_memory
 from napari_kreg.tiling.stretch import Stretch, is_spectral
-
-Index = tuple[int, ...]  # along the axes that are looped over
 
 _OWN_SHARE = 0.6  # of the budget; the rest is for restoring one image
 # Peaks, measured with tracemalloc: for each frame of a window, and for the frame being restored.
@@ -66,7 +62,7 @@ class Frames:
         return ((np.arange(count) + 0.5) * self.length / count).astype(int).tolist()
 
     @cached_property
-    def spans(self) -> list[list[Span]]:
+    def spans(self) -> grid.Spans:
         """For z, y and x. The halo leaves room for drift, if the budget allows."""
         plan, size = self.plan, np.array(self.axes.size)
         context = Demands(with_psfs_cut(plan, self.axes.size), 1).context
@@ -148,7 +144,7 @@ def frames_of(axes: Axes, time: int | None, plan: Plan, *, guided: bool) -> Fram
     return frames
 
 
-def restore_frames(arrays: Plane, frames: Frames, log: Log) -> tuple[NDArray[Any], NDArray[Any]]:
+def restore_frames(arrays: Plane, frames: Frames, log: Log) -> tuple[np.ndarray, np.ndarray]:
     """The result and its guide. `arrays` are in memory, and have the axes of the user's image."""
     axes, plan = frames.axes, frames.plan
     shape = np.multiply(axes.shape, axes.per_axis(plan.factor, 1))
@@ -168,5 +164,5 @@ def restore_frames(arrays: Plane, frames: Frames, log: Log) -> tuple[NDArray[Any
     return outputs
 
 
-def _spans(length: int, core: int, halo: int) -> list[Span]:
-    return [Span(own, *widened((own,), halo, (length,))) for own in cuts(length, core)]
+def _spans(length: int, core: int, halo: int) -> list[grid.Span]:
+    return [grid.Span(own, *widened((own,), halo, (length,))) for own in cuts(length, core)]

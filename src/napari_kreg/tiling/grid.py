@@ -24,8 +24,11 @@ class Span(NamedTuple):
     window: slice
 
 
+Spans = list[list[Span]]  # of the tiles, for each axis
+
+
 class _Cut(NamedTuple):
-    spans: list[list[Span]]
+    spans: Spans
     needed: float  # bytes, for the solve
     fits: bool
     work: int  # pixels on all canvases
@@ -33,7 +36,7 @@ class _Cut(NamedTuple):
 
 def split(
     box: Window, size: Triple, channels: int, plan: Plan, halo: Triple | None = None
-) -> list[list[Span]]:
+) -> Spans:
     """For each axis, the spans of tiles that cover `box` within the budget, with little work."""
     demands = Demands(with_psfs_cut(plan, size), channels)
     halo, reach = halo or demands.context, demands.reach
@@ -52,12 +55,8 @@ def split(
     while not (found := cut(counts)).fits:
         # Cut the axis that loses least to halos and margins, until a core is smaller than its halo.
         cores = np.divide(extents, counts)
-        room = (
-            (cores > np.maximum(halo, 4))
-            * extents
-            / np.add(counts, 1)
-            / np.add(halo, reach).clip(4)
-        )
+        is_open = cores > np.maximum(halo, 4)
+        room = is_open * extents / np.add(counts, 1) / np.add(halo, reach).clip(4)
         axis = int(np.argmax(room))
         if not room[axis]:
             if found.needed <= plan.memory:  # the guide's figure is too rough to refuse a job on
@@ -77,11 +76,11 @@ def tile_of(spans: Sequence[Span]) -> Piece:
     return Piece(tuple(span.core for span in spans), tuple(span.window for span in spans))
 
 
-def tiles(spans: list[list[Span]]) -> list[Piece]:
+def tiles(spans: Spans) -> list[Piece]:
     return list(map(tile_of, itertools.product(*spans)))
 
 
-def largest(spans: list[list[Span]]) -> Triple:
+def largest(spans: Spans) -> Triple:
     """The size that holds every tile's window."""
     return triple(max(span.window.stop - span.window.start for span in axis) for axis in spans)
 

@@ -15,17 +15,19 @@ from napari_kreg.instrument.survey import Survey
 from napari_kreg.method.plan import Plan
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.lattice import Triple
-from napari_kreg.tiling.axes import Axes
+from napari_kreg.tiling.axes import Axes, Index
 
+_STAGE = "Finding the haze"
 _ITERATIONS = {"fast": 60, "balanced": 100, "best": 140}
 _BYTES_PER_BIN = 70  # of the coarse canvas, measured with tracemalloc
-_MOST_BINS = (
-    12e6  # whatever the memory, so that the result does not depend on it if there is enough
-)
+_MOST_BINS = 12e6  # whatever the memory: the result does not depend on that if there is enough
 _BYTES_PER_READ_VALUE = 40
 _WORTH_A_WARNING = 0.75  # of the opening that the PSF has
-
-_Index = tuple[int, ...]
+_NARROW_HAZE = (
+    "The haze{} widens only {:.0%} as fast as the PSF's, which was stretched along z to match. "
+    "That is common at the highest apertures; otherwise check the aperture, the immersion and the "
+    "z step."
+)
 
 
 def with_psfs_cut(plan: Plan, size: Triple) -> Plan:
@@ -44,30 +46,27 @@ class HazeFinder:
     """
 
     def __init__(
-        self, plan: Plan, axes: Axes, read: Callable[[_Index, Window], Plane], depth: int = 1
+        self, plan: Plan, axes: Axes, read: Callable[[Index, Window], Plane], depth: int = 1
     ) -> None:
         self._plan, self._axes, self._read, self._depth = plan, axes, read, depth
         self._cones = [psf.cone for psf in plan.instrument.psfs]
-        self._first: _Index = (0,) * len(axes.looped)
+        self._first: Index = (0,) * len(axes.looped)
         self._first_bins: list[coarse.Bins | None] | None = None
-        self._last: tuple[_Index, Hazes] | None = None  # a lazy result asks again for each slice
+        self._last: tuple[Index, Hazes] | None = None  # a lazy result asks again for each slice
         self.share_of_work = 0.25 * any(self._cones)
 
-    def hazes(self, index: _Index, survey: Survey | None) -> Hazes:
+    def hazes(self, index: Index, survey: Survey | None) -> Hazes:
         if not any(self._cones):
             return Hazes()
         if self._last is None or self._last[0] != index:
-            with progress.part(0.0, 0.3, "Finding the haze"):
+            with progress.part(0.0, 0.3, _STAGE):
                 self.measure_cones(survey)
                 stacks = (self._first_bins if index == self._first else None) or self._bins(index)
                 self._first_bins = []  # they take memory, and are seldom needed again
             found: list[Haze | None] = []
             iterations = _ITERATIONS[self._plan.choices.quality]
             for channel, (bins, cone) in enumerate(zip(stacks, self._cones, strict=True)):
-                with (
-                    progress.part(0.3, 1.0, "Finding the haze"),
-                    progress.step(channel, len(stacks)),
-                ):
+                with progress.part(0.3, 1.0, _STAGE), progress.step(channel, len(stacks)):
                     lit = None if bins is None else _lit(bins, survey, channel)
                     found.append(Haze.of(*lit, cone, iterations) if lit and cone else None)
             self._last = index, Hazes(tuple(found))
@@ -84,10 +83,11 @@ class HazeFinder:
                     opening = coarse.fitting_opening(_lit(bins, survey, channel)[0], cone)
                 cones[channel] = cone.narrowed(opening)
                 if opening < _WORTH_A_WARNING:
-                    _warn_of_narrow_haze(f" in channel {channel + 1}" * (len(cones) > 1), opening)
+                    where = f" in channel {channel + 1}" * (len(cones) > 1)
+                    warnings.warn(_NARROW_HAZE.format(where, opening), stacklevel=1)
         self._cones, self._first_bins = cones, stacks
 
-    def _bins(self, index: _Index) -> list[coarse.Bins | None]:
+    def _bins(self, index: Index) -> list[coarse.Bins | None]:
         """Of each channel that has a cone, and any known pixel."""
         (depth, height, width), cones = self._axes.size, self._cones
         sizes = {channel: cone.bin for channel, cone in enumerate(cones) if cone}
@@ -123,12 +123,3 @@ def _lit(bins: coarse.Bins, survey: Survey | None, channel: int) -> tuple[coarse
     if dark is None:
         dark = min(0.0, float(np.quantile(bins.light[bins.known > 0], 0.01)))
     return bins._replace(light=bins.light - np.float32(dark)), dark
-
-
-def _warn_of_narrow_haze(where: str, opening: float) -> None:
-    warnings.warn(
-        f"The haze{where} widens only {opening:.0%} as fast as the PSF's, which was stretched "
-        "along z to match. That is common at the highest apertures; otherwise check the aperture, "
-        "the immersion and the z step.",
-        stacklevel=2,
-    )

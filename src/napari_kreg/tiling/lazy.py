@@ -9,7 +9,7 @@ import uuid
 import warnings
 import weakref
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -20,7 +20,6 @@ import dask.array as da
 import numpy as np
 from dask.array.core import concatenate3
 from dask.highlevelgraph import HighLevelGraph
-from numpy.typing import NDArray
 
 from napari_kreg.image.windows import Piece, cuts, scaled, start_of, whole
 from napari_kreg.instrument.haze import Hazes
@@ -31,7 +30,7 @@ from napari_kreg.method.plan import Plan
 from napari_kreg.runtime import progress, threads
 from napari_kreg.runtime.lattice import radii, triple
 from napari_kreg.tiling import grid
-from napari_kreg.tiling.axes import Aligned, Axes
+from napari_kreg.tiling.axes import Aligned, Axes, Index
 from napari_kreg.tiling.eager import Part, nothing_known, restore_array
 from napari_kreg.tiling.haze import HazeFinder, with_psfs_cut
 from napari_kreg.tiling.log import ConvergenceWarning, Log
@@ -47,6 +46,8 @@ _CHUNKS_SHARE, _CHUNKS_MOST = 0.4, 60_000_000
 MOST_GLANCED = 1 << 23  # pixels. The tiles of a larger plane look for its specimen themselves.
 
 _one_haze_at_a_time = threading.Lock()  # each takes much of the budget
+
+_Pieces = list[list[list[slice]]]  # for each axis and block, the parts that its window is made of
 
 
 def restore_lazily(sources: Sources, axes: Axes, plan: Plan, log: Log) -> tuple[da.Array, da.Array]:
@@ -75,7 +76,7 @@ def restore_lazily(sources: Sources, axes: Axes, plan: Plan, log: Log) -> tuple[
         each = [shared, *(survey(plane, shared) for plane in others)]
         surveys = as_blocks(each, axes)
     if finder.share_of_work:  # a tile's haze comes from all of its plane
-        find = dask.delayed(_HazeTask(finder, found), pure=False)
+        find = dask.delayed(partial(_hazes, finder, found), pure=False)
         hazes = as_blocks(list(map(find, axes.planes(), each)), axes)
     blocks = block_spans(axes, spans)
     uncut = np.logical_and(plan.periodic, [len(axis) == 1 for axis in spans])
@@ -92,7 +93,7 @@ def _restore_tile(
     log: Log,
     surveys: Any,
     hazes: Any,
-) -> NDArray[Any]:
+) -> np.ndarray:
     start, survey = start_of(block.around), shared if surveys is None else surveys.item()
     plane = tuple(start[axis] for axis in axes.looped)
     origin = triple(axes.zyx([start[axis] for axis in axes.spatial], 0))
@@ -103,11 +104,11 @@ def _restore_tile(
 
 
 def restore_blocks(
-    restore: Callable[..., NDArray[Any]],
+    restore: Callable[..., np.ndarray],
     sources: Sources,
     axes: Axes,
     plan: Plan,
-    spans: list[list[grid.Span]],
+    spans: grid.Spans,
     log: Log,
     *more: da.Array | None,
 ) -> tuple[da.Array, da.Array]:
@@ -135,17 +136,17 @@ def restore_blocks(
 
 @dataclass(frozen=True)
 class _BlockTask:
-    restore: Callable[..., NDArray[Any]]
+    restore: Callable[..., np.ndarray]
     plan: Plan
-    spans: list[list[grid.Span]]
+    spans: grid.Spans
     token: str
 
-    def __call__(self, *arrays: Any, block_id: tuple[int, ...] = ()) -> NDArray[Any]:
+    def __call__(self, *arrays: Any, block_id: tuple[int, ...] = ()) -> np.ndarray:
         block = grid.tile_of([axis[i] for axis, i in zip(self.spans, block_id[1:], strict=True)])
         count = len(Plane._fields)
         own, log, cores = Log(), _logs.get(self.token), worker_threads()
 
-        def solve() -> NDArray[Any]:
+        def solve() -> np.ndarray:
             with threads.limit(cores), progress.reporting(stop_if_abandoned):
                 pair = self.restore(Plane(*arrays[:count]), block, own, *arrays[count:])
             if log is not None:
@@ -168,15 +169,10 @@ class _BlockTask:
         return pair
 
 
-@dataclass(frozen=True)
-class _HazeTask:
-    finder: HazeFinder
-    first: Survey | None
-
-    def __call__(self, plane: tuple[int, ...], survey: Survey | None) -> Hazes:
-        with _one_haze_at_a_time, threads.limit(worker_threads()):
-            self.finder.measure_cones(self.first)
-            return self.finder.hazes(plane, survey)
+def _hazes(finder: HazeFinder, first: Survey | None, plane: Index, own: Survey | None) -> Hazes:
+    with _one_haze_at_a_time, threads.limit(worker_threads()):
+        finder.measure_cones(first)
+        return finder.hazes(plane, own)
 
 
 def _chunk_depth(image: Aligned, axes: Axes) -> int:
@@ -194,7 +190,7 @@ def _tile_thread(process_id: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(max_workers=1, thread_name_prefix="kreg-tile")
 
 
-def _spans(axes: Axes, plan: Plan) -> list[list[grid.Span]]:
+def _spans(axes: Axes, plan: Plan) -> grid.Spans:
     plane = whole(axes.size)
     spans = grid.split(plane, axes.size, axes.channels, plan)
     if plan.instrument.psfs or len(axes.spatial) == 3:
@@ -207,7 +203,7 @@ def _spans(axes: Axes, plan: Plan) -> list[list[grid.Span]]:
     return grid.split(plane, axes.size, axes.channels, plan, halo)
 
 
-def block_spans(axes: Axes, zyx: list[list[grid.Span]]) -> list[list[grid.Span]]:
+def block_spans(axes: Axes, zyx: grid.Spans) -> grid.Spans:
     """For each axis of the image. A block has all channels, and one plane."""
     return [
         placed or [grid.Span(part, part) for part in cuts(n, n if axis == axes.channel else 1)]
@@ -215,9 +211,7 @@ def block_spans(axes: Axes, zyx: list[list[grid.Span]]) -> list[list[grid.Span]]
     ]
 
 
-def _survey(
-    reader: PlaneReader, plan: Plan, plane: tuple[int, ...], shared: Survey | None
-) -> Survey | None:
+def _survey(reader: PlaneReader, plan: Plan, plane: Index, shared: Survey | None) -> Survey | None:
     if plan.choices.goal == "fill" and math.prod(reader.axes.size) > MOST_GLANCED:
         return None  # the few tiles with holes survey themselves
     return survey_planes([partial(reader, plane)], reader.axes.size, plan, shared, MOST_GLANCED)
@@ -230,7 +224,7 @@ def as_blocks(surveys: list[Any], axes: Axes) -> da.Array:
     return flat.reshape([n if axis in axes.looped else 1 for axis, n in enumerate(axes.shape)])
 
 
-def _windows(source: Aligned, per_axis: list[list[grid.Span]], factors: list[int] | None) -> Any:
+def _windows(source: Aligned, per_axis: grid.Spans, factors: list[int] | None) -> Any:
     """A Dask array whose blocks are the tiles' windows, halos included."""
     lengths = dict(zip(source.axes, source.array.shape, strict=True))
     pieces = []
@@ -244,7 +238,7 @@ def _windows(source: Aligned, per_axis: list[list[grid.Span]], factors: list[int
         # Each task reads its own window from the store, so no chunk waits in memory.
         meta = np.empty((0,) * len(chunks), source.array.dtype)
         name = f"kreg-read-{uuid.uuid4().hex}"
-        return da.map_blocks(_Reader(source, pieces), chunks=chunks, meta=meta, name=name)
+        return da.map_blocks(partial(_read, source, pieces), chunks=chunks, meta=meta, name=name)
 
     array = source.read([slice(None)] * len(per_axis))
     if isinstance(array, np.ndarray):
@@ -253,7 +247,7 @@ def _windows(source: Aligned, per_axis: list[list[grid.Span]], factors: list[int
     return _gathered(array, pieces, chunks)
 
 
-def _gathered(array: da.Array, pieces: list[list[list[slice]]], chunks: Any) -> da.Array:
+def _gathered(array: da.Array, pieces: _Pieces, chunks: Any) -> da.Array:
     """One task a block. To plan it by slicing and rechunking takes as long as a small fill."""
 
     def within_chunks(parts: list[slice], sizes: Any) -> list[tuple[int, slice]]:
@@ -264,17 +258,15 @@ def _gathered(array: da.Array, pieces: list[list[list[slice]]], chunks: Any) -> 
             for n in range(bisect_right(starts, part.start) - 1, bisect_left(starts, part.stop))
         ]
 
-    def nested(block: Any, taken: Any = ()) -> Any:
-        if len(taken) < len(block):
-            return [nested(block, (*taken, one)) for one in block[len(taken)]]
+    def part_of_a_chunk(taken: Any) -> Any:
         numbers, slices = zip(*taken, strict=True)
         return operator.getitem, (array.name, *numbers), slices
 
     each = zip(pieces, array.chunks, strict=True)
     along = [[within_chunks(parts, sizes) for parts in axis] for axis, sizes in each]
     name, places = f"kreg-window-{uuid.uuid4().hex}", np.ndindex(*map(len, along))
-    blocks = zip(places, itertools.product(*along), strict=True)
-    tasks: Any = {(name, *place): (concatenate3, nested(block)) for place, block in blocks}
+    blocks = (_nested(part_of_a_chunk, block) for block in itertools.product(*along))
+    tasks: Any = {(name, *at): (concatenate3, one) for at, one in zip(places, blocks, strict=True)}
     graph = HighLevelGraph.from_collections(name, tasks, [array])  # type: ignore[list-item]
     return da.Array(graph, name, chunks, meta=array)
 
@@ -288,17 +280,13 @@ def _unwrapped(window: slice, length: int) -> list[slice]:
     ]
 
 
-@dataclass(frozen=True)
-class _Reader:
-    source: Aligned
-    pieces: list[list[list[slice]]]
+def _read(source: Aligned, pieces: _Pieces, block_id: tuple[int, ...] = ()) -> np.ndarray:
+    window = [axis[i] for axis, i in zip(pieces, block_id, strict=True)]
+    return np.block(_nested(source.read, window))
 
-    def __call__(self, block_id: tuple[int, ...] = ()) -> NDArray[Any]:
-        window = [axis[i] for axis, i in zip(self.pieces, block_id, strict=True)]
 
-        def nested(index: list[slice]) -> Any:
-            if len(index) == len(window):
-                return self.source.read(index)
-            return [nested([*index, part]) for part in window[len(index)]]
-
-        return np.block(nested([]))
+def _nested(leaf: Callable[[Any], Any], axes: Sequence[list[Any]], chosen: Any = ()) -> Any:
+    """Lists of lists, with the `leaf` of each way to choose one part on every axis."""
+    if len(chosen) == len(axes):
+        return leaf(chosen)
+    return [_nested(leaf, axes, (*chosen, part)) for part in axes[len(chosen)]]

@@ -7,13 +7,13 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_kreg.image.windows import Piece, cuts, scaled, shape_of
 from napari_kreg.instrument.plane import Plane
 from napari_kreg.instrument.survey import Survey
 from napari_kreg.method.series import frames_around
 from napari_kreg.tiling import lazy
+from napari_kreg.tiling.axes import Index
 from napari_kreg.tiling.frames import Frames
 from napari_kreg.tiling.grid import Span
 from napari_kreg.tiling.log import Log
@@ -43,7 +43,7 @@ def restore_frames_lazily(sources: Sources, frames: Frames, log: Log) -> tuple[d
     return lazy.restore_blocks(restore, sources, axes, plan, spans, log, surveys)
 
 
-def _survey(reader: PlaneReader, frames: Frames, first: tuple[int, ...]) -> Survey | None:
+def _survey(reader: PlaneReader, frames: Frames, first: Index) -> Survey | None:
     reads = [partial(reader, frames.at(first, k)) for k in frames.surveyed_frames()]
     found = survey_planes(reads, frames.axes.size, frames.plan, None, lazy.MOST_GLANCED)
     return found and replace(found, is_partial=False)  # merged frames no longer show their noise
@@ -59,7 +59,7 @@ def _in_time(length: int) -> list[Span]:
 
 def _restore_stretch(
     frames: Frames, arrays: Plane, block: Piece, log: Log, surveys: Any
-) -> NDArray[Any]:
+) -> np.ndarray:
     axes, plan, single = frames.axes, frames.plan, slice(0, 1)
     tile = Piece(*(axes.zyx([window[axis] for axis in axes.spatial], single) for window in block))
     own, around = (single if frames.time is None else window[frames.time] for window in block)

@@ -6,7 +6,7 @@ from napari_kreg.instrument.survey import Survey
 from napari_kreg.method.checking import misfit_warning
 from napari_kreg.method.pipeline import Reconstruction
 from napari_kreg.method.plan import Plan
-from napari_kreg.method.solvers import Step
+from napari_kreg.method.solvers.monitor import Step
 
 
 class ConvergenceWarning(UserWarning):
@@ -31,11 +31,8 @@ class Log:
     warned: set[str] = field(default_factory=set)  # of these subjects
 
     def add(self, solved: Reconstruction) -> None:
-        solution = solved.solution
-        region = self.history[-1]["region"] + 1 if self.history else 0
-        self.history.extend(Iteration(region=region, **step) for step in solution.history)
-        self.converged &= solution.converged
-        self.misfit = max(self.misfit, solved.misfit)
+        history = [Iteration(region=0, **step) for step in solved.solution.history]
+        self.extend(Log(history, solved.solution.converged, misfit=solved.misfit))
 
     def new_warnings(self, source: "Log", plan: Plan) -> list[str]:
         """What `source` has found, on subjects that this run has not yet warned of."""

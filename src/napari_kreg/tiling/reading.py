@@ -11,7 +11,7 @@ from napari_kreg.image.windows import Window, scaled
 from napari_kreg.instrument.plane import Plane
 from napari_kreg.runtime import threads
 from napari_kreg.runtime.lattice import Triple
-from napari_kreg.tiling.axes import Aligned, Axes
+from napari_kreg.tiling.axes import Aligned, Axes, Index
 
 Sources = tuple[Aligned, *tuple[Aligned | None, ...]]  # as in a `Plane`
 
@@ -22,19 +22,18 @@ class PlaneReader:
     axes: Axes
     factor: Triple
 
-    def __call__(self, plane: tuple[int, ...], windows: list[Window]) -> list[Plane]:
+    def __call__(self, plane: Index, windows: list[Window]) -> list[Plane]:
         """Windows with steps come without the guide."""
         return self._read(plane, windows, len(self.sources) if windows[0][2].step is None else 2)
 
-    def measurements(self, plane: tuple[int, ...], window: Window) -> Plane:
+    def measurements(self, plane: Index, window: Window) -> Plane:
         """The image and its mask alone."""
         return self._read(plane, [window], 2)[0]
 
-    def _read(self, plane: tuple[int, ...], windows: list[Window], count: int) -> list[Plane]:
+    def _read(self, plane: Index, windows: list[Window], count: int) -> list[Plane]:
         def part(number: int, window: Window) -> Any:
-            index = self.axes.per_axis(
-                scaled(window, self.factor) if number == 2 else window, slice(None)
-            )
+            window = scaled(window, self.factor) if number == 2 else window
+            index = self.axes.per_axis(window, slice(None))
             for axis, position in zip(self.axes.looped, plane, strict=True):
                 index[axis] = slice(position, position + 1)
             source = self.sources[number]

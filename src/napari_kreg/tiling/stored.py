@@ -1,7 +1,5 @@
 """Keep the blocks of a lazy result, so that none is restored twice."""
 
-from __future__ import annotations
-
 import itertools
 import shutil
 import tempfile

@@ -1,11 +1,10 @@
 """One tile of a few frames, restored with the help of other frames, other bands, or both."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_kreg.instrument.camera import StatedNoise
 from napari_kreg.instrument.plane import Plane
@@ -15,8 +14,8 @@ from napari_kreg.method.grids import box_around
 from napari_kreg.method.plan import Plan
 from napari_kreg.method.series import REACH, Series, restore_frame
 from napari_kreg.method.series.frame import noise_curve
-from napari_kreg.method.tile import Mask, in_user_units, no_data_in, put_back
-from napari_kreg.runtime.jit import Array
+from napari_kreg.method.tile import in_user_units, no_data_in, put_back
+from napari_kreg.runtime.jit import Array, Mask
 from napari_kreg.runtime.lattice import Triple, radii, triple
 from napari_kreg.tiling.axes import Axes
 from napari_kreg.tiling.eager import Part, restore_array
@@ -49,7 +48,7 @@ class Stretch:
         variance = noise_curve([model.variance for model in self.survey.models])
         return Series(self._read, self.length, size, (z, y, x), variance)
 
-    def restored(self, index: int) -> NDArray[Any]:
+    def restored(self, index: int) -> np.ndarray:
         """A frame's result and its guide, as (2, channel, z, y, x) in the result's dtype."""
         frame, plan = self.frames[index], self.plan
         missing = frame.missing()
@@ -58,9 +57,7 @@ class Stretch:
         if plan.choices.goal == "fill" and not missing.any():
             return np.stack([np.ma.getdata(frame.image)] * 2)
 
-        def restore(values: Array, missing: Mask, plan: Plan, noise: float = 1.0) -> Array:
-            return self._together(values, missing, frame, plan, noise)
-
+        restore = partial(self._together, frame)
         if self.length == 1:
             pair: Array | None = restore(*self._read(index), plan)
         else:
@@ -71,20 +68,17 @@ class Stretch:
                 f"{REACH} of it, so there is nothing to restore from: unmask some, or cut them out."
             )
         result = np.stack([in_user_units(one, plan, self.survey, self.origin) for one in pair])
-        put_back(result, frame.image, missing, self._blank(frame, missing), plan)
+        put_back(result, frame.image, missing, no_data_in(frame, missing, self.survey)[0], plan)
         return result
 
-    def _blank(self, frame: Plane, missing: Mask) -> Mask:
-        """No data, such as the borders that drift correction leaves."""
-        return no_data_in(frame, missing, self.survey)[0]
-
     def _read(self, index: int) -> tuple[Array, Mask]:
+        """No data, such as the borders that drift correction leaves, count as missing."""
         missing = self.frames[index].missing()
-        missing |= self._blank(self.frames[index], missing)
+        missing |= no_data_in(self.frames[index], missing, self.survey)[0]
         return self.survey.units.to_core(self.frames[index].image, missing), missing
 
     def _together(
-        self, values: Array, missing: Mask, frame: Plane, plan: Plan, noise: float
+        self, frame: Plane, values: Array, missing: Mask, plan: Plan, noise: float = 1.0
     ) -> Array:
         """All channels. `noise` is the variance that is left, as a share of the surveyed."""
         pair, is_fill = np.stack([values] * 2), plan.choices.goal == "fill"
@@ -99,9 +93,8 @@ class Stretch:
                 return pair
         units, plan = self.survey.units, replace(plan, strength=plan.strength * noise**0.5)
         sigmas = frame.sigmas if values.shape == frame.image.shape else None
-        pair = self._alone(
-            Plane(units.to_user(values), missing, frame.guide, sigmas), plan, self.survey
-        )
+        image = Plane(units.to_user(values), missing, frame.guide, sigmas)
+        pair = self._alone(image, plan, self.survey)
         return np.asarray((pair - units.centre) / units.scale, np.float32)
 
     def _as_components(
@@ -128,14 +121,13 @@ class Stretch:
             np.maximum(pair, least, out=pair)
         return pair
 
-    def _alone(self, image: Plane, plan: Plan, survey: Survey | None) -> NDArray[Any]:
+    def _alone(self, image: Plane, plan: Plan, survey: Survey | None) -> np.ndarray:
         axes, log = Axes(image.image.shape, 0, (1, 2, 3)), Log()
         origin = triple(np.multiply(self.origin, self.plan.factor) // plan.factor)
         if plan.choices.deconvolving_a_volume:  # its haze is found as for a stack of its own
             origin = (0, 0, 0)
         plan = replace(plan, dtype=image.image.dtype)
-        pair = restore_array(
-            image, axes, plan, log, survey, Part((), origin, is_whole=survey is None)
-        )
+        part = Part((), origin, is_whole=survey is None)
+        pair = restore_array(image, axes, plan, log, survey, part)
         self.log.extend(log)
         return np.stack(pair)

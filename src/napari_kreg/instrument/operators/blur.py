@@ -2,20 +2,18 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import fft
 
 from napari_kreg.instrument.operators.base import LocalOperator, Operator
-from napari_kreg.instrument.operators.convolution import Convolution, Method
+from napari_kreg.instrument.operators.convolution import Convolution
 from napari_kreg.instrument.operators.resampling import on_coarser_pixels
 from napari_kreg.instrument.optics import is_irregular
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Spacing, Triple, triple
 
-Layers = tuple[Sequence[NDArray[Any]], Sequence[float]]  # PSFs, and the plane of each
+Layers = tuple[Sequence[np.ndarray], Sequence[float]]  # PSFs, and the plane of each
 
 
 class Blur(LocalOperator):
@@ -25,18 +23,16 @@ class Blur(LocalOperator):
     """
 
     warm_start = 0.7
+    _haze: Array | None = None
+    _estimate: Array | None = None
 
     def __init__(
-        self,
-        psfs: Sequence[NDArray[Any]],
-        shape: Triple,
-        factor: Triple = (1, 1, 1),
-        method: Method | None = None,
+        self, psfs: Sequence[np.ndarray], shape: Triple, factor: Triple = (1, 1, 1)
     ) -> None:
         self.psfs, self.shape, self.factor = psfs, shape, factor
         self.reach = triple(np.max([(1, 1, 1), *(psf.shape for psf in psfs)], axis=0) // 2)
         distinct = {id(psf): psf for psf in psfs}
-        built = {key: Convolution(psf, shape, method) for key, psf in distinct.items()}
+        built = {key: Convolution(psf, shape) for key, psf in distinct.items()}
         self._convolutions: Sequence[Callable[..., Array]] = [built[id(psf)] for psf in psfs]
         self._magnitudes: Operator | None = None
         self._is_irregular: bool | None = None
@@ -54,6 +50,18 @@ class Blur(LocalOperator):
             measurements = spread
         return self._convolve(measurements, out, adjoint=True)
 
+    def in_haze(self, haze: Array, estimate: Array) -> "Blur":
+        """In data that also held `haze`, whose noise remains. `estimate` cast that haze."""
+        hazy = copy.copy(self)
+        hazy._haze, hazy._estimate = haze, estimate
+        return hazy
+
+    def brightness(self, expected: Array) -> Array:
+        return expected if self._haze is None else expected + self._haze
+
+    def coarse_estimate(self) -> Array | None:
+        return self._estimate
+
     def is_irregular(self) -> bool:
         if self._is_irregular is None:
             self._is_irregular = any(map(is_irregular, self.psfs))
@@ -63,10 +71,12 @@ class Blur(LocalOperator):
         some = copy.copy(self)
         some.psfs, some._convolutions = self.psfs[part], self._convolutions[part]
         some._magnitudes = some._is_irregular = None
+        if self._haze is not None and self._estimate is not None:
+            return some.in_haze(self._haze[part], self._estimate[part])
         return some
 
     def on_coarser_pixels(self, size: Triple, halved: tuple[bool, ...]) -> Operator | None:
-        if self.factor != (1, 1, 1):
+        if self.factor != (1, 1, 1) or self._haze is not None:
             return None
         coarser = {id(psf): on_coarser_pixels(psf, halved) for psf in self.psfs}
         return Blur([coarser[id(psf)] for psf in self.psfs], size)
@@ -86,7 +96,7 @@ class Blur(LocalOperator):
 
     def rough_inverse(self, data: Array, known: Array, filled: Callable[[], Array]) -> Array:
         if self.factor == (1, 1, 1):
-            return filled()
+            return filled() if self._estimate is None else self._estimate.copy()
         # The adjoint puts each sample in its place, and a tent interpolates between the samples.
         tent = np.einsum("i,j,k->ijk", *(1 - np.abs(np.arange(1 - f, f)) / f for f in self.factor))
         interpolate = Convolution(tent / tent.sum(), self.shape)
@@ -94,14 +104,13 @@ class Blur(LocalOperator):
 
     def _convolve(self, image: Array, out: Array | None, *, adjoint: bool) -> Array:
         out = np.empty(image.shape, np.float32) if out is None else out
-        for convolve, one, own in zip(
-            self._convolutions, image[:, None], out[:, None], strict=True
-        ):
+        each = zip(self._convolutions, image[:, None], out[:, None], strict=True)
+        for convolve, one, own in each:
             convolve(one, adjoint=adjoint, out=own)
         return out
 
 
-def _noisy_share(psf: NDArray[Any]) -> float:
+def _noisy_share(psf: np.ndarray) -> float:
     gram = np.abs(fft.fftn(psf, [2 * n if n > 1 else 1 for n in psf.shape])) ** 2
     return max(float(np.mean(mu * (1 + mu) * gram / (gram + mu) ** 2)) for mu in (0.3, 0.03, 0.003))
 
@@ -117,7 +126,7 @@ class DepthBlur(Blur):
         super().__init__([], shape)
         planes = first_plane + np.arange(shape[0])
         self.psfs = [psfs[len(psfs) // 2] for psfs, _ in layers]
-        self._convolutions = [DepthConvolution(*own, planes, shape) for own in layers]
+        self._convolutions = [DepthConvolution(own, planes, shape) for own in layers]
 
     def magnitudes(self) -> "DepthBlur":
         """Optics give no negative light."""
@@ -130,15 +139,9 @@ class DepthConvolution:
     Each plane of the result is scaled by a little, so that an even image stays as it is.
     """
 
-    def __init__(
-        self,
-        psfs: Sequence[NDArray[Any]],
-        knots: Sequence[float],
-        planes: NDArray[Any],
-        shape: Triple,
-    ) -> None:
+    def __init__(self, layers: Layers, planes: np.ndarray, shape: Triple) -> None:
         self._terms = []
-        depth, gains = shape[0], np.zeros(shape[0])
+        (psfs, knots), depth, gains = layers, shape[0], np.zeros(shape[0])
         for psf, one in zip(psfs, np.eye(len(psfs)), strict=True):
             weights, reach = np.interp(planes, knots, one), len(psf) // 2
             if not (used := np.flatnonzero(weights)).size:

@@ -3,14 +3,14 @@
 `(psf ∗ x)[s] = Σₜ psf[t] · x[s − (t − centre)]`, with `centre = psf.shape // 2`.
 """
 
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from napari_kreg.instrument.operators import fourier
 from napari_kreg.runtime import threads
-from napari_kreg.runtime.jit import Array, Indices, compiled_loop, helper
+from napari_kreg.runtime.jit import Array, Indices, Mask, compiled_loop, helper
 from napari_kreg.runtime.lattice import Triple
 from napari_kreg.runtime.simd import (
     LANES,
@@ -44,15 +44,14 @@ class Convolution:
     """
 
     def __init__(
-        self, psf: NDArray[Any], shape: Triple, method: Method | None = None, mirror: bool = False
+        self, psf: np.ndarray, shape: Triple, method: Method | None = None, mirror: bool = False
     ) -> None:
         separated = [] if method == "direct" else _separated(psf)
         if method is None:
             taps = sum(len(p.values) for p in separated) or np.count_nonzero(_kept(psf))
             deep = len(psf) > 1 and fourier.is_quick(shape)
-            method = (
-                "fft" if taps > _TAPS_WORTH_AN_FFT[deep] else "separable" if separated else "direct"
-            )
+            by_taps: Method = "separable" if separated else "direct"
+            method = "fft" if taps > _TAPS_WORTH_AN_FFT[deep] else by_taps
         self.method, self._mirror = method, mirror
         if method == "fft":
             self._filter = fourier.Filter(*_taps(psf), shape)
@@ -101,18 +100,18 @@ class _Pass(NamedTuple):
         return cls(bounds, np.concatenate(steps), np.concatenate(values))
 
 
-def _kept(psf: NDArray[Any]) -> NDArray[np.bool_]:
+def _kept(psf: np.ndarray) -> Mask:
     return np.abs(psf) > _NEGLIGIBLE * np.abs(psf).max()
 
 
-def _taps(psf: NDArray[Any]) -> _Taps:
+def _taps(psf: np.ndarray) -> _Taps:
     """The offsets from the centre, and the values, of the entries that matter."""
     kept = _kept(psf)
     steps = np.argwhere(kept) - np.array(psf.shape) // 2
     return np.ascontiguousarray(steps, np.int64), psf[kept].astype(np.float32)
 
 
-def _separated(psf: NDArray[Any]) -> list[_Pass]:
+def _separated(psf: np.ndarray) -> list[_Pass]:
     """The passes of a PSF that is a product of 1D ones; an empty list if it is not."""
     z, y, x = (psf.sum(axis=others, keepdims=True) for others in ((1, 2), (0, 2), (0, 1)))
     if not (light := psf.sum()):
@@ -124,7 +123,7 @@ def _separated(psf: NDArray[Any]) -> list[_Pass]:
     return [*axial, _Pass.of(_taps(y), _taps(x))]
 
 
-def _row_by_row(psf: NDArray[Any]) -> _Pass:
+def _row_by_row(psf: np.ndarray) -> _Pass:
     steps, values = _taps(psf)
     parts = []
     for first in np.unique(steps[:, :2], axis=0, return_index=True)[1]:

@@ -28,7 +28,7 @@ class External(Operator):
         return (self.as_real(measurements) * self.gain).astype(np.float32)
 
     def adjoint(self, measurements: Array, out: Array | None = None) -> Array:
-        values: NDArray[Any] = measurements.astype(np.float64).view(self._dtype)
+        values: np.ndarray = measurements.astype(np.float64).view(self._dtype)
         image = np.real(self.operator.rmatvec(values)) * self.gain
         image = image.reshape([self.shape[axis] for axis in self.order])
         return np.ascontiguousarray(image.transpose(np.argsort(self.order)), np.float32)

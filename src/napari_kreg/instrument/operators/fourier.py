@@ -6,10 +6,8 @@ FFT, which serves the sizes that have a prime factor above 7.
 
 import itertools
 from functools import cache
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import fft
 
 from napari_kreg.runtime import progress, threads
@@ -87,7 +85,7 @@ class Filter:
         threads.run(_up_columns, items, chunk, spectrum, out, *down)
 
 
-def _by_scipy(image: Array, response: NDArray[Any]) -> Array:
+def _by_scipy(image: Array, response: np.ndarray) -> Array:
     progress.report()
     product = fft.rfftn(image, axes=(1, 2, 3), workers=threads.count())
     product *= response

@@ -4,11 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_kreg.instrument.noise.law import NoiseLaw
 from napari_kreg.instrument.operators.base import Operator
-from napari_kreg.runtime.jit import Array
+from napari_kreg.runtime.jit import Array, Mask
 from napari_kreg.runtime.lattice import Triple
 from napari_kreg.runtime.vectors import product
 
@@ -32,9 +31,9 @@ class Problem:
     bound: Array | None = None
     dark: Array | None = None
     # Measurements of which it is known only that they are at least `data`.
-    saturated: NDArray[np.bool_] | None = None
+    saturated: Mask | None = None
     # Pixels of x, outside the data, whose values are thrown away.
-    unwanted: NDArray[np.bool_] | None = None
+    unwanted: Mask | None = None
     # The part of x that is wanted. The rest is a margin that the frame sees only dimly.
     frame: tuple[slice, ...] = (slice(None),) * 3
     # Where x starts in the whole image. Patch grids follow it, so that tiles agree.
@@ -42,14 +41,12 @@ class Problem:
     span: float = 1.0  # of the whole image's values: far above 1 if a few are very bright
     # An estimate of x from coarser pixels, and the (z, y, x) pixels for which it is not enough.
     coarser: Array | None = None
-    detailed: NDArray[np.bool_] | None = None  # None is all of them
+    detailed: Mask | None = None  # None is all of them
 
     def of_channels(self, part: slice) -> "Problem":
         """The problem of some channels, if the operator does not mix them."""
-        arrays = {
-            name: getattr(self, name)
-            for name in ("data", "weights", "bound", "dark", "saturated", "unwanted", "coarser")
-        }
+        names = ("data", "weights", "bound", "dark", "saturated", "unwanted", "coarser")
+        arrays = {name: getattr(self, name) for name in names}
         some: dict[str, Any] = {name: a[part] for name, a in arrays.items() if a is not None}
         law = self.law.of_channels(part)
         return replace(self, operator=self.operator.of_channels(part), law=law, **some)
@@ -84,8 +81,3 @@ class Problem:
     def coverage(self) -> Array:
         """How strongly the data hold each pixel: the size of its row of `FᵀΛF`."""
         return self.operator.coverage(self.weights)
-
-    def misfit(self, image: Array) -> float:
-        """`½‖y − Fx‖²`, weighted."""
-        error = self.data - self.operator.forward(image)
-        return 0.5 * float(np.sum(self.weights * error * error, dtype=np.float64))

@@ -5,7 +5,6 @@ The filters are windowed sincs. They are short, so that a bright object rings on
 
 import itertools
 from functools import cache
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -51,17 +50,14 @@ def _filter(phases: tuple[int | None, ...]) -> Convolution:
     return separable_filter(*(taps[phase] for phase in phases))
 
 
-def on_coarser_pixels(psf: NDArray[Any], halved: tuple[bool, ...]) -> NDArray[Any]:
+def on_coarser_pixels(psf: np.ndarray, halved: tuple[bool, ...]) -> np.ndarray:
     """A (z, y, x) PSF of odd lengths, which passes the same share of each coarse frequency."""
     for axis in np.flatnonzero(np.logical_and(halved, np.greater(psf.shape, 1))):
         room = 6 + psf.shape[axis] // 2 % 2  # so that the centre is at an even place
         wider = np.pad(psf, [(room * (other == axis),) * 2 for other in range(3)])
-        psf = ndimage.correlate1d(wider, _CENTRED, axis, mode="constant")[_along(axis, 0)]
+        psf = ndimage.correlate1d(wider, _CENTRED, axis, mode="constant")
+        psf = psf[*[slice(None)] * axis, ::2]
         profile = np.abs(np.moveaxis(psf, axis, 0)).sum(axis=(1, 2))
         faint = int(np.searchsorted(np.cumsum(profile + profile[::-1]), _RINGING * profile.sum()))
         psf = psf.take(np.arange(faint, len(profile) - faint), axis)
     return np.asarray(psf / psf.sum())
-
-
-def _along(axis: Any, first: int) -> tuple[slice, ...]:
-    return (*(slice(None),) * axis, slice(first, None, 2))

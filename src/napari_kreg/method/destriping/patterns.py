@@ -1,7 +1,7 @@
 """What was measured in a plane, in a form that is small and can be taken out of any window."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -56,13 +56,6 @@ class Lines:
     stretches: tuple[Stretch, ...]  # one for each amplifier
     unit: float  # of their values
 
-    @classmethod
-    def of(cls, look: Look, stretches: Sequence[Stretch], unit: float) -> "Lines":
-        """With their true size, and so that the typical line stays as it is."""
-        every = np.concatenate([one.values for one in stretches])
-        centred = (replace(one, values=one.values - np.median(every)) for one in stretches)
-        return cls(look._replace(size=unit * float(every.std())), tuple(centred), unit)
-
     def removed(self, values: np.ndarray, box: Window) -> np.ndarray:
         result, zero = values.astype(float), self.look.zero
         turned, (rows, columns) = (result.T, box[::-1]) if self.look.along else (result, box)
@@ -83,21 +76,25 @@ class Lines:
 
 @dataclass(frozen=True)
 class Ripple:
-    """The real part of `amplitude(row, column) · exp(2πi · frequency · place)`."""
+    """The real part of `amplitude · exp(2πi · frequency · place)`."""
 
     look: Look
     frequency: tuple[float, float]
-    amplitudes: tuple[np.ndarray, np.ndarray]  # its factors for each row and each column
+    amplitude: complex
 
     def removed(self, values: np.ndarray, box: Window) -> np.ndarray:
-        down, across = (
-            factors[part] * np.exp(2j * np.pi * f * np.arange(part.start, part.stop))
-            for factors, f, part in zip(self.amplitudes, self.frequency, box, strict=True)
-        )
+        down, across = wave_factors(self.frequency, box)
+        down = self.amplitude * down
         return values - np.outer(down.real, across.real) + np.outer(down.imag, across.imag)
 
 
 Pattern = Lines | Ripple
+
+
+def wave_factors(frequency: Iterable[float], box: Window) -> list[np.ndarray]:
+    """Of `exp(2πi · frequency · place)`: those of the rows of a box, and those of its columns."""
+    each = zip(frequency, box, strict=True)
+    return [np.exp(2j * np.pi * f * np.arange(part.start, part.stop)) for f, part in each]
 
 
 def without(sheet: Sheet, pattern: Pattern) -> Sheet:

@@ -30,7 +30,8 @@ def measure(
     """What the sheets have in common. Stripes are measured only along these axes."""
     if (search := Search.of(sheets, memory)) is None:
         return Measured()
-    patterns, remaining, (middle, unit) = list[Pattern](), None, search.plane.scale
+    patterns, remaining = list[Pattern](), None
+    middle, unit = search.plane.middle, search.plane.unit
     while len(patterns) < _MOST_RIPPLES and (ripples := search.ripples()):
         if is_the_picture(search.plane, ripples):
             return Measured(tuple(patterns), ripples[0].look)

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import fft, ndimage
 
 from napari_kreg.method.destriping import periodic
-from napari_kreg.method.destriping.gains import zero_of_gains
 from napari_kreg.method.destriping.strips import Strips, steps, summed
 
 PARTS = 8  # of a column, whose steps are compared
@@ -21,6 +20,10 @@ _BROAD = 15  # columns
 _SHEER = 0.6  # the share of a bump's height that lies within two columns
 _BRIGHT, _VERY_BRIGHT = 0.9, 3.0  # skewnesses
 _LITTLE, _A_TRACE = 0.4, 0.01  # of the plane's variance
+
+_FIBRE = 9  # columns
+_GAIN_PARTS = (2, 8)  # of a column: long ones for even stripes, and short ones for those that fade
+_SURELY_GAINS = 2.0  # standard errors
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,7 @@ class Profile:
     @cached_property
     def zero(self) -> float | None:
         """Of gains, or None if the stripes are offsets."""
-        return zero_of_gains(self.strips, self._weights)
+        return _zero_of_gains(self.strips, self._weights)
 
     @property
     def lone_columns(self) -> int:
@@ -153,3 +156,35 @@ def _band_powers(steps: np.ndarray) -> np.ndarray:
     low = max(count // 12, 6)
     bands = power[2:low], power[low : low + count // 4], power[count // 2 :]
     return np.array([band.mean() for band in bands])
+
+
+def _zero_of_gains(strips: Strips, weights: np.ndarray) -> float | None:
+    """The brightness at which the stripes vanish, or None if they are as strong at any.
+
+    The steps in each part of a column are fitted by a multiple of `brightness − zero`.
+    """
+    seen = weights > 0
+    # A fibre is no light that a column's gain could have scaled.
+    light = (strips.levels[..., 1:] + strips.levels[..., :-1]) / 2 * seen
+    light = ndimage.median_filter(light, (1, 1, _FIBRE))
+    low, high = np.percentile(light[seen], [1, 99.5]) if seen.any() else (0, 0)
+    if high <= low:
+        return None
+    light = (light - low) / (high - low)
+    # Less the specimen's slope, which grows with the brightness too.
+    step = steps(strips.levels) * seen
+    step -= ndimage.uniform_filter1d(step, 5)
+    s0, s1, s2, r0, r1 = (
+        np.concatenate([summed(weights * term, parts) for parts in _GAIN_PARTS], dtype=float)
+        for term in (1, light, light**2, step, step * light)
+    )
+
+    def fit(depth: float) -> np.ndarray:
+        # Square roots, so that a few columns with a real line in them do not decide.
+        total = np.maximum(s2 + 2 * depth * s1 + depth**2 * s0, 1e-30)
+        return np.sqrt(1 + (r1 + depth * r0) ** 2 / total).sum(axis=0)
+
+    depth = max(np.append(0, np.geomspace(0.002, 10, 40)), key=lambda one: fit(one).sum())
+    gained = fit(depth) - fit(1e6)
+    is_gain = gained.sum() > _SURELY_GAINS * np.linalg.norm(gained)
+    return float(low - depth * (high - low)) if is_gain else None

@@ -5,14 +5,14 @@ in every part of the frame, and it brings no photon noise with it.
 """
 
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from napari_kreg.image.windows import Window
-from napari_kreg.method.destriping.patterns import Look, Ripple
+from napari_kreg.image.windows import Window, start_of, tiles, window_at
+from napari_kreg.method.destriping.patterns import Look, Ripple, wave_factors
 from napari_kreg.method.destriping.scale import Scaled, finest, local_mean
 from napari_kreg.method.destriping.spectrum import Peak, Spectrum
 from napari_kreg.runtime import progress
@@ -72,15 +72,11 @@ def lone_tones(spectrum: Spectrum) -> tuple[list[list[tuple[int, Peak]]], bool]:
 
 
 def find_ripple(
-    plane: Scaled,
-    middle: Window,
-    family: list[tuple[int, Peak]],
-    corner: Sequence[int],
-    shape: Sequence[int],
+    plane: Scaled, middle: Window, family: list[tuple[int, Peak]], corner: Sequence[int]
 ) -> list[Ripple]:
     """A wave and its harmonics, or nothing if it may be real.
 
-    The peaks are those of the plane's `middle`. The plane begins at `corner` of a frame of `shape`.
+    The peaks are those of the plane's `middle`. The plane begins at `corner` of its frame.
     """
     peak = family[0][1]
     centre = plane.part(*middle)
@@ -98,7 +94,7 @@ def find_ripple(
         is_symmetric = abs(share.imag) < 0.4 * abs(share) > 0.4 * _OVERTONE
         if is_symmetric or abs(share) > 0.7:
             return []
-    return [_ripple(one, plane.unit, corner, shape) for one in waves if one.is_steady]
+    return [_ripple(one, plane.unit, corner) for one in waves if one.is_steady]
 
 
 def is_the_picture(plane: Scaled, ripples: Sequence[Ripple]) -> bool:
@@ -108,12 +104,12 @@ def is_the_picture(plane: Scaled, ripples: Sequence[Ripple]) -> bool:
     return bool(power > 8 and np.nanvar(values) < 1.1 * power + 2)
 
 
-def _ripple(wave: Wave, unit: float, corner: Sequence[int], shape: Sequence[int]) -> Ripple:
+def _ripple(wave: Wave, unit: float, corner: Sequence[int]) -> Ripple:
     amplitude = unit * wave.amplitude * np.exp(-2j * np.pi * wave.frequency @ corner)
     period = 1 / np.hypot(*((wave.frequency + 0.5) % 1 - 0.5))
     look = Look("ripple", None, 0.0, float(abs(amplitude) / 2**0.5), period=float(period))
     down, across = wave.frequency.tolist()
-    return Ripple(look, (down, across), (np.full(shape[0], amplitude), np.ones(shape[1])))
+    return Ripple(look, (down, across), amplitude)
 
 
 def _measure(plane: Scaled, frequency: np.ndarray, contrast: float) -> Wave:
@@ -136,11 +132,8 @@ def _measure(plane: Scaled, frequency: np.ndarray, contrast: float) -> Wave:
     sheet, y, x = np.indices(waves.shape)
     levels = np.quantile(light[count > 0], [0.33, 0.67, 0.9]) if count.any() else [0]
     is_steady = bool(amplitude)
-    for groups in (
-        sheet,
-        3 * (3 * y // y.shape[1]) + 3 * x // x.shape[2],
-        np.digitize(light, levels),
-    ):
+    ninths = 3 * (3 * y // y.shape[1]) + 3 * x // x.shape[2]
+    for groups in (sheet, ninths, np.digitize(light, levels)):
         for group in range(groups.max() + 1):
             if is_steady and (weight := weights[groups == group].sum()):
                 doubt = np.sqrt(weights.sum() / weight / contrast)
@@ -160,14 +153,10 @@ def _cells(plane: Scaled, frequency: np.ndarray) -> list[np.ndarray]:
     passed = 1 - np.prod(blurred / taps.sum())
     cells = (len(plane.sheets), *(-(-n // _CELL) for n in plane.shape))
     totals = [np.zeros(cells, kind) for kind in (complex, float, float, complex, float)]
-    for number, top, left in np.ndindex(cells[0], *(-(-n // _TILE) for n in plane.shape)):
+    for (number, sheet), box in product(enumerate(plane.sheets), tiles(plane.shape, _TILE)):
         progress.report()
-        box = [
-            slice(k * _TILE, min((k + 1) * _TILE, n))
-            for k, n in zip((top, left), plane.shape, strict=True)
-        ]
-        wide, own = plane.sheets[0].around(tuple(box), radius)
-        image = plane.sheets[number].read(*wide)
+        wide, own = sheet.around(box, radius)
+        image = sheet.read(*wide)
         if not (known := ~np.isnan(image)).all():
             image = np.where(known, image, local_mean(image, known, 2.0))
         detail = image - ndimage.gaussian_filter(image, width)
@@ -176,17 +165,12 @@ def _cells(plane: Scaled, frequency: np.ndarray) -> list[np.ndarray]:
         fine = finest(image) ** 2
         noise = local_mean(fine, ndimage.minimum_filter(known, 3), 3.0)
         flicker = inside * (np.minimum(fine / np.maximum(noise, _LEAST_POWER), 9) - 1) / 1.6
-        down, across = (
-            np.exp(-2j * np.pi * f * np.arange(part.start, part.stop))
-            for f, part in zip(frequency, box, strict=True)
-        )
-        turn = np.outer(down, across)
+        turn = np.outer(*wave_factors(-frequency, box))
         terms = (2 / passed * weights * detail, weights, inside * image, flicker, inside * 1.0)
         for total, term in zip(totals, terms, strict=True):
             term = term[own] * (turn if total.dtype == complex else 1)
             for axis in (0, 1):
                 term = np.add.reduceat(term, np.arange(0, term.shape[axis], _CELL), axis)
-            first = np.array([top, left]) * _TILE // _CELL
-            total[number, *map(slice, first, first + term.shape)] = term
+            total[number, *window_at(np.array(start_of(box)) // _CELL, term.shape)] = term
     totals[2] /= np.maximum(totals[4], 1)
     return totals

@@ -40,16 +40,12 @@ class Scaled:
 
     def holding(self, sheets: Sequence[Sheet]) -> Scaled:
         """Other sheets, on this scale."""
-        middle, unit = self.scale
+        middle, unit = self.middle, self.unit  # or the new sheets would keep the old ones alive
 
         def scaled(values: np.ndarray, _: Window) -> np.ndarray:
             return ((values - middle) / unit).clip(-_FARTHEST, _FARTHEST).astype(np.float32)
 
         return replace(self, sheets=[sheet.changed(scaled).held() for sheet in sheets])
-
-    @property
-    def scale(self) -> tuple[float, float]:
-        return self.middle, self.unit
 
     @property
     def shape(self) -> tuple[int, int]:

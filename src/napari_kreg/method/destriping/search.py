@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from scipy import fft, ndimage
 
-from napari_kreg.image.windows import Window, moved
+from napari_kreg.image.windows import Window, moved, start_of
 from napari_kreg.instrument.sheet import Sheet
 from napari_kreg.method.destriping import field, periodic, ripple, seams
-from napari_kreg.method.destriping.lean import exact_lean
 from napari_kreg.method.destriping.patterns import Lines, Look, Pattern, Ripple, Stretch, without
-from napari_kreg.method.destriping.profile import CLEAR, Profile
+from napari_kreg.method.destriping.profile import CLEAR, PARTS, Profile
 from napari_kreg.method.destriping.scale import Scaled
 from napari_kreg.method.destriping.spectrum import SIDE, Spectrum
 from napari_kreg.method.destriping.strips import Strips
@@ -25,6 +25,9 @@ _FAINT = 0.08  # the least agreement of stripes that do not lean steeply
 _STEEP = 0.2  # a lean
 _FEW_LINES = 4
 _NEAR = 0.06  # stripes whose leans differ by less are measured together
+
+_LEAST_SHIFT = 0.7  # pixels from one end of a stripe to the other, for it to lean
+_TRIALS = 21
 
 
 class Search:
@@ -52,10 +55,9 @@ class Search:
 
     def ripples(self) -> list[Ripple]:
         """The strongest tone, with its harmonics."""
-        corner, middle = [part.start for part in self._box], self.plane.sheets[0].middle(SIDE)
-        shape = self._sheets[0].shape
+        middle = self.plane.sheets[0].middle(SIDE)
         for family in ripple.lone_tones(self._spectrum)[0]:
-            if found := ripple.find_ripple(self.plane, middle, family, corner, shape):
+            if found := ripple.find_ripple(self.plane, middle, family, start_of(self._box)):
                 return found
         return []
 
@@ -67,12 +69,12 @@ class Search:
             if any(one.along == axis and abs(one.lean - lean) < _NEAR for one in self._removed):
                 continue
             turned = [sheet.down(axis) for sheet in self.plane.sheets]
-            if (axis, lean := exact_lean(turned, lean, self._memory)) not in tried:
+            if (axis, lean := _exact_lean(turned, lean, self._memory)) not in tried:
                 tried.add((axis, lean))
                 upright = [sheet.upright(lean) for sheet in turned]
                 profile = Profile(Strips.of(upright, self._memory), in_a_lattice)
                 box = self._box[::-1] if axis else self._box
-                yield Sighting(axis, lean, box, Scaled(upright, *self.plane.scale), profile)
+                yield Sighting(axis, lean, box, replace(self.plane, sheets=upright), profile)
 
     @cached_property
     def _spectrum(self) -> Spectrum:
@@ -109,9 +111,9 @@ class Sighting:
     def look(self) -> Look:
         """Of what would be removed, with a rough size."""
         pattern = "wander" if self._wanders(self.profile) else "lines"
-        (middle, unit), size, zero = self.plane.scale, self.profile.size, self.profile.zero
+        unit, size, zero = self.plane.unit, self.profile.size, self.profile.zero
         size = size * unit if zero is None else size / max(abs(zero), 1)
-        zero = None if zero is None else middle + unit * zero
+        zero = None if zero is None else self.plane.middle + unit * zero
         return Look("amplifiers" if self._seams else pattern, self.along, self.lean, size, zero)
 
     def measured(self, memory: float, strength: float) -> Lines:
@@ -130,8 +132,12 @@ class Sighting:
             box = *moved((rows,), self.box[0].start), self.box[1]
             stretches.append(Stretch(box, strips.rows, (values + level).astype(np.float32)))
         lines = np.concatenate([one.values for one in stretches])
-        look = look._replace(like_specimen=self.profile.is_like_a_specimen(lines))
-        return Lines.of(look, stretches, self.plane.unit if look.zero is None else 1.0)
+        unit = self.plane.unit if look.zero is None else 1.0
+        is_doubtful = self.profile.is_like_a_specimen(lines)
+        look = look._replace(size=unit * float(lines.std()), like_specimen=is_doubtful)
+        # The typical line stays as it is.
+        centred = (replace(one, values=one.values - np.median(lines)) for one in stretches)
+        return Lines(look, tuple(centred), unit)
 
     @cached_property
     def _lone_columns(self) -> int:
@@ -154,3 +160,30 @@ def _extent(sheets: Sequence[Sheet]) -> Window:
             columns |= known.any(axis=0)
     down, across = (slice(int(a.argmax()), len(a) - int(a[::-1].argmax())) for a in (rows, columns))
     return down, across
+
+
+def _exact_lean(sheets: Sequence[Sheet], lean: float, memory: float) -> float:
+    """From a spectrum's ridge: on the middle, and then on ever longer parts of the lines."""
+    side, length, known = SIDE, sheets[0].shape[0], 0
+    while lean and known < length:
+        parts = [sheet.part(*sheet.middle(side)).upright(lean) for sheet in sheets]
+        most, known = 2.5 / (known or parts[0].shape[0]), parts[0].shape[0]
+        lean += _further_lean(*Profile(Strips.of(parts, memory), False).means(PARTS), known, most)
+        side *= 4
+    return lean if abs(lean) * length > _LEAST_SHIFT else 0.0
+
+
+def _further_lean(steps: np.ndarray, precision: np.ndarray, height: int, most: float) -> float:
+    """The lean, up to `most`, that lines up the steps in the parts of a nearly upright sheet."""
+    count, width = steps.shape
+    usual = np.median(precision[precision > 0]) if precision.any() else 1.0
+    waves = fft.rfft(steps * np.minimum(precision / usual, 1))
+    power = ndimage.gaussian_filter1d(np.mean(np.abs(waves) ** 2, axis=0), 1 + width / 100)
+    waves /= np.sqrt(power + 1e-30)
+    turns = -2j * np.pi * np.outer((np.arange(count) + 0.5) * height / count, fft.rfftfreq(width))
+    best = 0.0
+    for zoom in range(3):
+        trials = best + np.linspace(-most, most, _TRIALS) / 8**zoom
+        powers = [np.sum(np.abs(np.sum(waves * np.exp(t * turns), axis=0)) ** 2) for t in trials]
+        best = float(trials[np.argmax(powers)])
+    return best

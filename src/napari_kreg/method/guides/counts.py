@@ -35,9 +35,8 @@ def with_even_noise(
     variances = even.variance(values) + 0 * values
     usual = (even.variance(0 * low) + 0 * low).astype(np.float32)  # at the median
     scales = integrate.cumulative_trapezoid(np.sqrt(usual / variances), values, initial=0)
-    tables = [
-        (v, s - np.interp(0, v, s)) for v, s in zip(values[:, 0, 0], scales[:, 0, 0], strict=True)
-    ]
+    each = zip(values[:, 0, 0], scales[:, 0, 0], strict=True)
+    tables = [(knots, scale - np.interp(0, knots, scale)) for knots, scale in each]
 
     def evened(image: Array, way: int = 1) -> Array:
         pairs = zip(image, tables, strict=True)

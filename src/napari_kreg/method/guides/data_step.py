@@ -27,9 +27,8 @@ class DataStep:
         self._model_variance = model_variance(problem, self._work, spacing)
         self._bound = NO_LIMIT if problem.bound is None else problem.bound
         # A saturated measurement may push x up, but not down.
-        self._least_residual = (
-            NO_LIMIT if problem.saturated is None else np.where(problem.saturated, 0, NO_LIMIT)
-        )
+        saturated = problem.saturated
+        self._least_residual = NO_LIMIT if saturated is None else np.where(saturated, 0, NO_LIMIT)
         self.x, self._ahead, self._weights = start.copy(), start.copy(), np.empty_like(self._work)
         self._push, self._step = np.empty_like(start), np.empty_like(start)
         self.hold = np.empty_like(start)  # the share that `v` has in each pixel of `x`
@@ -101,10 +100,6 @@ def _advance(
 def extra_effort(problem: Problem) -> float:
     """`√(0.02 / σ)`, from 1 to 5. In cleaner data, finer detail is worth the wait."""
     return float(np.clip((0.02 / problem.noise) ** 0.5, 1, 5))
-
-
-def iterations_for(problem: Problem, usual: int) -> int:
-    return int(usual * extra_effort(problem))
 
 
 def first_estimate(problem: Problem, spacing: Spacing) -> Array:

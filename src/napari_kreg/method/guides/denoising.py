@@ -57,10 +57,8 @@ def denoise(problem: Problem, start: Array, spacing: Spacing, schedule: Schedule
         groups.find(noisy, corners, schedule.group_size, every=2 if step else 1)
         # The largest eigenvalue that noise alone gives a group grows with its patches.
         level = levels[step] * (1 + (len(groups.pixels) / groups.members.shape[1]) ** 0.5)
-        left = (
-            np.maximum(1 - local_mean(np.square(taken) / field, 3.0, spacing), 0) if step else 0 * v
-        )
-        threshold = np.float32(level) * np.sqrt(field * (1 + _GROWTH * left))
+        left = 1 - local_mean(np.square(taken) / field, 3.0, spacing) if step else 0 * v
+        threshold = np.float32(level) * np.sqrt(field * (1 + _GROWTH * np.maximum(left, 0)))
         v = lattice.inside(project_groups(groups, sheets, noisy, lattice.pad(threshold)))
         v = problem.settled(v)
     return v * unit

@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_kreg.instrument.operators import Problem
 from napari_kreg.method.guides.cosine import CosineDenoiser
-from napari_kreg.method.guides.data_step import iterations_for
+from napari_kreg.method.guides.data_step import extra_effort
 from napari_kreg.method.guides.low_rank import project_groups
 from napari_kreg.method.guides.splitting import Splitting
 from napari_kreg.method.patches import geometry
@@ -44,7 +44,7 @@ class Schedule:
 
 
 def refine(problem: Problem, start: Array, spacing: Spacing, schedule: Schedule) -> Array:
-    iterations = iterations_for(problem, schedule.iterations)
+    iterations = int(schedule.iterations * extra_effort(problem))
     if problem.operator.is_irregular():
         iterations = max(iterations, 3 * schedule.iterations)
     schedule = replace(schedule, iterations=iterations)

@@ -53,10 +53,8 @@ class Splitting:
         ahead, shift = _extrapolated(v, room[0], data_step.x, momentum, warmth, out=room)
         data_step(ahead, level, stiffness, iterations, shift)
         threshold = _threshold(level, data_step.hold, 9.0 * self._passed / stiffness, out=level)
-        self._previous, self.v = (
-            v,
-            _bounded(denoise(data_step.x, threshold), self._bound, out=ahead),
-        )
+        self._previous = v
+        self.v = _bounded(denoise(data_step.x, threshold), self._bound, out=ahead)
 
 
 @Pixelwise

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_kreg.instrument.operators import Problem
-from napari_kreg.method.guides.data_step import extra_effort, first_estimate, iterations_for
+from napari_kreg.method.guides.data_step import extra_effort, first_estimate
 from napari_kreg.method.guides.splitting import Splitting
 from napari_kreg.method.kernels import PatchGaussianDenoiser
 from napari_kreg.method.scales import local_mean
@@ -45,7 +45,7 @@ def deconvolve(problem: Problem, spacing: Spacing, schedule: Schedule) -> Array:
         return _towards(image, mean, 0.23, out=mean)
 
     with progress.part(0.0, 0.25):
-        iterations = iterations_for(problem, schedule.iterations + 1)
+        iterations = int((schedule.iterations + 1) * extra_effort(problem))
         for step, times in enumerate(progress.counted(_PLAIN_LEVELS)):
             if step % 2 == 0:
                 splitting.measure()
@@ -71,7 +71,7 @@ def _kernel_steps(
     levels = np.geomspace(schedule.first_level, 1, steps).tolist()
     stiffnesses = np.geomspace(0.22, schedule.last_stiffness, steps).tolist()
     shape = replace(schedule.patches.shape(spacing), floor=0.006, own_share=0.07)
-    iterations = iterations_for(problem, schedule.iterations)
+    iterations = int(schedule.iterations * extra_effort(problem))
     kernels: list[PatchGaussianDenoiser] = []  # the one in use
     observed = problem.observed()
 

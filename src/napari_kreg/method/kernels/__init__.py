@@ -7,15 +7,7 @@ from napari_kreg.method.kernels.patch_gaussian import PatchGaussianDenoiser, Pat
 from napari_kreg.method.kernels.similarity import PAPER_KERNELS, KernelDenoiser, KernelShape
 from napari_kreg.runtime.jit import Array
 
-__all__ = [
-    "KERNELS",
-    "PAPER_KERNELS",
-    "Denoiser",
-    "KernelDenoiser",
-    "KernelShape",
-    "PatchGaussianDenoiser",
-    "PatchShape",
-]
+__all__ = ["KernelDenoiser", "KernelShape", "PatchGaussianDenoiser"]
 
 KERNELS = (PatchShape.name, *PAPER_KERNELS)
 

@@ -88,9 +88,8 @@ def factorise(
         weights = squares = own_squares = zero
         for member in range(count):
             for lane in range(LANES):
-                poke(
-                    places, lane, peek(members, peek(order, batch * LANES + lane) * count + member)
-                )
+                reference = peek(order, batch * LANES + lane)
+                poke(places, lane, peek(members, reference * count + member))
             first, mean, unlike, power = load_each(guide, 0, places, 0), zero, zero, zero
             for i in range(length):
                 value = load_each(guide, peek(pixels, i), places, 0) - first

@@ -174,14 +174,14 @@ def apply_weights(
     stop: int,
     runs: Indices,
     blocks: Indices,
-    weights: NDArray[Any],
+    weights: np.ndarray,
     image: Array,
     origin: int,
     window_radius: int,
     columns: tuple[int, ...],
     line_offsets: Indices,
     line_blocks: Indices,
-    diagonal: Array,
+    diagonal: float,
     scale: Array,
     out: Array,
 ) -> None:
@@ -240,8 +240,6 @@ def apply_weights(
                 store(ahead, x, summed)
             target = channel * len(scale) + first_pixel
             for x in range(width):
-                itself = peek(diagonal, first_pixel + x) * peek(image, corner + lead + x)
-                poke(
-                    out, target + x, (peek(ahead, lead + x) + itself) * peek(scale, first_pixel + x)
-                )
+                value = peek(ahead, lead + x) + diagonal * peek(image, corner + lead + x)
+                poke(out, target + x, value * peek(scale, first_pixel + x))
     release((ahead, behind, room))

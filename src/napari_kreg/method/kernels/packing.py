@@ -1,21 +1,18 @@
 """Keeping only the pixels that a kernel acts on."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
-from napari_kreg.runtime.jit import Array, Indices
+from napari_kreg.runtime.jit import Array, Indices, Mask
 
 
 class Packing:
     """For the `covered` pixels of (channel, z, y, x) images. They keep their order."""
 
-    def __init__(self, covered: NDArray[np.bool_]) -> None:
+    def __init__(self, covered: Mask) -> None:
         self._size = covered.size
         self._covered = None if covered.all() else np.flatnonzero(covered)
 
-    def pack(self, image: NDArray[Any]) -> NDArray[Any]:
+    def pack(self, image: np.ndarray) -> np.ndarray:
         """The covered pixels: the image itself if that is all of them, and else one long row."""
         if self._covered is None:
             return image

@@ -14,7 +14,6 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_kreg.method.kernels import batches
 from napari_kreg.method.kernels.packing import Packing
@@ -22,7 +21,7 @@ from napari_kreg.method.patches import geometry
 from napari_kreg.method.patches.geometry import prior_covariance
 from napari_kreg.method.patches.groups import Groups
 from napari_kreg.runtime import threads
-from napari_kreg.runtime.jit import Array, Indices
+from napari_kreg.runtime.jit import Array, Indices, Mask
 from napari_kreg.runtime.lattice import Spacing, Triple, triple
 from napari_kreg.runtime.pixelwise import Pixelwise
 from napari_kreg.runtime.simd import LANES, aligned_zeros
@@ -41,9 +40,9 @@ class PatchShape:
     stride: Triple
     search: Triple
     group_size: int
-    floor: float  # the Matérn covariance, as a share of the group's variance
-    own_share: float  # the reference patch's weight, beside the 1 of all the others together
-    unlike: float  # a patch this many levels from its reference, RMS, counts for a quarter
+    floor: float = 0.01  # the Matérn covariance, as a share of the group's variance
+    own_share: float = 0.25  # the reference patch's weight, beside the 1 of all the others together
+    unlike: float = 200  # a patch this many levels from its reference, RMS, counts for a quarter
     spacing: Spacing = (1.0, 1.0, 1.0)
     bandwidth: float | None = None  # one level for all pixels, if the user gave one
     shear: tuple[int, int] = (0, 0)  # how far the grid of patches moves from one slice to the next
@@ -77,7 +76,7 @@ class PatchGaussianDenoiser:
         levels: Array,
         unit: float,
         shape: PatchShape,
-        wanted: NDArray[np.bool_] | None = None,
+        wanted: Mask | None = None,
         origin: Triple = (0, 0, 0),
         within: tuple[slice, ...] = (slice(None),) * 3,
         *,

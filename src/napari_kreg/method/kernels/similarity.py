@@ -10,8 +10,8 @@ from napari_kreg.method.kernels import loops
 from napari_kreg.method.kernels.packing import Packing
 from napari_kreg.method.kernels.stencil import Stencil
 from napari_kreg.runtime import threads
-from napari_kreg.runtime.jit import Array, Indices
-from napari_kreg.runtime.lattice import Lattice, Triple
+from napari_kreg.runtime.jit import Array, Indices, Mask
+from napari_kreg.runtime.lattice import Lattice, Spacing, Triple
 from napari_kreg.runtime.simd import LANES
 
 
@@ -51,7 +51,7 @@ class KernelShape:
     patch_radius: Triple
     bandwidth: float
     floor: float
-    spacing: tuple[float, float, float] = (1.0, 1.0, 1.0)  # relative to the finest axis
+    spacing: Spacing = (1.0, 1.0, 1.0)  # relative to the finest axis
 
     def patch_weights(self, axis: int) -> Array:
         """The Gaussian weights of a patch's pixels along one axis, summing to 1."""
@@ -84,36 +84,30 @@ class KernelDenoiser:
         self,
         guide: Array,
         shape: KernelShape,
-        active: NDArray[np.bool_] | None = None,
+        active: Mask | None = None,
         strength: Array | None = None,
     ) -> None:
         size = guide.shape[1:]
         active = np.ones(size, bool) if active is None else active
         stencil = self.stencil = Stencil(active, shape.window_radius)
         self.packing, self.applications = Packing(stencil.cover.pixels), 0
-        self.weights = np.empty(stencil.weights_shape, np.uint16)
-        self.weights[0] = 0
+        self.weights = stencil.weights
         self._build(guide, shape, active)
 
-        ones, unit = (
-            self.packing.pack(np.ones((1, *size), np.float32)),
-            np.float32(loops.WEIGHT_UNIT),
-        )
-        # Rounding moves a weight by half a unit at most. Adding that much per neighbour to the
-        # diagonal keeps K positive definite (Gershgorin).
-        self._diagonal = ones.ravel() * (unit + 2 * len(stencil.steps) + 1)
-        self._strength = ones if strength is None else self.packing.pack(strength)
-        scale = self._strength.ravel() / unit
-        self.degree: Array = stencil.multiply(self.weights, self._diagonal, scale, self._strength)
-        self._scale, self._even = scale / self.degree.ravel(), strength is None
+        self._even = strength is None
+        strength = np.ones((1, *size), np.float32) if strength is None else strength
+        self._strength = self.packing.pack(strength)
+        scale = self._strength.ravel() / np.float32(loops.WEIGHT_UNIT)
+        self.degree: Array = stencil.multiply(scale, self._strength)
+        self._scale = scale / self.degree.ravel()
 
     def __call__(self, packed: Array, out: Array | None = None) -> Array:
         """`W @ packed`, for each channel."""
         self.applications += 1
         values = packed if self._even else packed * self._strength
-        return self.stencil.multiply(self.weights, self._diagonal, self._scale, values, out)
+        return self.stencil.multiply(self._scale, values, out)
 
-    def _build(self, guide: Array, shape: KernelShape, active: NDArray[np.bool_]) -> None:
+    def _build(self, guide: Array, shape: KernelShape, active: Mask) -> None:
         stencil = self.stencil
         radius, boxes, steps = np.array(stencil.radius), stencil.cover.boxes, stencil.steps
         similar, nearness = shape.window_weights(steps)

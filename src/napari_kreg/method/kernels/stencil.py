@@ -1,14 +1,11 @@
 """A symmetric kernel that links each pixel to those in a window around it."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_kreg.method.kernels import loops
 from napari_kreg.method.kernels.loops import BOX_HEIGHT, BOX_WIDTH, RUN_LENGTH
 from napari_kreg.runtime import threads
-from napari_kreg.runtime.jit import Array, Indices
+from napari_kreg.runtime.jit import Array, Indices, Mask
 from napari_kreg.runtime.lattice import Lattice, Triple, offsets_within, triple
 from napari_kreg.runtime.simd import LANES, whole_vectors
 
@@ -16,17 +13,21 @@ _PAIRS_PER_CHUNK = 3_200_000  # about 1 ms: enough to be worth handing to a thre
 
 
 class Stencil:
-    """The layout of a kernel's weights, for the pixels around the `active` ones.
+    """A kernel's weights, for the pixels around the `active` ones. They are yet to be filled in.
 
     Each pair is stored once, at its first pixel, as `weights[block, step, lane]`.
     """
 
-    def __init__(self, active: NDArray[np.bool_], radius: Triple) -> None:
+    def __init__(self, active: Mask, radius: Triple) -> None:
         radius = self.radius = triple(np.minimum(radius, np.subtract(active.shape, 1)))
         window = offsets_within(radius)
         self.steps = window[len(window) // 2 + 1 :]
         cover = self.cover = Cover(active, radius)
-        self.weights_shape = 1 + cover.count, len(self.steps), LANES
+        self.weights = np.empty((1 + cover.count, len(self.steps), LANES), np.uint16)
+        self.weights[0] = 0
+        # Rounding moves a weight by half a unit at most. Adding that much per neighbour to the
+        # diagonal keeps K positive definite (Gershgorin).
+        self._diagonal = np.float32(loops.WEIGHT_UNIT + 2 * len(self.steps) + 1)
 
         self._lattice = Lattice(active.shape, (*radius[:2], radius[2] + whole_vectors(radius[2])))
         self._padded = self._lattice.zeros()
@@ -37,15 +38,8 @@ class Stencil:
         _, rows, row = cover.blocks.shape
         self._line_blocks = (lines[:, 0] * rows + lines[:, 1]) * row
 
-    def multiply(
-        self,
-        weights: NDArray[Any],
-        diagonal: Array,
-        scale: Array,
-        packed: Array,
-        out: Array | None = None,
-    ) -> Array:
-        """`scale · (K @ packed)` for each channel. `diagonal` and `scale` are packed and flat."""
+    def multiply(self, scale: Array, packed: Array, out: Array | None = None) -> Array:
+        """`scale · (K @ packed)` for each channel. `scale` is packed and flat."""
         if len(self._padded) != len(packed):
             self._padded = self._lattice.zeros(len(packed))
         runs, origin = self.cover.runs, self._lattice.origin
@@ -54,14 +48,14 @@ class Stencil:
         out = np.empty(packed.shape, np.float32) if out is None else out
         threads.run(
             loops.apply_weights, len(runs), self.share(len(runs)) // len(packed),
-            runs, self.cover.blocks, weights, self._padded, origin, self.radius[2],
-            self._columns, self._line_offsets, self._line_blocks, diagonal, scale, out,
+            runs, self.cover.blocks, self.weights, self._padded, origin, self.radius[2],
+            self._columns, self._line_offsets, self._line_blocks, self._diagonal, scale, out,
         )  # fmt: skip
         return out
 
     def share(self, items: int) -> int:
         """How many of the runs, or of the boxes, make one chunk of work."""
-        return _PAIRS_PER_CHUNK * items // max(1, int(np.prod(self.weights_shape)))
+        return _PAIRS_PER_CHUNK * items // max(1, self.weights.size)
 
 
 class Cover:
@@ -74,7 +68,7 @@ class Cover:
     A box is (z, y0, y1, x0, x1, its first entry in `blocks`).
     """
 
-    def __init__(self, active: NDArray[np.bool_], radius: Triple) -> None:
+    def __init__(self, active: Mask, radius: Triple) -> None:
         depth, height, width = active.shape
         whole = np.zeros((depth, -(-height // BOX_HEIGHT) * BOX_HEIGHT, whole_vectors(width)), bool)
         whole[:, :height, :width] = active
@@ -83,7 +77,6 @@ class Cover:
         self.count = int(np.count_nonzero(used))
 
         self._margin = (*radius[:2], whole_vectors(radius[2]) // LANES)
-        self.first = np.multiply(self._margin, (1, 1, LANES))  # of the pixels that `blocks` spans
         numbers = (np.cumsum(used, dtype=np.int64).reshape(used.shape) * used)[:, :height]
         self.blocks = np.pad(numbers, [(m, m) for m in self._margin])
 
@@ -101,7 +94,7 @@ class Cover:
         return np.asarray(np.ravel_multi_index(index, self.blocks.shape), np.int64)
 
 
-def _spans(used: NDArray[np.bool_], longest: int, width: int) -> list[Indices]:
+def _spans(used: Mask, longest: int, width: int) -> list[Indices]:
     """(z, y, x0, x1) of each stretch of used blocks along x, cut at multiples of `longest`."""
     joined = used[..., 1:] & used[..., :-1] & (np.arange(1, used.shape[2]) * LANES % longest > 0)
     opens, closes = used.copy(), used.copy()

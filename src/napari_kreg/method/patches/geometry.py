@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from napari_kreg.instrument.operators import Problem
 from napari_kreg.method.patches.groups import Groups, searchable
-from napari_kreg.runtime.jit import Indices
+from napari_kreg.runtime.jit import Indices, Mask
 from napari_kreg.runtime.lattice import Lattice, Spacing, Triple, radii, triple, window_sums
 
 MOST_JOINT_CHANNELS = 4
@@ -49,14 +49,14 @@ def grid_phase(problem: Problem, step: int) -> Triple:
     return triple(np.multiply(step, (1, 11, 13)) - problem.origin)
 
 
-def touching(groups: Groups, corners: Indices, wanted: NDArray[np.bool_] | None) -> Indices:
+def touching(groups: Groups, corners: Indices, wanted: Mask | None) -> Indices:
     """The corners of the patches that hold a wanted pixel. None wants all."""
     if wanted is None:
         return corners
     return corners[window_sums(wanted, groups.patch)[tuple(corners.T)]]
 
 
-def every_other(groups: Groups, corners: Indices, origin: Triple, turn: int) -> NDArray[np.bool_]:
+def every_other(groups: Groups, corners: Indices, origin: Triple, turn: int) -> Mask:
     """The dark or the light squares of a chessboard of patches, fixed to the whole image.
 
     With the other members of their groups, either kind nearly covers the image.
@@ -76,7 +76,7 @@ def corners_on_grid(
     `shear` moves the grid along y and x from one layer of patches to the next.
     """
 
-    def on_grid(axis: int, shifts: Any) -> NDArray[np.bool_]:
+    def on_grid(axis: int, shifts: Any) -> Mask:
         places, (first, last, _) = np.arange(groups.corners[axis]), within[axis].indices(size[axis])
         chosen = (places - np.reshape(shifts, (-1, 1))) % stride[axis] == 0
         chosen[:, [0, -1]] = True

@@ -71,11 +71,10 @@ class Groups:
     def __init__(
         self, lattice: Lattice, channels: int, patch: Triple, search: Triple, joint: int = 1
     ) -> None:
-        self.channels, size = channels, lattice.shape
+        self.lattice, size = lattice, lattice.shape
         self.patch = triple(np.minimum(patch, size))
         self.corners = triple(np.subtract(size, self.patch) + 1)
         self.search = triple(np.minimum(search, np.subtract(self.corners, 1)))
-        self.lattice = lattice
         # Each vector holds eight displacements along x.
         self._reach = min(_searched_width(self.search) // 2, lattice.margin[2])
         down = lattice.offset(offsets_within((*self.search[:2], 0)))
@@ -85,7 +84,7 @@ class Groups:
 
         self.steps = np.indices(self.patch).reshape(3, -1).T
         self.width = self.patch[2]
-        channel_starts = np.arange(self.channels, dtype=np.int64) * lattice.volume
+        channel_starts = np.arange(channels, dtype=np.int64) * lattice.volume
         self.pixels = np.add.outer(channel_starts[:joint], lattice.offset(self.steps)).ravel()
         self.rows = self.pixels[:: self.width].copy()
         # The last run of channels overlaps the one before, if they do not divide evenly.
@@ -109,9 +108,8 @@ class Groups:
         depth, height, width = self.corners
         self.lattice.inside(costs)[:depth, :height, :width] = 0
         in_a_corner = np.minimum(self.corners, (*np.add(self.search[:2], 1), self._reach))
-        self.members: Members = np.empty(
-            (len(references), min(size, int(np.prod(in_a_corner)))), np.int32
-        )
+        size = min(size, int(np.prod(in_a_corner)))
+        self.members: Members = np.empty((len(references), size), np.int32)
         channel_starts = np.arange(len(image), dtype=np.int64) * self.lattice.volume
         steps = self.steps[self.steps.sum(axis=1) % every == 0]
         compared = np.add.outer(channel_starts, self.lattice.offset(steps)).ravel()

@@ -116,8 +116,7 @@ def factor(matrix: Array, size: int, row: int, beside: int, least: float) -> Non
                 share = splat_wide(-inverse * peek(matrix, here + below))
                 for j in range(first, last, WIDE):
                     at = below * row + j
-                    store(
-                        matrix, at, fma(share, load_wide(matrix, here + j), load_wide(matrix, at))
-                    )
+                    value = fma(share, load_wide(matrix, here + j), load_wide(matrix, at))
+                    store(matrix, at, value)
             for at in range(here + first, here + last, WIDE):
                 store(matrix, at, load_wide(matrix, at) * splat_wide(np.sqrt(inverse)))

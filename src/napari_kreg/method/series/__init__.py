@@ -10,7 +10,6 @@ from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_kreg.method.grids import interpolated, repeated, smoothed
 from napari_kreg.method.plan import Plan
@@ -20,7 +19,7 @@ from napari_kreg.method.series.frame import Frame
 from napari_kreg.method.series.merging import merged
 from napari_kreg.method.series.window import REACH, Series, frames_around
 from napari_kreg.runtime import progress
-from napari_kreg.runtime.jit import Array
+from napari_kreg.runtime.jit import Array, Mask
 from napari_kreg.runtime.lattice import triple
 
 __all__ = ["REACH", "Restore", "Series", "frames_around", "restore_frame"]
@@ -29,9 +28,7 @@ __all__ = ["REACH", "Restore", "Series", "frames_around", "restore_frame"]
 class Restore(Protocol):
     """Gives one image's result and guide. `noise` is its variance, as a share of a frame's."""
 
-    def __call__(
-        self, values: Array, missing: NDArray[np.bool_], plan: Plan, noise: float = 1.0
-    ) -> Array: ...
+    def __call__(self, values: Array, missing: Mask, plan: Plan, noise: float = 1.0) -> Array: ...
 
 
 _LESSER = {"fast": "fast", "balanced": "fast", "best": "balanced"}

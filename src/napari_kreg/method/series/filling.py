@@ -11,8 +11,8 @@ from napari_kreg.method.series.frame import Frame
 from napari_kreg.method.series.motion import dense_flow
 from napari_kreg.method.series.warping import SHARP, Warpable
 from napari_kreg.method.series.window import Series
-from napari_kreg.method.weighing import Mask, coarse, hidden_near, weighed
-from napari_kreg.runtime.jit import Array
+from napari_kreg.method.weighing import coarse, hidden_near, weighed
+from napari_kreg.runtime.jit import Array, Mask
 from napari_kreg.runtime.lattice import radii
 
 _MARGIN = 24  # known pixels around the holes, on which other frames are tested
@@ -76,17 +76,15 @@ class _Holes:
             is_close = abs(view.distance) <= _CLOSE
             if is_close and view.risk > _NOTABLE:
                 flow = dense_flow(self._values, view.values, self._grid)
-                both, inside = Warpable(np.concatenate(view[:2])).along(
-                    flow, self._grid.cell, SHARP
-                )
+                source = Warpable(np.concatenate(view[:2]))
+                both, inside = source.along(flow, self._grid.cell, SHARP)
                 values, seen = np.split(both, [len(self._values)])
                 moved = self._tested(values, inside * np.clip(2 * seen - 1, 0, 1), view.distance)
                 view = moved if moved.risk < view.risk - _NOTABLE else view
             yield view
             sightings += view.seen
-            if sightings[self.missing].min() >= _ENOUGH or (
-                min(view.risk, last) > 1 and not is_close
-            ):
+            is_hopeless = min(view.risk, last) > 1 and not is_close
+            if is_hopeless or sightings[self.missing].min() >= _ENOUGH:
                 return
             last = view.risk
 
@@ -119,9 +117,8 @@ class _Holes:
         return Sighting(mix.values, variance, share + (1 - mix.shares[0] - share) * seen)
 
     def _tested(self, values: Array, seen: Array, distance: int) -> _View:
-        excess = (
-            self._local((self._values - values) ** 2, 1.5, seen * ~self.missing) - 2 * self._noise
-        )
+        squares = self._local((self._values - values) ** 2, 1.5, seen * ~self.missing)
+        excess = squares - 2 * self._noise
         own = np.square(self._errors[self._hidden]).sum() / max(self._hidden.sum(), 1)
         doubt = (1 + excess.clip(0) / self._noise) * (1 + 0.1 * abs(distance))
         risk = min(max(float(excess.mean()), 0) / (float(own) + 1e-20), 1e3)

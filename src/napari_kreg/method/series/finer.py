@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,15 +16,6 @@ from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.lattice import Triple, triple
 
 _ROUNDS = 3
-
-
-class _Samples(NamedTuple):
-    """Of the blurred scene, on the fine grid."""
-
-    mean: Array
-    counts: Array
-    smooth: Array  # an estimate that has no gaps
-    misfit: Array  # the squared error with which the neighbours predict the frame's own pixels
 
 
 def aliasing(frame: Frame) -> Array:
@@ -51,24 +41,26 @@ def on_a_finer_grid(
     A misplaced sample would be sharpened into false detail. So the neighbours must predict the
     frame's own pixels, and what they miss of those counts as noise.
     """
-    samples = _scattered(frame, neighbours, merge, factor)
+    mean, counts, smooth, misfit = _scattered(frame, neighbours, merge, factor)
     near = tuple(1.5 / step for step in series.spacing)
     variance = series.variance(smoothed(frame.values, near))
-    excess = np.maximum(smoothed(samples.misfit, near) / variance - 1.6, 0)
+    excess = np.maximum(smoothed(misfit, near) / variance - 1.6, 0)
     hidden = interpolated(aliasing(frame), frame.levels[0].grid.cell, excess.shape).clip(0)
     share = share / (1 + np.square(excess / (0.3 * hidden / variance + 0.6)))
     noise *= 0.8 * math.prod(factor)
-    taken = 0.5 * np.minimum(samples.counts * noise, 1)
+    taken = 0.5 * np.minimum(counts * noise, 1)
     noise += 1.5 * float(np.average(excess, weights=share * np.sqrt(hidden / variance) + 1e-9))
-    return samples.smooth + taken * (samples.mean - samples.smooth), noise, share
+    return smooth + taken * (mean - smooth), noise, share
 
 
 def _scattered(
     frame: Frame, neighbours: Sequence[Neighbour], merged: Merged, factor: Triple
-) -> _Samples:
-    """The frame's own pixel `i` is the fine pixel `factor · i`.
+) -> tuple[Array, Array, Array, Array]:
+    """On the fine grid: the samples' means and counts, and an estimate that has no gaps. Also the
+    squared error with which the neighbours predict the frame's own pixels.
 
-    Any other goes to the nearest one, corrected by the scene's slope for the rest of the way.
+    The frame's own pixel `i` is the fine pixel `factor · i`. Any other goes to the nearest one,
+    corrected by the scene's slope for the rest of the way.
     """
     grid, size = frame.levels[0].grid, frame.values.shape[1:]
     channels, fine = len(frame.values), triple(np.multiply(size, factor))
@@ -92,9 +84,8 @@ def _scattered(
         progress.report()
         flow, (gain, offset) = neighbour.flow, neighbour.brightness
         back = undone(flow, grid)
-        moved, _ = Warpable(weights).along(
-            back / np.reshape(grid.cell, (3, 1, 1, 1)), grid.node, LINEAR
-        )
+        in_cells = back / np.reshape(grid.cell, (3, 1, 1, 1))
+        moved, _ = Warpable(weights).along(in_cells, grid.node, LINEAR)
         weights = repeated(moved, grid.cell, size) * ~neighbour.frame.missing
         places = (pixels + interpolated(back, grid.node_in_pixels, size)) * scale
         add(places, gain * neighbour.frame.values + offset, weights)
@@ -107,7 +98,7 @@ def _scattered(
     sums[own] += frame.values * known
     counts[own] += known
     mean, smooth = _fitted(sums, counts, moments, others, factor)
-    return _Samples(mean, counts, smooth, misfit)
+    return mean, counts, smooth, misfit
 
 
 def _fitted(

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
-from napari_kreg.method.grids import Widths, binned, noise_gain, smoothed
+from napari_kreg.method.grids import SPACE, Widths, binned, noise_gain, smoothed
 from napari_kreg.method.guides.smooth import smooth_fill
 from napari_kreg.method.series.warping import Warpable
-from napari_kreg.runtime.jit import Array
+from napari_kreg.runtime.jit import Array, Mask
 from napari_kreg.runtime.lattice import Spacing, Triple, triple
 
 Variance = Callable[[Array], Array]  # of the noise, at each brightness of a (channel, …) array
@@ -53,25 +52,18 @@ class Grid:
         grids = [cls(size, (1, 1, 1), spacing)]
         while max((last := grids[-1]).size) >= 2 * _SHORTEST:
             long = np.array(last.size) >= 2 * _SHORTEST
-            halved = 1 + (
-                long & (np.array(last.steps) < 1.5 * np.min(last.steps, where=long, initial=np.inf))
-            )
-            steps = last.steps * halved
+            finest = np.min(last.steps, where=long, initial=np.inf)
+            halved = 1 + (long & (np.array(last.steps) < 1.5 * finest))
+            steps, coarser = last.steps * halved, -(-np.array(last.size) // halved)
             z, y, x = (steps / steps.min()).tolist()
-            grids.append(
-                cls(
-                    triple(-(-np.array(last.size) // halved)), triple(last.cell * halved), (z, y, x)
-                )
-            )
+            grids.append(cls(triple(coarser), triple(last.cell * halved), (z, y, x)))
         return grids[1:] or grids
 
     @cached_property
     def node(self) -> Triple:
         """In cells."""
-        return triple(
-            np.clip(np.round(_NODE / np.array(self.steps)), 2, np.maximum(self.size, 2))
-            - (np.array(self.size) == 1)
-        )
+        cells = np.clip(np.round(_NODE / np.array(self.steps)), 2, np.maximum(self.size, 2))
+        return triple(cells - (np.array(self.size) == 1))
 
     @cached_property
     def node_in_pixels(self) -> Triple:
@@ -99,18 +91,29 @@ class Level:
     def warpable(self) -> Warpable:
         return Warpable(np.concatenate([self.soft, self.known]))
 
+    @cached_property
+    def slopes(self) -> Array:
+        """The expected gradient: the measured one, less the share of it that is noise."""
+        axes = [axis for axis in SPACE if self.grid.size[axis] > 1]
+        slopes = np.zeros((len(axes), *self.soft.shape), np.float32)
+        noise = 0.45 * self.gain * self.variance
+        for slope, axis in zip(slopes, axes, strict=True):
+            slope[...] = np.gradient(self.soft, axis=axis)
+            energy = smoothed(np.square(slope), self.grid.widths(2.0))
+            slope *= np.maximum(1 - noise / np.maximum(energy, noise), 0.1)
+        return slopes
+
 
 class Frame:
     """(channel, z, y, x) values. Those that are missing are filled smoothly."""
 
-    def __init__(
-        self, values: Array, missing: NDArray[np.bool_], grids: list[Grid], variance: Variance
-    ) -> None:
+    def __init__(self, values: Array, missing: Mask, grids: list[Grid], variance: Variance) -> None:
         self.missing, self.is_whole = missing, not missing.any()
         if not self.is_whole:
             spacing = np.divide(grids[0].steps, grids[0].cell)
             values = smooth_fill(values, ~missing, tuple(spacing / spacing.min()))
         self.pixels = Warpable(values)
+        self.values = self.pixels.image
         self.known = None if self.is_whole else Warpable((~missing).astype(np.float32))
         self.levels: list[Level] = []
         means, known, cell = values, (~missing).astype(np.float32), (1, 1, 1)
@@ -118,7 +121,3 @@ class Frame:
             ratio, cell = triple(np.floor_divide(grid.cell, cell)), grid.cell
             means, known = binned(means, ratio), binned(known, ratio)
             self.levels.append(Level(grid, means, known, variance))
-
-    @property
-    def values(self) -> Array:
-        return self.pixels.image

@@ -6,15 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_kreg.method.grids import (
-    SPACE,
-    binned,
-    interpolated,
-    noise_gain,
-    repeated,
-    smoothed,
-    spread,
-)
+from napari_kreg.method.grids import binned, interpolated, noise_gain, repeated, smoothed, spread
 from napari_kreg.method.series.frame import Frame, Grid, Variance
 from napari_kreg.method.series.window import Neighbour
 from napari_kreg.runtime.jit import Array
@@ -58,14 +50,14 @@ def merged(
     for neighbour in neighbours:
         other, seen = neighbour.view()
         gain, offset = neighbour.brightness
-        both = (binned(other, cell) + level.means) / 2
-        around = smoothed(both, level.grid.widths(0.8))
+        means = binned(other, cell)
+        around = smoothed((means + level.means) / 2, level.grid.widths(0.8))
         mine, theirs = variance(around), variance((around - offset) / gain) * gain**2
-        precision = mine.mean(SPACE, keepdims=True) / theirs.mean(SPACE, keepdims=True)
+        precision = mine.mean((1, 2, 3), keepdims=True) / theirs.mean((1, 2, 3), keepdims=True)
         difference = (values - other) * (seen * known)
         agreement = _agreement(difference, mine + theirs + slack, frame, _OF_A_NEIGHBOUR)
         kept.append(agreement * precision)
-        shown.append((binned(other, cell), agreement * binned(seen, cell)))
+        shown.append((means, agreement * binned(seen, cell)))
         weights = repeated(kept[-1], cell, size) * seen
         total += weights
         squares += np.square(weights) / precision
@@ -93,8 +85,7 @@ def merged(
 
 def _agreement(difference: Array, variance: Array, frame: Frame, tests: tuple[Test, ...]) -> Array:
     """On cells. `variance` is that of the difference's pixels, if it is only noise."""
-    level = frame.levels[0]
-    grid, known = level.grid, level.known
+    grid, known = frame.levels[0].grid, frame.levels[0].known
     energies = {0.0: binned(np.square(difference), grid.cell) / variance}
     doubt = np.ones_like(variance)
     for test in tests:

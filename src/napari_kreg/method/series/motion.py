@@ -6,10 +6,9 @@ local motion stands out from the noise.
 
 import math
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import fft, ndimage
 
 from napari_kreg.method.grids import SPACE, binned, interpolated, noise_gain, smoothed
@@ -30,51 +29,42 @@ class Brightness(NamedTuple):
     offset: Array
 
 
-class Tracker:
-    """Finds where the pixels of one frame are in others."""
+def flow_between(frame: Frame, other: Frame) -> Array:
+    """Where the pixels of a frame are in another, with no idea of the motion."""
+    grid = frame.levels[-1].grid
+    flow = _jump(frame, other).reshape(3, 1, 1, 1) * np.ones(grid.nodes, np.float32)
+    for index in reversed(range(len(frame.levels))):
+        finer = frame.levels[index].grid
+        ratio = np.divide(grid.node_in_pixels, finer.node_in_pixels)
+        flow, grid = interpolated(flow, ratio, finer.nodes), finer
+        for _ in range(2 if index else 1):
+            flow, _ = refined(flow, frame, other, index)
+    return flow
 
-    def __init__(self, frame: Frame) -> None:
-        self._frame, self._slopes = frame, [_slopes(level) for level in frame.levels]
 
-    def step(self, other: Frame) -> Array:
-        """With no idea of the motion."""
-        levels = self._frame.levels
-        grid = levels[-1].grid
-        flow = _jump(self._frame, other).reshape(3, 1, 1, 1) * np.ones(grid.nodes, np.float32)
-        for index in reversed(range(len(levels))):
-            finer = levels[index].grid
-            ratio = np.divide(grid.node_in_pixels, finer.node_in_pixels)
-            flow, grid = interpolated(flow, ratio, finer.nodes), finer
-            for _ in range(2 if index else 1):
-                flow, _ = self.refined(flow, other, index)
-        return flow
+def refined(flow: Array, frame: Frame, other: Frame, index: int = 0) -> tuple[Array, Brightness]:
+    """One Gauss-Newton step on a level. Cells that no motion explains count for little."""
+    own = frame.levels[index]
+    grid, channels = own.grid, len(own.soft)
+    cell = np.reshape(grid.cell, (3, 1, 1, 1)).astype(np.float32)
+    moved, inside = other.levels[index].warpable.along(flow / cell, grid.node, LINEAR)
+    seen = np.square(own.known * moved[channels:]) * inside
+    brightness = _brightness(own, moved[:channels], seen)
+    error = own.soft - (brightness.gain * moved[:channels] + brightness.offset)
+    misfit = smoothed(seen * np.square(error), grid.widths(1.2)) / own.gain
+    weights = seen / np.maximum(2 * own.variance, misfit / 2)
 
-    def refined(self, flow: Array, other: Frame, index: int = 0) -> tuple[Array, Brightness]:
-        """One Gauss-Newton step. Cells that no motion explains count for little."""
-        own, slopes = self._frame.levels[index], self._slopes[index]
-        grid, channels = own.grid, len(own.soft)
-        cell = np.reshape(grid.cell, (3, 1, 1, 1)).astype(np.float32)
-        moved, inside = other.levels[index].warpable.along(flow / cell, grid.node, LINEAR)
-        seen = np.square(own.known * moved[channels:]) * inside
-        brightness = _brightness(own, moved[:channels], seen)
-        error = own.soft - (brightness.gain * moved[:channels] + brightness.offset)
-        misfit = smoothed(seen * np.square(error), grid.widths(1.2)) / own.gain
-        weights = seen / np.maximum(2 * own.variance, misfit / 2)
-
-        axes = [axis for axis in range(3) if grid.size[axis] > 1]
-        if not axes:
-            return flow, brightness
-        weighted = slopes * weights
-        cells = math.prod(grid.node)
-        push = cells * binned((weighted * error).sum(axis=1), grid.node)
-        hold = cells * binned(np.einsum("ac...,bc...->ab...", weighted, slopes), grid.node)
-        current = (flow / cell)[axes]
-        found = _fitted(current, push, hold, grid, axes)
-        flow = flow.copy()
-        flow[axes] = (current + np.clip(found - current, -_LARGEST_STEP, _LARGEST_STEP)) * cell[
-            axes
-        ]
+    axes = [axis for axis in range(3) if grid.size[axis] > 1]
+    if not axes:
         return flow, brightness
+    weighted = own.slopes * weights
+    cells = math.prod(grid.node)
+    push = cells * binned((weighted * error).sum(axis=1), grid.node)
+    hold = cells * binned(np.einsum("ac...,bc...->ab...", weighted, own.slopes), grid.node)
+    current, flow = (flow / cell)[axes], flow.copy()
+    change = _fitted(current, push, hold, grid, axes) - current
+    flow[axes] = (current + np.clip(change, -_LARGEST_STEP, _LARGEST_STEP)) * cell[axes]
+    return flow, brightness
 
 
 def dense_flow(first: Array, second: Array, grid: Grid) -> Array:
@@ -119,19 +109,6 @@ def _seen_from(shift: Array, flow: Array, grid: Grid) -> Array:
         further = np.tensordot(2 * terms[1:] / (np.array(shape) - 1), moved, 1)
         result[axis] = (affine + further + local).reshape(grid.nodes)
     return result
-
-
-def _slopes(level: Level) -> Array:
-    """The expected gradient: the measured one, less the share of it that is noise."""
-    grid = level.grid
-    axes = [axis for axis in SPACE if grid.size[axis] > 1]
-    slopes = np.zeros((len(axes), *level.soft.shape), np.float32)
-    for slope, axis in zip(slopes, axes, strict=True):
-        slope[...] = np.gradient(level.soft, axis=axis)
-        noise = 0.45 * level.gain * level.variance
-        energy = smoothed(np.square(slope), grid.widths(2.0))
-        slope *= np.maximum(1 - noise / np.maximum(energy, noise), 0.1)
-    return slopes
 
 
 def _fitted(current: Array, push: Array, hold: Array, grid: Grid, axes: list[int]) -> Array:
@@ -214,15 +191,14 @@ def _brightness(own: Level, other: Array, seen: Array) -> Brightness:
         prior = np.float32(100)  # a gain of 1 counts as much as an object of 10 σ
         gain = np.sqrt((total(weights * dy * dy) + prior) / (total(weights * dx * dx) + prior))
         squares = np.square(dy - gain * dx) / noise
-        typical = np.square(
-            total(weights * noise * squares**0.25) / (total(weights * noise) + tiny)
-        )
-        weights = share / noise / (1 + squares / (6 * np.maximum(np.square(typical), 0.5))) ** 2
+        root = total(weights * noise * squares**0.25) / (total(weights * noise) + tiny)
+        typical = np.square(np.square(root))
+        weights = share / noise / (1 + squares / (6 * np.maximum(typical, 0.5))) ** 2
     gain = np.clip(gain, 0.2, 5)
     return Brightness(gain, mean_y - gain * mean_x)
 
 
-def _jump(frame: Frame, other: Frame) -> NDArray[Any]:
+def _jump(frame: Frame, other: Frame) -> np.ndarray:
     """The whole shift at which the frames correlate best, if that is clearly better than none."""
     sizes = [math.prod(level.grid.size) for level in frame.levels]
     index = next((i for i, n in enumerate(sizes) if n <= _SEARCHED_CELLS), len(sizes) - 1)

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from napari_kreg.image.windows import whole
+from napari_kreg.image.windows import Window, shape_of, start_of, whole
 from napari_kreg.runtime import threads
 from napari_kreg.runtime.jit import Array, Indices, compiled_loop, helper
 from napari_kreg.runtime.lattice import Lattice, Triple
@@ -39,29 +39,24 @@ class Warpable:
 
     def __init__(self, image: Array) -> None:
         self.size = image.shape[1:]
-        self._lattice = Lattice(self.size, _MARGIN * (np.array(self.size) > 1))
-        each = zip(self.size, self._lattice.margin, self._lattice.padded_shape, strict=True)
-        widths = [(0, 0), *((margin, full - n - margin) for n, margin, full in each)]
-        self._padded = np.ascontiguousarray(np.pad(image, widths, "edge"), np.float32)
-
-    @property
-    def image(self) -> Array:
-        return self._lattice.inside(self._padded)
+        lattice = Lattice(self.size, _MARGIN * (np.array(self.size) > 1))
+        self._padded, self._origin = lattice.pad(image, "edge"), lattice.origin
+        self.image = lattice.inside(self._padded)
 
     def along(
-        self, flow: Array, node: Triple, taps: int, box: tuple[slice, ...] | None = None
+        self, flow: Array, node: Triple, taps: int, box: Window | None = None
     ) -> tuple[Array, Array]:
         """The values at `x + flow(x)` for each x in the box, and 1 where that is in the image.
 
         `flow` is (3, z, y, x), in pixels, at the centres of cells of `node` pixels.
         """
         box = box or whole(self.size)
-        depth, height, width = (part.stop - part.start for part in box)
+        depth, height, width = shape_of(box)
         out = np.empty((len(self._padded) + 1, depth, height, width), np.float32)
-        geometry = np.array([self.size, node, [part.start for part in box]], np.int64)
+        geometry = np.array([self.size, node, start_of(box)], np.int64)
         threads.run(
             _warp, depth * height, max(1, 8192 // width),
-            self._padded, self._lattice.origin, np.ascontiguousarray(flow, np.float32), geometry,
+            self._padded, self._origin, np.ascontiguousarray(flow, np.float32), geometry,
             _weights(taps), taps, out,
         )  # fmt: skip
         return out[:-1], out[-1:]
@@ -123,15 +118,13 @@ def _warp(
             last, own = splat(geometry[0, axis] - 1), splat(y if axis else z)
             for x in range(0, width, LANES):
                 low, top = load_each(shifts, 0, lefts, x), load_each(shifts, int(nx > 1), lefts, x)
-                place = fma(load(shares, x), top - low, low) + (
-                    load(columns, x) if axis == 2 else own
-                )
+                here = load(columns, x) if axis == 2 else own
+                place = fma(load(shares, x), top - low, low) + here
                 clipped = smaller(larger(place, zero), last)
                 store(places, axis * room + x, rounded(clipped * splat(_PHASES)))
                 beyond = larger(place - clipped, clipped - place)
-                store(
-                    seen, x, if_less(splat(_BEYOND), beyond, zero, load(seen, x) if axis else one)
-                )
+                so_far = load(seen, x) if axis else one
+                store(seen, x, if_less(splat(_BEYOND), beyond, zero, so_far))
         for x in range(width):
             pz, py = np.int64(peek(places, x)), np.int64(peek(places, room + x))
             px = np.int64(peek(places, 2 * room + x))
@@ -144,9 +137,8 @@ def _warp(
                 for k in range(taps_z):
                     plane, at = zero, corner + (channel * deep + k) * high * line
                     for j in range(taps_y):
-                        plane = fma(
-                            load(padded, at + j * line), splat(peek(weights, wy + j)), plane
-                        )
+                        weight = splat(peek(weights, wy + j))
+                        plane = fma(load(padded, at + j * line), weight, plane)
                     summed = fma(plane, splat(peek(weights, wz + k)), summed)
                 poke(out, (channel * depth * height + row) * width + x, total(summed * across))
             poke(out, (channels * depth * height + row) * width + x, peek(seen, x))

@@ -5,20 +5,20 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
+from napari_kreg.image.windows import Window
+from napari_kreg.method.series import motion
 from napari_kreg.method.series.frame import Frame, Grid, Variance
-from napari_kreg.method.series.motion import Brightness, Tracker, dense_flow, followed, undone
+from napari_kreg.method.series.motion import Brightness
 from napari_kreg.method.series.warping import LINEAR, SHARP, Warpable
 from napari_kreg.runtime import progress
-from napari_kreg.runtime.jit import Array
+from napari_kreg.runtime.jit import Array, Mask
 from napari_kreg.runtime.lattice import Spacing, Triple
 
 REACH = 8  # frames on either side
 _LEAST_KNOWN = 0.01  # a frame with less is lost
 
-Box = tuple[slice, ...]
-Reader = Callable[[int], tuple[Array, NDArray[np.bool_]]]  # a frame's values, and which are missing
+Reader = Callable[[int], tuple[Array, Mask]]  # a frame's values, and which are missing
 
 
 def frames_around(index: int, length: int) -> range:
@@ -34,7 +34,7 @@ class Neighbour:
     flow: Array  # to it, from the frame that it helps
     brightness: Brightness
 
-    def view(self, box: Box | None = None) -> tuple[Array, Array]:
+    def view(self, box: Window | None = None) -> tuple[Array, Array]:
         """What it shows of that frame's pixels, at their brightness, and 1 where it saw them."""
         node = self.frame.levels[0].grid.node_in_pixels
         values, seen = self.frame.pixels.along(self.flow, node, SHARP, box)
@@ -55,8 +55,7 @@ class Series:
         self._read, self.length, self.variance = read, length, variance
         self.grids, self.spacing = Grid.pyramid(size, spacing), spacing
         self._frames: dict[int, Frame | None] = {}
-        self._trackers: dict[int, Tracker] = {}
-        self._steps: dict[tuple[int, int], Array] = {}
+        self._flows: dict[tuple[int, int], Array] = {}
 
     def frame(self, index: int) -> Frame | None:
         """None if it is lost."""
@@ -66,7 +65,7 @@ class Series:
             self._frames[index] = None if is_lost else self.frame_of(values, missing)
         return self._frames[index]
 
-    def frame_of(self, values: Array, missing: NDArray[np.bool_]) -> Frame:
+    def frame_of(self, values: Array, missing: Mask) -> Frame:
         return Frame(values, missing, self.grids, self.variance)
 
     def kept_around(self, index: int) -> Iterator[int]:
@@ -77,8 +76,9 @@ class Series:
 
     def neighbours(self, index: int, frame: Frame) -> Iterator[Neighbour]:
         """The nearest first. Each flow continues the last on its side, and is then corrected."""
-        self._forget_all_but(frames_around(index, self.length))
-        tracker = Tracker(frame) if self.frame(index) is None else self._tracker(index)
+        wanted = frames_around(index, self.length)
+        self._frames = {k: v for k, v in self._frames.items() if k in wanted}
+        self._flows = {k: v for k, v in self._flows.items() if k[0] in wanted}
         last: dict[bool, tuple[int, Array]] = {}
         for other in self.kept_around(index):
             progress.report()
@@ -88,40 +88,35 @@ class Series:
                 continue
             if side in last:
                 previous, flow = last[side]
-                flow = followed(flow, self.step(previous, other), self.grids[0])
+                flow = motion.followed(flow, self._flow(previous, other), self.grids[0])
+            elif self.frame(index) is None:
+                flow = motion.flow_between(frame, target)
             else:
-                flow = (
-                    tracker.step(target) if self.frame(index) is None else self.step(index, other)
-                )
-            flow, brightness = tracker.refined(flow, target)
+                flow = self._flow(index, other)
+            flow, brightness = motion.refined(flow, frame, target)
             last[side] = other, flow
             yield Neighbour(target, other - index, flow, brightness)
 
-    def step(self, start: int, stop: int) -> Array:
-        if (start, stop) not in self._steps:
-            self._steps[start, stop] = self._tracker(start).step(self.kept(stop))
-        return self._steps[start, stop]
-
     def between(
-        self, index: int, others: Sequence[int], motion: Literal["none", "smooth", "dense"]
-    ) -> tuple[Array, NDArray[np.bool_]]:
+        self, index: int, others: Sequence[int], moving: Literal["none", "smooth", "dense"]
+    ) -> tuple[Array, Mask]:
         """A frame from the nearest on either side, in steady motion, and what neither saw."""
         nearest, *others = sorted(others, key=lambda k: abs(k - index))
         opposite = [k for k in others if (k > index) != (nearest > index)]
         first, second = sorted((nearest, (opposite or others or [nearest])[0]))
         share, grid = (index - first) / (second - first or 1), self.grids[0]
         flow: Array = np.zeros((3, *grid.nodes), np.float32)
-        if motion != "none" and first != second:
-            flow, _ = self._tracker(first).refined(self.step(first, second), self.kept(second))
-            flow = -undone(flow, grid, share) / share  # as seen from between them
+        if moving != "none" and first != second:
+            flow, _ = motion.refined(self._flow(first, second), self.kept(first), self.kept(second))
+            flow = -motion.undone(flow, grid, share) / share  # as seen from between them
         same = Brightness(np.ones(1, np.float32), np.zeros(1, np.float32))
         before, saw = Neighbour(self.kept(first), 0, -share * flow, same).view()
         after, sees = Neighbour(self.kept(second), 0, (1 - share) * flow, same).view()
-        if motion == "dense" and opposite:
+        if moving == "dense" and opposite:
             target = before + saw * sees * (after - before)
-            flow = dense_flow(before, target, grid)
+            flow = motion.dense_flow(before, target, grid)
             if self.frame(index) is None:  # it is no mere trial, and worth the way back too
-                flow = (flow - dense_flow(target, before, grid)) / 2
+                flow = (flow - motion.dense_flow(target, before, grid)) / 2
             before, _ = Warpable(before).along(-share * flow, grid.cell, SHARP)
             after, _ = Warpable(after).along((1 - share) * flow, grid.cell, SHARP)
         later = float(np.clip(share, 0.01, 0.99))
@@ -134,12 +129,7 @@ class Series:
         assert frame is not None
         return frame
 
-    def _tracker(self, index: int) -> Tracker:
-        if index not in self._trackers:
-            self._trackers[index] = Tracker(self.kept(index))
-        return self._trackers[index]
-
-    def _forget_all_but(self, wanted: range) -> None:
-        self._frames = {k: v for k, v in self._frames.items() if k in wanted}
-        self._trackers = {k: v for k, v in self._trackers.items() if k in wanted}
-        self._steps = {k: v for k, v in self._steps.items() if k[0] in wanted}
+    def _flow(self, start: int, stop: int) -> Array:
+        if (start, stop) not in self._flows:
+            self._flows[start, stop] = motion.flow_between(self.kept(start), self.kept(stop))
+        return self._flows[start, stop]

@@ -6,24 +6,16 @@ to `monitor.step`, which records it and ends the solver by raising.
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
-from napari_kreg.method.solvers import conjugate_gradients, plug_and_play, scipy_methods
+from napari_kreg.method.solvers import conjugate_gradients, paper
 from napari_kreg.method.solvers.bound import hold_bound
-from napari_kreg.method.solvers.monitor import DivergenceError, Finished, Monitor, Solution, Step
-from napari_kreg.method.solvers.system import Caution, System, Tikhonov
+from napari_kreg.method.solvers.monitor import DivergenceError, Finished, Monitor, Solution
+from napari_kreg.method.solvers.system import Observer, System
 from napari_kreg.runtime.jit import Array
 
-__all__ = [
-    "SOLVERS",
-    "Caution",
-    "DivergenceError",
-    "Solution",
-    "Step",
-    "System",
-    "Tikhonov",
-    "solve",
-]
+__all__ = ["SOLVERS", "DivergenceError", "Solution", "System", "solve"]
 
 
 class Solver(NamedTuple):
@@ -34,25 +26,20 @@ class Solver(NamedTuple):
 
 SOLVERS = {
     "cg": Solver(conjugate_gradients.cg, caution=1.0),
-    "gcrot": Solver(scipy_methods.gcrot),
-    "lgmres": Solver(scipy_methods.lgmres),
-    "gmres": Solver(scipy_methods.gmres),
-    "broyden": Solver(scipy_methods.broyden),
-    "pnp-ista": Solver(plug_and_play.ista, fixed_steps=True),
-    "pnp-fista": Solver(plug_and_play.fista, fixed_steps=True),
-    "pnp-admm": Solver(plug_and_play.admm),
+    "gcrot": Solver(paper.gcrot),
+    "lgmres": Solver(paper.lgmres),
+    "gmres": Solver(paper.gmres),
+    "broyden": Solver(paper.broyden),
+    "pnp-ista": Solver(partial(paper.ista, fast=False), fixed_steps=True),
+    "pnp-fista": Solver(partial(paper.ista, fast=True), fixed_steps=True),
+    "pnp-admm": Solver(paper.admm),
 }
 
 
 def solve(
-    system: System,
-    start: Array,
-    method: str,
-    tol: float,
-    max_iter: int,
-    observe: Callable[[Array], object] | None = None,
+    system: System, start: Array, method: str, tol: float, max_iter: int, observe: Observer = None
 ) -> Solution:
-    """Minimise the objective from `z = start`. `observe` is shown each `x`, off the clock."""
+    """Minimise the objective from `z = start`."""
     solver = SOLVERS[method]
     tol *= solver.caution
     monitor = Monitor(system, start, tol, max_iter, observe)

@@ -2,12 +2,11 @@
 
 import math
 import time
-from collections.abc import Callable
 from typing import NamedTuple, TypedDict
 
 import numpy as np
 
-from napari_kreg.method.solvers.system import System
+from napari_kreg.method.solvers.system import Observer, System
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.pixelwise import Pixelwise, Sum
@@ -62,12 +61,7 @@ class Monitor:
     """
 
     def __init__(
-        self,
-        system: System,
-        start: Array,
-        tol: float,
-        max_iter: int,
-        observe: Callable[[Array], object] | None,
+        self, system: System, start: Array, tol: float, max_iter: int, observe: Observer
     ) -> None:
         self.history: list[Step] = []
         self.tol, self._max_iter, self._observe = tol, max_iter, observe

@@ -1,6 +1,7 @@
 """The linear system that every solver solves."""
 
 import copy
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ from napari_kreg.method.kernels import Denoiser
 from napari_kreg.runtime.jit import Array
 from napari_kreg.runtime.pixelwise import Pixelwise, Sum
 from napari_kreg.runtime.vectors import NOTHING
+
+Observer = Callable[[Array], object] | None  # is shown each `x` of a solve, off the clock
 
 
 class Caution(NamedTuple):
@@ -75,10 +78,6 @@ class System:
         """`FᵀΛF x`, with the Tikhonov term, as a new array."""
         return self.problem.normal(x) + self.tikhonov.weight * x
 
-    def product(self, z: Array, x: Array) -> Array:
-        """`C z`, given `x = W z`."""
-        return self.normal(x) + self.rho_degree * (z - x)
-
     def residual(self, z: Array, x: Array) -> tuple[Array, float]:
         """`FᵀΛy − C z` and the objective, given `x = W z`."""
         problem = self.problem
@@ -88,9 +87,6 @@ class System:
             slope, *self.tikhonov, self.rho, self.denoiser.degree, z, x, out=slope
         )
         return residual, 0.5 * (misfit + penalty)
-
-    def objective(self, z: Array, x: Array) -> float:
-        return self.residual(z, x)[1]
 
     def residual_size(self, residual: Array) -> float:
         """The root mean square of the row-scaled residual."""
