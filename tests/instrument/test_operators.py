@@ -1,4 +1,5 @@
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -21,6 +22,11 @@ def unit(psf):
     return psf / psf.sum()
 
 
+def blur_by(method, *arguments):
+    with patch.object(blurring, "Convolution", partial(Convolution, method=method)):
+        return Blur(*arguments)
+
+
 def assert_adjoint(operator, shape):
     x = RNG.standard_normal(shape, np.float32)
     y = RNG.standard_normal(operator.forward(x).shape, np.float32)
@@ -32,13 +38,12 @@ def assert_adjoint(operator, shape):
 @pytest.mark.parametrize("method", ["direct", "separable", "fft"])
 @pytest.mark.parametrize("psf_shape", [(1, 3, 5), (1, 4, 2), (3, 2, 3), (1, 1, 1), (1, 15, 41)])
 @pytest.mark.parametrize("factor", [(1, 1, 1), (2, 3, 2)])
-def test_blur_is_the_convolution_and_has_an_exact_adjoint(method, psf_shape, factor, monkeypatch):
+def test_blur_is_the_convolution_and_has_an_exact_adjoint(method, psf_shape, factor):
     psf = RNG.random(psf_shape)
     if method == "separable":
         psf = np.einsum("i,j,k->ijk", *(RNG.random(n) for n in psf_shape))
     image = RNG.random((2, 4, 12, 18), np.float32)
-    monkeypatch.setattr(blurring, "Convolution", partial(Convolution, method=method))
-    blur = Blur([unit(psf)] * 2, image.shape[1:], factor)
+    blur = blur_by(method, [unit(psf)] * 2, image.shape[1:], factor)
     expected = periodic_blur(image, unit(psf))[:, :: factor[0], :: factor[1], :: factor[2]]
     np.testing.assert_allclose(blur.forward(image), expected, atol=1e-5)
     assert_adjoint(blur, image.shape)
@@ -49,7 +54,7 @@ def test_blur_is_the_convolution_and_has_an_exact_adjoint(method, psf_shape, fac
 )
 def test_the_fft_is_the_convolution_at_every_radix_and_for_psfs_larger_than_the_image(shape):
     psf, image = unit(RNG.random((4, 5, 7))), RNG.random((2, *shape), np.float32)
-    blur = Blur([psf] * 2, shape, method="fft")
+    blur = blur_by("fft", [psf] * 2, shape)
     np.testing.assert_allclose(blur.forward(image), periodic_blur(image, psf), atol=1e-5)
     assert_adjoint(blur, image.shape)
 

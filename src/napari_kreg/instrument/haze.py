@@ -81,7 +81,7 @@ class Hazes:
         if not any(self.channels):
             return instrument
         each = zip(instrument.psfs, self.channels, strict=True)
-        psfs = tuple(psf if one is None else one.cone.core_of(psf) for psf, one in each)
+        psfs = tuple(psf if one is None else psf.with_core_of(one.cone) for psf, one in each)
         return replace(instrument, psfs=psfs)
 
     def taken_from(

@@ -51,10 +51,6 @@ class Cone:
         layers, sharp = (tuple(map(stretched, each)) for each in (self.layers, self.sharp))
         return replace(self, layers=layers, sharp=sharp)
 
-    def core_of(self, psf: "PointSpread") -> "PointSpread":
-        """`psf`, with the core that goes with this cone."""
-        return psf.with_layers([layer * self.fade for layer in self.sharp], psf.knots)
-
 
 @dataclass(frozen=True, eq=False)
 class PointSpread:
@@ -113,6 +109,9 @@ class PointSpread:
             return replace(self, values=forms[0])
         # The survey asks whether the PSF is too wide, which only the sharpest one can be judged on.
         return replace(self, values=forms[0], layers=forms, knots=tuple(knots))
+
+    def with_core_of(self, cone: Cone) -> "PointSpread":
+        return self.with_layers([layer * cone.fade for layer in cone.sharp], self.knots)
 
     def with_pixel_area(self, factor: Triple) -> "PointSpread":
         """The PSF that also averages fine pixels `i` to `i + factor − 1` into pixel `i`."""

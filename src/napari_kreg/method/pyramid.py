@@ -204,9 +204,8 @@ def _on_coarser_pixels(
         settings = replace(settings, kernel=replace(settings.kernel, own_share=step.own_share))
     guide, solution = coarse_to_fine(coarse, own, settings, restore, depth + 1)
     inside = (slice(None), *window_at(before, size))
-    guide, image = (
-        np.ascontiguousarray(double(one, halved)[inside]) for one in (guide, solution.image)
-    )
+    doubled = (double(one, halved)[inside] for one in (guide, solution.image))
+    guide, image = map(np.ascontiguousarray, doubled)
     return guide, solution._replace(image=image)
 
 

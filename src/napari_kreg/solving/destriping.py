@@ -6,7 +6,7 @@ from typing import Any
 
 from napari_kreg.image import arrays
 from napari_kreg.method.destriping.patterns import Look
-from napari_kreg.method.destriping.plane import Measured
+from napari_kreg.method.destriping.search import Measured
 from napari_kreg.method.destriping.stack import Destriper, Patterns
 from napari_kreg.options import OPTIONS, values
 from napari_kreg.resolve import Job

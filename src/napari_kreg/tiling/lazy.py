@@ -36,6 +36,7 @@ from napari_kreg.tiling.haze import HazeFinder, with_psfs_cut
 from napari_kreg.tiling.log import ConvergenceWarning, Log
 from napari_kreg.tiling.reading import PlaneReader, Sources, worker_threads
 from napari_kreg.tiling.sampling import survey_planes
+from napari_kreg.tiling.stored import from_blocks
 
 # Tasks find their run's log here, if they run in the process that made the graph.
 _logs: "weakref.WeakValueDictionary[str, Log]" = weakref.WeakValueDictionary()
@@ -236,9 +237,7 @@ def _windows(source: Aligned, per_axis: grid.Spans, factors: list[int] | None) -
 
     if not isinstance(source.array, np.ndarray | da.Array):
         # Each task reads its own window from the store, so no chunk waits in memory.
-        meta = np.empty((0,) * len(chunks), source.array.dtype)
-        name = f"kreg-read-{uuid.uuid4().hex}"
-        return da.map_blocks(partial(_read, source, pieces), chunks=chunks, meta=meta, name=name)
+        return from_blocks(partial(_read, source, pieces), chunks, source.array.dtype)
 
     array = source.read([slice(None)] * len(per_axis))
     if isinstance(array, np.ndarray):
@@ -280,7 +279,7 @@ def _unwrapped(window: slice, length: int) -> list[slice]:
     ]
 
 
-def _read(source: Aligned, pieces: _Pieces, block_id: tuple[int, ...] = ()) -> np.ndarray:
+def _read(source: Aligned, pieces: _Pieces, block_id: tuple[int, ...]) -> np.ndarray:
     window = [axis[i] for axis, i in zip(pieces, block_id, strict=True)]
     return np.block(_nested(source.read, window))
 

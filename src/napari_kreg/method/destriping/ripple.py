@@ -61,13 +61,8 @@ def lone_tones(spectrum: Spectrum) -> tuple[list[list[tuple[int, Peak]]], bool]:
             woven |= {i, j}
             is_lattice |= abs(first @ second) < 0.99 * lengths[0] * lengths[1]
     # Faint peaks beside a strong one are its echoes, or wait until it is gone.
-    lone = [
-        family
-        for number, family in enumerate(families)
-        if number not in woven
-        and family[0][1].is_sure
-        and family[0][1].power > _ECHO * peaks[0].power
-    ]
+    free = (family for number, family in enumerate(families) if number not in woven)
+    lone = [one for one in free if one[0][1].is_sure and one[0][1].power > _ECHO * peaks[0].power]
     return sorted(lone, key=lambda family: -family[0][1].power)[:_MOST_TONES], is_lattice
 
 
@@ -171,6 +166,6 @@ def _cells(plane: Scaled, frequency: np.ndarray) -> list[np.ndarray]:
             term = term[own] * (turn if total.dtype == complex else 1)
             for axis in (0, 1):
                 term = np.add.reduceat(term, np.arange(0, term.shape[axis], _CELL), axis)
-            total[number, *window_at(np.array(start_of(box)) // _CELL, term.shape)] = term
+            total[number][window_at(np.array(start_of(box)) // _CELL, term.shape)] = term
     totals[2] /= np.maximum(totals[4], 1)
     return totals

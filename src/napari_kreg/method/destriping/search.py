@@ -1,4 +1,4 @@
-"""Looking for the patterns in a plane, and measuring one that was seen."""
+"""Looking for the patterns in a plane, and measuring them one after the other."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage
@@ -29,8 +30,63 @@ _NEAR = 0.06  # stripes whose leans differ by less are measured together
 _LEAST_SHIFT = 0.7  # pixels from one end of a stripe to the other, for it to lean
 _TRIALS = 21
 
+_MOST_RIPPLES = 6
+_FAINTEST = 0.05  # of the noise: what is measured as less is left
 
-class Search:
+
+class Measured(NamedTuple):
+    patterns: tuple[Pattern, ...] = ()
+    remaining: Look | None = None
+    shared: int = 0  # how many of the first patterns were measured from other frames too
+
+    @property
+    def doubtful(self) -> Look | None:
+        """What was removed, although it looks like a specimen."""
+        return next((one.look for one in self.patterns if one.look.like_specimen), None)
+
+
+def measure(
+    sheets: Sequence[Sheet], axes: Sequence[int], memory: float, strength: float = 1.0
+) -> Measured:
+    """What the sheets have in common. Stripes are measured only along these axes."""
+    if (search := _Search.of(sheets, memory)) is None:
+        return Measured()
+    patterns, remaining = list[Pattern](), None
+    middle, unit = search.plane.middle, search.plane.unit
+    while len(patterns) < _MOST_RIPPLES and (ripples := search.ripples()):
+        if ripple.is_the_picture(search.plane, ripples):
+            return Measured(tuple(patterns), ripples[0].look)
+        for wave in ripples:
+            patterns.append(wave)
+            search.take_out(wave)
+    is_first = True
+    for done, sighting in enumerate(search.sightings((0, 1) if len(sheets) == 1 else axes)):
+        if sighting.along not in axes:
+            remaining = remaining or (sighting.look if sighting.is_clear else None)
+        elif sighting.is_clear or sighting.is_possible(strength, is_first):
+            with progress.part(1 - 0.2**done, 1 - 0.2 ** (done + 1)):
+                lines = sighting.measured(memory, strength)
+            light = 1 if lines.look.zero is None else max(abs(middle - lines.look.zero), unit)
+            # Beside the stripes that were meant, nothing doubtful is taken.
+            is_wanted = is_first or not lines.look.like_specimen
+            if is_wanted and lines.look.size * light > _FAINTEST * unit:
+                patterns.append(lines)
+                search.take_out(lines)
+                is_first = False
+    return Measured(tuple(patterns), remaining)
+
+
+def glance(sheets: Sequence[Sheet], memory: float) -> Look | None:
+    """The clearest pattern that the sheets have in common, unless it may be the specimen."""
+    if (search := _Search.of(sheets, memory)) is None:
+        return None
+    if ripples := search.ripples():
+        return None if ripple.is_the_picture(search.plane, ripples) else ripples[0].look
+    clear = (one.look for one in search.sightings((0, 1)) if one.is_clear)
+    return next(clear, None)
+
+
+class _Search:
     """For what the sheets have in common, within the box around their known pixels."""
 
     def __init__(self, sheets: Sequence[Sheet], box: Window, plane: Scaled, memory: float) -> None:
@@ -38,7 +94,7 @@ class Search:
         self._removed: list[Look] = []
 
     @classmethod
-    def of(cls, sheets: Sequence[Sheet], memory: float) -> Search | None:
+    def of(cls, sheets: Sequence[Sheet], memory: float) -> _Search | None:
         """None if there is next to nothing to see."""
         sheets = [sheet.held() for sheet in sheets]
         box = _extent(sheets)
@@ -61,7 +117,7 @@ class Search:
                 return found
         return []
 
-    def sightings(self, axes: Sequence[int]) -> Iterator[Sighting]:
+    def sightings(self, axes: Sequence[int]) -> Iterator[_Sighting]:
         """The likeliest direction first. Each shows the plane as it is when its turn comes."""
         in_a_lattice, tried = ripple.lone_tones(self._spectrum)[1], set()
         ridges = [(*ridge, axis) for axis in axes for ridge in self._spectrum.ridges(axis)]
@@ -74,7 +130,7 @@ class Search:
                 upright = [sheet.upright(lean) for sheet in turned]
                 profile = Profile(Strips.of(upright, self._memory), in_a_lattice)
                 box = self._box[::-1] if axis else self._box
-                yield Sighting(axis, lean, box, replace(self.plane, sheets=upright), profile)
+                yield _Sighting(axis, lean, box, replace(self.plane, sheets=upright), profile)
 
     @cached_property
     def _spectrum(self) -> Spectrum:
@@ -86,7 +142,7 @@ class Search:
 
 
 @dataclass(frozen=True)
-class Sighting:
+class _Sighting:
     """The `box` of a frame, turned and sheared so that stripes in one direction are columns."""
 
     along: int

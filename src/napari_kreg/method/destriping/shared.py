@@ -7,8 +7,8 @@ from scipy import ndimage
 
 from napari_kreg.instrument.sheet import Sheet
 from napari_kreg.method.destriping.patterns import Pattern
-from napari_kreg.method.destriping.plane import measure
 from napari_kreg.method.destriping.scale import local_mean
+from napari_kreg.method.destriping.search import measure
 
 MOST_GROUPS = 8
 BYTES_PER_PIXEL = 6  # of each group
@@ -64,11 +64,9 @@ def shows(sheet: Sheet, pattern: Pattern) -> bool:
     """Whether a frame has the pattern, or at least does not contradict it."""
     along, products, squares = pattern.look.along or 0, [], []
     for values, box in sheet.samples():
-        seen, expected = (
-            ndimage.laplace(a) for a in (values, values - pattern.removed(values, box))
-        )
-        known = ~np.isnan(seen)
-        seen, expected = np.nan_to_num(seen), np.nan_to_num(expected)
+        seen = ndimage.laplace(values)
+        known, seen = ~np.isnan(seen), np.nan_to_num(seen)
+        expected = np.nan_to_num(ndimage.laplace(values - pattern.removed(values, box)))
         power = local_mean(np.gradient(seen, axis=along) ** 2, known, 3.0)
         weights = 1 / (power + 1e-3 * np.mean(expected**2) + 1e-300)
         products.append(np.sum(weights * seen * expected, axis=along))

@@ -62,9 +62,8 @@ class Spectrum:
     @cached_property
     def peaks(self) -> list[Peak]:
         """The strongest first, and one of each mirrored pair. None lies on a ridge."""
-        tops = (self._power == ndimage.maximum_filter(self._power, 5, mode="wrap")) & (
-            self._excess > _FAINT * _PEAK
-        )
+        tops = self._power == ndimage.maximum_filter(self._power, 5, mode="wrap")
+        tops &= self._excess > _FAINT * _PEAK
         places = np.argwhere(tops[:, : self.shape[1] // 2 + 1])
         places = places[np.argsort(-self._power[tuple(places.T)])[: 20 * _MOST_PEAKS]]
         found: list[Peak] = []

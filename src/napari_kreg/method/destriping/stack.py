@@ -13,7 +13,7 @@ from napari_kreg.instrument.sheet import Sheet, computed
 from napari_kreg.method.destriping import shared
 from napari_kreg.method.destriping.frame import Frame
 from napari_kreg.method.destriping.patterns import Look, Pattern, without
-from napari_kreg.method.destriping.plane import Measured, glance, measure
+from napari_kreg.method.destriping.search import Measured, glance, measure
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.dtypes import float_dtype
 

@@ -10,9 +10,8 @@ import numpy as np
 
 from napari_kreg.instrument.operators import Problem
 from napari_kreg.method.guides.cosine import CosineDenoiser
-from napari_kreg.method.guides.data_step import extra_effort
+from napari_kreg.method.guides.data_step import Splitting, extra_effort
 from napari_kreg.method.guides.low_rank import project_groups
-from napari_kreg.method.guides.splitting import Splitting
 from napari_kreg.method.patches import geometry
 from napari_kreg.method.patches.sheets import Sheets
 from napari_kreg.runtime import progress

@@ -8,8 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_kreg.instrument.operators import Problem
-from napari_kreg.method.guides.data_step import extra_effort, first_estimate
-from napari_kreg.method.guides.splitting import Splitting
+from napari_kreg.method.guides.data_step import Splitting, extra_effort, first_estimate
 from napari_kreg.method.kernels import PatchGaussianDenoiser
 from napari_kreg.method.scales import local_mean
 from napari_kreg.method.tuning import VolumePatches
