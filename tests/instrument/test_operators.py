@@ -1,3 +1,6 @@
+from functools import partial
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 from references import noisy, periodic_blur, rms, scene
@@ -5,6 +8,7 @@ from scipy import ndimage
 from scipy.sparse.linalg import aslinearoperator
 
 from napari_kreg.instrument.operators import Blur, External, NoiseLaw, Operator, Problem
+from napari_kreg.instrument.operators import blur as blurring
 from napari_kreg.instrument.operators.convolution import Convolution
 from napari_kreg.instrument.optics import PointSpread
 from napari_kreg.method.pipeline import reconstruct
@@ -16,6 +20,11 @@ RNG = np.random.default_rng(0)
 
 def unit(psf):
     return psf / psf.sum()
+
+
+def blur_by(method, *arguments):
+    with patch.object(blurring, "Convolution", partial(Convolution, method=method)):
+        return Blur(*arguments)
 
 
 def assert_adjoint(operator, shape):
@@ -34,7 +43,7 @@ def test_blur_is_the_convolution_and_has_an_exact_adjoint(method, psf_shape, fac
     if method == "separable":
         psf = np.einsum("i,j,k->ijk", *(RNG.random(n) for n in psf_shape))
     image = RNG.random((2, 4, 12, 18), np.float32)
-    blur = Blur([unit(psf)] * 2, image.shape[1:], factor, method)
+    blur = blur_by(method, [unit(psf)] * 2, image.shape[1:], factor)
     expected = periodic_blur(image, unit(psf))[:, :: factor[0], :: factor[1], :: factor[2]]
     np.testing.assert_allclose(blur.forward(image), expected, atol=1e-5)
     assert_adjoint(blur, image.shape)
@@ -45,7 +54,7 @@ def test_blur_is_the_convolution_and_has_an_exact_adjoint(method, psf_shape, fac
 )
 def test_the_fft_is_the_convolution_at_every_radix_and_for_psfs_larger_than_the_image(shape):
     psf, image = unit(RNG.random((4, 5, 7))), RNG.random((2, *shape), np.float32)
-    blur = Blur([psf] * 2, shape, method="fft")
+    blur = blur_by("fft", [psf] * 2, shape)
     np.testing.assert_allclose(blur.forward(image), periodic_blur(image, psf), atol=1e-5)
     assert_adjoint(blur, image.shape)
 

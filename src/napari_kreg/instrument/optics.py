@@ -51,10 +51,6 @@ class Cone:
         layers, sharp = (tuple(map(stretched, each)) for each in (self.layers, self.sharp))
         return replace(self, layers=layers, sharp=sharp)
 
-    def core_of(self, psf: "PointSpread") -> "PointSpread":
-        """`psf`, with the core that goes with this cone."""
-        return psf.with_layers([layer * self.fade for layer in self.sharp], psf.knots)
-
 
 @dataclass(frozen=True, eq=False)
 class PointSpread:
@@ -114,6 +110,9 @@ class PointSpread:
         # The survey asks whether the PSF is too wide, which only the sharpest one can be judged on.
         return replace(self, values=forms[0], layers=forms, knots=tuple(knots))
 
+    def with_core_of(self, cone: Cone) -> "PointSpread":
+        return self.with_layers([layer * cone.fade for layer in cone.sharp], self.knots)
+
     def with_pixel_area(self, factor: Triple) -> "PointSpread":
         """The PSF that also averages fine pixels `i` to `i + factor − 1` into pixel `i`."""
         values = np.pad(self.values, [(f - 1, f - 1) for f in factor])
@@ -133,7 +132,7 @@ class PointSpread:
         return replace(self, values=narrowed(self.values, widths), layers=layers)
 
 
-def is_irregular(psf: NDArray[Any]) -> bool:
+def is_irregular(psf: np.ndarray) -> bool:
     """Whether a (z, y, x) PSF passes some detail far better than coarser, as camera shake does."""
     plane = psf.sum(axis=0)
     size = np.maximum(plane.shape, 64)
@@ -146,7 +145,7 @@ def is_irregular(psf: NDArray[Any]) -> bool:
     return bool(np.mean(finer > 2 * passed + 1e-3 * passed.max()) > 0.03)
 
 
-def narrowed(psf: NDArray[Any], widths: tuple[float, float]) -> NDArray[Any]:
+def narrowed(psf: np.ndarray, widths: tuple[float, float]) -> np.ndarray:
     """A (z, y, x) PSF at these shares of its width in depth and in the plane."""
     if widths == (1, 1):
         return psf
