@@ -7,16 +7,15 @@ from napari.components import ViewerModel
 
 from napari_kreg.plugin.layers import screen
 from napari_kreg.plugin.layers.comparison import maps
-from napari_kreg.plugin.layers.comparison.pairs import Pair
+from napari_kreg.plugin.layers.comparison.pairs import Pair, runs_of, score
 from napari_kreg.plugin.layers.comparison.reports import write_scores
 from napari_kreg.plugin.layers.comparison.reruns import baseline_layers, sweep_layers
-from napari_kreg.plugin.layers.comparison.rows import runs_of, score
 from napari_kreg.plugin.layers.comparison.views import Curtain, Flicker, SideBySide
 from napari_kreg.plugin.layers.display import tagged
 from napari_kreg.plugin.layers.geometry import Placement, with_first_axis, world_matrix
+from napari_kreg.plugin.layers.origins import what_differs
 from napari_kreg.plugin.layers.restoration import Restoration
 from napari_kreg.plugin.layers.selection import THIS_PLANE, Selection
-from napari_kreg.plugin.layers.siblings import what_differs
 from napari_kreg.recipe import GaussianPSF, Recipe
 
 IMAGE = np.random.default_rng(0).integers(10, 200, (24, 32), dtype=np.uint8)
@@ -32,7 +31,7 @@ def model():
 
 
 def scored(model, reference, layer):
-    return score([(Pair.of(layer, reference, model), runs_of(layer))], None, None)
+    return score([(Pair(layer, reference, model), runs_of(layer))], None, None)
 
 
 @pytest.mark.parametrize(
@@ -67,7 +66,7 @@ def test_a_crop_is_matched_through_a_rotated_world(model):
     reference = model.add_image(IMAGE, scale=(2, 3), rotate=30, translate=(5, 7))
     placed = Placement.of(reference).shifted((4, 6)).keywords()
     crop = model.add_image(IMAGE[4:20, 6:30] - 2, **placed)
-    pair = Pair.of(crop, reference, model)
+    pair = Pair(crop, reference, model)
     assert pair.is_partial
     assert scored(model, reference, crop)[0].metrics.whole.rmse == 2
     maps.show(pair.map(), model)
@@ -82,7 +81,7 @@ def test_a_plane_is_compared_with_the_one_on_the_sliders(model):
     plane = model.add_image(IMAGE)
     model.dims.set_point(0, 2)
     assert scored(model, stack, plane)[0].metrics.whole.rmse == 5
-    assert isinstance(Pair.of(plane, stack, model).difference(), da.Array)
+    assert isinstance(Pair(plane, stack, model).difference(), da.Array)
 
 
 def test_multiscale_and_opacity_do_not_disturb_the_scores(model):
@@ -107,7 +106,7 @@ def test_multiscale_and_opacity_do_not_disturb_the_scores(model):
 def test_layers_that_do_not_line_up_are_explained(model, data, options, message):
     reference, layer = model.add_image(IMAGE), model.add_image(data, **options)
     with pytest.raises(ValueError, match=message):
-        Pair.of(layer, reference, model)
+        Pair(layer, reference, model)
 
 
 def test_a_sweep_lies_on_its_source_whatever_the_transform(model):

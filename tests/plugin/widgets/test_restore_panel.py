@@ -9,7 +9,7 @@ from napari_kreg import files
 from napari_kreg.cli import main
 from napari_kreg.image import record
 from napari_kreg.image.model import calibrated
-from napari_kreg.plugin.layers.history import record_of
+from napari_kreg.plugin.layers.acquisition import history_of, record_in
 from napari_kreg.plugin.layers.wording import percent
 from napari_kreg.recipe import Recipe
 
@@ -61,8 +61,10 @@ def test_from_a_raw_file_to_a_finished_folder(
     qtbot.waitUntil(lambda: len(viewer.layers) == 2, timeout=600_000)
     assert viewer.layers[-1].data.max() < 1500
     result = run(panel)
-    assert np.std(result.data - scene) < 20 and tasks(record_of(result)) == ticked(panel)
-    filled = record.filled_of(record_of(result))
+    assert np.std(result.data - scene) < 20 and tasks(record_in(history_of(result))) == ticked(
+        panel
+    )
+    filled = record.filled_of(record_in(history_of(result)))
     assert f"pixels ({percent(filled.mean())})" in panel.status.value
 
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(tmp_path / "r.html"), ""))
@@ -212,7 +214,7 @@ def test_a_z_stack_starts_whole_and_is_saved_for_imagej(
     viewer.open(path, plugin="napari-kreg")
     panel = open_panel("Denoise")
     results = press(panel)
-    assert len(results) == 2 and record_of(results[0])["recipe"]["volume"] is True
+    assert len(results) == 2 and record_in(history_of(results[0]))["recipe"]["volume"] is True
     kind = "ImageJ hyperstack, 16 bits (*.tif *.tiff)"
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *a: (a[2], kind))
     press(panel, panel.save)

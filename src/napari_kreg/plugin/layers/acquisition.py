@@ -1,21 +1,32 @@
-"""What a file says about a layer: its axes, its channels and the microscope."""
+"""What is known of a layer: its axes, its channels, the microscope and its history."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import pint
+from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer
 
 from napari_kreg import files
+from napari_kreg.image import names
 from napari_kreg.image.acquisition import PER_CHANNEL
+from napari_kreg.image.names import UNKNOWN
+from napari_kreg.image.record import Record
 from napari_kreg.plugin.layers.display import METADATA_KEY, details_of, role_of
-from napari_kreg.plugin.layers.geometry import full_resolution, has_scale, layer_shape, world_matrix
+from napari_kreg.plugin.layers.geometry import (
+    displayed_axes,
+    full_resolution,
+    has_scale,
+    layer_shape,
+    world_matrix,
+)
+from napari_kreg.resolve.axes import likeliest_depths
 
 _headers: WeakKeyDictionary[Layer, files.ImageFile | None] = WeakKeyDictionary()
 
@@ -53,6 +64,24 @@ def acquisition(
 
 def acquisition_of(layer: Layer) -> dict[str, Any]:
     return details_of(layer).get("acquisition") or {}
+
+
+def path_of(layer: Layer) -> str | None:
+    """The file that it was read or made from."""
+    return acquisition_of(layer).get("path") or layer.source.path
+
+
+def history_of(layer: Layer) -> dict[str, Any]:
+    """A copy of its details. A layer that another reader opened has only its file's record."""
+    header = file_header(layer)
+    return dict(details_of(layer)) if header is None else {"record": header.record}
+
+
+def record_in(details: dict[str, Any]) -> Record | None:
+    """A lazy result has a function in its place, which reads the mask: call this in a worker."""
+    record, warnings = details.get("record"), details.get("warnings")
+    record = record() if callable(record) else record
+    return record | {"warnings": warnings} if record and warnings else record
 
 
 def optics_of(known: Sequence[dict[str, Any]], channels: Sequence[dict[str, Any]]) -> files.Optics:
@@ -103,9 +132,7 @@ def file_header(layer: Layer) -> files.ImageFile | None:
         return None
     if layer not in _headers:
         try:
-            image = files.read_image(Path(layer.source.path))
-            no_pixels = np.broadcast_to(np.uint8(0), image.data.shape)
-            _headers[layer] = replace(image, data=no_pixels, stored=None)
+            _headers[layer] = files.read_image(Path(layer.source.path)).blank()
         except (OSError, ValueError, ImportError):
             _headers[layer] = None
     header = _headers[layer]
@@ -147,3 +174,76 @@ def _belongs_on(other: Layer, image: Image) -> bool:
         return False
     own = slice(-other.ndim - 1, None)
     return bool(np.allclose(world_matrix(other), world_matrix(image)[own, own]))
+
+
+def letter_of(label: str) -> str:
+    return letter if (letter := names.letter_of(label)) != "S" else "C"
+
+
+def axis_letters(layer: Image, viewer: ViewerModel) -> str:
+    """T, C, Z, Y, X or Q for each axis: by the layer's labels, its origin, or else the sliders."""
+    header = file_header(layer)
+    origin = header.names[: layer.ndim] if header else details_of(layer).get("axes", "")
+    origin = origin if len(origin) == layer.ndim else UNKNOWN * layer.ndim
+    letters = ""
+    for axis in range(-layer.ndim, 0):
+        told = (letter_of(layer.axis_labels[axis]), origin[axis], _slider_letter(viewer, axis))
+        letters += next((one for one in told if one in "TCZYX"), UNKNOWN)
+    return letters
+
+
+def with_letters(letters: Iterable[str], usual: Iterable[tuple[int | None, str]]) -> str:
+    """An unknown axis gets its `usual` letter, unless another axis has that."""
+    found = list(letters)
+    for axis, letter in usual:
+        if axis is not None and found[axis] == UNKNOWN and letter not in found:
+            found[axis] = letter
+    return "".join(found)
+
+
+def _slider_letter(viewer: ViewerModel, axis: int) -> str:
+    if -axis > len(viewer.dims.axis_labels):
+        return UNKNOWN
+    label = viewer.dims.axis_labels[axis]
+    # napari copies every layer's labels to the sliders, where they say nothing of other layers.
+    copied = any(x.ndim >= -axis and x.axis_labels[axis] == label for x in viewer.layers)
+    return UNKNOWN if copied else letter_of(label)
+
+
+def possible_depths(layer: Image, viewer: ViewerModel, channel_axis: int | None) -> list[int]:
+    """The sliders that could be a volume's third axis."""
+    shape = layer_shape(layer)
+    sliders = displayed_axes(layer, viewer)[:-2]
+    return [axis for axis in sliders if axis != channel_axis and shape[axis] > 1]
+
+
+def evident_depth(layer: Image, viewer: ViewerModel, channel_axis: int | None) -> int | None:
+    """The third axis of a volume, unless that would be a guess."""
+    letters = axis_letters(layer, viewer)
+    depths = possible_depths(layer, viewer, channel_axis)
+    found = likeliest_depths(letters, depths)
+    return found[0] if len(found) == 1 else None
+
+
+def spatial_axes(
+    layer: Image, viewer: ViewerModel, channel_axis: int | None, *, volume: bool, depth: int | None
+) -> tuple[int, ...]:
+    """The displayed axes, and for a volume `depth`, which by default must be evident."""
+    rows, columns = displayed_axes(layer, viewer)[-2:]
+    if channel_axis in (rows, columns):
+        raise ValueError(
+            "The channel axis is one of the displayed axes: choose another under Channels, or "
+            "roll the viewer's axes."
+        )
+    if not volume:
+        return tuple(sorted((rows, columns)))
+    depths = possible_depths(layer, viewer, channel_axis)
+    if not depths:
+        raise ValueError(f"“{layer.name}” has no third axis to restore as a volume.")
+    depth = depth if depth in depths else evident_depth(layer, viewer, channel_axis)
+    if depth is None:
+        raise ValueError(
+            f"Which axis of “{layer.name}” is the depth (z)? Choose it under “Depth axis”, so "
+            "that channels or time points are not mixed."
+        )
+    return tuple(sorted((depth, rows, columns)))

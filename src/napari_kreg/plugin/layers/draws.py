@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from napari_kreg.image.windows import Window
-from napari_kreg.plugin.layers.display import tagged
 from napari_kreg.plugin.layers.geometry import with_first_axis
 from napari_kreg.plugin.layers.restoration import Restoration
-from napari_kreg.plugin.layers.results import MakeLayer, image_like, prepared
+from napari_kreg.plugin.layers.results import MakeLayer, like_sources, prepared
 from napari_kreg.runtime import progress
 
 
@@ -21,7 +19,7 @@ def _drawn(job: Restoration, seed: int) -> tuple[Any, np.ndarray]:
     from napari_kreg.analysis import draws  # slow to import
 
     image = job.selection.loaded("Drawing fills")
-    marks = job.selection.mask_array(job.mask, image)
+    marks = job.marks(image)
     if not (missing := job.missing(image, marks)).any():
         raise ValueError("Nothing is marked, so there is nothing to fill: paint a mask first.")
     colours, mask, keywords = job.analysis_inputs(image, marks)
@@ -36,19 +34,9 @@ def plausible_fills(job: Restoration, seed: int) -> list[MakeLayer]:
         drawn, _ = _drawn(job, seed)
     with progress.part(0.7, 1):
         drawn = prepared(drawn, (slice(None), *job.view_in_result()))
-    stacks = selection.split(drawn.swapaxes(0, 1) if selection.stacked else drawn)
-    return [
-        partial(
-            image_like,
-            source,
-            stack,
-            placement,
-            f"{source.name} plausible fills (synthetic)",
-            tagged("draws", source=source.name, synthetic=True, seed=seed),
-            visible=False,
-        )
-        for source, stack in zip(selection.sources, stacks, strict=True)
-    ]
+    stacks, suffix = selection.split(drawn, axis=1), "plausible fills (synthetic)"
+    details = [{"synthetic": True, "seed": seed}] * len(stacks)
+    return like_sources(selection, stacks, placement, suffix, "draws", details, visible=False)
 
 
 def measured(

@@ -32,9 +32,7 @@ class FlatEstimate:
     def layers(self) -> list[Image]:
         """One for each channel. They lie on the image's plane."""
         selection, planes = self._selection, self.frame().data
-        axes = [
-            axis + len(selection.shape) + selection.rgb for axis in self._step.spatial_axes or ()
-        ]
+        axes = [selection.layer_axis(axis) for axis in self._step.spatial_axes or ()]
         place = {
             name: [getattr(selection.placement, name)[axis] for axis in axes]
             for name in ("scale", "translate", "units")

@@ -1,20 +1,22 @@
-"""Where a layer's pixels lie in the world."""
+"""A layer's pixels, cut without being loaded, and where they lie in the world."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import dask.array as da
 import numpy as np
 from napari.components import ViewerModel
-from napari.layers import Layer
+from napari.layers import Image, Layer
 from napari.utils.transforms import Affine
 from scipy.linalg import block_diag
 
 from napari_kreg.image import windows
 from napari_kreg.image.windows import Window
 from napari_kreg.plugin.layers import screen
+from napari_kreg.tiling.stored import from_blocks
 
 
 def full_resolution(layer: Layer) -> Any:
@@ -29,6 +31,31 @@ def layer_shape(layer: Layer) -> tuple[int, ...]:
 
 def is_rgb(layer: Layer) -> bool:
     return bool(getattr(layer, "rgb", False))
+
+
+def cut(data: Any, window: Window) -> Any:
+    """`data[window]`: a view of a NumPy array, and a Dask array for anything stored elsewhere."""
+    if hasattr(data, "dims"):  # xarray wraps one of the others
+        data = data.data
+    if not isinstance(data, np.ndarray | da.Array):
+        chunks = getattr(data, "chunks", None) or "auto"
+        data = da.from_array(data, chunks=chunks, name=False)
+    return data[window]
+
+
+def pixels_in(layer: Image, window: Window) -> Any:
+    """That window of the layer at full resolution, without the opacity of a colour image."""
+    return cut(full_resolution(layer), (*window, *(slice(3),) * layer.rgb))
+
+
+def from_windows(make: Callable[[Window], np.ndarray], chunks: Any, dtype: Any) -> da.Array:
+    """An array whose chunks are made from their windows."""
+    edges = [np.cumsum((0, *sizes)).tolist() for sizes in chunks]
+
+    def block(index: tuple[int, ...]) -> np.ndarray:
+        return make(tuple(slice(e[i], e[i + 1]) for e, i in zip(edges, index, strict=True)))
+
+    return from_blocks(block, chunks, np.dtype(dtype))
 
 
 def padded(window: Window, margin: int, axes: Sequence[int], shape: Sequence[int]) -> Window:

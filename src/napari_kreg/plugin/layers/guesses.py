@@ -10,13 +10,14 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from napari.layers import Image, Layer
 
-from napari_kreg.plugin.layers.acquisition import acquisition_of
+from napari_kreg.plugin.layers.acquisition import acquisition_of, path_of
 from napari_kreg.plugin.layers.display import details_of, role_of
 from napari_kreg.plugin.layers.geometry import full_resolution, world_matrix
 
 _MOST_SCANNED = 2**24  # pixels
 _PSF, _BEAD = "psf|kernel", "bead(?! field)"
 _DAMAGE = "mask|damage[sd]?|defects?|dust|scratch(es)?|holes?|gaps?|missing|art[ei]facts?"
+_SEGMENTATION = "segment|nucle|cellpose|stardist"
 
 _point_sizes: WeakKeyDictionary[Layer, float] = WeakKeyDictionary()
 
@@ -25,12 +26,12 @@ def seems_a_psf(layer: Layer, others: Iterable[Layer] = ()) -> bool:
     """A bead is taken for the specimen if one of the `others` is more surely a PSF."""
     if role_of(layer) is not None:
         return role_of(layer) == "psf"
-    rivals = [x for x in others if x is not layer and isinstance(x, Image) and role_of(x) is None]
-    beads = [x for x in rivals if has_word(x.name, _BEAD) and not has_word(x.name, _PSF)]
     if has_word(layer.name, _PSF):
         return True
+    rivals = [x for x in others if x is not layer and isinstance(x, Image) and role_of(x) is None]
     if has_word(layer.name, _BEAD):
         return not any(has_word(x.name, _PSF) or _is_finer_point(x, layer) for x in rivals)
+    beads = [x for x in rivals if has_word(x.name, _BEAD) and not has_word(x.name, _PSF)]
     return any(_is_finer_point(layer, bead) for bead in beads)
 
 
@@ -40,9 +41,7 @@ def has_word(name: str, words: str) -> bool:
 
 
 def names_damage(name: str) -> bool:
-    return has_word(name, _DAMAGE) and not re.search(
-        "segment|nucle|cellpose|stardist", name.lower()
-    )
+    return has_word(name, _DAMAGE) and not re.search(_SEGMENTATION, name.lower())
 
 
 def _is_finer_point(layer: Layer, other: Layer) -> bool:
@@ -73,9 +72,8 @@ def is_sibling(layer: Layer, image: Layer) -> bool:
     """Whether `layer`, which has the image's shape, is another of its channels."""
 
     def origin(one: Layer) -> tuple[Any, ...]:
-        known = acquisition_of(one)
-        file = known.get("path") or one.source.path or one.source.sample
-        return file, known.get("series"), role_of(one), details_of(one).get("settings")
+        file, series = path_of(one) or one.source.sample, acquisition_of(one).get("series")
+        return file, series, role_of(one), details_of(one).get("settings")
 
     is_mask_or_psf = seems_a_mask(layer) or (seems_a_psf(layer) and not seems_a_psf(image))
     if is_mask_or_psf or origin(layer) != origin(image):

@@ -78,14 +78,9 @@ class LayerMask:
             _check_shape(layer, image, to_mask)
             is_one = selected_only and isinstance(layer, Labels)
             draw = _marked_pixels(layer, to_mask, layer.selected_label if is_one else None, copy)
-        repeated = np.flatnonzero(~to_mask[:, :-1].any(axis=0))
-        mask = cls(
-            layer_shape(image),
-            tuple(repeated.tolist()),
-            draw,
-            details_of(layer).get("find_defects"),
-            (weakref.ref(layer),),
-        )
+        repeated = tuple(np.flatnonzero(~to_mask[:, :-1].any(axis=0)).tolist())
+        found_by = details_of(layer).get("find_defects")
+        mask = cls(layer_shape(image), repeated, draw, found_by, (weakref.ref(layer),))
         if may_mark_saturation(layer) and not selected_only:
             own = replace(mask, draw=_marked_pixels(layer, to_mask, SATURATED_LABEL, copy))
             mask = replace(mask, saturated=own)
@@ -195,12 +190,8 @@ def _figures(layer: Shapes | Points) -> list[Figure]:
             for point, size, shown in zip(layer.data, layer.size, layer.shown, strict=True)
             if shown
         ]
-    return [
-        Figure(kind, np.array(vertices, dtype=float), float(width))
-        for kind, vertices, width in zip(
-            layer.shape_type, layer.data, layer.edge_width, strict=True
-        )
-    ]
+    shapes = zip(layer.shape_type, layer.data, layer.edge_width, strict=True)
+    return [Figure(kind, np.array(corners, float), float(width)) for kind, corners, width in shapes]
 
 
 def _check_shape(layer: Layer, image: Layer, to_mask: np.ndarray) -> None:

@@ -7,8 +7,9 @@ taken to the figure's own coordinates and tested there, which is exact under any
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from skimage.measure import points_in_poly
@@ -18,8 +19,7 @@ from napari_kreg.image.windows import Window, overlap, shape_of, within
 _PIECE_PIXELS = 64  # long strokes are cut up, so that the work follows their length
 
 
-@dataclass(frozen=True)
-class Figure:
+class Figure(NamedTuple):
     """A shape or a point in its layer's coordinates. A point's `width` is its diameter."""
 
     kind: str
@@ -27,8 +27,7 @@ class Figure:
     width: float
 
 
-@dataclass(frozen=True)
-class _Area:
+class _Area(NamedTuple):
     """A test of which points lie inside, and the box beyond which none does."""
 
     low: np.ndarray
@@ -96,7 +95,8 @@ def _areas(figure: Figure, along: list[int], pixel_size: float) -> Iterator[_Are
         joints = vertices[1:-1]
     else:
         if len(along) == 2:
-            yield _polygon(vertices)
+            inside = partial(points_in_poly, verts=vertices)
+            yield _Area(vertices.min(axis=0), vertices.max(axis=0), inside)
         joints = vertices
         vertices = np.vstack([vertices, vertices[:1]])
     for start, end in pairwise(vertices):
@@ -120,10 +120,6 @@ def _ellipse(corners: np.ndarray, margin: float) -> _Area:
         return np.linalg.norm((points - centre) @ to_disc, axis=1) <= 1
 
     return _Area(centre - reach, centre + reach, contains)
-
-
-def _polygon(vertices: np.ndarray) -> _Area:
-    return _Area(vertices.min(axis=0), vertices.max(axis=0), lambda p: points_in_poly(p, vertices))
 
 
 def _ball(centre: np.ndarray, radius: float, pixel_size: float) -> _Area:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
@@ -11,7 +11,6 @@ import numpy as np
 from scipy import ndimage
 
 from napari_kreg.image.windows import (
-    Window,
     bounds,
     boxes_around,
     moved,
@@ -26,8 +25,8 @@ from napari_kreg.method.series import frames_around
 from napari_kreg.options import TASKS
 from napari_kreg.plugin.layers.geometry import padded
 from napari_kreg.plugin.layers.restoration import Restoration
+from napari_kreg.plugin.layers.results import prepared
 from napari_kreg.recipe import Recipe
-from napari_kreg.tiling.stored import StoredBlocks
 
 _MOST_PIXELS = 2048**2  # of the output, in each channel
 _CONTEXT = 24  # pixels around the visible part or a hole
@@ -52,7 +51,7 @@ class Picture:
         selection = self.job.selection
         plane = overlap(selection.window, selection.view)
         index = scaled(within(plane, selection.window), self.job.zoom)
-        return _within(self.job, plane), selection.split(self.restored)[selection.chosen][index]
+        return self.job.within(plane), selection.split(self.restored)[selection.chosen][index]
 
 
 def visible_part(
@@ -76,7 +75,7 @@ def visible_part(
             _share(part, shrink, None if focus is None else focus[axis]) if axis in box else part
             for axis, part in enumerate(window)
         )
-    return _within(job, window).with_each(_hastened), shrink < 1
+    return job.within(window).with_each(_hastened), shrink < 1
 
 
 def _hastened(step: Recipe) -> Recipe:
@@ -93,10 +92,10 @@ def next_picture(job: Restoration, last: Picture | None) -> Picture:
         last = None
     window = job.selection.window
     if last is not None and overlap(window, last.job.selection.window) == window:
-        job, image = _within(job, last.job.selection.window), last.image
+        job, image = job.within(last.job.selection.window), last.image
     else:
         image = np.asanyarray(job.selection.array())
-    marks = job.selection.mask_array(job.mask, image)
+    marks = job.marks(image)
     missing = job.missing(image, marks)
     for step in job.tasks:
         if step.time_axis is not None:  # a stroke in any frame may change this one
@@ -114,19 +113,17 @@ def next_picture(job: Restoration, last: Picture | None) -> Picture:
 def _among_its_neighbours(job: Restoration, time_axis: int) -> np.ndarray:
     """The frame on the screen. The others are read, but a lazy run does not restore them."""
     selection = job.selection
-    time = time_axis + len(selection.shape) + selection.rgb
+    time = selection.layer_axis(time_axis)
     frame = selection.window[time].start
     near = frames_around(frame, selection.shape[time])
     window = list(selection.window)
     window[time] = slice(near.start, near.stop)
-    wide = _within(job, tuple(window))
+    wide = job.within(tuple(window))
     image = np.asanyarray(wide.selection.array())
-    marks = wide.selection.mask_array(job.mask, image)
-    blocks = StoredBlocks(wide.run(da.from_array(image, chunks=-1, name=False), marks).image)
+    restored = wide.run(da.from_array(image, chunks=-1, name=False), wide.marks(image)).image
     place = frame - near.start
     shown = (slice(None),) * (selection.stacked + time) + (slice(place, place + 1),)
-    blocks.prepare(shown)
-    return np.asarray(blocks.array[shown])
+    return np.asarray(prepared(restored, shown)[shown])
 
 
 def _healed(
@@ -157,13 +154,12 @@ def _healed(
         if missing[box][touched].sum() > 0.9 * touched.size:
             return None
         # The other fills stand in as known pixels, or each would be made again.
-        part, pixels = _within(job, moved(box, start_of(selection.window))), restored[stacked + box]
+        part, pixels = job.within(moved(box, start_of(selection.window))), restored[stacked + box]
         own: Any = (*stacked, touched)
         pixels[own] = image[stacked + box][own]
-        if (marks := part.selection.mask_array(job.mask, pixels)) is not None:
-            marks = np.where(
-                touched, part.selection.without_channels(marks), job.recipe.mask_invert
-            )
+        if (marks := part.marks(pixels)) is not None:
+            marks = part.selection.without_channels(marks)
+            marks = np.where(touched, marks, job.recipe.mask_invert)
         pixels[own] = part.run(pixels, marks).image[own]
     return restored
 
@@ -181,10 +177,6 @@ def _identity(job: Restoration) -> list[Any]:
     """It is the same for two runs that restore the same planes in the same way."""
     arrays = [source.data for source in job.selection.sources]
     return [*map(id, arrays), job.guide and id(job.guide.data), job.selection.view, job.recipe]
-
-
-def _within(job: Restoration, window: Window) -> Restoration:
-    return replace(job, selection=replace(job.selection, window=window))
 
 
 def _share(part: slice, share: float, focus: float | None) -> slice:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 from napari.layers import Image
@@ -44,13 +45,7 @@ def micrometres(image: Image, axes: Sequence[int]) -> tuple[float, ...] | None:
 
 
 def measured_psf(
-    layer: Image,
-    image: Image,
-    selection: Selection,
-    channel: int,
-    *,
-    remove_background: bool,
-    center: bool,
+    layer: Image, image: Image, selection: Selection, channel: int, **cleaning: Any
 ) -> ArrayPSF:
     """A channel's PSF in `layer`, to be resampled if both it and `image` have a scale."""
     if layer is image:
@@ -79,10 +74,7 @@ def measured_psf(
     letters = "".join(letter_of(layer.axis_labels[axis]) for axis in axes)
     own = "".join(selection.letters[axis] for axis in selection.spatial)
     is_turned = letters != own and sorted(letters) == sorted(own) and set(own) <= set("ZYX")
-    return ArrayPSF(
-        values=values, spacing=spacing, remove_background=remove_background, center=center,
-        axes=letters if is_turned else None,
-    )  # fmt: skip
+    return ArrayPSF(values=values, spacing=spacing, axes=letters if is_turned else None, **cleaning)
 
 
 def with_own_estimates(recipe: Recipe, selection: Selection) -> Recipe:
@@ -99,12 +91,10 @@ def with_own_estimates(recipe: Recipe, selection: Selection) -> Recipe:
     psfs = recipe.psfs
     if isinstance(psfs.get(None), EstimatedPSF):
         psfs = dict.fromkeys(range(selection.channel_count), psfs[None])
-    return recipe.with_psfs(
-        {
-            key: EstimatedPSF.found_by(partial(found, key)) if psf.kind == "estimated" else psf
-            for key, psf in psfs.items()
-        }
-    )
+    for channel, psf in psfs.items():
+        if isinstance(psf, EstimatedPSF):
+            psfs[channel] = EstimatedPSF.found_by(partial(found, channel))
+    return recipe.with_psfs(psfs) if psfs else recipe
 
 
 def psf_layer(

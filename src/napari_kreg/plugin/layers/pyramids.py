@@ -14,7 +14,7 @@ from scipy import ndimage
 
 from napari_kreg.image import windows
 from napari_kreg.image.windows import Window
-from napari_kreg.plugin.layers.lazy import cut, from_windows
+from napari_kreg.plugin.layers.geometry import cut, from_windows
 from napari_kreg.plugin.layers.restoration import Restoration
 from napari_kreg.runtime import progress
 from napari_kreg.tiling.stored import StoredBlocks
@@ -26,8 +26,7 @@ _GAP = 128  # between marks that are pasted one by one
 def is_patchable(job: Restoration) -> bool:
     selection = job.selection
     is_sparse = job.is_fill and job.mask is not None and not job.recipe.mask_invert
-    is_whole = selection.window == windows.whole(selection.shape)
-    return is_sparse and is_whole and all(source.coarser for source in selection.sources)
+    return is_sparse and selection.is_whole and all(source.coarser for source in selection.sources)
 
 
 class RepairedPyramid:

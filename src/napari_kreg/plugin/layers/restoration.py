@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -13,9 +12,9 @@ from napari.layers import Image
 
 from napari_kreg import files
 from napari_kreg.image import record
-from napari_kreg.image.windows import Window, scaled, whole
-from napari_kreg.plugin.layers.geometry import Placement, full_resolution, layer_shape
-from napari_kreg.plugin.layers.lazy import cut, is_lazy
+from napari_kreg.image.arrays import is_lazy
+from napari_kreg.image.windows import Window, scaled, shape_of
+from napari_kreg.plugin.layers.geometry import Placement, cut, full_resolution, layer_shape
 from napari_kreg.plugin.layers.masks import LayerMask
 from napari_kreg.plugin.layers.selection import Selection, Source
 from napari_kreg.recipe import FlatField, Recipe
@@ -24,20 +23,13 @@ from napari_kreg.recipe.running import as_document, jobs_for, run_jobs, sharing
 from napari_kreg.resolve.inputs import as_image
 from napari_kreg.resolve.step import PANEL
 from napari_kreg.result import Result
-from napari_kreg.runtime import advice
 
 
-@dataclass(frozen=True)
 class GuideLayer:
     """The pixels of a layer that guides the restoration."""
 
-    name: str
-    data: Any
-    shape: tuple[int, ...]
-
-    @classmethod
-    def of(cls, layer: Image) -> GuideLayer:
-        return cls(layer.name, full_resolution(layer), layer_shape(layer))
+    def __init__(self, layer: Image) -> None:
+        self.name, self.data, self.shape = layer.name, full_resolution(layer), layer_shape(layer)
 
     def array(self, selection: Selection, zoom: tuple[int, ...], lazy: bool) -> Any:
         """The guide for the selection's window. One with fewer axes serves every plane."""
@@ -57,8 +49,7 @@ class GuideLayer:
         colours = guide.shape[len(own) :]
         if colours and not (selection.rgb and colours == selection.sources[0].data.shape[-1:]):
             guide, colours = guide[..., :3].mean(axis=-1), ()
-        lengths = tuple(window[axis].stop - window[axis].start for axis in axes)
-        return np.broadcast_to(guide, lengths + colours)
+        return np.broadcast_to(guide, shape_of(tuple(window[axis] for axis in axes)) + colours)
 
 
 @dataclass(frozen=True)
@@ -98,32 +89,34 @@ class Restoration:
     def zoom(self) -> tuple[int, ...]:
         return self.selection.zoom(self.last.factor if self.last else None)
 
+    def within(self, window: Window) -> Restoration:
+        return replace(self, selection=replace(self.selection, window=window))
+
     def with_each(self, change: Callable[[Recipe], Recipe]) -> Restoration:
         """With every task changed."""
         steps = [change(s) if isinstance(s, Recipe) else s for s in self.recipe.each_step]
         return replace(self, recipe=steps[0] if self.recipe.steps is None else Recipe(steps=steps))
 
-    def with_last(self, **changes: Any) -> Restoration:
-        return self.with_each(lambda step: step.replace(**changes) if step is self.last else step)
-
     @property
     def placement(self) -> Placement:
         """Where the result lies."""
-        return self.selection.window_placement().resampled(
-            self.zoom, self.last.align if self.last else "center"
-        )
+        align = self.last.align if self.last else "center"
+        return self.selection.window_placement().resampled(self.zoom, align)
 
     @property
     def on_marks(self) -> Recipe:
         """The step that takes the mask, from which rendering has already taken the label."""
         return (self.tasks or [Recipe(task="inpaint")])[0].replace(mask_label=None)
 
+    def marks(self, image: Any) -> Any:
+        """The mask for `image`, which is the selection's `array`."""
+        return self.selection.mask_array(self.mask, image)
+
     def run(self, image: Any, marks: Any) -> Result:
-        """Restore `image` and `marks`, which are the selection's `array` and `mask_array`."""
         selection = self.selection
         recipe = self.with_each(lambda step: step.replace(mask_label=None)).recipe
         if recipe.steps and isinstance(first := recipe.steps[0], FlatField):
-            own = [axis + len(selection.shape) + selection.rgb for axis in first.spatial_axes or ()]
+            own = [selection.layer_axis(axis) for axis in first.spatial_axes or ()]
             part = [selection.shape[axis] for axis in own], [selection.window[axis] for axis in own]
             recipe = Recipe(steps=[first.on_part(*part), *recipe.steps[1:]])
         source = selection.as_image(image)
@@ -141,7 +134,7 @@ class Restoration:
 
     def record(self, result: Result, source: Source) -> record.Record | None:
         """That of a source, and then this run."""
-        image, file = as_image(result), source.history.file
+        image, file = as_image(result), source.file
         before = self.selection.record_of(source)
         if self.mask is not None:
             before = record.with_mask_step(before, {"find_defects": self.mask.found_by}, file)
@@ -174,20 +167,8 @@ class Restoration:
 
     def view_in_result(self) -> Window:
         """The part of the result that the viewer will show first."""
-        selection = self.selection
-        shown = selection.view if selection.window == whole(selection.shape) else ()
-        return (slice(None),) * selection.stacked + (scaled(shown, self.zoom) if shown else ())
+        shown = scaled(self.selection.view, self.zoom) if self.selection.is_whole else ()
+        return (slice(None),) * self.selection.stacked + shown
 
     def _guide(self, image: Any) -> Any:
-        if self.guide is None:
-            return None
-        return self.guide.array(self.selection, self.zoom, is_lazy(image))
-
-
-def warn_if_unconverged(result: Result) -> None:
-    if not result.converged:
-        warnings.warn(
-            "The calculation did not converge (it stopped before the image settled), so the result "
-            f"may be poor: {advice.of('max_iter')}.",
-            stacklevel=2,
-        )
+        return self.guide and self.guide.array(self.selection, self.zoom, is_lazy(image))

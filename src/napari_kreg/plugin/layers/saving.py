@@ -19,12 +19,17 @@ from napari_kreg.batch.orders import mask_path
 from napari_kreg.image import Axis, Image, Plane
 from napari_kreg.image.model import calibrated
 from napari_kreg.image.names import UNKNOWN
-from napari_kreg.plugin.layers import brightness
-from napari_kreg.plugin.layers.acquisition import acquisition_of, channel_order, optics_of
-from napari_kreg.plugin.layers.axes import letter_of
+from napari_kreg.plugin.layers.acquisition import (
+    acquisition_of,
+    channel_order,
+    letter_of,
+    optics_of,
+    record_in,
+    with_letters,
+)
+from napari_kreg.plugin.layers.brightness import sample
 from napari_kreg.plugin.layers.display import details_in
-from napari_kreg.plugin.layers.history import record_in
-from napari_kreg.plugin.layers.lazy import cut
+from napari_kreg.plugin.layers.geometry import cut
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.version import package_version
 
@@ -45,10 +50,9 @@ def as_file(
     known = [details_in(state["metadata"]).get("acquisition") or {} for _, state, *_ in layers]
     spare_originals(path, {*opened, *(one["path"] for one in known if one.get("path"))})
     order = channel_order(known)
-    known, states = [known[i] for i in order], [layers[i][1] for i in order]
-    arrays = [
-        cut(layers[i][0][0] if layers[i][1]["multiscale"] else layers[i][0], ()) for i in order
-    ]
+    known, layers = [known[i] for i in order], [layers[i] for i in order]
+    states = [state for _, state, *_ in layers]
+    arrays = [cut(data[0] if state["multiscale"] else data, ()) for data, state, *_ in layers]
     _check_alike(arrays, states)
 
     data, axes, is_labels = arrays[0], _axes(states[0]), "rgb" not in states[0]
@@ -105,9 +109,7 @@ def as_file(
 
 def in_16_bits(image: Image) -> Image:
     """Rounded and never rescaled, so that intensities can still be measured."""
-    values = brightness.sample(
-        image.data[(0,) * (image.data.ndim - 2)] if image.is_lazy else image.data
-    )
+    values = sample(image.data[(0,) * (image.data.ndim - 2)] if image.is_lazy else image.data)
     if values.size and values.max() > 2**16 - 0.5:
         raise ValueError(
             f"The result reaches {values.max():,.0f}, and 16 bits end at 65,535: save it as floats."
@@ -182,13 +184,11 @@ def _axes(state: State) -> list[Axis]:
     restored = details_in(state["metadata"]).get("axes", "")
     if len(restored) == len(letters):
         letters = [b if a == UNKNOWN else a for a, b in zip(letters, restored, strict=True)]
-    for index, letter in ((-1, "X"), (-2, "Y")):
-        if letters[index] == UNKNOWN and letter not in letters:
-            letters[index] = letter
     affine = np.array(state["affine"])  # napari applies it after the scale
     zoom = np.linalg.norm(affine[:-1, :-1], axis=0)
     origin = affine[:-1, :-1] @ state["translate"] + affine[:-1, -1]
-    entries = zip(letters, zoom * state["scale"], state["units"], origin, strict=True)
+    named = with_letters(letters, [(-1, "X"), (-2, "Y")])
+    entries = zip(named, zoom * state["scale"], state["units"], origin, strict=True)
     axes = [calibrated(n, size, str(unit), float(at) or None) for n, size, unit, at in entries]
     return axes + [Axis("S")] * bool(state.get("rgb"))
 

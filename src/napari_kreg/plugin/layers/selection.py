@@ -2,30 +2,43 @@
 
 from __future__ import annotations
 
-import math
 import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from pathlib import Path
 from typing import Any
 
 import dask.array as da
 import numpy as np
 from napari.components import ViewerModel
-from napari.layers import Image
+from napari.layers import Image, Labels
 
 from napari_kreg import files
 from napari_kreg.image import Axis, record
 from napari_kreg.image.acquisition import DECONVOLVED
+from napari_kreg.image.arrays import is_lazy
 from napari_kreg.image.model import calibrated
-from napari_kreg.image.windows import Window, shape_of, whole
+from napari_kreg.image.names import UNKNOWN
+from napari_kreg.image.windows import Window, moved, shape_of, start_of, whole
 from napari_kreg.options.values import COUNT, each
-from napari_kreg.plugin.layers.acquisition import acquisition_of, channel_order, optics_of
-from napari_kreg.plugin.layers.axes import UNKNOWN, axis_letters, spatial_axes
+from napari_kreg.plugin.layers.acquisition import (
+    acquisition_of,
+    axis_letters,
+    channel_order,
+    history_of,
+    optics_of,
+    path_of,
+    record_in,
+    spatial_axes,
+    with_letters,
+)
 from napari_kreg.plugin.layers.display import look_of
 from napari_kreg.plugin.layers.geometry import (
     Placement,
+    cut,
     displayed_axes,
+    from_windows,
     full_resolution,
     is_rgb,
     layer_shape,
@@ -33,8 +46,6 @@ from napari_kreg.plugin.layers.geometry import (
     slider_position,
     world_matrix,
 )
-from napari_kreg.plugin.layers.history import History
-from napari_kreg.plugin.layers.lazy import cut, is_lazy, lazy_mask
 from napari_kreg.plugin.layers.masks import LayerMask
 from napari_kreg.resolve.masks import SATURATED_LABEL
 from napari_kreg.result import channel_name
@@ -43,33 +54,19 @@ THIS_PLANE, EACH_PLANE, VOLUME = "this plane", "each plane", "volume"
 _LOAD_LIMIT = 2**29  # bytes of a lazy layer that may be read at once
 
 
-@dataclass(frozen=True)
 class Source:
     """One Image or Labels layer's pixels and appearance."""
 
-    name: str
-    data: Any
-    look: dict[str, Any]
-    contrast_range: tuple[float, float]
-    acquisition: dict[str, Any]
-    layer: weakref.ref[Image]
-    history: History
-    coarser: tuple[Any, ...]
-    """The further levels of a multiscale layer."""
-
-    @property
-    def is_labels(self) -> bool:
-        return "contrast_limits" not in self.look
-
-    @classmethod
-    def of(cls, layer: Image) -> Source:
-        low, high = getattr(layer, "contrast_limits_range", (0, 1))
-        pixels, known = full_resolution(layer), acquisition_of(layer)
-        look, history = look_of(layer), History.of(layer)
-        levels = tuple(layer.data)[1:] if layer.multiscale else ()
-        return cls(
-            layer.name, pixels, look, (low, high), known, weakref.ref(layer), history, levels
-        )
+    def __init__(self, layer: Image) -> None:
+        self.name, self.layer = layer.name, weakref.ref(layer)
+        self.data = full_resolution(layer)
+        self.coarser = tuple(layer.data)[1:] if layer.multiscale else ()
+        self.look, self.is_labels = look_of(layer), isinstance(layer, Labels)
+        self.contrast_range = tuple(getattr(layer, "contrast_limits_range", (0, 1)))
+        self.acquisition, self.details = acquisition_of(layer), history_of(layer)
+        self.file = Path(path).name if (path := path_of(layer)) else None
+        # In this viewer. What a file has been through stands with its optics.
+        self.is_deblurred = bool(self.details.get("deblurred"))
 
 
 @dataclass(frozen=True)
@@ -109,22 +106,20 @@ class Selection:
         spatial = spatial_axes(layer, viewer, channel_axis, volume=scope == VOLUME, depth=depth)
         position = slider_position(layer, viewer)
         kept = (channel_axis, *displayed_axes(layer, viewer)[-viewer.dims.ndisplay :])
-        view = tuple(
-            slice(0, n) if axis in kept else slice(i := min(max(position[axis], 0), n - 1), i + 1)
-            for axis, n in enumerate(shape)
-        )
         window = whole(shape)
+        view = nearest_plane(window, position, kept)
         if scope == THIS_PLANE:
-            window = _plane(layer.name, shape, position, (channel_axis, *spatial))
-        sources = [Source.of(source) for source in (layer, *other_channels)]
+            window = nearest_plane(window, position, own := (channel_axis, *spatial))
+            if any(window[a].start != position[a] for a in range(layer.ndim) if a not in own):
+                raise ValueError(
+                    f"“{layer.name}” has no plane here: move the sliders to one of its planes."
+                )
+        sources = [Source(source) for source in (layer, *other_channels)]
         order = channel_order([source.acquisition for source in sources])
-        letters = list(axis_letters(layer, viewer))
-        for axis, letter in [*zip(spatial[::-1], "XYZ", strict=False), (channel_axis, "C")]:
-            if axis is not None and letters[axis] == UNKNOWN and letter not in letters:
-                letters[axis] = letter
+        usual = [*zip(spatial[::-1], "XYZ", strict=False), (channel_axis, "C")]
         return cls(
             sources=tuple(sources[i] for i in order),
-            letters="".join(letters),
+            letters=with_letters(axis_letters(layer, viewer), usual),
             chosen=order.index(0),
             placement=Placement.of(layer),
             shape=shape,
@@ -152,22 +147,26 @@ class Selection:
         return len(self.sources) > 1
 
     @property
+    def is_whole(self) -> bool:
+        return self.window == whole(self.shape)
+
+    @property
     def channel_count(self) -> int:
         if self.channel is not None:
             return self.shape[self.channel]
         return 3 if self.rgb else len(self.sources)
 
     @property
+    def sliders(self) -> list[int]:
+        """The axes along which the window holds several images."""
+        used, lengths = (*self.spatial, self.channel), shape_of(self.window)
+        return [axis for axis, length in enumerate(lengths) if length > 1 and axis not in used]
+
+    @property
     def time(self) -> int | None:
         """The axis of time, or the only slider if that has no name. It is not one of space."""
-        used = (*self.spatial, self.channel)
-        sliders = [
-            axis
-            for axis, length in enumerate(shape_of(self.window))
-            if length > 1 and axis not in used
-        ]
-        unnamed = [axis for axis in sliders if self.letters[axis] == UNKNOWN]
-        found = [axis for axis in sliders if self.letters[axis] == "T"]
+        unnamed = [axis for axis in self.sliders if self.letters[axis] == UNKNOWN]
+        found = [axis for axis in self.sliders if self.letters[axis] == "T"]
         found = found or ([] if "T" in self.letters else unnamed)
         return found[0] if len(found) == 1 else None
 
@@ -185,6 +184,10 @@ class Selection:
             "channel_axis": -1 if self.rgb else -ndim - 1 if self.stacked else channel_axis,
         }
 
+    def layer_axis(self, axis: int) -> int:
+        """The layer's axis for one of the array's that is counted from the end."""
+        return axis + len(self.shape) + self.rgb
+
     @property
     def array_letters(self) -> str:
         return "C" * self.stacked + self.letters + "S" * self.rgb
@@ -195,7 +198,7 @@ class Selection:
         It has no pixel size, since the forms have put the layer's into the recipe.
         """
         # To write the record of a lazy result would read all of it.
-        known = [s for s in self.sources if not callable(s.history.details.get("record"))]
+        known = [s for s in self.sources if not callable(s.details.get("record"))]
         records = [made for source in known if (made := self.record_of(source))]
         return files.ImageFile(
             pixels,
@@ -216,7 +219,7 @@ class Selection:
         """Of the window."""
         own = [axis for axis in range(len(self.shape)) if axis != self.channel]
         shape, window = [self.shape[axis] for axis in own], [self.window[axis] for axis in own]
-        return record.cut(source.history.record(), shape, window)
+        return record.cut(record_in(source.details), shape, window)
 
     def _channels(self) -> list[dict[str, Any]]:
         """What the layers' files say of each channel, if they speak of all."""
@@ -243,8 +246,8 @@ class Selection:
         """The pixels. Those of a lazy layer stay lazy, unless they are a small part of it."""
         parts = [cut(source.data, self.window) for source in self.sources]
         array = np.stack(parts) if self.stacked else parts[0]
-        is_part = self.window != whole(self.shape)
-        return np.asarray(array) if is_lazy(array) and is_part and _fits(array) else array
+        is_small_part = not self.is_whole and array.nbytes <= _LOAD_LIMIT
+        return np.asarray(array) if is_lazy(array) and is_small_part else array
 
     def colours(self) -> Any:
         """The `array` without opacity, for tools that read small parts of it: nothing is copied."""
@@ -259,7 +262,7 @@ class Selection:
     def loaded(self, purpose: str) -> np.ndarray:
         """The pixels in memory, for the tools that cannot work on lazy arrays."""
         array = self.array()
-        if is_lazy(array) and not _fits(array):
+        if is_lazy(array) and array.nbytes > _LOAD_LIMIT:
             raise ValueError(
                 f"{purpose} needs the image in memory, and it is {array.nbytes / 1e9:.1f} GB: "
                 "choose “This plane”, or use a crop."
@@ -278,25 +281,25 @@ class Selection:
         index = tuple(0 if axis in dropped else slice(None) for axis in range(len(self.shape)))
 
         def drawn(one: LayerMask) -> Any:
-            if is_lazy(image):
-                return lazy_mask(one, self.window, image.chunks[self.stacked :][: len(self.shape)])[
-                    index
-                ]
-            return one.render(self.window)[index]
+            if not is_lazy(image):
+                return one.render(self.window)[index]
+            start, chunks = start_of(self.window), image.chunks[self.stacked :][: len(self.shape)]
+            return from_windows(lambda box: one.render(moved(box, start)), chunks, bool)[index]
 
         if mask.saturated is None:
             return drawn(mask)
         return np.where(drawn(mask.saturated), np.uint8(SATURATED_LABEL), drawn(mask))
 
-    def split(self, array: Any) -> list[Any]:
-        """An array like `array()` as the data of one layer per source."""
-        return [array[i] for i in range(len(self.sources))] if self.stacked else [array]
+    def split(self, array: Any, axis: int = 0) -> list[Any]:
+        """An array like `array()`, after `axis` further axes, as one layer's data per source."""
+        before = (slice(None),) * axis
+        return [array[*before, i] for i in range(len(self.sources))] if self.stacked else [array]
 
     @property
     def optics(self) -> files.Optics:
         """What the layers' files say of the microscope."""
         optics = optics_of([source.acquisition for source in self.sources], self._channels())
-        is_deblurred = any(source.history.is_deblurred for source in self.sources)
+        is_deblurred = any(source.is_deblurred for source in self.sources)
         return replace(optics, processed=DECONVOLVED) if is_deblurred else optics
 
     def without_channels(self, marks: Any) -> Any:
@@ -318,23 +321,15 @@ class Selection:
         return tuple(by_axis.get(axis, 1) for axis in range(len(self.shape)))
 
     def window_placement(self) -> Placement:
-        return self.placement.shifted([part.start for part in self.window])
+        return self.placement.shifted(start_of(self.window))
 
 
-def _fits(array: Any) -> bool:
-    return math.prod(array.shape) * array.dtype.itemsize <= _LOAD_LIMIT
-
-
-def _plane(
-    name: str, shape: Sequence[int], position: Sequence[int], kept: Sequence[int | None]
-) -> Window:
-    window = tuple(
-        slice(0, n) if axis in kept else slice(position[axis], position[axis] + 1)
-        for axis, n in enumerate(shape)
+def nearest_plane(window: Window, position: Sequence[int], kept: Sequence[int | None]) -> Window:
+    """All of the window along the `kept` axes, and along the others its pixel at `position`."""
+    return tuple(
+        part if axis in kept else slice(i := min(max(at, part.start), part.stop - 1), i + 1)
+        for axis, (part, at) in enumerate(zip(window, position, strict=True))
     )
-    if any(part.start < 0 or part.stop > n for part, n in zip(window, shape, strict=True)):
-        raise ValueError(f"“{name}” has no plane here: move the sliders to one of its planes.")
-    return window
 
 
 def _check_channels(layer: Image, channel_axis: int | None, others: Sequence[Image]) -> None:

@@ -12,8 +12,9 @@ from napari.layers import Image, Labels, Layer
 from napari_kreg.plugin.layers.display import details_of, move_to_top, role_of, set_visible
 from napari_kreg.plugin.layers.geometry import Placement
 from napari_kreg.plugin.layers.masks import outline
+from napari_kreg.plugin.layers.origins import is_synthetic, set_origin, source_of
 from napari_kreg.plugin.layers.restoration import Restoration
-from napari_kreg.plugin.layers.results import MakeLayer, is_synthetic, set_origin, source_of
+from napari_kreg.plugin.layers.results import MakeLayer
 
 _COVERING = ("opaque", "translucent", "translucent_no_depth")
 _OUTCOMES = ("result", "draws")

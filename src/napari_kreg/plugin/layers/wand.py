@@ -57,9 +57,8 @@ class Pick:
         selection = self.selection
         exclude = tuple(point for point in exclude if selection.holds(point))
         if self._answer[0] != (exclude, looseness):
-            found = [
-                np.argwhere(marks) + start_of(at) for at, marks in self._parts(exclude, looseness)
-            ]
+            parts = self._parts(exclude, looseness)
+            found = [np.argwhere(marks) + start_of(at) for at, marks in parts]
             rows = np.concatenate([self._in_array(()), *found])
             if (axis := selection.channel) is not None:
                 each = range(selection.shape[axis])
@@ -79,11 +78,9 @@ class Pick:
         return self._engine[1].parts(looseness)
 
     def _in_array(self, points: tuple[Point, ...]) -> np.ndarray:
-        selection = self.selection
-        rows = np.array(points, np.intp).reshape(-1, len(selection.shape)) - start_of(
-            selection.window
-        )
-        return rows if selection.channel is None else np.delete(rows, selection.channel, axis=1)
+        start, channel = start_of(self.selection.window), self.selection.channel
+        rows = np.array(points, np.intp).reshape(-1, len(start)) - start
+        return rows if channel is None else np.delete(rows, channel, axis=1)
 
 
 @dataclass(frozen=True)
@@ -104,9 +101,8 @@ class Clicks:
         if not here:
             raise ValueError("There is no example here yet: click on some damage with the wand.")
         points = tuple(point for pick in here for point in pick.points)
-        alike = Pick(
-            selection, points, alike=True, like=next((p.like for p in here if p.like), None)
-        )
+        like = next((pick.like for pick in here if pick.like), None)
+        alike = Pick(selection, points, alike=True, like=like)
         return replace(self, picks=(*(p for p in self.picks if p not in here), alike))
 
     def marks(self, to_mask: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -145,9 +141,7 @@ class WandHistory:
     def apply(self, clicks: Clicks, marks: np.ndarray) -> tuple[int, int]:
         """Show `marks` as one step of undo. It returns how many pixels came and went."""
         before, mask = self._present(), self.mask
-        new, gone = (
-            np.setdiff1d(a, b, True) for a, b in ((marks, before.own), (before.own, marks))
-        )
+        new, gone = np.setdiff1d(marks, before.own, True), np.setdiff1d(before.own, marks, True)
         is_painted = self._is_marked(self._indices(new))
         own, new = np.setdiff1d(marks, new[is_painted], True), new[~is_painted]
         gone = gone[self._is_marked(self._indices(gone))]

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from napari.layers import Image
 
+from napari_kreg.image.names import UNKNOWN
 from napari_kreg.image.windows import shape_of
 from napari_kreg.options import TASKS
-from napari_kreg.plugin.layers.axes import axis_name
 from napari_kreg.plugin.layers.geometry import has_length_units, layer_shape
 from napari_kreg.plugin.layers.masks import LayerMask
 from napari_kreg.plugin.layers.restoration import Restoration
@@ -23,13 +23,11 @@ _SUSPICIOUS = 0.2
 
 
 def percent(share: float) -> str:
-    if 0 < share < 0.001:
-        return "less than 0.1%"
-    return f"{share:.1%}"
+    return "less than 0.1%" if 0 < share < 0.001 else f"{share:.1%}"
 
 
-def pixel_count(count: int) -> str:
-    return f"{count:,} pixel{'s' * (count != 1)}"
+def counted(count: int, noun: str = "pixel") -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def coverage(
@@ -59,10 +57,10 @@ def summary(job: Restoration, output: Output, seconds: float) -> str:
     missing, lifted = fill.get("missing_pixels"), fill.get("lifted_pixels")
     if missing == 0 and not lifted and job.is_fill:
         return "The mask is empty here, so the result is a copy of the image."
-    said = [f"lifted a shadow from {pixel_count(lifted)}"] if lifted else []
+    said = [f"lifted a shadow from {counted(lifted)}"] if lifted else []
     if missing:
         share = f" ({percent(output.filled)})" if output.filled else ""
-        said.append(f"filled {pixel_count(missing)}{share}" + " synthetically" * job.is_synthetic)
+        said.append(f"filled {counted(missing)}{share}" + " synthetically" * job.is_synthetic)
     said += [TASKS[step.task].suffix for step in job.tasks if step.task != "inpaint" or not said]
     *first, last = said or ["done"]
     text = f"{', '.join(first)} and {last}" if first else last
@@ -77,28 +75,30 @@ def noise_found(settings: dict[str, Any], selection: Selection) -> list[str]:
 
 
 def describe_axis(layer: Image, letters: str, axis: int) -> str:
-    return f"{axis_name(layer, letters, axis)} (length {layer_shape(layer)[axis]})"
+    return f"{_axis_name(layer, letters, axis)} (length {layer_shape(layer)[axis]})"
 
 
 def in_words(layer: Image, selection: Selection) -> str:
     """The axes that Run will use, with their lengths."""
 
     def named(axis: int) -> str:
-        return f"{axis_name(layer, selection.letters, axis)} ({selection.shape[axis]})"
+        return f"{_axis_name(layer, selection.letters, axis)} ({selection.shape[axis]})"
 
     kind = "Volume" if len(selection.spatial) == 3 else "Plane"
     text = f"{kind}: {' × '.join(map(named, selection.spatial))}"
     if selection.channel_count > 1 and not selection.rgb:
         text += f", in {selection.channel_count} channels"
-    looped = [
-        named(axis)
-        for axis, part in enumerate(selection.window)
-        if axis not in (*selection.spatial, selection.channel) and part.stop - part.start > 1
-    ]
-    if looped:
-        text += f", for each {' and '.join(looped)}"
+    if selection.sliders:
+        text += f", for each {' and '.join(map(named, selection.sliders))}"
     if has_length_units(layer):
         axes = zip(selection.spatial, selection.spacing, strict=True)
         sizes = [f"{n:.3g}" if layer.units[a].is_compatible_with("meter") else "?" for a, n in axes]
         text += f"\nPixel: {' × '.join(sizes)} {layer.units[selection.spatial[-1]]:~P}"
     return text
+
+
+def _axis_name(layer: Image, letters: str, axis: int) -> str:
+    if letters[axis] != UNKNOWN:
+        return letters[axis]
+    label = layer.axis_labels[axis]
+    return f"Axis {label}" if label.lstrip("-").isdigit() else label

@@ -9,10 +9,9 @@ import numpy as np
 from magicgui.widgets import SpinBox
 
 from napari_kreg.degrade import Degraded, degrade
-from napari_kreg.plugin.layers.display import tagged
 from napari_kreg.plugin.layers.masks import mask_layer
 from napari_kreg.plugin.layers.psfs import psf_layer
-from napari_kreg.plugin.layers.results import image_like
+from napari_kreg.plugin.layers.results import like_sources
 from napari_kreg.plugin.layers.selection import Selection
 from napari_kreg.plugin.widgets.fields import Choice, Numbers, Section, TextLine, column
 from napari_kreg.plugin.widgets.forms.psf import PSFForm
@@ -129,12 +128,11 @@ class DegradeWidget(Panel):
         pixels: np.ndarray,
     ) -> str:
         placement = selection.window_placement().resampled([1 / factor for factor in zoom])
-        names = []
-        for source, data in zip(selection.sources, selection.split(pixels), strict=True):
-            inherited = {"axes": selection.letters, "acquisition": source.acquisition}
-            metadata = tagged("degraded", source=source.name, settings=options, **inherited)
-            layer = image_like(source, data, placement, f"{source.name} degraded", metadata)
-            names.append(self.viewer.add_layer(layer).name)
+        known = {"settings": options, "axes": selection.letters}
+        details = [known | {"acquisition": source.acquisition} for source in selection.sources]
+        each = selection.split(pixels)
+        makers = like_sources(selection, each, placement, "degraded", "degraded", details)
+        names = [self.viewer.add_layer(make()).name for make in makers]
         if damaged.psf is not None:
             name, fine = f"{names[0]} PSF", selection.placement
             self.viewer.add_layer(

@@ -10,6 +10,7 @@ from magicgui.widgets import PushButton
 from napari import Viewer
 
 from napari_kreg.plugin.layers import saving
+from napari_kreg.plugin.layers.origins import sources_of
 from napari_kreg.plugin.widgets.panel import Panel
 
 if TYPE_CHECKING:
@@ -46,7 +47,7 @@ def save_report(panel: Panel, contents: Contents, path: Path, *, replace: bool =
 
 def of_results(results: Sequence[Any], viewer: Viewer) -> Contents:
     """The contents for the layers of one result, each beside the raw layer that it came from."""
-    from napari_kreg.plugin.layers.comparison.cases import Case, sources_of  # slow to import
+    from napari_kreg.plugin.layers.comparison.cases import Case  # slow to import
     from napari_kreg.plugin.layers.comparison.reports import Contents
 
     cases = []
@@ -57,7 +58,7 @@ def of_results(results: Sequence[Any], viewer: Viewer) -> Contents:
                 f"The image from which “{layer.name}” was made is gone: open it again, and choose "
                 "it as the raw image in Compare."
             )
-        cases.append(Case.of(layer, sources[-1], viewer))
+        cases.append(Case(layer, sources[-1], viewer))
     if not cases:
         raise ValueError("There is no result to report on: press Run first.")
     return Contents(cases)

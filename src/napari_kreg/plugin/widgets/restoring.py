@@ -15,6 +15,7 @@ from napari.layers import Image
 from napari_kreg.plugin.layers import results
 from napari_kreg.plugin.layers.display import details_of, set_visible
 from napari_kreg.plugin.layers.masks import LayerMask, outline
+from napari_kreg.plugin.layers.origins import is_synthetic
 from napari_kreg.plugin.layers.psfs import micrometres
 from napari_kreg.plugin.layers.restoration import GuideLayer, Restoration
 from napari_kreg.plugin.layers.selection import Selection
@@ -219,7 +220,7 @@ class RestoringPanel(Panel):
     def _draw_another(self) -> None:
         """It takes the place of the last natural fill, but not of a smooth one."""
         self.seed.value += 1
-        self._run(update=any(map(results.is_synthetic, self._outcome.shown.results)))
+        self._run(update=any(map(is_synthetic, self._outcome.shown.results)))
 
     def _region_section(self) -> Section:
         return Section("Region", self.region)

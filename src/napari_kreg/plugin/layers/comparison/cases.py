@@ -1,10 +1,10 @@
-"""A layer beside the raw image that it was made from, in the form that can be judged."""
+"""A layer beside the raw image that it was made from, and what judging it finds."""
 
 from __future__ import annotations
 
 import weakref
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,71 +13,70 @@ from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer
 
 from napari_kreg import files
+from napari_kreg.analysis.judging.marks import Mark
 from napari_kreg.image.model import calibrated
 from napari_kreg.image.windows import Window, moved, start_of, whole
-from napari_kreg.plugin.layers.acquisition import acquisition_of
-from napari_kreg.plugin.layers.axes import UNKNOWN, axis_letters
+from napari_kreg.plugin.layers.acquisition import (
+    acquisition_of,
+    axis_letters,
+    history_of,
+    path_of,
+    record_in,
+    with_letters,
+)
+from napari_kreg.plugin.layers.comparison.maps import RESIDUAL, Map, worst_places
 from napari_kreg.plugin.layers.comparison.pairs import Pair
 from napari_kreg.plugin.layers.display import details_of, role_of
 from napari_kreg.plugin.layers.geometry import (
     Placement,
+    cut,
     displayed_axes,
     full_resolution,
     layer_shape,
     pixel_map,
     pixel_size,
+    pixels_in,
     slider_position,
 )
-from napari_kreg.plugin.layers.history import History, record_in
-from napari_kreg.plugin.layers.lazy import cut, pixels_in
 from napari_kreg.plugin.layers.masks import LayerMask, sample_nearest
+from napari_kreg.plugin.layers.origins import caption, origin_of
 from napari_kreg.plugin.layers.psfs import psf_axes
-from napari_kreg.plugin.layers.results import distinction, origin_of, source_of
-from napari_kreg.plugin.layers.siblings import named_with
 from napari_kreg.report.examining import Examination, Hints, examine
+from napari_kreg.runtime import progress
+
+_RESIDUAL_LIMIT = 4  # σ
+_KINDS = {Mark.LOST: "Lost", Mark.MADE_UP: "Made up"}
 
 
-@dataclass(frozen=True, eq=False)
 class Case:
-    """Make it on the GUI thread, and examine it anywhere."""
+    """Make it on the GUI thread, and examine it anywhere.
 
-    name: str
-    raw_name: str
-    raw: files.ImageFile
-    pixels: Any
-    placement: Placement
-    """Where `raw` lies."""
-    hints: Hints
-    details: dict[str, Any]
-    raw_details: dict[str, Any]
-    like: dict[str, Any]
-    """The details whose record says what the layer was meant to be."""
-    layer: weakref.ref[Image]
+    `psf` is for a layer without a record: a PSF, a σ, or a result that was made alike.
+    """
 
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         layer: Image,
         raw: Image,
         viewer: ViewerModel,
-        *,
         psf: Layer | tuple[float, ...] | None = None,
         objects: Layer | None = None,
-    ) -> Case:
-        """`psf` is for a layer without a record: a PSF, a σ, or a result that was made alike."""
-        window, pixels, name = _matched(layer, raw, viewer)
-        plane = displayed_axes(raw, viewer)[-2:]
-        position = slider_position(raw, viewer)
-        details, channel = History.of(layer).details, _channel(layer)
-        like = details.get("like") or details
+    ) -> None:
+        window, self._pixels, self.name = _matched(layer, raw, viewer)
+        self.layer, self.raw_name = weakref.ref(layer), raw.name
+        self.details, self._raw_details = history_of(layer), history_of(raw)
+        # The details whose record says what the layer was meant to be.
+        self._like, channel = self.details.get("like") or self.details, _channel(layer)
+        plane, position = displayed_axes(raw, viewer)[-2:], slider_position(raw, viewer)
         given: Any = None
-        if not like.get("record") and isinstance(psf, Image) and details_of(psf).get("record"):
-            like, channel = details_of(psf), _channel(psf)
+        has_record = self._like.get("record")
+        if isinstance(psf, Image) and details_of(psf).get("record") and not has_record:
+            self._like, channel = details_of(psf), _channel(psf)
         elif isinstance(psf, Image):
             given = cut(full_resolution(psf), (0,) * psf_axes(psf)[0])  # type: ignore[arg-type]
         elif isinstance(psf, tuple):
             given = psf if len(psf) > 1 else psf[0]
-        hints = Hints(
+        self.hints = Hints(
             psf=given,
             labels=None if objects is None else _labels(objects, raw, viewer, window),
             at={a: position[a] - window[a].start for a in range(raw.ndim) if a not in plane},
@@ -85,50 +84,18 @@ class Case:
             first_channel=channel,
             frame=(layer_shape(raw), window),
         )
-        data = pixels_in(raw, window)
-        placement = Placement.of(raw).shifted([part.start for part in window])
-        image = files.ImageFile(data, _axes(raw, viewer, plane))
-        histories = details, History.of(raw).details, like
-        return cls(name, raw.name, image, pixels, placement, hints, *histories, weakref.ref(layer))
+        self.raw = files.ImageFile(pixels_in(raw, window), _axes(raw, viewer, plane))
+        self.placement = Placement.of(raw).shifted(start_of(window))
 
     def is_channel_beside(self, other: Case) -> bool:
         """Whether one run made both. Its layers share their settings."""
         settings = self.details.get("settings")
         return self.details.get("role") == "result" and settings is other.details.get("settings")
 
-    def record(self) -> Any:
-        return record_in(self.details)
-
     def examine(self) -> Examination:
-        raw = replace(self.raw, record=record_in(self.raw_details))
-        restored = replace(raw, data=self.pixels, record=record_in(self.like))
+        raw = replace(self.raw, record=record_in(self._raw_details))
+        restored = replace(raw, data=self._pixels, record=record_in(self._like))
         return examine(raw, restored, self.hints)
-
-
-def _source_of(layer: Layer, viewer: ViewerModel) -> Layer | None:
-    """The layer that ours was made from, while that is in the viewer."""
-    if role_of(layer) not in ("result", "baseline", "sweep", "curtain"):
-        return None
-    if origin_of(layer) is not None:  # it may have been renamed since
-        return found if (found := source_of(layer)) in viewer.layers else None
-    return next((x for x in viewer.layers if x.name == details_of(layer).get("source")), None)
-
-
-def sources_of(layer: Layer, viewer: ViewerModel) -> list[Layer]:
-    """The layers that ours was made from, one from the other. The raw one comes last."""
-    chain = [layer]
-    while (source := _source_of(chain[-1], viewer)) is not None and source not in chain:
-        chain.append(source)
-    return chain[1:]
-
-
-def root_of(layer: Layer, viewer: ViewerModel) -> Layer:
-    return [layer, *sources_of(layer, viewer)][-1]
-
-
-def caption(layer: Layer, viewer: ViewerModel) -> str:
-    """The layer's name, with all that sets it apart from its siblings in the viewer."""
-    return named_with(layer, distinction(layer, viewer.layers))
 
 
 def step_shown(sweep: Layer, viewer: ViewerModel) -> tuple[int, dict[str, Any]]:
@@ -140,7 +107,7 @@ def step_shown(sweep: Layer, viewer: ViewerModel) -> tuple[int, dict[str, Any]]:
 
 def are_other_channels(one: Any, other: Any) -> bool:
     """Whether two layers come from one file, or else are coloured and blended as channels are."""
-    paths = [acquisition_of(x).get("path") or x.source.path for x in (one, other)]
+    paths = path_of(one), path_of(other)
     if any(paths):
         return one is not other and paths[0] == paths[1]
     return one.colormap.name != other.colormap.name and "additive" in (one.blending, other.blending)
@@ -160,7 +127,7 @@ def _matched(layer: Image, raw: Image, viewer: ViewerModel) -> tuple[Window, Any
             if start.min() >= 0 and (start + own // zoom <= shape).all():
                 window = tuple(map(slice, start.tolist(), (start + own // zoom).tolist()))
                 return window, pixels_in(layer, whole(own.tolist())), caption(layer, viewer)
-    pair = Pair.of(layer, raw, viewer)
+    pair = Pair(layer, raw, viewer)
     if not pair.is_sweep:
         return pair.window, pair.image, caption(layer, viewer)
     at, step = step_shown(layer, viewer)
@@ -168,10 +135,7 @@ def _matched(layer: Image, raw: Image, viewer: ViewerModel) -> tuple[Window, Any
 
 
 def _axes(raw: Image, viewer: ViewerModel, plane: tuple[int, ...]) -> tuple[files.Axis, ...]:
-    letters = list(axis_letters(raw, viewer))
-    for axis, letter in zip(plane, "YX", strict=True):
-        if letters[axis] == UNKNOWN and letter not in letters:
-            letters[axis] = letter
+    letters = with_letters(axis_letters(raw, viewer), zip(plane, "YX", strict=True))
     axes = [
         calibrated(letter, pixel_size(raw, [axis])[0], str(raw.units[axis]))
         for axis, letter in enumerate(letters)
@@ -197,3 +161,37 @@ def _labels(
     if isinstance(objects, Labels):
         draw = partial(sample_nearest, full_resolution(objects), pixel_map(raw, objects, viewer))
     return lambda part: draw(moved(part[: len(window)], start_of(window)))
+
+
+class Finding:
+    """What judging a case found, for the table and for the map."""
+
+    def __init__(self, case: Case) -> None:
+        seen = case.examine()
+        self.name, self.layer = case.name, case.layer
+        self.remarks, self.unit = seen.remarks, seen.unit
+        self.verdicts = tuple(zip(seen.channel_names, seen.judgement.channels, strict=True))
+        residual, marks = -seen.judgement.residual, seen.judgement.marks
+        if "S" in case.raw.names:  # each pixel shows the colour that is furthest off
+            worst = np.abs(residual).argmax(axis=-1)[..., None]
+            residual, marks = np.take_along_axis(residual, worst, -1)[..., 0], marks.max(axis=-1)
+        placement = case.placement.shifted(start_of(seen.window[: marks.ndim]))
+
+        def describe(at: tuple[int, ...], mean: float) -> str:
+            return f"{_KINDS[marks[at]]}: off by {abs(mean):.1f} σ"
+
+        places = worst_places(residual, seen.layout.spatial[-2:], describe, marks)
+        name, outlined = f"{case.name} {RESIDUAL}", marks if places else None
+        self.map = Map(name, RESIDUAL, residual, _RESIDUAL_LIMIT, placement, places, outlined)
+
+
+def judged(cases: Sequence[Case]) -> tuple[list[Finding], list[str]]:
+    """With the reasons why any could not be judged."""
+    findings, problems = [], []
+    for done, case in enumerate(cases):
+        with progress.step(done, len(cases), "Comparing with the raw image"):
+            try:
+                findings.append(Finding(case))
+            except ValueError as error:
+                problems.append(f"“{case.name}”: {error}")
+    return findings, problems

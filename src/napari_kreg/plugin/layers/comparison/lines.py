@@ -19,9 +19,9 @@ from napari_kreg.plugin.layers.geometry import (
     index_at,
     layer_shape,
     pixel_sides,
+    pixels_in,
     world_matrix,
 )
-from napari_kreg.plugin.layers.lazy import pixels_in
 from napari_kreg.report import wording
 from napari_kreg.report.curves import Profile
 

@@ -1,55 +1,48 @@
-"""A layer matched pixel for pixel with a reference, and their difference."""
+"""A layer matched pixel for pixel with a reference: their difference, and its scores."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 from napari.components import ViewerModel
-from napari.layers import Image
+from napari.layers import Image, Layer
 
-from napari_kreg.analysis import metrics
+from napari_kreg.analysis import Metrics, Scores, metrics
 from napari_kreg.analysis.judging import matching
 from napari_kreg.analysis.judging.scores import brightness_differs
 from napari_kreg.analysis.judging.verdicts import number
-from napari_kreg.image.windows import Window, overlap, shape_of, start_of, whole, window_at, within
+from napari_kreg.image.arrays import is_lazy
+from napari_kreg.image.windows import overlap, shape_of, start_of, whole, window_at, within
 from napari_kreg.plugin.layers.comparison.maps import DIFFERENCE, Map, worst_places
-from napari_kreg.plugin.layers.display import role_of
+from napari_kreg.plugin.layers.display import details_of, role_of
 from napari_kreg.plugin.layers.geometry import (
     Placement,
     displayed_axes,
     layer_shape,
     pixel_map,
+    pixels_in,
     with_first_axis,
 )
-from napari_kreg.plugin.layers.lazy import is_lazy, pixels_in
+from napari_kreg.plugin.layers.masks import LayerMask
+from napari_kreg.runtime import progress
 
 _TOLERANCE = 0.01  # of a pixel, anywhere in the frame
 _CONTRAST_QUANTILE = 0.999
 
 
-@dataclass(frozen=True)
 class Pair:
-    """The pixels that a layer and the reference share. Make it on the GUI thread."""
+    """The pixels that a layer and the reference share, matched through world coordinates.
 
-    name: str
-    reference_name: str
-    reference: Any
-    image: Any
-    """Shaped like `reference`, after a first axis of steps if the layer is a sweep."""
-    window: Window
-    """Where the pixels are in the reference."""
-    is_partial: bool
-    rgb: bool
-    plane: tuple[int, ...]
-    placement: Placement
-    """Where `image` lies."""
+    Make it on the GUI thread. `image` lies at `placement`, and at `window` in the reference. It is
+    shaped like `reference`, after a first axis of steps if the layer is a sweep.
+    """
 
-    @classmethod
-    def of(cls, layer: Image, reference: Image, viewer: ViewerModel) -> Pair:
-        """Match the layers through world coordinates, or say why they do not line up."""
+    def __init__(self, layer: Image, reference: Image, viewer: ViewerModel) -> None:
         if layer.rgb != reference.rgb:
             colour, grey = (layer, reference) if layer.rgb else (reference, layer)
             raise ValueError(f"“{colour.name}” is in colour, but “{grey.name}” is grey.")
@@ -79,25 +72,14 @@ class Pair:
         leading = (slice(None),) * steps
         image = pixels_in(layer, (*leading, *within(window, covered)[absent:]))
         placement = Placement.of(reference).shifted(start_of(window))
-        return cls(
-            name=layer.name,
-            reference_name=reference.name,
-            reference=pixels_in(reference, window),
-            image=image[(*leading, *(None,) * absent)],
-            window=window,
-            is_partial=window != whole(reference_shape),
-            rgb=bool(layer.rgb),
-            plane=displayed_axes(reference, viewer)[-2:],
-            placement=with_first_axis(placement, layer.axis_labels[0]) if steps else placement,
-        )
-
-    @property
-    def is_sweep(self) -> bool:
-        return self.image.ndim > self.reference.ndim
-
-    @property
-    def axes(self) -> dict[str, Any]:
-        return {"channel_axis": -1 if self.rgb else None, "spatial_axes": self.plane}
+        self.name, self.reference_name = layer.name, reference.name
+        self.image = image[(*leading, *(None,) * absent)]
+        self.reference = pixels_in(reference, window)
+        self.window, self.is_partial = window, window != whole(reference_shape)
+        self.is_sweep, self.rgb = bool(steps), bool(layer.rgb)
+        self.plane = displayed_axes(reference, viewer)[-2:]
+        self.axes: dict = {"channel_axis": -1 if self.rgb else None, "spatial_axes": self.plane}
+        self.placement = with_first_axis(placement, layer.axis_labels[0]) if steps else placement
 
     @property
     def one_image(self) -> Any:
@@ -171,3 +153,64 @@ def _contrast_limit(difference: Any) -> float:
         difference = np.asarray(difference.blocks[tuple(n // 2 for n in difference.numblocks)])
     sizes = np.abs(difference[difference != 0])
     return float(np.quantile(sizes, _CONTRAST_QUANTILE)) if sizes.size else 0.0
+
+
+class Run:
+    """How a layer, or one step of a sweep, was made. A layer of the user's has only a name."""
+
+    def __init__(self, name: str, details: dict[str, Any]) -> None:
+        self.name, self.settings = name, details.get("settings", {})
+        self.history, self.converged = details.get("history", ()), details.get("converged")
+
+    def summary(self) -> str:
+        settings = self.settings
+        words = [str(settings[key]) for key in ("quality", "kernel", "solver") if settings.get(key)]
+        if isinstance(settings.get("rho"), int | float):
+            words.append(f"ρ {settings['rho']:.3g}")
+        return ", ".join(words + ["not converged"] * (self.converged is False))
+
+
+@dataclass(frozen=True)
+class Row:
+    run: Run
+    reference: str
+    metrics: Metrics
+
+
+def runs_of(layer: Layer, name: str = "") -> list[Run]:
+    """One run for a layer, and one for each step if it is a sweep."""
+    sweep = [Run(f"{layer.name}: {x['label']}", x) for x in details_of(layer).get("steps", ())]
+    return sweep or [Run(name or layer.name, details_of(layer))]
+
+
+def score(
+    entries: Sequence[tuple[Pair, list[Run]]],
+    region: LayerMask | None,
+    peak: float | None,
+    fit: bool = False,
+) -> list[Row]:
+    rows: list[Row] = []
+    options: dict[str, Any] = {"data_range": peak, "fit": fit}
+    total = sum(len(runs) for _, runs in entries)
+    for pair, runs in entries:
+        inside = None if region is None else region.render(pair.window)
+        for step, run in enumerate(runs):
+            image = pair.image[step] if pair.is_sweep else pair.image
+            with progress.step(len(rows), total, "Scoring"):
+                scores = metrics(pair.reference, image, inside, **options, **pair.axes)
+            rows.append(Row(run, pair.reference_name, scores))
+    return rows
+
+
+def fit_in_words(scores: Metrics) -> str:
+    """Empty if nothing was fitted. Colours have a figure each."""
+    if scores.fit is None:
+        return ""
+    gain, offset, shift = (", ".join(map(number, each)) for each in astuple(scores.fit))
+    return f"gain {gain}; offset {offset}" + f"; shift {shift} px" * any(scores.fit.shift)
+
+
+def scores_in_words(scores: Scores) -> list[str]:
+    """PSNR, SSIM and RMSE."""
+    forms = zip(astuple(scores), (".2f", ".4f", ".4g"), strict=True)
+    return ["–" if math.isnan(x) else "∞" if x == math.inf else format(x, f) for x, f in forms]

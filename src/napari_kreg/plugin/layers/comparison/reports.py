@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from napari_kreg import report
-from napari_kreg.plugin.layers.comparison import findings
-from napari_kreg.plugin.layers.comparison.cases import Case
-from napari_kreg.plugin.layers.comparison.rows import Row, fit_in_words, scores_in_words
+from napari_kreg.plugin.layers.acquisition import record_in
+from napari_kreg.plugin.layers.comparison.cases import Case, Finding, judged
+from napari_kreg.plugin.layers.comparison.pairs import Row, fit_in_words, scores_in_words
 from napari_kreg.plugin.layers.saving import write_csv
 from napari_kreg.report import curves, entries, wording
 from napari_kreg.report.markup import Html, table, tag
@@ -38,16 +38,16 @@ class Contents:
             for done, case in enumerate(self.channels):
                 with progress.step(done, len(self.channels), "Comparing with the raw image"):
                     name = case.raw_name if len(self.channels) > 1 else None
-                    seen, record = case.examine(), case.record()
+                    seen, record = case.examine(), record_in(case.details)
                     each.append(entries.entry_of(seen, record, (), name=case.name, channel=name))
         with progress.part(share, 1.0):
-            more = _others(*findings.judged(others)) if others else []
+            more = _others(*judged(others)) if others else []
         more += [("Profiles", curves.plot(self.profiles))] if self.profiles else []
         more += _scores(self.scores) if self.scores else []
         report.write_report(entries.combined(each), path, more=more)
 
 
-def _others(found: list[findings.Finding], problems: list[str]) -> list[tuple[str, Html]]:
+def _others(found: list[Finding], problems: list[str]) -> list[tuple[str, Html]]:
     columns = ("Residual", "Places marked", "Resolution, result", "Light kept")
     rows = []
     for finding in found:
@@ -70,7 +70,7 @@ def _scores(rows: Sequence[Row]) -> list[tuple[str, Html]]:
     return [(f"Scores against “{rows[0].reference}”", listed)]
 
 
-def write_findings(found: Sequence[findings.Finding], path: str | Path) -> None:
+def write_findings(found: Sequence[Finding], path: str | Path) -> None:
     """A line for each channel's frame, and one for each of its objects."""
     header = ["layer", "channel", "label", "verdict", "residual_sigma", "lost", "made_up"]
     header += ["resolution_raw", "resolution_result", "unit", "pixels", "light_raw"]

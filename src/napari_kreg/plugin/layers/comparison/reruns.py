@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import time
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -19,18 +18,20 @@ from napari_kreg.analysis.judging.sweeps import USUAL_VALUES
 from napari_kreg.image.windows import bounds, moved, overlap, shape_of, start_of
 from napari_kreg.options import TASKS
 from napari_kreg.plugin.layers import results
-from napari_kreg.plugin.layers.display import details_of, tagged
+from napari_kreg.plugin.layers.display import details_of
 from napari_kreg.plugin.layers.geometry import padded, slider_position, visible_box, with_first_axis
 from napari_kreg.plugin.layers.masks import LayerMask
+from napari_kreg.plugin.layers.origins import set_origin
 from napari_kreg.plugin.layers.restoration import Restoration
-from napari_kreg.plugin.layers.results import image_like
+from napari_kreg.plugin.layers.results import MakeLayer, like_sources, outcome_of
+from napari_kreg.plugin.layers.selection import nearest_plane
 from napari_kreg.recipe import EstimatedPSF, Recipe
 from napari_kreg.resolve.inputs import as_image
 from napari_kreg.result import Result
 from napari_kreg.runtime import progress
 from napari_kreg.runtime.dtypes import cast
+from napari_kreg.runtime.warning import warn
 
-MakeLayer = Callable[[], Layer]
 _CONTEXT = 24  # pixels around the part that is swept
 
 
@@ -62,13 +63,9 @@ def baseline_layers(job: Restoration, like: dict[str, Any] | None = None) -> lis
             for axis, factor in enumerate(job.zoom):
                 opacity = np.repeat(opacity, factor, axis)
             restored = np.concatenate([restored, opacity], axis=-1, dtype=restored.dtype)
-        each = zip(selection.sources, selection.split(restored), strict=True)
-        for channel, (source, data) in enumerate(each):
-            metadata = tagged(
-                "baseline", source=source.name, settings=settings, like=like, channel=channel
-            )
-            name = f"{source.name} {method}"
-            makers.append(partial(image_like, source, data, job.placement, name, metadata))
+        each = selection.split(restored)
+        details = [{"settings": settings, "like": like, "channel": i} for i in range(len(each))]
+        makers += like_sources(selection, each, job.placement, method, "baseline", details)
     return makers
 
 
@@ -85,16 +82,15 @@ def _psf(recipe: Recipe, channel: int) -> Any:
 
 def _before_the_last_task(job: Restoration, image: np.ndarray) -> tuple[Any, Any]:
     """The colours and the mask. A rival gets our flat field and defects, but destripes itself."""
-    marks, axes = job.selection.mask_array(job.mask, image), job.selection.axes()
+    marks, axes = job.marks(image), job.selection.axes()
     colours, mask, _ = job.analysis_inputs(image, marks)
     if preparing := [step for step in job.recipe.each_step if not isinstance(step, Recipe)]:
         fill = Recipe(task="inpaint", quality="fast", alpha=job.selection.alpha, **axes)
         steps = Recipe(steps=[*preparing, fill.replace(mask_grow=job.on_marks.mask_grow)])
         given = job.on_marks.replace(mask_grow=0).prepare_mask(image, marks)
         prepared = as_image(replace(job, recipe=steps, guide=None).run(image, given))
-        colours, mask = (
-            job.colours(a, image.ndim) for a in (prepared.data, prepared.done[-1].filled)
-        )
+        colours = job.colours(prepared.data, image.ndim)
+        mask = job.colours(prepared.done[-1].filled, image.ndim)
     for step in job.tasks[:-1]:
         if step.task == "destripe":
             own = {"task": "destripe", "along": step.along, "methods": ["line medians"]}
@@ -124,12 +120,7 @@ def on_part(job: Restoration, source: Any, viewer: ViewerModel, region: Any) -> 
     selection = job.selection
     timed = any(step.time_axis is not None for step in job.tasks)
     joined = (*selection.spatial, selection.channel, selection.time if timed else None)
-    window = tuple(
-        part if axis in joined else slice(i := min(max(at, part.start), part.stop - 1), i + 1)
-        for axis, (part, at) in enumerate(
-            zip(selection.window, slider_position(source, viewer), strict=True)
-        )
-    )
+    window = nearest_plane(selection.window, slider_position(source, viewer), joined)
     if region is not None:
         if not (inside := LayerMask.of(region, source, viewer).render(window)).any():
             raise ValueError(f"“{region.name}” covers nothing in this plane.")
@@ -140,8 +131,7 @@ def on_part(job: Restoration, source: Any, viewer: ViewerModel, region: Any) -> 
     part = tuple(box.get(axis, own) if axis in plane else own for axis, own in enumerate(window))
     if min(shape_of(overlap(part, window))) <= 0:
         raise ValueError("The result is not on the screen: bring it into view first.")
-    window = overlap(padded(part, _CONTEXT, plane, selection.shape), window)
-    return replace(job, selection=replace(selection, window=window))
+    return job.within(overlap(padded(part, _CONTEXT, plane, selection.shape), window))
 
 
 def is_trial(layer: Layer) -> bool:
@@ -161,7 +151,7 @@ def trial_layers(job: Restoration, parameter: str, values: Sequence[Any] | None)
 
 
 def _made_by(job: Restoration, make: MakeLayer, **details: Any) -> Layer:
-    results.set_origin(layer := make(), job)
+    set_origin(layer := make(), job)
     details_of(layer).update(details)
     return layer
 
@@ -172,21 +162,16 @@ def sweep_layers(job: Restoration, parameter: str, values: Sequence[Any] | None)
     if _last_task(job).task == "destripe":
         raise ValueError("Destripe has no weight, kernel or solver to sweep.")
     image = selection.loaded("A sweep")
-    marks = selection.mask_array(job.mask, image)
+    marks = job.marks(image)
 
     def restore(**change: Any) -> Result:
         del change["progress"]  # its reports reach the job as it is
-        return job.with_last(**change).run(image, marks)
+        changed = job.with_each(lambda step: step.replace(**change) if step is job.last else step)
+        return changed.run(image, marks)
 
     swept = sweep(restore, parameter, values)
     steps = [
-        {
-            "label": _label(parameter, value),
-            "value": value,
-            "settings": result.settings,
-            "history": result.history,
-            "converged": result.converged,
-        }
+        {"label": _label(parameter, value), "value": value, **outcome_of(result)}
         for value, result in zip(swept.values, swept.results, strict=True)
     ]
     for labels, problem in (
@@ -194,20 +179,14 @@ def sweep_layers(job: Restoration, parameter: str, values: Sequence[Any] | None)
         ([str(step["label"]) for step in steps if not step["converged"]], "Not converged"),
     ):
         if labels:
-            warnings.warn(f"{problem}: {', '.join(labels)}.", stacklevel=2)
+            warn(f"{problem}: {', '.join(labels)}.")
 
     symbol = "ρ" if parameter == "rho" else parameter
-    placement = with_first_axis(job.placement, symbol)
-    stacks = selection.split(swept.images.swapaxes(0, 1) if selection.stacked else swept.images)
-    makers: list[MakeLayer] = []
-    for channel, (source, stack) in enumerate(zip(selection.sources, stacks, strict=True)):
-        like = {"record": job.record(swept.results[0], source)}
-        metadata = tagged("sweep", source=source.name, parameter=parameter, steps=steps, like=like)
-        make = partial(
-            image_like, source, stack, placement, f"{source.name} {symbol} sweep", metadata
-        )
-        makers.append(partial(_made_by, job, make, channel=channel))
-    return makers
+    placement, stacks = with_first_axis(job.placement, symbol), selection.split(swept.images, 1)
+    details = [{"like": {"record": job.record(swept.results[0], x)}} for x in selection.sources]
+    makers = like_sources(selection, stacks, placement, f"{symbol} sweep", "sweep", details)
+    shared = {"parameter": parameter, "steps": steps}
+    return [partial(_made_by, job, make, channel=i, **shared) for i, make in enumerate(makers)]
 
 
 def _label(parameter: str, value: Any) -> str:

@@ -11,17 +11,18 @@ from napari.layers import Image
 
 from napari_kreg.plugin.layers import screen
 from napari_kreg.plugin.layers.comparison import maps
-from napari_kreg.plugin.layers.comparison.cases import are_other_channels, caption, root_of
+from napari_kreg.plugin.layers.comparison.cases import are_other_channels
 from napari_kreg.plugin.layers.display import emitters_of, look_of, move_to_top, role_of, tagged
 from napari_kreg.plugin.layers.geometry import (
     Placement,
+    cut,
     displayed_axes,
     index_at,
     layer_shape,
     pixel_sides,
     visible_box,
 )
-from napari_kreg.plugin.layers.lazy import cut
+from napari_kreg.plugin.layers.origins import caption, root_of
 
 _GRIP = 12  # screen pixels on either side of the curtain's edge
 _LINKED = ("contrast_limits", "gamma", "colormap")
@@ -87,23 +88,20 @@ class SideBySide(View):
 
     def __init__(self, viewer: ViewerModel, layers: Sequence[Image]) -> None:
         super().__init__(viewer, layers)
-        zoom, size = screen.camera(viewer).zoom, self._box_size()
+        zoom, size = screen.camera(viewer).zoom, screen.box_size(viewer)
         for layer in maps.layers_in(viewer):
             if role_of(layer) == maps.MARKS:  # they say nothing in a box of their own
                 self._change(layer, "visible", False)
         for name, value in (("stride", 1), ("shape", (-1, -1)), ("spacing", 4), ("enabled", True)):
             self._change(screen.grid(viewer), name, value)
         self._show_names(*maps.layers_in(viewer))
-        self._shrink = np.min(self._box_size() / size)
+        self._shrink = np.min(screen.box_size(viewer) / size)
         self._zoom_to(zoom * self._shrink)
 
     def end(self) -> None:
         zoom = screen.camera(self.viewer).zoom / self._shrink
         super().end()
         self._zoom_to(zoom)
-
-    def _box_size(self) -> np.ndarray:
-        return screen.box_size(self.viewer)
 
     def _zoom_to(self, zoom: float) -> None:
         if self.viewer.layers and hasattr(self.viewer, "screenshot"):
@@ -164,12 +162,9 @@ class Curtain(View):
         self.crop.data = self._cropped()
 
     def bring_into_sight(self) -> None:
-        front = self.layers[0]
         if self.viewer.dims.ndisplay == 2:
-            seen, width = (
-                visible_box(front, self.viewer)[self._axis],
-                layer_shape(front)[self._axis],
-            )
+            seen = visible_box(self.layers[0], self.viewer)[self._axis]
+            width = layer_shape(self.layers[0])[self._axis]
             if not seen.start <= self._position * width <= seen.stop:
                 self._dragged((seen.start + seen.stop) / 2 / width)
 

@@ -12,12 +12,13 @@ from napari.layers import Image, Labels, Layer, Shapes
 from qtpy.QtCore import QSignalBlocker, QSize, Qt
 from qtpy.QtWidgets import QListWidget, QListWidgetItem, QSizePolicy
 
-from napari_kreg.plugin.layers.comparison.cases import Case, are_other_channels, sources_of
+from napari_kreg.plugin.layers.comparison.cases import Case, are_other_channels
 from napari_kreg.plugin.layers.comparison.lines import LINE
 from napari_kreg.plugin.layers.comparison.maps import MARKS
 from napari_kreg.plugin.layers.display import details_of, role_of
 from napari_kreg.plugin.layers.geometry import layer_shape
 from napari_kreg.plugin.layers.guesses import has_word, seems_a_mask, seems_a_psf
+from napari_kreg.plugin.layers.origins import sources_of
 from napari_kreg.plugin.widgets.fields import LayerChoice, Numbers, Section, column
 
 _RESTORED = ("result", "baseline", "sweep")
@@ -133,8 +134,7 @@ class RawForm:
             if layer is own or any(layer is self._raw_for(other) for other in ticked):
                 continue
             try:
-                psf = sigma or self.psf.value
-                cases.append(Case.of(layer, own, self._viewer, psf=psf, objects=objects))
+                cases.append(Case(layer, own, self._viewer, sigma or self.psf.value, objects))
             except ValueError as error:
                 problems.append(str(error))
         if not cases:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +11,15 @@ import napari
 from magicgui.widgets import PushButton
 from napari.layers import Image, Layer
 
-from napari_kreg.plugin.layers.comparison import findings, maps, reruns
-from napari_kreg.plugin.layers.comparison.cases import caption, root_of, sources_of, step_shown
-from napari_kreg.plugin.layers.comparison.findings import Finding
-from napari_kreg.plugin.layers.comparison.pairs import Pair
+from napari_kreg.image.arrays import is_lazy
+from napari_kreg.plugin.layers.comparison import maps, reruns
+from napari_kreg.plugin.layers.comparison.cases import Finding, judged, step_shown
+from napari_kreg.plugin.layers.comparison.pairs import Pair, Row, runs_of, score
 from napari_kreg.plugin.layers.comparison.reports import Contents, write_findings, write_scores
-from napari_kreg.plugin.layers.comparison.rows import Row, runs_of, score
 from napari_kreg.plugin.layers.display import details_of, emitters_of, role_of
-from napari_kreg.plugin.layers.lazy import is_lazy
 from napari_kreg.plugin.layers.masks import LayerMask
-from napari_kreg.plugin.layers.results import origin_of, source_of
+from napari_kreg.plugin.layers.origins import caption, origin_of, root_of, source_of, sources_of
+from napari_kreg.plugin.layers.results import MakeLayer
 from napari_kreg.plugin.widgets.compare import inputs
 from napari_kreg.plugin.widgets.compare.plots import ConvergencePlot, ProfileForm
 from napari_kreg.plugin.widgets.compare.sweeping import SweepForm, hand_over
@@ -274,7 +272,7 @@ class CompareWidget(Panel):
         pairs, problems = {}, []
         for layer in ticked:
             try:
-                pairs[layer] = Pair.of(layer, reference, self.viewer)
+                pairs[layer] = Pair(layer, reference, self.viewer)
             except ValueError as error:
                 problems.append(str(error))
         if not pairs:
@@ -304,7 +302,7 @@ class CompareWidget(Panel):
             differs = any(one.map.data.any() for one in found)
             return "\n".join([legend if differs else _ALIKE, *problems, *notes])
 
-        self.start(lambda: findings.judged(cases), show)
+        self.start(lambda: judged(cases), show)
 
     def _contents(self) -> Contents:
         """The report is on the first result, with its other channels."""
@@ -378,8 +376,8 @@ class CompareWidget(Panel):
         self._show_map(None)
         if a is b:
             raise ValueError("Choose two layers as A and B.")
-        name, other = caption(a, self.viewer), caption(b, self.viewer)
-        pair = replace(Pair.of(a, b, self.viewer), name=name, reference_name=other)
+        pair = Pair(a, b, self.viewer)
+        pair.name, pair.reference_name = caption(a, self.viewer), caption(b, self.viewer)
         needs_fit = self._needs_fit({a: pair}, b)
 
         def show(outcome: tuple[maps.Map, bool]) -> str:
@@ -397,7 +395,7 @@ class CompareWidget(Panel):
     def _sweep(self) -> None:
         work, source = self._sweeps.work(self.region.value), source_of(self.result.value)
 
-        def show(makers: list[reruns.MakeLayer]) -> str:
+        def show(makers: list[MakeLayer]) -> str:
             self._views.pause()
             self._remove_trials()
             said = self._add(makers)
@@ -433,7 +431,7 @@ class CompareWidget(Panel):
         for layer in [*filter(reruns.is_trial, self.viewer.layers), *maps.layers_in(self.viewer)]:
             self.viewer.layers.remove(layer)
 
-    def _add(self, makers: list[reruns.MakeLayer]) -> str:
+    def _add(self, makers: list[MakeLayer]) -> str:
         names = [f"“{self.viewer.add_layer(make()).name}”" for make in makers]
         return f"Added {', '.join(names)}."
 

@@ -15,7 +15,7 @@ from napari.layers import Image, Shapes
 from napari.utils.theme import get_theme
 
 from napari_kreg.plugin.layers.comparison import lines, maps
-from napari_kreg.plugin.layers.comparison.rows import Run
+from napari_kreg.plugin.layers.comparison.pairs import Run
 from napari_kreg.plugin.layers.display import move_to_top, role_of
 from napari_kreg.plugin.widgets.fields import (
     Choice,

@@ -13,8 +13,9 @@ from napari.layers import Layer
 from napari_kreg.analysis.judging.sweeps import USUAL_VALUES
 from napari_kreg.options import OPTIONS, TASKS
 from napari_kreg.plugin.layers.comparison import reruns
+from napari_kreg.plugin.layers.origins import origin_of, source_of
 from napari_kreg.plugin.layers.restoration import Restoration
-from napari_kreg.plugin.layers.results import origin_of, source_of
+from napari_kreg.plugin.layers.results import MakeLayer
 from napari_kreg.plugin.widgets.fields import Choice, LayerChoice, Numbers, column
 
 _NO_RESULT = "Run Inpaint, Deblur or another panel first: this redoes one of their results."
@@ -56,7 +57,7 @@ class SweepForm:
             raise ValueError(_NO_RESULT)
         return job
 
-    def work(self, region: Layer | None) -> Callable[[], list[reruns.MakeLayer]]:
+    def work(self, region: Layer | None) -> Callable[[], list[MakeLayer]]:
         """The sweep that the form describes, for a worker."""
         job, parameter, area = self.job(), self.parameter.value, self.area.value
         if area == "region" and region is None:

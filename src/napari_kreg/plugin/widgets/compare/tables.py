@@ -12,9 +12,9 @@ from qtpy.QtWidgets import QHeaderView, QListWidget, QSizePolicy, QTableWidget, 
 
 from napari_kreg.analysis import Verdict
 from napari_kreg.analysis.judging.verdicts import gravity
-from napari_kreg.plugin.layers.comparison.findings import Finding
+from napari_kreg.plugin.layers.comparison.cases import Finding
 from napari_kreg.plugin.layers.comparison.maps import Place
-from napari_kreg.plugin.layers.comparison.rows import Row, fit_in_words, scores_in_words
+from napari_kreg.plugin.layers.comparison.pairs import Row, fit_in_words, scores_in_words
 from napari_kreg.plugin.widgets.fields import TextLine
 from napari_kreg.plugin.widgets.fields import row as in_a_row
 from napari_kreg.report import wording

@@ -9,10 +9,10 @@ from magicgui.widgets import CheckBox, Slider
 from napari import Viewer
 from napari.layers import Image
 
-from napari_kreg.plugin.layers.comparison.cases import are_other_channels, root_of
+from napari_kreg.plugin.layers.comparison.cases import are_other_channels
 from napari_kreg.plugin.layers.comparison.views import Curtain, Flicker, SideBySide, View
 from napari_kreg.plugin.layers.display import role_of
-from napari_kreg.plugin.layers.results import distinction
+from napari_kreg.plugin.layers.origins import distinction, root_of
 from napari_kreg.plugin.widgets.compare.inputs import is_comparable
 from napari_kreg.plugin.widgets.fields import Choice, LayerChoice, timer
 

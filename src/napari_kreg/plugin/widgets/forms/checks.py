@@ -86,9 +86,7 @@ class ChecksForm:
             from napari_kreg.analysis import check_fill
 
             image = job.selection.array()
-            image, mask, keywords = job.analysis_inputs(
-                image, job.selection.mask_array(job.mask, image)
-            )
+            image, mask, keywords = job.analysis_inputs(image, job.marks(image))
             smooth = " These figures are the smooth fill's." * job.is_synthetic
             return check_fill(image, mask, **keywords).summary() + smooth
 

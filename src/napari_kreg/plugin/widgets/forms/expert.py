@@ -42,7 +42,7 @@ class ExpertForm:
         self.fields = [*guide, *self.choices.values(), *self.numbers.values(), *memory]
 
     def guide_layer(self) -> GuideLayer | None:
-        return None if self.guide.value is None else GuideLayer.of(self.guide.value)
+        return None if self.guide.value is None else GuideLayer(self.guide.value)
 
     def settings(self) -> dict[str, Any]:
         numbers = {name: field.number() for name, field in self.numbers.items()}

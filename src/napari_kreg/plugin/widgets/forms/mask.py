@@ -24,7 +24,7 @@ from napari_kreg.plugin.layers.masks import (
     may_mark_saturation,
     outline,
 )
-from napari_kreg.plugin.layers.results import was_filled
+from napari_kreg.plugin.layers.origins import was_filled
 from napari_kreg.plugin.layers.selection import Selection
 from napari_kreg.plugin.layers.wording import coverage
 from napari_kreg.plugin.widgets.fields import (

@@ -9,7 +9,7 @@ from magicgui.widgets import PushButton, Widget
 from qtpy.QtWidgets import QApplication, QFileDialog
 
 from napari_kreg import files
-from napari_kreg.plugin.layers.acquisition import acquisition_of
+from napari_kreg.plugin.layers.acquisition import path_of
 from napari_kreg.plugin.widgets.fields import row
 from napari_kreg.plugin.widgets.forms.folder import FolderWindow
 
@@ -68,6 +68,5 @@ class RecipesForm:
         recipe, left_out = panel.for_folder()
         if self.window is None:
             self.window = FolderWindow(panel.native, panel.for_folder)
-        layer = panel.image.value
-        path = acquisition_of(layer).get("path") or layer.source.path
+        path = path_of(panel.image.value)
         self.window.open(recipe, left_out, Path(path).parent if path else None)

@@ -11,20 +11,17 @@ from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer
 
 from napari_kreg.plugin.layers.acquisition import (
+    axis_letters,
+    evident_depth,
     lacks_calibration,
+    possible_depths,
     take_calibration,
 )
-from napari_kreg.plugin.layers.axes import axis_letters, evident_depth, possible_depths
 from napari_kreg.plugin.layers.display import role_of
 from napari_kreg.plugin.layers.geometry import is_rgb, layer_shape
 from napari_kreg.plugin.layers.guesses import is_sibling, names_damage, seems_a_mask, seems_a_psf
-from napari_kreg.plugin.layers.results import latest_repair
-from napari_kreg.plugin.layers.selection import (
-    EACH_PLANE,
-    THIS_PLANE,
-    VOLUME,
-    Selection,
-)
+from napari_kreg.plugin.layers.origins import latest_repair
+from napari_kreg.plugin.layers.selection import EACH_PLANE, THIS_PLANE, VOLUME, Selection
 from napari_kreg.plugin.layers.wording import describe_axis, in_words
 from napari_kreg.plugin.widgets.fields import Choice, LayerChoice, LayerList, TextLine
 from napari_kreg.recipe import Recipe

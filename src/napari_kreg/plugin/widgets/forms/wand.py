@@ -15,7 +15,7 @@ from napari_kreg.plugin.layers.display import emitters_of, set_visible
 from napari_kreg.plugin.layers.geometry import index_at, layer_shape, pixel_map
 from napari_kreg.plugin.layers.masks import outline
 from napari_kreg.plugin.layers.wand import Clicks, Pick, WandHistory, takes_the_wand
-from napari_kreg.plugin.layers.wording import pixel_count
+from napari_kreg.plugin.layers.wording import counted
 from napari_kreg.plugin.widgets.fields import Subscriptions, column, row, when_destroyed
 from napari_kreg.plugin.widgets.forms.mask import MaskForm
 from napari_kreg.plugin.widgets.forms.source import NO_IMAGE, SourceForm
@@ -201,8 +201,8 @@ class WandForm:
         def show(marks: Any) -> str:
             came, went = history.apply(clicks, marks)
             self.refresh()
-            said = [f"Marked {pixel_count(came)}."] * bool(came)
-            said += [f"Cleared {pixel_count(went)}."] * bool(went)
+            said = [f"Marked {counted(came)}."] * bool(came)
+            said += [f"Cleared {counted(went)}."] * bool(went)
             return " ".join(said) or "That changed nothing in the mask."
 
         self._panel.start(lambda: clicks.marks(to_mask, shape), show)
