@@ -118,7 +118,7 @@ def test_photon_noise_and_no_negative_values(viewer, open_panel, run, blurred):
     counts = np.random.default_rng(0).poisson(np.maximum(blurred - 500, 0) / 20).astype(np.uint16)
     viewer.add_image(counts)
     panel = open_panel("Deblur")
-    panel._noise.model.value, panel._noise.gain.value = "photon", "1"
+    panel._noise.model.value, panel._noise.camera["gain"].value = "photon", "1"
     panel._noise.nonnegative.value = True
     result = run(panel)
     assert result.data.min() >= 0

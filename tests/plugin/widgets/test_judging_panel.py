@@ -7,7 +7,7 @@ from qtpy.QtWidgets import QFileDialog
 from scipy import ndimage
 
 from napari_kreg.plugin.layers.display import role_of
-from napari_kreg.plugin.widgets.reporting import of_results
+from napari_kreg.plugin.widgets.forms.outcome import of_results
 
 RNG = np.random.default_rng(0)
 ROWS, COLUMNS = np.indices((64, 72))

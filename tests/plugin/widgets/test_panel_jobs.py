@@ -17,7 +17,7 @@ from napari_kreg import Cancelled
 from napari_kreg.api import tasks
 from napari_kreg.plugin.layers import restoration
 from napari_kreg.plugin.widgets import jobs
-from napari_kreg.plugin.widgets.warm_up import warm_up
+from napari_kreg.plugin.widgets.jobs import warm_up
 from napari_kreg.runtime import advice, progress
 
 

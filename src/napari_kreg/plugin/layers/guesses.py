@@ -68,6 +68,11 @@ def seems_a_mask(layer: Layer) -> bool:
     return role_of(layer) is None and (is_named or full_resolution(layer).dtype == bool)
 
 
+def seems_an_aid(layer: Layer, others: Iterable[Layer] = ()) -> bool:
+    """A PSF or a mask, and so not a specimen."""
+    return seems_a_psf(layer, others) or seems_a_mask(layer)
+
+
 def is_sibling(layer: Layer, image: Layer) -> bool:
     """Whether `layer`, which has the image's shape, is another of its channels."""
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import napari
 from magicgui.widgets import Widget
 
 from napari_kreg.plugin.widgets.fields import Section, TextLine, column
@@ -12,19 +11,14 @@ from napari_kreg.plugin.widgets.task_panel import TaskPanel
 
 
 class _BlurPanel(TaskPanel):
-    def __init__(self, napari_viewer: napari.Viewer | None = None) -> None:
-        super().__init__(napari_viewer)
-        self._blur = form = BlurForm(self, self._source, self._name)
+    def _build(self) -> None:
+        form = BlurForm(self, self._source, self._name)
         self._psf, self._channel_psfs = form.blur, form.channel_psfs
         self.psf, self.show_psf = form.psf, form.show_psf
         self.beads = BeadsForm(self, form.blur)
-        channels = column(*self._source.channel_fields), form.channel_psfs.container
-        sections = [
-            Section("PSF from beads", *self.beads.fields),
-            self._leaving_out(),
-            Section("Channels", *channels, labels=False),
-        ]
-        self._assemble(form, sections)
+        own = column(*self._source.channel_fields), form.channel_psfs.container
+        beads = Section("PSF from beads", *self.beads.fields)
+        self._assemble(form, beads, self._leaving_out(), Section("Channels", *own, labels=False))
 
 
 class DeblurWidget(_BlurPanel):
@@ -43,6 +37,6 @@ class SuperResolveWidget(_BlurPanel):
 
     _name = "superresolve"
 
-    def __init__(self, napari_viewer: napari.Viewer | None = None) -> None:
-        super().__init__(napari_viewer)
-        self.factor = self._blur.factor
+    def _build(self) -> None:
+        super()._build()
+        self.factor = self._blurs()[0].factor

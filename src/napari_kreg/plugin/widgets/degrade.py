@@ -13,7 +13,7 @@ from napari_kreg.plugin.layers.masks import mask_layer
 from napari_kreg.plugin.layers.psfs import psf_layer
 from napari_kreg.plugin.layers.results import like_sources
 from napari_kreg.plugin.layers.selection import Selection
-from napari_kreg.plugin.widgets.fields import Choice, Numbers, Section, TextLine, column
+from napari_kreg.plugin.widgets.fields import Choice, Numbers, TextLine, column
 from napari_kreg.plugin.widgets.forms.psf import PSFForm
 from napari_kreg.plugin.widgets.forms.source import NO_IMAGE, SourceForm
 from napari_kreg.plugin.widgets.panel import Panel
@@ -44,19 +44,17 @@ class DegradeWidget(Panel):
             label="Missing",
             tooltip="Set pixels to zero in this pattern, and add their mask.",
         )
-        self.percent = Numbers(label="Share (%)", tooltip="How much of the image goes missing.")
+        self.percent = Numbers("Share (%)", "How much of the image goes missing.")
         self.factor = Numbers(
+            "Shrink by",
+            "Merge this many pixels along each axis: one whole number, or one per axis.",
             value="1",
             empty="",
             whole=True,
-            label="Shrink by",
-            tooltip="Merge this many pixels along each axis: one whole number, or one per axis.",
         )
-        self.noise = Numbers(
-            empty="none", label="Noise", tooltip="A standard deviation, in the image's units."
-        )
+        self.noise = Numbers("Noise", "A standard deviation, in the image's units.", empty="none")
         self.gain = Numbers(
-            empty="none", label="Photon noise", tooltip="Image units per photon: more is noisier."
+            "Photon noise", "Image units per photon: more is noisier.", empty="none"
         )
         self.seed = SpinBox(
             label="Seed", min=0, max=2**31 - 1, tooltip="The same seed gives the same damage."
@@ -64,7 +62,7 @@ class DegradeWidget(Panel):
         self._hint = TextLine()
         damage = (self.missing, self.percent, *self._psf.fields, self.factor, self.noise, self.gain)
         form = column(*self._source.fields, *damage, self.seed)
-        channels = Section("Channels", *self._source.channel_fields)
+        channels = self._source.channels()
         self.lay_out(self._hint, form, channels)
         self._source.calibrate.changed.connect(self.guarded(self._source.take_calibration))
         self.follow(form, channels.body)
@@ -73,9 +71,6 @@ class DegradeWidget(Panel):
         if event.type == "inserted":
             self._source.follow_new(event.value)
         super()._on_layers_change(event)
-
-    def _subject(self) -> Any:
-        return self.image.value
 
     def _refresh(self) -> None:
         self._source.refresh()
@@ -92,13 +87,9 @@ class DegradeWidget(Panel):
 
         def work() -> tuple[Degraded, np.ndarray]:
             image, axes = selection.loaded("Degrade"), selection.axes()
-            spread = None
-            if psf is not None:
-                spread = Recipe(
-                    task="deblur", psf=psf, spacing=selection.spacing, **axes
-                ).psf_array()
+            blur = psf and Recipe(task="deblur", psf=psf, spacing=selection.spacing, **axes)
             colours = image[..., :3] if selection.rgb else image
-            damaged = degrade(colours, psf=spread, **axes, **options)
+            damaged = degrade(colours, psf=blur.psf_array() if blur else None, **axes, **options)
             if not selection.alpha:
                 return damaged, damaged.image
             opacity = degrade(image[..., 3:], factor=options["factor"], **axes).image
@@ -134,10 +125,8 @@ class DegradeWidget(Panel):
         makers = like_sources(selection, each, placement, "degraded", "degraded", details)
         names = [self.viewer.add_layer(make()).name for make in makers]
         if damaged.psf is not None:
-            name, fine = f"{names[0]} PSF", selection.placement
-            self.viewer.add_layer(
-                psf_layer(damaged.psf, name, fine, selection.spatial, visible=False)
-            )
+            name, fine, axes = f"{names[0]} PSF", selection.placement, selection.spatial
+            self.viewer.add_layer(psf_layer(damaged.psf, name, fine, axes, visible=False))
         if damaged.mask is not None:
             marks = damaged.mask.astype(np.uint8)
             if selection.channel is not None:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import napari
-
 from napari_kreg.plugin.widgets.forms.task import TaskForm
 from napari_kreg.plugin.widgets.task_panel import TaskPanel
 
@@ -13,7 +11,6 @@ class DenoiseWidget(TaskPanel):
 
     _name = "denoise"
 
-    def __init__(self, napari_viewer: napari.Viewer | None = None) -> None:
-        super().__init__(napari_viewer)
+    def _build(self) -> None:
         form = TaskForm(self.viewer, self._source, self._name)
-        self._assemble(form, [self._leaving_out(), self._channels()])
+        self._assemble(form, self._leaving_out(), self._source.channels())

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import napari
-
 from napari_kreg.plugin.widgets.forms.task import HORIZONTAL, VERTICAL, StripesForm
 from napari_kreg.plugin.widgets.task_panel import TaskPanel
 
@@ -15,8 +13,7 @@ class DestripeWidget(TaskPanel):
 
     _name = "destripe"
 
-    def __init__(self, napari_viewer: napari.Viewer | None = None) -> None:
-        super().__init__(napari_viewer)
+    def _build(self) -> None:
         form = StripesForm(self.viewer, self._source)
         self.along = form.along
-        self._assemble(form, [self._leaving_out(), self._channels()])
+        self._assemble(form, self._leaving_out(), self._source.channels())

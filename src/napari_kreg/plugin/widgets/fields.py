@@ -9,11 +9,20 @@ import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from magicgui.widgets import ComboBox, Container, Label, LineEdit, PushButton, Select, Widget
+from magicgui.widgets import (
+    CheckBox,
+    ComboBox,
+    Container,
+    Label,
+    LineEdit,
+    PushButton,
+    Select,
+    Widget,
+)
 from napari.components import ViewerModel
 from napari.layers import Layer
 from qtpy.QtCore import Qt, QTimer
-from qtpy.QtWidgets import QComboBox, QSizePolicy
+from qtpy.QtWidgets import QComboBox, QHeaderView, QSizePolicy, QTableWidget, QTableWidgetItem
 
 from napari_kreg.options import CAMERA, EXPERT, OPTIONS
 
@@ -29,14 +38,24 @@ def described(name: str) -> dict[str, Any]:
     return {"name": name, "label": option.label, "tooltip": textwrap.fill(option.help, 80)}
 
 
-def column(*widgets: Widget, labels: bool = True, **options: Any) -> Container:
-    container = Container(widgets=widgets, labels=labels, **options)
-    container.margins = (0, 0, 0, 0)
-    return container
+class Box(Container):
+    """Widgets without a margin around them, and by default without their labels."""
+
+    def __init__(self, *widgets: Widget, labels: bool = False, **options: Any) -> None:
+        super().__init__(widgets=widgets, labels=labels, **options)
+        self.margins = (0, 0, 0, 0)
 
 
-def row(*widgets: Widget, **options: Any) -> Container:
-    return column(*widgets, labels=False, layout="horizontal", **options)
+def column(*fields: Widget) -> Box:
+    return Box(*fields, labels=True)
+
+
+def row(*widgets: Widget, **options: Any) -> Box:
+    return Box(*widgets, layout="horizontal", **options)
+
+
+def checkbox(text: str, tooltip: str, **options: Any) -> CheckBox:
+    return CheckBox(text=text, tooltip=tooltip, **options)
 
 
 def align_labels(container: Container) -> None:
@@ -120,19 +139,16 @@ class TextLine(Label):
         self.visible = bool(text)
 
 
-class Section(Container):
+class Section(Box):
     """Fields folded away under a title, before which a `tick` may stand."""
 
     def __init__(
         self, title: str, *widgets: Widget, labels: bool = True, tick: Widget | None = None
     ) -> None:
-        header, body = PushButton(), column(*widgets, labels=labels, visible=False)
-        super().__init__(
-            widgets=[header if tick is None else row(tick, header), body], labels=False
-        )
+        header, body = PushButton(), Box(*widgets, labels=labels, visible=False)
+        super().__init__(header if tick is None else row(tick, header), body)
         if tick is not None:
             tick.native.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
-        self.margins = (0, 0, 0, 0)
         self.title, self.header, self.body = title, header, body
         header.native.setStyleSheet("QPushButton { text-align: left; background: transparent; }")
         header.changed.connect(lambda: self.unfold(not self.unfolded))
@@ -161,6 +177,25 @@ class StatusLine(TextLine):
         super().say(text, warning=warning)
         self.details.say("\n".join(details))
         self.fold.visible = bool(details)
+
+
+class TextTable(QTableWidget):
+    """It cannot be edited. Its columns are as wide as their text, and the last takes the rest."""
+
+    def __init__(self, *titles: str) -> None:
+        super().__init__(0, len(titles))
+        self.setHorizontalHeaderLabels(titles)
+        self.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
+        header: Any = self.horizontalHeader()
+        header.setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
+        header.setStretchLastSection(True)
+
+    def set_row(self, index: int, *texts: str) -> list[QTableWidgetItem]:
+        self.setRowCount(max(self.rowCount(), index + 1))
+        items = [QTableWidgetItem(text) for text in texts]
+        for place, item in enumerate(items):
+            self.setItem(index, place, item)
+        return items
 
 
 class Choice(ComboBox):
@@ -215,7 +250,7 @@ class LayerChoice(Choice):
     ) -> None:
         self._viewer, self._accepts, self._suggest = viewer, accepts, suggest
         self._others = [*([] if none is None else [(none, None)]), *others]
-        self._chosen = self._pinned = False
+        self.is_kept = self._pinned = False
         self._ready = self._offering = False
         super().__init__(**options)
         self._ready = True
@@ -233,16 +268,12 @@ class LayerChoice(Choice):
         ComboBox.value.fset(self, layer)  # type: ignore[attr-defined]
 
     @property
-    def is_kept(self) -> bool:
-        return self._chosen
-
-    @property
     def is_pinned(self) -> bool:
         """Whether a user or a script made the choice, and did not just go along with it."""
-        return self._chosen and self._pinned
+        return self.is_kept and self._pinned
 
     def _pin(self) -> None:
-        self._chosen = self._pinned = True
+        self.is_kept = self._pinned = True
 
     def _pin_unless_offering(self) -> None:
         if not self._offering:
@@ -250,7 +281,7 @@ class LayerChoice(Choice):
 
     def keep(self) -> None:
         """Stop following suggestions, for as long as the present layer exists."""
-        self._chosen = True
+        self.is_kept = True
 
     def turn_to(self, layer: Layer) -> None:
         """Choose on the user's behalf."""
@@ -259,7 +290,7 @@ class LayerChoice(Choice):
         self._pinned = False
 
     def suggest_again(self) -> None:
-        self._chosen = self._pinned = False
+        self.is_kept = self._pinned = False
         self.reset_choices()
 
     def reset_choices(self, *_: Any) -> None:
@@ -267,10 +298,10 @@ class LayerChoice(Choice):
             return
         layers = [layer for layer in reversed(self._viewer.layers) if self._accepts(layer)]
         entries = [*self._others, *((layer.name, layer) for layer in layers)]
-        self._chosen &= any(entry == self.value for _, entry in entries)
+        self.is_kept &= any(entry == self.value for _, entry in entries)
         was_offering, self._offering = self._offering, True  # a listener may call this again
         try:
-            self.offer(entries, self.value if self._chosen else self._suggest(layers))
+            self.offer(entries, self.value if self.is_kept else self._suggest(layers))
         finally:
             self._offering = was_offering
 
@@ -308,8 +339,10 @@ class LayerList(Select):
 class Numbers(LineEdit):
     """One or several numbers as text. Empty means automatic, and shows the value last chosen."""
 
-    def __init__(self, *, empty: str = "auto", whole: bool = False, **options: Any) -> None:
-        super().__init__(**options)
+    def __init__(
+        self, label: str, tooltip: str, *, empty: str = "auto", whole: bool = False, **options: Any
+    ) -> None:
+        super().__init__(label=label, tooltip=tooltip, **options)
         self._empty, self._whole = empty, whole
         self.show_automatic(None)
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import napari
-
 from napari_kreg.plugin.widgets.fields import Section
 from napari_kreg.plugin.widgets.task_panel import TaskPanel
 
@@ -13,8 +11,7 @@ class InpaintWidget(TaskPanel):
 
     _name = "inpaint"
 
-    def __init__(self, napari_viewer: napari.Viewer | None = None) -> None:
-        super().__init__(napari_viewer)
+    def _build(self) -> None:
         form, *own = self._fill_form()
-        sections = [Section("Find defects", *self._defects.fields), *own, self._channels()]
-        self._assemble(form, sections, first=tuple(self._mask.fields))
+        sections = [Section("Find defects", *self._defects.fields), *own, self._source.channels()]
+        self._assemble(form, *sections, first=self._mask.fields)

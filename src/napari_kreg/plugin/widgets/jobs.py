@@ -1,15 +1,21 @@
-"""Run one job at a time in a napari thread worker."""
+"""Work in the background: a job in a napari thread worker, and compiling before the first."""
 
 from __future__ import annotations
 
+import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
+import numpy as np
 from napari.qt.threading import create_worker
 from superqt.utils import FunctionWorker
 
+from napari_kreg.api import tasks
+from napari_kreg.options import TASKS
 from napari_kreg.runtime import advice
 from napari_kreg.runtime.progress import Cancelled, Progress, reporting
 
@@ -84,3 +90,31 @@ class Job:
         self._finish, self._outcome = None, Outcome()
         if finish is not None and not self._worker.abort_requested:
             finish(outcome)
+
+
+@cache
+def warm_up(task: str) -> threading.Thread:
+    """Compile while the user is still choosing layers. A run that starts meanwhile shares that."""
+    thread = threading.Thread(target=_restore_a_small_image, args=[task], name="kreg-warm-up")
+    thread.start()
+    return thread
+
+
+def _restore_a_small_image(task: str) -> None:
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(np.hanning(48) * 100, (6, 48, 48)).astype(np.float32)
+    options: dict = {"quality": "fast", "noise": "poisson", "progress": _stop_at_exit}
+    with suppress(Exception):  # a real run will meet the same fault, and report it
+        if task == "denoise":
+            tasks.denoise(counts[0], **options)
+        elif task == "inpaint":
+            tasks.inpaint(counts[0], rng.random((48, 48)) < 0.7, **options)
+        elif TASKS[task].takes("psf"):
+            tasks.deblur(counts[0], 0.5, **options)
+            options["noise"] = "white"
+            tasks.deblur(counts, (0.7, 0.7, 0.7), **options)
+
+
+def _stop_at_exit(_: Progress) -> None:
+    if not threading.main_thread().is_alive():
+        raise Cancelled

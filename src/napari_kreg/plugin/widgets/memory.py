@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from magicgui.widgets import (
@@ -44,27 +43,21 @@ _OF_ONE_IMAGE = (
 _memories: weakref.WeakKeyDictionary[ViewerModel, dict[type, Memory]] = weakref.WeakKeyDictionary()
 
 
-@dataclass(frozen=True)
 class Memory:
-    """Layers are held weakly. `extra` is what a panel knows beyond its fields."""
+    """Layers are held weakly. `recall` gives a panel what it knew beyond its fields."""
 
-    values: dict[tuple[int, ...], Any]
-    layers: weakref.WeakSet[Layer]
-    image: weakref.ref[Layer] | None
-    extra: dict[str, Any]
-
-    @classmethod
-    def of(cls, panel: Container, viewer: ViewerModel, extra: dict[str, Any]) -> Memory:
-        values = {
+    def __init__(self, panel: Container, viewer: ViewerModel, recall: Callable) -> None:
+        self.values = {
             place: weakref.ref(field.value) if isinstance(field.value, Layer) else field.value
             for place, field in _fields(panel)
             if not isinstance(field, LayerChoice) or field.is_kept or field is panel.image
         }
-        image = panel.image.value
-        return cls(values, weakref.WeakSet(viewer.layers), image and weakref.ref(image), extra)
+        self.layers, self._recall = weakref.WeakSet(viewer.layers), recall
+        self.image = panel.image.value and weakref.ref(panel.image.value)
 
     def restore(self, panel: Container, viewer: ViewerModel) -> None:
         """An image that was opened meanwhile takes the place of the remembered one."""
+        self._recall(panel)
         is_new = panel.image.value is not None and panel.image.value not in self.layers
         same_image = not is_new and self.image is not None and self.image() in viewer.layers
         for _ in range(2):  # some entries are offered only once a later field is set

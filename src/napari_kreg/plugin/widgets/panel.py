@@ -16,12 +16,13 @@ from napari.utils.notifications import notification_manager
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QApplication, QFileDialog, QFrame, QScrollArea
 
+from napari_kreg.plugin.layers import saving
 from napari_kreg.plugin.widgets.fields import (
+    Box,
     StatusLine,
     Subscriptions,
     TextLine,
     align_labels,
-    column,
     row,
     timer,
     when_destroyed,
@@ -41,8 +42,10 @@ _STAGES = {
 }
 _MIN_WIDTH = 360
 
+Action = Callable[[], object]
 
-class Panel(Container):
+
+class Panel(Box):
     """Base class of the panels.
 
     A subclass makes its fields, passes them to `lay_out` and `follow`, and
@@ -51,13 +54,13 @@ class Panel(Container):
     """
 
     def __init__(self, napari_viewer: napari.Viewer | None = None) -> None:
-        super().__init__(labels=False)
+        super().__init__()
         viewer = napari.current_viewer() if napari_viewer is None else napari_viewer
         if viewer is None:
             raise RuntimeError("This panel needs a napari viewer: open one first.")
         # napari's proxy wraps every layer anew, which breaks comparing layers by identity.
         self.viewer: napari.Viewer = inspect.unwrap(viewer)  # type: ignore[arg-type]
-        self.run = PushButton(name="run", text="Run", tooltip="Enter does the same. Esc cancels.")
+        self.run = self.button("Run", "Enter does the same. Esc cancels.", self._run, name="run")
         self.cancel = PushButton(name="cancel", text="Cancel", visible=False, enabled=False)
         self.progress = ProgressBar(name="progress", min=0, max=100, visible=False)
         self.stage = TextLine(name="stage")
@@ -65,36 +68,31 @@ class Panel(Container):
         self.details = self.status.details
         self.buttons = row(self.run, self.cancel)
         lines = self.status, self.status.fold, self.stage, self.progress
-        self.controls = column(*lines, self.buttons, labels=False)
+        self.controls = Box(*lines, self.buttons)
         """They rest on the lower edge, so Run stays in place while the lines above change."""
         policy = self.cancel.native.sizePolicy()
         policy.setRetainSizeWhenHidden(True)
         self.cancel.native.setSizePolicy(policy)
         self.last_warnings: list[str] = []
 
-        self._job: Job | None = None
+        self.job: Job | None = None
         self._refreshing = False
         self._status_of: weakref.ref[Any] | None = None
         self._starters = [self.run]
         self._subscriptions = Subscriptions(self)
         self._ticker = timer(self, self._show_progress, repeats=True)
         self._docked, self._settled = timer(self, self._on_docked), timer(self, self._refresh_once)
-        self.run.changed.connect(self.guarded(self._run))
         self.cancel.changed.connect(self._cancel)
         self.native_parent_changed.connect(self._on_parent_change)
-        when_destroyed(self, self._release)
+        when_destroyed(self, self._stop_job)
 
     @property
     def busy(self) -> bool:
-        return self._job is not None
-
-    @property
-    def job(self) -> Job | None:
-        return self._job
+        return self.job is not None
 
     def lay_out(self, *parts: Widget) -> None:
         """Stack `parts` in a scroll area over the controls, and begin to follow the layers."""
-        body = column(*(part for part in parts if part is not self.controls), labels=False)
+        body = Box(*parts)
         body.margins = (6, 6, 6, 6)
         body.native.layout().addStretch()
         self.append(body)
@@ -109,7 +107,6 @@ class Panel(Container):
         self.append(self.controls)
         self.controls.margins = (6, 0, 6, 6)
         self._input_filter = InputFilter(self.native, area, self.run.native, self.cancel.native)
-        self.margins = (0, 0, 0, 0)
         layers, dims = self.viewer.layers.events, self.viewer.dims.events
         changes = layers.inserted, layers.removed, layers.reordered, layers.renamed
         self._subscriptions.add(self._on_layers_change, *changes)
@@ -123,16 +120,19 @@ class Panel(Container):
             form.changed.connect(self._refresh_once)
         self._refresh_once()
         if (memory := memories(self.viewer).get(type(self))) is not None:
-            self._recall(memory.extra)
             memory.restore(self, self.viewer)
             self._refresh_once()
 
-    def job_button(
-        self, text: str, tooltip: str, action: Callable[[], None], name: str = ""
-    ) -> PushButton:
-        button = PushButton(name=name, text=text, tooltip=tooltip)
-        self.starts_job(button, action)
+    def button(self, text: str, tooltip: str, action: Action, **options: Any) -> PushButton:
+        """Its errors go to the status line."""
+        button = PushButton(text=text, tooltip=tooltip, **options)
+        button.changed.connect(self.guarded(action))
         return button
+
+    def job_button(self, text: str, tooltip: str, action: Action, name: str = "") -> PushButton:
+        """Another Run, which is disabled during a job."""
+        self._starters.append(self.button(text, tooltip, action, name=name))
+        return self._starters[-1]
 
     def ask_where_to_save(
         self, title: str, name: str, kinds: Iterable[str], folder: Path = Path()
@@ -141,12 +141,10 @@ class Panel(Container):
         offered = folder / re.sub(r'[<>:"/\\|?*\x00-\x1f]', "_", name)
         return QFileDialog.getSaveFileName(self.native, title, str(offered), ";;".join(kinds))
 
-    def starts_job(self, button: PushButton, action: Callable[[], None]) -> None:
-        """Make `button` another Run: disabled during a job, and its errors shown."""
-        button.changed.connect(self.guarded(action))
-        self._starters.append(button)
+    def spare_originals(self, path: str | Path) -> None:
+        saving.spare_originals(Path(path), saving.opened_paths(self.viewer.layers))
 
-    def guarded(self, action: Callable[[], None]) -> Callable[..., None]:
+    def guarded(self, action: Action) -> Callable[..., None]:
         """`action` as a slot whose errors go to the status line."""
 
         def slot(*_: Any) -> None:
@@ -212,7 +210,7 @@ class Panel(Container):
 
     def _subject(self) -> Any:
         """The layer of which the status line speaks."""
-        return None
+        return self.image.value
 
     def _refresh_soon(self, *_: Any) -> None:
         self._settled.start(0)  # the viewer is in the middle of a change
@@ -228,12 +226,9 @@ class Panel(Container):
         self.reset_choices()
         self._refresh_once()
 
-    def _remember(self) -> dict[str, Any]:
-        """What `_recall` needs, beyond the values of the fields, when the panel is reopened."""
-        return {}
-
-    def _recall(self, extra: dict[str, Any]) -> None:
-        pass
+    def _remember(self) -> Callable[[Any], None]:
+        """Gives the panel, when it is reopened, what it knew beyond the values of its fields."""
+        return lambda _: None
 
     def _closed(self) -> None:
         """The panel was taken out of the window: stop whatever it has going on."""
@@ -248,18 +243,18 @@ class Panel(Container):
             self.show_error(error)
 
     def _cancel(self) -> None:
-        if self._job is not None:
+        if self.job is not None:
             self._stop_job()
             self._set_job(None)
             self.status.say("Cancelled.")
 
     def _stop_job(self) -> None:
-        if self._job is not None:
-            self._job.cancel()
-            self._job = None
+        if self.job is not None:
+            self.job.cancel()
+            self.job = None
 
     def _set_job(self, job: Job | None) -> None:
-        self._job, is_running = job, job is not None
+        self.job, is_running = job, job is not None
         if any(QApplication.focusWidget() is b.native for b in (*self._starters, self.cancel)):
             self.native.setFocus()  # a disabled button would pass the keys to another panel
         for button in self._starters:
@@ -269,31 +264,25 @@ class Panel(Container):
         self._job_changed()
         if is_running:
             self._ticker.start(100)
-        else:
-            self._ticker.stop()
 
     def _job_changed(self) -> None:
         """A job began or ended."""
 
     def _show_progress(self) -> None:
-        if self._job is None:
+        if self.job is None:
+            self._ticker.stop()
             self.stage.say("")
             return
-        progress = self._job.progress
-        stage = _STAGES.get(progress.stage, progress.stage)
-        self.stage.say(f"{stage}…{_time_left(self._job.seconds_left())}")
-        self.progress.native.setValue(round(100 * progress.fraction))
+        stage, fraction = self.job.progress
+        self.stage.say(f"{_STAGES.get(stage, stage)}…{_time_left(self.job.seconds_left())}")
+        self.progress.native.setValue(round(100 * fraction))
 
     def _on_parent_change(self, *_: Any) -> None:
         if self.native.parent() is None:
-            memories(self.viewer)[type(self)] = Memory.of(self, self.viewer, self._remember())
+            memories(self.viewer)[type(self)] = Memory(self, self.viewer, self._remember())
             self._closed()
         else:
             self._docked.start(0)  # napari's style applies only from now on
-
-    def _release(self) -> None:
-        """The Qt widgets are gone, so nothing may call back into them."""
-        self._stop_job()
 
 
 def _time_left(seconds: float | None) -> str:

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from magicgui.widgets import CheckBox
 from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer
 
@@ -16,7 +15,13 @@ from napari_kreg.plugin.layers.geometry import index_at, is_rgb, visible_box
 from napari_kreg.plugin.layers.preview import Picture, next_picture, visible_part
 from napari_kreg.plugin.layers.restoration import Restoration
 from napari_kreg.plugin.layers.results import image_like
-from napari_kreg.plugin.widgets.fields import Subscriptions, TextLine, timer, when_destroyed
+from napari_kreg.plugin.widgets.fields import (
+    Subscriptions,
+    TextLine,
+    checkbox,
+    timer,
+    when_destroyed,
+)
 from napari_kreg.plugin.widgets.jobs import Job, Outcome
 from napari_kreg.runtime import advice
 
@@ -37,11 +42,8 @@ class LivePreview:
         inputs: Callable[[], Sequence[Any]],
     ) -> None:
         self._viewer, self._plan, self._inputs = viewer, plan, inputs
-        self.switch = CheckBox(
-            name="preview",
-            text="Live preview",
-            tooltip="Show a quick result for the visible part, and keep it up to date.",
-        )
+        tooltip = "Show a quick result for the visible part, and keep it up to date."
+        self.switch = checkbox("Live preview", tooltip, name="preview")
         self.note = TextLine()
         self._layer: Layer | None = None
         self._picture: Picture | None = None
@@ -80,8 +82,8 @@ class LivePreview:
     def _on_switch(self, on: bool) -> None:
         if on:
             self._restart(0)
-            return
-        self.end()
+        else:
+            self.end()
 
     def end(self) -> None:
         self.switch.value, self._focus = False, None
@@ -139,8 +141,7 @@ class LivePreview:
         self._job = None
         if outcome.error is not None:
             self._fail(outcome.error)
-            return
-        if outcome.value is not self._picture:
+        elif outcome.value is not self._picture:
             cut = ["The preview covers a part of the view. Zoom in to fill it."] * is_cut
             self.note.say("\n".join([*cut, *outcome.warnings]), warning=bool(outcome.warnings))
             self._picture = outcome.value
@@ -186,9 +187,7 @@ class LivePreview:
         """Put it over the images but under the mask, and leave the brush in the user's hand."""
         layers = self._viewer.layers
         selected, active = set(layers.selection), layers.selection.active
-        images = [
-            i for i, other in enumerate(layers) if isinstance(other, Image) or other is source
-        ]
+        images = [i for i, x in enumerate(layers) if isinstance(x, Image) or x is source]
         self._layer = layer
         layers.insert(max(images, default=-1) + 1, layer)
         if active is None:

@@ -5,21 +5,18 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-import napari
-from magicgui.widgets import CheckBox, PushButton, Widget
+from magicgui.widgets import CheckBox, Widget
 
 from napari_kreg.options.tasks import TITLES
-from napari_kreg.plugin.layers.flats import FlatEstimate
 from napari_kreg.plugin.layers.geometry import displayed_axes
 from napari_kreg.plugin.layers.restoration import Restoration
 from napari_kreg.plugin.layers.selection import Selection
-from napari_kreg.plugin.widgets.fields import Section, TextLine, column
+from napari_kreg.plugin.widgets.fields import Box, Section, TextLine, column, when_destroyed
 from napari_kreg.plugin.widgets.forms.blur import BlurForm
 from napari_kreg.plugin.widgets.forms.preparing import FlatForm
 from napari_kreg.plugin.widgets.forms.task import StripesForm, TaskForm
-from napari_kreg.plugin.widgets.jobs import Job, Outcome
+from napari_kreg.plugin.widgets.jobs import Job, Outcome, warm_up
 from napari_kreg.plugin.widgets.restoring import RestoringPanel
-from napari_kreg.plugin.widgets.warm_up import warm_up
 from napari_kreg.recipe import Recipe, reuse, suggestion
 
 # In the order in which they run.
@@ -40,11 +37,10 @@ class RestoreWidget(RestoringPanel):
 
     _name = "restore"
 
-    def __init__(self, napari_viewer: napari.Viewer | None = None) -> None:
-        super().__init__(napari_viewer)
+    def _build(self) -> None:
         viewer, source = self.viewer, self._source
         fill, *fill_sections = self._fill_form()
-        self._flat = FlatForm(self, self._estimate_flat)
+        self._flat = FlatForm(self, source, self._camera_axes)
         blurs = {task: BlurForm(self, source, task) for task in ("deblur", "superresolve")}
         self._preparing: dict[str, Any] = {"flat-field": self._flat, "find-defects": self._defects}
         self._forms = {
@@ -55,13 +51,14 @@ class RestoreWidget(RestoringPanel):
         }
         self.steps = {task: CheckBox(name="step", tooltip=tip) for task, tip in _STEPS.items()}
         self.findings = TextLine(name="findings")
-        self.suggest = PushButton(text="Tick the suggested steps", visible=False)
-        self._estimate: FlatEstimate | None = None
+        self.suggest = self.button(
+            "Tick the suggested steps", "", self._tick_suggested, visible=False
+        )
         self._looking: Job | None = None
         self._looked_at: Any = None
         self._suggested: set[str] | None = None
         self._last_mask: Any = None
-        self._is_ticked_by_hand = self._is_loaded = self._is_ticking = self._runs_next = False
+        self._is_ticked_by_hand = self._is_loaded = self._runs_next = False
 
         fields = {task: form.fields for task, form in self._preparing.items()}
         for task, form in self._forms.items():
@@ -75,12 +72,12 @@ class RestoreWidget(RestoringPanel):
             labels = task in self._preparing
             sections.append(Section(TITLES[task], *fields[task], labels=labels, tick=tick))
             sections[-1].header.tooltip = tick.tooltip
-        self.suggest.changed.connect(self._tick_as_suggested)
+        when_destroyed(self, self._drop_look)
         self._lay_out_with(
-            column(column(*source.fields), self.findings, self.suggest, labels=False),
+            Box(column(*source.fields), self.findings, self.suggest),
             *sections,
-            self._region_section(),
-            Section("Channels", *source.channel_fields),
+            Section("Region", self.region),
+            source.channels(),
             self._extras_section(),
             Section("Recipe", self._recipes.buttons, labels=False),
             self.apply_to_folder,
@@ -172,29 +169,27 @@ class RestoreWidget(RestoringPanel):
         return (self._suggested or set()) | ({"inpaint"} if self.mask.value is not None else set())
 
     def _tick(self, tasks: Any) -> None:
-        self._is_ticking = True
-        try:
-            for task, tick in self.steps.items():
+        for task, tick in self.steps.items():
+            with tick.changed.blocked():  # it is not done by hand
                 tick.value = task in tasks
-        finally:
-            self._is_ticking = False
 
-    def _tick_as_suggested(self) -> None:
+    def _tick_suggested(self) -> None:
         self._is_ticked_by_hand = self._is_loaded = False
         self._tick(self._wanted())
         self._refresh_once()
 
     def _on_tick(self) -> None:
-        if self._is_ticking:
-            return
         self._is_ticked_by_hand = True
         self._refresh_once()
 
-    def _stop_looking(self) -> None:
+    def _drop_look(self) -> None:
         if self._looking is not None:
             self._looking.cancel()
+
+    def _stop_looking(self) -> None:
+        self._drop_look()
         if self._runs_next:
-            self.run.enabled = self._job is None
+            self.run.enabled = self.job is None
         self._looking, self._runs_next = None, False
 
     def _masks(self) -> list[Any]:
@@ -205,17 +200,9 @@ class RestoreWidget(RestoringPanel):
         plane = sorted(a - layer.ndim - layer.rgb for a in displayed_axes(layer, self.viewer)[-2:])
         return selection.axes() | {"spatial_axes": plane, "alpha": selection.alpha}
 
-    def _estimate_flat(self) -> FlatEstimate:
-        """The last one if that still holds, since the preview asks again and again."""
-        selection = self._source.selection()
-        step = self._flat.step(**self._camera_axes(selection))
-        if self._estimate is None or not self._estimate.is_of(selection, step):
-            self._estimate = FlatEstimate(selection, step)
-        return self._estimate
-
     def _plan(self, *, copy: bool = True) -> Restoration:
         is_estimated = self.steps["flat-field"].value and self._flat.estimate.value
-        flat = self._estimate_flat().frame if is_estimated else None
+        flat = self._flat.estimated().frame if is_estimated else None
         return replace(super()._plan(copy=copy), flat=flat)
 
     def _each(self, selection: Selection) -> list[Any]:
@@ -282,8 +269,3 @@ class RestoreWidget(RestoringPanel):
     def _closed(self) -> None:
         self._stop_looking()
         super()._closed()
-
-    def _release(self) -> None:
-        self._runs_next = False  # its button is gone
-        self._stop_looking()
-        super()._release()

@@ -4,23 +4,25 @@ from __future__ import annotations
 
 import time
 import weakref
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ClassVar
 
 import napari
 import numpy as np
-from magicgui.widgets import CheckBox, Container, PushButton, Widget
+from magicgui.widgets import Container, Widget
 from napari.layers import Image
 
-from napari_kreg.plugin.layers import results
 from napari_kreg.plugin.layers.display import details_of, set_visible
 from napari_kreg.plugin.layers.masks import LayerMask, outline
 from napari_kreg.plugin.layers.origins import is_synthetic
-from napari_kreg.plugin.layers.psfs import micrometres
+from napari_kreg.plugin.layers.psfs import micrometres, with_own_estimates
 from napari_kreg.plugin.layers.restoration import GuideLayer, Restoration
+from napari_kreg.plugin.layers.results import DIFFERENCE, MASK_USED, UNCERTAINTY, Output, restore
 from napari_kreg.plugin.layers.selection import Selection
 from napari_kreg.plugin.layers.wording import noise_found, summary
-from napari_kreg.plugin.widgets.fields import Section, TextLine, column
+from napari_kreg.plugin.widgets.fields import Box, Section, TextLine, checkbox
+from napari_kreg.plugin.widgets.forms.blur import BlurForm
 from napari_kreg.plugin.widgets.forms.checks import ChecksForm
 from napari_kreg.plugin.widgets.forms.mask import MaskForm
 from napari_kreg.plugin.widgets.forms.outcome import OutcomeForm
@@ -31,13 +33,12 @@ from napari_kreg.plugin.widgets.forms.task import FillForm, TaskForm
 from napari_kreg.plugin.widgets.forms.wand import WandForm
 from napari_kreg.plugin.widgets.panel import Panel
 from napari_kreg.plugin.widgets.preview import LivePreview
-from napari_kreg.plugin.widgets.reporting import of_results, report_button
 from napari_kreg.recipe import FindDefects, Recipe, Select
 from napari_kreg.recipe.records import recipe_in
 
 
 class RestoringPanel(Panel):
-    """A subclass makes its `_forms`, one for each task, and calls `_lay_out_with`."""
+    """In `_build`, a subclass makes its `_forms`, one for each task, and calls `_lay_out_with`."""
 
     _name: ClassVar[str]
     _forms: dict[str, TaskForm]
@@ -56,17 +57,11 @@ class RestoringPanel(Panel):
         self._last_image: tuple[weakref.ref[Any], str] | None = None
         self._kept_from: tuple[str, set[str]] = ("", set())
         self._extras = {
-            results.DIFFERENCE: CheckBox(
-                text="Difference", tooltip="The result minus the image: red is brighter."
-            ),
-            results.MASK_USED: CheckBox(
-                text="Mask used", tooltip="The pixels that were treated as missing."
-            ),
+            DIFFERENCE: checkbox("Difference", "The result minus the image: red is brighter."),
+            MASK_USED: checkbox("Mask used", "The pixels that were treated as missing."),
         }
-        self._all_blocks = CheckBox(
-            text="Restore all of a large file now",
-            tooltip="Otherwise the planes of a large file are restored as you browse them.",
-        )
+        tooltip = "Otherwise the planes of a large file are restored as you browse them."
+        self._all_blocks = checkbox("Restore all of a large file now", tooltip)
         self._sections: dict[str, Section] = {}
         self._mask.new.changed.connect(self.guarded(self._pick_up_brush))
         self._wand = WandForm(self, self._source, self._mask, self._show_healing)
@@ -75,23 +70,19 @@ class RestoringPanel(Panel):
             self._mask.fields.insert(1, self._wand.fields)
             self.wand, self.select_alike = self._wand.switch, self._wand.alike
         self._selection: Selection | None = None
-        self._outcome = OutcomeForm(self)
+        self._outcome = outcome = OutcomeForm(self)
         self._recipes = RecipesForm(self, self._name)
-        self.flip, self.save = self._outcome.flip, self._outcome.save
-        shown = self._outcome.shown
-        self.report = report_button(self, lambda: of_results(shown.results, self.viewer))
-        self._outcome.buttons[-1].append(self.report)
+        self.flip, self.save, self.report = outcome.flip, outcome.save, outcome.report
         self.apply_to_folder = self._recipes.apply_to_folder
         self.all_channels, self.depth = self._source.all_channels, self._source.depth
         self.calibrate = self._source.calibrate
         self.calibrate.changed.connect(self.guarded(self._calibrate))
         self.preview.changed.connect(self._on_preview)
-        self.rerun = PushButton(
-            name="rerun",
-            text="Update result",
-            tooltip="Run again, and refresh the last result instead of adding a layer.",
+        tooltip = "Run again, and refresh the last result instead of adding a layer."
+        self.rerun = self.job_button(
+            "Update result", tooltip, lambda: self._run(update=True), "rerun"
         )
-        self.starts_job(self.rerun, lambda: self._run(update=True))
+        self._build()
 
     def save_result(
         self, path: str | Path, *, imagej: bool = False, in_16_bits: bool = False
@@ -146,8 +137,7 @@ class RestoringPanel(Panel):
     @property
     def left_out(self) -> str:
         """A sentence on the layers, other than masks, that a recipe cannot hold."""
-        has_guide = any(form.expert.guide.value is not None for form in self._forms.values())
-        said = ["The guide layer is not part of it."] * has_guide
+        said = ["The guide layer is not part of it."] * (self._guide() is not None)
         return " ".join(said + ["The region is not part of it."] * (self.region.value is not None))
 
     def _for_other_images(self) -> Recipe:
@@ -156,10 +146,12 @@ class RestoringPanel(Panel):
         if learnt is None or not self._masks():
             return recipe
         fill = next(step for step in recipe.each_step if step.task == "inpaint")
-        axes = _axes_of(fill) | {
-            "spatial_axes": fill.spatial_axes or ("ZYX" if fill.volume else None)
-        }
+        spatial = fill.spatial_axes or ("ZYX" if fill.volume else None)
+        axes = _axes_of(fill) | {"spatial_axes": spatial}
         return Recipe(steps=[learnt.replace(**axes), *recipe.each_step])
+
+    def _build(self) -> None:
+        raise NotImplementedError
 
     def _recipe(self, selection: Selection) -> Recipe:
         raise NotImplementedError
@@ -174,16 +166,10 @@ class RestoringPanel(Panel):
         selection, doubts = self._selection, []
         if not isinstance(step, Recipe) or selection is None:
             return []
-        if step.spacing and selection.spacing not in (
-            step.spacing,
-            step.spacing * step.spatial_ndim,
-        ):
-            doubts.append(
-                f"Its pixel size is {step.spacing}; the layer's, {selection.spacing}, is used."
-            )
-        fixed = [
-            size for psf in step.psfs.values() if (size := getattr(psf, "pixel_size_um", None))
-        ]
+        asked, used = step.spacing, selection.spacing
+        if asked and used not in (asked, asked * step.spatial_ndim):
+            doubts.append(f"Its pixel size is {asked}; the layer's, {used}, is used.")
+        fixed = filter(None, (getattr(psf, "pixel_size_um", None) for psf in step.psfs.values()))
         own = micrometres(self.image.value, selection.spatial[-1:])
         if own and not np.allclose([size[-1] for size in fixed], own, rtol=0.02):
             doubts.append("It fixes the optics' pixel size: empty “Pixel (µm)” to use the layer's.")
@@ -198,48 +184,49 @@ class RestoringPanel(Panel):
         self._source.in_other_use = self._helpers
         shown = [part for part in folded if not isinstance(part, Section) or len(part.body)]
         self._sections = {part.title: part for part in shown if isinstance(part, Section)}
-        sections = column(*shown, labels=False)
+        sections = Box(*shown)
         sections.native.layout().setSpacing(0)
         self.lay_out(form, self._hint, sections)
         self.follow(form, *(section.body for section in self._sections.values()))
 
     def _fill_form(self) -> tuple[FillForm, Section, Section]:
         """With its options and its checks. Their fields become the panel's."""
-        form = FillForm(self.viewer, self._source, self._mask)
+        self.another = self.job_button("Another", "Draw again, with the next seed.", self._redraw)
+        form = FillForm(self.viewer, self._source, self._mask, self.another)
         self._checks = checks = ChecksForm(self, self._mask, self._plan, lambda: form.seed.value)
-        self.masked, self.blend, self.fill = form.masked, form.blend, form.grain
+        self.masked, self.blend = form.masked, form.blend
         self._defects = DefectsForm(self, self._source, self._mask)
         self.find_defects = self._defects.find
-        self.another, self.seed = form.another, form.seed
+        self.fill, self.seed = form.grain, form.seed
         self.check, self.show_fills = checks.check, checks.show_fills
         self.objects, self.measure, self.table = checks.objects, checks.measure, checks.table
-        self.starts_job(self.another, self._draw_another)
         options = *self._mask.option_fields, form.blend, form.denoise, form.seed
         return form, Section("Mask options", *options), checks.section
 
-    def _draw_another(self) -> None:
+    def _redraw(self) -> None:
         """It takes the place of the last natural fill, but not of a smooth one."""
         self.seed.value += 1
         self._run(update=any(map(is_synthetic, self._outcome.shown.results)))
 
-    def _region_section(self) -> Section:
-        return Section("Region", self.region)
-
     def _extras_section(self) -> Section:
         return Section("Extra layers", *self._extras.values(), self._all_blocks)
-
-    def _subject(self) -> Any:
-        return self.image.value
 
     def _forms_in_use(self) -> list[TaskForm]:
         return [*self._forms.values()]
 
-    def _remember(self) -> dict[str, Any]:
-        return {task: form.remember() for task, form in self._forms.items()}
+    def _blurs(self) -> list[BlurForm]:
+        return [form for form in self._forms.values() if isinstance(form, BlurForm)]
 
-    def _recall(self, extra: dict[str, Any]) -> None:
-        for task, form in self._forms.items():
-            form.recall(extra[task])
+    def _remember(self) -> Callable[[Any], None]:
+        known = [([*f.channel_psfs.forms], f.blur.optics.from_file) for f in self._blurs()]
+
+        def recall(panel: RestoringPanel) -> None:
+            for form, (channels, from_file) in zip(panel._blurs(), known, strict=True):
+                for channel in channels:
+                    form.channel_psfs.form(channel)
+                form.blur.optics.from_file = from_file
+
+        return recall
 
     def _say_what_is_kept(self) -> None:
         """Settings that were made for another image are named until they are changed."""
@@ -254,7 +241,8 @@ class RestoringPanel(Panel):
 
     def _refresh(self) -> None:
         for form in self._forms_in_use():
-            form.suit_the_scope()
+            if isinstance(form, BlurForm):
+                form.suit_the_scope()
         self._source.refresh()
         self._selection = self._source.selection_if_valid()
         self._mask.refresh(self._selection)
@@ -269,9 +257,8 @@ class RestoringPanel(Panel):
 
     def _job_changed(self) -> None:
         self._outcome.refresh()
-        self.report.visible = all(isinstance(x, Image) for x in self._outcome.shown.results)
         self._wand.refresh()
-        self.rerun.enabled = self._job is None and self._outcome.shown.is_of(self.image.value)
+        self.rerun.enabled = self.job is None and self._outcome.shown.is_of(self.image.value)
 
     def _on_layers_change(self, event: Any) -> None:
         if event.type == "inserted" and self._source.follow_new(event.value):
@@ -302,11 +289,7 @@ class RestoringPanel(Panel):
     def _helpers(self) -> list[Any]:
         """The inputs that are neither the image nor one of its channels, and that a user chose."""
         channels = self._source.other_layers.value
-        guessed = [
-            form.psf.value
-            for form in self._forms.values()
-            if hasattr(form, "psf") and not form.psf.is_kept
-        ]
+        guessed = [form.psf.value for form in self._blurs() if not form.psf.is_kept]
         return [layer for layer in self._inputs()[1:] if layer not in (*channels, *guessed)]
 
     def _advice(self) -> str:
@@ -314,7 +297,7 @@ class RestoringPanel(Panel):
         return " ".join(form.advice(selection) for form in self._forms.values() if selection)
 
     def _inputs(self) -> list[Any]:
-        own = [layer for form in self._forms.values() for layer in form.layers()]
+        own = [self._guide(), *(form.psf.value for form in self._blurs())]
         others = [*self._source.other_layers.value, self.region.value]
         return [self.image.value, self.mask.value, *self._mask.more.chosen, *own, *others]
 
@@ -322,8 +305,9 @@ class RestoringPanel(Panel):
         """The layers whose marks a run uses."""
         return self._mask.layers
 
-    def _guide(self) -> GuideLayer | None:
-        return None
+    def _guide(self) -> Any:
+        """Only a panel for one task offers the field."""
+        return next(iter(self._forms.values())).expert.guide.value
 
     def _plan(self, *, copy: bool = True) -> Restoration:
         selection = self._source.selection()
@@ -332,17 +316,18 @@ class RestoringPanel(Panel):
         recipe, reusable = self._recipe(selection), self._reusable(selection) if copy else None
         layer = self.region.value
         region = layer and LayerMask.of(layer, self.image.value, self.viewer, copy=copy)
-        return Restoration(selection, recipe, marks, self._guide(), reusable, self._name, region)
+        guide = self._guide() and GuideLayer(self._guide())
+        return Restoration(selection, recipe, marks, guide, reusable, self._name, region)
 
     def _plan_preview(self) -> Restoration:
         job = self._plan(copy=False)
-        return job.with_each(lambda step: self._forms[step.task].for_preview(step, job.selection))
+        return job.with_each(lambda step: with_own_estimates(step, job.selection))
 
     def _wanted_extras(self) -> set[str]:
         wanted = {name for name, box in self._extras.items() if box.value}
         if self._checks is not None and self._checks.uncertainty.value:
             self._checks.plain_fill(self._checks.uncertainty)
-            wanted.add(results.UNCERTAINTY)
+            wanted.add(UNCERTAINTY)
         return wanted
 
     def _run(self, *, update: bool = False) -> None:
@@ -350,7 +335,7 @@ class RestoringPanel(Panel):
         masks, started = self._masks(), time.perf_counter()
         self._preview.pause(masks)
 
-        def show(output: results.Output) -> list[str]:
+        def show(output: Output) -> list[str]:
             seconds = time.perf_counter() - started
             self._outcome.shown.show(job, output.makers, masks, update=update)
             # Python's own warnings can be lost while another thread changes their filters.
@@ -363,9 +348,9 @@ class RestoringPanel(Panel):
             hidden = ["The mask is out of sight: “Show before” brings it back."] * is_hidden
             return [summary(job, output, seconds), *self._details(job, output), *hidden]
 
-        self.start(lambda: results.restore(job, extras, all_blocks=all_blocks), show)
+        self.start(lambda: restore(job, extras, all_blocks=all_blocks), show)
 
-    def _details(self, job: Restoration, output: results.Output) -> list[str]:
+    def _details(self, job: Restoration, output: Output) -> list[str]:
         said: list[str] = []
         noise: list[str] = []
         for step, done in zip(job.recipe.each_step, output.steps, strict=True):

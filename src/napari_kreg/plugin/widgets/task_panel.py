@@ -2,39 +2,34 @@
 
 from __future__ import annotations
 
-from magicgui.widgets import CheckBox, Widget
+from collections.abc import Sequence
+
+from magicgui.widgets import Widget
 
 from napari_kreg.options import TASKS
-from napari_kreg.plugin.layers import results
-from napari_kreg.plugin.layers.restoration import GuideLayer
+from napari_kreg.plugin.layers.results import GUIDE
 from napari_kreg.plugin.layers.selection import Selection
-from napari_kreg.plugin.widgets.fields import Section, column
+from napari_kreg.plugin.widgets.fields import Section, checkbox, column
 from napari_kreg.plugin.widgets.forms.task import TaskForm
+from napari_kreg.plugin.widgets.jobs import warm_up
 from napari_kreg.plugin.widgets.restoring import RestoringPanel
-from napari_kreg.plugin.widgets.warm_up import warm_up
 from napari_kreg.recipe import Recipe
 
 
 class TaskPanel(RestoringPanel):
-    """A subclass is named after its task, makes its form, and calls `_assemble`."""
+    """A subclass is named after its task. Its `_build` makes the form, and calls `_assemble`."""
 
-    def _assemble(
-        self,
-        form: TaskForm,
-        sections: list[Section],
-        *,
-        first: tuple[Widget, ...] = (),
-    ) -> None:
+    def _assemble(self, form: TaskForm, *sections: Section, first: Sequence[Widget] = ()) -> None:
         self._form, self._forms = form, {form.task: form}
         self.quality, self.strength, self.use_frames = form.quality, form.strength, form.use_frames
         self._noise, self._expert = form.noise, form.expert
         if TASKS[form.task].takes("guide"):
             tip = "The first estimate, which shows the solver the edges."
-            self._extras = {results.GUIDE: CheckBox(text="Guide", tooltip=tip), **self._extras}
+            self._extras = {GUIDE: checkbox("Guide", tip), **self._extras}
         self._lay_out_with(
             column(*self._source.fields, *form.fields(*first)),
             *sections,
-            self._region_section(),
+            Section("Region", self.region),
             Section("Noise", *form.noise.fields),
             self._extras_section(),
             Section("Expert settings", *form.expert.fields),
@@ -45,9 +40,6 @@ class TaskPanel(RestoringPanel):
     def _leaving_out(self) -> Section:
         return Section("Leave out pixels", self._mask.chooser, *self._mask.option_fields)
 
-    def _channels(self) -> Section:
-        return Section("Channels", *self._source.channel_fields)
-
     def _recipe(self, selection: Selection) -> Recipe:
         return self._form.recipe(selection, **self._mask.settings())
 
@@ -56,15 +48,8 @@ class TaskPanel(RestoringPanel):
 
     def _show_recipe(self, recipe: Recipe) -> None:
         if recipe.task != self._name:
-            steps = recipe.each_step
-            title = (
-                TASKS[steps[0].task].title
-                if len(steps) == 1 and steps[0].task in TASKS
-                else "Restore"
-            )
+            first, *later = recipe.each_step
+            title = TASKS[first.task].title if first.task in TASKS and not later else "Restore"
             raise ValueError(f"This recipe is for the {title} panel.")
         for form in (self._source, self._mask, self._form):
             form.load(recipe)
-
-    def _guide(self) -> GuideLayer | None:
-        return self._expert.guide_layer()

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from magicgui.widgets import Container
 from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer, Shapes
 from qtpy.QtCore import QSignalBlocker, QSize, Qt
@@ -17,9 +16,9 @@ from napari_kreg.plugin.layers.comparison.lines import LINE
 from napari_kreg.plugin.layers.comparison.maps import MARKS
 from napari_kreg.plugin.layers.display import details_of, role_of
 from napari_kreg.plugin.layers.geometry import layer_shape
-from napari_kreg.plugin.layers.guesses import has_word, seems_a_mask, seems_a_psf
+from napari_kreg.plugin.layers.guesses import has_word, seems_an_aid
 from napari_kreg.plugin.layers.origins import sources_of
-from napari_kreg.plugin.widgets.fields import LayerChoice, Numbers, Section, column
+from napari_kreg.plugin.widgets.fields import Box, LayerChoice, Numbers, Section, column
 
 _RESTORED = ("result", "baseline", "sweep")
 _REFERENCE, _RAW = "truth|gt|ref|reference|clean|long|average|avg", "raw|noisy|short"
@@ -89,7 +88,7 @@ def _is_channel(layer: Layer, layers: list[Layer]) -> bool:
 
 
 def _is_own_scene(layer: Layer) -> bool:
-    return role_of(layer) is None and not (seems_a_psf(layer) or seems_a_mask(layer))
+    return role_of(layer) is None and not seems_an_aid(layer)
 
 
 class RawForm:
@@ -113,11 +112,10 @@ class RawForm:
             tooltip="If another tool has deconvolved a layer: its PSF, on that layer's pixels, or\n"
             "one of our results that was made with the same PSF.",
         )
-        self.sigma = Numbers(
-            empty="none", label="or σ", tooltip="Of a Gaussian PSF, in pixels: one, or Z, Y, X."
+        self.sigma = Numbers("or σ", "Of a Gaussian PSF, in pixels: one, or Z, Y, X.", empty="none")
+        self.section = Section(
+            "Blur of other tools' layers", column(self.psf, self.sigma), labels=False
         )
-        self.blur = column(self.psf, self.sigma)
-        self.section = Section("Blur of other tools' layers", self.blur, labels=False)
 
     def cases(self, ticked: Sequence[Image], objects: Layer | None) -> tuple[list[Case], list[str]]:
         """Our results first, and why any of the layers cannot be judged."""
@@ -150,12 +148,11 @@ class RawForm:
         return sources[-1] if sources and self.raw.value not in sources else self.raw.value
 
 
-class LayerTicks(Container):
+class LayerTicks(Box):
     """`value` is the ticked layers. Those that nobody has ticked or cleared follow a suggestion."""
 
     def __init__(self, **options: Any) -> None:
-        super().__init__(labels=False, **options)
-        self.margins = (0, 0, 0, 0)
+        super().__init__(**options)
         self._layers: list[Layer] = []
         self._chosen: WeakKeyDictionary[Layer, bool] = WeakKeyDictionary()
         self._items: Any = QListWidget()

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import napari
-from magicgui.widgets import PushButton
 from napari.layers import Image, Layer
 
 from napari_kreg.image.arrays import is_lazy
@@ -36,8 +35,8 @@ from napari_kreg.plugin.widgets.fields import (
     row,
     timer,
 )
+from napari_kreg.plugin.widgets.forms.outcome import report_button, save_report
 from napari_kreg.plugin.widgets.panel import Panel
-from napari_kreg.plugin.widgets.reporting import report_button, save_report
 
 _TOO_FEW = "Compare needs two images. To make a test case, use Degrade and restore its copy."
 _DIFFERS = "The brightness differs from the reference's. "
@@ -120,11 +119,10 @@ class CompareWidget(Panel):
             "Restore the same input by the usual methods for its task.",
             self._add_baselines,
         )
-        self.export = PushButton(text="Save table…", tooltip="As a CSV file.", visible=False)
-        self.export.changed.connect(self.guarded(self._ask_to_export))
+        self.export = self.button("Save table…", "As a CSV file.", self._export, visible=False)
         self.peak = Numbers(
-            label="Peak",
-            tooltip="The value that PSNR and SSIM are measured against, such as 255.\n"
+            "Peak",
+            "The value that PSNR and SSIM are measured against, such as 255.\n"
             "By default, the reference's maximum less its minimum.",
         )
 
@@ -196,6 +194,9 @@ class CompareWidget(Panel):
             self._mapped = self._mapped[:1]
         self._views.is_stale = True
         self._refresh_soon()
+
+    def _subject(self) -> None:
+        """The status line speaks of several layers."""
 
     def _job_changed(self) -> None:
         self._soon.start(0)
@@ -315,19 +316,13 @@ class CompareWidget(Panel):
     def _needs_fit(self, pairs: dict[Layer, Pair], reference: Layer) -> Callable[[], bool]:
         """For a worker. Whatever was made from the reference or its source is in its units."""
         choice, root = self.fit.value, root_of(reference, self.viewer)
-        foreign = [
-            pair
-            for layer, pair in pairs.items()
-            if root_of(layer, self.viewer) is not root
-            and not any(
-                details_of(one).get("source") == reference.name
-                for one in (layer, *sources_of(layer, self.viewer))
-            )
-        ]
-        return lambda: (
-            choice == "always"
-            or (choice == "auto" and any(p.differs_in_brightness() for p in foreign))
-        )
+
+        def is_foreign(layer: Layer) -> bool:
+            chain = [layer, *sources_of(layer, self.viewer)]
+            return chain[-1] is not root and not any(_is_from(one, reference) for one in chain)
+
+        foreign = [pair for layer, pair in pairs.items() if choice == "auto" and is_foreign(layer)]
+        return lambda: choice == "always" or any(pair.differs_in_brightness() for pair in foreign)
 
     def _score(self) -> None:
         self._forget([*self._scored, *self._judged])
@@ -344,11 +339,7 @@ class CompareWidget(Panel):
             for pair in pairs.values()
             if pair.is_partial
         ]
-        if any(
-            details_of(layer).get("source") == reference.name
-            for layer in pairs
-            if role_of(layer) != "degraded"
-        ):
+        if any(_is_from(layer, reference) for layer in pairs if role_of(layer) != "degraded"):
             notes.append("The reference is the input, so the scores show change, not accuracy.")
         if reference is self.raw.value:
             notes.append(f"If “{reference.name}” is the raw image, press Judge by the raw image.")
@@ -398,13 +389,11 @@ class CompareWidget(Panel):
         def show(makers: list[MakeLayer]) -> str:
             self._views.pause()
             self._remove_trials()
-            said = self._add(makers)
-            trials = [
-                x for x in self.viewer.layers if reruns.is_trial(x) and source_of(x) is source
-            ]
+            said, layers = self._add(makers), self.viewer.layers
+            trials = [x for x in filter(reruns.is_trial, layers) if source_of(x) is source]
             if not trials:
                 return said
-            offered = source in self.viewer.layers and source is not self.reference.value
+            offered = source in layers and source is not self.reference.value
             self.layers.value = [*trials, *[source] * offered]
             self.view.value = "grid"
             self.a.suggest_again()
@@ -435,7 +424,7 @@ class CompareWidget(Panel):
         names = [f"“{self.viewer.add_layer(make()).name}”" for make in makers]
         return f"Added {', '.join(names)}."
 
-    def _ask_to_export(self) -> None:
+    def _export(self) -> None:
         path, _ = self.ask_where_to_save("Save table", "scores.csv", ["CSV (*.csv)"])
         if path:
             self.save_csv(path)
@@ -446,3 +435,7 @@ class CompareWidget(Panel):
         self._soon.stop()
         self._redraw.stop()
         self._views.end()
+
+
+def _is_from(layer: Layer, source: Layer) -> bool:
+    return details_of(layer).get("source") == source.name

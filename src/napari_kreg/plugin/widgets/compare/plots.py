@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import CheckBox, Container, PushButton, SpinBox
+from magicgui.widgets import CheckBox, PushButton, SpinBox
 from napari import Viewer
 from napari.layers import Image, Shapes
 from napari.utils.theme import get_theme
@@ -18,6 +18,7 @@ from napari_kreg.plugin.layers.comparison import lines, maps
 from napari_kreg.plugin.layers.comparison.pairs import Run
 from napari_kreg.plugin.layers.display import move_to_top, role_of
 from napari_kreg.plugin.widgets.fields import (
+    Box,
     Choice,
     LayerChoice,
     Section,
@@ -33,12 +34,11 @@ _ACROSS = [("Iterations", "iteration"), ("Seconds", "seconds"), ("Kernel uses", 
 _UP = [("Residual", "residual"), ("Objective", "objective")]
 
 
-class Canvas(Container):
+class Canvas(Box):
     """Curves with a legend, in the viewer's colours."""
 
     def __init__(self) -> None:
-        super().__init__(labels=False)
-        self.margins = (0, 0, 0, 0)
+        super().__init__()
         self.plot: Any = None
         self._view: Any = None
 
@@ -100,7 +100,7 @@ class ConvergencePlot(Canvas):
             tooltip="The residual of the linear system, or the objective that is minimised.",
         )
         self.against, self._note = Choice(choices=_ACROSS, label="Against"), TextLine()
-        self.extend([column(self.quantity, self.against), column(self._note, labels=False)])
+        self.extend([column(self.quantity, self.against), Box(self._note)])
 
     def show_runs(self, runs: Sequence[Run], theme_id: str) -> None:
         runs = [run for run in runs if run.history]
@@ -160,31 +160,26 @@ class ProfileForm:
         )
         self.stretch = CheckBox(text="Scale each from 0 to 1")
         self.canvas, self._note = Canvas(), TextLine()
-        self.form = column(self.line, self.thickness)
-        self.options = column(self.form, self.stretch, labels=False)
+        self.options = Box(column(self.line, self.thickness), self.stretch)
         self.section = Section(
             "Profiles", self.new_line, self.options, self.canvas, self._note, labels=False
         )
         self._subscriptions = Subscriptions(self.line)
 
     def measure(self) -> list[Profile]:
-        if self.line.value is None or self._viewer.dims.ndisplay != 2:
+        if (line := self.line.value) is None or self._viewer.dims.ndisplay != 2:
             return []
-        found = lines.profiles_of(
-            self._layers(), self.line.value, self._viewer, self.thickness.value
-        )
+        found = lines.profiles_of(self._layers(), line, self._viewer, self.thickness.value)
         return [profile.stretched() for profile in found] if self.stretch.value else found
 
     def begin_line(self) -> None:
         if not (layers := self._layers()):
             raise ValueError("Tick a layer first, to draw a line on.")
-        maps.hide(self._viewer)
-        own = (layer for layer in self._viewer.layers if role_of(layer) == lines.LINE)
-        layer: Any = next(own, None) or self._viewer.add_layer(
-            lines.line_layer(layers[0], self._viewer)
-        )
-        move_to_top(layer, self._viewer)
-        self._viewer.layers.selection.active = self.line.value = layer
+        maps.hide(viewer := self._viewer)
+        own = (layer for layer in viewer.layers if role_of(layer) == lines.LINE)
+        layer: Any = next(own, None) or viewer.add_layer(lines.line_layer(layers[0], viewer))
+        move_to_top(layer, viewer)
+        viewer.layers.selection.active = self.line.value = layer
         layer.visible, layer.mode = True, "add_line"
 
     def refresh(self) -> None:

@@ -35,10 +35,8 @@ class SweepForm:
             tooltip="The restoration to redo, for a sweep and for the classical methods.",
         )
         self.parameter = Choice(choices=_EVERYDAY + _EXPERT, label="Vary")
-        self.values = Numbers(label="Values", tooltip="Those to try, with commas between them.")
-        self.rhos = Numbers(
-            label="Values", tooltip="By default, five from 1/16 to 16 times the result's ρ."
-        )
+        self.values = Numbers("Values", "Those to try, with commas between them.")
+        self.rhos = Numbers("Values", "By default, five from 1/16 to 16 times the result's ρ.")
         self.area = Choice(choices=_AREAS, label="On", tooltip="A small part is done sooner.")
         self.form = column(self.result, self.parameter, self.values, self.rhos, self.area)
         self.rhos.changed.connect(self._turn_to_rho)

@@ -6,16 +6,16 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from magicgui.widgets import Container, PushButton
+from magicgui.widgets import PushButton
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QHeaderView, QListWidget, QSizePolicy, QTableWidget, QTableWidgetItem
+from qtpy.QtWidgets import QHeaderView, QListWidget, QSizePolicy, QTableWidget
 
 from napari_kreg.analysis import Verdict
 from napari_kreg.analysis.judging.verdicts import gravity
 from napari_kreg.plugin.layers.comparison.cases import Finding
 from napari_kreg.plugin.layers.comparison.maps import Place
 from napari_kreg.plugin.layers.comparison.pairs import Row, fit_in_words, scores_in_words
-from napari_kreg.plugin.widgets.fields import TextLine
+from napari_kreg.plugin.widgets.fields import Box, TextLine, TextTable
 from napari_kreg.plugin.widgets.fields import row as in_a_row
 from napari_kreg.report import wording
 from napari_kreg.report.markup import tag
@@ -29,16 +29,14 @@ _COLUMNS = {
 _MOST_OBJECTS, _PLACES_IN_SIGHT = 5, 4
 
 
-class ScoreTable(Container):
+class ScoreTable(Box):
     """For each of `rows`: its name, its run time and settings, and its scores."""
 
     def __init__(self) -> None:
-        super().__init__(labels=False, visible=False)
-        self.margins = (0, 0, 0, 0)
+        super().__init__(visible=False)
         self.rows: list[Row] = []
-        table: Any = QTableWidget(0, len(_COLUMNS))
-        for column, (title, explanation) in enumerate(_COLUMNS.items()):
-            table.setHorizontalHeaderItem(column, QTableWidgetItem(title))
+        table: Any = TextTable(*_COLUMNS)
+        for column, explanation in enumerate(_COLUMNS.values()):
             table.horizontalHeaderItem(column).setToolTip(explanation)
         table.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.Stretch)
         table.horizontalHeader().setDefaultAlignment(Qt.AlignmentFlag.AlignRight)
@@ -51,7 +49,6 @@ class ScoreTable(Container):
         table.setShowGrid(False)
         table.setWordWrap(False)
         table.setTextElideMode(Qt.TextElideMode.ElideMiddle)
-        table.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
         table.setVerticalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         table.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self._table = table
@@ -61,34 +58,32 @@ class ScoreTable(Container):
         self.rows = list(rows)
         self._table.clearSpans()
         self._table.setRowCount(0)
+        bold = self._table.font()
+        bold.setBold(True)
         for row in rows:
-            self._add_line([row.run.name], bold=True)
+            self._add_line(row.run.name).setFont(bold)
             seconds = row.run.settings.get("seconds")
             facts = [f"{seconds:.2f} s" if seconds is not None else "", row.run.summary()]
             if any(facts):
-                self._add_line([", ".join(filter(None, facts))])
+                self._add_line(", ".join(filter(None, facts)))
             if fitted := fit_in_words(row.metrics):
-                self._add_line([f"Fitted: {fitted}"])
-            self._add_line(["Frame", *scores_in_words(row.metrics.whole)])
+                self._add_line(f"Fitted: {fitted}")
+            self._add_line("Frame", *scores_in_words(row.metrics.whole))
             if row.metrics.region is not None:
-                self._add_line(["Region", *scores_in_words(row.metrics.region)])
+                self._add_line("Region", *scores_in_words(row.metrics.region))
         self.visible = bool(rows)
         self._table.updateGeometry()
 
-    def _add_line(self, texts: Sequence[str], *, bold: bool = False) -> None:
+    def _add_line(self, *texts: str) -> Any:
+        """It returns the first cell, which spans the line if it is alone."""
         line = self._table.rowCount()
-        self._table.insertRow(line)
-        for column, text in enumerate(texts):
-            item = QTableWidgetItem(text)
+        items = self._table.set_row(line, *texts)
+        for column, item in enumerate(items):
             side = Qt.AlignmentFlag.AlignRight if column else Qt.AlignmentFlag.AlignLeft
             item.setTextAlignment(side | Qt.AlignmentFlag.AlignVCenter)
-            if bold:
-                font = self._table.font()
-                font.setBold(True)
-                item.setFont(font)
-            self._table.setItem(line, column, item)
         if len(texts) == 1:
             self._table.setSpan(line, 0, 1, len(_COLUMNS))
+        return items[0]
 
 
 class VerdictList(TextLine):
@@ -106,12 +101,11 @@ class VerdictList(TextLine):
         self.say(str(tag("div", parts)) if parts else "")
 
 
-class PlaceList(Container):
+class PlaceList(Box):
     """The worst places first. `go_to` is called with the one that the user picks."""
 
     def __init__(self, go_to: Callable[[Place], None]) -> None:
-        super().__init__(labels=False, visible=False)
-        self.margins = (0, 0, 0, 0)
+        super().__init__(visible=False)
         self.places: list[Place] = []
         self._go_to = go_to
         self.items: Any = QListWidget()
@@ -175,13 +169,7 @@ def _described(channel: str, said: list[str], rows: list[tuple[str, str]]) -> li
 def _figures(verdict: Verdict, unit: str) -> list[tuple[str, str]]:
     rows = wording.figures(verdict, unit)
     measured = [(k, v) for k, v in verdict.objects.items() if not math.isnan(v.kept)]
-    if measured:
-        furthest = sorted(
-            measured, key=lambda item: -abs(item[1].result - item[1].raw) / item[1].noise
-        )[:_MOST_OBJECTS]
-        rows += [
-            (f"\xa0\xa0Label {label}", wording.percent_with_noise(light))
-            for label, light in furthest
-        ]
-        rows += [("\xa0\xa0…", "Save table lists all")] * (len(measured) > _MOST_OBJECTS)
-    return rows
+    measured.sort(key=lambda item: -abs(item[1].result - item[1].raw) / item[1].noise)
+    for label, light in measured[:_MOST_OBJECTS]:
+        rows.append((f"\xa0\xa0Label {label}", wording.percent_with_noise(light)))
+    return rows + [("\xa0\xa0…", "Save table lists all")] * (len(measured) > _MOST_OBJECTS)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from magicgui.widgets import CheckBox, Slider
+from magicgui.widgets import Slider
 from napari import Viewer
 from napari.layers import Image
 
@@ -14,7 +14,7 @@ from napari_kreg.plugin.layers.comparison.views import Curtain, Flicker, SideByS
 from napari_kreg.plugin.layers.display import role_of
 from napari_kreg.plugin.layers.origins import distinction, root_of
 from napari_kreg.plugin.widgets.compare.inputs import is_comparable
-from napari_kreg.plugin.widgets.fields import Choice, LayerChoice, timer
+from napari_kreg.plugin.widgets.fields import Choice, LayerChoice, checkbox, timer
 
 _FLICKER_MS = 600
 _CURTAIN_STEPS = 10_000
@@ -61,10 +61,10 @@ class ViewForm:
             label="B",
             tooltip="What A is set against in Flicker, Curtain and the differences.",
         )
-        self.linked = CheckBox(
-            text="Same contrast",
+        self.linked = checkbox(
+            "Same contrast",
+            "The layers share their contrast, gamma and colour map, beginning with A's.",
             value=True,
-            tooltip="The layers share their contrast, gamma and colour map, beginning with A's.",
         )
         self.view = Choice(
             name="view",

@@ -6,7 +6,6 @@ import math
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import Widget
 from napari.layers import Image, Points
 
 from napari_kreg import psf as psf_tools
@@ -38,15 +37,11 @@ class BeadsForm:
         )
         self.image.reset_choices()
         self.diameter = Numbers(
-            label="Diameter (nm)", empty="tiny", tooltip="Take the beads' own size out of the PSF."
+            "Diameter (nm)", "Take the beads' own size out of the PSF.", empty="tiny"
         )
         # The optics form hides its fields while a layer is the blur.
-        self.na = Numbers(
-            label="Aperture (NA)", empty="unknown", tooltip="To compare with an ideal microscope."
-        )
-        self.wavelength = Numbers(
-            value="520", empty="", label="Light (nm)", tooltip="The emission wavelength."
-        )
+        self.na = Numbers("Aperture (NA)", "To compare with an ideal microscope.", empty="unknown")
+        self.wavelength = Numbers("Light (nm)", "The emission wavelength.", value="520", empty="")
         self.find = panel.job_button(
             "Find beads", "Mark the good beads, and average them.", self._measure
         )
@@ -54,9 +49,7 @@ class BeadsForm:
         self.average = panel.job_button("Average", tooltip, lambda: self._measure(edited=True))
         self.widths = TextLine(label="")
         buttons = row(self.find, self.average, label="")
-        self.fields: list[Widget] = [
-            self.image, self.diameter, self.na, self.wavelength, buttons, self.widths,
-        ]  # fmt: skip
+        self.fields = [self.image, self.diameter, self.na, self.wavelength, buttons, self.widths]
 
     def _measure(self, *, edited: bool = False) -> None:
         layer = self.image.value

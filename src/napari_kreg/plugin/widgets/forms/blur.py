@@ -5,14 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import PushButton
 from napari.layers import Image
 
 from napari_kreg.plugin.layers import screen
 from napari_kreg.plugin.layers.psfs import micrometres, psf_axes, psf_layer, with_own_estimates
 from napari_kreg.plugin.layers.restoration import Restoration
 from napari_kreg.plugin.layers.selection import VOLUME, Selection
-from napari_kreg.plugin.widgets.fields import Numbers, described
+from napari_kreg.plugin.widgets.fields import Numbers, described, row
 from napari_kreg.plugin.widgets.forms.psf import ESTIMATE, GAUSSIAN, OPTICS, ChannelPSFs, PSFForm
 from napari_kreg.plugin.widgets.forms.source import SourceForm
 from napari_kreg.plugin.widgets.forms.task import TaskForm
@@ -26,21 +25,16 @@ class BlurForm(TaskForm):
         super().__init__(panel.viewer, source, task)
         self._panel, enlarges = panel, self._takes("factor")
         pixels = "new pixels" if enlarges else "pixels"
-        self.blur = PSFForm(
-            self._viewer,
-            source.image,
-            none="Automatic" if enlarges else None,
-            suggest=True,
-            pixels=pixels,
-            more=[ESTIMATE],
-        )
-        self.channel_psfs = ChannelPSFs(self._viewer, source, pixels)
+        none = "Automatic" if enlarges else None
+        self.blur = PSFForm(self._viewer, source.image, none, pixels, [ESTIMATE], suggest=True)
+        self.channel_psfs = ChannelPSFs(self._viewer, source.image, pixels)
         self._last_psf: Any = None
         self.psf = self.blur.psf
-        self.show_psf = PushButton(text="Show", tooltip="Add the blur that Run uses as a layer.")
-        panel.starts_job(self.show_psf, self._show_psf)
+        tooltip = "Add the blur that Run uses as a layer."
+        self.show_psf = panel.job_button("Show", tooltip, self._show_psf)
         self.factor = Numbers(value="2", empty="", whole=True, **described("factor"))
-        self.own_fields = [*[self.factor] * enlarges, *self.blur.fields_with(self.show_psf)]
+        chooser = row(self.psf, self.show_psf, label="Blur")
+        self.own_fields = [*[self.factor] * enlarges, chooser, *self.blur.fields[1:]]
 
     def suit_the_scope(self) -> None:
         """A PSF with three axes asks for a volume."""
@@ -65,20 +59,6 @@ class BlurForm(TaskForm):
             return "Deconvolution is surer with the optics or a bead, if you know them."
         is_a_guess = self.psf.value == GAUSSIAN
         return "If you do not know the width, choose “Estimate from the image”." * is_a_guess
-
-    def remember(self) -> dict[str, Any]:
-        return {"channels": self.channel_psfs.made, "from_file": self.blur.optics.from_file}
-
-    def recall(self, extra: dict[str, Any]) -> None:
-        for channel in extra["channels"]:
-            self.channel_psfs.form(channel)
-        self.blur.optics.from_file = extra["from_file"]
-
-    def layers(self) -> list[Any]:
-        return [*super().layers(), self.psf.value]
-
-    def for_preview(self, recipe: Recipe, selection: Selection) -> Recipe:
-        return with_own_estimates(recipe, selection)
 
     def reusable(self, recipe: Recipe, selection: Selection) -> Recipe:
         recipe, optics = super().reusable(recipe, selection), self.blur.optics
@@ -111,11 +91,8 @@ class BlurForm(TaskForm):
             self.factor.set_numbers(recipe.factor)
 
     def remarks(self, settings: dict[str, Any], recipe: Recipe, selection: Selection) -> list[str]:
-        said = (
-            [f"E{found[1:]}."]
-            if (found := psfs_in_words(settings, selection.channel_names))
-            else []
-        )
+        found = psfs_in_words(settings, selection.channel_names)
+        said = [f"E{found[1:]}."] if found else []
         if settings.get("missing_pixels"):
             said.append(f"{settings['missing_pixels']:,} pixels were left out.")
         zoom = np.take(selection.zoom(recipe.factor), selection.spatial)
@@ -140,9 +117,7 @@ class BlurForm(TaskForm):
         self._source.image.keep()
         self.psf.keep()
         by_channel = None not in job.recipe.psfs and selection.channel_count > 1
-        names = (
-            [f"PSF of {name}" for name in self._source.channel_names()] if by_channel else ["PSF"]
-        )
+        names = [f"PSF of {name}" for name in selection.channel_names] if by_channel else ["PSF"]
 
         def show(psfs: list[np.ndarray]) -> None:
             for name, values in zip(names, psfs, strict=True):

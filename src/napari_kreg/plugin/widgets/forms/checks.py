@@ -6,18 +6,23 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from magicgui.widgets import CheckBox, Container, PushButton
+import numpy as np
+from magicgui.widgets import CheckBox, PushButton
 from napari.layers import Labels
-from qtpy.QtWidgets import QHeaderView, QTableWidget, QTableWidgetItem
 
-from napari_kreg.plugin.layers import draws, saving
+from napari_kreg.image.windows import Window
+from napari_kreg.plugin.layers import saving
 from napari_kreg.plugin.layers.display import role_of
+from napari_kreg.plugin.layers.geometry import with_first_axis
 from napari_kreg.plugin.layers.masks import labels_on
 from napari_kreg.plugin.layers.restoration import Restoration
+from napari_kreg.plugin.layers.results import MakeLayer, like_sources, prepared
 from napari_kreg.plugin.layers.showing import ShownResult
-from napari_kreg.plugin.widgets.fields import LayerChoice, Section, row
+from napari_kreg.plugin.layers.wording import counted
+from napari_kreg.plugin.widgets.fields import Box, LayerChoice, Section, TextTable, checkbox, row
 from napari_kreg.plugin.widgets.forms.mask import MaskForm
 from napari_kreg.plugin.widgets.panel import Panel
+from napari_kreg.runtime import progress
 
 _MOST_ROWS = 200
 _ASSUMED = "This assumes that the marks were not chosen for what lies under them."
@@ -41,9 +46,9 @@ class ChecksForm:
             "Add one synthetic layer with a slider. What changes along it is a guess.",
             self._show_fills,
         )
-        self.uncertainty = CheckBox(
-            text="Add an uncertainty layer",
-            tooltip="The expected error of each filled pixel, as a standard deviation.",
+        self.uncertainty = checkbox(
+            "Add an uncertainty layer",
+            "The expected error of each filled pixel, as a standard deviation.",
         )
         self.objects = LayerChoice(
             panel.viewer,
@@ -56,8 +61,7 @@ class ChecksForm:
         self.measure = panel.job_button(
             "Measure", "Each object's intensity, and how much the fill leaves open.", self._measure
         )
-        self.table = ObjectTable()
-        self.table.save.changed.connect(panel.guarded(self._ask_to_save))
+        self.table = ObjectTable(panel.button("Save table…", "As a CSV file.", self._ask_to_save))
         fields = row(self.check, self.show_fills), self.uncertainty, row(self.objects, self.measure)
         self.section = Section("Check the fill", *fields, self.table, labels=False)
 
@@ -100,7 +104,7 @@ class ChecksForm:
             self.shown.show(job, makers, masks, update=True)
             return ["Move the slider under the image: what changes is a guess.", _ASSUMED]
 
-        self._panel.start(lambda: draws.plausible_fills(job, seed), show)
+        self._panel.start(lambda: _plausible_fills(job, seed), show)
 
     def _measure(self) -> None:
         job, seed, layer = self.plain_fill(self.measure), self._seed(), self.objects.value
@@ -113,37 +117,31 @@ class ChecksForm:
         def show(rows: list[dict[str, Any]]) -> list[str]:
             self._measured = subjects
             self.table.show_rows([names | one for one in rows])
-            count = len({one["label"] for one in rows})
+            objects = counted(len({one["label"] for one in rows}), "object")
             cut = f"The table has the {_MOST_ROWS} most filled rows, and its file has all."
-            said = f"Measured {count:,} object{'s' * (count != 1)}, with 90% intervals."
+            said = f"Measured {objects}, with 90% intervals."
             return [said, _ASSUMED, *[cut] * (len(rows) > _MOST_ROWS)]
 
-        self._panel.start(lambda: draws.measured(job, seed, labels), show)
+        self._panel.start(lambda: _measured(job, seed, labels), show)
 
     def _ask_to_save(self) -> None:
         name = f"{self.table.rows[0]['objects']} intensities.csv"
         path, _ = self._panel.ask_where_to_save("Save table", name, ["CSV (*.csv)"])
         if path:
-            saving.spare_originals(Path(path), saving.opened_paths(self._panel.viewer.layers))
+            self._panel.spare_originals(path)
             saving.write_csv([*self.table.rows[0]], [x.values() for x in self.table.rows], path)
             self._panel.status.say(f"Saved {Path(path).name}.")
 
 
-class ObjectTable(Container):
+class ObjectTable(Box):
     """`rows` has every figure in full. The most filled objects are shown first."""
 
-    def __init__(self) -> None:
-        self.save = PushButton(text="Save table…", tooltip="As a CSV file.")
-        super().__init__(widgets=[self.save], labels=False, visible=False)
-        self.margins = (0, 0, 0, 0)
+    def __init__(self, save: PushButton) -> None:
+        super().__init__(save, visible=False)
         self.rows: list[dict[str, Any]] = []
-        cells: Any = QTableWidget(0, 4)
-        self.cells = cells
-        self.cells.setHorizontalHeaderLabels(["Object", "Filled", "Integrated", "Mean"])
-        self.cells.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
-        self.cells.horizontalHeader().setStretchLastSection(True)
+        self.cells: Any = TextTable("Object", "Filled", "Integrated", "Mean")
+        self.save = save
         self.cells.verticalHeader().hide()
-        self.cells.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
         self.cells.setFixedHeight(190)
         self.native.layout().insertWidget(0, self.cells)
 
@@ -155,8 +153,7 @@ class ObjectTable(Container):
         for line, one in enumerate(shown):
             name = f"{one['label']}" + f" {one['channel']}" * has_channels
             texts = name, f"{one['filled_share']:.1%}", _figure(one, "sum"), _figure(one, "mean")
-            for place, text in enumerate(texts):
-                self.cells.setItem(line, place, QTableWidgetItem(text))
+            self.cells.set_row(line, *texts)
         self.cells.resizeRowsToContents()
 
 
@@ -164,3 +161,48 @@ def _figure(measured: dict[str, Any], name: str) -> str:
     values = (measured[name + end] for end in ("", "_low", "_high"))
     value, low, high = (format(x, ",.0f" if abs(x) >= 1000 else ".4g") for x in values)
     return value + f"\n{low} to {high}" * (measured["filled_share"] > 0)
+
+
+def _drawn(job: Restoration, seed: int) -> tuple[Any, np.ndarray]:
+    """The draws, and the pixels that they fill, on the window's own axes."""
+    from napari_kreg.analysis import draws  # slow to import
+
+    image = job.selection.loaded("Drawing fills")
+    marks = job.marks(image)
+    if not (missing := job.missing(image, marks)).any():
+        raise ValueError("Nothing is marked, so there is nothing to fill: paint a mask first.")
+    colours, mask, keywords = job.analysis_inputs(image, marks)
+    with progress.part(0, 0.8):
+        return draws(colours, mask, seed=seed, **keywords), missing
+
+
+def _plausible_fills(job: Restoration, seed: int) -> list[MakeLayer]:
+    """A hidden layer for each source, whose first axis runs over the draws."""
+    selection, placement = job.selection, with_first_axis(job.placement, "fill")
+    with progress.part(0, 0.7):
+        drawn, _ = _drawn(job, seed)
+    with progress.part(0.7, 1):
+        drawn = prepared(drawn, (slice(None), *job.view_in_result()))
+    stacks, suffix = selection.split(drawn, axis=1), "plausible fills (synthetic)"
+    details = [{"synthetic": True, "seed": seed}] * len(stacks)
+    return like_sources(selection, stacks, placement, suffix, "draws", details, visible=False)
+
+
+def _measured(
+    job: Restoration, seed: int, labels: Callable[[Window], np.ndarray]
+) -> list[dict[str, Any]]:
+    """The rows of `analysis.measure`, with the channels by name."""
+    from napari_kreg.analysis import measure
+
+    selection = job.selection
+    if not (objects := labels(selection.window)).any():
+        raise ValueError("That Labels layer has no object on this image: choose another.")
+    drawn, missing = _drawn(job, seed)
+    objects, missing = (
+        np.broadcast_to(one[..., None] if selection.rgb else one, drawn.shape[1:])
+        for one in (objects, missing)
+    )
+    table = measure(drawn, objects, mask=missing, channel_axis=selection.axes()["channel_axis"])
+    table["channel"] = np.array(selection.channel_names)[table["channel"]]
+    lines = zip(*(column.tolist() for column in table.values()), strict=True)
+    return [dict(zip(table, line, strict=True)) for line in lines]

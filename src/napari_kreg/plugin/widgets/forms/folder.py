@@ -9,17 +9,9 @@ from typing import Any
 
 from magicgui.types import FileDialogMode
 from magicgui.widgets import CheckBox, FileEdit, ProgressBar, PushButton
-from qtpy.QtCore import QTimer, QUrl
+from qtpy.QtCore import QUrl
 from qtpy.QtGui import QColor, QDesktopServices
-from qtpy.QtWidgets import (
-    QAbstractItemView,
-    QDialog,
-    QHeaderView,
-    QTableWidget,
-    QTableWidgetItem,
-    QVBoxLayout,
-    QWidget,
-)
+from qtpy.QtWidgets import QDialog, QVBoxLayout, QWidget
 
 from napari_kreg.batch import planning, restoring
 from napari_kreg.batch.orders import Assignment, Orders
@@ -27,11 +19,15 @@ from napari_kreg.batch.running import Fate, in_words, tally
 from napari_kreg.files.formats import OUTPUT_FORMATS
 from napari_kreg.options.tasks import TITLES
 from napari_kreg.plugin.widgets.fields import (
+    Box,
     Choice,
     TextLine,
+    TextTable,
     align_labels,
+    checkbox,
     column,
     row,
+    timer,
     when_destroyed,
 )
 from napari_kreg.plugin.widgets.forms.preparing import path_in
@@ -60,32 +56,26 @@ class FolderWindow:
         )
         formats = [("As each file", ""), *((f".{name}", name) for name in OUTPUT_FORMATS)]
         self.format = Choice(choices=formats, label="Format", tooltip="Vendors' files become TIFF.")
-        self.in_16_bits = CheckBox(text="16 bits", tooltip="Rounded, and never rescaled.")
+        self.in_16_bits = checkbox("16 bits", "Rounded, and never rescaled.")
         self.save_masks = CheckBox(text="Save the filled pixels too, as masks")
-        self.report = CheckBox(
-            text="Write a report", value=True, tooltip="report.html shows and judges every result."
+        self.report = checkbox(
+            "Write a report", "report.html shows and judges every result.", value=True
         )
-        self.replace = CheckBox(
-            text="Replace outputs that were made with other settings",
-            tooltip="Outputs that were made with these settings are never made twice.",
+        self.replace = checkbox(
+            "Replace outputs that were made with other settings",
+            "Outputs that were made with these settings are never made twice.",
         )
         self.start, self.cancel = PushButton(text="Start"), PushButton(text="Cancel", enabled=False)
         self.open_report = PushButton(text="Open the report", visible=False)
         self.progress = ProgressBar(min=0, max=1000, visible=False)
-        self.table = QTableWidget(0, 3)
-        self.table.setHorizontalHeaderLabels(["File", "Outcome", "Notes"])
-        self.table.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
-        header: Any = self.table.horizontalHeader()
-        header.setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
-        header.setStretchLastSection(True)
+        self.table = TextTable("File", "Outcome", "Notes")
 
         self._form = column(
             self.steps, self.source, self.target, self.masks, self.format, self.in_16_bits,
             self.save_masks, self.report, self.replace,
         )  # fmt: skip
-        self._controls = column(
-            self.status, self.progress, row(self.start, self.cancel, self.open_report), labels=False
-        )
+        buttons = row(self.start, self.cancel, self.open_report)
+        self._controls = Box(self.status, self.progress, buttons)
         self.native = QDialog(parent)
         self.native.setWindowTitle("Apply to a folder")
         self.native.resize(760, 620)
@@ -98,8 +88,7 @@ class FolderWindow:
         self._news = _News()
         self._report: Path | None = None
         self._jobs: list[Assignment] = []
-        self._ticker = QTimer(self.native)
-        self._ticker.timeout.connect(self._show_news)
+        self._ticker = timer(self.start, self._show_news, repeats=True)
         self.start.changed.connect(self._start)
         self.cancel.changed.connect(self.stop)
         self.open_report.changed.connect(self._open_report)
@@ -114,10 +103,8 @@ class FolderWindow:
         if not self.busy:
             self._show_steps(recipe, left_out)
         if folder is not None and path_in(self.source) is None:
-            self.source.value, self.target.value = (
-                folder,
-                folder.with_name(f"{folder.name} restored"),
-            )
+            self.source.value = folder
+            self.target.value = folder.with_name(f"{folder.name} restored")
         self.native.show()
         self.native.raise_()
         align_labels(self._form)
@@ -150,8 +137,8 @@ class FolderWindow:
             with advice.door("folder"):
                 return restoring.Batch(recipe, orders, jobs).run(news)
 
-        self._job = Job(work, self._finish)
-        self._set_busy(True)
+        self._set_job(Job(work, self._finish))
+        self._ticker.start(100)
 
     def _orders(self, recipe: Recipe) -> Orders:
         source, target, masks = map(path_in, (self.source, self.target, self.masks))
@@ -186,20 +173,17 @@ class FolderWindow:
 
     def _end(self, text: str, *, warning: bool = False) -> None:
         self._show_news()
-        self._job = None
-        self._set_busy(False)
+        self._ticker.stop()
+        self._set_job(None)
         self.status.say(text, warning=warning)
         for index in range(self.table.rowCount()):
             if (item := self.table.item(index, 1)) is not None and item.text() == "waiting":
                 item.setText("not done")
 
-    def _set_busy(self, busy: bool) -> None:
-        self._form.enabled = self.start.enabled = not busy
-        self.cancel.enabled = self.progress.visible = busy
-        if busy:
-            self._ticker.start(100)
-        else:
-            self._ticker.stop()
+    def _set_job(self, job: Job | None) -> None:
+        self._job = job
+        self._form.enabled = self.start.enabled = not self.busy
+        self.cancel.enabled = self.progress.visible = self.busy
 
     def _show_news(self) -> None:
         while not self._news.queue.empty():
@@ -210,7 +194,7 @@ class FolderWindow:
             self._jobs = news
             self.table.setRowCount(len(news))
             for index, job in enumerate(news):
-                self._fill_row(index, job.source.name, "waiting", "")
+                self.table.set_row(index, job.source.name, "waiting", "")
         if self._job is not None:
             self.status.say(f"{self._news.stage}…")
             self.progress.native.setValue(round(1000 * self._news.fraction))
@@ -220,19 +204,10 @@ class FolderWindow:
         notes = "\n".join(filter(None, said))
         index = self._jobs.index(fate.job)
         outcome = fate.outcome + ", with a warning" * bool(fate.warnings and not fate.error)
-        self._fill_row(
-            index, fate.job.source.name, outcome, notes, bool(fate.error or fate.warnings)
-        )
+        items = self.table.set_row(index, fate.job.source.name, outcome, notes)
+        if fate.error or fate.warnings:
+            items[1].setForeground(_DOUBTFUL)
         self.table.resizeRowToContents(index)
-
-    def _fill_row(
-        self, index: int, name: str, outcome: str, notes: str, doubtful: bool = False
-    ) -> None:
-        for place, text in enumerate((name, outcome, notes)):
-            item = QTableWidgetItem(text)
-            if doubtful and place == 1:
-                item.setForeground(_DOUBTFUL)
-            self.table.setItem(index, place, item)
 
     def _abandon(self) -> None:
         self._news.is_cancelled = True

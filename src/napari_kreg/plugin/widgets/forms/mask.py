@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import functools
-import operator
-import weakref
 from collections.abc import Callable
+from functools import reduce
+from operator import or_
 from typing import Any
-from weakref import WeakSet
+from weakref import WeakSet, ref
 
 import numpy as np
 from magicgui.widgets import CheckBox, FloatSpinBox, PushButton, Widget
@@ -32,6 +31,7 @@ from napari_kreg.plugin.widgets.fields import (
     LayerList,
     Subscriptions,
     TextLine,
+    checkbox,
     described,
     row,
     timer,
@@ -47,6 +47,10 @@ def _may_be_a_mask(layer: Layer) -> bool:
     own_picture = isinstance(layer, Image) and role_of(layer) is not None
     is_other = role_of(layer) in ("marks", "line", "result", "preview", "guide")
     return isinstance(layer, MASK_LAYERS) and not (own_picture or is_other)
+
+
+def _shows_marks(layer: Layer) -> bool:
+    return not isinstance(layer, Image) or seems_a_mask(layer)
 
 
 class MaskForm:
@@ -84,15 +88,15 @@ class MaskForm:
             tooltip="Further layers whose marks count too. Ctrl-click to choose or to drop one.",
         )
         self.more.native.setFixedHeight(48)
-        self.selected_only = CheckBox(
-            text="Selected label only", tooltip="Use only the Labels layer's current label."
+        self.selected_only = checkbox(
+            "Selected label only", "Use only the Labels layer's current label."
         )
         self.invert = CheckBox(**described("mask_invert"))
-        self.every_plane = CheckBox(
-            name="every_plane",
-            text="Use these marks on all frames",
-            tooltip="For dust or dead pixels that stay in place through a series or a stack.\n"
+        self.every_plane = checkbox(
+            "Use these marks on all frames",
+            "For dust or dead pixels that stay in place through a series or a stack.\n"
             "A pixel that is marked on any frame then counts on every frame.",
+            name="every_plane",
         )
         self.grow = FloatSpinBox(min=0, max=10_000, step=1, **described("mask_grow"))
         self.grow.native.setSuffix(" px")
@@ -111,12 +115,11 @@ class MaskForm:
         self.region.reset_choices()
         self.mask.reset_choices()
         mask, image = self.mask.value, self._image.value
-        drawn = [x for x in self._viewer.layers if _may_be_a_mask(x) and x is not image]
-        drawn = [x for x in drawn if not isinstance(x, Image) or seems_a_mask(x)]
-        self.more.offer([x for x in drawn if mask is not None and x is not mask])
+        drawn = [x for x in self._viewer.layers if _may_be_a_mask(x) and _shows_marks(x)]
+        self.more.offer([x for x in drawn if mask is not None and x not in (mask, image)])
         if image is not self._marked_image():  # they were chosen for another
             self.more.value = []
-        self._marked_image = (lambda: None) if image is None else weakref.ref(image)
+        self._marked_image = (lambda: None) if image is None else ref(image)
         self.selected_only.enabled = isinstance(mask, Labels)
         self.invert.enabled = mask is not None
         has_frames = image is not None and mask is not None and min(image.ndim, mask.ndim) > 2
@@ -171,18 +174,12 @@ class MaskForm:
         self.more.value = [x for x in self.more.offered if x in beside]
 
     def marks(self, *, copy: bool = True) -> LayerMask | None:
-        each = [
-            LayerMask.of(
-                layer,
-                self._image.value,
-                self._viewer,
-                selected_only=self.selected_only.value and layer is self.mask.value,
-                every_plane=self.every_plane.value,
-                copy=copy,
-            )
-            for layer in self.layers
-        ]
-        return functools.reduce(operator.or_, each) if each else None
+        image, every_plane, each = self._image.value, self.every_plane.value, []
+        for layer in self.layers:
+            is_one = self.selected_only.value and layer is self.mask.value
+            options = {"selected_only": is_one, "every_plane": every_plane, "copy": copy}
+            each.append(LayerMask.of(layer, image, self._viewer, **options))
+        return reduce(or_, each) if each else None
 
     def settings(self) -> dict[str, Any]:
         mask = self.mask.value
@@ -205,20 +202,15 @@ class MaskForm:
             return None
         # What lies under the image and over another one was made for the other.
         below = order[: order.index(image)]
-        others = [i for i, x in enumerate(below) if isinstance(x, Image) and not seems_a_mask(x)]
+        others = [i for i, x in enumerate(below) if not _shows_marks(x)]
         foreign = below[others[0] :] if others else []
         return next((x for x in layers if x not in foreign and self._fits(x, image)), None)
 
     def _fits(self, layer: Layer, image: Layer) -> bool:
         if not self._expected and not layer.name.startswith(f"{image.name} mask"):
             return False  # it is more likely a segmentation
-        if (
-            layer in (image, self.region.value)
-            or role_of(layer) == "mask used"
-            or was_filled(layer, image)
-        ):
-            return False
-        if isinstance(layer, Image) and not seems_a_mask(layer):
+        is_used = role_of(layer) == "mask used" or was_filled(layer, image)
+        if is_used or layer in (image, self.region.value) or not _shows_marks(layer):
             return False
         if isinstance(layer, Image | Labels):
             same_size = layer_shape(layer)[-2:] == layer_shape(image)[-2:]

@@ -19,35 +19,35 @@ from napari_kreg.recipe.psfs import FileOptics
 from napari_kreg.resolve import optics
 
 _TITLES = ("Widefield", "Confocal", "Spinning disc", "Two-photon", "Light sheet")
+_ONE_EACH = "Enter one each, as in “461, 525”."
 
 
 class OpticsForm:
     def __init__(self) -> None:
         self.na = Numbers(
+            "Aperture (NA)",
+            "The numerical aperture, which is printed on the objective.",
             value="1.4",
             empty="",
-            label="Aperture (NA)",
-            tooltip="The numerical aperture, which is printed on the objective.",
         )
         self.wavelength = Numbers(
+            "Light (nm)",
+            "The wavelength that the dye emits. One for each channel, as in “461, 525”.",
             value="520",
             empty="",
-            label="Light (nm)",
-            tooltip="The wavelength that the dye emits. One for each channel, as in “461, 525”.",
         )
         self.pixel_size = Numbers(
+            "Pixel (µm)",
+            "The width of a pixel in the sample. Automatic if the layer has a scale.",
             name="pixel_size",
-            label="Pixel (µm)",
-            tooltip="The width of a pixel in the sample. Automatic if the layer has a scale.",
         )
         self.z_step = Numbers(
+            "Z step (µm)",
+            "The distance between two planes. Automatic if the layer has a scale.",
             name="z_step",
-            label="Z step (µm)",
-            tooltip="The distance between two planes. Automatic if the layer has a scale.",
         )
         self.immersion = Numbers(
-            label="Immersion",
-            tooltip="The refractive index: 1 for air, 1.333 for water, 1.518 for oil.",
+            "Immersion", "The refractive index: 1 for air, 1.333 for water, 1.518 for oil."
         )
         self.modality = Choice(
             choices=list(zip(_TITLES, MODALITIES, strict=True)),
@@ -55,26 +55,22 @@ class OpticsForm:
             tooltip="A wide field has haze from other planes. The others leave most of it out.",
         )
         self.pinhole = Numbers(
-            label="Pinhole (AU)",
-            tooltip="Its diameter in Airy units. One, or one for each channel.",
+            "Pinhole (AU)", "Its diameter in Airy units. One, or one for each channel."
         )
         self.pinhole.show_automatic(1)
         self.excitation = Numbers(
-            label="Laser (nm)",
-            tooltip="The wavelength that excites the dye. One, or one for each channel.",
+            "Laser (nm)", "The wavelength that excites the dye. One, or one for each channel."
         )
-        self.sheet = Numbers(
-            label="Sheet (µm)", tooltip="The light sheet's thickness at half its height."
-        )
+        self.sheet = Numbers("Sheet (µm)", "The light sheet's thickness at half its height.")
         self.sample_index = Numbers(
-            empty="as the immersion",
-            label="Sample index",
-            tooltip="The sample's refractive index: 1.33 for water, about 1.45 for a mountant.\n"
+            "Sample index",
+            "The sample's refractive index: 1.33 for water, about 1.45 for a mountant.\n"
             "If it differs from the immersion's, the blur grows with depth.",
+            empty="as the immersion",
         )
         self.start_depth = Numbers(
-            label="Depth (µm)",
-            tooltip="How far the first plane lies from the cover glass. Later planes lie deeper.",
+            "Depth (µm)",
+            "How far the first plane lies from the cover glass. Later planes lie deeper.",
         )
         self.start_depth.show_automatic(0)
         self._positive = [
@@ -84,8 +80,15 @@ class OpticsForm:
         self.fields: list[Widget] = [
             self.modality, *self._positive[:3], self.pinhole, *self._positive[3:], self.start_depth,
         ]  # fmt: skip
+        self._figures = {
+            "na": self.na, "wavelength_nm": self.wavelength, "excitation_nm": self.excitation,
+            "pinhole": self.pinhole, "refractive_index": self.immersion,
+            "sample_index": self.sample_index, "depth_um": self.start_depth,
+            "sheet_thickness_um": self.sheet,
+        }  # fmt: skip
+        self._by_key: dict[str, Any] = self._figures | {"modality": self.modality}
         self.from_file: dict[str, Any] = {}
-        """What was last filled in, by field. A correction stands until the file's value changes."""
+        """What was last filled in, by key. A correction stands until the file's value changes."""
         self._image: Image | None = None
 
     def refresh(self, image: Image | None, selection: Selection | None, *, shown: bool) -> None:
@@ -108,15 +111,15 @@ class OpticsForm:
             # What this file leaves out stays empty: a default would pass for the file's value.
             found = {
                 "na": _text(known.get("na")),
-                "wavelength": ", ".join(_text(x) or "?" for x in known.get("wavelength_nm", ())),
-                "excitation": _each(known.get("excitation_nm", ())),
+                "wavelength_nm": ", ".join(_text(x) or "?" for x in known.get("wavelength_nm", ())),
+                "excitation_nm": _each(known.get("excitation_nm", ())),
                 "pinhole": _each(known.get("pinhole", ())),
-                "immersion": _text(known.get("refractive_index")),
+                "refractive_index": _text(known.get("refractive_index")),
                 "modality": known.get("modality", MODALITIES[0]),
             }
         before, self.from_file = self.from_file, found
         for name in found or before:
-            field = getattr(self, name)
+            field = self._by_key[name]
             if found and found[name] != before.get(name):
                 field.value = found[name]
             elif not found and field.value == before[name]:
@@ -126,22 +129,14 @@ class OpticsForm:
         """What was typed or corrected, if the rest came from the image's file."""
         if not self.from_file:
             return None
-        keys = {
-            "immersion": "refractive_index",
-            "wavelength": "wavelength_nm",
-            "excitation": "excitation_nm",
-        }
-        own = [
-            keys.get(n, n) for n, value in self.from_file.items() if getattr(self, n).value != value
-        ]
+        own = [key for key, value in self.from_file.items() if self._by_key[key].value != value]
         given: dict[str, Any] = {}
         for key in [*own, "sample_index", "depth_um", "sheet_thickness_um"]:
             each = [getattr(psf, "microscope" if key == "modality" else key) for psf in psfs]
-            is_listed = key in ("wavelength_nm", "excitation_nm", "pinhole") and len(set(each)) > 1
+            is_listed = key in optics.BY_CHANNEL and len(set(each)) > 1
             given[key] = each if is_listed else each[0]
-        return FileOptics(
-            **given, pixel_size_um=psfs[0].pixel_size_um if self.is_pixel_typed else None
-        )
+        sizes = psfs[0].pixel_size_um if self.is_pixel_typed else None
+        return FileOptics(**given, pixel_size_um=sizes)
 
     @property
     def is_pixel_typed(self) -> bool:
@@ -151,13 +146,7 @@ class OpticsForm:
         self.from_file = {}
         if selection is not None:
             self.fill(selection)
-        fields = {
-            "na": self.na, "wavelength_nm": self.wavelength, "excitation_nm": self.excitation,
-            "pinhole": self.pinhole, "refractive_index": self.immersion,
-            "sample_index": self.sample_index, "depth_um": self.start_depth,
-            "sheet_thickness_um": self.sheet,
-        }  # fmt: skip
-        for key, field in fields.items():
+        for key, field in self._figures.items():
             if (value := getattr(given, key)) is not None:
                 field.set_numbers(value)
         self.modality.value = given.modality or self.modality.value
@@ -170,9 +159,7 @@ class OpticsForm:
             return []
         count, advice = 1 if selection.rgb else selection.channel_count, []
         if count > 1 and self.wavelength.value.strip().replace(".", "").isdigit():
-            advice = [
-                f"All {count} channels get this wavelength. Enter one each, as in “461, 525”."
-            ]
+            advice += [f"All {count} channels get this wavelength. {_ONE_EACH}"]
         with suppress(ValueError):  # Run says what is missing
             psf = min(self.descriptions(image, selection), key=lambda psf: psf.wavelength_nm)
             sizes = np.resize(psf.pixel_size_um or (), len(selection.spatial)).tolist()
@@ -217,18 +204,12 @@ class OpticsForm:
     def load(self, psf: OpticsPSF, *, volume: bool) -> None:
         sizes, figures = psf.pixel_size_um or (), psf.arguments()
         self.modality.value = psf.microscope
-        self.na.set_numbers(psf.na)
-        self.wavelength.set_numbers(psf.wavelength_nm)
-        self.excitation.set_numbers(
-            psf.excitation_nm or ("excitation" in figures) * psf.wavelength_nm or None
-        )
-        self.pinhole.set_numbers(figures.get("pinhole"))
-        self.sheet.set_numbers(psf.sheet_thickness_um)
+        laser = psf.excitation_nm or ("excitation" in figures) * psf.wavelength_nm or None
+        values = dict(psf) | {"excitation_nm": laser, "pinhole": figures.get("pinhole")}
+        for key, field in self._figures.items():
+            field.set_numbers(values[key])
         self.pixel_size.set_numbers(sizes[-2:] or None)
         self.z_step.set_numbers(sizes[0] if sizes and volume else None)
-        self.immersion.set_numbers(psf.refractive_index)
-        self.sample_index.set_numbers(psf.sample_index)
-        self.start_depth.set_numbers(psf.depth_um)
 
     def _needed(self) -> dict[Widget, bool]:
         """Of the fields that only some microscopes have."""

@@ -4,47 +4,50 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import CheckBox, FileEdit, Widget
+from magicgui.widgets import FileEdit, Widget
+from napari.layers import Image
 
-from napari_kreg.image.windows import shape_of
+from napari_kreg import files
+from napari_kreg.image.windows import shape_of, whole
 from napari_kreg.plugin.layers import saving
-from napari_kreg.plugin.layers.display import details_of, role_of
-from napari_kreg.plugin.layers.flats import FlatEstimate
+from napari_kreg.plugin.layers.display import details_of, role_of, tagged
 from napari_kreg.plugin.layers.masks import mask_layer
-from napari_kreg.plugin.widgets.fields import Numbers, row
+from napari_kreg.plugin.layers.selection import Selection
+from napari_kreg.plugin.widgets.fields import Numbers, checkbox, row
 from napari_kreg.plugin.widgets.forms.mask import MaskForm
 from napari_kreg.plugin.widgets.forms.source import SourceForm
 from napari_kreg.plugin.widgets.panel import Panel
-from napari_kreg.recipe import FindDefects, FlatField
-from napari_kreg.steps.flattening import ESTIMATE
+from napari_kreg.recipe import FindDefects, FlatField, Recipe
+from napari_kreg.recipe.running import jobs_for
+from napari_kreg.resolve.step import PANEL
+from napari_kreg.steps.flattening import ESTIMATE, estimated
 
+_TIFF = "TIFF (*.tif)"
 _MOST_DEFECT_LABELS = 2**31  # a byte each, in memory
 
 
 class DefectsForm:
     def __init__(self, panel: Panel, source: SourceForm, mask: MaskForm) -> None:
         self._panel, self._source, self._mask = panel, source, mask
-        self.pixels = CheckBox(
-            text="Hot and dead pixels",
+        self.pixels = checkbox(
+            "Hot and dead pixels",
+            "Single pixels unlike their neighbours, also those that last through a stack.",
             value=True,
-            tooltip="Single pixels unlike their neighbours, also those that last through a stack.",
         )
-        self.lines = CheckBox(
-            text="Dropped or striped lines", value=True, tooltip="Whole rows and columns."
-        )
-        self.saturated = CheckBox(
-            text="Saturated pixels", tooltip="Pixels at the camera's highest value."
-        )
+        self.lines = checkbox("Dropped or striped lines", "Whole rows and columns.", value=True)
+        self.saturated = checkbox("Saturated pixels", "Pixels at the camera's highest value.")
         self.nodata = Numbers(
-            label="No-data value", empty="none", tooltip="Also mark the pixels with this value."
+            "No-data value", "Also mark the pixels with this value.", empty="none"
         )
         self.threshold = Numbers(
-            label="Threshold",
-            tooltip="How far a defect must stand out, in multiples of the noise. Lower finds more.",
+            "Threshold",
+            "How far a defect must stand out, in multiples of the noise. Lower finds more.",
         )
         tooltip = "Add a mask of the defects, which you can edit before Run."
         self.find = panel.job_button("Find defects", tooltip, self._find)
@@ -111,17 +114,18 @@ class DefectsForm:
 
 
 class FlatForm:
-    """`estimator` reads the panel, and gives the estimate for its image."""
+    """`axes` gives those of the camera's plane in a selection."""
 
-    def __init__(self, panel: Panel, estimator: Callable[[], FlatEstimate]) -> None:
-        self._panel, self._estimator = panel, estimator
+    def __init__(self, panel: Panel, source: SourceForm, axes: Callable[[Selection], dict]) -> None:
+        self._panel, self._source, self._axes = panel, source, axes
+        self._last: FlatEstimate | None = None
         self.dark = FileEdit(
             name="dark",
             label="Dark frame",
             tooltip="A file taken without light, at the same exposure. A stack is averaged.",
         )
         self.level = Numbers(
-            label="or level", empty="none", tooltip="The camera's offset, in place of a dark frame."
+            "or level", "The camera's offset, in place of a dark frame.", empty="none"
         )
         self.flat = FileEdit(
             name="flat",
@@ -132,9 +136,9 @@ class FlatForm:
             field.choose_btn.text = "Choose…"
             field.line_edit.native.setMinimumWidth(60)
             field.line_edit.tooltip = field.tooltip
-        self.estimate = CheckBox(
-            text="Estimate the flat field",
-            tooltip="From what all planes of the image, or all files of a folder, have in common.\n"
+        self.estimate = checkbox(
+            "Estimate the flat field",
+            "From what all planes of the image, or all files of a folder, have in common.\n"
             "They must show many different parts of the specimen.",
         )
         self.show = panel.job_button("Show it", "Add the estimate as a layer.", self._show)
@@ -150,11 +154,7 @@ class FlatForm:
             raise ValueError("Choose a dark frame or a flat field, or untick that step.")
         if dark is not None and level is not None:
             raise ValueError("Give a dark frame or a level, and not both.")
-        return FlatField(
-            dark=level if dark is None else str(dark),
-            flat=None if flat is None else str(flat),
-            **axes,
-        )
+        return FlatField(dark=str(dark) if dark else level, flat=flat and str(flat), **axes)
 
     def load(self, step: FlatField) -> None:
         self.dark.line_edit.value = step.dark if isinstance(step.dark, str) else ""
@@ -162,11 +162,19 @@ class FlatForm:
         self.estimate.value = step.flat == ESTIMATE
         self.flat.line_edit.value = "" if self.estimate.value else step.flat or ""
 
+    def estimated(self) -> FlatEstimate:
+        """The last one if that still holds, since the preview asks again and again."""
+        selection = self._source.selection()
+        step = self.step(**self._axes(selection))
+        if self._last is None or not self._last.is_of(selection, step):
+            self._last = FlatEstimate(selection, step)
+        return self._last
+
     def _on_estimate(self, on: bool) -> None:
         self.flat.enabled, self._buttons.visible = not on, on
 
     def _show(self) -> None:
-        estimate = self._estimator()
+        estimate = self.estimated()
 
         def show(_: Any) -> str:
             self._panel.viewer.layers.extend(estimate.layers())
@@ -175,20 +183,46 @@ class FlatForm:
         self._panel.start(estimate.frame, show)
 
     def _save(self) -> None:
-        estimate, panel = self._estimator(), self._panel
-        name, _ = panel.ask_where_to_save(
-            "Save flat field", f"{estimate.name}.tif", ["TIFF (*.tif)"]
-        )
+        estimate, panel = self.estimated(), self._panel
+        name, _ = panel.ask_where_to_save("Save flat field", f"{estimate.name}.tif", [_TIFF])
         if name:
-            path = Path(name)
-            saving.spare_originals(path, saving.opened_paths(panel.viewer.layers))
-            panel.start(
-                lambda: saving.write(estimate.frame().squeezed(), path),
-                lambda _: f"Saved {path.name}.",
-            )
+            panel.spare_originals(path := Path(name))
+            said = f"Saved {path.name}."
+            panel.start(lambda: saving.write(estimate.frame().squeezed(), path), lambda _: said)
 
 
 def path_in(field: FileEdit) -> Path | None:
     """magicgui takes an empty field for the current folder."""
     text = field.line_edit.value.strip()
     return Path(text).expanduser().absolute() if text not in ("", ".") else None
+
+
+class FlatEstimate:
+    """`frame()` is slow the first time: call it in a worker."""
+
+    def __init__(self, selection: Selection, step: FlatField) -> None:
+        self._selection, self._step = replace(selection, window=whole(selection.shape)), step
+        self.name = f"{selection.sources[selection.chosen].name} flat field"
+        self.frame = cache(self._estimate)
+
+    def is_of(self, selection: Selection, step: FlatField) -> bool:
+        old, new = ([id(source.data) for source in s.sources] for s in (self._selection, selection))
+        return old == new and step == self._step
+
+    def layers(self) -> list[Image]:
+        """One for each channel. They lie on the image's plane."""
+        selection, planes = self._selection, self.frame().data
+        axes = [selection.layer_axis(axis) for axis in self._step.spatial_axes or ()]
+        place = {
+            name: [getattr(selection.placement, name)[axis] for axis in axes]
+            for name in ("scale", "translate", "units")
+        }
+        names = [self.name + f" {number}" * (len(planes) > 1) for number, _ in enumerate(planes, 1)]
+        return [
+            Image(plane, name=name, metadata=tagged("flat field"), **place)
+            for plane, name in zip(planes, names, strict=True)
+        ]
+
+    def _estimate(self) -> files.ImageFile:
+        image = self._selection.as_image(self._selection.array())
+        return estimated(jobs_for(Recipe(steps=[self._step]), image, PANEL))

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import CheckBox, Widget
+from magicgui.widgets import Widget
 from napari.components import ViewerModel
 from napari.layers import Image, Layer
 
@@ -18,12 +19,22 @@ from napari_kreg.plugin.layers.geometry import has_length_units, layer_shape
 from napari_kreg.plugin.layers.guesses import seems_a_psf
 from napari_kreg.plugin.layers.psfs import measured_psf
 from napari_kreg.plugin.layers.selection import Selection
-from napari_kreg.plugin.widgets.fields import Choice, LayerChoice, Numbers, TextLine, column, row
+from napari_kreg.plugin.widgets.fields import (
+    Box,
+    Choice,
+    LayerChoice,
+    Numbers,
+    TextLine,
+    checkbox,
+    column,
+)
 from napari_kreg.plugin.widgets.forms.optics import OpticsForm
-from napari_kreg.plugin.widgets.forms.source import SourceForm, is_image
+from napari_kreg.plugin.widgets.forms.source import is_image
 from napari_kreg.recipe import ArrayPSF, EstimatedPSF, GaussianPSF, NoPSF, OpticsPSF
 
 GAUSSIAN, OPTICS, ESTIMATE, COPY = "gaussian", "optics", "estimate", "copy"
+_TITLES = {GAUSSIAN: "Gaussian", OPTICS: "From the optics"}
+_MORE_TITLES = {ESTIMATE: "Estimate from the image", COPY: "None: copy the channel"}
 _CHECKED_PIXELS = 2**20  # larger PSFs are checked by the run, off the GUI thread
 
 Description = GaussianPSF | OpticsPSF | ArrayPSF | EstimatedPSF | NoPSF
@@ -39,35 +50,26 @@ class PSFForm:
         self,
         viewer: ViewerModel,
         image: LayerChoice,
-        *,
-        none: str | None = None,
-        suggest: bool = False,
+        none: str | None,
         pixels: str = "pixels",
         more: Sequence[str] = (),
+        suggest: bool = False,
     ) -> None:
         self._required = none is None
-        titles = {ESTIMATE: "Estimate from the image", COPY: "None: copy the channel"}
         self._viewer, self._image, self._pixels = viewer, image, pixels
         self.psf = LayerChoice(
             viewer,
             is_image,
             suggest=self._suggest if suggest else lambda _: None,
             none=none,
-            others=[
-                ("Gaussian", GAUSSIAN),
-                ("From the optics", OPTICS),
-                *((titles[kind], kind) for kind in more),
-            ],
+            others=[((_TITLES | _MORE_TITLES)[kind], kind) for kind in (*_TITLES, *more)],
             name="psf",
             label="Blur",
             tooltip="The point spread function (PSF): what one bright point looks like.\n"
             "Describe it, or choose a layer that shows it, such as the image of a bead.",
         )
         self.size = Numbers(
-            value="1.5",
-            empty="",
-            label="Width",
-            tooltip="One number, or one per axis such as “3, 1.5, 1.5”.",
+            "Width", "One number, or one per axis such as “3, 1.5, 1.5”.", value="1.5", empty=""
         )
         self.measure = Choice(
             choices=[("", "sigma")],
@@ -76,34 +78,19 @@ class PSFForm:
         )
         self.optics = OpticsForm()
         self._from_file = suggest
-        self.remove_background = CheckBox(
-            text="Remove the PSF's background", tooltip="Subtract the camera's offset from the PSF."
+        self.remove_background = checkbox(
+            "Remove the PSF's background", "Subtract the camera's offset from the PSF."
         )
-        self.center = CheckBox(
-            text="Centre the PSF", tooltip="An off-centre PSF shifts the result."
-        )
+        self.center = checkbox("Centre the PSF", "An off-centre PSF shifts the result.")
         self.advice = TextLine(label="")
-        self._groups: dict[str, list[Widget]] = {
-            GAUSSIAN: [self.size, self.measure],
-            OPTICS: self.optics.fields,
-            "layer": [self.remove_background, self.center],
-        }
-        self.fields = [
-            self.psf,
-            *(f for group in self._groups.values() for f in group),
-            self.advice,
-        ]
-
-    def fields_with(self, button: Widget) -> list[Widget]:
-        """The fields, with `button` beside the first."""
-        return [row(self.psf, button, label="Blur"), *self.fields[1:]]
+        self.fields: list[Widget] = [self.psf, self.size, self.measure, *self.optics.fields]
+        self.fields += [self.remove_background, self.center, self.advice]
 
     def refresh(self, selection: Selection | None = None) -> None:
         self.psf.reset_choices()
         choice, image = self.psf.value, self._image.value
-        for kind, group in self._groups.items():
-            for field in group if kind != OPTICS else ():
-                field.visible = kind == ("layer" if isinstance(choice, Image) else choice)
+        self.size.visible = self.measure.visible = choice == GAUSSIAN
+        self.remove_background.visible = self.center.visible = isinstance(choice, Image)
         has_unit = image is not None and has_length_units(image)
         unit = f"{image.units[-1]:~P}" if has_unit else "layer units"
         entries = [
@@ -115,9 +102,8 @@ class PSFForm:
         if self._from_file and selection is not None:
             self.optics.fill(selection)
         self.optics.refresh(image, selection, shown=choice == OPTICS)
-        advice = (
-            self.optics.advice(image, selection) if choice == OPTICS and self._from_file else []
-        )
+        is_described = choice == OPTICS and self._from_file
+        advice = self.optics.advice(image, selection) if is_described else []
         self.advice.say("\n".join(advice + self._advice()), warning=True)
 
     def description(self, selection: Selection, channel: int = 0) -> Description | None:
@@ -137,14 +123,8 @@ class PSFForm:
             return by_channel[channel % len(by_channel)]
         if choice is None:
             return None
-        return measured_psf(
-            choice,
-            image,
-            selection,
-            channel,
-            remove_background=self.remove_background.value,
-            center=self.center.value,
-        )
+        cleaning = {"remove_background": self.remove_background.value, "center": self.center.value}
+        return measured_psf(choice, image, selection, channel, **cleaning)
 
     def load(self, psf: Description | None, *, volume: bool) -> None:
         if isinstance(psf, GaussianPSF):
@@ -163,13 +143,8 @@ class PSFForm:
 
     def _layer_for(self, psf: ArrayPSF) -> Image:
         values, image = np.atleast_2d(psf.values), self._image.value
-        layer = Image(
-            values.copy(),
-            name="PSF of the recipe",
-            rgb=False,
-            visible=False,
-            metadata=tagged("psf"),
-        )
+        name = "PSF of the recipe"
+        layer = Image(values.copy(), name=name, rgb=False, visible=False, metadata=tagged("psf"))
         if psf.spacing is not None:
             layer.scale = np.broadcast_to(psf.spacing, values.ndim)
             if image is not None:
@@ -200,59 +175,48 @@ class PSFForm:
 class ChannelPSFs:
     """A PSF of its own for any channel. The others use the panel's main one."""
 
-    def __init__(self, viewer: ViewerModel, source: SourceForm, pixels: str) -> None:
-        self._viewer, self._source, self._pixels = viewer, source, pixels
-        self._forms: dict[int, tuple[PSFForm, Widget]] = {}
+    def __init__(self, viewer: ViewerModel, image: LayerChoice, pixels: str) -> None:
+        self._new_form = partial(PSFForm, viewer, image, "Same as above", pixels, (ESTIMATE, COPY))
+        self.forms: dict[int, PSFForm] = {}
         self.channel = Choice(
             choices=[("", 0)], label="Own blur for", tooltip="Give this channel its own PSF."
         )
-        self._chooser = column(self.channel)
-        self.container = column(self._chooser, labels=False)
+        self.container = Box(column(self.channel))
 
     def form(self, channel: int) -> PSFForm:
         """Forms are made on demand, since a spectrum has hundreds of channels."""
-        if channel not in self._forms:
-            form = PSFForm(
-                self._viewer,
-                self._source.image,
-                none="Same as above",
-                pixels=self._pixels,
-                more=(ESTIMATE, COPY),
-            )
-            self._forms[channel] = form, column(*form.fields)
+        if channel not in self.forms:
+            form = self.forms[channel] = self._new_form()
+            fields = column(*form.fields)
             form.refresh()
-            self.container.append(self._forms[channel][1])
-        return self._forms[channel][0]
-
-    @property
-    def made(self) -> list[int]:
-        return list(self._forms)
+            self.container.append(fields)
+        return self.forms[channel]
 
     def refresh(self, selection: Selection | None) -> None:
-        names = self._source.channel_names()
+        names = [] if selection is None else selection.channel_names
         self.container.visible = len(names) > 1
         if len(names) > 1:
             self.channel.offer([(name, i) for i, name in enumerate(names)], self.channel.value)
             self.form(self.channel.value)
-        for channel, (form, fields) in self._forms.items():
-            fields.visible = channel == self.channel.value
+        for place, (channel, form) in enumerate(self.forms.items(), 1):
+            self.container[place].visible = channel == self.channel.value
             form.refresh(selection)
 
     def any_own(self, selection: Selection) -> bool:
-        count = selection.channel_count
-        own = (form.psf.value for channel, (form, _) in self._forms.items() if channel < count)
-        return count > 1 and any(choice is not None for choice in own)
+        return any(form.psf.value is not None for form in self._of(selection).values())
 
     def any_pixel_typed(self) -> bool:
-        forms = (form for form, _ in self._forms.values() if form.psf.value == OPTICS)
-        return any(form.optics.is_pixel_typed for form in forms)
+        return any(f.psf.value == OPTICS and f.optics.is_pixel_typed for f in self.forms.values())
+
+    def _of(self, selection: Selection) -> dict[int, PSFForm]:
+        count = selection.channel_count
+        return {channel: form for channel, form in self.forms.items() if count > max(channel, 1)}
 
     def descriptions(self, selection: Selection, main: PSFForm) -> Any:
         """One PSF if all channels have the same, and else one for every channel."""
         count = selection.channel_count
         shared = main.description(selection)
-        forms = {i: form for i, (form, _) in self._forms.items() if i < count and count > 1}
-        own = {i: form.description(selection, i) for i, form in forms.items()}
+        own = {i: form.description(selection, i) for i, form in self._of(selection).items()}
         if main.psf.value in (OPTICS, ESTIMATE) and count > 1:
             for channel in np.flatnonzero(selection.optics.transmitted).tolist():
                 own[channel] = own.get(channel) or NoPSF()
@@ -268,5 +232,5 @@ class ChannelPSFs:
         return psfs
 
     def load(self, psfs: dict[int, Description], *, volume: bool) -> None:
-        for channel in sorted({*psfs, *self._forms}):
+        for channel in sorted({*psfs, *self.forms}):
             self.form(channel).load(psfs.get(channel), volume=volume)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from magicgui.widgets import PushButton, Widget
 from qtpy.QtWidgets import QApplication, QFileDialog
 
 from napari_kreg import files
@@ -16,7 +15,7 @@ from napari_kreg.plugin.widgets.forms.folder import FolderWindow
 if TYPE_CHECKING:
     from napari_kreg.plugin.widgets.restoring import RestoringPanel
 
-_RECIPES = "Recipes (*.json);;All files (*)"
+_RECIPES = ["Recipes (*.json)", "All files (*)"]
 _RESULTS = " ".join(f"*{suffix}" for suffix in files.WRITABLE_SUFFIXES)
 
 
@@ -24,31 +23,23 @@ class RecipesForm:
     def __init__(self, panel: RestoringPanel, name: str) -> None:
         self._panel, self._name = panel, name
         self.window: FolderWindow | None = None
-        save = PushButton(text="Save…", tooltip="Save the settings for later, or for a batch run.")
-        load = PushButton(
-            text="Load…", tooltip="Take the settings from a recipe or a saved result."
+        self.buttons = row(
+            panel.button("Save…", "Save the settings for later, or for a batch run.", self._save),
+            panel.button("Load…", "Take the settings from a recipe or a saved result.", self._load),
+            panel.button("Copy Python call", "Code that gives the same result.", self._copy_call),
         )
-        copy = PushButton(text="Copy Python call", tooltip="Code that gives the same result.")
-        self.apply_to_folder = PushButton(
-            name="apply_to_folder",
-            text="Apply to a folder…",
-            tooltip="Restore every image of a folder with these settings, into another folder.",
+        tooltip = "Restore every image of a folder with these settings, into another folder."
+        self.apply_to_folder = panel.button(
+            "Apply to a folder…", tooltip, self._open_window, name="apply_to_folder"
         )
-        save.changed.connect(panel.guarded(self._ask_to_save))
-        load.changed.connect(panel.guarded(self._ask_to_load))
-        copy.changed.connect(panel.guarded(self._copy_call))
-        self.apply_to_folder.changed.connect(panel.guarded(self._open_window))
-        self.buttons: Widget = row(save, load, copy)
 
-    def _ask_to_save(self) -> None:
+    def _save(self) -> None:
         self._panel.recipe()  # find a mistake in the form before asking for a name
-        path, _ = QFileDialog.getSaveFileName(
-            self._panel.native, "Save recipe", f"{self._name}.json", _RECIPES
-        )
+        path, _ = self._panel.ask_where_to_save("Save recipe", f"{self._name}.json", _RECIPES)
         if path:
             self._panel.save_recipe(path)
 
-    def _ask_to_load(self) -> None:
+    def _load(self) -> None:
         types = f"Recipes and results (*.json {_RESULTS});;All files (*)"
         path, _ = QFileDialog.getOpenFileName(self._panel.native, "Load recipe", "", types)
         if path:
@@ -58,10 +49,8 @@ class RecipesForm:
         clipboard = QApplication.clipboard()
         assert clipboard is not None
         clipboard.setText(self._panel.recipe().python_call())
-        left_out = self._panel.left_out
-        self._panel.status.say(
-            f"Copied the Python call. {left_out}".strip(), warning=bool(left_out)
-        )
+        status, left_out = self._panel.status, self._panel.left_out
+        status.say(f"Copied the Python call. {left_out}".strip(), warning=bool(left_out))
 
     def _open_window(self) -> None:
         panel = self._panel

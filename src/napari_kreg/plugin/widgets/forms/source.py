@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection
 from typing import Any
 from weakref import WeakSet
 
-from magicgui.widgets import CheckBox, PushButton
+from magicgui.widgets import PushButton
 from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer
 
@@ -19,11 +19,18 @@ from napari_kreg.plugin.layers.acquisition import (
 )
 from napari_kreg.plugin.layers.display import role_of
 from napari_kreg.plugin.layers.geometry import is_rgb, layer_shape
-from napari_kreg.plugin.layers.guesses import is_sibling, names_damage, seems_a_mask, seems_a_psf
+from napari_kreg.plugin.layers.guesses import is_sibling, names_damage, seems_an_aid
 from napari_kreg.plugin.layers.origins import latest_repair
 from napari_kreg.plugin.layers.selection import EACH_PLANE, THIS_PLANE, VOLUME, Selection
 from napari_kreg.plugin.layers.wording import describe_axis, in_words
-from napari_kreg.plugin.widgets.fields import Choice, LayerChoice, LayerList, TextLine
+from napari_kreg.plugin.widgets.fields import (
+    Choice,
+    LayerChoice,
+    LayerList,
+    Section,
+    TextLine,
+    checkbox,
+)
 from napari_kreg.recipe import Recipe
 
 NO_IMAGE = "Open an image to begin: File > Open File(s), or File > Open Sample."
@@ -77,11 +84,11 @@ class SourceForm:
             label="Depth axis",
             tooltip="Which slider moves through the focus (z), and not through channels or time.",
         )
-        self.all_channels = CheckBox(
+        self.all_channels = checkbox(
+            "All channels",
+            "Restore the other channels of this image in the same run.",
             name="all_channels",
-            text="All channels",
             value=bool(panel),
-            tooltip="Restore the other channels of this image in the same run.",
         )
         self.calibrate = PushButton(
             name="calibrate",
@@ -114,16 +121,16 @@ class SourceForm:
         if image is not None and not self.image.is_pinned and self._repaired(image) is layer:
             self.image.turn_to(layer)
             return False  # its marks still lie on it
-        is_scene = isinstance(layer, Image) and not (
-            seems_a_psf(layer, layers) or seems_a_mask(layer)
-        )
-        is_opened = bool(layer.source.path or layer.source.sample)
-        if not is_scene or role_of(layer) not in (None, *self._roles):
+        if not isinstance(layer, Image) or role_of(layer) not in (None, *self._roles):
             return False
-        if self.image.is_pinned and not is_opened:
+        is_opened = bool(layer.source.path or layer.source.sample)
+        if seems_an_aid(layer, layers) or (self.image.is_pinned and not is_opened):
             return False
         self.image.suggest_again()
         return True
+
+    def channels(self) -> Section:
+        return Section("Channels", *self.channel_fields)
 
     def take_calibration(self) -> None:
         take_calibration(self.image.value, self._viewer.layers)
@@ -145,7 +152,7 @@ class SourceForm:
         self.channel_axis.offer([("None", None), *entries], chosen)
         self.channel_axis.visible = bool(axes)
         self.scope.visible = self._has_planes()
-        self._offer_layers(layer if is_grey and isinstance(layer, Image) else None)
+        self.other_layers.offer([x for x in self._viewer.layers if _could_join(x, layer)])
         self._offer_channels(is_new)
         self._offer_depths(letters, is_relabelled)
         self.calibrate.visible = layer is not None and lacks_calibration(layer)
@@ -159,10 +166,8 @@ class SourceForm:
         if self.image.value is None:
             raise ValueError(NO_IMAGE)
         scope = self.scope.value if self._has_planes() else EACH_PLANE
-        layer, axis = self.image.value, self.channel_axis.value
-        return Selection.of(
-            layer, self._viewer, scope, axis, self.other_layers.chosen, self.depth.value
-        )
+        channels = self.channel_axis.value, self.other_layers.chosen
+        return Selection.of(self.image.value, self._viewer, scope, *channels, self.depth.value)
 
     def selection_if_valid(self) -> Selection | None:
         try:
@@ -173,10 +178,6 @@ class SourceForm:
     @property
     def names_its_channels(self) -> bool:
         return "C" in self._letters
-
-    def channel_names(self) -> list[str]:
-        selection = self.selection_if_valid()
-        return [] if selection is None else selection.channel_names
 
     def load(self, recipe: Recipe) -> None:
         self._keep_scope()
@@ -190,8 +191,7 @@ class SourceForm:
         axis = recipe.channel_axis if isinstance(recipe.channel_axis, int) else None
         if layer is not None and axis is not None and axis < 0:
             axis += layer.ndim
-        is_spatial = layer is not None and axis is not None and axis >= layer.ndim - 2
-        fits = axis in self.channel_axis.choices and not is_spatial
+        fits = axis is not None and axis in self.channel_axis.choices and axis < layer.ndim - 2
         self.channel_axis.value = axis if fits else None
 
     def _siblings(self) -> list[Layer]:
@@ -205,11 +205,8 @@ class SourceForm:
         self._starts_with_volumes = False
 
     def _repaired(self, layer: Layer) -> Layer:
-        return (
-            latest_repair(layer, [*self._viewer.layers][::-1], self._panel)
-            if self._panel
-            else layer
-        )
+        top_down = [*self._viewer.layers][::-1]
+        return latest_repair(layer, top_down, self._panel) if self._panel else layer
 
     def _on_all_channels(self, ticked: bool) -> None:
         self.other_layers.value = self._siblings() if ticked else []
@@ -252,25 +249,10 @@ class SourceForm:
         layer = self.image.value
         return layer is not None and layer.ndim - (self.channel_axis.value is not None) > 2
 
-    def _offer_layers(self, image: Layer | None) -> None:
-        self.other_layers.offer(
-            [
-                layer
-                for layer in self._viewer.layers
-                if image is not None
-                and layer is not image
-                and _is_scene(layer)
-                and not layer.rgb
-                and layer_shape(layer) == layer_shape(image)
-            ]
-        )
-
     def _suggest(self, layers: list[Layer]) -> Layer | None:
         """A new image, or else the one that was selected when the panel opened, or the top one."""
         taken, layers = self.in_other_use(), [*filter(is_image, layers)] or layers
-        scenes = [
-            x for x in layers if not (seems_a_psf(x, layers) or seems_a_mask(x) or x in taken)
-        ]
+        scenes = [x for x in layers if not (seems_an_aid(x, layers) or x in taken)]
         likely = [layer for layer in scenes if role_of(layer) in (None, *self._roles)]
         new = [layer for layer in likely if layer not in self._at_opening]
         selected = [layer for layer in scenes if layer in self._selected and _is_scene(layer)]
@@ -280,6 +262,12 @@ class SourceForm:
 
 def _is_scene(layer: Layer) -> bool:
     return isinstance(layer, Image) and role_of(layer) in (None, "result", "degraded")
+
+
+def _could_join(layer: Layer, image: Any) -> bool:
+    """Whether it could be another channel of the image."""
+    is_pair = isinstance(image, Image) and layer is not image and _is_scene(layer)
+    return is_pair and not (layer.rgb or image.rgb) and layer_shape(layer) == layer_shape(image)
 
 
 def _is_a_map(layer: Layer) -> bool:

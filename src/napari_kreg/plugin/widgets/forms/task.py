@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from magicgui.widgets import CheckBox, FloatSlider, PushButton, RadioButtons, SpinBox, Widget
+from magicgui.widgets import CheckBox, FloatSlider, RadioButtons, SpinBox, Widget
 from napari.components import ViewerModel
 
 from napari_kreg.method.options import QUALITIES
@@ -12,14 +12,14 @@ from napari_kreg.options import OPTIONS, TASKS
 from napari_kreg.plugin.layers.geometry import displayed_axes
 from napari_kreg.plugin.layers.psfs import micrometres
 from napari_kreg.plugin.layers.selection import Selection
-from napari_kreg.plugin.widgets.fields import Choice, described, row
-from napari_kreg.plugin.widgets.forms.expert import ExpertForm
+from napari_kreg.plugin.widgets.fields import Choice, checkbox, described, row
+from napari_kreg.plugin.widgets.forms.automatic import ExpertForm, NoiseForm
 from napari_kreg.plugin.widgets.forms.mask import MaskForm
-from napari_kreg.plugin.widgets.forms.noise import NoiseForm
 from napari_kreg.plugin.widgets.forms.source import SourceForm
 from napari_kreg.recipe import Recipe, reuse
 
 AUTOMATIC, VERTICAL, HORIZONTAL = 0, -2, -1  # among the displayed axes
+_DIRECTIONS = [("Automatic", AUTOMATIC), ("Vertically", VERTICAL), ("Horizontally", HORIZONTAL)]
 _MEANINGS = [
     ("Hidden: fill them in", "missing"),
     ("Dimmed: lift the shadow", "dimmed"),
@@ -36,11 +36,11 @@ class TaskForm:
         qualities = [(name.title(), name) for name in QUALITIES]
         self.quality = Choice(choices=qualities, value="balanced", **described("quality"))
         self.strength = FloatSlider(value=1, min=0.1, max=3, step=0.05, **described("strength"))
-        self.use_frames = CheckBox(
-            name="use_frames",
-            text=OPTIONS["time_axis"].label,
-            tooltip="Restore each frame of a time lapse with the help of the 16 nearest, wherever\n"
+        self.use_frames = checkbox(
+            OPTIONS["time_axis"].label,
+            "Restore each frame of a time lapse with the help of the 16 nearest, wherever\n"
             "they show the same thing. What happens in one frame stays in that frame.",
+            name="use_frames",
         )
         self.noise, self.expert = NoiseForm(TASKS[task]), ExpertForm(viewer, TASKS[task])
         self.own_fields: list[Widget] = []
@@ -55,31 +55,17 @@ class TaskForm:
             self.use_frames.visible = bool(selection and selection.time is not None)
         self.noise.refresh()
 
-    def suit_the_scope(self) -> None:
-        """Change “Work on” if the settings call for that."""
-
     def advice(self, selection: Selection) -> str:
         """What a new user should do next, if that is not simply to press Run."""
         return ""
 
     def tuned(self) -> set[str]:
         """The settings that are not automatic and suit one image only, in words."""
-        fields = self.noise.level, self.noise.gain, self.noise.offset, self.noise.read_noise
+        fields = self.noise.level, *self.noise.camera.values()
         typed = [f for f in (*fields, self.expert.numbers.get("rho")) if f is not None and f.value]
         words = {f"{field.name.replace('_', ' ')} {field.value}" for field in typed}
         strength = f"{self.strength.value:g}"
         return words if strength == "1" else {*words, f"strength {strength}"}
-
-    def remember(self) -> dict[str, Any]:
-        """What `recall` needs beyond the values of the fields."""
-        return {}
-
-    def recall(self, extra: dict[str, Any]) -> None:
-        pass
-
-    def layers(self) -> list[Any]:
-        """Those that it reads, beside the image and the mask."""
-        return [self.expert.guide.value]
 
     def recipe(self, selection: Selection, **more: Any) -> Recipe:
         """Fitted to the selection."""
@@ -98,10 +84,6 @@ class TaskForm:
         taken = {name: value for name, value in settings.items() if self._takes(name)}
         return Recipe(task=self.task, **taken | self._own_settings(selection))
 
-    def for_preview(self, recipe: Recipe, selection: Selection) -> Recipe:
-        """For a part of the selection."""
-        return recipe
-
     def reusable(self, recipe: Recipe, selection: Selection) -> Recipe:
         """Without what was automatic, for other images."""
         lengths = micrometres(self._source.image.value, selection.spatial)
@@ -118,8 +100,13 @@ class TaskForm:
         self.expert.load(recipe)
 
     def show_chosen(self, settings: dict[str, Any]) -> None:
-        self.noise.show_chosen(settings)
-        self.expert.show_chosen(settings)
+        camera = settings.get("noise_model") or {}
+        chosen = [(self.noise.level, settings.get("noise"))]
+        chosen += [(field, camera.get(name)) for name, field in self.noise.camera.items()]
+        chosen += [(field, settings.get(name)) for name, field in self.expert.numbers.items()]
+        for field, value in chosen:
+            if not field.value:
+                field.show_automatic(value)
 
     def remarks(self, settings: dict[str, Any], recipe: Recipe, selection: Selection) -> list[str]:
         """Sentences on a run, for the details."""
@@ -130,9 +117,11 @@ class TaskForm:
 
 
 class FillForm(TaskForm):
-    def __init__(self, viewer: ViewerModel, source: SourceForm, mask: MaskForm) -> None:
+    def __init__(
+        self, viewer: ViewerModel, source: SourceForm, mask: MaskForm, another: Widget
+    ) -> None:
         super().__init__(viewer, source, "inpaint")
-        self._mask = mask
+        self._mask, self.another = mask, another
         self.masked = RadioButtons(
             name="masked",
             label="Marks are",
@@ -150,12 +139,11 @@ class FillForm(TaskForm):
         for group in (self.masked.native, self.grain.native):
             group.setStyleSheet("QGroupBox { border: 0; margin: 0; padding: 0; }")
             group.layout().setContentsMargins(0, 0, 0, 0)
-        self.another = PushButton(text="Another", tooltip="Draw again, with the next seed.")
         self.blend = CheckBox(value=True, **described("blend"))
         self.own_fields = [self.masked, row(self.grain, self.another, label=self.grain.label)]
-        self.denoise = CheckBox(
-            text="Denoise the other pixels too",
-            tooltip="Otherwise every pixel outside the mask keeps its exact value.",
+        self.denoise = checkbox(
+            "Denoise the other pixels too",
+            "Otherwise every pixel outside the mask keeps its exact value.",
         )
         self.seed = SpinBox(min=0, max=2**63 - 1, **described("grain_seed"))
 
@@ -192,15 +180,8 @@ class FillForm(TaskForm):
 class StripesForm(TaskForm):
     def __init__(self, viewer: ViewerModel, source: SourceForm) -> None:
         super().__init__(viewer, source, "destripe")
-        self.along = Choice(
-            choices=[
-                ("Automatic", AUTOMATIC),
-                ("Vertically", VERTICAL),
-                ("Horizontally", HORIZONTAL),
-            ],
-            **described("along")
-            | {"tooltip": "The stripes' direction on the screen. They may lean."},
-        )
+        tooltip = "The stripes' direction on the screen. They may lean."
+        self.along = Choice(choices=_DIRECTIONS, **described("along") | {"tooltip": tooltip})
         self.own_fields = [self.along]
 
     def load(self, recipe: Recipe) -> None:
@@ -211,9 +192,8 @@ class StripesForm(TaskForm):
             return
         if isinstance(along, str):
             selection = self._source.selection_if_valid()
-            is_last = along == (
-                selection.array_letters[self._axis_of(HORIZONTAL)] if selection else "X"
-            )
+            across = selection.array_letters[self._axis_of(HORIZONTAL)] if selection else "X"
+            is_last = along == across
         elif layer is None:
             is_last = along in (1, max(recipe.spatial_axes or [-1]))
         else:

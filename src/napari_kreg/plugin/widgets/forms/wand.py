@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 from weakref import WeakSet
 
-from magicgui.widgets import Label, PushButton, Slider
+from magicgui.widgets import Label, Slider
 from napari.layers import Layer
 
 from napari_kreg.plugin.layers.display import emitters_of, set_visible
@@ -16,7 +16,7 @@ from napari_kreg.plugin.layers.geometry import index_at, layer_shape, pixel_map
 from napari_kreg.plugin.layers.masks import outline
 from napari_kreg.plugin.layers.wand import Clicks, Pick, WandHistory, takes_the_wand
 from napari_kreg.plugin.layers.wording import counted
-from napari_kreg.plugin.widgets.fields import Subscriptions, column, row, when_destroyed
+from napari_kreg.plugin.widgets.fields import Box, Subscriptions, row, when_destroyed
 from napari_kreg.plugin.widgets.forms.mask import MaskForm
 from napari_kreg.plugin.widgets.forms.source import NO_IMAGE, SourceForm
 from napari_kreg.plugin.widgets.panel import Panel
@@ -40,27 +40,21 @@ class WandForm:
         self._history: WandHistory | None = None
         self._image: Any = None
         self._asked: tuple[Any, Clicks] = None, Clicks()
-        self.switch = PushButton(name="wand", text="Wand", tooltip=_HOW)
+        self.switch = panel.button("Wand", _HOW, self._on_switch, name="wand")
         self.switch.native.setCheckable(True)
-        self.alike = PushButton(
-            name="select_alike",
-            text="Select all like it",
-            tooltip="Mark all that looks like what you clicked, wherever “Work on” says.\n"
+        self.alike = panel.button(
+            "Select all like it",
+            "Mark all that looks like what you clicked, wherever “Work on” says.\n"
             "A saved recipe, and “Apply to a folder”, then find it without a click.",
+            lambda: self._select(self._clicks().with_all_alike(source.selection())),
+            name="select_alike",
         )
-        self.looseness = Slider(
-            name="looseness",
-            min=-_STEPS,
-            max=_STEPS,
-            readout=False,
-            tooltip="Looser takes fainter parts and a wider rim.",
-        )
+        self.looseness = Slider(name="looseness", min=-_STEPS, max=_STEPS, readout=False)
+        self.looseness.tooltip = "Looser takes fainter parts and a wider rim."
         # Before the form listens, whose refresh would put the slider back.
         self.looseness.changed.connect(panel.guarded(self._on_looseness))
         slider = row(Label(value="Tighter"), self.looseness, Label(value="Looser"))
-        self.fields = column(self.alike, slider, labels=False, label="", visible=False)
-        self.switch.changed.connect(panel.guarded(self._on_switch))
-        self.alike.changed.connect(panel.guarded(self._select_alike))
+        self.fields = Box(self.alike, slider, label="", visible=False)
         self._subscriptions = Subscriptions(self.switch)
         when_destroyed(self.switch, self._stop_listening)
 
@@ -159,9 +153,6 @@ class WandForm:
             yield
         self._panel.guarded(lambda: self.click(position, exclude=exclude))()
 
-    def _select_alike(self) -> None:
-        self._select(self._clicks().with_all_alike(self._source.selection()))
-
     def _on_looseness(self) -> None:
         if (clicks := self._clicks()).picks:
             self._select(replace(clicks, looseness=self.looseness.value / _STEPS))
@@ -193,10 +184,8 @@ class WandForm:
         if self._panel.job not in (None, self._asked[0]):
             raise ValueError("The panel is busy: wait for it, or press Cancel.")
         history = self._take_mask()
-        to_mask, shape = (
-            pixel_map(self._image, history.mask, self._viewer),
-            layer_shape(history.mask),
-        )
+        to_mask = pixel_map(self._image, history.mask, self._viewer)
+        shape = layer_shape(history.mask)
 
         def show(marks: Any) -> str:
             came, went = history.apply(clicks, marks)
