@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 import weakref
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -79,9 +80,8 @@ class RestoringPanel(Panel):
         self.calibrate.changed.connect(self.guarded(self._calibrate))
         self.preview.changed.connect(self._on_preview)
         tooltip = "Run again, and refresh the last result instead of adding a layer."
-        self.rerun = self.job_button(
-            "Update result", tooltip, lambda: self._run(update=True), "rerun"
-        )
+        update = partial(self._run, update=True)
+        self.rerun = self.job_button("Update result", tooltip, update, name="rerun")
         self._build()
 
     def save_result(

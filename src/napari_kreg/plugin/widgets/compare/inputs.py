@@ -18,7 +18,7 @@ from napari_kreg.plugin.layers.display import details_of, role_of
 from napari_kreg.plugin.layers.geometry import layer_shape
 from napari_kreg.plugin.layers.guesses import has_word, seems_an_aid
 from napari_kreg.plugin.layers.origins import sources_of
-from napari_kreg.plugin.widgets.fields import Box, LayerChoice, Numbers, Section, column
+from napari_kreg.plugin.widgets.fields import Box, LayerChoice, Numbers, Section
 
 _RESTORED = ("result", "baseline", "sweep")
 _REFERENCE, _RAW = "truth|gt|ref|reference|clean|long|average|avg", "raw|noisy|short"
@@ -113,9 +113,7 @@ class RawForm:
             "one of our results that was made with the same PSF.",
         )
         self.sigma = Numbers("or σ", "Of a Gaussian PSF, in pixels: one, or Z, Y, X.", empty="none")
-        self.section = Section(
-            "Blur of other tools' layers", column(self.psf, self.sigma), labels=False
-        )
+        self.section = Section("Blur of other tools' layers", self.psf, self.sigma)
 
     def cases(self, ticked: Sequence[Image], objects: Layer | None) -> tuple[list[Case], list[str]]:
         """Our results first, and why any of the layers cannot be judged."""
