@@ -1,7 +1,5 @@
 """What is known of a layer: its axes, its channels, the microscope and its history."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Contrast limits in which a result can be seen, and a warning of light that was not there."""
 
-from __future__ import annotations
-
 from copy import copy
 from dataclasses import replace
 from typing import Any

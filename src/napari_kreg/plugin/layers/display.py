@@ -1,7 +1,5 @@
 """How layers look and are stacked, and how the plugin recognises its own."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What a user's layer probably is, by its name and its origin."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable
 from typing import Any

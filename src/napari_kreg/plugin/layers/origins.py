@@ -1,7 +1,5 @@
 """Which run made a layer, from which source, and what sets it apart from its siblings."""
 
-from __future__ import annotations
-
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any

@@ -4,8 +4,6 @@
 taken to the figure's own coordinates and tested there, which is exact under any transform.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import pairwise

@@ -1,7 +1,5 @@
 """Restore only what is on the screen, and after a brush stroke only what it changed."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """PSFs from layers and as layers."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from functools import cache, partial

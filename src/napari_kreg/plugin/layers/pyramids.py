@@ -1,7 +1,5 @@
 """A repair of a multiscale layer: its own levels, in which only the marked places are replaced."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """napari's File > Open: one calibrated layer for each channel."""
 
-from __future__ import annotations
-
 import os
 import re
 import warnings

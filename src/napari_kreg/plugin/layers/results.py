@@ -1,7 +1,5 @@
 """A restoration's result, and the layers that show it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cache, partial, reduce

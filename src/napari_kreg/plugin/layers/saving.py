@@ -1,7 +1,5 @@
 """Image layers as one file, with their calibration, channels, optics and recipe."""
 
-from __future__ import annotations
-
 import csv
 import warnings
 from collections.abc import Iterable, Sequence

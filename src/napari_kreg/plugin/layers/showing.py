@@ -1,7 +1,5 @@
 """Put a result where its source was seen, update it in place, and flip between the two."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from weakref import WeakSet
 

@@ -1,7 +1,5 @@
 """A run in words: along which axes, on how much of the image, and with what noise."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The Deblur and Super-resolve panels."""
 
-from __future__ import annotations
-
 from magicgui.widgets import Widget
 
 from napari_kreg.plugin.widgets.fields import Section, TextLine, column

@@ -1,7 +1,5 @@
 """The Degrade panel."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import napari

@@ -1,7 +1,5 @@
 """The Denoise panel."""
 
-from __future__ import annotations
-
 from napari_kreg.plugin.widgets.forms.task import TaskForm
 from napari_kreg.plugin.widgets.task_panel import TaskPanel
 

@@ -1,7 +1,5 @@
 """The Destripe panel."""
 
-from __future__ import annotations
-
 from napari_kreg.plugin.widgets.forms.task import HORIZONTAL, VERTICAL, StripesForm
 from napari_kreg.plugin.widgets.task_panel import TaskPanel
 

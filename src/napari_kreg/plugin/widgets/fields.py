@@ -1,7 +1,5 @@
 """Form fields that magicgui lacks, and connections that last as long as a field."""
 
-from __future__ import annotations
-
 import math
 import re
 import textwrap

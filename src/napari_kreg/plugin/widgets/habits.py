@@ -1,7 +1,5 @@
 """What users expect of a docked form: tabs, Enter and Esc, and a wheel that only scrolls."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from qtpy.QtCore import QEvent, QObject, Qt

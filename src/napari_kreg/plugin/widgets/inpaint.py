@@ -1,7 +1,5 @@
 """The Inpaint panel."""
 
-from __future__ import annotations
-
 from napari_kreg.plugin.widgets.fields import Section
 from napari_kreg.plugin.widgets.task_panel import TaskPanel
 

@@ -1,7 +1,5 @@
 """Work in the background: a job in a napari thread worker, and compiling before the first."""
 
-from __future__ import annotations
-
 import threading
 import time
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """What all panels share: a scrolling form, Run and Cancel, a progress bar and a status line."""
 
-from __future__ import annotations
-
 import inspect
 import re
 import weakref

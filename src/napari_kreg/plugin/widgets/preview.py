@@ -1,7 +1,5 @@
 """The live preview: watch the viewer, restore what is visible, and show it in one layer."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any

@@ -1,7 +1,5 @@
 """The Restore panel: it looks at an image, ticks the steps that it needs, and runs them all."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The workflow that the restoring panels share: from an image and a form to new layers."""
 
-from __future__ import annotations
-
 import time
 import weakref
 from collections.abc import Callable

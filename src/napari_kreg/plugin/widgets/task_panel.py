@@ -1,7 +1,5 @@
 """A panel for one task."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from magicgui.widgets import Widget

@@ -1,7 +1,5 @@
 """napari's File > Save. It must return with the file written, so a dialog waits for large ones."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path

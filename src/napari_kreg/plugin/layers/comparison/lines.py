@@ -1,7 +1,5 @@
 """The profiles of layers along a line that the user has drawn."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """The one layer that shows where a result departs from another image, and its worst places."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any

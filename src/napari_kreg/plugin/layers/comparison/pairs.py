@@ -1,7 +1,5 @@
 """A layer matched pixel for pixel with a reference: their difference, and its scores."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass

@@ -1,7 +1,5 @@
 """A comparison as a file: a report, or a table in CSV."""
 
-from __future__ import annotations
-
 import json
 import math
 from collections.abc import Sequence

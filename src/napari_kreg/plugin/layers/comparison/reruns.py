@@ -1,7 +1,5 @@
 """Restore a result's input again: by the classical methods, or with other settings."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Ways to look at several layers at once. Each puts the viewer back as it was when it ends."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 

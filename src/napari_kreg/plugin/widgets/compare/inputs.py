@@ -1,7 +1,5 @@
 """Which layers the Compare panel offers and preselects, and the fields that choose them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 from weakref import WeakKeyDictionary

@@ -1,7 +1,5 @@
 """The Compare panel."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from pathlib import Path

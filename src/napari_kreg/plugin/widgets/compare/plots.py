@@ -1,7 +1,5 @@
 """The Compare panel's plots: of convergence, and of profiles along a line."""
 
-from __future__ import annotations
-
 import html
 import itertools
 from collections import Counter

@@ -1,7 +1,5 @@
 """Try several values of a setting, and hand the winner to the panel that made the result."""
 
-from __future__ import annotations
-
 import tempfile
 from collections.abc import Callable
 from pathlib import Path

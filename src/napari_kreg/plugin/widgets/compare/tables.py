@@ -1,7 +1,5 @@
 """The scores, the verdicts and the places, laid out to fit a narrow panel."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from typing import Any

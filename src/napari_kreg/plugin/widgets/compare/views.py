@@ -1,7 +1,5 @@
 """The choice of A and B, and among side by side, flicker and curtain."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any
 

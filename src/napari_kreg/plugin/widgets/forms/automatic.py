@@ -1,7 +1,5 @@
 """The noise model and the method's settings, which are all automatic by default."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from magicgui.widgets import LineEdit

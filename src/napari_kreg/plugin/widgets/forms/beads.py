@@ -1,7 +1,5 @@
 """Measuring the blur from a layer of beads."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

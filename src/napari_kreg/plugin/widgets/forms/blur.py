@@ -1,7 +1,5 @@
 """The settings of deblurring and of super-resolution."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

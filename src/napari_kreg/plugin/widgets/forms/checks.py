@@ -1,7 +1,5 @@
 """How far a fill can be trusted: its error, other plausible fills, and intervals for objects."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any

@@ -1,7 +1,5 @@
 """Which pixels are missing."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import reduce
 from operator import or_

@@ -1,7 +1,5 @@
 """The microscope's optics, filled in from the image's file where that has them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any

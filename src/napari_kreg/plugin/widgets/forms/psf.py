@@ -1,7 +1,5 @@
 """The blur: a Gaussian, a microscope's optics, an estimate, or a measured PSF in a layer."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from functools import partial

@@ -1,7 +1,5 @@
 """Which image is restored, along which axes, and with which channels."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection
 from typing import Any
 from weakref import WeakSet

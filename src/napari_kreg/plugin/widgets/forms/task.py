@@ -1,7 +1,5 @@
 """The settings of one task, for its own panel and for a step of the Restore panel."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from magicgui.widgets import CheckBox, FloatSlider, RadioButtons, SpinBox, Widget
