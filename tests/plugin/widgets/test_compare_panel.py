@@ -143,6 +143,17 @@ def test_a_layer_that_does_not_line_up_does_not_stop_the_others(viewer, two_imag
     assert row.metrics.region.rmse == pytest.approx(np.sqrt(np.mean(inside**2)), rel=0.05)
 
 
+def test_the_table_is_not_saved_over_a_file_that_is_open(viewer, two_images, press, tmp_path):
+    path, points = tmp_path / "cells.csv", "index,axis-0,axis-1\n0,4.0,5.0\n"
+    path.write_text(points)
+    viewer.open(path, plugin="napari")
+    panel = dock(viewer, "Compare")
+    press(panel, panel.run)
+    with pytest.raises(ValueError, match="an original that is open"):
+        panel.save_csv(path)
+    assert panel.table.rows and path.read_text() == points
+
+
 def test_side_by_side_fits_the_scene_into_each_box(viewer, two_images, qtbot):
     panel = dock(viewer, "Compare")
     qtbot.wait(200)

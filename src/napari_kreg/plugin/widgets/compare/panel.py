@@ -158,6 +158,7 @@ class CompareWidget(Panel):
 
     def save_csv(self, path: str | Path) -> None:
         """Write the table, with every figure in full and all settings."""
+        self.spare_originals(path)
         if self.table.rows:
             write_scores(self.table.rows, path)
         elif self.verdicts.findings:
