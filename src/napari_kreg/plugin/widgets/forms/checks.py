@@ -137,8 +137,8 @@ class ObjectTable(Box):
     def __init__(self, save: PushButton) -> None:
         super().__init__(save, visible=False)
         self.rows: list[dict[str, Any]] = []
-        self.cells: Any = TextTable("Object", "Filled", "Integrated", "Mean")
-        self.save = save
+        cells: Any = TextTable("Object", "Filled", "Integrated", "Mean")
+        self.save, self.cells = save, cells
         self.cells.verticalHeader().hide()
         self.cells.setFixedHeight(190)
         self.native.layout().insertWidget(0, self.cells)

@@ -149,12 +149,13 @@ class FlatForm:
 
     def step(self, **axes: Any) -> FlatField:
         dark, level = path_in(self.dark), self.level.number()
-        flat = ESTIMATE if self.estimate.value else path_in(self.flat)
+        file = path_in(self.flat)
+        flat = ESTIMATE if self.estimate.value else None if file is None else str(file)
         if dark is None and flat is None and level is None:
             raise ValueError("Choose a dark frame or a flat field, or untick that step.")
         if dark is not None and level is not None:
             raise ValueError("Give a dark frame or a level, and not both.")
-        return FlatField(dark=str(dark) if dark else level, flat=flat and str(flat), **axes)
+        return FlatField(dark=str(dark) if dark else level, flat=flat, **axes)
 
     def load(self, step: FlatField) -> None:
         self.dark.line_edit.value = step.dark if isinstance(step.dark, str) else ""
