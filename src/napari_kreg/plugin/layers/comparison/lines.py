@@ -1,7 +1,5 @@
 """The profiles of layers along a line that the user has drawn."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 
@@ -19,9 +17,9 @@ from napari_kreg.plugin.layers.geometry import (
     index_at,
     layer_shape,
     pixel_sides,
+    pixels_in,
     world_matrix,
 )
-from napari_kreg.plugin.layers.lazy import pixels_in
 from napari_kreg.report import wording
 from napari_kreg.report.curves import Profile
 

@@ -1,24 +1,22 @@
 """Which layers the Compare panel offers and preselects, and the fields that choose them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from magicgui.widgets import Container
 from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer, Shapes
 from qtpy.QtCore import QSignalBlocker, QSize, Qt
 from qtpy.QtWidgets import QListWidget, QListWidgetItem, QSizePolicy
 
-from napari_kreg.plugin.layers.comparison.cases import Case, are_other_channels, sources_of
+from napari_kreg.plugin.layers.comparison.cases import Case, are_other_channels
 from napari_kreg.plugin.layers.comparison.lines import LINE
 from napari_kreg.plugin.layers.comparison.maps import MARKS
 from napari_kreg.plugin.layers.display import details_of, role_of
 from napari_kreg.plugin.layers.geometry import layer_shape
-from napari_kreg.plugin.layers.guesses import has_word, seems_a_mask, seems_a_psf
-from napari_kreg.plugin.widgets.fields import LayerChoice, Numbers, Section, column
+from napari_kreg.plugin.layers.guesses import has_word, seems_an_aid
+from napari_kreg.plugin.layers.origins import sources_of
+from napari_kreg.plugin.widgets.fields import Box, LayerChoice, Numbers, Section
 
 _RESTORED = ("result", "baseline", "sweep")
 _REFERENCE, _RAW = "truth|gt|ref|reference|clean|long|average|avg", "raw|noisy|short"
@@ -88,7 +86,7 @@ def _is_channel(layer: Layer, layers: list[Layer]) -> bool:
 
 
 def _is_own_scene(layer: Layer) -> bool:
-    return role_of(layer) is None and not (seems_a_psf(layer) or seems_a_mask(layer))
+    return role_of(layer) is None and not seems_an_aid(layer)
 
 
 class RawForm:
@@ -112,11 +110,8 @@ class RawForm:
             tooltip="If another tool has deconvolved a layer: its PSF, on that layer's pixels, or\n"
             "one of our results that was made with the same PSF.",
         )
-        self.sigma = Numbers(
-            empty="none", label="or σ", tooltip="Of a Gaussian PSF, in pixels: one, or Z, Y, X."
-        )
-        self.blur = column(self.psf, self.sigma)
-        self.section = Section("Blur of other tools' layers", self.blur, labels=False)
+        self.sigma = Numbers("or σ", "Of a Gaussian PSF, in pixels: one, or Z, Y, X.", empty="none")
+        self.section = Section("Blur of other tools' layers", self.psf, self.sigma)
 
     def cases(self, ticked: Sequence[Image], objects: Layer | None) -> tuple[list[Case], list[str]]:
         """Our results first, and why any of the layers cannot be judged."""
@@ -133,8 +128,7 @@ class RawForm:
             if layer is own or any(layer is self._raw_for(other) for other in ticked):
                 continue
             try:
-                psf = sigma or self.psf.value
-                cases.append(Case.of(layer, own, self._viewer, psf=psf, objects=objects))
+                cases.append(Case(layer, own, self._viewer, sigma or self.psf.value, objects))
             except ValueError as error:
                 problems.append(str(error))
         if not cases:
@@ -150,12 +144,11 @@ class RawForm:
         return sources[-1] if sources and self.raw.value not in sources else self.raw.value
 
 
-class LayerTicks(Container):
+class LayerTicks(Box):
     """`value` is the ticked layers. Those that nobody has ticked or cleared follow a suggestion."""
 
     def __init__(self, **options: Any) -> None:
-        super().__init__(labels=False, **options)
-        self.margins = (0, 0, 0, 0)
+        super().__init__(**options)
         self._layers: list[Layer] = []
         self._chosen: WeakKeyDictionary[Layer, bool] = WeakKeyDictionary()
         self._items: Any = QListWidget()

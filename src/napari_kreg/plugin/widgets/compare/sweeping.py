@@ -1,7 +1,5 @@
 """Try several values of a setting, and hand the winner to the panel that made the result."""
 
-from __future__ import annotations
-
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -13,8 +11,9 @@ from napari.layers import Layer
 from napari_kreg.analysis.judging.sweeps import USUAL_VALUES
 from napari_kreg.options import OPTIONS, TASKS
 from napari_kreg.plugin.layers.comparison import reruns
+from napari_kreg.plugin.layers.origins import origin_of, source_of
 from napari_kreg.plugin.layers.restoration import Restoration
-from napari_kreg.plugin.layers.results import origin_of, source_of
+from napari_kreg.plugin.layers.results import MakeLayer
 from napari_kreg.plugin.widgets.fields import Choice, LayerChoice, Numbers, column
 
 _NO_RESULT = "Run Inpaint, Deblur or another panel first: this redoes one of their results."
@@ -34,10 +33,8 @@ class SweepForm:
             tooltip="The restoration to redo, for a sweep and for the classical methods.",
         )
         self.parameter = Choice(choices=_EVERYDAY + _EXPERT, label="Vary")
-        self.values = Numbers(label="Values", tooltip="Those to try, with commas between them.")
-        self.rhos = Numbers(
-            label="Values", tooltip="By default, five from 1/16 to 16 times the result's ρ."
-        )
+        self.values = Numbers("Values", "Those to try, with commas between them.")
+        self.rhos = Numbers("Values", "By default, five from 1/16 to 16 times the result's ρ.")
         self.area = Choice(choices=_AREAS, label="On", tooltip="A small part is done sooner.")
         self.form = column(self.result, self.parameter, self.values, self.rhos, self.area)
         self.rhos.changed.connect(self._turn_to_rho)
@@ -56,7 +53,7 @@ class SweepForm:
             raise ValueError(_NO_RESULT)
         return job
 
-    def work(self, region: Layer | None) -> Callable[[], list[reruns.MakeLayer]]:
+    def work(self, region: Layer | None) -> Callable[[], list[MakeLayer]]:
         """The sweep that the form describes, for a worker."""
         job, parameter, area = self.job(), self.parameter.value, self.area.value
         if area == "region" and region is None:
