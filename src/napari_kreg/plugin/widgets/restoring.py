@@ -94,6 +94,7 @@ class RestoringPanel(Panel):
 
     def save_recipe(self, path: str | Path) -> None:
         """What was automatic is left to each image that the recipe meets."""
+        self.spare_originals(path)
         self._for_other_images().save(path)
         said = [f"Saved the recipe as {Path(path).name}.", *map(self._wand.left_out, self._masks())]
         self.status.say(" ".join(filter(None, [*said, self.left_out])), warning=bool(self.left_out))
