@@ -142,7 +142,7 @@ def _average(field: Field, beads: np.ndarray, radii: np.ndarray) -> tuple[np.nda
 
 
 def _usable_beads(field: Field) -> np.ndarray:
-    radii = _radii(field, _REACHES[-1], _DEPTHS[-1])
+    radii = _radii(field)
     inside, alone = _is_inside(field, field.spots, radii), _is_alone(field, field.spots, radii)
     sound, voxels = ~field.saturated, np.prod(2 * radii + 1)
     budget(field.light.spare, _FEWEST * _SHAPE_BYTES * voxels + _BOX_BYTES * voxels)
@@ -183,7 +183,7 @@ def _given_beads(field: Field, centers: ArrayLike) -> np.ndarray:
             f"centers has the shape {points.shape}: give a row of {ndim} coordinates for each of "
             "one or more beads."
         )
-    radii = _radii(field, _REACHES[-1], _DEPTHS[-1])
+    radii = _radii(field)
     within = _is_inside(field, points, 0 * radii)
     beads = np.array([field.refined(p) if ok else p for p, ok in zip(points, within, strict=True)])
     for point in points[~_is_inside(field, beads, radii)]:
@@ -192,7 +192,7 @@ def _given_beads(field: Field, centers: ArrayLike) -> np.ndarray:
     return beads
 
 
-def _radii(field: Field, reach: float, depth: float) -> np.ndarray:
+def _radii(field: Field, reach: float = _REACHES[-1], depth: float = _DEPTHS[-1]) -> np.ndarray:
     return np.ceil(field.widths * [depth, reach, reach][-len(field.widths) :]).astype(int)
 
 
@@ -217,7 +217,7 @@ def _fits(field: Field, beads: np.ndarray, radii: np.ndarray) -> np.ndarray:
 
 def _largest_box(field: Field, beads: np.ndarray, share: float) -> np.ndarray:
     """The radii of the largest box that suits this share of the beads that the smallest suits."""
-    suited = _fits(field, beads, _radii(field, _REACHES[-1], _DEPTHS[-1]))
+    suited = _fits(field, beads, _radii(field))
 
     def is_roomy(reach: float, depth: float, share: float) -> bool:
         radii, wanted = _radii(field, reach, depth), max(share * suited.sum(), _FEWEST)

@@ -265,10 +265,8 @@ def _aspect(spectrum: Spectrum, *, hazy: bool) -> float:
     last = max(_last_axial(spectrum, rings), 1)
     # The ring that is as faint as the last of these. It is the edge, unless planes lie far apart.
     alike = spectrum.power[0] > np.mean(spectrum.power[last, rings])
-    return float(
-        (spectrum.axial[last] + spectrum.axial[1] / 2)
-        / spectrum.lateral[alike].max(initial=0.3 * edge)
-    )
+    axial = spectrum.axial[last] + spectrum.axial[1] / 2
+    return float(axial / spectrum.lateral[alike].max(initial=0.3 * edge))
 
 
 def _psf(kind: str, cut_off: float, aspect: float, shape: tuple[int, ...]) -> np.ndarray:

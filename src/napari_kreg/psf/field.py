@@ -88,10 +88,8 @@ class Field:
             weights = np.maximum(light, 0) * np.exp(-0.5 * squares)
             if not weights.sum() > 0:
                 break
-            previous, centre = (
-                centre,
-                np.array([(weights * g).sum() for g in grids]) / weights.sum(),
-            )
+            previous = centre
+            centre = np.array([(weights * g).sum() for g in grids]) / weights.sum()
             if np.abs(centre - previous).max() < 1e-3:
                 break
         return centre

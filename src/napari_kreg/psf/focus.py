@@ -41,11 +41,14 @@ class Focus:
         near = self._of_waves(travel, radii[:waves])
         return near if waves == len(radii) else np.c_[near, self._of_rays(travel, radii[waves:])]
 
+    def _rings(self, count: int) -> tuple[np.ndarray, ...]:
+        return _pupil(self.na, self.immersion, self.sample, count)
+
     def _sharpest(self) -> float:
         """The travel at which the point is brightest, from where it would lie on the glass."""
         if self.sample == self.immersion or not self.depth:
             return self.depth
-        _, outer, inner, *_ = _pupil(self.na, self.immersion, self.sample, _FEWEST_ANGLES)
+        _, outer, inner, *_ = self._rings(_FEWEST_ANGLES)
         # Each ray crosses the axis at its own place, and the brightest lies among these.
         crossings = self.depth * self.immersion / self.sample * (outer / inner)[[0, -16]]
         travel = np.linspace(
@@ -57,9 +60,7 @@ class Focus:
         k = 2 * math.pi / self.wavelength
         turns = k * self.na * (radii[-1] + np.abs(travel).max())
         count = int(np.clip(2 ** math.ceil(math.log2(1 + turns)), _FEWEST_ANGLES, _MOST_ANGLES))
-        across, outer, inner, amplitudes, areas = _pupil(
-            self.na, self.immersion, self.sample, count
-        )
+        across, outer, inner, amplitudes, areas = self._rings(count)
         path = np.outer(travel, self.immersion * outer) - self.depth * self.sample * inner
         cos, sin = np.cos(k * path), np.sin(k * path)
         phase = np.maximum(k * np.outer(across, radii), 1e-6)
@@ -71,9 +72,7 @@ class Focus:
         return power * k**2 / (2 * math.pi)
 
     def _of_rays(self, travel: np.ndarray, radii: np.ndarray) -> np.ndarray:
-        across, outer, inner, amplitudes, areas = _pupil(
-            self.na, self.immersion, self.sample, _MOST_ANGLES
-        )
+        across, outer, inner, amplitudes, areas = self._rings(_MOST_ANGLES)
         light = areas * np.square(amplitudes).sum(axis=0)
         slopes = across / (self.immersion * outer), across / (self.sample * inner)
         edges = np.r_[radii, radii[-1] * _GROWTH] / math.sqrt(_GROWTH)
@@ -108,10 +107,8 @@ def through_pinhole(profiles: np.ndarray, radii: np.ndarray, radius: float) -> n
     # Rings of the disc, by Gauss's rule, and evenly spaced points on each.
     count = min(4 + math.ceil(radius / radii[1] / 8), 64)
     nodes, weights = special.roots_legendre(count)
-    rings, turns = (
-        radius * (nodes + 1) / 2,
-        np.cos(np.pi * (np.arange(2 * count) + 0.5) / count / 2),
-    )
+    rings = radius * (nodes + 1) / 2
+    turns = np.cos(np.pi * (np.arange(2 * count) + 0.5) / count / 2)
     r, ring = radii[:, None, None], rings[:, None]
     distances = np.sqrt(r**2 + ring**2 + 2 * r * ring * turns).reshape(len(radii), -1)
     shares = np.repeat(weights * rings, len(turns))

@@ -56,9 +56,8 @@ class Light:
         values = np.ma.filled(part.astype(np.float32), np.nan)
         values[~np.isfinite(values)] = np.nan
         if self._padding:
-            values[ndimage.maximum_filter(np.isin(values, self._padding), 3, axes=(-2, -1))] = (
-                np.nan
-            )
+            is_padding = np.isin(values, self._padding)
+            values[ndimage.maximum_filter(is_padding, 3, axes=(-2, -1))] = np.nan
         return values
 
     def read(self, box: Window) -> np.ndarray:

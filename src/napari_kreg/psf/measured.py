@@ -110,10 +110,8 @@ def resample(
     from scipy.interpolate import PchipInterpolator  # slow to import, and rarely needed
 
     values = checked_psf(psf)
-    old, new = (
-        checked_lengths("from_spacing", from_spacing),
-        checked_lengths("to_spacing", to_spacing),
-    )
+    old = checked_lengths("from_spacing", from_spacing)
+    new = checked_lengths("to_spacing", to_spacing)
     if not len(old) == len(new) == values.ndim:
         raise ValueError(
             f"psf has {values.ndim} axes, but the spacings have {len(old)} and {len(new)} "

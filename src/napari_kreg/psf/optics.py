@@ -80,9 +80,8 @@ class Optics:
                 continue
             if isinstance(value, bool) or not isinstance(value, numbers.Real):
                 raise TypeError(f"{name} must be a number, but is {value!r}.")
-            (number,) = checked_lengths(
-                name, [float(value)], allow_zero=name in ("pinhole", "depth")
-            )
+            may_be_zero = name in ("pinhole", "depth")
+            (number,) = checked_lengths(name, [float(value)], allow_zero=may_be_zero)
             object.__setattr__(self, name, number)
         if self.na >= self.immersion:
             raise ValueError(
@@ -106,9 +105,8 @@ class Optics:
     @property
     def immersion(self) -> float:
         """The immersion medium's refractive index, as given or by default."""
-        return self.refractive_index or (
-            1.0 if self.na < 1 else 1.333 if self.na <= 1.25 else 1.518
-        )
+        usual = 1.0 if self.na < 1 else 1.333 if self.na <= 1.25 else 1.518
+        return self.refractive_index or usual
 
     @property
     def changes_with_depth(self) -> bool:
@@ -133,10 +131,8 @@ class Optics:
         """
         steps = self._checked_spacing(spacing)
         advice = "give the wavelength and the pixel size in the same unit"
-        sizes = checked_shape(
-            self.core_shape(steps) if shape is None else shape, len(steps), advice
-        )
-        return normalized(self.light(steps, sizes))
+        shape = self.core_shape(steps) if shape is None else shape
+        return normalized(self.light(steps, checked_shape(shape, len(steps), advice)))
 
     def _checked_spacing(self, spacing: Sequence[float]) -> list[float]:
         steps, airy_radius = checked_lengths("spacing", spacing), 0.61 * self._longest / self.na
@@ -189,9 +185,8 @@ class Optics:
         def focused(wavelength: float) -> np.ndarray:
             sample = self.sample_index or self.immersion
             depth = self.depth * self.changes_with_depth
-            return Focus(self.na, wavelength, self.immersion, sample, depth).intensity(
-                defocus, radii
-            )
+            focus = Focus(self.na, wavelength, self.immersion, sample, depth)
+            return focus.intensity(defocus, radii)
 
         if self.modality == "two-photon":
             return np.square(focused(self._excitation))

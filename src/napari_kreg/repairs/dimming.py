@@ -112,10 +112,8 @@ def _measure(
     kept = _detail(np.nan_to_num(logs).reshape(found.shape) - found).sum(axis=0)
     usual = local_mean(kept, clear.reshape(small.shape), 8)
     taken = np.minimum(ndimage.gaussian_filter(abrupt.sum(axis=0), 2), usual)
-    loss = np.maximum(loss, taken / (4 * ndimage.gaussian_filter(kept, 2) + 1e-4)).clip(
-        max=_HOPELESS
-    )
-    maps = *found, ndimage.gaussian_filter(loss, 1)
+    loss = np.maximum(loss, taken / (4 * ndimage.gaussian_filter(kept, 2) + 1e-4))
+    maps = *found, ndimage.gaussian_filter(loss.clip(max=_HOPELESS), 1)
     return np.array([ndimage.map_coordinates(m, places, order=1, mode="nearest") for m in maps])
 
 

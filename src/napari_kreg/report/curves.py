@@ -62,14 +62,11 @@ def plot(profiles: Sequence[Profile]) -> Html:
     for profile, colour in zip(profiles, itertools.cycle(COLOURS)):
         known = np.isfinite(profile.values)
         moves = np.where(np.r_[False, known[:-1]], "L", "M")[known]
-        points = zip(
-            moves, across(profile.distances[known]), up(profile.values[known]), strict=True
-        )
-        path = "".join(f"{move}{x} {y}" for move, x, y in points)
+        xs, ys = across(profile.distances[known]), up(profile.values[known])
+        path = "".join(f"{move}{x} {y}" for move, x, y in zip(moves, xs, ys, strict=True))
         parts.append(tag("path", d=path, fill="none", stroke=colour, stroke_width=1.8))
-        rows.append(
-            [[tag("span", "■ ", style=f"color: {colour}"), profile.name], profile.width_in_words]
-        )
+        swatch = tag("span", "■ ", style=f"color: {colour}")
+        rows.append([[swatch, profile.name], profile.width_in_words])
     drawing = tag("svg", parts, viewBox=f"0 0 {_WIDTH} {_HEIGHT}", width=_WIDTH, font_size=13)
     return tag("div", drawing, table(["Layer", "Width at half height"], rows))
 

@@ -84,27 +84,22 @@ def entry_of(
 
 def combined(channels: Sequence[Entry]) -> Entry:
     """One entry for the channels of an image that were judged one by one."""
-
-    def once(field: str) -> tuple[str, ...]:
-        values = (getattr(entry, field) for entry in channels)
-        return tuple(
-            dict.fromkeys(
-                x for one in values for x in ([one] if isinstance(one, str) else one) if x
-            )
-        )
-
     if len(channels) == 1:
         return channels[0]
     return Entry(
-        ", ".join(once("name")),
-        warnings=once("warnings"),
+        ", ".join(_once(entry.name for entry in channels)),
+        warnings=_once(text for entry in channels for text in entry.warnings),
         verdicts=tuple(one for entry in channels for one in entry.verdicts),
-        remarks=once("remarks"),
+        remarks=_once(text for entry in channels for text in entry.remarks),
         unit=channels[0].unit,
         figure=figure.stacked([entry.figure for entry in channels if entry.figure]),
-        methods=" ".join(once("methods")),
-        recipe="\n".join(once("recipe")),
+        methods=" ".join(_once(entry.methods for entry in channels)),
+        recipe="\n".join(_once(entry.recipe for entry in channels)),
     )
+
+
+def _once(texts: Iterable[str]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(filter(None, texts)))
 
 
 def _history(made: Any, warnings: Iterable[str]) -> dict[str, Any]:
@@ -119,7 +114,7 @@ def _history(made: Any, warnings: Iterable[str]) -> dict[str, Any]:
     return {
         "warnings": tuple(dict.fromkeys(said)),
         "methods": methods.paragraph(made),
-        "recipe": "\n".join(dict.fromkeys(filter(None, map(_recipe, filter(None, chains))))),
+        "recipe": "\n".join(_once(map(_recipe, chains))),
     }
 
 

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from napari_kreg.analysis import Judgement, judge, sampling
+from napari_kreg.analysis import Judgement, judge
+from napari_kreg.analysis.filters import decimate
 from napari_kreg.analysis.layout import Layout, as_floats
 from napari_kreg.files import streams
 from napari_kreg.image import Image, arrays, record
-from napari_kreg.image.windows import Window, scaled
+from napari_kreg.image.windows import Window, moved, scaled, whole
 from napari_kreg.instrument.optics import PointSpread
 from napari_kreg.options.tasks import MARKING
 from napari_kreg.recipe import FlatField, Recipe
@@ -92,7 +93,7 @@ def examine(raw: Image, restored: Image, hints: Hints | None = None) -> Examinat
     deep = np.ndim(psf) == 3 or (isinstance(psf, tuple) and len(psf) == 3)
     spatial = _spatial_axes(raw, blurs[-1] if blurs else None, hints.plane, deep=deep)
     layout = Layout(tuple(data.shape), channel, spatial)
-    factors = _factors(layout, result.shape)
+    factors = layout.factors(result.shape)
 
     window = _window(data, layout, math.prod(factors), hints.at)
     fine = scaled(window, factors)
@@ -105,7 +106,8 @@ def examine(raw: Image, restored: Image, hints: Hints | None = None) -> Examinat
     )
     changed = filled if lifted is None else lifted if filled is None else filled | lifted
     labels = hints.labels and hints.labels(window)
-    remarks = [wording.part_judged(raw, window, data.shape)]
+    where = wording.place(raw, window, data.shape)
+    remarks = [f"Only a part was judged: {where} (counted from 0)."] if where else []
     for step in steps:
         if record.task_of(step) == "flat-field" and step["recipe"].get("flat") == ESTIMATE:
             part = _as_bright_as(restored_part, part, step["recipe"].get("dark"), layout, factors)
@@ -134,7 +136,7 @@ def examine(raw: Image, restored: Image, hints: Hints | None = None) -> Examinat
     judgement = _with_noise_of_run(judgement, steps, hints.first_channel)
     return Examination(
         judgement, raw, layout, window, factors, part, restored_part, filled, psf is not None,
-        tuple(filter(None, remarks)), lifted,
+        tuple(remarks), lifted,
     )  # fmt: skip
 
 
@@ -185,26 +187,12 @@ def _spatial_axes(
     return (*depths[-1:], *axes) if deep or len(used) == 3 else axes
 
 
-def _factors(layout: Layout, shape: Sequence[int]) -> tuple[int, ...]:
-    """For each axis, how many times as many pixels the result has."""
-    factors = tuple(fine // n for fine, n in zip(shape, layout.shape, strict=False))
-    if len(shape) != len(layout.shape) or any(
-        fine != n * (factor if axis in layout.spatial else 1)
-        for axis, (fine, n, factor) in enumerate(zip(shape, layout.shape, factors, strict=True))
-    ):
-        raise ValueError(
-            f"The result has shape {tuple(shape)}, and the raw image {layout.shape}: it can only "
-            "be judged by the image that it was made from."
-        )
-    return factors
-
-
 def _window(data: Any, layout: Layout, zoom: int, at: Mapping[int, int] | None) -> Window:
     most = (_MOST_PIXELS if len(layout.spatial) == 2 else _MOST_VOXELS) // zoom
     planes = math.prod(layout.shape) // math.prod(layout.spatial_shape)
     if math.prod(layout.shape) <= most and planes <= max(_MOST_PLANES, layout.channels):
-        return tuple(slice(0, n) for n in layout.shape)
-    return sampling.telling_window(data, layout, max(most // layout.channels, 1 << 14), at)
+        return whole(layout.shape)
+    return layout.telling_window(data, max(most // layout.channels, 1 << 14), at)
 
 
 def _flattened(
@@ -217,19 +205,15 @@ def _flattened(
     """The raw `part` as the step corrected it, and a remark on that."""
     (shape, cut), plane = frame, layout.spatial[-2:]
     starts = [cut[axis].start if cut else 0 for axis in plane]
-    own = [
-        slice(window[a].start + s, window[a].stop + s) for a, s in zip(plane, starts, strict=True)
-    ]
+    own = moved(tuple(window[axis] for axis in plane), starts)
     try:
         frames = FlatField(**{key: step["recipe"].get(key) for key in ("dark", "flat")})
         asked = frames.on_part([shape[a] for a in plane], own)._asked()
         asked = asked.replace(channel_axis=layout.channel, spatial_axes=plane)
         flat = run(resolve(asked, replace(part, data=as_floats(part.data), alpha=False))).image
     except (OSError, ValueError) as error:
-        return (
-            part.data,
-            f"The camera's correction is not allowed for, and may show as a fault. {error}",
-        )
+        remark = f"The camera's correction is not allowed for, and may show as a fault. {error}"
+        return part.data, remark
     return flat, "The raw image is taken after its correction for the dark frame and flat field."
 
 
@@ -237,7 +221,7 @@ def _as_bright_as(
     result: np.ndarray, raw: np.ndarray, dark: Any, layout: Layout, factors: Sequence[int]
 ) -> np.ndarray:
     """The raw part with the result's shading, since the record does not hold an estimated field."""
-    result = as_floats(result[tuple(slice(None, None, factor) for factor in factors)])
+    result = as_floats(decimate(result, factors, "corner"))
     light = as_floats(raw) - (dark if isinstance(dark, float) else 0)
     widths = [2 * (axis in layout.spatial[-2:]) for axis in range(raw.ndim)]
     after, before = (ndimage.gaussian_filter(np.nan_to_num(x), widths) for x in (result, light))
@@ -252,7 +236,7 @@ def _on_raw_pixels(
         return None
     marks = marks[tuple(part for axis, part in enumerate(fine) if axis != channel)]
     marks = marks if channel is None else np.expand_dims(marks, channel)
-    return marks[tuple(slice(None, None, factor) for factor in factors)]
+    return decimate(marks, factors, "corner")
 
 
 def _psfs_of(step: record.Record, layout: Layout, first: int) -> Any:
@@ -275,7 +259,7 @@ def _psfs_of(step: record.Record, layout: Layout, first: int) -> Any:
         with warnings.catch_warnings(action="ignore"):  # the step has said all that
             psf = described.blur().built(Grid(spacing, tuple(np.resize(recipe.factor or 1, count))))
         if min(widths := shares[(first + channel) % len(shares)]) < 1:
-            whole = psf.in_three_axes().narrowed((widths[0], widths[1])).values
-            psf = PointSpread(whole[0] if count == 2 else whole)
+            narrow = psf.in_three_axes().narrowed((widths[0], widths[1])).values
+            psf = PointSpread(narrow[0] if count == 2 else narrow)
         psfs[channel] = psf
     return psfs

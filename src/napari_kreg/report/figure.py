@@ -14,10 +14,9 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
-from napari_kreg.analysis import sampling
 from napari_kreg.analysis.judging.marks import Mark
 from napari_kreg.analysis.judging.verdicts import gravity, number
-from napari_kreg.analysis.layout import as_floats
+from napari_kreg.analysis.layout import Layout, as_floats
 from napari_kreg.image import windows
 from napari_kreg.image.windows import Window
 from napari_kreg.report import wording
@@ -85,7 +84,7 @@ def _png(canvas: Image.Image) -> bytes:
 def _shown(seen: Examination) -> Window:
     """A plane of the examined part, around its worst place or else where it has most structure."""
     layout, marks = seen.layout, seen.judgement.marks
-    plane = type(layout)(layout.shape, layout.channel, layout.spatial[-2:])
+    plane = Layout(layout.shape, layout.channel, layout.spatial[-2:])
     at = None
     if marks.any():
         worst = np.argmax(np.abs(seen.judgement.residual) * (marks > 0))
@@ -94,7 +93,7 @@ def _shown(seen: Examination) -> Window:
         first = np.unravel_index(np.argmax(seen.filled), seen.filled.shape)
         at = {axis: int(first[axis]) for axis in plane.looped}
     zoom = max(seen.factors[axis] for axis in plane.spatial)
-    window = list(sampling.telling_window(seen.raw, plane, (_LONGEST // zoom) ** 2, at))
+    window = list(plane.telling_window(seen.raw, (_LONGEST // zoom) ** 2, at))
     for axis in plane.spatial:  # a strip may have few pixels, and still be too long
         part, most = window[axis], 2 * _LONGEST // zoom
         start = max(min((at or {}).get(axis, 0) - most // 2, part.stop - most), part.start)
@@ -179,10 +178,8 @@ def _diverging(sigmas: np.ndarray) -> np.ndarray:
 
 
 def _enlarged(picture: np.ndarray, size: tuple[int, int]) -> np.ndarray:
-    rows, columns = (
-        np.arange(n) * own // n for n, own in zip(size[::-1], picture.shape, strict=False)
-    )
-    return picture[np.ix_(rows, columns)]
+    (height, width), (wide, tall) = picture.shape[:2], size
+    return picture[np.ix_(np.arange(tall) * height // tall, np.arange(wide) * width // wide)]
 
 
 def _outline(picture: np.ndarray, inside: np.ndarray, colour: tuple[int, ...], width: int) -> None:

@@ -25,14 +25,14 @@ _FILLS = {
 
 def paragraph(made: Any) -> str:
     """Empty without a record. Channels that were restored apart are described apart."""
-    if isinstance(made, dict) and isinstance(made.get("channels"), list):
+    if not (steps := record.steps_of(made)):
+        return ""
+    if isinstance(made.get("channels"), list):
         each = [_steps(one) or "It was not processed." for one in made["channels"]]
         told = " ".join(f"Channel {n}: {text}" for n, text in enumerate(each, 1))
         told = each[0] if len(set(each)) == 1 else told
     else:
         told = _steps(made)
-    if not (steps := record.steps_of(made)):
-        return ""
     versions = " and ".join(dict.fromkeys(str(s["version"]) for s in steps if s.get("version")))
     return (
         f"The image was processed with napari-kreg {versions}".rstrip()
@@ -63,9 +63,8 @@ def _step(step: Mapping[str, Any]) -> str:
         dark = recipe.get("dark")
         level = "a dark frame" if isinstance(dark, str) else f"a dark level of {dark or 0:g}"
         done = [f"{level} was subtracted"] * (dark is not None)
-        flat = "a flat field" + " that was estimated from the images" * (
-            recipe.get("flat") == "estimate"
-        )
+        is_estimated = recipe.get("flat") == "estimate"
+        flat = "a flat field" + " that was estimated from the images" * is_estimated
         done += [f"the image was divided by {flat}"] * bool(recipe.get("flat"))
         return " and ".join(done).capitalize() + "."
     if task == "destripe":

@@ -84,21 +84,8 @@ def write_batch(
     overwrite: bool = True,
 ) -> None:
     """One page for all: the failed first, then the doubtful, and else in the order given."""
-    _write(_page_path(path), _batch(entries, title), overwrite)
+    target = _page_path(path)
 
-
-def _page_path(path: str | os.PathLike[str], other: str = "") -> Path:
-    if (target := Path(path)).suffix.lower() not in (".html", ".htm"):
-        raise ValueError(f"A report needs a name that ends in .html{other}, not {target.name}.")
-    return target
-
-
-def _write(path: Path, content: bytes, overwrite: bool) -> None:
-    with atomic.staged(path, overwrite=overwrite) as draft:
-        draft.write_bytes(content)
-
-
-def _batch(entries: Sequence[Entry], title: str) -> bytes:
     def rank(entry: Entry) -> tuple[int, int]:
         return _STANDINGS.index(entry.standing), gravity(entry.gravest)
 
@@ -120,7 +107,18 @@ def _batch(entries: Sequence[Entry], title: str) -> bytes:
     count = "1 file" if len(entries) == 1 else f"{len(entries):,} files"
     listing = table(["File", "Verdict", "Residual", "Resolution", "Light kept"], rows)
     lead = tag("p", f"{count}: {summary}." if entries else "There are no files.")
-    return _page(title, lead, listing, _EXPLAINED, files)
+    _write(target, _page(title, lead, listing, _EXPLAINED, files), overwrite)
+
+
+def _page_path(path: str | os.PathLike[str], other: str = "") -> Path:
+    if (target := Path(path)).suffix.lower() not in (".html", ".htm"):
+        raise ValueError(f"A report needs a name that ends in .html{other}, not {target.name}.")
+    return target
+
+
+def _write(path: Path, content: bytes, overwrite: bool) -> None:
+    with atomic.staged(path, overwrite=overwrite) as draft:
+        draft.write_bytes(content)
 
 
 def _page(title: str, *content: Any) -> bytes:
@@ -178,18 +176,11 @@ def _sections(entry: Entry, *, brief: bool = False) -> list[tuple[str, Any]]:
     keys = dict.fromkeys(key for column in columns for key in column)
     figures = table(["", *names], ([key, *(c.get(key, "–") for c in columns)] for key in keys))
     sections.append(("Figures", [figures, None if brief else _EXPLAINED]))
-    objects = [
-        [
-            *filter(None, [name]),
-            label,
-            f"{light.pixels:,}",
-            number(light.raw, 4),
-            number(light.result, 4),
-            wording.percent_with_noise(light),
-        ]
-        for name, (_, verdict) in zip(names, entry.verdicts, strict=True)
-        for label, light in verdict.objects.items()
-    ]
+    objects = []
+    for name, (_, verdict) in zip(names, entry.verdicts, strict=True):
+        for label, light in verdict.objects.items():
+            sums = number(light.raw, 4), number(light.result, 4), wording.percent_with_noise(light)
+            objects.append([*filter(None, [name]), label, f"{light.pixels:,}", *sums])
     if objects:
         header = ["Channel"] * any(names) + ["Label", "Pixels", "Raw", "Result", "Kept"]
         said = "Sums are above the raw image's background. The ± comes from its noise."

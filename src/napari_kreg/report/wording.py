@@ -43,15 +43,9 @@ def place(image: Image, window: Sequence[slice], shape: Sequence[int]) -> str:
     for axis, (name, part, n) in enumerate(zip(image.names, window, shape, strict=True)):
         name, last = f"axis {axis}" if name == "Q" else name, part.stop - 1
         if part.stop - part.start < n:
-            said.append(
-                f"{name} = {last}" if part.start == last else f"{name} from {part.start} to {last}"
-            )
+            span = f"= {last}" if part.start == last else f"from {part.start} to {last}"
+            said.append(f"{name} {span}")
     return ", ".join(said)
-
-
-def part_judged(image: Image, window: Sequence[slice], shape: Sequence[int]) -> str:
-    where = place(image, window, shape)
-    return where and f"Only a part was judged: {where} (counted from 0)."
 
 
 def length(value: float, unit: str) -> str:
@@ -62,9 +56,9 @@ def length(value: float, unit: str) -> str:
 
 def percent_with_noise(light: Light) -> str:
     """The raw sum is noisy, and so is any share of it."""
-    return (
-        "–" if math.isnan(light.kept) else f"{light.kept:.0%} ± {light.noise / abs(light.raw):.0%}"
-    )
+    if math.isnan(light.kept):
+        return "–"
+    return f"{light.kept:.0%} ± {light.noise / abs(light.raw):.0%}"
 
 
 def figures(verdict: Verdict, unit: str) -> list[tuple[str, str]]:

@@ -166,12 +166,8 @@ def fill_biharmonic(
         raise ValueError("A whole plane is missing, so there is nothing to fill it from.")
     wanted = missing if wanted is None else wanted
     filled = fill_nearest(values, missing)
-    arrays = [filled, missing, wanted]
-    if values.ndim == 3:
-        lost = [np.moveaxis(missing, axis, 0).all(axis=(1, 2)).mean() for axis in range(3)]
-        stacks = [np.moveaxis(array, int(np.argmin(lost)), 0) for array in arrays]
-    else:
-        stacks = [array[np.newaxis] for array in arrays]
+    lost = [np.moveaxis(as_stack(missing), axis, 0).all(axis=(1, 2)).mean() for axis in range(3)]
+    stacks = [np.moveaxis(as_stack(a), int(np.argmin(lost)), 0) for a in (filled, missing, wanted)]
     for plane, holes, needed in zip(*stacks, strict=True):
         if needed.any() and not holes.all():
             _fill_tiles(plane, holes, needed)

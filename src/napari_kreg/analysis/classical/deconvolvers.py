@@ -43,14 +43,8 @@ def _likeliest_balance(values: np.ndarray, psf: np.ndarray) -> float:
         values = values * taper.reshape([-1 if a == axis else 1 for a in range(values.ndim)])
     shape = tuple(np.maximum(np.maximum(values.shape, psf.shape), 3).tolist())
     every = slice(1, None, max(values.size // 200_000, 1))  # leaves out the mean
-    power, transfer, roughness = (
-        np.abs(spectrum.ravel()[every]) ** 2
-        for spectrum in (
-            fft.rfftn(values, shape),
-            fft.rfftn(psf, shape),
-            uft.laplacian(values.ndim, shape)[0],
-        )
-    )
+    spectra = fft.rfftn(values, shape), fft.rfftn(psf, shape), uft.laplacian(values.ndim, shape)[0]
+    power, transfer, roughness = (np.abs(spectrum.ravel()[every]) ** 2 for spectrum in spectra)
     if not power.any():
         return 1.0
 

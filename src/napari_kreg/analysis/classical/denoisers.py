@@ -71,9 +71,8 @@ def _best_softness(plane: np.ndarray, noise: Noise) -> float:
 
 def _best_width(values: np.ndarray, noise: Noise) -> float:
     """By Stein's unbiased estimate of the squared error."""
-    variance = noise.variance(
-        ndimage.gaussian_filter(values, 1.5), windows.whole(values.shape)
-    ).mean()
+    level = ndimage.gaussian_filter(values, 1.5)
+    variance = noise.variance(level, windows.whole(values.shape)).mean()
     frequencies = np.ix_(*(np.arange(n) / (2 * n) for n in values.shape))
     colour = noise.model.spectrum_at(*frequencies[-2:]) / noise.shares(1).item()
     power = np.square(fft.dctn(values, norm="ortho"))

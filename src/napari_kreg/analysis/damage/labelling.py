@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from enum import IntEnum
 
 import numpy as np
@@ -49,14 +48,11 @@ def is_mosaic(sheet: Sheet) -> bool:
     return alternates or is_colour_mosaic([values[None]])
 
 
-def by_colour(
-    sheet: Sheet, labels: np.ndarray, is_mosaic: bool
-) -> Iterator[tuple[Sheet, np.ndarray]]:
+def by_colour(sheet: Sheet, labels: np.ndarray, is_mosaic: bool) -> list[tuple[Sheet, np.ndarray]]:
     """The parts of a plane that are images of their own, each with a view of its labels."""
     if not is_mosaic:
-        yield sheet, labels
-    for site in COLOUR_SITES if is_mosaic else ():
-        yield sheet.every_second(site[0].start, site[1].start), labels[site]
+        return [(sheet, labels)]
+    return [(sheet.every_second(y.start, x.start), labels[y, x]) for y, x in COLOUR_SITES]
 
 
 def label_unusable(sheet: Sheet, labels: np.ndarray, ceiling: float) -> None:

@@ -160,8 +160,7 @@ def _error_matrix() -> np.ndarray:
     side, reach = 2 * _MARGIN + 1, 2 * _REACH + 1
     around = 2 * _AROUND + 1
     matrix = np.zeros((side, side, len(_predictors()), around, around), np.float32)
+    filters = np.dstack(_predictors())
     for row, column in np.ndindex(around, around):
-        matrix[row : row + reach, column : column + reach, :, row, column] = np.dstack(
-            _predictors()
-        )
+        matrix[row : row + reach, column : column + reach, :, row, column] = filters
     return matrix.reshape(side**2, -1, around**2)

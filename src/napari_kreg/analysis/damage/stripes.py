@@ -69,9 +69,8 @@ def find_stripes(
     if min(planes.stack.shape) < SMALLEST or (look := glance_at(planes.stack)) is None:
         return None
     along = None if look.along is None else planes.plane[look.along]
-    return Stripes(
-        look.pattern, along, lean_in_degrees(look), look.size, planes.wording().name(look)
-    )
+    words = planes.wording().name(look)
+    return Stripes(look.pattern, along, lean_in_degrees(look), look.size, words)
 
 
 @entry

@@ -99,7 +99,7 @@ def check_fill(
     # Every round stands for the same number of missing pixels.
     rounds, tried, real, rivals, depths, shares_seen, of_lost = plan.total(), [], [], [], [], [], []
     for window, repeats, found in _tried(trials, cells, plan, rng):
-        seen = trials.sightings.within(window.index) if trials.sightings else None
+        seen = trials.sightings.within(window.index)
         if seen:
             shares_seen += [np.isfinite(seen.error[window.own]).mean()] * repeats
             if window.missing.all():
@@ -201,7 +201,7 @@ def uncertainty(
     for done, cell in enumerate(cells):
         report(0.5 + done / len(cells) / 2, "Estimating the uncertainty")
         window, rng = holes.window(cell), np.random.default_rng([seed, done])
-        seen = trials.sightings.within(window.index) if trials.sightings else None
+        seen = trials.sightings.within(window.index)
         guess = as_floats(layout.frame(filled, window.index))
         values = np.where(window.missing, guess, window.values)
         for channel, scatter in scatters(values, window.missing, window.own, rng).items():

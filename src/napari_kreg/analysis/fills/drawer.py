@@ -122,7 +122,7 @@ class Drawer:
         rng = np.random.default_rng([self.seed, 0, *place])
         window = Surroundings(index, values, missing, wanted)
         tried = self.trials.run(window, np.zeros_like(missing), rng)
-        seen = self.trials.sightings.within(index) if self.trials.sightings else None
+        seen = self.trials.sightings.within(index)
         if not seen and any(m.all() and w.any() for m, w in zip(missing, wanted, strict=True)):
             warn("Some holes have no known pixel near them, so their draws vary too little.")
         errors: dict[int, list[np.ndarray]] = {}

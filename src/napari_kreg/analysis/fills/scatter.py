@@ -49,10 +49,8 @@ class Scatter:
         present = _OUTLIER * _share(self.fine(fill - self.mean) ** 2, _OUTLIER * needed)
         lacking = np.clip(1 + 1 / BATCH - self.smoothed(present, 24), 0, 1)
         # The coarsest errors are those that add up in a sum.
-        gain = Calibration.fit(tried, smoothing=8).gain(self)
-        errors = (
-            np.sqrt(gain)[:, None] * (self.deviations - fine) + np.sqrt(lacking)[:, None] * fine
-        )
+        gain = np.sqrt(Calibration.fit(tried, smoothing=8).gain(self))
+        errors = gain[:, None] * (self.deviations - fine) + np.sqrt(lacking)[:, None] * fine
         if seen is None:
             return errors
         # What other frames saw is no guess, but the pixel's own noise is still unknown.
@@ -79,10 +77,8 @@ def scatters(
     found = {}
     for group in groups.values():
         pixels = wanted[group[0]]
-        drawn, averaging = (
-            simulate(values[group], missing[group[0]], pixels, rng),
-            _touching(pixels),
-        )
+        drawn = simulate(values[group], missing[group[0]], pixels, rng)
+        averaging = _touching(pixels)
         for channel, each in zip(group, np.moveaxis(drawn, -1, 0), strict=True):
             mean = each.mean(axis=1)
             deviations = (each - mean[:, None]) * np.sqrt(BATCH / (BATCH - 1))

@@ -34,26 +34,27 @@ class Seen(NamedTuple):
 
 
 class Sightings:
-    """Of a job with a time axis. The last frame is kept."""
+    """The last frame is kept."""
 
     def __init__(self, job: Job) -> None:
         self._job = job
         self._last: tuple[tuple[int, ...], Seen] | None = None
 
-    def within(self, index: tuple) -> Seen:
-        """For a window's index, as (channels, *spatial axes) of the scene in planes."""
-        axes = self._job.scene.axes
+    def within(self, index: tuple) -> Seen | None:
+        """For a window of the scene in planes, as (channels, *spatial axes). None if no series."""
+        axes, time = self._job.scene.axes, self._job.time_axis
+        if time is None or axes.shape[time] == 1:
+            return None
         index = index[len(index) - len(axes.shape) :]
         plane = tuple(index[axis].start for axis in axes.looped)
         if (last := self._last) is None or last[0] != plane:  # another thread may replace it
-            last = self._last = plane, self._of_frame(plane)
+            last = self._last = plane, self._of_frame(plane, time)
         box = axes.zyx([index[axis] for axis in axes.spatial], slice(None))
         return last[1].at((slice(None), box[0] if len(axes.spatial) == 3 else 0, *box[1:]))
 
-    def _of_frame(self, plane: tuple[int, ...]) -> Seen:
-        scene, time = self._job.scene, self._job.time_axis
+    def _of_frame(self, plane: tuple[int, ...], time: int) -> Seen:
+        scene = self._job.scene
         axes, index = scene.axes, [slice(None)] * len(scene.axes.shape)
-        assert time is not None
         for axis, position in zip(axes.looped, plane, strict=True):
             index[axis] = slice(position, position + 1)
         frame = index[time].start

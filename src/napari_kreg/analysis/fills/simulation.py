@@ -28,9 +28,7 @@ _CANDIDATES, _PROBES = 4000, 96
 _PAIRS = 500  # at each lag of a variogram
 _MOST_GAPS = 0.15  # the share of a piece that may be missing itself
 _LAGS = np.array([0, 1, 2, 3, 5, 9, 16, 28])
-_WIDTHS = np.array(
-    [0.1, 0.7, 1, 1.4, 2, 2.8, 4, 5.6, 11, 22, 1e3]
-)  # from white noise to a constant
+_WIDTHS = np.array([0.1, 0.7, 1, 1.4, 2, 2.8, 4, 5.6, 11, 22, 1e3])  # white noise to a constant
 
 
 def simulate(values: np.ndarray, missing: np.ndarray, wanted: np.ndarray, rng: Generator) -> Any:
@@ -175,9 +173,8 @@ def _borrowed(
     # In a small quiet place, some pieces have to come from livelier ones.
     own, other = (x.var(axis=0).sum(axis=1, keepdims=True) for x in (ours[:near], pieces[:near]))
     pieces -= pieces[:near].mean(axis=0)
-    return ours[:near].mean(axis=0) + pieces * np.sqrt(
-        np.minimum((2 * own + 1e-12) / (other + 1e-12), 1)
-    )
+    calming = np.sqrt(np.minimum((2 * own + 1e-12) / (other + 1e-12), 1))
+    return ours[:near].mean(axis=0) + pieces * calming
 
 
 def _gaussian(

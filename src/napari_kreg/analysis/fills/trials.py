@@ -37,8 +37,7 @@ class Trials:
     def __init__(self, job: Job) -> None:
         self.scene = job.scene.in_planes()
         self.holes = Holes(self.scene)
-        is_series = job.time_axis is not None and job.scene.axes.shape[job.time_axis] > 1
-        self.sightings = Sightings(job) if is_series else None
+        self.sightings = Sightings(job)
         keywords = {*TASKS["inpaint"].keywords} - {"mask", "progress", "time_axis", *REPAIRING}
         self._options = {name: job.step[name] for name in keywords & job.step.options.keys()}
         self._images = {

@@ -3,25 +3,24 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
-from napari_kreg.analysis import sampling
 from napari_kreg.analysis.classical.destripers import stripes_in
 from napari_kreg.analysis.filters import as_stack, smoothed
 from napari_kreg.analysis.judging import matching
 from napari_kreg.analysis.judging.reblurring import Reblurring, high_passed
-from napari_kreg.analysis.layout import as_floats
+from napari_kreg.analysis.layout import Layout, as_floats
 from napari_kreg.analysis.raw import Noise, RawImage
 from napari_kreg.image import arrays, windows
 from napari_kreg.image.windows import Piece, Window
 from napari_kreg.instrument.no_data import find_no_data
 from napari_kreg.options import OPTIONS
-from napari_kreg.resolve import Scene, read_scene
+from napari_kreg.resolve import read_scene
 
 _HALO = 32
 _BYTES_PER_PIXEL = 200
@@ -75,7 +74,8 @@ class Evidence:
     ) -> None:  # fmt: skip
         result = arrays.real_array("result", getattr(result, "image", result))
         scene = read_scene(image, mask, psf=_shaping(psf), **axes)
-        factor = _factor(scene, result.shape)
+        factors = Layout.of(scene.axes).factors(tuple(result.shape))
+        factor = [factors[axis] for axis in scene.axes.spatial]
         axes |= {"spatial_axes": scene.axes.spatial}
         with warnings.catch_warnings(action="ignore"):  # the restoration has said all that
             scene = read_scene(image, mask, psf=psf, factor=factor, **axes)
@@ -96,7 +96,7 @@ class Evidence:
         if not wanted:
             return
         most = min(_SAMPLE_PIXELS, self.raw.memory // self._cost())
-        frame, window = sampling.sample(self.raw.image, self.layout, most)
+        frame, window = self.layout.sample(self.raw.image, most)
         for channel, blur in wanted.items():
             raw = self.raw.values(frame, channel, window)
             stack = as_stack(raw)
@@ -178,20 +178,3 @@ def _shaping(psf: Any) -> Any:
     if isinstance(psf, dict):
         return {channel: _shaping(one) for channel, one in psf.items()}
     return None if isinstance(psf, str) else psf
-
-
-def _factor(scene: Scene, shape: Sequence[int]) -> list[int]:
-    """How many times finer the result's pixels are."""
-    axes = scene.axes
-    if len(shape) == len(axes.shape):
-        factors = [fine // n for fine, n in zip(shape, axes.shape, strict=True)]
-        enlarged = [
-            n * f if a in axes.spatial else n
-            for a, (n, f) in enumerate(zip(axes.shape, factors, strict=True))
-        ]
-        if list(shape) == enlarged:
-            return [factors[axis] for axis in axes.spatial]
-    raise ValueError(
-        f"result has shape {tuple(shape)}, but image has {axes.shape}: give a result on the same "
-        "pixels, or on a whole number of times as many along the spatial axes."
-    )

@@ -153,13 +153,8 @@ def judge(
     if scene.padded:
         raise ValueError("A result can be judged by planes or volumes, but not by single lines.")
     if labels is not None:
-        labels = read_scene(
-            image,
-            labels,
-            names=("image", "labels"),
-            channel_axis=layout.channel,
-            spatial_axes=layout.spatial,
-        ).whole_mask
+        axes = {"channel_axis": layout.channel, "spatial_axes": layout.spatial}
+        labels = read_scene(image, labels, names=("image", "labels"), **axes).whole_mask
     evidence.match_brightness(always=True)
     residuals, marks = np.zeros(layout.shape, np.float32), np.zeros(layout.shape, np.uint8)
     tallies = [Tally(blur, residuals.size // layout.channels) for blur in evidence.blurs]

@@ -38,9 +38,8 @@ def find_marks(part: Part, misfit: float) -> np.ndarray:
         variance = part.variance(expected + off / 2)
         passed = np.exp(-4 * np.pi**2 * width**2 * squares)
         share = np.fft.irfft2(passed * spectrum)[0, 0]
-        score = off / np.sqrt(
-            variance * share + (misfit / _SURE * (expected - expected.min())) ** 2
-        )
+        strayed = misfit / _SURE * (expected - expected.min())
+        score = off / np.sqrt(variance * share + strayed**2)
         score /= np.clip(robust_std(score[part.known][::7]), 1, _MOST_EXCESS)
         # Which of the two stands out more from its own surroundings?
         background = ndimage.gaussian_filter(expected, (0, 2.5 * width, 2.5 * width))

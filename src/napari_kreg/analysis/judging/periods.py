@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_kreg.analysis import sampling
 from napari_kreg.analysis.filters import as_stack
 from napari_kreg.analysis.judging.evidence import Evidence
 from napari_kreg.analysis.judging.rings import Rings
@@ -107,8 +106,7 @@ class Periods(NamedTuple):
 
 def resolutions(raw: RawImage, spacing: Any, evidence: Evidence | None = None) -> list[Periods]:
     """For each channel."""
-    most = min(_MOST_PIXELS, raw.memory // _BYTES_PER_PIXEL)
-    frame, window = sampling.sample(raw.image, raw.layout, most)
+    frame, window = raw.layout.sample(raw.image, min(_MOST_PIXELS, raw.memory // _BYTES_PER_PIXEL))
     pixel = float(min(spacing[-2:]))
 
     def period(frequency: float) -> float:

@@ -48,22 +48,19 @@ def full_width(distances: np.ndarray, values: np.ndarray, pixel: float) -> float
     if math.isnan(rough := _at_half_height(distances, soft)):
         return math.nan
 
-    def gaussian(
-        x: np.ndarray, height: float, centre: float, sigma: float, base: float
-    ) -> np.ndarray:
-        return base + height * np.exp(-0.5 * ((x - centre) / sigma) ** 2)
-
     start = 1.0, distances[np.argmax(soft)] / pixel, rough / pixel / _FWHM_PER_SIGMA, 0.0
     try:
         with warnings.catch_warnings(action="ignore"):
-            fit, spread = optimize.curve_fit(
-                gaussian, distances / pixel, heights / soft.max(), start
-            )
+            fit, spread = optimize.curve_fit(_bell, distances / pixel, heights / soft.max(), start)
     except RuntimeError:
         return math.nan
     width = abs(fit[2]) * _FWHM_PER_SIGMA * pixel
     is_clear = fit[0] > _CLEAR * math.sqrt(abs(spread[0, 0]) * step) and width < np.ptp(distances)
     return float(width) if is_clear else math.nan
+
+
+def _bell(x: np.ndarray, height: float, centre: float, sigma: float, base: float) -> np.ndarray:
+    return base + height * np.exp(-0.5 * ((x - centre) / sigma) ** 2)
 
 
 def _at_half_height(distances: np.ndarray, heights: np.ndarray) -> float:

@@ -51,12 +51,11 @@ class Reblurring:
         near = psf[windows.widened(centre, reach, psf.shape)]
         out_of_focus = bool(out_of_focus or near.sum() < 1 - _TAIL)
         core = np.argwhere(near > _CORE * near.max()) - np.array(near.shape) // 2
-        rim = np.minimum(np.ceil(np.abs(core).max(axis=0) / factor), np.array(shape) // 5)
+        rim = np.ceil(np.abs(core).max(axis=0) / factor)
         if out_of_focus:
-            rim[-2:] = np.minimum(
-                np.maximum(rim[-2:], _OUT_OF_FOCUS_RIM), np.array(shape[-2:]) // 5
-            )
+            rim[-2:] = np.maximum(rim[-2:], _OUT_OF_FOCUS_RIM)
             near = _faded(near)
+        rim = np.minimum(rim, np.array(shape) // 5)
         return cls(near / near.sum(), factor, align, out_of_focus, tuple(rim.astype(int).tolist()))
 
     @property
@@ -91,9 +90,8 @@ class Reblurring:
         margins = [(a.start - b.start, b.stop - a.stop) for a, b in zip(there, needed, strict=True)]
         result = fill_nearest(result, lost)[there]
         padded = np.pad(result, margins, "symmetric")
-        if (
-            self.out_of_focus
-        ):  # the specimen may go on beyond the frame or not, and a cone shows which
+        if self.out_of_focus:
+            # The specimen may go on beyond the frame or not, and a cone shows which.
             padded = (padded + np.pad(result, margins, constant_values=result.min())) / 2
             if result.ndim == 3:
                 padded[: margins[0][0]] = padded[len(padded) - margins[0][1] :] = result.min()

@@ -11,7 +11,6 @@ import numpy as np
 from scipy import ndimage
 from skimage.metrics import structural_similarity
 
-from napari_kreg.analysis import sampling
 from napari_kreg.analysis.judging import matching
 from napari_kreg.analysis.layout import Layout, as_floats
 from napari_kreg.image import windows
@@ -116,7 +115,7 @@ def metrics(
         with reports.part(0.0, 0.3):
             found = pair.fitted()
 
-    whole, inside = _Totals(), _Totals()
+    whole, inside = np.zeros((2, 2, 2))  # the sums and the counts, of squares and of similarities
     with reports.part(0.3 * fit, 1.0):
         for frame, channel, piece, truth, seen in pair.parts():
             if found:
@@ -128,12 +127,12 @@ def metrics(
                 array[piece.inner] for array in _similarity(truth, seen, valid, data_range)
             )
             valid = valid[piece.inner]
-            whole.add(squares[valid], similarity[clear & interior])
+            whole += _totals(squares[valid], similarity[clear & interior])
             if region is not None:
                 marked = pair.layout.part(region, frame, channel, piece.own) != 0
-                inside.add(squares[valid & marked], similarity[clear & marked])
-    in_region = None if region is None else inside.scores(data_range)
-    return Metrics(whole.scores(data_range), in_region, data_range, found)
+                inside += _totals(squares[valid & marked], similarity[clear & marked])
+    in_region = None if region is None else _scores(inside, data_range)
+    return Metrics(_scores(whole, data_range), in_region, data_range, found)
 
 
 def brightness_differs(
@@ -180,7 +179,7 @@ class _Pair:
 
     def samples(self) -> Iterator[list[np.ndarray]]:
         most = min(_SHIFT_PIXELS, self.memory // _BYTES_PER_PIXEL)
-        frame, window = sampling.sample(self.reference, self.layout, most)
+        frame, window = self.layout.sample(self.reference, most)
         return (self._both(frame, channel, window) for channel in range(self.layout.channels))
 
     def fitted(self) -> Fit:
@@ -209,20 +208,15 @@ class _Pair:
         return float(high - low or abs(high) or 1)
 
 
-class _Totals:
-    def __init__(self) -> None:
-        self._sums = np.zeros(2)
-        self._counts = np.zeros(2)
+def _totals(squares: np.ndarray, similarities: np.ndarray) -> np.ndarray:
+    return np.array([[squares.sum(), similarities.sum()], [squares.size, similarities.size]])
 
-    def add(self, squares: np.ndarray, similarities: np.ndarray) -> None:
-        self._sums += squares.sum(), similarities.sum()
-        self._counts += squares.size, similarities.size
 
-    def scores(self, data_range: float) -> Scores:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            mse, ssim = self._sums / self._counts
-            psnr = 10 * np.log10(data_range**2 / mse)
-        return Scores(float(psnr), float(ssim), math.sqrt(mse))
+def _scores(totals: np.ndarray, data_range: float) -> Scores:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        mse, ssim = totals[0] / totals[1]
+        psnr = 10 * np.log10(data_range**2 / mse)
+    return Scores(float(psnr), float(ssim), math.sqrt(mse))
 
 
 def _similarity(

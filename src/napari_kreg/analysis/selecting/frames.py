@@ -21,6 +21,10 @@ _PIECE_PIXELS = 2**20
 _WHITES = (1, 255, 4095, 65535)
 
 
+def near(point: Point, radius: int, shape: Point) -> Window:
+    return windows.widened(windows.window_at(point, [1] * len(point)), radius, shape)
+
+
 class Frames:
     """An image, read in windows of one frame: a plane or a volume, with all its channels."""
 
@@ -30,6 +34,7 @@ class Frames:
         self.kept = [axis for axis in range(self.image.ndim) if axis != self.layout.channel]
         self.shape = tuple(self.image.shape[axis] for axis in self.kept)
         self.sides = self.layout.spatial_shape
+        self._order = np.argsort([*self.layout.looped, *self.layout.spatial])
 
     def read(self, frame: Point, window: Window) -> np.ndarray:
         index = [*self.placed(frame, window)]
@@ -54,11 +59,10 @@ class Frames:
     def placed(self, frame: Point, window: Window) -> Window:
         """As a window of the mask."""
         parts = (*windows.window_at(frame, [1] * len(frame)), *window)
-        return tuple(parts[n] for n in np.argsort([*self.layout.looped, *self.layout.spatial]))
+        return tuple(parts[n] for n in self._order)
 
     def part(self, frame: Point, window: Window, found: np.ndarray) -> tuple[Window, np.ndarray]:
-        order = np.argsort([*self.layout.looped, *self.layout.spatial])
-        return self.placed(frame, window), found[(None,) * len(frame)].transpose(order)
+        return self.placed(frame, window), found[(None,) * len(frame)].transpose(self._order)
 
     def located(self, name: str, points: Any) -> list[Click]:
         """The frame of each point, and its place in that."""

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import ndimage
 
 from napari_kreg.analysis.filters import robust_std
-from napari_kreg.analysis.selecting.frames import Point
+from napari_kreg.analysis.selecting.frames import Point, near
 from napari_kreg.analysis.selecting.mark import OPAQUE_MATCH, Mark, joined, known_values
-from napari_kreg.image.windows import Window, widened, window_at
+from napari_kreg.image.windows import Window
 from napari_kreg.runtime.progress import report
 
 Read = Callable[[Window], np.ndarray]  # gives floats, as (channel, *spatial axes)
@@ -49,8 +49,7 @@ def learn(read: Read, shape: Point, click: Point) -> tuple[Mark, Point] | None:
     raw, at = _around(read, shape, peak.point, max(2 * peak.width, 96 // len(shape)), step)
     mark, body = _colours(raw, at, peak, peak.width // step | 1)
     mark, cover = _edges(mark, raw, body)
-    near = widened(window_at(at, [1] * len(at)), SLIP, cover.shape)
-    if not (body := joined(body & (cover > mark.level), near)).any():
+    if not (body := joined(body & (cover > mark.level), near(at, SLIP, cover.shape))).any():
         return None
     inside = np.argwhere(body & (cover >= min(0.9, cover[body].max()))) - at
     nearest = inside[np.argmin((inside**2).sum(axis=1))]
@@ -63,7 +62,7 @@ def _around(
     read: Read, shape: Point, point: Point, radius: int, step: int
 ) -> tuple[np.ndarray, Point]:
     """Every `step`th pixel near a point, and where the point lies among them."""
-    box = widened(window_at(point, [1] * len(shape)), radius, shape)
+    box = near(point, radius, shape)
     at = tuple((p - part.start) // step for p, part in zip(point, box, strict=True))
     grid = (slice(p - n * step, b.stop, step) for p, n, b in zip(point, at, box, strict=True))
     return read(tuple(grid)), at
@@ -95,11 +94,11 @@ def _peak(read: Read, shape: Point, click: Point, width: int) -> _Peak:
     raw, at = _around(read, shape, click, max(2 * width, 16), step)
     raw, unknown = known_values(raw)
     values = ndimage.gaussian_filter(raw, (0, *[0.7] * len(shape)))
-    near = widened(window_at(at, [1] * len(at)), SLIP // step, unknown.shape)
-    offsets = values[:, *near].reshape(len(raw), -1).T - np.median(values[:, ~unknown], axis=1)
-    places = np.argwhere(np.ones(unknown[near].shape)) + [part.start for part in near]
+    box = near(at, SLIP // step, unknown.shape)
+    offsets = values[:, *box].reshape(len(raw), -1).T - np.median(values[:, ~unknown], axis=1)
+    places = np.argwhere(np.ones(unknown[box].shape)) + [part.start for part in box]
     nearness = 1 / (1 + ((places - at) ** 2).sum(axis=1) / (2 * SLIP**2))
-    chosen = np.argmax(np.linalg.norm(offsets, axis=1) * nearness * ~unknown[near].ravel())
+    chosen = np.argmax(np.linalg.norm(offsets, axis=1) * nearness * ~unknown[box].ravel())
     direction = offsets[chosen] / (np.linalg.norm(offsets[chosen]) or 1)
     along = np.tensordot(direction, values, 1)
     heights = along - ndimage.grey_opening(along, width // step | 1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -57,16 +57,7 @@ class Likeness:
             )
         # A dim image of 16 bits cannot be told from one of 12, so both count as they are.
         factor = 1 if min(white, self.white) > 255 else white / self.white
-        return [
-            replace(
-                mark, colour=_times(mark.colour, factor), background=_times(mark.background, factor)
-            )
-            for mark in self.marks
-        ]
-
-
-def _times(values: tuple[float, ...], factor: float) -> tuple[float, ...]:
-    return tuple(factor * value for value in values)
+        return [mark.scaled(factor) for mark in self.marks]
 
 
 def _require_fields(name: str, saved: Any, kind: type) -> None:

@@ -7,7 +7,7 @@ discounting the way in which the specimen varies, as in a matched filter.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -40,6 +40,10 @@ class Mark:
     def reach(self) -> int:
         """How far away the pixels lie on which a pixel's cover depends."""
         return self.width + int(4 * self.smoothing) + 1
+
+    def scaled(self, factor: float) -> Mark:
+        colour, background = (tuple(factor * v for v in c) for c in (self.colour, self.background))
+        return replace(self, colour=colour, background=background)
 
     def length(self, box: tuple[slice, ...]) -> float:
         """Of a piece, as a share of twice the reach, beyond which all count as long."""

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 from skimage.segmentation import watershed
 
-from napari_kreg.analysis.selecting.frames import Click, Frames, Point
+from napari_kreg.analysis.selecting.frames import Click, Frames, Point, near
 from napari_kreg.analysis.selecting.learning import SLIP
 from napari_kreg.analysis.selecting.mark import Mark, joined
 from napari_kreg.image import windows
@@ -38,8 +38,7 @@ class Scored(NamedTuple):
 
     @classmethod
     def around(cls, frames: Frames, mark: Mark, click: Click) -> Scored:
-        pixel = windows.window_at(click[1], [1] * len(click[1]))
-        return cls.of(frames, mark, click[0], windows.widened(pixel, mark.reach, frames.sides))
+        return cls.of(frames, mark, click[0], near(click[1], mark.reach, frames.sides))
 
     def length(self, click: Click) -> float:
         """Of the piece at a click. It is 0 if there is none."""
@@ -59,9 +58,9 @@ class Scored(NamedTuple):
             fit = [least <= self.mark.length(box) <= most for box in ndimage.find_objects(pieces)]
             body = np.array([False, *fit])[pieces]
         if excluded.any():  # what hangs on a clicked mark is cut off where the cover is least
-            near = ndimage.maximum_filter(excluded, self.mark.width // 2 | 1)
+            beside = ndimage.maximum_filter(excluded, self.mark.width // 2 | 1)
             faint = self.cover <= self.cover[excluded].max() + _SAME_COLOUR
-            sides = np.where(near & faint & body, 2, clicked)
+            sides = np.where(beside & faint & body, 2, clicked)
             sides[clicked] = 1
             body &= watershed(-self.cover, sides, body.ndim, mask=joined(body, sides == 2)) != 2
         for box in windows.boxes_around(body, [4 * int(rim) + 16] * body.ndim):
@@ -83,11 +82,10 @@ class Scored(NamedTuple):
 def refined(mark: Mark, frames: Frames, exclude: Iterable[Click], length: float = 0.0) -> Mark:
     """Told from what is excluded by its length, if that is known and differs, or else by colour."""
     for frame, place in exclude:
-        near = windows.widened(windows.window_at(place, [1] * len(place)), SLIP, frames.sides)
-        piece = Piece.of(near, mark.reach, frames.sides)
+        piece = Piece.of(near(place, SLIP, frames.sides), mark.reach, frames.sides)
         along, across = (part[piece.inner] for part in mark.parts(frames.read(frame, piece.around)))
         best = np.unravel_index(along.argmax(), along.shape)
-        click = frame, tuple(np.add(best, windows.start_of(near)))
+        click = frame, tuple(np.add(best, windows.start_of(piece.own)))
         other = Scored.around(frames, mark, click).length(click)
         (least, most), look = mark.lengths, (float(along[best]), float(across[best]))
         if 0 < _SAME_LENGTH * other < length:
