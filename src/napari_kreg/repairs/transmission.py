@@ -7,11 +7,14 @@ no shadow gets none.
 
 import functools
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, optimize, sparse
+from scipy import interpolate, ndimage, optimize, sparse
+from scipy.sparse.linalg import splu
 
-from napari_kreg.repairs.shadows import Shadows, factorised, gradient
+from napari_kreg.image import windows
 from napari_kreg.runtime import progress
 
 # The length over which a spline may bend, in pixels, and its stiffness along the mask's outline.
@@ -19,13 +22,14 @@ _SPLINES = ((40, 4), (14, 4), (5, 4), (1.6, 4), (5, 0.5), (0.4, 2), (0.15, 0.3))
 _LEAST_CONTRAST = 2e-3  # of log y; keeps the weights finite on a blank
 _WEIGHT_RANGE = 1000  # a quiet pixel counts for this many busy ones at most
 _NEUTRAL = 0.35  # a shadow whose channels differ by less than this share is grey
+_MOST_NODES = {1: 20_000, 2: 20_000, 3: 2_000}  # bounds the cost of a factorisation
 
 
 def log_transmission(logs: np.ndarray, mask: np.ndarray, clear: np.ndarray) -> np.ndarray:
     """Each channel's `u` at the masked pixels. `logs` is (channels, *spatial), and may hold NaN."""
     usable = (mask | clear) & np.isfinite(logs).all(axis=0)
     logs = np.where(usable, logs, 0)
-    window, shadows = _Window(mask, clear, usable), Shadows(mask)
+    window, shadows = _Window(mask, clear, usable), _Shadows(mask)
 
     detail = np.array([(z - local_mean(z, clear, 4))[clear] for z in logs])
     covariance = detail @ detail.T / clear.sum() + _LEAST_CONTRAST**2 * np.eye(len(logs))
@@ -62,13 +66,90 @@ def _powers(axes: int, fine: float, coarse: float = 0) -> np.ndarray:
     return np.array([(band**2).sum(), -(band * bent).sum(), (bent**2).sum()])
 
 
+class _Spline(NamedTuple):
+    basis: sparse.csr_array
+    roughness: sparse.csr_array
+    precision: sparse.csr_array
+    log_determinant: float
+
+
+class _Shadows:
+    """What a shadow may look like: a profile across the mask's outline, plus a smooth spline."""
+
+    def __init__(self, mask: np.ndarray) -> None:
+        inward, outward = (ndimage.distance_transform_edt(side) for side in (mask, ~mask))
+        depth = ndimage.gaussian_filter(inward - outward + ~mask, 1)
+        levels = depth[mask] - depth[mask].min()
+        self.profile = _b_splines(levels / max(1.5, levels.max() / 48))
+        self.spline = functools.cache(functools.partial(_spline, mask, _slopes_along(mask, depth)))
+
+
+def _gradient(shape: tuple[int, ...]) -> sparse.csr_array:
+    """The differences between all neighbours of a flattened array."""
+    index = np.arange(math.prod(shape)).reshape(shape)
+    heads, tails = (
+        np.concatenate([np.delete(index, end, axis).ravel() for axis in range(len(shape))])
+        for end in (0, -1)
+    )
+    pick = sparse.eye_array(index.size, format="csr")
+    return pick[heads] - pick[tails]
+
+
+def _factorised(matrix: sparse.sparray) -> tuple[Callable[[np.ndarray], np.ndarray], float]:
+    """The solver of a positive definite matrix, and the logarithm of its determinant."""
+    factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+    return factors.solve, np.log(abs(factors.U.diagonal())).sum()
+
+
+def _b_splines(position: np.ndarray) -> sparse.csr_array:
+    knots = np.arange(-2.0, position.max() + 4)
+    basis = sparse.csr_array(interpolate.BSpline.design_matrix(position, knots, 2))
+    basis.eliminate_zeros()
+    return basis
+
+
+def _slopes_along(mask: np.ndarray, depth: np.ndarray) -> sparse.csr_array:
+    """Derivatives parallel to the outline, along which a stroke or a fibre changes least."""
+    axes, count = mask.ndim, mask.sum()
+    normal = np.reshape(np.gradient(depth), (axes, *mask.shape))
+    tensor = ndimage.gaussian_filter(normal[:, None] * normal * mask, (0, 0, *[3] * axes))
+    tangents = np.linalg.eigh(tensor[..., mask].transpose(2, 0, 1))[1][..., :-1]
+    inside = np.pad(mask, 1)
+    index = np.where(inside, inside.cumsum().reshape(inside.shape) - 1, -1)
+    ends = [[np.roll(index, shift, axis)[inside] for shift in (-1, 1)] for axis in range(axes)]
+    tangents *= (np.min(ends, axis=(0, 1)) >= 0)[:, None, None]
+    pick = sparse.eye_array(count, format="csr")
+    slopes = [(pick[ahead] - pick[behind]) / 2 for ahead, behind in ends]
+    rows = [sum(s * t[:, None] for s, t in zip(slopes, each, strict=True)) for each in tangents.T]
+    return sparse.vstack([pick[:0], *rows], "csr")
+
+
+def _spline(mask: np.ndarray, drift: sparse.csr_array, length: float, along: float) -> _Spline:
+    """A thin plate that bends over `length` pixels, and is held at 0 outside the mask."""
+    affordable = math.ceil((mask.sum() / _MOST_NODES[mask.ndim]) ** (1 / mask.ndim))
+    step = max(int(length / 2), affordable)
+    mask = mask[windows.widened(windows.bounds(mask), 2 * step, mask.shape)]
+    hats = [
+        _b_splines(np.arange(n) / step) if step > 1 else sparse.eye_array(n, format="csr")
+        for n in mask.shape
+    ]
+    basis = functools.reduce(lambda a, b: sparse.kron(a, b, "csr"), hats)[mask.ravel()]
+    free = basis.sum(axis=0) > 0
+    basis, slopes = basis[:, free], _gradient(tuple(hat.shape[1] for hat in hats))[:, free]
+    laplacian = slopes.T @ slopes + 0.01 * sparse.eye_array(free.sum())
+    bending = length * step ** (mask.ndim / 2 - 2) * laplacian
+    roughness = sparse.vstack([bending.tocsr(), along * drift @ basis], "csr")
+    precision = roughness.T @ roughness
+    return _Spline(basis, roughness, precision, _factorised(precision)[1])
+
+
 class _Window:
     """The values, slopes and curvatures of the usable pixels, as rows of one matrix."""
 
     def __init__(self, mask: np.ndarray, clear: np.ndarray, usable: np.ndarray) -> None:
         self.mask, self.clear, self.usable = mask, clear, usable
         self.room = ndimage.distance_transform_edt(np.pad(clear, 1))[(slice(1, -1),) * mask.ndim]
-        slopes = gradient(mask.shape)
+        slopes = _gradient(mask.shape)
         slopes = slopes[abs(slopes) @ ~usable.ravel() == 0]
         parts = sparse.eye_array(mask.size, format="csr")[usable.ravel()], slopes, slopes.T @ slopes
         self.rows = sparse.vstack([part.tocsr() for part in parts], "csr")
@@ -138,7 +219,7 @@ class _Specimen:
         return max(ratios)
 
 
-def _profile(specimen: _Specimen, shadows: Shadows) -> tuple[np.ndarray, sparse.csr_array]:
+def _profile(specimen: _Specimen, shadows: _Shadows) -> tuple[np.ndarray, sparse.csr_array]:
     """The shadow as a function of the depth in the mask, and the precision of its prior.
 
     Each step has a variance of its own, so the profile is flat wherever the data allow.
@@ -154,7 +235,7 @@ def _profile(specimen: _Specimen, shadows: Shadows) -> tuple[np.ndarray, sparse.
     return shadows.profile @ levels, sparse.csr_array(steps.T / variance @ steps)
 
 
-def _shadow(specimen: _Specimen, shadows: Shadows) -> np.ndarray:
+def _shadow(specimen: _Specimen, shadows: _Shadows) -> np.ndarray:
     """The profile together with the spline that has the most evidence."""
     rough, prior = _profile(specimen, shadows)
     weights = np.maximum(specimen.weights, specimen.weights_without(rough))
@@ -164,7 +245,8 @@ def _shadow(specimen: _Specimen, shadows: Shadows) -> np.ndarray:
         spline = shadows.spline(length, along)
         basis = sparse.hstack([shadows.profile, spline.basis], "csr")
         information, target = specimen.equations(basis, weights)
-        solve, cost = factorised(information + sparse.block_diag([prior, scale * spline.precision]))
+        precision = sparse.block_diag([prior, scale * spline.precision])
+        solve, cost = _factorised(information + precision)
         x = solve(target)
         cost -= x @ target + spline.log_determinant + spline.basis.shape[1] * math.log(scale)
         found.append((cost, basis, spline, x))
@@ -175,5 +257,5 @@ def _shadow(specimen: _Specimen, shadows: Shadows) -> np.ndarray:
         stiffness = scale * (2 / (bends / (bends.mean() + 1e-12) + 0.1) + 1e-3)
         precision = spline.roughness.T @ sparse.diags_array(stiffness) @ spline.roughness
         information, target = specimen.equations(basis, specimen.weights_without(basis @ x))
-        x = factorised(information + sparse.block_diag([prior, precision]))[0](target)
+        x = _factorised(information + sparse.block_diag([prior, precision]))[0](target)
     return basis @ x

@@ -13,7 +13,6 @@ import numpy as np
 from napari_kreg.analysis.damage import labelling, stacks
 from napari_kreg.analysis.damage.labelling import Defect
 from napari_kreg.analysis.damage.pixel_noise import PixelNoise
-from napari_kreg.analysis.damage.sections import Sections
 from napari_kreg.image import arrays
 from napari_kreg.image.windows import Window, cuts
 from napari_kreg.instrument.sheet import Sheet, computed
@@ -130,7 +129,7 @@ def find_defects(
         else:
             ceiling = float(saturated)
         with reports.step(number, len(stack) + pixels, "Finding defects"):
-            sections = Sections((1, *by_plane.shape)[-3])
+            sections = stacks.Sections((1, *by_plane.shape)[-3])
             searched.append(_label_channel(planes, sections, ceiling, pixels, lines, threshold))
     with reports.step(len(stack), len(stack) + 1, "Finding defects"):
         for shown, is_mosaic in searched:
@@ -141,7 +140,7 @@ def find_defects(
 
 def _label_channel(
     planes: stacks.Planes,
-    sections: Sections,
+    sections: stacks.Sections,
     ceiling: float,
     pixels: bool,
     lines: bool,

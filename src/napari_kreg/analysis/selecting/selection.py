@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import ndimage
+from skimage.segmentation import watershed
 
-from napari_kreg.analysis.selecting.frames import Click, Frames, Point
-from napari_kreg.analysis.selecting.learning import learn
+from napari_kreg.analysis.selecting.frames import Click, Frames, Point, near
+from napari_kreg.analysis.selecting.learning import SLIP, learn
 from napari_kreg.analysis.selecting.likeness import Likeness
-from napari_kreg.analysis.selecting.mark import Mark
-from napari_kreg.analysis.selecting.scored import Scored, refined
+from napari_kreg.analysis.selecting.mark import Mark, joined
 from napari_kreg.image import windows
-from napari_kreg.image.windows import Window
+from napari_kreg.image.windows import Piece, Window
 from napari_kreg.options import entry
 from napari_kreg.options.values import Number, require_room_for, switch
 from napari_kreg.runtime.progress import Callback, report
@@ -25,6 +27,8 @@ from napari_kreg.runtime.warning import warn
 _LOOSENESS = Number(-1, inclusive=True, most=1)
 _MOST_PIXELS = 2**25  # of the window that follows a click, and of all scores that are kept
 _MOST_OF_A_FRAME = 0.4
+_SAME_COLOUR = 0.25  # of the contrast
+_SAME_LENGTH = 1.5  # a factor
 
 
 @entry
@@ -111,10 +115,10 @@ class Selection:
         if not self._clicked and like is None:
             raise ValueError("points is empty: give at least one point on the damage.")
         given = like.marks_for(frames.layout.channels, frames.white()) if like else []
-        given = [refined(mark, frames, self._exclude) for mark in given]
+        given = [_refined(mark, frames, self._exclude) for mark in given]
         self._marks = list(dict.fromkeys([*given, *(s.mark for s in self._clicked.values())]))
         self._sought = self._marks if switch("alike", alike) else given
-        self._kept: dict[int, Scored | None] = {}
+        self._kept: dict[int, _Scored | None] = {}
 
     @property
     def likeness(self) -> Likeness:
@@ -143,7 +147,7 @@ class Selection:
         if share > _MOST_OF_A_FRAME:
             warn(f"{share:.0%} of a frame is selected: exclude what is sound, or lower looseness.")
 
-    def _learnt(self, frame: Point, place: Point) -> tuple[Click, Scored]:
+    def _learnt(self, frame: Point, place: Point) -> tuple[Click, _Scored]:
         frames, pixel = self._frames, windows.window_at(place, [1] * len(place))
         named = f"The point {windows.start_of(frames.placed(frame, pixel))}"
         if not np.isfinite(frames.read(frame, pixel)).all():
@@ -154,8 +158,8 @@ class Selection:
                 "damage, or paint it."
             )
         mark, click = learnt[0], (frame, learnt[1])
-        scored = Scored.around(frames, mark, click)
-        mark = refined(mark, frames, self._exclude, scored.length(click))
+        scored = _Scored.around(frames, mark, click)
+        mark = _refined(mark, frames, self._exclude, scored.length(click))
         return click, scored._replace(mark=mark)
 
     def _followed(self, click: Click, looseness: float) -> tuple[Window, np.ndarray]:
@@ -179,7 +183,7 @@ class Selection:
                     "What was clicked is too large to follow: lower the looseness, or select it "
                     "in a crop or at a lower resolution."
                 )
-            scored = self._clicked[click] = Scored.of(frames, scored.mark, scored.frame, own)
+            scored = self._clicked[click] = _Scored.of(frames, scored.mark, scored.frame, own)
         if (share := found.sum() / math.prod(frames.sides)) > _MOST_OF_A_FRAME:
             raise ValueError(
                 f"A click would select {share:.0%} of the frame: click on the middle of the "
@@ -187,7 +191,7 @@ class Selection:
             )
         return frames.part(scored.frame, around, found)
 
-    def _candidates(self) -> Iterator[Scored]:
+    def _candidates(self) -> Iterator[_Scored]:
         """The tiles that hold something alike at the loosest setting."""
         places = [(mark, *tile) for mark in self._sought for tile in self._frames.tiles()]
         held = sum(scored.cover.size for scored in self._kept.values() if scored)
@@ -195,10 +199,86 @@ class Selection:
             report(number / len(places), "Selecting all alike")
             scored = self._kept.get(number)
             if number not in self._kept:
-                scored = Scored.of(self._frames, mark, frame, own, halo=2)
+                scored = _Scored.of(self._frames, mark, frame, own, halo=2)
                 if scored.match.max() <= mark.thresholds(1)[1]:
                     scored = self._kept[number] = None
                 elif (held := held + scored.cover.size) <= _MOST_PIXELS:
                     self._kept[number] = scored
             if scored:
                 yield scored
+
+
+class _Scored(NamedTuple):
+    """A window's scores for one kind of mark. The arrays cover the piece with its halo."""
+
+    mark: Mark
+    frame: Point
+    piece: Piece
+    cover: np.ndarray
+    match: np.ndarray
+
+    @classmethod
+    def of(cls, frames: Frames, mark: Mark, frame: Point, own: Window, halo: int = 1) -> _Scored:
+        """`halo` is in multiples of the mark's reach."""
+        piece = Piece.of(own, halo * mark.reach, frames.sides)
+        return cls(mark, frame, piece, *mark.scores(frames.read(frame, piece.around)))
+
+    @classmethod
+    def around(cls, frames: Frames, mark: Mark, click: Click) -> _Scored:
+        return cls.of(frames, mark, click[0], near(click[1], mark.reach, frames.sides))
+
+    def length(self, click: Click) -> float:
+        """Of the piece at a click. It is 0 if there is none."""
+        body = joined(self.cover > self.mark.level, self._marked([click]))
+        return self.mark.length(windows.bounds(body))
+
+    def found(
+        self, looseness: float, clicks: Iterable[Click], exclude: Iterable[Click], alike: bool
+    ) -> np.ndarray:
+        level, match, rim = self.mark.thresholds(looseness)
+        clicked, excluded = self._marked(clicks), self._marked(exclude)
+        seeds = clicked | (self.match > match) if alike else clicked
+        body = joined((self.cover > level) | seeds, seeds)
+        least, most = self.mark.lengths
+        if alike and (least, most) != (0, 1):
+            pieces, _ = ndimage.label(body, np.ones((3,) * body.ndim))
+            fit = [least <= self.mark.length(box) <= most for box in ndimage.find_objects(pieces)]
+            body = np.array([False, *fit])[pieces]
+        if excluded.any():  # what hangs on a clicked mark is cut off where the cover is least
+            beside = ndimage.maximum_filter(excluded, self.mark.width // 2 | 1)
+            faint = self.cover <= self.cover[excluded].max() + _SAME_COLOUR
+            sides = np.where(beside & faint & body, 2, clicked)
+            sides[clicked] = 1
+            body &= watershed(-self.cover, sides, body.ndim, mask=joined(body, sides == 2)) != 2
+        for box in windows.boxes_around(body, [4 * int(rim) + 16] * body.ndim):
+            box = windows.widened(box, int(rim) + 1, body.shape)
+            distance = ndimage.distance_transform_edt(~body[box])
+            body[box] = distance <= rim
+            if excluded[box].any():
+                body[box] &= distance < ndimage.distance_transform_edt(~excluded[box])
+        return body
+
+    def _marked(self, clicks: Iterable[Click]) -> np.ndarray:
+        marked, start = np.zeros(self.cover.shape, bool), windows.start_of(self.piece.around)
+        for place in (np.subtract(place, start) for frame, place in clicks if frame == self.frame):
+            if (place >= 0).all() and (place < marked.shape).all():
+                marked[tuple(place)] = True
+        return marked
+
+
+def _refined(mark: Mark, frames: Frames, exclude: Iterable[Click], length: float = 0.0) -> Mark:
+    """Told from what is excluded by its length, if that is known and differs, or else by colour."""
+    for frame, place in exclude:
+        piece = Piece.of(near(place, SLIP, frames.sides), mark.reach, frames.sides)
+        along, across = (part[piece.inner] for part in mark.parts(frames.read(frame, piece.around)))
+        best = np.unravel_index(along.argmax(), along.shape)
+        click = frame, tuple(np.add(best, windows.start_of(piece.own)))
+        other = _Scored.around(frames, mark, click).length(click)
+        (least, most), look = mark.lengths, (float(along[best]), float(across[best]))
+        if 0 < _SAME_LENGTH * other < length:
+            mark = replace(mark, lengths=(max(least, math.sqrt(other * length)), most))
+        elif 0 < _SAME_LENGTH * length < other:
+            mark = replace(mark, lengths=(least, min(most, math.sqrt(other * length))))
+        elif math.dist(look, (1, 0)) > _SAME_COLOUR:
+            mark = replace(mark, unlike=(*mark.unlike, look))
+    return mark
