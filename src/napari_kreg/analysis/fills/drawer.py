@@ -20,6 +20,7 @@ from napari_kreg.image import arrays, windows
 from napari_kreg.image.windows import Window, start_of
 from napari_kreg.resolve import Job, masks
 from napari_kreg.resolve.companions import spread
+from napari_kreg.runtime import blas
 from napari_kreg.runtime.dtypes import cast
 from napari_kreg.runtime.progress import step
 from napari_kreg.runtime.warning import warn
@@ -103,6 +104,7 @@ class Drawer:
         halo = [self.margin * (axis in self.layout.spatial) for axis in range(len(own))]
         return windows.Piece.of(own, halo, self.layout.shape)
 
+    @blas.on_one_thread()  # also when Dask calls: other rounding would choose other pieces
     def _changes(self, filled: Any, mask: Any, place: tuple, numbers: range) -> list[Change]:
         """`filled` and `mask` are the part with its margin. `numbers` starts at a whole batch."""
         layout, piece = self.layout, self._piece(place)
