@@ -92,7 +92,9 @@ def verdict_of(
     is_comparable = seen.known > 0 and not seen.blur.out_of_focus
     flux, objects = seen.flux.totals(scale) if is_comparable else (None, {})
     found = _findings(seen, flux, scale if is_comparable else (1.0, 0.0), denoised=denoised)
-    limits = _limits(seen, stripes=destriped, filtered=periods.is_filtered)
+    # A filter can hide all of the noise. That matters unless the result is the raw image.
+    filtered = periods.is_filtered and (bool(seen.noise) or "unknown" in found)
+    limits = _limits(seen, stripes=destriped, filtered=filtered)
     figures = seen.rms, seen.lost, seen.made_up, periods[:2]
     return Verdict(found, limits, *figures, flux, objects, seen.noise)
 
@@ -168,7 +170,7 @@ def _limits(seen: Tally, *, stripes: bool, filtered: bool) -> tuple[str, ...]:
             f"{_share(left_out)} of the pixels are saturated, padding or at the edge, and were "
             "not checked."
         )
-    if filtered and seen.noise:
+    if filtered:
         said.append(
             "The raw image's finest detail is not plain noise. If it was filtered or resampled, "
             "its noise may have been underrated, and this verdict is unsure."
