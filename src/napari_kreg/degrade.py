@@ -1,7 +1,5 @@
 """Simulate damage on a good image, so that a restoration can be scored against the truth."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

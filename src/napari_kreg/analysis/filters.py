@@ -1,7 +1,5 @@
 """Means and spreads of pixels, of which some may be unknown."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A raw image and its noise, measured as the tasks measure it."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """A PSF from a field of beads."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

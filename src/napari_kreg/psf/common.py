@@ -1,7 +1,5 @@
 """The checks and the conventions that all PSF tools share."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """An image of beads less its background, read a box at a time."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from typing import Any

@@ -1,7 +1,5 @@
 """Preparing the image of one bead."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

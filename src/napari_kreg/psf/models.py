@@ -1,7 +1,5 @@
 """PSFs from a formula."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """A microscope's optics, apart from any camera."""
 
-from __future__ import annotations
-
 import math
 import numbers
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """The width of a spot, and taking a bead's own size out of it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """All that a report says of one file."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Judge a restored image by its raw one, with what its record says of the steps between them."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence

@@ -1,7 +1,5 @@
 """Before, after and the residual side by side, as a picture."""
 
-from __future__ import annotations
-
 import io
 import math
 from collections.abc import Sequence

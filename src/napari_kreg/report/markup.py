@@ -1,7 +1,5 @@
 """HTML in which text is always escaped."""
 
-from __future__ import annotations
-
 import html
 from collections.abc import Iterable, Sequence
 from typing import Any

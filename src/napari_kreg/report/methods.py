@@ -1,7 +1,5 @@
 """A paragraph for a paper's methods, from the record of steps."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from typing import Any

@@ -3,8 +3,6 @@
 A page holds its pictures and its style, runs no script, and fetches nothing.
 """
 
-from __future__ import annotations
-
 import base64
 import io
 import os

@@ -1,7 +1,5 @@
 """Places, lengths and figures in words, alike in the panel and in a report."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """The classical methods, in the image's units and with the conventions of the restorations."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any

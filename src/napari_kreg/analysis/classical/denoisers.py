@@ -1,7 +1,5 @@
 """The usual denoisers, each set from the image's own noise."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import fft, ndimage
 from skimage import restoration

@@ -1,7 +1,5 @@
 """The usual ways to remove stripes. Each finds them in a plane sheared until they are columns."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

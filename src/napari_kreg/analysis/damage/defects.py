@@ -1,7 +1,5 @@
 """Find the pixels that a camera or a scanner got wrong."""
 
-from __future__ import annotations
-
 import math
 import numbers
 from collections.abc import Iterable, Sequence

@@ -1,7 +1,5 @@
 """Labelling the defects of one plane, a window at a time."""
 
-from __future__ import annotations
-
 from enum import IntEnum
 
 import numpy as np

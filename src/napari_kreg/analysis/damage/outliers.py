@@ -5,8 +5,6 @@ Each suspect is predicted from its neighbours, and the error is compared with th
 same prediction makes on those neighbours. Texture and photon noise then raise the bar locally.
 """
 
-from __future__ import annotations
-
 from functools import cache
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Dropped and striped rows. Transpose a plane to find its columns."""
 
-from __future__ import annotations
-
 from itertools import combinations
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """What only a stack shows: blank planes, spoilt sections, and faint pixels that persist."""
 
-from __future__ import annotations
-
 import itertools
 from collections import deque
 from collections.abc import Callable, Sequence

@@ -4,8 +4,6 @@ A streak is a band of a few rows with sheer walls, a level top and a sudden end.
 shoulders, and an edge has only one wall.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import numpy as np

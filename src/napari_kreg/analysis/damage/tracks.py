@@ -3,8 +3,6 @@
 Telling them by their sharpness is the idea of P. G. van Dokkum's L.A.Cosmic (2001).
 """
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage

@@ -1,7 +1,5 @@
 """Estimate a fill's error where there is no ground truth, by hiding pixels that are known."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """Draw about a fill part by part, with the same pixels in memory and in a lazy array."""
 
-from __future__ import annotations
-
 import functools
 import itertools
 import math

@@ -1,7 +1,5 @@
 """Fills that are each as plausible as the truth. They are synthetic."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Choose known pixels to hide, so that filling them is as hard as filling the real holes."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Split an image into the windows around its missing pixels, without loading all of it."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

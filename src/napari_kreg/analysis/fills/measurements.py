@@ -1,7 +1,5 @@
 """Intensities of objects, with intervals from the draws."""
 
-from __future__ import annotations
-
 import csv
 import os
 from typing import Any

@@ -6,8 +6,6 @@ simulation). So the simulations differ by errors that kriging really makes on kn
 their texture and their noise. Where too few pieces are whole, Gaussian fields stand in for them.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Hide known pixels, and see what a job's fill and the simulations make of them."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 

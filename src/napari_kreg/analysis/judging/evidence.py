@@ -1,7 +1,5 @@
 """A result beside its raw image and that image's noise, a piece at a time."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

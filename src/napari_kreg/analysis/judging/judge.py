@@ -1,7 +1,5 @@
 """Judging a result by its raw image alone."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any

@@ -1,7 +1,5 @@
 """Places where the residual is more than noise."""
 
-from __future__ import annotations
-
 from enum import IntEnum
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The resolution of an image: the finest period at which it holds more than noise."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple

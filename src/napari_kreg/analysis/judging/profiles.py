@@ -1,7 +1,5 @@
 """The brightness along a line, and the width of what it crosses."""
 
-from __future__ import annotations
-
 import math
 import warnings
 

@@ -1,7 +1,5 @@
 """PSNR, SSIM and RMSE against a reference."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

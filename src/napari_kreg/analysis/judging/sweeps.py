@@ -1,7 +1,5 @@
 """Restore one image with several values of one setting."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any

@@ -1,7 +1,5 @@
 """What the parts of one channel add up to: its residual, its marks and its integrated intensity."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 

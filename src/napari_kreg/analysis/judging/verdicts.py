@@ -1,7 +1,5 @@
 """From what was measured to what is said."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 

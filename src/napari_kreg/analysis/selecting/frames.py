@@ -1,7 +1,5 @@
 """The windows of an image around clicks, and their places in the mask."""
 
-from __future__ import annotations
-
 import itertools
 from typing import Any
 

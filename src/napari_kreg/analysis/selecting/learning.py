@@ -1,7 +1,5 @@
 """Learning what damage looks like from one click on it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
