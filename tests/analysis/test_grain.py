@@ -51,7 +51,9 @@ def test_a_lazy_stack_gets_the_same_grain_in_each_channels_units(monkeypatch):
     eager = add_grain(stack, BAND, channel_axis=-1)
     lazy = add_grain(da.from_array(stack, chunks=50), BAND, channel_axis=-1)
     assert isinstance(lazy, da.Array)
-    with threadpool_limits(2, "blas"):  # as for a user, whatever the tests run with
-        np.testing.assert_array_equal(lazy.compute(), eager)
+    np.testing.assert_array_equal(lazy.compute(), eager)
+    # As for a user, whatever the tests run with. Only the thread that set a limit can lower it.
+    with threadpool_limits(2, "blas"):
+        np.testing.assert_array_equal(lazy[0].compute(scheduler="sync"), eager[0])
     np.testing.assert_allclose(eager[:, BAND].std(axis=(0, 1)), [1, 100], rtol=0.1)
     assert abs(np.corrcoef(eager[0, BAND, 0], eager[1, BAND, 0])[0, 1]) < 0.1
