@@ -203,7 +203,7 @@ def _flattened(
     """The raw `part` as the step corrected it, and a remark on that."""
     (shape, cut), plane = frame, layout.spatial[-2:]
     starts = [cut[axis].start if cut else 0 for axis in plane]
-    own = moved(tuple(window[axis] for axis in plane), starts)
+    own = list(moved(tuple(window[axis] for axis in plane), starts))
     try:
         frames = FlatField(**{key: step["recipe"].get(key) for key in ("dark", "flat")})
         asked = frames.on_part([shape[a] for a in plane], own)._asked()
