@@ -1,7 +1,5 @@
 """An image of beads less its background, read a box at a time."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from typing import Any
@@ -56,9 +54,8 @@ class Light:
         values = np.ma.filled(part.astype(np.float32), np.nan)
         values[~np.isfinite(values)] = np.nan
         if self._padding:
-            values[ndimage.maximum_filter(np.isin(values, self._padding), 3, axes=(-2, -1))] = (
-                np.nan
-            )
+            is_padding = np.isin(values, self._padding)
+            values[ndimage.maximum_filter(is_padding, 3, axes=(-2, -1))] = np.nan
         return values
 
     def read(self, box: Window) -> np.ndarray:

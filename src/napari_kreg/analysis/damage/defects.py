@@ -1,7 +1,5 @@
 """Find the pixels that a camera or a scanner got wrong."""
 
-from __future__ import annotations
-
 import math
 import numbers
 from collections.abc import Iterable, Sequence
@@ -13,7 +11,6 @@ import numpy as np
 from napari_kreg.analysis.damage import labelling, stacks
 from napari_kreg.analysis.damage.labelling import Defect
 from napari_kreg.analysis.damage.pixel_noise import PixelNoise
-from napari_kreg.analysis.damage.sections import Sections
 from napari_kreg.image import arrays
 from napari_kreg.image.windows import Window, cuts
 from napari_kreg.instrument.sheet import Sheet, computed
@@ -130,7 +127,7 @@ def find_defects(
         else:
             ceiling = float(saturated)
         with reports.step(number, len(stack) + pixels, "Finding defects"):
-            sections = Sections((1, *by_plane.shape)[-3])
+            sections = stacks.Sections((1, *by_plane.shape)[-3])
             searched.append(_label_channel(planes, sections, ceiling, pixels, lines, threshold))
     with reports.step(len(stack), len(stack) + 1, "Finding defects"):
         for shown, is_mosaic in searched:
@@ -141,7 +138,7 @@ def find_defects(
 
 def _label_channel(
     planes: stacks.Planes,
-    sections: Sections,
+    sections: stacks.Sections,
     ceiling: float,
     pixels: bool,
     lines: bool,

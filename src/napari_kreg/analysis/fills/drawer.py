@@ -1,7 +1,5 @@
 """Draw about a fill part by part, with the same pixels in memory and in a lazy array."""
 
-from __future__ import annotations
-
 import functools
 import itertools
 import math
@@ -20,6 +18,7 @@ from napari_kreg.image import arrays, windows
 from napari_kreg.image.windows import Window, start_of
 from napari_kreg.resolve import Job, masks
 from napari_kreg.resolve.companions import spread
+from napari_kreg.runtime import blas
 from napari_kreg.runtime.dtypes import cast
 from napari_kreg.runtime.progress import step
 from napari_kreg.runtime.warning import warn
@@ -103,6 +102,7 @@ class Drawer:
         halo = [self.margin * (axis in self.layout.spatial) for axis in range(len(own))]
         return windows.Piece.of(own, halo, self.layout.shape)
 
+    @blas.on_one_thread()  # also when Dask calls: other rounding would choose other pieces
     def _changes(self, filled: Any, mask: Any, place: tuple, numbers: range) -> list[Change]:
         """`filled` and `mask` are the part with its margin. `numbers` starts at a whole batch."""
         layout, piece = self.layout, self._piece(place)
@@ -122,7 +122,7 @@ class Drawer:
         rng = np.random.default_rng([self.seed, 0, *place])
         window = Surroundings(index, values, missing, wanted)
         tried = self.trials.run(window, np.zeros_like(missing), rng)
-        seen = self.trials.sightings.within(index) if self.trials.sightings else None
+        seen = self.trials.sightings.within(index)
         if not seen and any(m.all() and w.any() for m, w in zip(missing, wanted, strict=True)):
             warn("Some holes have no known pixel near them, so their draws vary too little.")
         errors: dict[int, list[np.ndarray]] = {}
