@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Set napari-kreg up in the folder .venv-run, then run it. Needs only Python 3.11 or later.
 
-    python run.py demo          open napari with a sample, or write a picture without a display
+    python run.py demo          open napari to repair a soiled slide; no display: write a picture
     python run.py test [ARGS]   run the tests; ARGS go to pytest
     python run.py setup         only install what the tests need
     python run.py inpaint ...   or any other napari-kreg command

@@ -9,6 +9,7 @@ import pytest
 import tifffile
 from npe2 import PluginManifest
 from PIL import Image
+from skimage import data
 
 import napari_kreg as kreg
 from napari_kreg.cli import main
@@ -61,11 +62,12 @@ def test_the_demo_picture_and_the_commands_need_no_qt(tmp_path):
     """
     python("-c", script, cwd=tmp_path)
     with Image.open(tmp_path / "napari-kreg-demo.png") as picture:
-        pixels = np.asarray(picture.convert("L"), float)[40:]
-    width = (pixels.shape[1] - 12) // 2
-    before, after = pixels[:, :width], pixels[:, -width:]
-    assert 0 < np.mean(before != after) < 0.5
-    assert np.square(np.diff(after)).sum() < np.square(np.diff(before)).sum() / 2
+        pixels = np.asarray(picture, float)[-512:]
+    before, after, clean = pixels[:, :512], pixels[:, -512:], data.immunohistochemistry()
+    assert 0 < np.mean(before != after) < 0.1
+    hairs, shadow, scale_bar = np.s_[:335], np.s_[335:, :256], np.s_[440:, 256:]
+    for part in (hairs, shadow, scale_bar):
+        assert np.square(after - clean)[part].sum() < np.square(before - clean)[part].sum() / 3
 
 
 @pytest.mark.parametrize("name", PANELS)

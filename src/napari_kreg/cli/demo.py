@@ -9,15 +9,15 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-import numpy as np
-
 from napari_kreg.api.tasks import inpaint
 from napari_kreg.batch.orders import UsageError
 from napari_kreg.cli.console import Console
 from napari_kreg.files import atomic
+from napari_kreg.runtime.progress import reporting
 
 _QT_PROBE = "from qtpy.QtWidgets import QApplication; QApplication([])"
 _GAP, _CAPTION_HEIGHT = 12, 36
+_CLICKS = {"missing": [(319, 413), (482, 440)], "dimmed": [(385, 130)]}  # hair, scale bar; shadow
 
 
 def run(arguments: Namespace, console: Console) -> int:
@@ -58,20 +58,23 @@ def _unused_name() -> Path:
 def _write_picture(path: Path, console: Console) -> None:
     from PIL import Image, ImageDraw, ImageFont
 
+    from napari_kreg.analysis import select
     from napari_kreg.plugin import samples
 
     if path.suffix.lower() != ".png":
         raise UsageError(f"--picture needs a name that ends in .png, not {path.name}.")
     if os.path.lexists(path):
         raise FileExistsError(f"{path} exists; choose another name.")
-    damaged, mask = (np.asarray(layer[0]) for layer in samples.scratched_cell()[:2])
-    console.say("Inpainting a scratched cell. The first run also compiles, which takes a while.")
-    with console.bar() as bar:
-        result = inpaint(damaged, mask, progress=lambda step: bar(step.stage, step.fraction))
+    damaged = repaired = samples.soiled_slide()[0][0]
+    console.say("Removing hairs, a scale bar and a shadow. The first run takes a while to compile.")
+    for masked, points in _CLICKS.items():
+        mask = select(damaged, points, alike=masked == "missing", channel_axis=-1)
+        with console.bar() as bar, reporting(lambda step: bar(step.stage, step.fraction)):
+            repaired = inpaint(repaired, mask, masked=masked, channel_axis=-1).image
 
     height, width = damaged.shape[:2]
     picture = Image.new("RGB", (2 * width + _GAP, height + _CAPTION_HEIGHT), "white")
-    for left, caption, pixels in ((0, "Before", damaged), (width + _GAP, "After", result.image)):
+    for left, caption, pixels in ((0, "Before", damaged), (width + _GAP, "After", repaired)):
         picture.paste(Image.fromarray(pixels), (left, _CAPTION_HEIGHT))
         font = ImageFont.load_default(22)
         ImageDraw.Draw(picture).text((left + 6, 5), caption, fill="black", font=font)

@@ -83,7 +83,7 @@ def soiled_slide() -> list[LayerData]:
 def faulty_camera() -> list[LayerData]:
     """A retina with hot pixels, dead pixels and dropped lines, and no mask: for Find defects."""
     rng = np.random.default_rng(0)
-    image = rng.poisson(16.0 * _retina()).astype(np.uint16)
+    image = rng.poisson(16.0 * data.retina()[200:712, 300:812, 1]).astype(np.uint16)
     rows, columns = rng.integers(len(image), size=(2, 300))
     image[rows, columns] = np.where(rng.random(300) < 0.7, 3500, 0)
     image[[90, 217, 218, 401]] = 0
@@ -163,7 +163,3 @@ def bead_field() -> list[LayerData]:
 
 def _grey_tissue() -> np.ndarray:
     return (255 * rgb2gray(data.immunohistochemistry())).astype(np.float32)
-
-
-def _retina() -> np.ndarray:
-    return data.retina()[200:712, 300:812, 1]

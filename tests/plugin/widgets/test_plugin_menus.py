@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 from npe2 import PluginManifest
+from qtpy.QtCore import QPoint, Qt
+from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QAbstractSpinBox, QCheckBox, QComboBox, QLineEdit, QScrollArea
 
-from napari_kreg.plugin import samples
+from napari_kreg.plugin.layers import screen
 from napari_kreg.plugin.layers.masks import LayerMask
 from napari_kreg.plugin.widgets.demo import open_demo
 from napari_kreg.plugin.widgets.fields import Section
@@ -50,10 +52,18 @@ def test_the_shapes_cover_the_dust(viewer):
     assert damage.any() and LayerMask.of(shapes, image).render()[damage].all()
 
 
-def test_the_demo(viewer):
+def test_the_first_click_in_the_demo_removes_a_hair(viewer, settled):
     open_demo(viewer)
     (panel,) = viewer.window.dock_widgets.values()
-    assert np.array_equal(panel.mask.value.data, samples.scratched_cell()[1][0])
+    assert "Click on a hair" in panel.status.value
+    canvas, camera = viewer.window._qt_viewer.canvas.native, screen.camera(viewer)
+    assert 400 < 512 * camera.zoom <= min(canvas.width(), canvas.height())
+    down, across = np.subtract((319, 413), camera.center[-2:]) * camera.zoom
+    on_hair = canvas.rect().center() + QPoint(round(across), round(down))
+    QTest.mouseClick(canvas, Qt.MouseButton.LeftButton, pos=on_hair)
+    around = np.s_[280:340, 230:450]
+    assert panel.image.value.data[around].max(axis=-1).min() < 20
+    assert settled(panel).data[around].max(axis=-1).min() > 60
 
 
 @pytest.mark.parametrize("name", PANELS)

@@ -1,16 +1,21 @@
-"""napari with a sample and the Restore panel."""
+"""napari with a soiled slide, the Inpaint panel, and the wand in hand."""
 
 from __future__ import annotations
 
 import napari
+from qtpy.QtWidgets import QApplication
 
 _PLUGIN = "napari-kreg"
 
 
 def open_demo(viewer: napari.Viewer) -> None:
-    viewer.open_sample(_PLUGIN, "scratched_cell")
-    _, panel = viewer.window.add_plugin_dock_widget(_PLUGIN, "Restore")
-    panel.status.say("The scratches are already marked. Press Run to fill them.")
+    *_, width, height = viewer.window.geometry()
+    viewer.window.resize(max(width, 1280), max(height, 720))  # or the docks leave no canvas
+    viewer.open_sample(_PLUGIN, "soiled_slide")
+    _, panel = viewer.window.add_plugin_dock_widget(_PLUGIN, "Inpaint")
+    panel.wand.native.click()
+    panel.status.say("Click on a hair to remove it. For the shadow, choose Dimmed. Then press Run.")
+    QApplication.processEvents()  # the panel narrows the canvas
     viewer.reset_view()
 
 
