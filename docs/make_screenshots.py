@@ -1,10 +1,11 @@
 """Make the pictures in docs/images by driving a real napari window.
 
-python docs/make_screenshots.py [restoring] [inpainting] [deblurring] [time_lapse] [comparing]
+python docs/make_screenshots.py [SCENE ...]
 
+The scenes are restoring, inpainting, defects, deblurring, time_lapse and comparing.
 `restoring` shows a real file that StarDist's package holds: pip install --no-deps stardist
 
-Without a display, start it with: xvfb-run -a -s "-screen 0 1280x800x24"
+Without a display, start it with: xvfb-run -a -s "-nolisten tcp -screen 0 1280x800x24"
 """
 
 from __future__ import annotations
@@ -33,8 +34,9 @@ from napari_kreg.degrade import degrade
 
 
 class Studio:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    folder = Path(__file__).parent / "images"
+
+    def __init__(self) -> None:
         self.viewer = napari.Viewer()
         self.viewer.window.set_geometry(0, 0, 1280, 800)
         # napari sends OpenGL commands when it removes a layer, to whichever context is current.
@@ -48,6 +50,14 @@ class Studio:
             loop.exec()
             if done():
                 return
+
+    def settle(self, panel: Any) -> None:
+        """Wait for the panel's job, and for its live preview."""
+        live = panel._preview
+        self.wait(lambda: not (panel.busy or live._job or live._timer.isActive()))
+
+    def picture(self) -> Image.Image:
+        return Image.fromarray(self.viewer.window.screenshot(flash=False)).convert("RGB")
 
     def close_panels(self) -> None:
         for panel in list(self.viewer.window.dock_widgets.values()):
@@ -88,14 +98,13 @@ class Studio:
     def save(self, name: str, panel: Any = None, height: int = 0) -> None:
         """The whole window, or the top of one panel."""
         self.wait()
-        pixels = self.viewer.window.screenshot(flash=False)
-        picture = Image.fromarray(pixels).convert("RGB")
+        picture = self.picture()
         if panel is None:
             picture = picture.resize((1024, 640), Image.Resampling.LANCZOS)
         else:
             dock = panel.native.parent().geometry()
             picture = picture.crop((dock.left(), dock.top(), dock.right(), dock.top() + height))
-        palette = picture.quantize(128, Image.Quantize.MAXCOVERAGE, kmeans=2)
+        palette = picture.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=2)
         palette.save(self.folder / f"{name}.png", optimize=True)
 
 
@@ -138,20 +147,22 @@ def inpainting(studio: Studio) -> None:
     mask = panel.mask.value
     for t in np.linspace(0, 0.55, 200):  # the upper half of the hair
         mask.paint((60 + 380 * t, 230 + 90 * np.sin(5 * t) + 80 * t), 1)
-    studio.wait(lambda: panel._preview._job is None)
+    studio.settle(panel)
     studio.save("inpaint-preview")
 
     panel = studio.open("Inpaint", "soiled_slide")
     studio.click(panel, "Wand")
     panel._wand.click(np.argwhere(viewer.layers[0].data.max(axis=-1) < 16)[150])
-    studio.wait(lambda: not panel.busy and panel._preview._job is None)
+    studio.settle(panel)
     studio.save("inpaint-wand")
 
     panel = studio.open("Inpaint", "dusty_tissue")
     studio.run(panel)
     studio.save_before_and_after("inpaint-panel", (256, 300), 1.45)
 
-    panel = studio.open("Inpaint", "faulty_camera")
+
+def defects(studio: Studio) -> None:
+    panel, viewer = studio.open("Inpaint", "faulty_camera"), studio.viewer
     studio.click(panel, "▸  Find defects", "Find defects")
     viewer.scene.camera.center, viewer.scene.camera.zoom = (160, 300), 3.5
     studio.save("find-defects")
@@ -226,11 +237,11 @@ def comparing(studio: Studio) -> None:
 def main() -> None:
     scenes = {
         scene.__name__: scene
-        for scene in (restoring, inpainting, deblurring, time_lapse, comparing)
+        for scene in (restoring, inpainting, defects, deblurring, time_lapse, comparing)
     }
     if unknown := set(sys.argv[1:]) - set(scenes):
         sys.exit(f"Unknown scene {unknown.pop()!r}: choose from {', '.join(scenes)}.")
-    studio = Studio(Path(__file__).parent / "images")
+    studio = Studio()
     for name in sys.argv[1:] or scenes:
         scenes[name](studio)
     studio.viewer.close()
