@@ -9,7 +9,9 @@ from napari_kreg.cli import main
 SERIES = np.stack([noisy(scene((40, 40)), 0.1, seed) for seed in range(5)])
 
 
-@pytest.mark.parametrize(("axes", "given"), [("TYX", "T"), ("TYX", "0"), ("QYX", "0")])
+@pytest.mark.parametrize(
+    ("axes", "given"), [("TYX", "T"), ("TYX", "0"), ("QYX", "0"), ("QYX", "T")]
+)
 def test_the_time_axis_goes_by_letter_or_number_and_its_recipe_fits_other_files(
     tmp_path, monkeypatch, axes, given
 ):
@@ -31,3 +33,23 @@ def test_a_file_without_time_is_refused(tmp_path, capsys):
         == 1
     )
     assert "--time-axis T names no axis" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("pixels", "command", "said"),
+    [
+        (np.stack([SERIES] * 2), "denoise --time-axis T", "name the axes with --axes"),
+        (SERIES[0], "denoise --time-axis T", "name the axes with --axes"),
+        (SERIES[0], "destripe --along Z", "name the axes with --axes"),
+        (SERIES, "denoise --time-axis 5", "--time-axis is 5"),
+        (SERIES[0], "denoise --time-axis 0", "Beside --time-axis"),
+        (SERIES[0], "destripe --along 7", "--along is 7"),
+    ],
+)
+def test_an_axis_that_a_plain_file_lacks_is_refused_in_the_commands_words(
+    tmp_path, monkeypatch, capsys, pixels, command, said
+):
+    monkeypatch.chdir(tmp_path)
+    tifffile.imwrite("in.tif", pixels)
+    assert main(f"{command} in.tif -o out.tif".split()) == 1
+    assert said in capsys.readouterr().err

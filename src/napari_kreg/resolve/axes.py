@@ -141,12 +141,12 @@ def likeliest_depths(letters: str, candidates: Sequence[int]) -> list[int]:
 
 def position(option: str, axis: Any, shape: Sequence[int]) -> int:
     """An axis's number, counted from 0."""
-    verb = "holds" if option == "spatial_axes" else "is"
+    said = "spatial_axes holds" if option == "spatial_axes" else f"{advice.name_of(option)} is"
     if isinstance(axis, bool) or not isinstance(axis, numbers.Real) or float(axis) % 1:
-        raise TypeError(f"{option} {verb} {axis!r}: an axis is a whole number.")
+        raise TypeError(f"{said} {axis!r}: an axis is a whole number.")
     if not -len(shape) <= (number := int(float(axis))) < len(shape):
         raise ValueError(
-            f"{option} {verb} {axis}, but the image has shape {tuple(shape)}: "
+            f"{said} {axis}, but the image has shape {tuple(shape)}: "
             f"use 0 to {len(shape) - 1}, or count back from -1."
         )
     return number % len(shape)
@@ -198,7 +198,9 @@ def _time(given: Any, image: Image, is_own: bool, defaults: Defaults) -> int | N
     if given is None:
         return None
     if "time_axis" in defaults.own_axes:
-        return _numbered("time_axis", given, image)
+        # Of several axes without a name, any may be time.
+        is_evident = image.is_named and image.blank().squeezed().names.count(UNKNOWN) == 1
+        return _numbered("time_axis", given, image, "TZ" if is_evident else "Z")
     if is_own and not isinstance(given, str):
         return position("time_axis", given, image.shape)
     if "T" in image.names and given != "Z":
@@ -304,8 +306,8 @@ def _by_name(
             )
     if time is not None and len(ranked) < count:
         raise ValueError(
-            f"Beside time_axis, an image of shape {image.shape} has fewer than {count} spatial "
-            "axes: leave time_axis out for a single image, or name the spatial_axes."
+            f"Beside {advice.name_of('time_axis')}, an image of shape {image.shape} has fewer than "
+            f"{count} spatial axes: leave it out for a single image, or name the spatial_axes."
         )
     if volume is not None and count > 2:  # asked for, so that time may serve as the depth
         if len(ranked) < count:
@@ -358,8 +360,8 @@ def _plane_of_stripes(image: Image, usable: list[int], along: int | None, given:
         )
     if along is not None and along not in usable:
         raise ValueError(
-            f"along is {given}, which is not a spatial axis of the image of shape {image.shape}: "
-            f"use {' or '.join(map(str, usable))}."
+            f"{advice.name_of('along')} is {given}, which is not a spatial axis of the image of "
+            f"shape {image.shape}: use {' or '.join(map(str, usable))}."
         )
     axis = usable[-2] if along is None else along
     return sorted([axis, [other for other in usable if other != axis][-1]])
