@@ -14,7 +14,7 @@ from napari_kreg import files
 from napari_kreg.api.tasks import ImageLike
 from napari_kreg.image import Axis, Image, arrays
 from napari_kreg.image.labelled import has_own_ticks, to_xarray
-from napari_kreg.image.model import guessed_axes, is_photograph
+from napari_kreg.image.model import guessed_axes
 from napari_kreg.image.names import UNKNOWN
 from napari_kreg.options import entry, values
 from napari_kreg.resolve import Step, resolve
@@ -169,12 +169,9 @@ def suggest(
     channel = position("channel_axis", -1 if channel_axis is None else channel_axis, shape)
     steps = suggestion.look(with_channels_at(source, channel), mask).recipe.steps
     # Beside letters, the number serves only images that name no channels.
-    letters = ("ZYX" if vars(step).get("volume") else "YX" for step in steps)
-    return Recipe(
-        steps=[
-            s.replace(channel_axis=channel - len(shape), spatial_axes=next(letters)) for s in steps
-        ]
-    )
+    letters = ["ZYX" if vars(step).get("volume") else "YX" for step in steps]
+    pairs, number = zip(steps, letters, strict=True), channel - len(shape)
+    return Recipe(steps=[s.replace(channel_axis=number, spatial_axes=own) for s, own in pairs])
 
 
 @entry
@@ -235,7 +232,8 @@ def _recorded(image: Image) -> Image:
     if np.ma.is_masked(data):  # no file has a place for the mask
         data = arrays.as_floats(data).filled(np.nan)
     axes, is_bare = image.axes, set(image.names) == {UNKNOWN}
-    if not image.is_named and is_photograph(data) and (is_bare or image.names.endswith("YXC")):
+    is_photograph = data.ndim > 2 and data.shape[-1] == 3 and data.dtype == np.uint8
+    if not image.is_named and is_photograph and (is_bare or image.names.endswith("YXC")):
         axes = (*(guessed_axes(data.shape[:-1]) if is_bare else axes[:-1]), Axis("S"))
     elif not image.is_named and is_bare:
         axes = guessed_axes(data.shape)

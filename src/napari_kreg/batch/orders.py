@@ -1,13 +1,14 @@
 """What a batch is asked to do, apart from its recipe."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass, field, replace
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
+from typing import Any, Self
 
 from napari_kreg import files
 from napari_kreg.image import Image
-from napari_kreg.resolve.axes import with_channels_at
+from napari_kreg.resolve.axes import require_clear_axes, with_channels_at
 
 
 class UsageError(ValueError):
@@ -39,6 +40,14 @@ class Orders:
     update: bool = False
     save_mask: bool = False
     report: Path | None = None
+
+    @classmethod
+    def of_flags(cls, flags: dict[str, Any], helpers: Sequence[Path] = ()) -> Self:
+        return cls(
+            **{one.name: flags[one.name] for one in fields(cls) if one.name in flags},
+            companions={flag: flags[flag] for flag in ("mask", "guide", "region") if flag in flags},
+            helpers=(*flags.get("psf", ()), *helpers),
+        )
 
     @property
     def is_batch(self) -> bool:
@@ -86,3 +95,17 @@ def read_input(job: Assignment, orders: Orders) -> Image:
     if not -image.data.ndim <= channel < image.data.ndim or image.data.ndim < 3:
         raise ValueError(f"--channel-axis {channel} does not fit the shape {image.shape}.")
     return with_channels_at(image, channel)
+
+
+def read_quietly(job: Assignment, orders: Orders) -> Image:
+    """Without its warnings, which are given when the file has its turn."""
+    with warnings.catch_warnings(action="ignore"):
+        return read_input(job, orders)
+
+
+def read_with_clear_axes(job: Assignment, orders: Orders) -> Image:
+    """Without axes of one pixel, and refused if an unnamed axis looks like channels."""
+    image = read_input(job, orders).squeezed()
+    if not orders.axes:
+        require_clear_axes(image)
+    return image

@@ -1,9 +1,6 @@
 """A result as a file: its type of number, and its mask."""
 
-from __future__ import annotations
-
 import math
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,6 +12,7 @@ from napari_kreg.batch.orders import Assignment
 from napari_kreg.files import limits
 from napari_kreg.image import Image, record
 from napari_kreg.recipe import FindDefects, Recipe
+from napari_kreg.runtime.warning import warn
 
 _OURS = "marks_filled_pixels"
 
@@ -51,27 +49,26 @@ def _keeps_range(step: Any) -> bool:
     )
 
 
-def mask_of(image: Image) -> Image:
-    """All pixels of a result that were ever filled, as a mask for it."""
-    kept = [axis for axis, name in enumerate(image.names) if name not in "CS"]
-    shape = [image.data.shape[axis] for axis in kept]
-    marks = record.filled_of(image.record, shape)
-    if marks is None and record.filled_count(image.record):
-        raise ValueError(
-            "The filled pixels are too many for the result's record, or the image was cut since, "
-            "so no mask can be saved; keep the mask that you gave."
-        )
-    data = np.broadcast_to(np.uint8(0), shape) if marks is None else marks.view(np.uint8)
+def blank_mask(image: Image, kept: list[int]) -> Image:
+    """With these of the image's axes, on zeros that take no memory."""
+    data = np.broadcast_to(np.uint8(0), [image.shape[axis] for axis in kept])
     axes = tuple(image.axes[axis] for axis in kept)
     return Image(data, axes, labels=True, flavor=image.flavor, compressed=True)
 
 
 def save_mask(image: Image, path: Path, *, overwrite: bool = False) -> None:
-    """An earlier result's mask is replaced, but not one that somebody drew."""
+    """Of all pixels that were ever filled. It replaces an earlier result's, not a drawn one."""
     if path.exists() and not (overwrite or files.read_record(path).get(_OURS)):
         raise FileExistsError(f"{path} exists, and is no result's mask; move it or rename it.")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    files.write_image(replace(mask_of(image), record={_OURS: True}), path, overwrite=True)
+    mask = blank_mask(image, [axis for axis, name in enumerate(image.names) if name not in "CS"])
+    if (marks := record.filled_of(image.record, mask.shape)) is not None:
+        mask = replace(mask, data=marks.view(np.uint8))
+    elif record.filled_count(image.record):
+        raise ValueError(
+            "The filled pixels are too many for the result's record, or the image was cut since, "
+            "so no mask can be saved; keep the mask that you gave."
+        )
+    files.write_image(replace(mask, record={_OURS: True}), path, overwrite=True)
 
 
 def converted(data: Any, dtype: np.dtype) -> Any:
@@ -85,8 +82,5 @@ def converted(data: Any, dtype: np.dtype) -> Any:
     clipped = np.count_nonzero((rounded < low) | (rounded > high))
     # Deconvolved peaks are few, but far too high.
     if clipped > 0.01 * rounded.size or (rounded > 1.2 * high).any():
-        warnings.warn(
-            f"Values outside the range of {dtype} were clipped; a float32 .tif keeps them.",
-            stacklevel=2,
-        )
+        warn(f"Values outside the range of {dtype} were clipped; a float32 .tif keeps them.")
     return np.clip(rounded, low, high, out=rounded).astype(dtype)

@@ -1,7 +1,5 @@
 """The stripes, flat field and PSF that the files of a batch share, measured from them all."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -9,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_kreg.batch.orders import Assignment, Orders, read_input
+from napari_kreg.batch.orders import Assignment, Orders, read_quietly
 from napari_kreg.image import Image
 from napari_kreg.options.tasks import MARKING
 from napari_kreg.psf import blind
@@ -36,9 +34,8 @@ class SharedPatterns:
         for one in steps if len(self._jobs) > 1 else ():
             if (one is job and has_pattern) or _estimated_channels(one):
                 axes = one.saved_axes(one.axes.spatial)
-                if (
-                    key := (one.step.task, _kind(one, one.image), *axes.values())
-                ) not in self._found:
+                key = (one.step.task, _kind(one, one.image), *axes.values())
+                if key not in self._found:
                     self._found[key] = self._measured(one, axes)
                 shared[one.step.task] = self._found[key]
         return shared
@@ -66,12 +63,11 @@ class SharedPatterns:
         for one in self._jobs[:: -(-len(self._jobs) // most)]:
             progress.report(stage="Measuring what the files share")
             try:
-                with warnings.catch_warnings(action="ignore"):  # said when the file has its turn
-                    other = read_input(one, self._orders).squeezed()
+                other = read_quietly(one, self._orders).squeezed()
                 if _kind(job, other) != _kind(job, job.image):
                     continue
                 other = other.loaded() if other.data.nbytes < 2**27 else other
-            except (OSError, ValueError):  # and so is this
+            except (OSError, ValueError):  # reported when the file has its turn
                 continue
             yield other
 

@@ -1,7 +1,5 @@
 """Decide which files are read and written, before anything is computed."""
 
-from __future__ import annotations
-
 import glob
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -50,27 +48,19 @@ def plan(
             f"{output.suffix} cannot be written; use {_WRITTEN}, or end a folder's name with a "
             "slash."
         )
-    suffix = f".{orders.format}" if orders.format else None
-    jobs = [
-        Assignment(
-            source,
-            output / _name(source, suffix or (".tif" if stacks else None)) if batch else output,
-            companions[source],
-            stacks.get(source, ()),
-        )
-        for source in sources
-    ]
+    suffix, jobs = f".{orders.format}" if orders.format else ".tif" if stacks else None, []
+    for source in sources:
+        target = output / _name(source, suffix) if batch else output
+        jobs.append(Assignment(source, target, companions[source], stacks.get(source, ())))
     planes = [plane for stack in stacks.values() for plane in stack]
     read = [part for path in {*sources, *planes, *taken, *helpers} for part in files.members(path)]
     written = [path for job in jobs for path in (job.target, *files.companions(job.target))]
-    if orders.save_mask:
-        written += [mask_path(job.target, is_batch=batch) for job in jobs]
-    _guard(read, [*written, *filter(None, [orders.report])])
+    masks = {job.source: mask_path(job.target, is_batch=batch) for job in jobs if orders.save_mask}
+    _guard(read, [*written, *masks.values(), *filter(None, [orders.report])])
     if also_written:  # saving a recipe again, unchanged, is allowed
         _guard([path for path in read if path != orders.recipe], list(also_written))
     _require_distinct({job.source: job.target for job in jobs})
-    if orders.save_mask:
-        _require_distinct({job.source: mask_path(job.target, is_batch=batch) for job in jobs})
+    _require_distinct(masks)
     return jobs
 
 
@@ -139,10 +129,8 @@ def _matches(source: Path, candidates: dict[str, dict[str, list[Path]]]) -> dict
     stem = files.split_name(source)[0].casefold()
     matches = {}
     for flag, by_stem in candidates.items():
-        named = [
-            p for name in (stem, f"{stem}_{flag}", f"{stem}-{flag}") for p in by_stem.get(name, ())
-        ]
-        named = [path for path in named if path.resolve() != source.resolve()]
+        names = (stem, f"{stem}_{flag}", f"{stem}-{flag}")
+        named = [p for n in names for p in by_stem.get(n, ()) if p.resolve() != source.resolve()]
         if len(named) == 1:
             matches[flag] = named[0]
     return matches

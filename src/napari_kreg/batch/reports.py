@@ -52,8 +52,7 @@ def _entry(fate: Fate, orders: Orders, bar: Bar) -> Entry:
         return report.Entry(name, error=in_words(fate.error))
     try:
         with reporting(lambda step: bar("Judging it for the report", step.fraction)):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # said when the file had its turn
+            with warnings.catch_warnings(action="ignore"):  # said when the file had its turn
                 raw, restored = read_input(fate.job, orders), files.read_image(fate.job.target)
             return report.judge_file(raw, restored, fate.warnings, name=name)
     except (OSError, ValueError) as error:

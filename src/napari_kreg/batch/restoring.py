@@ -1,7 +1,5 @@
 """Run a recipe on each file of a batch."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -17,7 +15,7 @@ from napari_kreg.batch.running import Bar, Fate, Save
 from napari_kreg.image import Image, arrays, record
 from napari_kreg.options import TASKS, values
 from napari_kreg.psf.optics import WITH_PINHOLE
-from napari_kreg.recipe import FlatField, Recipe, suggestion, wording
+from napari_kreg.recipe import FlatField, Recipe, reuse, suggestion, wording
 from napari_kreg.recipe.document import VERSION_KEY
 from napari_kreg.recipe.records import recorded
 from napari_kreg.recipe.running import jobs_for, run_jobs, sharing
@@ -27,7 +25,7 @@ from napari_kreg.resolve.inputs import as_image, as_mask, loaded_or_streamed
 from napari_kreg.resolve.step import COMMAND
 from napari_kreg.result import Result
 from napari_kreg.runtime import advice
-from napari_kreg.runtime.progress import reporting
+from napari_kreg.runtime.warning import warn
 from napari_kreg.tiling.log import ConvergenceWarning
 
 
@@ -43,19 +41,10 @@ def shaping(recipe: Recipe | None) -> dict[str, Any]:
         return {"steps": "suggested"}
     if recipe.steps is None:  # as all releases have written it
         volume = {"volume": recipe.volume} if recipe.task != "destripe" else {}
-        return volume | _without_names(recipe).replace(memory=None).to_dict() | {VERSION_KEY: 1}
+        nameless = reuse.with_psfs_changed(recipe, "array", axes=None, channel=None)
+        return volume | nameless.replace(memory=None).to_dict() | {VERSION_KEY: 1}
     plain = [{k: v for k, v in step.items() if k != "memory"} for step in recipe.to_dict()["steps"]]
     return {"steps": plain, "frames": [running.stamps(p) for p in files_of(recipe) if p.exists()]}
-
-
-def _without_names(recipe: Recipe) -> Recipe:
-    nameless = dict.fromkeys(("axes", "channel"))
-    return recipe.with_psfs(
-        {
-            c: p.model_copy(update=nameless) if p.kind == "array" else p
-            for c, p in recipe.psfs.items()
-        }
-    )
 
 
 @dataclass
@@ -76,9 +65,7 @@ class Batch:
     def run(self, listener: running.Listener, settings: dict[str, Any] | None = None) -> list[Fate]:
         settings = shaping(self.recipe) if settings is None else settings
         reports.require_room(self.orders)
-        fates = running.run_jobs(
-            self.jobs, self._restore, settings=settings, orders=self.orders, listener=listener
-        )
+        fates = running.run_jobs(self.jobs, self._restore, settings, self.orders, listener)
         for fate in fates:
             if self.orders.save_mask and fate.outcome == running.ALREADY_DONE:
                 self._add_lacking_mask(fate, listener)
@@ -94,14 +81,14 @@ class Batch:
 
     def _restore(self, job: Assignment, report: Bar, save: Save) -> str:
         source = read_input(job, self.orders)
-        with reporting(lambda step: report(step.stage, step.fraction)):
+        with running.reporting_to(report):
             recipe = self.recipe_for(job, source)
         steps = jobs_for(recipe, source, self.defaults, **self.stated)
         blank = replace(steps[-1].output if steps else source.blank(), done=())
         output = outputs.planned(blank, recipe, job, self.orders.dtype)
         image, mask, guide, region = _read(job, source, steps, output.data.size)
         warnings.simplefilter("ignore", ConvergenceWarning)  # said once, below
-        with reporting(lambda step: report(step.stage, step.fraction)):
+        with running.reporting_to(report):
             steps = sharing(steps, self._patterns.for_run(steps))
             result = run_jobs(recipe, steps, image, mask, guide, region)
         restored = as_image(result)
@@ -134,8 +121,7 @@ class Batch:
         try:
             self._save_mask(files.read_image(fate.job.target), fate.job)
         except (OSError, ValueError) as error:
-            fate.warnings.append(running.in_words(error))
-            listener.warned(fate.job, fate.warnings[-1])
+            fate.warn(listener, running.in_words(error))
 
 
 def _read(job: Assignment, source: Image, steps: list[Job], pixels: int) -> tuple[Any, ...]:
@@ -149,29 +135,27 @@ def _read(job: Assignment, source: Image, steps: list[Job], pixels: int) -> tupl
                 "No step of the recipe uses a mask: add one that fills, such as inpaint."
             )
         mask = as_mask(path, labels=tasks[0]["mask_label"] is not None)
-        source = replace(
-            source, record=record.with_mask_step(source.record, mask.record, job.source.name)
-        )
+        made = record.with_mask_step(source.record, mask.record, job.source.name)
+        source = replace(source, record=made)
     if path := job.companion("guide"):
         guide = as_image(path)
     image = loaded_or_streamed(source, pixels, budget)
     region = (path := job.companion("region")) and as_mask(path, "region")
     budget = 0 if image.is_lazy else budget
-    return image, *(
-        one and loaded_or_streamed(one, pixels, budget) for one in (mask, guide, region)
-    )
+    others = (one and loaded_or_streamed(one, pixels, budget) for one in (mask, guide, region))
+    return image, *others
 
 
 def _warn_of_idle_fill(result: Image, *, has_mask: bool) -> None:
     used = result.done[0].settings if len(result.done) == 1 else {}
     if used.get("missing_pixels") == 0 and used.get("keep_known") and not used.get("lifted_pixels"):
         remedy = "" if has_mask else f"; {advice.of('mask')}"
-        warnings.warn(f"No pixel is missing, so the output is a copy{remedy}.", stacklevel=2)
+        warn(f"No pixel is missing, so the output is a copy{remedy}.")
 
 
 def _warn_if_unconverged(result: Result) -> None:
     if not result.converged:
-        warnings.warn(f"The solver did not converge; {advice.of('max_iter')}.", stacklevel=2)
+        warn(f"The solver did not converge; {advice.of('max_iter')}.")
 
 
 def _from_file(recipe: Recipe, steps: list[Job], defaults: Defaults) -> list[str]:
@@ -185,8 +169,7 @@ def _from_file(recipe: Recipe, steps: list[Job], defaults: Defaults) -> list[str
             sizes = " x ".join(f"{size:.4g}" for size in job.grid.spacing or ())
             pixel = f", pixels of {sizes} um" * (not defaults.own_spacing)
             said += [f"from the file: {optics.in_words(taken)}{pixel}"] * bool(taken)
-            if taken.get("modality") in WITH_PINHOLE and not (
-                taken.get("pinhole") or wanted.pinhole
-            ):
+            has_size = taken.get("pinhole") or wanted.pinhole
+            if taken.get("modality") in WITH_PINHOLE and not has_size:
                 said.append("a pinhole of 1 AU assumed")
     return said

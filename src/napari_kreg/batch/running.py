@@ -8,7 +8,7 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -18,7 +18,7 @@ from napari_kreg import files
 from napari_kreg.batch.orders import Assignment, Orders
 from napari_kreg.image import Image
 from napari_kreg.runtime import advice
-from napari_kreg.runtime.progress import Cancelled
+from napari_kreg.runtime.progress import Cancelled, reporting
 from napari_kreg.runtime.version import package_version
 
 WRITTEN, ALREADY_DONE, FAILED = OUTCOMES = ("written", "already done", "failed")
@@ -42,6 +42,10 @@ class Fate:
     warnings: list[str] = field(default_factory=list)
     seconds: float = 0.0
 
+    def warn(self, listener: Listener, message: str) -> None:
+        self.warnings.append(message)
+        listener.warned(self.job, message)
+
 
 class Listener(Protocol):
     """`advanced` may raise `Cancelled`."""
@@ -54,7 +58,6 @@ class Listener(Protocol):
 def run_jobs(
     jobs: Sequence[Assignment],
     work: Work,
-    *,
     settings: dict[str, Any],
     orders: Orders,
     listener: Listener,
@@ -72,10 +75,9 @@ def run_jobs(
             if _is_done(job, fingerprint, orders):
                 fate.outcome = ALREADY_DONE
             else:
-                with _warnings_into(fate, listener):
-                    fate.remark = work(
-                        job, report, partial(_save, fate, fingerprint, orders, report)
-                    )
+                save = partial(_save, fate, fingerprint, orders, report)
+                with each_warning(partial(fate.warn, listener)):
+                    fate.remark = work(job, report, save)
         except Cancelled:
             raise
         except Exception as error:  # whatever one file does, the others get their turn
@@ -113,18 +115,13 @@ def each_warning(show: Callable[[str], None]) -> Iterator[None]:
             seen.add(str(message))
             show(str(message))
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", UserWarning)
+    with warnings.catch_warnings(action="always", category=UserWarning):
         warnings.showwarning = once
         yield
 
 
-def _warnings_into(fate: Fate, listener: Listener) -> Any:
-    def show(message: str) -> None:
-        fate.warnings.append(message)
-        listener.warned(fate.job, message)
-
-    return each_warning(show)
+def reporting_to(bar: Bar) -> AbstractContextManager[None]:
+    return reporting(lambda step: bar(step.stage, step.fraction))
 
 
 def _save(fate: Fate, fingerprint: str, orders: Orders, report: Bar, image: Image) -> None:

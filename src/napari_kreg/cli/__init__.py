@@ -1,7 +1,5 @@
 """The `napari-kreg` command. Only `demo` ever imports Qt."""
 
-from __future__ import annotations
-
 import contextlib
 import signal
 import threading
@@ -9,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 from napari_kreg.batch.orders import UsageError
 from napari_kreg.batch.running import EXPECTED_ERRORS
-from napari_kreg.cli import beads, defects, demo, flat, info, restore, select
+from napari_kreg.cli import beads, demo, flat, info, marking, restore
 from napari_kreg.cli.console import Console
 from napari_kreg.cli.parser import build_parser
 from napari_kreg.runtime import advice
@@ -17,8 +15,8 @@ from napari_kreg.runtime import advice
 __all__ = ["main"]
 
 _COMMANDS = {
-    "find-defects": defects.run,
-    "select": select.run,
+    "find-defects": marking.find_defects,
+    "select": marking.select,
     "estimate-flat": flat.run,
     "psf-from-beads": beads.run,
     "info": info.run,
@@ -43,12 +41,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         console.error("Interrupted. Finished outputs are kept; run the same command to go on.")
         return 130
-    except UsageError as error:
-        console.error(error)
-        return 2
     except EXPECTED_ERRORS as error:
         console.error(error)
-        return 1
+        return 2 if isinstance(error, UsageError) else 1
 
 
 @contextlib.contextmanager

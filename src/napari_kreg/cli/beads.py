@@ -1,7 +1,5 @@
 """The command `psf-from-beads`."""
 
-from __future__ import annotations
-
 import functools
 from argparse import SUPPRESS, ArgumentParser, Namespace
 from dataclasses import replace
@@ -9,15 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from napari_kreg import files, psf
-from napari_kreg.batch.orders import Assignment, Orders, read_input
+from napari_kreg import psf
+from napari_kreg.batch.orders import Assignment, Orders, read_with_clear_axes
 from napari_kreg.batch.running import Bar, Save
-from napari_kreg.cli import batch, values
+from napari_kreg.cli import values
 from napari_kreg.cli.console import Console
-from napari_kreg.image import Image
+from napari_kreg.image import Axis, Image
 from napari_kreg.image.arrays import computable
 from napari_kreg.image.model import calibrated
-from napari_kreg.resolve.axes import require_clear_axes
 
 _OPTIONS = ("bead_diameter", "spacing", "channel")
 
@@ -34,25 +31,22 @@ def add_flags(parser: ArgumentParser) -> None:
 def run(arguments: Namespace, console: Console) -> int:
     flags = vars(arguments)
     chosen = {name: flags[name] for name in _OPTIONS if name in flags}
-    orders = batch.orders_of(flags)
-    work = functools.partial(_measure, chosen=chosen, orders=orders, memory=flags.get("memory"))
-    return batch.run(orders, work, chosen, console)
+    orders = Orders.of_flags(flags)
+
+    work = functools.partial(_measure, orders, chosen, flags.get("memory"))
+    return console.run_each(orders, work, chosen)
 
 
 def _measure(
-    job: Assignment,
-    report: Bar,
-    save: Save,
-    *,
-    chosen: dict[str, Any],
-    orders: Orders,
-    memory: str | None,
+    orders: Orders, chosen: dict[str, Any], memory: Any, job: Assignment, report: Bar, save: Save
 ) -> str:
-    image = read_input(job, orders).squeezed()
-    if not orders.axes:
-        require_clear_axes(image)
+    image = read_with_clear_axes(job, orders)
     pixels, axes = _one_channel(image, chosen.get("channel"))
-    axes = _calibrated(axes, chosen.get("spacing"))
+    if given := chosen.get("spacing"):
+        if len(given) not in (1, len(axes)) or not all(given):
+            raise ValueError(f"--spacing must be 1 or {len(axes)} positive numbers.")
+        given *= len(axes) // len(given)
+        axes = tuple(calibrated(a.name, size, "µm") for a, size in zip(axes, given, strict=True))
     sizes = [axis.micrometers for axis in axes if axis.micrometers]
     spacing = sizes if len(sizes) == len(axes) else None
     if "bead_diameter" in chosen and spacing is None:
@@ -72,7 +66,7 @@ def _measure(
     return f"Averaged {len(beads)} beads. FWHM in {'µm' if spacing else 'pixels'}: {listed}."
 
 
-def _one_channel(image: Image, channel: int | None) -> tuple[Any, tuple[files.Axis, ...]]:
+def _one_channel(image: Image, channel: int | None) -> tuple[Any, tuple[Axis, ...]]:
     """The pixels as (z, y, x) or (y, x), and their axes."""
     count = 1 if image.channel_axis is None else image.data.shape[image.channel_axis]
     if (channel is None and count > 1) or (channel or 0) >= count:
@@ -89,14 +83,3 @@ def _one_channel(image: Image, channel: int | None) -> tuple[Any, tuple[files.Ax
     names = "ZYX"[-len(order) :]
     pairs = zip(order, names, strict=True)
     return pixels, tuple(replace(image.axes[axis], name=name, origin=None) for axis, name in pairs)
-
-
-def _calibrated(
-    axes: tuple[files.Axis, ...], spacing: tuple[float, ...] | None
-) -> tuple[files.Axis, ...]:
-    if spacing is None:
-        return axes
-    if len(spacing) not in (1, len(axes)) or not all(spacing):
-        raise ValueError(f"--spacing must be 1 or {len(axes)} positive numbers.")
-    sizes = spacing * (len(axes) // len(spacing))
-    return tuple(calibrated(a.name, size, "µm") for a, size in zip(axes, sizes, strict=True))

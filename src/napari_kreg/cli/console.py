@@ -1,17 +1,17 @@
 """What the command prints: results on standard output, all else on standard error."""
 
-from __future__ import annotations
-
 import contextlib
 import sys
-from collections.abc import Iterator
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TextIO
+from functools import partial
+from typing import Any, TextIO
 
 from tqdm import tqdm
 
-from napari_kreg.batch.running import Bar, each_warning, in_words
+from napari_kreg.batch import planning, running
+from napari_kreg.batch.orders import Assignment, Orders
+from napari_kreg.batch.running import Bar, Fate, in_words
 
 # For the symbols in our own messages, where the output has no place for them.
 _PLAIN = str.maketrans({"σ": "sigma", "ρ": "rho", "≈": "~", "−": "-", "∞": "inf", "→": "->"})
@@ -34,8 +34,23 @@ class Console:
     def error(self, problem: object, subject: str = "") -> None:
         _write(f"error: {_sentence(problem, subject)}", sys.stderr)
 
-    def warnings_about(self, subject: str) -> AbstractContextManager[None]:
-        return each_warning(lambda message: self.warn(message, subject))
+    def run_each(self, orders: Orders, work: running.Work, settings: dict[str, Any]) -> int:
+        """Plan a job for each input, and run them. Returns the exit code."""
+        jobs = planning.plan(orders, self.warn)
+        with self.listening(len(jobs)) as listener:
+            fates = running.run_jobs(jobs, work, settings, orders, listener)
+        return self.conclude(fates)
+
+    def conclude(self, fates: Sequence[Fate]) -> int:
+        if len(fates) > 1:
+            self.say(running.tally(fates))
+        return int(any(fate.outcome == running.FAILED for fate in fates))
+
+    @contextlib.contextmanager
+    def listening(self, count: int) -> Iterator[running.Listener]:
+        """To a batch of so many files, with one bar for all and one for the present file."""
+        with self.bar(shown=count > 1) as overall, self.bar() as own:
+            yield _Printer(self, count, overall, own)
 
     @contextlib.contextmanager
     def bar(self, *, shown: bool = True) -> Iterator[Bar]:
@@ -50,13 +65,37 @@ class Console:
             dynamic_ncols=True,
             bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}",
         ) as bar:
+            yield partial(_advance, bar)
 
-            def advance(description: str, fraction: float) -> None:
-                if not bar.disable:
-                    bar.set_description_str(_printable(description), description != bar.desc)
-                    bar.update(min(fraction, 1.0) - bar.n)
 
-            yield advance
+@dataclass(frozen=True)
+class _Printer:
+    console: Console
+    count: int
+    overall: Bar
+    own: Bar
+
+    def advanced(self, number: int, job: Assignment, stage: str, fraction: float) -> None:
+        self.overall(f"File {number + 1} of {self.count}", number / self.count)
+        self.own(f"{job.source.name}: {stage}", fraction)
+
+    def warned(self, job: Assignment, message: str) -> None:
+        self.console.warn(message, job.source.name)
+
+    def ended(self, fate: Fate) -> None:
+        source, target = fate.job.source, fate.job.target
+        if fate.error is not None:
+            self.console.error(fate.error, source.name)
+        elif fate.outcome == running.ALREADY_DONE:
+            self.console.say(f"{target} is already done")
+        else:
+            self.console.say(f"{source} -> {target} ({fate.seconds:.1f} s) {fate.remark}".strip())
+
+
+def _advance(bar: tqdm, description: str, fraction: float) -> None:
+    if not bar.disable:
+        bar.set_description_str(_printable(description), description != bar.desc)
+        bar.update(min(fraction, 1.0) - bar.n)
 
 
 def _sentence(problem: object, subject: str) -> str:
@@ -70,9 +109,7 @@ def _printable(text: str) -> str:
 
 
 def _write(text: str, stream: TextIO) -> None:
-    encoding = stream.encoding or "utf-8"
-    text = (
-        _printable(text) if "σ".encode(encoding, "ignore") else _printable(text).translate(_PLAIN)
-    )
+    encoding, text = stream.encoding or "utf-8", _printable(text)
+    text = text if "σ".encode(encoding, "ignore") else text.translate(_PLAIN)
     tqdm.write(text.encode(encoding, "backslashreplace").decode(encoding), stream)
     stream.flush()

@@ -1,33 +1,22 @@
 """The command `estimate-flat`."""
 
-from __future__ import annotations
-
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from contextlib import suppress
 from pathlib import Path
 
 from napari_kreg import files
 from napari_kreg.api.io import estimate_flat_field, write
 from napari_kreg.batch import planning
-from napari_kreg.batch.orders import Assignment, UsageError, read_input
-from napari_kreg.cli import batch
+from napari_kreg.batch.orders import Assignment, Orders, UsageError, read_input
 from napari_kreg.cli.console import Console
 
 
-def add_flags(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("camera").add_argument
-    add("--dark", metavar="FILE|LEVEL", help="a dark frame, or the camera's offset")
-    add("--channel-axis", type=int, metavar="N", help="default: the file's; -1 is the last axis")
-
-
 def run(arguments: Namespace, console: Console) -> int:
-    orders, dark = batch.orders_of(vars(arguments)), arguments.dark
+    orders, dark = Orders.of_flags(vars(arguments)), arguments.dark
     with suppress(TypeError, ValueError):
         dark = float(dark)
-    target, helpers = (
-        Path(orders.output).expanduser(),
-        [Path(dark)] if isinstance(dark, str) else [],
-    )
+    target = Path(orders.output).expanduser()
+    helpers = [Path(dark)] if isinstance(dark, str) else []
     sources = planning.sources_of(orders.inputs, [*helpers, target])
     if orders.is_batch or files.harmful_outputs([*sources, *helpers], [target]):
         raise UsageError("-o must name an image file that is no input, such as flat.tif.")

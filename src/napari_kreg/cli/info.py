@@ -1,13 +1,13 @@
 """The command `info`."""
 
-from __future__ import annotations
-
 import json
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from napari_kreg import files
+from napari_kreg.batch.running import each_warning
 from napari_kreg.cli.console import Console
 from napari_kreg.image import Image
 from napari_kreg.image.record import filled_count, steps_of, task_of
@@ -20,7 +20,7 @@ def run(arguments: Namespace, console: Console) -> int:
     code = 0
     for path in arguments.inputs:
         try:
-            with console.warnings_about(path.name):
+            with each_warning(partial(console.warn, subject=path.name)):
                 console.say(_describe(path, files.read_image(path, arguments.series)))
         except (OSError, ValueError) as error:
             console.error(error, path.name)
@@ -34,11 +34,8 @@ def _describe(path: Path, image: Image) -> str:
     sizes = [f"{a.name} {a.size:.6g} {a.unit or ''}".strip() for a in known]
     dots = [f"{a.name} {1 / a.size:.4g} dpi" for a in image.axes if a.size and a.unit == "inch"]
     lens = image.optics
-    by_flag = {"wavelength_nm": lens.emission_nm}
-    figures = vars(lens) | by_flag | {"modality": lens.microscope, "pinhole": lens.pinhole_airy}
-    through = [
-        f"channel {index}" for index, is_through in enumerate(lens.transmitted, 1) if is_through
-    ]
+    figures = vars(lens) | {"wavelength_nm": lens.emission_nm, "pinhole": lens.pinhole_airy}
+    through = [f"channel {n}" for n, is_through in enumerate(lens.transmitted, 1) if is_through]
     rows = {
         "axes": image.names,
         "shape": " x ".join(map(str, image.data.shape)),
@@ -47,7 +44,7 @@ def _describe(path: Path, image: Image) -> str:
         "print size": ", ".join(dots),
         "channels": ", ".join(image.channel_names or ()),
         "colours": ", ".join(f"#{color}" for color in image.channel_colors or ()),
-        "optics": optics.in_words(figures),
+        "optics": optics.in_words(figures | {"modality": lens.microscope}),
         "modality": lens.modality,
         "transmitted": ", ".join(through),
         "processed": lens.processed,
@@ -66,9 +63,8 @@ def _describe(path: Path, image: Image) -> str:
             lines.append(f"  {section}:")
             for key, value in record[section].items():
                 text = json.dumps(value)
-                lines.append(
-                    f"    {key}: {text[:_LONGEST_VALUE]}{'...' * (len(text) > _LONGEST_VALUE)}"
-                )
+                ellipsis = "..." * (len(text) > _LONGEST_VALUE)
+                lines.append(f"    {key}: {text[:_LONGEST_VALUE]}{ellipsis}")
     return "\n".join(lines)
 
 

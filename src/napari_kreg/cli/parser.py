@@ -1,14 +1,12 @@
 """The commands and their flags."""
 
-from __future__ import annotations
-
 import argparse
 import functools
 from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-from napari_kreg.cli import beads, flat, repeats, select, values
+from napari_kreg.cli import beads, values
 from napari_kreg.cli.settings import RUN_OPTIONS
 from napari_kreg.files.formats import OUTPUT_FORMATS
 from napari_kreg.options import CAMERA, EXPERT, OPTIONS, TASKS, Option
@@ -65,7 +63,7 @@ def build_parser() -> ArgumentParser:
         "formatter_class": argparse.RawDescriptionHelpFormatter,
         "allow_abbrev": False,
     }
-    parser = repeats.Parser(
+    parser = _Parser(
         prog="napari-kreg",
         description="Repair, denoise and deblur the images of microscopes and cameras.",
         epilog=f"Run napari-kreg COMMAND --help for a command's flags.\n\n{_EXIT_CODES}",
@@ -90,10 +88,14 @@ def build_parser() -> ArgumentParser:
     for name, task in TASKS.items():
         _add_restoration(commands[name], task)
     _add_run(commands["run"])
-    _add_defects(commands["find-defects"])
-    for name, module in (("select", select), ("estimate-flat", flat), ("psf-from-beads", beads)):
+    for name, add_own in (
+        ("find-defects", _add_defects),
+        ("select", _add_selecting),
+        ("estimate-flat", _add_camera),
+        ("psf-from-beads", beads.add_flags),
+    ):
         _add_files(commands[name])
-        module.add_flags(commands[name])
+        add_own(commands[name])
     commands["info"].add_argument("inputs", nargs="+", type=values.path, metavar="INPUT")
     _add_series(commands["info"])
     commands["demo"].add_argument(
@@ -199,11 +201,8 @@ def _add_option(add: Any, name: str, option: Option) -> None:
         form = {"action": BooleanOptionalAction}
     if form is not None:
         default = {True: "on"}.get(option.default, option.default)
-        add(
-            f"--{name.replace('_', '-')}",
-            help=text + f" Default: {default}." * bool(default),
-            **form,
-        )
+        text += f" Default: {default}." * bool(default)
+        add(f"--{name.replace('_', '-')}", help=text, **form)
 
 
 def _add_psf(parser: ArgumentParser) -> None:
@@ -235,9 +234,7 @@ def _add_psf(parser: ArgumentParser) -> None:
 
 
 def _add_defects(parser: ArgumentParser) -> None:
-    _add_files(parser)
-    labels = "1 hot, 2 dead, 3 line, 4 saturated, 5 no data, 6 track, 7 streak, 8 blank"
-    labels += ", 9 spoilt"
+    labels = "1 hot, 2 dead, 3 line, 4 saturated, 5 no data, 6 track, 7 streak, 8 blank, 9 spoilt"
     add = _setting(parser, "defects", f"Labels: {labels}.")
     add("--pixels", action=BooleanOptionalAction, help="hot and dead pixels; default: on")
     add("--lines", action=BooleanOptionalAction, help="bad rows and columns; default: on")
@@ -258,4 +255,76 @@ def _add_defects(parser: ArgumentParser) -> None:
     )
     _add_option(add, "memory", OPTIONS["memory"])
     add("--threshold", type=float, metavar="SIGMAS", help="higher finds fewer")
+    _add_channel_axis(add)
+
+
+def _add_selecting(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("selecting", "Points count pixels from 0.").add_argument
+    point: dict[str, Any] = {"type": values.numbers, "action": "append", "metavar": "[Z,]Y,X"}
+    add("--point", required=True, help="on the damage; repeat for more", **point)
+    add("--exclude", help="on what is no damage; repeat for more", **point)
+    add("--alike", action="store_true", help="also take all that is like it")
+    add("--looseness", type=float, default=0.0, metavar="N", help="from -1 to 1; more takes more")
+    _add_channel_axis(add)
+    add("--save-recipe", type=values.path, metavar="FILE", help="one that removes all such marks")
+    masked = "in that recipe: %(choices)s"
+    add("--masked", choices=("missing", "dimmed"), default=OPTIONS["masked"].default, help=masked)
+
+
+def _add_camera(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("camera").add_argument
+    add("--dark", metavar="FILE|LEVEL", help="a dark frame, or the camera's offset")
+    _add_channel_axis(add)
+
+
+def _add_channel_axis(add: Any) -> None:
     add("--channel-axis", type=int, metavar="N", help="default: the file's; -1 is the last axis")
+
+
+class _Once(argparse.Action):
+    """Refuses a repeated flag that says something else, where argparse would drop the first."""
+
+    _last: argparse.Namespace | None = None
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        if isinstance(self, BooleanOptionalAction):
+            values = option_string == self.option_strings[0]
+        if self._last is namespace and getattr(namespace, self.dest) != values:
+            raise argparse.ArgumentError(self, "is given twice, with different values; keep one")
+        self._last = namespace
+        setattr(namespace, self.dest, values)
+
+
+class _Switch(_Once, BooleanOptionalAction):
+    """A flag and its --no- form, which must not both be given."""
+
+
+class _Parser(ArgumentParser):
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(**keywords)
+        self.register("action", None, _Once)
+        self.register("action", argparse.BooleanOptionalAction, _Switch)
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        return super().parse_known_args(args and _spread(args, "--nodata"), namespace)
+
+
+def _spread(words: Sequence[str], flag: str) -> list[str]:
+    """Give each number after `flag` a flag of its own.
+
+    With `nargs`, the flag would swallow an input that follows it, and stop at -1e30.
+    """
+    spread: list[str] = []
+    for word in words:
+        if spread and spread[-1].partition("=")[0] == flag and _are_numbers(word):
+            spread = spread[:-1] if spread[-1] == flag else spread
+            word = f"{flag}={word}"
+        spread.append(word)
+    return spread
+
+
+def _are_numbers(word: str) -> bool:
+    try:
+        return bool(values.levels(word))
+    except argparse.ArgumentTypeError:
+        return False

@@ -1,15 +1,12 @@
 """The commands that run a recipe: `run`, and one for each task."""
 
-from __future__ import annotations
-
-import warnings
 from argparse import Namespace
 from functools import partial
 from typing import Any
 
 from napari_kreg.batch import planning, restoring
-from napari_kreg.batch.orders import UsageError, read_input
-from napari_kreg.cli import batch, settings
+from napari_kreg.batch.orders import Orders, UsageError, read_input, read_quietly
+from napari_kreg.cli import settings
 from napari_kreg.cli.console import Console
 from napari_kreg.cli.values import AXIS_FLAGS
 from napari_kreg.files import atomic
@@ -30,16 +27,10 @@ def run(arguments: Namespace, console: Console) -> int:
         recipe = settings.recipe_from(flags)
     except (OSError, TypeError, ValueError) as error:
         raise UsageError(error) from None
-    orders = batch.orders_of(flags, restoring.files_of(recipe))
+    orders = Orders.of_flags(flags, restoring.files_of(recipe))
     jobs = planning.plan(orders, console.warn, [flags[n] for n in ["save_recipe"] if n in flags])
-    work = restoring.Batch(
-        recipe,
-        orders,
-        jobs,
-        _defaults(flags),
-        _stated(flags),
-        partial(settings.on_steps, flags=flags),
-    )
+    adjusted = partial(settings.on_steps, flags=flags)
+    work = restoring.Batch(recipe, orders, jobs, _defaults(flags), _stated(flags), adjusted)
     shaping = _shaping(recipe, flags)
     if recipe is not None and settings.takes_files_optics(flags):
         recipe = _with_first_optics(work, recipe)
@@ -48,11 +39,11 @@ def run(arguments: Namespace, console: Console) -> int:
             recipe = work.recipe = work.recipe_for(jobs[0], read_input(jobs[0], orders))
             shaping = _shaping(recipe, flags)
         save_recipe(recipe, flags)
-    with batch.printer(console, len(jobs)) as listener:
+    with console.listening(len(jobs)) as listener:
         fates = work.run(listener, shaping)
     if len(work.suggested) > 1:
         console.warn(_DIFFERENT_STEPS)
-    return batch.conclude(fates, console)
+    return console.conclude(fates)
 
 
 def _defaults(flags: dict[str, Any]) -> Defaults:
@@ -85,9 +76,7 @@ def _with_first_optics(work: restoring.Batch, recipe: Recipe) -> Recipe:
     unreadable, lacking = [], []
     for job in work.jobs:
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # said when the file has its turn
-                image = read_input(job, work.orders)
+            image = read_quietly(job, work.orders)
         except (OSError, ValueError) as error:
             unreadable.append(error)
             continue

@@ -1,7 +1,5 @@
 """Turn the flags, on top of any `--recipe`, into one recipe."""
 
-from __future__ import annotations
-
 import dataclasses
 from pathlib import Path
 from typing import Any
@@ -31,12 +29,11 @@ _PSF_FLAGS = {
 
 def recipe_from(flags: dict[str, Any]) -> Recipe | None:
     """None if the steps are to be suggested."""
-    task = flags["command"]
-    if task == "run":
-        if "memory" in flags:
-            values.size_in_bytes("memory", flags["memory"])
-        return on_steps(recipe_in(flags["recipe"]), flags) if "recipe" in flags else None
-    return _one_task(task, flags)
+    if flags["command"] != "run":
+        return _one_task(flags["command"], flags)
+    if "memory" in flags:
+        values.size_in_bytes("memory", flags["memory"])
+    return on_steps(recipe_in(flags["recipe"]), flags) if "recipe" in flags else None
 
 
 def takes_files_optics(flags: dict[str, Any]) -> bool:
@@ -62,9 +59,7 @@ def on_steps(recipe: Recipe, flags: dict[str, Any]) -> Recipe:
 
 
 def _one_task(task: str, flags: dict[str, Any]) -> Recipe:
-    settings: dict[str, Any] = (
-        dict(_load(flags["recipe"], task)) if "recipe" in flags else {"task": task}
-    )
+    settings: dict[str, Any] = _load(flags["recipe"], task) if "recipe" in flags else {"task": task}
     settings |= {name: flags[name] for name in flags.keys() & Recipe.model_fields.keys() - {"psf"}}
     if "time_axis" in flags and flags["time_axis"] not in ("T", "Z"):
         settings["time_axis"] = 0  # a stand-in, since each file has its own
@@ -86,10 +81,6 @@ def _one_task(task: str, flags: dict[str, Any]) -> Recipe:
         described = psf.values() if 0 in psf else [psf]
         if any(one.get("physical") or one.get("spacing") for one in described):
             settings["spacing"] = flags.get("spacing")
-    if task == "deblur" and "psf" not in settings:
-        raise ValueError(
-            "deblur needs a PSF; give --estimate-psf, --na, --psf, --sigma, --fwhm or --recipe."
-        )
     if task == "superresolve" and "factor" not in settings:
         raise ValueError("superresolve needs --factor or --recipe.")
     if "volume" in flags and len(settings.get("fallback_spacing") or "") != 2 + flags["volume"]:
@@ -103,13 +94,13 @@ def _one_task(task: str, flags: dict[str, Any]) -> Recipe:
     return recipe
 
 
-def _load(path: Path, task: str) -> Recipe:
+def _load(path: Path, task: str) -> dict[str, Any]:
     recipe = recipe_in(path, task)
     if recipe.task != task:
         steps = recipe.each_step
         command = steps[0].task if len(steps) == 1 and isinstance(steps[0], Recipe) else "run"
         raise ValueError(f"{path.name} is for another task; run napari-kreg {command}.")
-    return recipe
+    return dict(recipe)
 
 
 def _psf(flags: dict[str, Any]) -> Any:
@@ -124,19 +115,14 @@ def _psf(flags: dict[str, Any]) -> Any:
                 raise ValueError(f"--{name.replace('_', '-')} goes with --{kind}.")
     if not kinds:
         return None
-    psfs: list[dict[str, Any]]
     if "psf" in flags:
-        psfs = [psf for path in flags["psf"] for psf in _measured(path, flags)]
-    elif "na" in flags:
-        if "wavelength" not in flags:
-            raise ValueError("--na needs --wavelength, in nanometres.")
-        psfs = optics.each_channel(_figures(flags))
-    elif "estimate_psf" in flags:
-        psfs = [{"kind": "estimated"}]
-    else:
-        width = {"width": flags[kinds[0]], "measure": kinds[0], "physical": "physical" in flags}
-        psfs = [{"kind": "gaussian", **width}]
-    return by_channel(psfs)
+        return by_channel([psf for path in flags["psf"] for psf in _measured(path, flags)])
+    if "na" in flags:
+        return by_channel(optics.each_channel(_figures(flags)))
+    if "estimate_psf" in flags:
+        return {"kind": "estimated"}
+    width = {"width": flags[kinds[0]], "measure": kinds[0], "physical": "physical" in flags}
+    return {"kind": "gaussian", **width}
 
 
 def _figures(flags: dict[str, Any]) -> dict[str, Any]:
@@ -149,12 +135,8 @@ def _figures(flags: dict[str, Any]) -> dict[str, Any]:
             raise ValueError(f"{flag} contradicts --modality {modality}; keep one.")
     if "depth" in flags and "sample_index" not in flags:
         raise ValueError("--depth goes with --sample-index.")
-    is_left_to_files = "modality" not in given and takes_files_optics(flags)
-    if (
-        "sheet_thickness" in flags
-        and given.get("modality") != "light-sheet"
-        and not is_left_to_files
-    ):
+    is_open = "modality" not in given and takes_files_optics(flags)
+    if "sheet_thickness" in flags and given.get("modality") != "light-sheet" and not is_open:
         raise ValueError("--sheet-thickness goes with --modality light-sheet.")
     return given
 

@@ -1,7 +1,5 @@
 """Parsers for the values of flags."""
 
-from __future__ import annotations
-
 import math
 from argparse import ArgumentTypeError
 from pathlib import Path

@@ -41,8 +41,9 @@ def staged(target: Path, *, overwrite: bool) -> Iterator[Path]:
         yield draft
         # The output itself moves last: once it is there, so are its companions.
         written = sorted(scratch.iterdir(), key=lambda path: path == draft)
-        for path in written:
-            _flush(path)
+        for path in filter(Path.is_file, written):
+            with path.open("r+b") as file:
+                os.fsync(file.fileno())
         if not overwrite and os.path.lexists(target):
             raise FileExistsError(f"{target} exists; {advice.of('overwrite')} to replace it.")
         _move_all(written, target)
@@ -53,12 +54,6 @@ def staged(target: Path, *, overwrite: bool) -> Iterator[Path]:
         raise
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
-
-
-def _flush(path: Path) -> None:
-    if path.is_file():
-        with path.open("r+b") as file:
-            os.fsync(file.fileno())
 
 
 def _move_all(drafts: list[Path], target: Path) -> None:

@@ -15,6 +15,7 @@ from napari_kreg.files import atomic, streams
 from napari_kreg.files.series import choose
 from napari_kreg.image import units
 from napari_kreg.image.model import Image, calibrated, guessed_axes
+from napari_kreg.runtime.warning import warn
 
 _KEY = "KREG"
 _BLOCK = 2880
@@ -129,5 +130,5 @@ def _inherited(earlier: fits.Header, image: Image) -> fits.Header:
         else:
             header[key] /= factor
     if "A_ORDER" in header:
-        warnings.warn("The FITS distortion terms (SIP) are for the input's pixels.", stacklevel=2)
+        warn("The FITS distortion terms (SIP) are for the input's pixels.")
     return header

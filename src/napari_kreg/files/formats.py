@@ -12,6 +12,7 @@ import numpy as np
 from napari_kreg.files import atomic, colors, limits, notes, streams
 from napari_kreg.files.vendors import foreign
 from napari_kreg.image.model import Image
+from napari_kreg.runtime.warning import warn
 
 # A reader has read(path, series), and a writer prepare(image, path) and write(image, path, report).
 # A reader of pyramids also has read_levels(path, series).
@@ -114,25 +115,22 @@ def _checked(image: Image, path: Path) -> Image:
 
 def read_pyramid(path: Path, series: int | None = None) -> tuple[Image, list[Any]]:
     """The image, and the pixels of the file's coarser copies of it, from the finest down."""
-    levels: list[Image] = []
-    if path.exists() and is_image(path) and hasattr(reader := module(path), "read_levels"):
-        try:
-            with limits.reading(path):
-                levels = reader.read_levels(path.absolute(), series)
-        except ValueError as error:
-            image = read_image(path, series)
-            warnings.warn(f"Only the full resolution is shown. {error}", stacklevel=2)
-            return image, []
-    if not levels:
+    if not (path.exists() and is_image(path) and hasattr(reader := module(path), "read_levels")):
         return read_image(path, series), []
-    return _checked(levels[0], path.absolute()), [level.data for level in levels[1:]]
+    try:
+        with limits.reading(path):
+            finest, *coarser = reader.read_levels(path.absolute(), series)
+    except ValueError as error:
+        image = read_image(path, series)
+        warn(f"Only the full resolution is shown. {error}")
+        return image, []
+    return _checked(finest, path.absolute()), [level.data for level in coarser]
 
 
 def read_record(path: Path) -> dict[str, Any]:
     """How napari-kreg made a file; empty if it did not, or if the file is broken."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             record = read_image(path).record
     except (OSError, ValueError):
         return {}
@@ -188,8 +186,7 @@ def _warn_of_lost_lut(image: Image, prepared: Image, path: Path) -> None:
     as_imagej = kind(path) == "tiff.reading" and prepared.flavor == "imagej"
     painted = image.lut is not None and prepared.lut is None
     if not (as_imagej or painted) and not all(map(colors.ramp_color, tables)):
-        warnings.warn(
+        warn(
             f"{path.name} has no place for the input's LUT, so it shows the same values in other "
-            "colours.",
-            stacklevel=2,
+            "colours."
         )

@@ -17,13 +17,7 @@ import numpy as np
 
 from napari_kreg.files import atomic, entries, limits, streams
 from napari_kreg.files.series import choose
-from napari_kreg.image.model import (
-    RECORD_KEY,
-    Axis,
-    Image,
-    calibrated,
-    guessed_axes,
-)
+from napari_kreg.image.model import RECORD_KEY, Axis, Image, calibrated, guessed_axes
 
 _SIZES = "element_size_um"  # of Z, Y and X, as Fiji and ilastik write it
 _WIDEST_TABLE = 4  # of numbers such as sizes or a matrix, which stand beside an image

@@ -1,6 +1,5 @@
 """Read a mask as a drawing program, ImageJ or a script saved it."""
 
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 from napari_kreg.files.formats import read_image
 from napari_kreg.image.model import Image
 from napari_kreg.runtime import advice
+from napari_kreg.runtime.warning import warn
 
 
 def read_mask(path: Path, *, labels: bool = False) -> Image:
@@ -19,10 +19,9 @@ def read_mask(path: Path, *, labels: bool = False) -> Image:
     """
     mask = read_image(path)
     if mask.lut is not None and mask.lut[:, 0].any() and not mask.lut[:, -1].any():
-        warnings.warn(
+        warn(
             f"{path.name} has an inverting LUT, so what ImageJ shows dark is missing; "
-            f"{advice.of('mask_invert')} if the white is.",
-            stacklevel=2,
+            f"{advice.of('mask_invert')} if the white is."
         )
     shown = _without_samples(mask, path, labels=labels and mask.coded is None)
     if mask.coded is not None:

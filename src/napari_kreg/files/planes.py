@@ -2,7 +2,6 @@
 
 import itertools
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,6 +12,7 @@ from napari_kreg.files import limits, streams
 from napari_kreg.files.formats import read_image, split_name
 from napari_kreg.image.model import Image
 from napari_kreg.runtime import advice
+from napari_kreg.runtime.warning import warn
 
 _NUMBER = re.compile(r"(\d+)")
 _WORDS = {
@@ -89,10 +89,9 @@ def _arranged(paths: Sequence[Path]) -> tuple[str, np.ndarray]:
     for step in steps:
         gaps = np.diff(step)
         if len(set(gaps)) > 1:
-            warnings.warn(
+            warn(
                 f"The planes' numbers have a gap after {step[gaps.argmax()]}; the stack is closed "
-                "over it.",
-                stacklevel=2,
+                "over it."
             )
     grid = np.array([by_place[place] for place in itertools.product(*steps)], object)
     return "".join(names), grid.reshape(shape)

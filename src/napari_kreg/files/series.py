@@ -1,6 +1,5 @@
 """Choose one image of a file that may hold several, and the part of it that was taken."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ from napari_kreg.files import entries
 from napari_kreg.files.limits import UnreadableError
 from napari_kreg.image.model import AXIS_NAMES, UNKNOWN
 from napari_kreg.runtime import advice
+from napari_kreg.runtime.warning import warn
 
 _MOST_NAMES = 12
 
@@ -47,7 +47,7 @@ def with_spare_as_time(names: Sequence[str], words: Mapping[str, str]) -> str:
     if UNKNOWN in letters and "T" not in letters:
         spare = names[letters.index(UNKNOWN)]
         counted = words.get(spare, f"steps along {spare}")
-        warnings.warn(f"The file's {counted} are read as frames, along T.", stacklevel=2)
+        warn(f"The file's {counted} are read as frames, along T.")
         return letters.replace(UNKNOWN, "T", 1)
     return letters
 
@@ -78,10 +78,7 @@ def complete_part(places: np.ndarray, names: str, path: Path) -> np.ndarray:
         kept = (slice(None),) * axis + (slice(max(count, 1)),)
         if count:
             planned = taken.shape[axis]
-            warnings.warn(
-                f"Only {count} of the {planned} planned {word} are complete, and are read.",
-                stacklevel=2,
-            )
+            warn(f"Only {count} of the {planned} planned {word} are complete, and are read.")
             return places[kept]
         places, taken = places[kept], taken[kept]
     raise UnreadableError(

@@ -180,18 +180,14 @@ def finer_planes(
     for (t, z, c), plane in by_place.items():
         after, before = by_place.get((t + dt, z + dz, c)), by_place.get((t - dt, z - dz, c))
         other = after or before or plane
+        places = [(one.time, *one.position) for one in (plane, other)]
         for step in range(factor):
-            share = ((step + 0.5) / factor - 0.5 if centered else step / factor) * (
-                1 if after else -1
-            )
+            share = (step + 0.5) / factor - 0.5 if centered else step / factor
+            share = share if after else -share
             time, *position = (
                 own if own is None or near is None else number(own + share * (near - own))
-                for own, near in zip(
-                    (plane.time, *plane.position), (other.time, *other.position), strict=True
-                )
+                for own, near in zip(*places, strict=True)
             )
-            place = (t * factor + step, z) if name == "T" else (t, z * factor + step)
-            finer.append(
-                replace(plane, t=place[0], z=place[1], time=time, position=tuple(position))
-            )
+            fine_t, fine_z = (t * factor + step, z) if name == "T" else (t, z * factor + step)
+            finer.append(replace(plane, t=fine_t, z=fine_z, time=time, position=tuple(position)))
     return tuple(finer)

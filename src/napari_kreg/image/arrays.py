@@ -10,10 +10,13 @@ def is_lazy(array: Any) -> bool:
     return getattr(array, "chunks", None) is not None and hasattr(array, "__getitem__")
 
 
+def is_xarray(value: Any) -> bool:
+    return hasattr(value, "dims") and hasattr(value, "data")
+
+
 def real_array(name: str, value: Any) -> Any:
     """A NumPy array, or a lazy array left unread."""
-    if hasattr(value, "dims") and hasattr(value, "data"):  # xarray
-        value = value.data
+    value = value.data if is_xarray(value) else value
     if not is_lazy(value):
         try:
             value = value if np.ma.isMaskedArray(value) else np.asarray(value)

@@ -6,7 +6,6 @@ What belongs to a channel or a pixel is in the coordinates, so that it follows a
 from __future__ import annotations
 
 import numbers
-import warnings
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +14,7 @@ import numpy as np
 from napari_kreg.image import arrays, names, record, units
 from napari_kreg.image.acquisition import PER_CHANNEL, Acquisition, number
 from napari_kreg.image.model import RECORD_KEY, UNKNOWN, Axis, Image, calibrated
+from napari_kreg.runtime.warning import warn
 
 if TYPE_CHECKING:
     import xarray
@@ -38,10 +38,6 @@ class Original:
 
     def __repr__(self) -> str:
         return "the rest of the file's metadata"
-
-
-def is_xarray(value: Any) -> bool:
-    return hasattr(value, "dims") and hasattr(value, "data")
 
 
 def to_xarray(image: Image) -> xarray.DataArray:
@@ -71,12 +67,9 @@ def to_xarray(image: Image) -> xarray.DataArray:
 
 def has_own_ticks(axis: Axis) -> bool:
     """Whether its coordinates are uneven times or wavelengths, for which no step can stand."""
-    if (
-        axis.ticks is None
-        or axis.size
-        or axis.name in "ZYXS"
-        or axis.ticks.dtype.kind not in "iufmM"
-    ):
+    if axis.ticks is None or axis.ticks.dtype.kind not in "iufmM":
+        return False
+    if axis.size or axis.name in "ZYXS":
         return False
     are_whole = axis.ticks.dtype.kind in "iu"
     if axis.name == "C":
@@ -153,7 +146,7 @@ def _axis(name: str, coordinate: Any, time_unit: str) -> Axis:
         return Axis(name)
     if not np.allclose(np.diff(values.astype(float)), step, rtol=_UNEVEN, atol=0):
         if name in "ZYX":
-            warnings.warn(f"{name} has uneven steps, so it has no pixel size.", stacklevel=2)
+            warn(f"{name} has uneven steps, so it has no pixel size.")
         return Axis(name)
     digits = 7 if values.dtype == np.float32 else 10
     origin = float(values[0]) if step > 0 else 0
@@ -190,21 +183,18 @@ def _traced_back(image: Image, array: Any, original: Original) -> Image:
         elif not (old.size or unit) and array.sizes[dim] != len(original.coordinates[dim]):
             axes[index] = Axis(new.name)  # pixel numbers, after `coarsen` or `interp`
             if (new.size or 0) % 1:
-                warnings.warn(
+                warn(
                     f"The coordinates along {dim} are taken for pixel numbers, as the file's were. "
-                    'If they are not, give them the attribute "units".',
-                    stacklevel=2,
+                    'If they are not, give them the attribute "units".'
                 )
     untouched = whole == set(olds) and list(array.dims) == olds
     colours = picks.get("S", picks.get("C"))
     count = len(original.coordinates.get("S", original.coordinates.get("C", ())))
+    keeps_last = colours is not None and colours.size > 1 and colours[-1] == count - 1
     image = replace(
         image,
         axes=tuple(axes),
-        alpha=source.alpha
-        and colours is not None
-        and colours.size > 1
-        and colours[-1] == count - 1,
+        alpha=source.alpha and keeps_last,
         labels=source.labels,
         flavor=source.flavor,
         compressed=source.compressed,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 import re
 from collections.abc import Collection, Hashable, Iterable, Sequence
@@ -12,16 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from napari_kreg.image import acquisition, units
 from napari_kreg.image import record as records
-from napari_kreg.image import units
-from napari_kreg.image.acquisition import (
-    DECONVOLVED,
-    PER_CHANNEL,
-    Acquisition,
-    Plane,
-    even_step,
-    finer_planes,
-)
+from napari_kreg.image.acquisition import DECONVOLVED, PER_CHANNEL, Acquisition, Plane
 from napari_kreg.image.names import UNKNOWN, channel_in
 from napari_kreg.image.record import Done, Record
 from napari_kreg.runtime import advice
@@ -70,11 +62,6 @@ def guessed_axes(shape: Sequence[int]) -> tuple[Axis, ...]:
     plane = (long if len(long) > 1 else list(range(len(shape))))[-2:]
     names = dict(zip(reversed(plane), "XY", strict=False))
     return tuple(Axis(names.get(index, UNKNOWN)) for index in range(len(shape)))
-
-
-def is_photograph(data: Any) -> bool:
-    """Whether an array without names is to be saved as RGB."""
-    return len(data.shape) > 2 and data.shape[-1] == 3 and data.dtype == np.uint8
 
 
 def is_hyperstack(names: str) -> bool:
@@ -146,12 +133,10 @@ class Image:
     @property
     def denoising(self) -> dict[str, Any] | None:
         """The settings of the step that took the camera's noise out, or None if it is still raw."""
-        steps = (
-            settings
-            for task, settings in self.history
-            if task in _DENOISING or settings.get("keep_known") is False
-        )
-        return next(steps, None)
+        for task, settings in self.history:
+            if task in _DENOISING or settings.get("keep_known") is False:
+                return settings
+        return None
 
     def filled(self, channel: int | None) -> Any:
         """The pixels that are estimates and not measurements, on all axes but `channel`; or None.
@@ -161,8 +146,7 @@ class Image:
         shape = tuple(n for axis, n in enumerate(self.shape) if axis != channel)
         each = [records.filled_of(self.record, shape, lazily=self.is_lazy)]
         each += [one.filled for one in self.done]
-        fitting = [marks for marks in each if marks is not None and marks.shape == shape]
-        return functools.reduce(np.logical_or, fitting) if fitting else None
+        return records.united(m for m in each if m is not None and m.shape == shape)
 
     def axis(self, name: str) -> Axis:
         return next((axis for axis in self.axes if axis.name == name), Axis(name))
@@ -187,7 +171,8 @@ class Image:
         )
         if self.axis("T").size or len(firsts) != self.length("T"):
             return self
-        return self.with_axes([calibrated("T", even_step([time for _, time in firsts]), "s")])
+        interval = acquisition.even_step([time for _, time in firsts])
+        return self.with_axes([calibrated("T", interval, "s")])
 
     def without_channels(self) -> Image:
         """Without what is said of each channel."""
@@ -204,7 +189,10 @@ class Image:
         return [i for i, n in enumerate(self.data.shape) if n != 1 or self.names[i] in "YX"]
 
     def squeezed(self) -> Image:
-        kept = self.long_axes()
+        return self._only(self.long_axes())
+
+    def _only(self, kept: list[int]) -> Image:
+        """Without the other axes, which have one pixel."""
         index = tuple(slice(None) if i in kept else 0 for i in range(self.data.ndim))
         return replace(self, data=self.data[index], axes=tuple(self.axes[i] for i in kept))
 
@@ -221,7 +209,7 @@ class Image:
             for name, old in zip(names, image.axes, strict=True)
         )
         if names == image.names:
-            return replace(image, axes=image.axes)
+            return image
         same_channels = replace(image, axes=axes).channel_axis == image.channel_axis
         moved = {new: old for new, old in zip(names, image.names, strict=True) if old in "TZC"}
         lost = any(image.length(old) > 1 and new not in "TZC" for new, old in moved.items())
@@ -241,18 +229,17 @@ class Image:
 
     def in_order(self, order: str) -> Image:
         """With the axes sorted as in `order`, less those of one pixel that it does not have."""
-        shape = self.data.shape
-        kept = [i for i, name in enumerate(self.names) if name in order or shape[i] != 1]
-        names = [self.names[i] for i in kept]
+        kept = [i for i, name in enumerate(self.names) if name in order or self.shape[i] != 1]
+        image = self._only(kept)
+        names = image.names
         if not set(names) <= set(order) or len(set(names)) < len(names):
             raise ValueError(
                 f"This format needs axes out of {order}, but the image has {self.names}; name them "
                 f"{advice.of('axes')}, or write a plain .tif or .npy."
             )
-        data = self.data[tuple(slice(None) if i in kept else 0 for i in range(len(shape)))]
-        ranks = sorted(range(len(kept)), key=lambda i: order.index(names[i]))
-        axes = tuple(self.axes[kept[i]] for i in ranks)
-        return replace(self, data=data.transpose(ranks), axes=axes, stored=None)
+        ranks = sorted(range(len(names)), key=lambda i: order.index(names[i]))
+        axes = tuple(image.axes[i] for i in ranks)
+        return replace(image, data=image.data.transpose(ranks), axes=axes, stored=None)
 
     def finer(self, factors: Sequence[int], align: str) -> Image:
         """With the axes and planes of a grid `factors` times finer. `data` is left alone."""
@@ -268,7 +255,7 @@ class Image:
         planes = self.planes
         for name, factor in zip(self.names, factors, strict=True):
             if name in "TZ" and factor > 1:
-                planes = finer_planes(planes, name, factor, centered=align == "center")
+                planes = acquisition.finer_planes(planes, name, factor, centered=align == "center")
         axes = tuple(map(axis_of, self.axes, factors))
         return replace(self, axes=axes, planes=planes, display=self.display | {"align": align})
 

@@ -5,8 +5,6 @@ oldest first and shaped alike. Under "filled" it has the pixels that any of them
 that lifted a shadow has those pixels under "lifted".
 """
 
-from __future__ import annotations
-
 import base64
 import functools
 import math
@@ -101,7 +99,9 @@ def continued(
     """
     earlier, before = steps_of(previous), _packed_in(previous)
     record = step | ({"earlier": earlier} if earlier else {})
-    if filled is None and (shape is None or before is None or _fits(before, shape)):
+    if filled is None and (
+        shape is None or before is None or _fits(before.get("shape", ()), shape)
+    ):
         return record | ({"filled": before} if before else {})
     marks = None if filled is None else _squeezed(filled)
     old = filled_of(previous)
@@ -132,8 +132,7 @@ def filled_of(record: Any, shape: Sequence[int] | None = None, *, lazily: bool =
     if isinstance(record, dict) and isinstance(record.get("channels"), list):
         unpacked = (filled_of(one, shape, lazily=lazily) for one in record["channels"])
         each = [marks for marks in unpacked if marks is not None]
-        fitting = [marks for marks in each if _line_up(marks.shape, each[0].shape)]
-        return functools.reduce(np.logical_or, fitting) if each else None
+        return united(marks for marks in each if _line_up(marks.shape, each[0].shape))
     return _on_shape(_unpack(_packed_in(record), lazily), shape)
 
 
@@ -144,18 +143,20 @@ def lifted_entry(marks: Any) -> Record:
 
 def lifted_of(record: Any, shape: Sequence[int]) -> Any:
     """The pixels of an image of this shape from which any step lifted a shadow, or None."""
-    each = (_on_shape(_unpack(step.get("lifted"), False), shape) for step in steps_of(record))
-    fitting = [marks for marks in each if marks is not None]
-    return functools.reduce(np.logical_or, fitting) if fitting else None
+    return united(_on_shape(_unpack(step.get("lifted"), False), shape) for step in steps_of(record))
+
+
+def united(each: Iterable[Any]) -> Any:
+    """All marks of those that are not None, or else None."""
+    given = [marks for marks in each if marks is not None]
+    return functools.reduce(np.logical_or, given) if given else None
 
 
 def _on_shape(marks: Any, shape: Sequence[int] | None) -> Any:
     if marks is None or shape is None:
         return marks
-    long = tuple(n for n in shape if n > 1)
-    if marks.shape != long[max(len(long) - marks.ndim, 0) :]:
-        return None
-    return np.broadcast_to(marks, long).reshape(shape)
+    long = [n for n in shape if n > 1]
+    return np.broadcast_to(marks, long).reshape(shape) if _fits(marks.shape, shape) else None
 
 
 def filled_count(record: Any) -> int:
@@ -189,9 +190,9 @@ def _squeezed(marks: Any) -> Any:
     return np.atleast_1d(marks if marks.dtype == bool else marks != 0)
 
 
-def _fits(packed: Mapping[str, Any], shape: Sequence[int]) -> bool:
-    own, long = list(packed.get("shape", ())), [n for n in shape if n > 1]
-    return own == long[max(len(long) - len(own), 0) :]
+def _fits(own: Sequence[int], shape: Sequence[int]) -> bool:
+    long = [n for n in shape if n > 1]
+    return list(own) == long[max(len(long) - len(own), 0) :]
 
 
 def _line_up(first: Sequence[int], second: Sequence[int]) -> bool:

@@ -1,51 +1,34 @@
 """Unit names. OME-Zarr's spelling is the common one; the TIFF flavours have their own."""
 
-from __future__ import annotations
-
-# name: (OME-XML symbol, other spellings)
-_SPELLINGS = {
-    "angstrom": ("Å", ("å", "\\u00c5")),
-    "picometer": ("pm", ()),
-    "nanometer": ("nm", ("nanometre",)),
-    "micrometer": ("µm", ("μm", "um", "micron", "micrometre", "\\u00b5m")),
-    "millimeter": ("mm", ("millimetre",)),
-    "centimeter": ("cm", ("centimetre",)),
-    "meter": ("m", ("metre",)),
-    "inch": ("in", ("inches",)),
-    "nanosecond": ("ns", ()),
-    "microsecond": ("µs", ("μs", "us", "usec")),
-    "millisecond": ("ms", ("msec",)),
-    "second": ("s", ("sec",)),
-    "minute": ("min", ()),
-    "hour": ("h", ("hr",)),
-    "day": ("d", ()),
+# name: (µm or seconds, OME-XML symbol, other spellings)
+_LENGTHS = {
+    "angstrom": (1e-4, "Å", ("å", "\\u00c5")),
+    "picometer": (1e-6, "pm", ()),
+    "nanometer": (1e-3, "nm", ("nanometre",)),
+    "micrometer": (1.0, "µm", ("μm", "um", "micron", "microns", "micrometre", "\\u00b5m")),
+    "millimeter": (1e3, "mm", ("millimetre",)),
+    "centimeter": (1e4, "cm", ("centimetre",)),
+    "meter": (1e6, "m", ("metre",)),
 }
+_TIMES = {
+    "nanosecond": (1e-9, "ns", ()),
+    "microsecond": (1e-6, "µs", ("μs", "us", "usec")),
+    "millisecond": (1e-3, "ms", ("msec",)),
+    "second": (1.0, "s", ("sec",)),
+    "minute": (60.0, "min", ()),
+    "hour": (3600.0, "h", ("hr",)),
+    "day": (86400.0, "d", ()),
+}
+MICROMETERS = {name: size for name, (size, _, _) in _LENGTHS.items()}
+SECONDS = {name: size for name, (size, _, _) in _TIMES.items()}
+# Inches are no length here on purpose: dots per inch are a print setting, not a calibration.
+INCH = 25400.0  # in µm
+_SPELLINGS = {**_LENGTHS, **_TIMES, "inch": (INCH, "in", ("inches",))}
 _NAMES = {
     spelling: name
-    for name, (symbol, others) in _SPELLINGS.items()
+    for name, (_, symbol, others) in _SPELLINGS.items()
     for spelling in (name, name + "s", symbol.lower(), *others)
-} | {"microns": "micrometer"}
-
-# Inches are absent on purpose: dots per inch are a print setting, not a calibration.
-MICROMETERS = {
-    "angstrom": 1e-4,
-    "picometer": 1e-6,
-    "nanometer": 1e-3,
-    "micrometer": 1.0,
-    "millimeter": 1e3,
-    "centimeter": 1e4,
-    "meter": 1e6,
 }
-SECONDS = {
-    "nanosecond": 1e-9,
-    "microsecond": 1e-6,
-    "millisecond": 1e-3,
-    "second": 1.0,
-    "minute": 60.0,
-    "hour": 3600.0,
-    "day": 86400.0,
-}
-INCH = 25400.0  # in µm
 _USUAL_DPI = (72, 75, 96, 120, 144, 150, 180, 240, 300, 350, 360, 600, 720, 1200)
 _SCANNER_DPI = (1440, 1600, 2400, 3200, 4800)
 _FINEST_PRINT = 20.0  # µm
@@ -76,7 +59,7 @@ def canonical(unit: object) -> str | None:
 
 
 def ome_symbol(unit: str | None) -> str | None:
-    return _SPELLINGS[unit][0] if unit in _SPELLINGS else None
+    return _SPELLINGS[unit][1] if unit in _SPELLINGS else None
 
 
 def imagej_name(unit: str | None) -> str:

@@ -33,13 +33,13 @@ def checked(name: str, value: Any) -> Any:
     if isinstance(value, PoissonGaussian):
         kinds: dict[str, Any] = {**FIGURES, "shape": _shape}
         for key, kind in kinds.items():
-            for one in _entries(getattr(value, key)):
+            for one in values.as_list(getattr(value, key)):
                 if one is not None:
                     kind(f"{name}.{key}", one)
         return value
     if len(getattr(value, "shape", ())) > 1:
         return arrays.real_array(name, value)
-    return tuple(values.NOT_NEGATIVE(name, sigma) for sigma in _entries(value))
+    return tuple(values.NOT_NEGATIVE(name, sigma) for sigma in values.as_list(value))
 
 
 def by_channel(noise: Any, axes: Axes) -> tuple[StatedNoise, ...]:
@@ -68,10 +68,6 @@ def by_channel(noise: Any, axes: Axes) -> tuple[StatedNoise, ...]:
 
 def is_map(noise: Any) -> bool:
     return hasattr(noise, "dtype")
-
-
-def _entries(value: Any) -> list[Any]:
-    return list(value) if values.is_sequence(value) else [value]
 
 
 def _shape(name: str, shape: Any) -> dict[str, Any]:

@@ -97,11 +97,15 @@ def is_sequence(value: Any) -> bool:
     return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
 
 
+def as_list(value: Any) -> list[Any]:
+    return list(value) if is_sequence(value) else [value]
+
+
 def each(
     name: str, value: Any, kind: Callable[[str, Any], Any], count: int, things: str
 ) -> tuple[Any, ...]:
     """One value for each of `count` things, from as many or from one for all."""
-    given = list(value) if is_sequence(value) else [value]
+    given = as_list(value)
     if len(given) not in (1, count):
         raise ValueError(
             f"{name} has {len(given)} values for {count} {things}: give one, or one for each."

@@ -1,7 +1,5 @@
 """A recipe's JSON text: reading it as editors save it, and naming what is wrong with it."""
 
-from __future__ import annotations
-
 import difflib
 import json
 import re

@@ -4,19 +4,13 @@ The types only parse: each value's range is checked by its option, as the functi
 union has a discriminator, so that a fault is reported once and not for every form.
 """
 
-from functools import partial
+from collections.abc import Callable
+from functools import partial, reduce
+from operator import or_
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    Discriminator,
-    Field,
-    NonNegativeFloat,
-    PositiveFloat,
-    Tag,
-)
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag
 
 from napari_kreg.image.names import UNKNOWN, letter_of
 from napari_kreg.options import OPTIONS, TASKS, Expert, PoissonGaussian, values
@@ -28,33 +22,31 @@ def _as_sequence(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else (value,)
 
 
-# One number stands for the same number on every axis.
-Lengths = Annotated[tuple[PositiveFloat, ...], BeforeValidator(_as_sequence), Field(min_length=1)]
-Widths = Annotated[tuple[NonNegativeFloat, ...], BeforeValidator(_as_sequence), Field(min_length=1)]
-
-
-def _several(name: str, parsed: type, kind: values.Number) -> Any:
-    one: Any = Annotated[parsed, AfterValidator(partial(kind, name))]
+def _several(one: Any) -> Any:
+    """One number stands for the same number on every axis."""
     return Annotated[tuple[one, ...], BeforeValidator(_as_sequence), Field(min_length=1)]
+
+
+Lengths: Any = _several(Annotated[float, Field(gt=0)])
+Widths: Any = _several(Annotated[float, Field(ge=0)])
+
+
+def one_of(form_of: Callable[[Any], str], fault: str | None = None, **forms: Any) -> Any:
+    """The union of some types, of which a value is read as the one that `form_of` names.
+
+    `fault` says what is wrong with a value for which it names none.
+    """
+    members = tuple(Annotated[form, Tag(f"<{name}>")] for name, form in forms.items())
+    error: Any = {"custom_error_type": "form", "custom_error_message": fault} if fault else {}
+    return Annotated[reduce(or_, members), Discriminator(lambda v: f"<{form_of(v)}>", **error)]
 
 
 def _noise_form(noise: Any) -> str:
     if isinstance(noise, dict | PoissonGaussian):
-        return "<model>"
-    return "<name>" if isinstance(noise, str) else "<many>" if np.iterable(noise) else "<one>"
+        return "model"
+    return "name" if isinstance(noise, str) else "many" if np.iterable(noise) else "one"
 
 
-Noise = Annotated[
-    Annotated[float, Tag("<one>")]
-    | Annotated[tuple[float, ...], Tag("<many>")]
-    | Annotated[str, Tag("<name>")]
-    | Annotated[PoissonGaussian, Tag("<model>")],
-    Discriminator(_noise_form),
-]
-Memory = Annotated[
-    Annotated[str, Tag("<size>")] | Annotated[float, Tag("<bytes>")],
-    Discriminator(lambda memory: "<size>" if isinstance(memory, str) else "<bytes>"),
-]
 _Axis = Annotated[int, BeforeValidator(partial(values.INTEGER, "spatial_axes"))]
 
 
@@ -74,26 +66,27 @@ def _joined(axes: Any) -> Any:
 
 def _or_by_name(numbers: Any, name: str, allowed: str, most: int = 1) -> Any:
     def form(value: Any) -> str:
-        return "<name>" if isinstance(value, str) and value.isalpha() else "<number>"
+        return "name" if isinstance(value, str) and value.isalpha() else "number"
 
     by_name: Any = Annotated[str, AfterValidator(partial(_letters, name, allowed, most))]
-    either = Annotated[numbers, Tag("<number>")] | Annotated[by_name, Tag("<name>")]
-    return Annotated[either, Discriminator(form), BeforeValidator(_joined)]
+    return Annotated[one_of(form, number=numbers, name=by_name), BeforeValidator(_joined)]
 
 
 _Axes = Annotated[tuple[_Axis, ...], BeforeValidator(_as_sequence)]
 SpatialAxes: Any = _or_by_name(_Axes, "spatial_axes", "TZYX", 3)
 ChannelAxis: Any = _or_by_name(int, "channel_axis", "CS")
 _FORMS = {
-    "factor": _several("factor", int, values.COUNT),
+    "factor": _several(Annotated[int, AfterValidator(partial(values.COUNT, "factor"))]),
     "spatial_axes": SpatialAxes,
     "channel_axis": ChannelAxis,
     "time_axis": _or_by_name(int, "time_axis", "TZ"),
     "along": _or_by_name(int, "along", "TZYX"),
-    "spacing": _several("spacing", float, values.POSITIVE),
-    "noise": Noise,
+    "spacing": _several(Annotated[float, AfterValidator(partial(values.POSITIVE, "spacing"))]),
+    "noise": one_of(
+        _noise_form, one=float, many=tuple[float, ...], name=str, model=PoissonGaussian
+    ),
     "expert": Expert,
-    "memory": Memory,
+    "memory": one_of(lambda v: "size" if isinstance(v, str) else "bytes", size=str, bytes=float),
 }
 
 

@@ -36,7 +36,13 @@ _GOES_WITH = {"optics_from_file": "psf", "fallback_spacing": "spacing"}
 _SINCE_4 = {"masked", "blend"}
 
 
-def _as_steps(given: Any) -> tuple[Any, ...]:
+def _as_optics(given: Any) -> Any:
+    return {} if given is True else None if given is False else given
+
+
+def _as_steps(given: Any) -> tuple[Any, ...] | None:
+    if given is None:
+        return None
     if not isinstance(given, list | tuple):
         raise ValueError('"steps" must be a list, such as [{"task": "denoise"}].')
     steps = []
@@ -74,15 +80,9 @@ else:
         "_Fields",
         __base__=document.Section,
         **recipe_fields(psf=PSFs),
-        optics_from_file=(
-            Annotated[
-                FileOptics | None,
-                BeforeValidator(lambda v: {} if v is True else None if v is False else v),
-            ],
-            None,
-        ),
+        optics_from_file=(Annotated[FileOptics | None, BeforeValidator(_as_optics)], None),
         fallback_spacing=(Lengths | None, None),
-        steps=(Annotated[Any, BeforeValidator(lambda v: v if v is None else _as_steps(v))], None),
+        steps=(Annotated[Any, BeforeValidator(_as_steps)], None),
     )
 
 
@@ -124,7 +124,7 @@ class Recipe(_Fields):
             raise ValueError(document.explain(error, keys)) from None
 
     def __str__(self) -> str:
-        return wording.sentence(self._document_steps())
+        return wording.sentence([*map(running.as_document, self.each_step)])
 
     @model_validator(mode="after")
     def _check_task(self) -> Self:
@@ -176,9 +176,8 @@ class Recipe(_Fields):
     @property
     def psfs(self) -> dict[Any, Any]:
         """A new dict of the PSFs by channel. The key None stands for every channel."""
-        return (
-            dict(self.psf) if isinstance(self.psf, dict) else {None: self.psf} if self.psf else {}
-        )
+        shared = {None: self.psf} if self.psf else {}
+        return dict(self.psf) if isinstance(self.psf, dict) else shared
 
     def with_psfs(self, psfs: Mapping[Any, Any]) -> Recipe:
         """A copy with other `psfs`."""
@@ -190,7 +189,7 @@ class Recipe(_Fields):
         One task is written with its defaults, so that they can be edited, and a step without.
         """
         if self.steps is not None:
-            steps, version = self._document_steps(), self._version()
+            steps, version = [*map(running.as_document, self.steps)], self._version()
             for step in steps if version < 4 else ():
                 step.pop("bounds", None)
             return {document.VERSION_KEY: version, "steps": steps}
@@ -217,9 +216,6 @@ class Recipe(_Fields):
             return 4
         return 3 if not self.is_fitted or (self.task == "destripe" and self.along is None) else 2
 
-    def _document_steps(self) -> list[dict[str, Any]]:
-        return [running.as_document(step) for step in self.each_step]
-
     def _as_step(self) -> dict[str, Any]:
         changed = self._changed()
         return {name: value for name, value in self.to_dict().items() if name in changed}
@@ -244,9 +240,8 @@ class Recipe(_Fields):
         recipe, folder = cls.from_json(Path(path).read_bytes()), Path(path).parent
         if recipe.steps is None:
             return recipe
-        return cls(
-            steps=[s.beside(folder) if isinstance(s, FlatField) else s for s in recipe.steps]
-        )
+        steps = [s.beside(folder) if isinstance(s, FlatField) else s for s in recipe.steps]
+        return cls(steps=steps)
 
     def run(
         self,
@@ -292,9 +287,8 @@ class Recipe(_Fields):
 
     def _on_axes(self, image: Any, mask: Any = None) -> Job:
         """A job with this recipe's axes and mask, which needs no PSF."""
-        kept = {n: getattr(self, n) for n in (*AXIS_OPTIONS[:3], "spacing")} | {
-            name: value for name, value in self if name.startswith("mask_")
-        }
+        names = (*AXIS_OPTIONS[:3], "spacing", "mask_label", "mask_invert", "mask_grow")
+        kept = {name: getattr(self, name) for name in names}
         step = Step("inpaint", kept | {"volume": self.spatial_ndim > 2})
         return resolve(step, image, mask, defaults=RECIPE)
 

@@ -1,39 +1,26 @@
 """The steps of a recipe that only prepare an image for a task."""
 
-from __future__ import annotations
-
 import os
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    BeforeValidator,
-    Discriminator,
-    Field,
-    PositiveFloat,
-    PrivateAttr,
-    Tag,
-    model_validator,
-)
+from pydantic import BeforeValidator, Field, PositiveFloat, PrivateAttr, model_validator
 
 from napari_kreg.recipe.document import Section
-from napari_kreg.recipe.fields import ChannelAxis, SpatialAxes
+from napari_kreg.recipe.fields import ChannelAxis, SpatialAxes, one_of
 from napari_kreg.resolve import Step
 from napari_kreg.steps.flattening import ESTIMATE
 
 _File = Annotated[str, BeforeValidator(lambda p: os.fspath(p) if isinstance(p, Path) else p)]
-_FileOrLevel = Annotated[
-    Annotated[_File, Tag("<file>")] | Annotated[float, Tag("<level>")],
-    Discriminator(lambda value: "<file>" if isinstance(value, str | Path) else "<level>"),
-]
-_SwitchOrLevel = Annotated[
-    Annotated[bool, Tag("<switch>")] | Annotated[float, Tag("<level>")],
-    Discriminator(lambda value: "<switch>" if isinstance(value, bool) else "<level>"),
-]
-_Levels = Annotated[
-    Annotated[float, Tag("<one>")] | Annotated[tuple[float, ...], Tag("<many>")],
-    Discriminator(lambda value: "<many>" if isinstance(value, list | tuple) else "<one>"),
-]
+_FileOrLevel: Any = one_of(
+    lambda value: "file" if isinstance(value, str | Path) else "level", file=_File, level=float
+)
+_SwitchOrLevel: Any = one_of(
+    lambda value: "switch" if isinstance(value, bool) else "level", switch=bool, level=float
+)
+_Levels: Any = one_of(
+    lambda v: "many" if isinstance(v, list | tuple) else "one", one=float, many=tuple[float, ...]
+)
 
 
 def _checked_likeness(given: Any) -> dict[str, Any]:
@@ -65,7 +52,7 @@ class Preparation(Section):
         return self.model_copy(update=changes)
 
     def _asked(self) -> Step:
-        return Step(self.task, {**dict(self), "part": getattr(self, "part", None)})
+        return Step(self.task, {**dict(self), "part": getattr(self, "_part", None)})
 
     def to_dict(self) -> dict[str, Any]:
         return {"task": self.task} | self.model_dump(mode="json", exclude_defaults=True)
@@ -128,12 +115,8 @@ class FlatField(Preparation):
             key: Path(name).expanduser() for key, name in named.items() if isinstance(name, str)
         }
 
-    @property
-    def part(self) -> Any:
-        """The size of the camera's frame and the rows and columns of it that are run, or None."""
-        return self._part
-
     def on_part(self, size: list[int], window: list[slice]) -> Self:
+        """For these rows and columns of a camera's frame of this size."""
         step = self.model_copy()
         step._part = size, window
         return step

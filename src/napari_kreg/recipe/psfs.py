@@ -11,13 +11,11 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import (
     AfterValidator,
-    Discriminator,
     Field,
     NonNegativeFloat,
     NonNegativeInt,
     PositiveFloat,
     PrivateAttr,
-    Tag,
     field_serializer,
     field_validator,
     model_validator,
@@ -27,7 +25,7 @@ from napari_kreg.instrument.optics import PointSpread
 from napari_kreg.options.values import OneOf
 from napari_kreg.psf.optics import MODALITIES, WITH_PINHOLE, Optics
 from napari_kreg.recipe.document import Section
-from napari_kreg.recipe.fields import Lengths, Widths
+from napari_kreg.recipe.fields import Lengths, Widths, one_of
 from napari_kreg.resolve import optics
 from napari_kreg.resolve.blurs import ESTIMATE, Blur, points
 from napari_kreg.resolve.inputs import as_image, says_more_than_pixels
@@ -191,11 +189,8 @@ def entries_of(psf: Any, spacing: Any = None) -> Any:
         return psf
     if not isinstance(psf, str) and says_more_than_pixels(psf) and getattr(psf, "ndim", 2) > 1:
         return by_channel([*map(entries_of, points(as_image(psf, "psf")))])
-    blur = (
-        psf
-        if isinstance(psf, Blur)
-        else Blur(psf, pixel_size=spacing if isinstance(psf, Optics) else None)
-    )
+    sizes = spacing if isinstance(psf, Optics) else None
+    blur = psf if isinstance(psf, Blur) else Blur(psf, pixel_size=sizes)
     if blur.kind == "optics":
         sizes = None if blur.pixel_size is None else np.ravel(blur.pixel_size).tolist()
         return optics.figures_of(blur.form, sizes)
@@ -214,8 +209,8 @@ def by_channel(each: Sequence[Any]) -> Any:
     return each[0] if len(each) == 1 else dict(enumerate(each))
 
 
-def _kind(psf: Any) -> str:
-    return f"<{psf.get('kind') if isinstance(psf, dict) else getattr(psf, 'kind', None)}>"
+def _kind(psf: Any) -> Any:
+    return psf.get("kind") if isinstance(psf, dict) else getattr(psf, "kind", None)
 
 
 def _is_by_channel(psf: Any) -> bool:
@@ -228,22 +223,10 @@ def _by_number(psfs: dict[Any, Any]) -> dict[Any, Any]:
     return dict(sorted(numbered.items(), key=lambda item: (isinstance(item[0], str), item[0])))
 
 
-PSF = Annotated[
-    Annotated[GaussianPSF, Tag("<gaussian>")]
-    | Annotated[OpticsPSF, Tag("<optics>")]
-    | Annotated[ArrayPSF, Tag("<array>")]
-    | Annotated[EstimatedPSF, Tag("<estimated>")]
-    | Annotated[NoPSF, Tag("<none>")],
-    Discriminator(
-        _kind,
-        custom_error_type="psf_kind",
-        custom_error_message=(
-            'should have a "kind" of "gaussian", "optics", "array", "estimated" or "none"'
-        ),
-    ),
-]
+PSF: Any = one_of(
+    _kind,
+    'should have a "kind" of "gaussian", "optics", "array", "estimated" or "none"',
+    **{kind.model_fields["kind"].default: kind for kind in _KINDS},
+)
 _ByChannel = Annotated[dict[NonNegativeInt | str, PSF], AfterValidator(_by_number)]
-PSFs = Annotated[
-    Annotated[PSF, Tag("<one>")] | Annotated[_ByChannel, Tag("<many>")],
-    Discriminator(lambda psf: "<many>" if _is_by_channel(psf) else "<one>"),
-]
+PSFs = one_of(lambda psf: "many" if _is_by_channel(psf) else "one", one=PSF, many=_ByChannel)

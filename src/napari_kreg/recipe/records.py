@@ -1,7 +1,5 @@
 """From steps to the record of an image, and from a file back to its recipe."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from pathlib import Path
 

@@ -26,9 +26,8 @@ def named_axes(numbers: Mapping[str, Any], letters: str) -> dict[str, Any]:
 
     spatial = [by_name(axis) for axis in numbers["spatial_axes"]]
     # Without a channel axis, an image that has one was restored channel by channel.
-    are_named = all(isinstance(n, str) for n in spatial) and (
-        channel is not None or "C" not in letters
-    )
+    has_no_loose_channels = channel is not None or "C" not in letters
+    are_named = has_no_loose_channels and all(isinstance(n, str) for n in spatial)
     return {
         "spatial_axes": "".join(spatial) if are_named else numbers["spatial_axes"],
         "channel_axis": channel,
@@ -40,9 +39,8 @@ def as_step(step: Any, letters: str, *, channel_is_evident: bool) -> Any:
     """Without the axes that an image with these `letters` names itself, and without fallbacks."""
     changes: dict[str, Any] = {}
     if hasattr(step, "psf"):
-        changes = {"fallback_spacing": None} | (
-            {"psf": None} if step.optics_from_file is not None else {}
-        )
+        psf = step.psf if step.optics_from_file is None else None
+        changes = {"fallback_spacing": None, "psf": psf}
     if channel_is_evident and isinstance(step.spatial_axes, str):
         changes |= {"channel_axis": None, "alpha": False}
     if step.spatial_axes in ("YX", "ZYX") and UNKNOWN not in letters:
@@ -86,14 +84,13 @@ def with_fallbacks(asked: Recipe, as_run: Recipe, axes: Mapping[str, Any]) -> Re
 
 
 def with_pixel_size(recipe: Recipe, micrometres: tuple[float, ...] | None) -> Recipe:
-    """Of its optics."""
-    update = {"pixel_size_um": micrometres}
-    return recipe.with_psfs(
-        {
-            channel: psf.model_copy(update=update) if psf.kind == "optics" else psf
-            for channel, psf in recipe.psfs.items()
-        }
-    )
+    return with_psfs_changed(recipe, "optics", pixel_size_um=micrometres)
+
+
+def with_psfs_changed(recipe: Recipe, kind: str, **changes: Any) -> Recipe:
+    """Only those of this kind."""
+    own = {c: psf.model_copy(update=changes) for c, psf in recipe.psfs.items() if psf.kind == kind}
+    return recipe.with_psfs(recipe.psfs | own)
 
 
 def _has_lengths(psf: Any) -> bool:

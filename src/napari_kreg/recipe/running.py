@@ -58,10 +58,8 @@ def run_jobs(
     if recipe.steps is None:
         return result
     whole = recipe.replace(steps=as_run).to_dict()
-    return replace(
-        result,
-        settings=result.settings | {"steps": [one.settings for one in done], "recipe": whole},
-    )
+    each = [one.settings for one in done]
+    return replace(result, settings=result.settings | {"steps": each, "recipe": whole})
 
 
 def saved(step: Step, kind: Any) -> Any:
@@ -87,7 +85,5 @@ def _reusable(asked: Any, as_run: Any, job: Job) -> Any:
         return asked
     axes, image = job.saved_axes(job.listed), job.image
     letters = image.blank().squeezed().names if image.is_named else image.names
-    fits = all(
-        axis is None or -axis <= len(letters) for axis in (*axes["spatial_axes"], axes["time_axis"])
-    )
+    fits = all(-(axis or 0) <= len(letters) for axis in (*axes["spatial_axes"], axes["time_axis"]))
     return reuse.with_fallbacks(asked, as_run, reuse.named_axes(axes, letters) if fits else axes)

@@ -1,7 +1,5 @@
 """Write a recipe as Python code."""
 
-from __future__ import annotations
-
 import dataclasses
 import pprint
 import re

@@ -1,24 +1,22 @@
 """Look at an image, and suggest the steps that it shows a need for."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
 from napari_kreg.image import Image, arrays
-from napari_kreg.image.windows import middle
+from napari_kreg.image.windows import middle, widened
 from napari_kreg.instrument.camera import StatedNoise
 from napari_kreg.instrument.no_data import find_no_data
 from napari_kreg.instrument.noise import Sample, find_model
 from napari_kreg.instrument.sheet import computed
 from napari_kreg.psf.optics import Optics
-from napari_kreg.recipe.drawings import has_scale_bar, is_drawing, is_mostly_lines
 from napari_kreg.recipe.model import Recipe
+from napari_kreg.repairs.classes import looks_like_classes
 from napari_kreg.resolve import Job, Step, optics, resolve
-from napari_kreg.resolve.axes import likeliest_depths
 from napari_kreg.resolve.companions import spread
 from napari_kreg.resolve.step import RECIPE
 from napari_kreg.runtime import progress
@@ -29,6 +27,7 @@ _GLANCE, _GLANCED = 64, 256  # the side, and the most planes, of the search for 
 _VISIBLE_NOISE = 0.01  # of the contrast: some grey levels on a screen
 _EVIDENT = 7.0  # twice the search's own threshold, which fine detail passes here and there
 _COARSEST = 3.0  # pixels, over those that the optics call for: a point then lights about one
+_BLOCK = 4  # pixels, over which a detector's stripes mostly cancel
 
 
 @dataclass(frozen=True)
@@ -102,10 +101,9 @@ def _is_stack(image: Image) -> bool:
 
 def _across_planes(job: Job) -> dict[str, Any]:
     """The settings by which a whole plane is filled from its neighbours."""
-    letters = job.image.names
-    if stack := likeliest_depths(letters, [a for a in job.axes.looped if job.axes.shape[a] > 1]):
-        return {"time_axis": "T"} if letters[stack[-1]] == "T" else {"volume": True}
-    return {}
+    if (axis := job.stack_axis) is None:
+        return {}
+    return {"time_axis": "T"} if job.image.names[axis] == "T" else {"volume": True}
 
 
 def _sample(job: Job) -> tuple[Any, ...]:
@@ -210,3 +208,39 @@ def _optics(source: Image) -> tuple[str | None, bool]:
 def _percent(marks: np.ndarray, weights: np.ndarray) -> str:
     share = np.average(marks.mean(axis=(-2, -1)), axis=-1, weights=weights).mean()
     return "under 0.1%" if share < 0.001 else f"{share:.1%}"
+
+
+def is_drawing(planes: np.ndarray) -> bool:
+    """Whether a channel is a mask, a map of labels, or their outlines or skeletons."""
+    levels, counts = np.unique(planes[np.isfinite(planes)], return_counts=True)
+    if len(levels) <= 2:
+        return len(levels) == 2
+    marks = np.nan_to_num(np.abs(planes - levels[counts.argmax()]))
+    # A thickened line is a flat area. So is a photon, but that has no like neighbour.
+    alike = sum(np.roll(marks, step, (1, 2)) == marks for step in product((-1, 0, 1), repeat=2))
+    is_joined = np.mean(alike > 1, where=marks > 0) > 0.95
+    return bool(is_joined and looks_like_classes(ndimage.maximum_filter(marks, (1, 3, 3))[None]))
+
+
+def has_scale_bar(plane: np.ndarray) -> bool:
+    """Whether the highest or the lowest value fills a long rectangle that touches nothing."""
+    for extreme in (np.fmin, np.fmax):
+        drawn = plane == extreme.reduce(plane, axis=None)
+        patches = ndimage.label(ndimage.binary_opening(drawn, np.ones((2, 2))))[0]
+        for box in ndimage.find_objects(patches):
+            bar, around = drawn[box], drawn[widened(box, 1, plane.shape)]
+            is_alone = np.array_equal(around, np.pad(bar, 1))
+            if max(bar.shape) > 5 * min(bar.shape) and bar.all() and is_alone:
+                return True
+    return False
+
+
+def is_mostly_lines(values: np.ndarray) -> bool:
+    """Whether one profile, along all rows or columns of each plane, is most of its structure."""
+    *outer, rows, columns = np.floor_divide(values.shape, (1, 1, _BLOCK, _BLOCK))
+    known = np.ma.masked_invalid(values[..., : rows * _BLOCK, : columns * _BLOCK])
+    if min(rows, columns) < _BLOCK:
+        return False
+    coarse = known.reshape(*outer, rows, _BLOCK, columns, _BLOCK).mean(axis=(3, 5))
+    steps = np.ma.diff(coarse, axis=3), np.ma.diff(coarse, axis=2).swapaxes(2, 3)
+    return any(one.mean(axis=2).var() > 0.5 * one.var() for one in steps)

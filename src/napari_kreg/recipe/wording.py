@@ -1,7 +1,5 @@
 """Recipes and their runs, in a few words."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """Which of an image's axes a step means."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Sequence
 from dataclasses import replace
@@ -348,9 +346,8 @@ def _depth_first(image: Image, listed: list[int], given: Any) -> list[int]:
     if by_number and not image.is_named:
         return listed
     depths = "Z" if by_number or len(listed) < 3 else "ZT" + UNKNOWN
-    return sorted(
-        listed if by_number else sorted(listed), key=lambda a: image.names[a] not in depths
-    )
+    in_order = listed if by_number else sorted(listed)
+    return sorted(in_order, key=lambda axis: image.names[axis] not in depths)
 
 
 def _plane_of_stripes(image: Image, usable: list[int], along: int | None, given: Any) -> list[int]:

@@ -69,11 +69,8 @@ class Blur:
         form = self.form
         if form is None or isinstance(form, Optics):
             return "none" if form is None else "optics"
-        if (
-            callable(form)
-            or isinstance(form, PointSpread)
-            or (isinstance(form, str) and form == ESTIMATE)
-        ):
+        is_estimate = isinstance(form, str) and form == ESTIMATE
+        if is_estimate or callable(form) or isinstance(form, PointSpread):
             return "estimated"
         if isinstance(form, str):
             raise TypeError(f'psf is {form!r}: give an array, a σ, Optics, or "estimate".')
@@ -90,9 +87,8 @@ class Blur:
     @property
     def has_lengths(self) -> bool:
         """Whether it is given in the unit of the image's spacing."""
-        return self.physical or bool(
-            self.kind == "array" and self.pixel_size and not self.is_metric
-        )
+        is_resampled = self.kind == "array" and bool(self.pixel_size)
+        return self.physical or (is_resampled and not self.is_metric)
 
     def reordered(self, listed: str, order: list[int]) -> Blur:
         """From axes with the letters `listed`, to those in this `order`. Its own letters win."""

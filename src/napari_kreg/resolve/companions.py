@@ -1,7 +1,5 @@
 """Laying a mask, a guide or a calibration frame over an image: by names, or else by shape."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -30,12 +28,10 @@ def laid(other: Image, image: Image, axes: Axes, name: str) -> Aligned:
         if place is not None:
             picks = _positions(other, index, image, place, axes.shape[place], name)
             data = data if picks is None else computable(name, data)[*[np.s_[:]] * index, picks]
-    found = _completed(places, data.shape, other, image, axes, name)
+    found = _completed(places, data, other, image, axes, name)
     order = np.argsort(found).tolist()
-    is_sorted = order == sorted(order)
-    return Aligned(
-        data if is_sorted else computable(name, data).transpose(order), tuple(sorted(found))
-    )
+    data = data if order == sorted(order) else computable(name, data).transpose(order)
+    return Aligned(data, tuple(sorted(found)))
 
 
 def spread(aligned: Aligned, shape: tuple[int, ...]) -> Any:
@@ -82,17 +78,12 @@ def _by_name(other: Image, image: Image) -> list[int | None] | None:
 
 
 def _completed(
-    places: list[int | None],
-    shape: Sequence[int],
-    other: Image,
-    image: Image,
-    axes: Axes,
-    name: str,
+    places: list[int | None], data: Any, other: Image, image: Image, axes: Axes, name: str
 ) -> list[int]:
     """An axis that the image does not name is taken for one of its length, as Fiji's Z for T."""
     free = [axis for axis in range(len(axes.shape)) if axis not in places]
     found = []
-    for place, length, letter in reversed([*zip(places, shape, other.names, strict=True)]):
+    for place, length, letter in reversed([*zip(places, data.shape, other.names, strict=True)]):
         if place is None:
             place = next((a for a in free[::-1] if length in (1, axes.shape[a])), None)
             free = [axis for axis in free if axis != place]
@@ -136,10 +127,8 @@ def _matched(own: np.ndarray, wanted: np.ndarray) -> list[int] | None:
     ranks = np.argsort(own)
     if own.dtype.kind != wanted.dtype.kind or len(np.unique(own)) < max(len(own), 2):
         return None
-    ranked, slack = (
-        own[ranks],
-        _SAME_PLACE * np.diff(own[ranks]).min() if own.dtype.kind == "f" else 0,
-    )
+    ranked = own[ranks]
+    slack = _SAME_PLACE * np.diff(ranked).min() if own.dtype.kind == "f" else 0
     found = np.searchsorted(ranked, wanted - slack if slack else wanted).clip(max=len(own) - 1)
     are_same = abs(ranked[found] - wanted) <= slack if slack else ranked[found] == wanted
     return ranks[found].tolist() if are_same.all() else None

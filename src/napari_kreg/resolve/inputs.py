@@ -1,7 +1,5 @@
 """Whatever a caller gives for an image, as an `Image`."""
 
-from __future__ import annotations
-
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +8,8 @@ from typing import Any
 from napari_kreg import files
 from napari_kreg.files.streams import Windows
 from napari_kreg.image import Axis, Image, arrays
-from napari_kreg.image.labelled import from_xarray, is_xarray
+from napari_kreg.image.arrays import is_xarray
+from napari_kreg.image.labelled import from_xarray
 from napari_kreg.image.names import UNKNOWN
 from napari_kreg.result import Result
 

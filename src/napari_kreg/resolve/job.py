@@ -17,7 +17,7 @@ from napari_kreg.options import TASKS, noise, values
 from napari_kreg.options.table import read_options
 from napari_kreg.options.tasks import fills
 from napari_kreg.resolve import masks, plans, psfs
-from napari_kreg.resolve.axes import choose
+from napari_kreg.resolve.axes import choose, likeliest_depths
 from napari_kreg.resolve.blurs import Blur, Blurs, Grid
 from napari_kreg.resolve.companions import laid, spread
 from napari_kreg.resolve.inputs import as_image, as_mask
@@ -74,9 +74,8 @@ def _has_alpha(step: Step, image: Image, axes: Axes) -> bool:
     if axes.channel is None or axes.channels < 2:
         return False
     could_be = image.names[axes.channel] != "S" or axes.channels in (2, 4)
-    return bool(
-        (image.alpha and axes.channel == image.channel_axis) or (step["alpha"] and could_be)
-    )
+    is_named_so = image.alpha and axes.channel == image.channel_axis
+    return bool(is_named_so or (step["alpha"] and could_be))
 
 
 def _without_alpha(axes: Axes) -> Axes:
@@ -147,15 +146,24 @@ class Job:
     def time_axis(self) -> int | None:
         return self.step["time_axis"]
 
+    @property
+    def but_channels(self) -> tuple[int, ...]:
+        """All axes but that of the channels."""
+        return tuple(axis for axis in range(len(self.axes.shape)) if axis != self.axes.channel)
+
+    @property
+    def stack_axis(self) -> int | None:
+        """The axis along which a lost plane has its neighbours."""
+        long = [axis for axis in self.axes.looped if self.axes.shape[axis] > 1]
+        return next(reversed(likeliest_depths(self.image.names, long)), None)
+
     def saved_axes(self, spatial: tuple[int, ...]) -> dict[str, Any]:
         """As a recipe numbers them: from the end, and without a named image's axes of one pixel."""
         counted = range(len(self.axes.shape))
         if self.image.is_named and {*spatial, self.time_axis} <= {*self.image.long_axes(), None}:
             counted = self.image.long_axes()  # type: ignore[assignment]
         number = {axis: place - len(counted) for place, axis in enumerate(counted)}
-        single = {
-            name: number.get(self.step[name]) for name in ("channel_axis", "time_axis", "along")
-        }
+        single = {n: number.get(self.step[n]) for n in ("channel_axis", "time_axis", "along")}
         return single | {"spatial_axes": tuple(number[axis] for axis in spatial)}
 
     @cached_property
@@ -244,8 +252,7 @@ class Job:
     def filled_before(self) -> Aligned | None:
         """The pixels that earlier steps filled. They show no noise, so none is measured there."""
         marks = self.image.filled(self.axes.channel) if fills(self.step.task) else None
-        others = tuple(axis for axis in range(len(self.axes.shape)) if axis != self.axes.channel)
-        return None if marks is None else Aligned(marks, others)
+        return None if marks is None else Aligned(marks, self.but_channels)
 
     def colours(self, aligned: Aligned) -> Aligned:
         """An array that lies on the image, without the opacity."""
@@ -257,23 +264,23 @@ class Job:
         return aligned._replace(array=arrays.computable("image", array)[*kept])
 
     def with_opacity(self, colours: Any) -> Any:
-        """A result with the image's opacity, whose pixels are repeated to fill a finer grid."""
+        """A result with the image's opacity."""
         if not self.step["alpha"] or (channel := self.axes.channel) is None:
             return colours
         opacity = arrays.computable("image", self.image.data)[*[np.s_[:]] * channel, -1:]
+        return np.concatenate([colours, self.repeated(opacity).astype(colours.dtype)], channel)
+
+    def repeated(self, array: Any) -> Any:
+        """An array of the image's shape, with its pixels repeated to fill a finer grid."""
         for axis, factor in zip(self.axes.spatial, self.grid.factor, strict=True):
-            opacity = np.repeat(opacity, factor, axis)
-        return np.concatenate([colours, opacity.astype(colours.dtype)], channel)
+            array = np.repeat(array, factor, axis) if factor > 1 else array
+        return array
 
     def _noise(self) -> Any:
         """A denoised image shows hardly any, and would be deconvolved as if it were exact."""
-        earlier = self.image.denoising
-        if (
-            self.options["noise"] is not None
-            or not earlier
-            or not TASKS[self.step.task].takes("psf")
-        ):
-            return self.options["noise"]
+        stated, earlier = self.options["noise"], self.image.denoising
+        if stated is not None or not earlier or not TASKS[self.step.task].takes("psf"):
+            return stated
         planes = earlier.get("planes") or [earlier]
         measured = planes[len(planes) // 2]
         fits = np.size(measured.get("noise") or ()) == self.unblurred.axes.channels
@@ -281,8 +288,6 @@ class Job:
             "The image has been denoised already. This step removes the noise itself, and works "
             "best on the raw image." + " It takes the noise that was measured before." * fits
         )
-        return (
-            noise.checked("noise", measured.get("noise_model") or measured["noise"])
-            if fits
-            else None
-        )
+        if not fits:
+            return None
+        return noise.checked("noise", measured.get("noise_model") or measured["noise"])

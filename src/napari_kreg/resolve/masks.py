@@ -1,7 +1,5 @@
 """Selecting, inverting, growing and uniting masks, in memory or lazily."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Sequence

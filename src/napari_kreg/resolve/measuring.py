@@ -1,7 +1,5 @@
 """The arguments of a function that measures an image, and does not restore it."""
 
-from __future__ import annotations
-
 import functools
 import inspect
 from collections.abc import Callable, Mapping
@@ -68,15 +66,11 @@ def by_name(function: Callable[_P, _R]) -> Callable[_P, _R]:
         bound.apply_defaults()
         given = bound.arguments
         asked = {name: given[name] for name in ("channel_axis", "spatial_axes")}
-        job = resolve(
-            Step("measure", asked), given["image"], defaults=replace(FUNCTION, volume=False)
-        )
-        spatial = asked["spatial_axes"] if _are_numbers(asked["spatial_axes"]) else job.axes.spatial
-        given |= {
-            "image": job.image.data,
-            "channel_axis": job.axes.channel,
-            "spatial_axes": spatial,
-        }
+        in_planes = replace(FUNCTION, volume=False)
+        job = resolve(Step("measure", asked), given["image"], defaults=in_planes)
+        are_numbers = np.ravel(asked["spatial_axes"]).dtype.kind in "iu"
+        spatial = asked["spatial_axes"] if are_numbers else job.axes.spatial
+        given.update(image=job.image.data, channel_axis=job.axes.channel, spatial_axes=spatial)
         if given.get("spacing", ()) is None:
             sizes = [job.image.axes[axis].micrometers for axis in np.ravel(spatial)]
             given["spacing"] = sizes if all(sizes) else None
@@ -88,7 +82,3 @@ def by_name(function: Callable[_P, _R]) -> Callable[_P, _R]:
 
     named.__module__ = "napari_kreg.analysis"  # where pickle finds it
     return named
-
-
-def _are_numbers(axes: Any) -> bool:
-    return axes is not None and np.ravel(axes).dtype.kind in "iu"

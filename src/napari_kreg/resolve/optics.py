@@ -4,8 +4,6 @@ Figures travel under the keys of a recipe's PSF, with wavelengths in nm. Those t
 channel are sequences, until `each_channel` spreads them.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

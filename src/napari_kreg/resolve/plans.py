@@ -17,7 +17,7 @@ from napari_kreg.method.tuning import Choices, Goal
 from napari_kreg.options import noise, values
 from napari_kreg.resolve.scene import Scene
 from napari_kreg.runtime.lattice import triple
-from napari_kreg.runtime.sizes import available_memory, readable
+from napari_kreg.runtime.sizes import readable
 from napari_kreg.runtime.warning import warn
 
 _LEAST_BYTES_PER_PIXEL = 100
@@ -59,12 +59,9 @@ def with_blur(plan: Plan, scene: Scene, pixel_area: bool, wraps: bool) -> Plan:
 def refuse_if_too_large(scene: Scene, plan: Plan) -> None:
     """Fail now, and not when the machine starts to swap."""
     needed = 2 * math.prod(scene.axes.shape) * math.prod(plan.factor) * plan.dtype.itemsize
-    if not arrays.is_lazy(scene.image) and needed > (installed := available_memory()):
-        raise ValueError(
-            f"The result and its guide would take {readable(needed)}, and this machine has "
-            f"{readable(installed)} of memory: use a smaller factor or image, or pass a "
-            "Dask or Zarr array for a lazy result."
-        )
+    if not arrays.is_lazy(scene.image):
+        remedy = "use a smaller factor or image, or pass a Dask or Zarr array for a lazy result"
+        values.require_room_for("The result and its guide", needed, remedy)
     smallest_tile = math.prod(min(length, 4) for length in scene.axes.size)
     needed = smallest_tile * math.prod(plan.factor) * _LEAST_BYTES_PER_PIXEL
     if needed > plan.memory and max(plan.factor) > 1:

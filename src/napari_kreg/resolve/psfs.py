@@ -1,7 +1,5 @@
 """Which PSF each channel of an image gets, on which pixels, and whether it suits the file."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -83,10 +81,8 @@ def on_pixels(step: Step, blurs: Blurs, chosen: Chosen, defaults: Defaults) -> t
     is_own = defaults.own_spacing and stated is not None
     sizes: Any = tuple(axis.micrometers for axis in axes)
     in_file = sizes = sizes if all(sizes) else None
-    micrometers, needs_lengths = (
-        stated if is_own else sizes,
-        any(b.has_lengths for b in blurs.values()),
-    )
+    micrometers = stated if is_own else sizes
+    needs_lengths = any(blur.has_lengths for blur in blurs.values())
     is_one_unit = len({axis.unit for axis in axes}) == 1 and all(axis.size for axis in axes)
     if in_file is None and is_one_unit and not needs_lengths:
         in_file = tuple(axis.size for axis in axes)
@@ -188,9 +184,8 @@ def suited(step: Step, blurs: Blurs, chosen: Chosen, defaults: Defaults) -> Blur
     elif "widefield" in modalities and not is_chosen:
         _warn_of_modality(lens)
     fits = len(lens.transmitted) == 1 or (chosen.axes.channel is not None and not image.alpha)
-    return (
-        _without_transmitted(blurs, lens.transmitted) if fits and step.task == "deblur" else blurs
-    )
+    is_checked = fits and step.task == "deblur"
+    return _without_transmitted(blurs, lens.transmitted) if is_checked else blurs
 
 
 def _without_transmitted(blurs: Blurs, transmitted: tuple[bool, ...]) -> Blurs:

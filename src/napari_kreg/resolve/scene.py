@@ -75,13 +75,12 @@ class Scene:
                 each[channel] = replace(blur, form=partial(_estimated, self, channel, shared))
         built = {blur: blur.built(grid, max(self.axes.size)) for blur in dict.fromkeys(each)}
         # Of the optics, those that pass the finest detail need the finest pixels.
-        sampled = [
-            (p.optics, np.multiply(p.spacing or (), self.factor).tolist())
-            for p in built.values()
-            if p.optics
-        ]
-        if sampled and (said := coarse_sampling(*min(sampled, key=lambda s: s[0].nyquist()[1]))):
-            warn(said)
+        computed: list[Any] = [psf for psf in built.values() if psf.optics]
+        if computed:
+            finest = min(computed, key=lambda psf: psf.optics.nyquist()[1])
+            pixel = np.multiply(finest.spacing or (), self.factor).tolist()
+            if said := coarse_sampling(finest.optics, pixel):
+                warn(said)
         return replace(self, psfs=tuple(built[blur] for blur in each))
 
 
@@ -90,9 +89,8 @@ def estimate_of(scene: Scene, channel: int) -> blind.Estimate:
     axes, spacing = scene.axes, scene.spacing
     if len(axes.spatial) < 2:
         raise ValueError("A PSF can be estimated from planes and volumes, but not from lines.")
-    parts = dict(
-        zip(axes.spatial, blind.middle_of([axes.shape[a] for a in axes.spatial]), strict=True)
-    )
+    window = blind.middle_of([axes.shape[axis] for axis in axes.spatial])
+    parts = dict(zip(axes.spatial, window, strict=True))
     places = (channel if axis == axes.channel else n // 2 for axis, n in enumerate(axes.shape))
     index = [parts.get(axis, slice(at, at + 1)) for axis, at in enumerate(places)]
     marks = None if scene.mask is None else np.asanyarray(scene.mask.read(index))

@@ -1,7 +1,5 @@
 """Correcting for the camera: a dark frame, and a flat field that was taken or is estimated."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Iterable, Iterator
@@ -100,12 +98,10 @@ def _frame(job: Job, role: str) -> np.ndarray:
             f"The {name} has {len(planes)} channels, but the image has {axes.channels}: give one "
             "with as many, or with one."
         )
-    own = (
-        Aligned(planes[0], plane)
-        if axes.channel is None
-        else Aligned(planes, (axes.channel, *plane))
-    )
-    return own.read([slice(None)] * len(axes.shape))
+    whole = [slice(None)] * len(axes.shape)
+    if axes.channel is None:
+        return Aligned(planes[0], plane).read(whole)
+    return Aligned(planes, (axes.channel, *plane)).read(whole)
 
 
 def _cut(job: Job, frame: Any) -> Any:

@@ -1,7 +1,5 @@
 """The steps that only prepare an image. Each gives its result, and the pixels that need a fill."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +8,7 @@ from napari_kreg.options.table import DEFECT_OPTIONS
 from napari_kreg.resolve import Job, masks
 from napari_kreg.result import Result
 from napari_kreg.steps.flattening import flatten
-from napari_kreg.tiling.axes import Aligned, Axes
+from napari_kreg.tiling.axes import Aligned
 
 _WIDEST_BAD_EDGE = 3  # lines
 
@@ -27,7 +25,7 @@ def defect_labels(job: Job) -> np.ndarray:
 def _find_defects(job: Job) -> tuple[Result, dict[str, Aligned]]:
     from napari_kreg.analysis import describe_defects
 
-    image, axes, others = job.scene.image, job.axes, _others(job.axes)
+    image, axes, others = job.scene.image, job.axes, job.but_channels
     labels = without_margins(defect_labels(job), [*map(others.index, axes.spatial[-2:])])
     result, found = Result(image, image, {"found": describe_defects(labels)}), {}
     if job.step["saturated"] is not False and job.step["bounds"]:
@@ -60,11 +58,7 @@ def _select(job: Job) -> tuple[Result, dict[str, Aligned]]:
         channel_axis=axes.channel, spatial_axes=axes.spatial,
     )  # fmt: skip
     said = f"Selected {np.count_nonzero(marks):,} pixels."
-    return Result(image, image, {"found": said}), {"selected": Aligned(marks, _others(axes))}
-
-
-def _others(axes: Axes) -> tuple[int, ...]:
-    return tuple(axis for axis in range(len(axes.shape)) if axis != axes.channel)
+    return Result(image, image, {"found": said}), {"selected": Aligned(marks, job.but_channels)}
 
 
 PREPARATIONS = {"find-defects": _find_defects, "flat-field": flatten, "select": _select}

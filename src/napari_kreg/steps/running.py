@@ -1,7 +1,5 @@
 """The one path from a `Job` to a `Result`."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,7 +11,6 @@ from napari_kreg.image.record import Done
 from napari_kreg.options.decorator import working
 from napari_kreg.options.tasks import MARKING, TASKS, TITLES, fills
 from napari_kreg.resolve import Defaults, Job, Step, masks, resolve
-from napari_kreg.resolve.axes import likeliest_depths
 from napari_kreg.resolve.companions import spread
 from napari_kreg.resolve.inputs import as_image
 from napari_kreg.resolve.step import PANEL
@@ -50,13 +47,13 @@ def run(job: Job) -> Result:
             filled = filled if count else None
         if job.region:
             result = _kept_outside(job, result)
-    is_lazy, channel = arrays.is_lazy(result.image), job.axes.channel
+    is_lazy = arrays.is_lazy(result.image)
     read = {"source": () if job.image.done else job.image.sources, **job.read}
     done = Done(
         task,
         result.settings,
         job.step.replace(**job.saved_axes(job.axes.spatial), shared=None),
-        tuple(n for axis, n in enumerate(job.output.shape) if axis != channel),
+        tuple(job.output.shape[axis] for axis in job.but_channels),
         None if is_lazy or task in PREPARATIONS else result.converged,
         tuple(dict.fromkeys((*job.warnings, *said))),
         {name: paths[0].name for name, paths in read.items() if paths},
@@ -87,10 +84,8 @@ def _kept_outside(job: Job, result: Result) -> Result:
     """With the input's pixels outside the region. They are repeated to fill a finer grid."""
     assert job.region is not None
     raw, axes = arrays.computable("image", job.scene.image), job.scene.axes
-    raw, inside = raw.astype(result.image.dtype, copy=False), spread(job.region, axes.shape)
-    for axis, factor in zip(axes.spatial, job.grid.factor, strict=True):
-        if factor > 1:
-            raw, inside = np.repeat(raw, factor, axis), np.repeat(inside, factor, axis)
+    raw = job.repeated(raw.astype(result.image.dtype, copy=False))
+    inside = job.repeated(spread(job.region, axes.shape))
     inside = inside if arrays.is_lazy(result.image) else np.asarray(inside)
     return replace(
         result,
@@ -152,17 +147,15 @@ def run_all(
 
 def _across_lost_planes(job: Job) -> Job:
     """A plane that was found to be all defect can only be filled from its neighbours."""
-    axes, letters = job.axes, job.image.names
-    stack = likeliest_depths(letters, [axis for axis in axes.looped if axes.shape[axis] > 1])
-    found = job.found.get("missing")
-    if found is None or len(axes.spatial) != 2 or job.time_axis is not None or not stack:
+    axes, stack, found = job.axes, job.stack_axis, job.found.get("missing")
+    if found is None or len(axes.spatial) != 2 or job.time_axis is not None or stack is None:
         return job
     if not spread(found, job.unblurred.axes.shape).all(axis=axes.spatial).any():
         return job
-    if letters[stack[-1]] == "T":
-        step = job.step.replace(time_axis=stack[-1])
+    if job.image.names[stack] == "T":
+        step = job.step.replace(time_axis=stack)
     else:
-        step = job.step.replace(spatial_axes=(stack[-1], *axes.spatial), spacing=None)
+        step = job.step.replace(spatial_axes=(stack, *axes.spatial), spacing=None)
     return replace(resolve(step, job.image, defaults=PANEL), warnings=job.warnings)
 
 

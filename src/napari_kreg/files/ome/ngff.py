@@ -2,7 +2,6 @@
 
 import itertools
 import re
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ from napari_kreg.files import atomic, colors, entries, limits, streams
 from napari_kreg.files.series import choose
 from napari_kreg.image import windows
 from napari_kreg.image.model import RECORD_KEY, UNKNOWN, Axis, Image, calibrated, guessed_axes
+from napari_kreg.runtime.warning import warn
 
 _PLAIN = "zarr-array"
 _VERSION_5 = "ome-zarr-0.5"
@@ -75,7 +75,7 @@ def _with_optics(image: Image, folder: Path) -> Image:
     try:
         told = xml_reading.read(image, xml.read_text("utf-8"), int(folder.name))
     except (LookupError, SyntaxError, ValueError):
-        warnings.warn(f"{xml.name} cannot be read, so the optics are unknown.", stacklevel=2)
+        warn(f"{xml.name} cannot be read, so the optics are unknown.")
         return image
     return replace(image, optics=told.optics, planes=told.planes)
 
@@ -214,9 +214,7 @@ def _ome_axes(
     if systems := multiscale.get("coordinateSystems"):
         # From version 0.6, the shared transformations lead on to other coordinate systems.
         if shared:
-            warnings.warn(
-                "Only the first coordinate system of this OME-Zarr 0.6 is kept.", stacklevel=2
-            )
+            warn("Only the first coordinate system of this OME-Zarr 0.6 is kept.")
         target = own[-1].get("output") if own else None
         target = target.get("name") if isinstance(target, dict) else target
         multiscale, shared = next((s for s in systems if s.get("name") == target), systems[0]), []

@@ -5,15 +5,8 @@ from dataclasses import replace
 from xml.etree.ElementTree import Element, fromstring
 
 from napari_kreg.files import entries, notes
-from napari_kreg.image import units
-from napari_kreg.image.acquisition import (
-    Acquisition,
-    Plane,
-    airy_units,
-    is_transmitted,
-    number,
-    optics_from,
-)
+from napari_kreg.image import acquisition, units
+from napari_kreg.image.acquisition import Acquisition, Plane, airy_units, number, optics_from
 from napari_kreg.image.model import Image, calibrated
 
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
@@ -86,12 +79,8 @@ def _optics(root: Element, image: Element, channels: list[Element]) -> Acquisiti
     modes = [channel.get("AcquisitionMode") for channel in channels]
     emission, na = nanometers("EmissionWavelength"), objective.get("LensNA")
     # Between the objective and a scanner's pinhole lies a magnification that OME does not record.
-    holes = [
-        _quantity(channel, "PinholeSize", units.MICROMETERS, "µm")
-        if "Spinning" in str(mode)
-        else None
-        for channel, mode in zip(channels, modes, strict=True)
-    ]
+    holes = [_quantity(channel, "PinholeSize", units.MICROMETERS, "µm") for channel in channels]
+    is_disc = ["Spinning" in str(mode) for mode in modes]
     times = objective.get("CalibratedMagnification") or objective.get("NominalMagnification")
     lighting = ("IlluminationType", "ContrastMethod", "AcquisitionMode")
     return optics_from(
@@ -102,7 +91,8 @@ def _optics(root: Element, image: Element, channels: list[Element]) -> Acquisiti
         emission=emission,
         excitation=nanometers("ExcitationWavelength"),
         pinholes=[
-            airy_units(hole, times, nm, na) for hole, nm in zip(holes, emission, strict=True)
+            airy_units(hole, times, nm, na) if is_known else None
+            for hole, nm, is_known in zip(holes, emission, is_disc, strict=True)
         ],
-        transmitted=[is_transmitted(*map(channel.get, lighting)) for channel in channels],
+        transmitted=[acquisition.is_transmitted(*map(one.get, lighting)) for one in channels],
     )

@@ -12,6 +12,7 @@ from napari_kreg.image import units
 from napari_kreg.image.acquisition import Plane
 from napari_kreg.image.model import Image
 from napari_kreg.runtime.version import package_version
+from napari_kreg.runtime.warning import warn
 
 _TYPES = {"float32": "float", "float64": "double"}
 _MODES = {mode.value for mode in model.Channel_AcquisitionMode}
@@ -58,15 +59,11 @@ def _inherited(image: Image) -> tuple[model.OME, model.Image | None]:
         return ome, None
     text, series = image.display["xml"]
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             source = ome_types.from_xml(text, validate=False)
             earlier = source.images[series]
     except Exception:  # the parser has exception types of its own
-        warnings.warn(
-            "The input's OME-XML breaks the schema, so its annotations are not copied.",
-            stacklevel=2,
-        )
+        warn("The input's OME-XML breaks the schema, so its annotations are not copied.")
         return ome, None
     ome.instruments = source.instruments
     if source.structured_annotations:

@@ -1,6 +1,5 @@
 """ImageJ's flavour of TIFF."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +11,7 @@ from napari_kreg.files.tiff import tags
 from napari_kreg.image import units
 from napari_kreg.image.acquisition import number
 from napari_kreg.image.model import Image, calibrated
+from napari_kreg.runtime.warning import warn
 
 _DISPLAY = ("mode", "LUTs", "Labels", "Ranges", "min", "max", "fps", "Info")
 _HIGHEST_POLYNOMIAL = 3  # ImageJ numbers its curves: 0 is a line, and 1 to 3 are polynomials
@@ -56,10 +56,9 @@ def _with_calibration(image: Image, metadata: dict[str, Any]) -> Image:
     if curve == _NO_CURVE or image.data.dtype.kind != "u" or "S" in image.names:
         return image
     if curve not in range(_HIGHEST_POLYNOMIAL + 1):
-        warnings.warn(
+        warn(
             "ImageJ's calibration curve is left out, so the stored values are used; convert the "
-            "image to 32-bit in ImageJ to apply it.",
-            stacklevel=2,
+            "image to 32-bit in ImageJ to apply it."
         )
         return image
     terms = [float(metadata.get(f"c{power}", 0)) for power in range(curve + 2)]

@@ -1,7 +1,6 @@
 """Micro-Manager's stacks, which list the planes that were planned, taken or not."""
 
 import math
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ import tifffile
 from napari_kreg.files import entries, series, streams
 from napari_kreg.image.acquisition import positive
 from napari_kreg.image.model import Image
+from napari_kreg.runtime.warning import warn
 
 _POSITIONS = "R"
 
@@ -56,9 +56,7 @@ def _warn_if_short(summary: dict[str, Any], lengths: dict[str, int]) -> None:
     for name, key in (("T", "Frames"), ("Z", "Slices"), ("C", "Channels")):
         planned, there = int(summary.get(key, 1)), lengths.get(name, 1)
         if there < planned:
-            warnings.warn(
-                f"Only {there} of the {planned} planned {key.lower()} are there.", stacklevel=2
-            )
+            warn(f"Only {there} of the {planned} planned {key.lower()} are there.")
 
 
 def _described(image: Image, summary: dict[str, Any], first: dict[str, Any]) -> Image:

@@ -1,7 +1,6 @@
 """Pixel sizes and channels in TIFF's own tags, and in the private ones of instruments."""
 
 import re
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +10,7 @@ from napari_kreg.files import colors, entries
 from napari_kreg.image import units
 from napari_kreg.image.acquisition import Plane, optics_from
 from napari_kreg.image.model import Image, calibrated
+from napari_kreg.runtime.warning import warn
 
 _UNITS = {2: "inch", 3: "centimeter", 4: "millimeter", 5: "micrometer"}
 _TESCAN_TAG = 50431
@@ -37,7 +37,7 @@ def read(image: Image, tif: tifffile.TiffFile, page: tifffile.TiffPage) -> Image
         try:
             image = reader(image, tif) if present else image
         except (AttributeError, LookupError, TypeError, ValueError):
-            warnings.warn("The instrument's own tags cannot be read.", stacklevel=2)
+            warn("The instrument's own tags cannot be read.")
     return image
 
 

@@ -5,7 +5,6 @@ Python 3.11 gets czifile 2019, whose names differ and which cannot decode zstd.
 
 import math
 import re
-import warnings
 from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
@@ -21,6 +20,7 @@ from napari_kreg.image import acquisition, windows
 from napari_kreg.image.acquisition import Acquisition, Plane, number, optics_from, positive
 from napari_kreg.image.model import Axis, Image
 from napari_kreg.runtime import advice
+from napari_kreg.runtime.warning import warn
 
 _IS_2019 = not hasattr(czifile, "CziSegment")
 _ZSTD, _ZSTD_WITH_HEADER = 5, 6
@@ -115,11 +115,10 @@ def _blocks_of_series(file: Any, path: Path, wanted: int | None) -> list[_Block]
     kinds = [_kinds_of_channel(scenes[scene]) for scene in sorted(scenes)]
     parts = series.numbered([[part for kind in scene for part in _parts(kind)] for scene in kinds])
     if wanted is None and len(kinds) == 1 < len(kinds[0]) and len(_parts(kinds[0][0])) == 1:
-        warnings.warn(
+        warn(
             "Some channels have an axis that the others lack, as raw Airyscan data have beside "
             "their sum. Those without it are read; for the rest, choose series 1 "
-            f"{advice.of('series')}.",
-            stacklevel=2,
+            f"{advice.of('series')}."
         )
         wanted = 0
     blocks = parts[series.choose(path, wanted, len(parts))]
@@ -157,10 +156,9 @@ def _pixels(blocks: list[_Block], planes: np.ndarray, path: Path) -> streams.Dec
     extent = np.max([np.add(block.corner, block.shape[:2]) for block in blocks], axis=0) - first
     samples = blocks[0].shape[2:] if blocks[0].shape[2] > 1 else ()
     if any(block.shape[:2] != tuple(extent) for block in blocks):
-        warnings.warn(
+        warn(
             "The tiles of this mosaic are laid at their stage positions, not stitched, and any "
-            "gap between them is 0.",
-            stacklevel=2,
+            "gap between them is 0."
         )
 
     def plane(index: tuple[int, ...], window: streams.Window) -> np.ndarray:

@@ -3,7 +3,6 @@
 The pixels are read here: liffile takes them to be packed, and Leica pads a camera's rows.
 """
 
-import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
@@ -15,6 +14,7 @@ import numpy as np
 from napari_kreg.files import colors, entries, limits, series, streams
 from napari_kreg.image.acquisition import Acquisition, Plane, number, optics_from, positive
 from napari_kreg.image.model import Axis, Image, calibrated
+from napari_kreg.runtime.warning import warn
 
 _DESCRIPTION = "Data/Image/ImageDescription"
 _ATTACHMENT = "Data/Image/Attachment"
@@ -154,10 +154,9 @@ def read(path: Path, wanted: int | None) -> Image:
         image = _with_planes(image, root, stamps, outer, place)
     if rows == "Y":
         return image
-    warnings.warn(
+    warn(
         "This is an XZ scan: its rows are depth, and are called Y. A PSF that is computed from "
-        "the aperture does not fit it.",
-        stacklevel=2,
+        "the aperture does not fit it."
     )
     return replace(image, optics=replace(image.optics, na=None))
 

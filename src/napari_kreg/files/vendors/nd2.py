@@ -1,7 +1,6 @@
 """Nikon ND2, through nd2. Each stage position is a series."""
 
 import contextlib
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 from napari_kreg.files import colors, entries, series, streams
 from napari_kreg.image.acquisition import Plane, airy_units, number, optics_from, positive
 from napari_kreg.image.model import UNKNOWN, Image, calibrated
+from napari_kreg.runtime.warning import warn
 
 _POSITIONS = "P"
 _MODALITIES = {
@@ -60,7 +60,7 @@ def read(path: Path, wanted: int | None) -> Image:
         try:
             return _with_planes(_described(image, file), file, frames)
         except (AttributeError, LookupError, NotImplementedError, TypeError, ValueError):
-            warnings.warn("The pixel size and the channels cannot be read.", stacklevel=2)
+            warn("The pixel size and the channels cannot be read.")
             return image
 
 
