@@ -66,6 +66,7 @@ class Assignment:
     target: Path
     companions: dict[str, Path]
     planes: tuple[Path, ...] = ()
+    mask_target: Path | None = None  # where the filled pixels are saved, if they are
 
     def companion(self, flag: str) -> Path | None:
         path = self.companions.get(flag)

@@ -51,11 +51,12 @@ def plan(
     suffix, jobs = f".{orders.format}" if orders.format else ".tif" if stacks else None, []
     for source in sources:
         target = output / _name(source, suffix) if batch else output
-        jobs.append(Assignment(source, target, companions[source], stacks.get(source, ())))
+        mask = mask_path(target, is_batch=batch) if orders.save_mask else None
+        jobs.append(Assignment(source, target, companions[source], stacks.get(source, ()), mask))
     planes = [plane for stack in stacks.values() for plane in stack]
     read = [part for path in {*sources, *planes, *taken, *helpers} for part in files.members(path)]
     written = [path for job in jobs for path in (job.target, *files.companions(job.target))]
-    masks = {job.source: mask_path(job.target, is_batch=batch) for job in jobs if orders.save_mask}
+    masks = {job.source: job.mask_target for job in jobs if job.mask_target}
     _guard(read, [*written, *masks.values(), *filter(None, [orders.report])])
     if also_written:  # saving a recipe again, unchanged, is allowed
         _guard([path for path in read if path != orders.recipe], list(also_written))

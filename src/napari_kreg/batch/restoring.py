@@ -9,7 +9,7 @@ from typing import Any
 
 from napari_kreg import files
 from napari_kreg.batch import outputs, reports, running
-from napari_kreg.batch.orders import Assignment, Orders, mask_path, read_input
+from napari_kreg.batch.orders import Assignment, Orders, read_input
 from napari_kreg.batch.patterns import SharedPatterns
 from napari_kreg.batch.running import Bar, Fate, Save
 from napari_kreg.image import Image, arrays, record
@@ -67,8 +67,8 @@ class Batch:
         reports.require_room(self.orders)
         fates = running.run_jobs(self.jobs, self._restore, settings, self.orders, listener)
         for fate in fates:
-            if self.orders.save_mask and fate.outcome == running.ALREADY_DONE:
-                self._add_lacking_mask(fate, listener)
+            if fate.outcome == running.ALREADY_DONE:
+                _add_lacking_mask(fate, listener)
         reports.write(fates, self.orders, listener)
         return fates
 
@@ -98,7 +98,8 @@ class Batch:
         made |= {flag: path.name for flag, path in job.companions.items()}
         data = outputs.converted(arrays.computable("image", result.image), output.data.dtype)
         output = replace(output, data=data, record=made)
-        self._save_mask(output, job)
+        if job.mask_target:
+            outputs.save_mask(output, job.mask_target, overwrite=self.orders.overwrite)
         save(output)
         _warn_if_unconverged(result)  # of a lazy result, it is known only now
         tasks = ", ".join(step.task for step in recipe.each_step)
@@ -109,17 +110,12 @@ class Batch:
         said = wording.of_run(restored.done, restored.channel_names)
         return "; ".join([*remarks, *taken, *said])
 
-    def _save_mask(self, output: Image, job: Assignment) -> None:
-        if self.orders.save_mask:
-            path = mask_path(job.target, is_batch=self.orders.is_batch)
-            outputs.save_mask(output, path, overwrite=self.orders.overwrite)
 
-    def _add_lacking_mask(self, fate: Fate, listener: running.Listener) -> None:
-        """Of an output that was done before masks were asked for."""
-        if mask_path(fate.job.target, is_batch=self.orders.is_batch).exists():
-            return
+def _add_lacking_mask(fate: Fate, listener: running.Listener) -> None:
+    """Of an output that was done before masks were asked for."""
+    if (path := fate.job.mask_target) and not path.exists():
         try:
-            self._save_mask(files.read_image(fate.job.target), fate.job)
+            outputs.save_mask(files.read_image(fate.job.target), path)
         except (OSError, ValueError) as error:
             fate.warn(listener, running.in_words(error))
 

@@ -87,7 +87,9 @@ def build_parser() -> ArgumentParser:
         )
     for name, task in TASKS.items():
         _add_restoration(commands[name], task)
-    _add_run(commands["run"])
+    add_setting = _add_recipe(commands["run"], ("settings", "mask"))["settings"]
+    for name in RUN_OPTIONS:
+        _add_option(add_setting, name, OPTIONS[name])
     for name, add_own in (
         ("find-defects", _add_defects),
         ("select", _add_selecting),
@@ -169,12 +171,6 @@ def _add_recipe(parser: ArgumentParser, titles: Iterable[str] = _GROUPS) -> dict
     )
     groups["mask"]("--region", type=values.path, help="restore only this; a file or a folder too")
     return groups
-
-
-def _add_run(parser: ArgumentParser) -> None:
-    add = _add_recipe(parser, ("settings", "mask"))["settings"]
-    for name in RUN_OPTIONS:
-        _add_option(add, name, OPTIONS[name])
 
 
 def _add_restoration(parser: ArgumentParser, task: Task) -> None:

@@ -178,9 +178,8 @@ def _setups(file: h5py.File) -> dict[str, list[str]]:
     """The names of each setup's arrays, frame by frame. Empty for any other HDF5 file."""
 
     def numbered(letter: str) -> list[str]:
-        return sorted(
-            (k for k in file if re.fullmatch(rf"{letter}\d+", k)), key=lambda k: int(k[1:])
-        )
+        keys = (key for key in file if re.fullmatch(rf"{letter}\d+", key))
+        return sorted(keys, key=lambda key: int(key[1:]))
 
     frames = numbered("t")
     found = {

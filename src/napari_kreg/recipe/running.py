@@ -23,10 +23,9 @@ if TYPE_CHECKING:
 def jobs_for(recipe: Recipe, image: Image, defaults: Defaults, **stated: Any) -> list[Job]:
     """`stated` are options that were given beside the recipe, for the steps that have them."""
     steps = [step._asked() for step in recipe.each_step]
-    steps = [
-        s.replace(**{n: v for n, v in stated.items() if s.task in TASKS and TASKS[s.task].takes(n)})
-        for s in steps
-    ]
+    for index, step in enumerate(steps):
+        if task := TASKS.get(step.task):
+            steps[index] = step.replace(**{n: v for n, v in stated.items() if task.takes(n)})
     channels = [axis for step in steps if isinstance(axis := step["channel_axis"], int)]
     if channels and not image.is_named:  # what one step knows of an array holds for all
         image = named_as_used(image, position("channel_axis", channels[0], image.shape))

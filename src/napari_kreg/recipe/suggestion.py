@@ -85,7 +85,8 @@ def look(image: Image, mask: Any = None) -> Findings:
     found.insert(0, noise or "little noise")
     lens, is_blurred = _optics(image)
     found += [lens] if lens else []
-    volume = {"volume": True} if _is_stack(image) else {}
+    is_stack = image.length("Z") > 2 and set(image.names) >= set("YX")
+    volume = {"volume": True} if is_stack else {}
     if is_blurred:  # which removes the noise too
         steps.append({"task": "deblur", **volume})
     elif noise:
@@ -93,10 +94,6 @@ def look(image: Image, mask: Any = None) -> Findings:
     if image.length("T") > 1:
         found.append(f"a time axis of {image.length('T')} frames")
     return Findings(tuple(found), Recipe(steps=steps))
-
-
-def _is_stack(image: Image) -> bool:
-    return image.length("Z") > 2 and set(image.names) >= set("YX")
 
 
 def _across_planes(job: Job) -> dict[str, Any]:

@@ -75,11 +75,9 @@ def _lsm(image: Image, tif: tifffile.TiffFile) -> Image:
 def _stk(image: Image, tif: tifffile.TiffFile) -> Image:
     metadata = tif.stk_metadata or {}
     image = entries.with_sizes(image, "um", Z=np.median(metadata.get("ZDistance", 0)))
-    sizes = {
-        name: metadata.get(f"{name}Calibration")
-        for name in "YX"
-        if metadata.get("SpatialCalibration")
-    }
+    if not metadata.get("SpatialCalibration"):
+        return image
+    sizes = {name: metadata.get(f"{name}Calibration") for name in "YX"}
     return entries.with_sizes(image, metadata.get("CalibrationUnits"), **sizes)
 
 

@@ -64,9 +64,8 @@ def _samples_as_channels(image: Image) -> Image:
     names = image.squeezed().names
     if names.count(UNKNOWN) == 1 and "Z" not in names:  # ImageJ calls any pages slices
         image = image.squeezed()
-        image = replace(
-            image, axes=tuple(Axis("Z") if a.name == UNKNOWN else a for a in image.axes)
-        )
+        axes = tuple(Axis("Z") if axis.name == UNKNOWN else axis for axis in image.axes)
+        image = replace(image, axes=axes)
     elif UNKNOWN in names:
         return image
     image = image.in_order("TZCSYX")

@@ -71,9 +71,8 @@ def _described(image: Image, file: Any) -> Image:
     axes = [calibrated(name, size, "um") for name, size, known in steps if known]
     for loop in file.experiment:
         if loop.type in ("TimeLoop", "NETimeLoop"):  # the second has phases, each with its period
-            periods = {
-                one.periodMs for one in getattr(loop.parameters, "periods", [loop.parameters])
-            }
+            phases = getattr(loop.parameters, "periods", [loop.parameters])
+            periods = {phase.periodMs for phase in phases}
             if len(periods) == 1:
                 axes.append(calibrated("T", positive(periods.pop(), 1e-3), "s"))
     own = [one.channel for one in channels] if len(channels) == image.length("C") else []
