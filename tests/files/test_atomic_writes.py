@@ -74,4 +74,4 @@ def test_a_draft_lies_in_a_folder_with_the_usual_permissions(tmp_path):
     (tmp_path / "usual").mkdir()
     with atomic.staged(tmp_path / "a.txt", overwrite=False) as draft:
         draft.touch()
-        assert draft.parents[1].stat().st_mode == (tmp_path / "usual").stat().st_mode
+        assert draft.parent.stat().st_mode == (tmp_path / "usual").stat().st_mode
