@@ -5,6 +5,8 @@ from references import noisy, scene
 
 import napari_kreg as kreg
 from napari_kreg.cli import main
+from napari_kreg.recipe import Recipe
+from napari_kreg.runtime import advice
 
 SERIES = np.stack([noisy(scene((40, 40)), 0.1, seed) for seed in range(5)])
 
@@ -53,3 +55,12 @@ def test_an_axis_that_a_plain_file_lacks_is_refused_in_the_commands_words(
     tifffile.imwrite("in.tif", pixels)
     assert main(f"{command} in.tif -o out.tif".split()) == 1
     assert said in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("door", "said"), [("python", "xarray"), ("command", "--axes"), ("panel", "axis labels")]
+)
+def test_a_recipe_that_finds_no_time_says_how_each_door_names_it(tmp_path, door, said):
+    tifffile.imwrite(tmp_path / "z.tif", SERIES, metadata={"axes": "ZYX"})
+    with advice.door(door), pytest.raises(ValueError, match=said):
+        Recipe(task="denoise", time_axis="T").run(tmp_path / "z.tif")

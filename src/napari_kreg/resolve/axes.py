@@ -209,7 +209,7 @@ def _time(given: Any, image: Image, is_own: bool, defaults: Defaults) -> int | N
     if given == "T" or not -len(long) <= given < len(long) or image.names[long[given]] != UNKNOWN:
         raise ValueError(
             f"The recipe uses neighbouring frames, but the image is {image.names}; if one of its "
-            f"axes is time, say so {advice.of('time_axis')}."
+            f"axes is time, say so {advice.of('axes')}."
         )
     return long[given]
 
