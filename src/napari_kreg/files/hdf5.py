@@ -17,13 +17,7 @@ import numpy as np
 
 from napari_kreg.files import atomic, entries, limits, streams
 from napari_kreg.files.series import choose
-from napari_kreg.image.model import (
-    RECORD_KEY,
-    Axis,
-    Image,
-    calibrated,
-    guessed_axes,
-)
+from napari_kreg.image.model import RECORD_KEY, Axis, Image, calibrated, guessed_axes
 
 _SIZES = "element_size_um"  # of Z, Y and X, as Fiji and ilastik write it
 _WIDEST_TABLE = 4  # of numbers such as sizes or a matrix, which stand beside an image
@@ -184,9 +178,8 @@ def _setups(file: h5py.File) -> dict[str, list[str]]:
     """The names of each setup's arrays, frame by frame. Empty for any other HDF5 file."""
 
     def numbered(letter: str) -> list[str]:
-        return sorted(
-            (k for k in file if re.fullmatch(rf"{letter}\d+", k)), key=lambda k: int(k[1:])
-        )
+        keys = (key for key in file if re.fullmatch(rf"{letter}\d+", key))
+        return sorted(keys, key=lambda key: int(key[1:]))
 
     frames = numbered("t")
     found = {

@@ -23,10 +23,9 @@ if TYPE_CHECKING:
 def jobs_for(recipe: Recipe, image: Image, defaults: Defaults, **stated: Any) -> list[Job]:
     """`stated` are options that were given beside the recipe, for the steps that have them."""
     steps = [step._asked() for step in recipe.each_step]
-    steps = [
-        s.replace(**{n: v for n, v in stated.items() if s.task in TASKS and TASKS[s.task].takes(n)})
-        for s in steps
-    ]
+    for index, step in enumerate(steps):
+        if task := TASKS.get(step.task):
+            steps[index] = step.replace(**{n: v for n, v in stated.items() if task.takes(n)})
     channels = [axis for step in steps if isinstance(axis := step["channel_axis"], int)]
     if channels and not image.is_named:  # what one step knows of an array holds for all
         image = named_as_used(image, position("channel_axis", channels[0], image.shape))
@@ -58,10 +57,8 @@ def run_jobs(
     if recipe.steps is None:
         return result
     whole = recipe.replace(steps=as_run).to_dict()
-    return replace(
-        result,
-        settings=result.settings | {"steps": [one.settings for one in done], "recipe": whole},
-    )
+    each = [one.settings for one in done]
+    return replace(result, settings=result.settings | {"steps": each, "recipe": whole})
 
 
 def saved(step: Step, kind: Any) -> Any:
@@ -87,7 +84,5 @@ def _reusable(asked: Any, as_run: Any, job: Job) -> Any:
         return asked
     axes, image = job.saved_axes(job.listed), job.image
     letters = image.blank().squeezed().names if image.is_named else image.names
-    fits = all(
-        axis is None or -axis <= len(letters) for axis in (*axes["spatial_axes"], axes["time_axis"])
-    )
+    fits = all(-(axis or 0) <= len(letters) for axis in (*axes["spatial_axes"], axes["time_axis"]))
     return reuse.with_fallbacks(asked, as_run, reuse.named_axes(axes, letters) if fits else axes)

@@ -1,7 +1,5 @@
 """Which of an image's axes a step means."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Sequence
 from dataclasses import replace
@@ -141,12 +139,12 @@ def likeliest_depths(letters: str, candidates: Sequence[int]) -> list[int]:
 
 def position(option: str, axis: Any, shape: Sequence[int]) -> int:
     """An axis's number, counted from 0."""
-    verb = "holds" if option == "spatial_axes" else "is"
+    said = "spatial_axes holds" if option == "spatial_axes" else f"{advice.name_of(option)} is"
     if isinstance(axis, bool) or not isinstance(axis, numbers.Real) or float(axis) % 1:
-        raise TypeError(f"{option} {verb} {axis!r}: an axis is a whole number.")
+        raise TypeError(f"{said} {axis!r}: an axis is a whole number.")
     if not -len(shape) <= (number := int(float(axis))) < len(shape):
         raise ValueError(
-            f"{option} {verb} {axis}, but the image has shape {tuple(shape)}: "
+            f"{said} {axis}, but the image has shape {tuple(shape)}: "
             f"use 0 to {len(shape) - 1}, or count back from -1."
         )
     return number % len(shape)
@@ -198,7 +196,9 @@ def _time(given: Any, image: Image, is_own: bool, defaults: Defaults) -> int | N
     if given is None:
         return None
     if "time_axis" in defaults.own_axes:
-        return _numbered("time_axis", given, image)
+        # Of several axes without a name, any may be time.
+        is_evident = image.is_named and image.blank().squeezed().names.count(UNKNOWN) == 1
+        return _numbered("time_axis", given, image, "TZ" if is_evident else "Z")
     if is_own and not isinstance(given, str):
         return position("time_axis", given, image.shape)
     if "T" in image.names and given != "Z":
@@ -209,7 +209,7 @@ def _time(given: Any, image: Image, is_own: bool, defaults: Defaults) -> int | N
     if given == "T" or not -len(long) <= given < len(long) or image.names[long[given]] != UNKNOWN:
         raise ValueError(
             f"The recipe uses neighbouring frames, but the image is {image.names}; if one of its "
-            f"axes is time, say so {advice.of('time_axis')}."
+            f"axes is time, say so {advice.of('axes')}."
         )
     return long[given]
 
@@ -304,8 +304,8 @@ def _by_name(
             )
     if time is not None and len(ranked) < count:
         raise ValueError(
-            f"Beside time_axis, an image of shape {image.shape} has fewer than {count} spatial "
-            "axes: leave time_axis out for a single image, or name the spatial_axes."
+            f"Beside {advice.name_of('time_axis')}, an image of shape {image.shape} has fewer than "
+            f"{count} spatial axes: leave it out for a single image, or name the spatial_axes."
         )
     if volume is not None and count > 2:  # asked for, so that time may serve as the depth
         if len(ranked) < count:
@@ -346,9 +346,8 @@ def _depth_first(image: Image, listed: list[int], given: Any) -> list[int]:
     if by_number and not image.is_named:
         return listed
     depths = "Z" if by_number or len(listed) < 3 else "ZT" + UNKNOWN
-    return sorted(
-        listed if by_number else sorted(listed), key=lambda a: image.names[a] not in depths
-    )
+    in_order = listed if by_number else sorted(listed)
+    return sorted(in_order, key=lambda axis: image.names[axis] not in depths)
 
 
 def _plane_of_stripes(image: Image, usable: list[int], along: int | None, given: Any) -> list[int]:
@@ -358,8 +357,8 @@ def _plane_of_stripes(image: Image, usable: list[int], along: int | None, given:
         )
     if along is not None and along not in usable:
         raise ValueError(
-            f"along is {given}, which is not a spatial axis of the image of shape {image.shape}: "
-            f"use {' or '.join(map(str, usable))}."
+            f"{advice.name_of('along')} is {given}, which is not a spatial axis of the image of "
+            f"shape {image.shape}: use {' or '.join(map(str, usable))}."
         )
     axis = usable[-2] if along is None else along
     return sorted([axis, [other for other in usable if other != axis][-1]])

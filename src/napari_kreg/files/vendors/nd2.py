@@ -1,7 +1,6 @@
 """Nikon ND2, through nd2. Each stage position is a series."""
 
 import contextlib
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 from napari_kreg.files import colors, entries, series, streams
 from napari_kreg.image.acquisition import Plane, airy_units, number, optics_from, positive
 from napari_kreg.image.model import UNKNOWN, Image, calibrated
+from napari_kreg.runtime.warning import warn
 
 _POSITIONS = "P"
 _MODALITIES = {
@@ -60,7 +60,7 @@ def read(path: Path, wanted: int | None) -> Image:
         try:
             return _with_planes(_described(image, file), file, frames)
         except (AttributeError, LookupError, NotImplementedError, TypeError, ValueError):
-            warnings.warn("The pixel size and the channels cannot be read.", stacklevel=2)
+            warn("The pixel size and the channels cannot be read.")
             return image
 
 
@@ -71,9 +71,8 @@ def _described(image: Image, file: Any) -> Image:
     axes = [calibrated(name, size, "um") for name, size, known in steps if known]
     for loop in file.experiment:
         if loop.type in ("TimeLoop", "NETimeLoop"):  # the second has phases, each with its period
-            periods = {
-                one.periodMs for one in getattr(loop.parameters, "periods", [loop.parameters])
-            }
+            phases = getattr(loop.parameters, "periods", [loop.parameters])
+            periods = {phase.periodMs for phase in phases}
             if len(periods) == 1:
                 axes.append(calibrated("T", positive(periods.pop(), 1e-3), "s"))
     own = [one.channel for one in channels] if len(channels) == image.length("C") else []
