@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from scipy import ndimage
+from skimage import data
 
 from napari_kreg.repairs.dimming import lift
 
@@ -98,3 +99,11 @@ def test_a_mark_of_nan_or_with_too_little_around_it_is_filled():
 def test_a_mask_over_everything_is_refused():
     with pytest.raises(ValueError, match="covers everything"):
         lifted(np.ones((1, 1, 8, 8)), np.ones((8, 8), bool))
+
+
+def test_tissue_beside_a_blank_is_not_lifted_towards_the_blank():
+    clean = np.moveaxis(data.immunohistochemistry()[325:445, 70:190], -1, 0).astype(float)
+    reach = np.hypot(*(np.indices((120, 120)) - 60))
+    passed = 1 - 0.45 * ndimage.gaussian_filter(1.0 * (reach < 34), 3)
+    values, _ = lifted((clean * passed)[None], reach < 41)
+    assert values[0][:, reach < 30].mean() == pytest.approx(clean[:, reach < 30].mean(), rel=0.1)

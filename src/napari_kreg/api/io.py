@@ -207,7 +207,9 @@ def estimate_flat_field(
     --------
     >>> import numpy as np
     >>> import napari_kreg as kreg
-    >>> tiles = np.random.default_rng(0).poisson(np.linspace(100, 200, 64), (24, 64, 64))
+    >>> rng = np.random.default_rng(0)
+    >>> cells = np.kron(rng.random((24, 8, 8)) < 0.2, np.ones((8, 8)))
+    >>> tiles = rng.poisson((1 + cells) * np.linspace(100, 200, 64))
     >>> flat = kreg.estimate_flat_field(tiles).image
     >>> round(float(flat[:, -1].mean() / flat[:, 0].mean()))
     2

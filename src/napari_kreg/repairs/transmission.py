@@ -21,6 +21,7 @@ from napari_kreg.runtime import progress
 _SPLINES = ((40, 4), (14, 4), (5, 4), (1.6, 4), (5, 0.5), (0.4, 2), (0.15, 0.3))
 _LEAST_CONTRAST = 2e-3  # of log y; keeps the weights finite on a blank
 _WEIGHT_RANGE = 1000  # a quiet pixel counts for this many busy ones at most
+_CHANCE = 0.12  # texture explains this share of the level's variance by chance
 _NEUTRAL = 0.35  # a shadow whose channels differ by less than this share is grey
 _MOST_NODES = {1: 20_000, 2: 20_000, 3: 2_000}  # bounds the cost of a factorisation
 
@@ -169,7 +170,9 @@ class _Specimen:
         self.limits = max(quiet, busy / _WEIGHT_RANGE), busy
         self.weights = self.weights_without(0)
         self.terms = self._spectrum()
-        data = window.rows @ (z - local_mean(z, self.weights * window.clear, 16)).ravel()
+        weights, by_texture = self.weights * window.clear, self._level_by_texture()
+        data = window.rows @ (z - local_mean(z - by_texture, weights, 16)).ravel()
+        data[window.order == 0] -= by_texture[window.usable]
         self.terms /= self._inflation(window.rows.T @ (self._row_weights(self.weights) * data))
         self.data = data[window.near]
 
@@ -187,6 +190,14 @@ class _Specimen:
         design = self.window.masked_rows @ basis
         weighted = design.T @ sparse.diags_array(self._row_weights(weights)[self.window.near])
         return weighted @ design, weighted @ self.data
+
+    def _level_by_texture(self) -> np.ndarray:
+        """Busy tissue is often darker than the blank beside it, and is no shadow for that."""
+        clear, quiet = self.window.clear, ndimage.gaussian_filter(self.weights, 2)
+        quiet -= np.average(quiet[clear], weights=self.weights[clear])
+        moments = np.cov(quiet[clear], self.z[clear], aweights=self.weights[clear]) + 1e-12
+        explained = moments[0, 1] ** 2 / moments.diagonal().prod() + 1e-12
+        return np.asarray(max(1 - _CHANCE / explained, 0) * moments[0, 1] / moments[0, 0] * quiet)
 
     def _activity(self, z: np.ndarray) -> np.ndarray:
         usable = self.window.usable

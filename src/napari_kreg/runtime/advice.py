@@ -24,7 +24,6 @@ _WORDS: dict[str, tuple[str, ...]] = {
     "blend": ("give blend=False", "add --no-blend", *["untick “Blend values”"] * 2),
     "spacing": ("give spacing", "give --spacing", "give the layer a scale"),
     "volume": ("give spatial_axes", "--axes or --volume settles this", "choose under “Work on”"),
-    "time_axis": ("as an xarray's dimensions", "with --axes or --time-axis"),
     "optics": (
         'give a psf, or psf="estimate"',
         "--estimate-psf finds one in the image. Or give --na with --wavelength, --psf, --sigma, "
