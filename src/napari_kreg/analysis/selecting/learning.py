@@ -24,6 +24,7 @@ _LEAST_SIGNAL = 6.0  # standard deviations of the noise
 _OPAQUE = 0.3  # the share of the light below which nothing shows through
 _FAINTEST = 0.15  # the lowest level, as a share of the mark's contrast
 _LEAST_RIM = 1.5  # takes the pixels that touch at a corner
+_SPARE = 0.35  # of a pixel: a tight mask leaves a ghost, which is worse than a pixel more to fill
 # Where a rim ends, as a share of the edge's steepest slope. Glare has a long, faint halo.
 _FLAT, _FLAT_GLARE = 0.25, 0.04
 
@@ -173,5 +174,5 @@ def _rim(values: np.ndarray, body: np.ndarray, flat: float, most: int) -> float:
         slopes.append(float(np.median(inner - values[*places])))
         if slopes[-1] < (least := flat * max(slopes)):
             # Each slope lies halfway between two shells.
-            return shell - float(np.interp(least, slopes[:-3:-1], (0.5, 1.5)))
+            return _SPARE + shell - float(np.interp(least, slopes[:-3:-1], (0.5, 1.5)))
     return 0.0
