@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable, Iterator
 
 import numpy as np
-import tifffile
 from scipy import ndimage
 from skimage import data
 
@@ -21,7 +20,7 @@ PATTERNS = ("leaning", "wandering", "amplifiers", "ripple")
 
 
 def scenes(args: argparse.Namespace) -> dict[str, common.Images]:
-    """The settings were chosen on the first group only."""
+    """The settings were tuned on the first group, and the search for patterns also on `cell`."""
     others = {
         "cell": data.cell()[148:],
         "tissue": data.immunohistochemistry()[..., 2],
@@ -29,13 +28,14 @@ def scenes(args: argparse.Namespace) -> dict[str, common.Images]:
         "moon": data.moon(),
         "galaxies": data.hubble_deep_field()[..., 1],
     }
-    groups = {"tuned on": common.read_folder(args.data, "microscopy", stretch=True)}
-    groups["held out"] = {name: common.stretched(image) for name, image in others.items()}
+    groups = {"tuned on": common.images_in(args.data, "microscopy", stretch=True)}
+    groups["others"] = {name: common.stretched(image) for name, image in others.items()}
     return {
         group: {
             name: image[:SIDE, :SIDE].astype(float) for name, image in common.few(images).items()
         }
         for group, images in groups.items()
+        if images
     }
 
 
@@ -127,11 +127,8 @@ def shadows_removed(image: np.ndarray, result: np.ndarray) -> tuple[float, float
 def real_stripes(args: argparse.Namespace) -> None:
     """The peers keep their best result, on the values or on their logarithms."""
     names = "light-sheet", "tooth-sinogram", "tooth-flat-and-dark"
-    paths = [args.data / "real" / f"{name}.tif" for name in names]
-    if not all(path.exists() for path in paths):
-        print("Left out: the real stripes, whose files are not in the data folder.")
-        return
-    sheet, sinogram, (flat, dark) = (tifffile.imread(path).astype(float) for path in paths)
+    files = common.read(args.data, *(f"real/{name}.tif" for name in names))
+    sheet, sinogram, (flat, dark) = (file.astype(float) for file in files)
 
     def flat_field_error(result: np.ndarray) -> float:
         """Shading that is broader than 15 pixels does not count."""
@@ -232,13 +229,14 @@ def tracks(args: argparse.Namespace) -> None:
 
 
 def false_flags(args: argparse.Namespace) -> None:
-    def row(folder: str) -> list:
-        images = common.read_folder(args.data, folder).values()
-        labels = np.concatenate([find_defects(image).ravel() for image in images])
+    def row(folder: str, images: common.Images) -> list:
+        labels = np.concatenate([find_defects(image).ravel() for image in images.values()])
         return [folder, labels.size, *(np.count_nonzero(labels == kind) for kind in Defect)]
 
     header = ["images", "pixels", *(kind.name.lower() for kind in Defect)]
-    common.table("Pixels flagged in undamaged images", header, map(row, ("microscopy", "classic")))
+    folders = {name: common.images_in(args.data, name) for name in ("microscopy", "classic")}
+    found = common.needed({name: images for name, images in folders.items() if images})
+    common.table("Pixels flagged in undamaged images", header, map(row, found, found.values()))
 
 
 if __name__ == "__main__":

@@ -12,12 +12,12 @@ import numpy as np
 
 import napari_kreg as kreg
 from benchmarks import raw
-from benchmarks.common import psnr, race, read_folder, run_parts, table, with_noise
+from benchmarks.common import images_in, psnr, race, run_parts, table, with_noise
 from benchmarks.speed import sample_image
 
 
 def quality(args: Namespace) -> None:
-    classic, (microscopy, others) = read_folder(args.data, "classic"), raw.truths(args)
+    classic, (microscopy, others) = images_in(args.data, "classic"), raw.truths(args)
 
     def white(truth: np.ndarray) -> list[float]:
         image = with_noise(truth, 25 / 255, args.seed)
@@ -47,7 +47,7 @@ def quality(args: Namespace) -> None:
         ("classic", "σ = 25/255", classic, white),
     ]
     header = ["images", "noise", "BM3D", *args.quality]
-    table("Mean PSNR (dB), and the guide's", header, (row(*case) for case in cases))
+    table("Mean PSNR (dB), and the guide's", header, (row(*case) for case in cases if case[2]))
 
 
 def speed(args: Namespace) -> None:

@@ -5,9 +5,7 @@ from collections.abc import Iterator
 
 import cv2
 import numpy as np
-import tifffile
 from scipy import ndimage
-from skimage import data, io
 
 import napari_kreg as kreg
 from benchmarks import common
@@ -36,10 +34,11 @@ def specks(rng: np.random.Generator) -> np.ndarray:
 
 
 def coverage(args: argparse.Namespace) -> None:
+    images = common.needed(common.read_some(args.data, (f"{name}.tif" for name in NAMES)))
+
     def rows() -> Iterator[list]:
         rng = np.random.default_rng(args.seed)
-        for name in common.few(NAMES):
-            image = tifffile.imread(args.data / f"{name}.tif")
+        for name, image in common.few(images).items():
             top, left = (np.array(image.shape) - SIDE) // 2
             image, misses = image[top : top + SIDE, left : left + SIDE], []
             for labels in common.few([specks(rng), specks(rng)]):
@@ -62,10 +61,7 @@ def shift_map(image: np.ndarray, hole: np.ndarray) -> np.ndarray:
 
 
 def speed(args: argparse.Namespace) -> None:
-    if common.TINY:
-        image = data.immunohistochemistry()[:SIDE, :SIDE].copy()
-    else:
-        image = io.imread(args.data / "slides" / "stroma.png")
+    (image,) = common.read(args.data, "slides/stroma.png")
     hole = np.hypot(*np.indices(image.shape[:2]) - SIDE // 2) < common.sized(15, 4)
     filled = kreg.inpaint(image, hole, channel_axis=-1).image
     peer, fill, one, twenty, uncertainty = common.race(

@@ -7,7 +7,6 @@ from argparse import Namespace
 from typing import Any
 
 import numpy as np
-import tifffile
 from scipy import fft, ndimage
 from scipy.sparse.linalg import LinearOperator, cg
 from skimage import restoration
@@ -17,8 +16,11 @@ from benchmarks.common import (
     blurred,
     few,
     gaussian,
+    listed,
     psnr,
+    read,
     read_folder,
+    read_some,
     run_parts,
     sized,
     stretched,
@@ -55,7 +57,7 @@ def exact_wiener(data: np.ndarray, psf: np.ndarray, truth: np.ndarray, seen: np.
 def borders(args: Namespace) -> None:
     images = read_folder(args.data, "microscopy", stretch=True)
     psfs = {"Gaussian 1.6": gaussian(25, 1.6)}
-    psfs |= {p.stem: tifffile.imread(p) for p in sorted((args.data / "blur-kernels").glob("*.tif"))}
+    psfs |= read_some(args.data, listed("blur-kernels"))
     inner = np.s_[CROP:-CROP, CROP:-CROP]
 
     def row(name: str) -> list[Any]:
@@ -81,7 +83,7 @@ def borders(args: Namespace) -> None:
 
 
 def missing_slice(args: Namespace) -> None:
-    volume = stretched(tifffile.imread(args.data / "volumes" / "pollen.tif"))
+    volume = stretched(*read(args.data, "volumes/pollen.tif"))
 
     def row(z: int) -> list[Any]:
         damaged = volume.copy()
@@ -98,10 +100,8 @@ def missing_slice(args: Namespace) -> None:
 
 
 def bars(args: Namespace) -> None:
-    truth, observed, psf = (
-        tifffile.imread(args.data / "volumes" / f"bars-{name}.tif").astype(np.float32)
-        for name in ("truth", "observed", "psf")
-    )
+    files = (f"volumes/bars-{name}.tif" for name in ("truth", "observed", "psf"))
+    truth, observed, psf = map(np.float32, read(args.data, *files))
 
     def correlation(image: np.ndarray) -> float:
         return float(np.corrcoef(image.ravel(), truth.ravel())[0, 1])

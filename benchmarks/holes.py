@@ -1,10 +1,9 @@
 """Discs of 40 px beside plain kriging and a biharmonic fill, and gaps in real stacks."""
 
 import argparse
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
-import tifffile
 from scipy import linalg, ndimage, signal
 from skimage import data, restoration
 
@@ -18,13 +17,12 @@ CENTRES = common.few(((60, 64), (64, 190), (130, 124), (192, 60), (188, 194)))
 
 def scenes(args: argparse.Namespace) -> common.Images:
     """The settings were chosen on other holes in the first three."""
-    real = common.read_folder(args.data, "microscopy", stretch=True)
+    real = common.images_in(args.data, "microscopy", stretch=True)
     noise = np.random.default_rng(args.seed).normal(size=(2, 2 * SIDE, 2 * SIDE))
     fibres = ndimage.rotate(ndimage.gaussian_filter(noise[0], (25, 1.5)), 30, reshape=False)
     images = {
         "bricks": data.brick(),
-        "nuclei": common.named(real, "nuclei"),
-        "actin": common.named(real, "actin"),
+        **common.named(real, ("nuclei", "actin")),
         "oblique fibres": fibres,
         "gravel": data.gravel(),
         "round blobs": ndimage.gaussian_filter(
@@ -73,11 +71,10 @@ def discs(args: argparse.Namespace) -> None:
     common.table("Five discs of 40 px, dB", header, rows())
 
 
-def recording(args: argparse.Namespace, name: str) -> np.ndarray:
-    """A movie or a stack of DATA/real. In a tiny run, a piece of the pollen stands for all."""
-    if common.TINY:
-        return np.float32(tifffile.imread(args.data / "volumes" / "pollen.tif")[:9, :32, :32])
-    return np.float32(tifffile.imread(args.data / "real" / f"{name}.tif"))
+def recordings(args: argparse.Namespace, names: Iterable[str]) -> common.Images:
+    """The movies and stacks of DATA/real that are there."""
+    found = common.read_some(args.data, (f"real/{name}.tif" for name in names))
+    return {name: np.float32(one) for name, one in common.needed(found).items()}
 
 
 def every_fifth(shape: tuple[int, ...]) -> np.ndarray:
@@ -97,10 +94,11 @@ def stacks(args: argparse.Namespace) -> None:
         "golgi-stack": (0.39, 0.35, 0.35),
         "chromosomes-stack": (0.15, 0.034, 0.034),
     }
+    found = recordings(args, spacings)
 
     def rows() -> Iterator[list]:
-        for name, spacing in common.few(spacings).items():
-            stack, rng = recording(args, name), np.random.default_rng(args.seed)
+        for name, stack in found.items():
+            spacing, rng = spacings[name], np.random.default_rng(args.seed)
             lost, places = every_fifth(stack.shape), np.moveaxis(np.indices(stack.shape), 0, -1)
             centres = rng.uniform(0.3, 0.7, (5, 3)) * stack.shape
             balls = np.any([np.linalg.norm(places - at, axis=-1) < 4 for at in centres], axis=0)

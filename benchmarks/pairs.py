@@ -5,15 +5,15 @@ python -m benchmarks.pairs DATA
 
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import tifffile
 from scipy import ndimage
 
 import napari_kreg as kreg
-from benchmarks.common import run_parts, table
+from benchmarks.common import listed, needed, read_some, run_parts, table
 from benchmarks.peers import accelerated_richardson_lucy
 
 WIDTHS = (0.5, 0.7, 1, 1.3, 1.7, 2.2, 3, 4)
@@ -38,12 +38,17 @@ class Pair(NamedTuple):
         return float(-10 * np.log10(1 - np.corrcoef(image[where], reference[where])[0, 1] ** 2))
 
 
-def pairs(args: Namespace) -> Iterator[Pair]:
-    for path in sorted((args.data / "pairs").glob("*.clean.tif")):
-        name = path.name.removesuffix(".clean.tif")
-        others = {net: path.with_name(f"{name}.{suffix}.tif") for net, suffix in NETWORKS.items()}
-        published = {net: tifffile.imread(file) for net, file in others.items() if file.exists()}
-        yield Pair(name, *map(tifffile.imread, (path.with_name(f"{name}.tif"), path)), published)
+def pairs(args: Namespace) -> list[Pair]:
+    """Those of which both exposures are there, and any of one's own that are named alike."""
+    own = (f"pairs/{path.name}" for path in (args.data / "pairs").glob("*.tif"))
+    images = read_some(args.data, sorted({*listed("pairs"), *own}))
+
+    def pair(name: str) -> Pair:
+        results = {net: f"{name}.{suffix}" for net, suffix in NETWORKS.items()}
+        published = {net: images[result] for net, result in results.items() if result in images}
+        return Pair(name, images[name], images[f"{name}.clean"], published)
+
+    return list(needed({name: pair(name) for name in images if f"{name}.clean" in images}).values())
 
 
 def gaussians(image: np.ndarray, widths: Any = WIDTHS) -> list[np.ndarray]:
@@ -59,17 +64,20 @@ def denoised(pair: Pair) -> list[float]:
     images = [kreg.denoise(pair.short).image, bm3d.bm3d(short / scale, sigma / scale)]
     scores = [*map(pair.score, images)]
     scores += [pair.score(pair.published[n]) if n in pair.published else np.nan for n in NETWORKS]
-    return list(np.subtract(scores, max(map(pair.score, gaussians(short)))))
+    over_gaussian = np.subtract(scores, max(map(pair.score, gaussians(short))))
+    return [*over_gaussian, scores[0] - scores[1]]
 
 
 def deblurred(pair: Pair) -> list[float]:
+    """The gains of deblurring and of mere denoising, against the sharpened long exposure."""
     psf = kreg.psf.gaussian([0.7 if pair.name.startswith("confocal") else 1.2] * 2)
     reference = next(accelerated_richardson_lucy(pair.long.astype(np.float32), psf, (4,)))
     steps = accelerated_richardson_lucy(pair.short.astype(np.float32), psf, (1, 2, 3, 5))
     peers = (image for step in steps for image in gaussians(step, (0, 1, 1.5, 2.2, 3)))
+    best = max(pair.score(peer, reference) for peer in peers)
     with warnings.catch_warnings(action="ignore"):
-        result = kreg.deblur(pair.short, psf).image
-    return [pair.score(result, reference) - max(pair.score(peer, reference) for peer in peers)]
+        results = kreg.deblur(pair.short, psf), kreg.denoise(pair.short)
+    return [pair.score(result.image, reference) - best for result in results]
 
 
 def filled(pair: Pair) -> list[float]:
@@ -81,20 +89,17 @@ def filled(pair: Pair) -> list[float]:
     return [pair.score(kreg.inpaint(pair.short, lost).image, where=lost) - peer]
 
 
-def scores(args: Namespace) -> None:
-    tasks: list[Callable[[Pair], list[float]]] = [denoised, deblurred, filled]
-    gains = {pair.name: [gain for task in tasks for gain in task(pair)] for pair in pairs(args)}
-    tuned = np.isin(list(gains), TUNED_ON)
-    values = np.array(list(gains.values()))
-    rows = {name + "*" * (name in TUNED_ON): row for name, row in gains.items()}
-    rows |= {
-        "mean": values.mean(0),
-        "mean, not tuned on": values[~tuned].mean(0),
-        "worst": values.min(0),
-    }
+def gains(args: Namespace, task: Callable[[Pair], list[float]], header: list[str]) -> None:
+    each = {pair.name: task(pair) for pair in pairs(args)}
+    tuned, values = np.isin(list(each), TUNED_ON), np.array(list(each.values()))
+    rows = {name + "*" * (name in TUNED_ON): row for name, row in each.items()}
+    rows["mean"] = values.mean(0)
+    if not tuned.all():
+        rows["mean, not tuned on"] = values[~tuned].mean(0)
+    rows["worst"] = values.min(0)
     table(
         "dB over the peer that was tuned on the long exposure (* tuned on)",
-        ["pair", "denoise", "BM3D", *NETWORKS, "deblur", "inpaint"],
+        ["pair", *header],
         ([name, *("" if np.isnan(x) else f"{x:+.2f}" for x in row)] for name, row in rows.items()),
     )
 
@@ -103,7 +108,7 @@ def picture(args: Namespace) -> None:
     """Each short exposure, its results and its long exposure, at the last one's contrast."""
     from matplotlib.figure import Figure
 
-    every = list(pairs(args))
+    every = pairs(args)
     figure = Figure(figsize=(20, 1.3 * len(every)))
     axes = figure.subplots(-(-len(every) // 2), 8)
     for number, pair in enumerate(every):
@@ -122,4 +127,11 @@ def picture(args: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"scores": scores, "picture": picture})
+    parts = {
+        "fills": partial(gains, task=filled, header=["inpaint"]),
+        "denoising": partial(
+            gains, task=denoised, header=["denoise", "BM3D", *NETWORKS, "denoise, over BM3D"]
+        ),
+        "deblurring": partial(gains, task=deblurred, header=["deblur", "denoise"]),
+    }
+    run_parts(__doc__, parts | {"picture": picture})

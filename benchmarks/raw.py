@@ -9,13 +9,22 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import tifffile
 from scipy import ndimage
 from skimage import color, data, feature
 
 import napari_kreg as kreg
 from benchmarks import peers
-from benchmarks.common import Images, few, gaussian, read_folder, run_parts, sized, stretched, table
+from benchmarks.common import (
+    Images,
+    few,
+    gaussian,
+    images_in,
+    read_some,
+    run_parts,
+    sized,
+    stretched,
+    table,
+)
 from benchmarks.microscopy import MASKS
 
 GAIN, OFFSET, READ_NOISE = 2.0, 100.0, 1.5
@@ -58,8 +67,9 @@ def truths(args: Namespace) -> tuple[Images, Images]:
         "coins": data.coins(),
         "microaneurysms": data.microaneurysms(),
         "moon": data.moon()[-SIDE:, -SIDE:],
-        "pollen": tifffile.imread(args.data / "volumes" / "pollen.tif").max(axis=0),
     }
+    for name, stack in read_some(args.data, ["volumes/pollen.tif"]).items():
+        others[name] = stack.max(axis=0)
 
     def middles(images: Images) -> Images:
         return {
@@ -69,7 +79,7 @@ def truths(args: Namespace) -> tuple[Images, Images]:
             for name, image in images.items()
         }
 
-    return middles(read_folder(args.data, "microscopy", stretch=True)), middles(few(others))
+    return middles(images_in(args.data, "microscopy", stretch=True)), middles(few(others))
 
 
 def score(image: np.ndarray, truth: np.ndarray, *, roots: bool, where: Any = ...) -> float:
@@ -111,7 +121,7 @@ def deblurring(args: Namespace) -> None:
         plain, roots, over_guide = np.transpose(gains)
         figures = [
             plain.mean(),
-            plain[: len(tuned)].mean(),
+            plain[: len(tuned)].mean() if tuned else np.nan,
             plain[len(tuned) :].mean(),
             plain.min(),
         ]

@@ -8,16 +8,16 @@ a confocal stack of the same nucleus.
 
 import warnings
 from argparse import Namespace
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import tifffile
 from scipy import ndimage
 
 import napari_kreg as kreg
 from benchmarks import peers
-from benchmarks.common import run_parts, table
+from benchmarks.common import read, run_parts, table
+from benchmarks.holes import recordings
 
 # The photons at the 99th percentile, and the axes.
 DIMMED: dict[str, tuple[int, dict[str, Any]]] = {
@@ -28,16 +28,6 @@ DIMMED: dict[str, tuple[int, dict[str, Any]]] = {
     "nuclei-stack": (10, {"spatial_axes": (0, 1, 2), "spacing": (0.29, 0.26, 0.26)}),
     "golgi-stack": (20, {"spatial_axes": (0, 1, 2), "spacing": (0.39, 0.35, 0.35)}),
 }
-
-
-def recordings(args: Namespace, names: Iterable[str]) -> dict[str, np.ndarray]:
-    found = {}
-    for name in names:
-        if (path := args.data / "real" / f"{name}.tif").is_file():
-            found[name] = tifffile.imread(path).astype(np.float32)
-        else:
-            print(f"\nLeft out: real/{path.name}, which is not in the data folder.")
-    return found
 
 
 def gaussians(counts: np.ndarray) -> Iterator[np.ndarray]:
@@ -77,10 +67,8 @@ def denoising(args: Namespace) -> None:
 
 def widefield(args: Namespace) -> None:
     """The confocal stack has a blur of its own, so each is also scored at its best smoothing."""
-    pair = recordings(args, ("dna-widefield", "dna-confocal"))
-    if len(pair) < 2:
-        return
-    (stack, confocal), spacing = pair.values(), (0.4994, 0.5119, 0.5119)
+    files = read(args.data, "real/dna-widefield.tif", "real/dna-confocal.tif")
+    (stack, confocal), spacing = map(np.float32, files), (0.4994, 0.5119, 0.5119)
     optics = kreg.psf.Optics(na=1.2, wavelength=0.46, refractive_index=1.333)
     light, psf = np.maximum(stack - 630, 0), optics.sampled(spacing, (61, 81, 81))
     images = {"as recorded": stack}

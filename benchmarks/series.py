@@ -11,7 +11,7 @@ from skimage.registration import optical_flow_ilk
 
 import napari_kreg as kreg
 from benchmarks import common
-from benchmarks.holes import every_fifth, gain, recording
+from benchmarks.holes import every_fifth, gain, recordings
 
 SIDE, FRAMES = common.sized((128, 16), (32, 3))
 GRID = np.indices((SIDE, SIDE)) - SIDE / 2
@@ -42,8 +42,8 @@ def motions(seed: int) -> dict[str, Motion]:
 def specimens(args: argparse.Namespace) -> list[np.ndarray]:
     """The settings were chosen on the first two."""
     images = common.read_folder(args.data, "microscopy", stretch=True)
-    names = common.few(("actin", "speckles", "celegans"))
-    return [ndimage.gaussian_filter(common.named(images, name), 0.7) for name in names]
+    chosen = common.named(images, common.few(("actin", "speckles", "celegans")))
+    return [ndimage.gaussian_filter(image, 0.7) for image in common.needed(chosen).values()]
 
 
 def filmed(specimen: np.ndarray, motion: Motion) -> np.ndarray:
@@ -151,11 +151,11 @@ def halfway(before: np.ndarray, after: np.ndarray) -> np.ndarray:
 
 def real_movies(args: argparse.Namespace) -> None:
     """The settings were chosen on the first."""
+    found = recordings(args, ("moving-nuclei", "particles", "calcium-cortex", "calcium-fish"))
 
     def rows() -> Iterator[list]:
-        names = ("moving-nuclei", "particles", "calcium-cortex", "calcium-fish")
-        for name in common.few(names):
-            movie = recording(args, name)[:24]
+        for name, whole in found.items():
+            movie = whole[:24]
             side, lost, moved = movie.shape[1], every_fifth(movie.shape), movie.copy()
             specks = np.ones(movie.shape[1:], bool)
             specks[side // 4 :: side // 4, side // 4 :: side // 4] = False

@@ -5,10 +5,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-import tifffile
 from scipy import ndimage, signal
 
-from benchmarks.common import stretched
+from benchmarks.common import has, read, stretched
 from benchmarks.microscopes import SPACING, Microscope, Shape
 from benchmarks.raw import camera
 
@@ -49,13 +48,14 @@ def shells(shape: Shape, rng: np.random.Generator) -> np.ndarray:
 def makers(data: Path) -> dict[str, Maker]:
     def pollen(shape: Shape, rng: np.random.Generator) -> np.ndarray:
         # Smoothed a little, or the truth would be partly its own camera's noise.
-        grain = stretched(tifffile.imread(data / "volumes" / "pollen.tif"))
+        grain = stretched(*read(data, "volumes/pollen.tif"))
         grain = ndimage.gaussian_filter(grain, (0, 0.7, 0.7))
         corner = rng.integers(np.subtract(grain.shape, shape) // 2 + 1)
         corner += np.subtract(grain.shape, shape) // 4
         return grain[tuple(slice(c, c + n) for c, n in zip(corner, shape, strict=True))]
 
-    return {"filaments": filaments, "shells": shells, "puncta": puncta, "pollen": pollen}
+    simulated: dict[str, Maker] = {"filaments": filaments, "shells": shells, "puncta": puncta}
+    return simulated | ({"pollen": pollen} if has(data, "volumes/pollen.tif") else {})
 
 
 def acquired(

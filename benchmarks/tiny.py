@@ -21,6 +21,7 @@ import numpy as np
 import tifffile
 from scipy import ndimage
 from skimage import data
+from skimage.io import imsave
 
 # What each is called with. DATA is the data folder, and OUT an empty one.
 _USUAL = ("DATA", "--quality", "fast", "--out", "OUT")
@@ -50,21 +51,27 @@ _RUN_BY_OTHERS = ("tiny", "stream")
 
 
 def write_data(folder: Path) -> None:
-    """Small stand-ins for the files that docs/benchmarks.md lists."""
+    """Small stand-ins for the files that sources.csv lists."""
     rng, cell = np.random.default_rng(0), data.cell()[300:556:4, 250:506:4] / 255
     grain = ndimage.gaussian_filter(rng.random((28, 80, 80)), 2)
     grain = (grain - grain.min()) / np.ptp(grain)
     psf = ndimage.gaussian_filter(np.pad(np.ones((1, 1, 1)), 3), 0.8)
     bars = np.float32(grain[:8, :24, :24] > 0.5)
+    gains = rng.normal(1, 0.03, 64)
     files = {
         "classic/boat": data.camera()[100:164, 200:264],
         "microscopy/actin": rng.poisson(200 * cell).astype(np.uint16),
-        "blur-kernels/shake": np.float32(np.eye(5) / 5),
+        "blur-kernels/levin-1": np.float32(np.eye(5) / 5),
         "pairs/bacteria": rng.poisson(20 * cell).astype(np.uint16),
         "pairs/bacteria.clean": np.float32(cell),
         "pairs/bacteria.noise2noise": np.float32(ndimage.gaussian_filter(cell, 1)),
         "pairs/dim-nuclei": rng.poisson(5 * cell).astype(np.uint16),
         "pairs/dim-nuclei.clean": np.float32(cell),
+        "real/nuclei-stack": np.uint16(1000 * grain[:9, :32, :32]),
+        "real/moving-nuclei": np.uint16(1000 * grain[:9, :32, :32]),
+        "real/light-sheet": np.uint8(200 * cell * gains[:, None]),
+        "real/tooth-sinogram": np.float32(10 + 1000 * (0.2 + cell) * gains),
+        "real/tooth-flat-and-dark": np.float32([10 + 1500 * gains, np.full(64, 10)]),
         "volumes/pollen": np.uint16(1000 * grain),
         "volumes/widefield-nucleus": rng.poisson(100 + 500 * grain[:8, :24, :24]).astype(np.uint16),
         "volumes/bars-truth": bars,
@@ -75,6 +82,8 @@ def write_data(folder: Path) -> None:
     for name, image in files.items():
         (folder / name).parent.mkdir(exist_ok=True)
         tifffile.imwrite(folder / f"{name}.tif", image, photometric="minisblack")
+    (folder / "slides").mkdir()
+    imsave(folder / "slides" / "stroma.png", data.immunohistochemistry()[:256, :256])
 
 
 def works(name: str, folder: str) -> bool:

@@ -11,11 +11,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import tifffile
 
 import napari_kreg as kreg
 from benchmarks import peers, specimens
-from benchmarks.common import few, race, run_parts, sized, table
+from benchmarks.common import few, race, read, run_parts, sized, table
 from benchmarks.microscopes import MICROSCOPES, SPACING, Microscope
 from benchmarks.raw import GAIN, READ_NOISE, STOPS, photons
 
@@ -124,7 +123,7 @@ def nucleus(args: Namespace) -> None:
     """A real widefield stack from the side, as recorded and deconvolved in two ways."""
     from matplotlib.figure import Figure
 
-    stack = tifffile.imread(args.data / "volumes" / "widefield-nucleus.tif").astype(np.float32)
+    stack = np.float32(*read(args.data, "volumes/widefield-nucleus.tif"))
     optics = kreg.psf.Optics(na=1.45, wavelength=0.461, refractive_index=1.512)
     spacing = (0.3, 0.13, 0.13)
     psf = optics.sampled(spacing, (2 * len(stack) - 1, *[sized(181, 25)] * 2))

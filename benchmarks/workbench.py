@@ -10,12 +10,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
-import tifffile
 from scipy import ndimage
 from skimage import color, data
 
 import napari_kreg as kreg
-from benchmarks.common import Images, table
+from benchmarks.common import Images, listed, needed, read_some, run_part, table
 from benchmarks.microscopy import MASKS
 from napari_kreg import analysis
 from napari_kreg.degrade import lines_mask
@@ -28,10 +27,8 @@ LEAST_DEFECT = 10  # in noise σ
 
 
 def microscopy_images(folder: Path) -> Images:
-    paths = sorted((folder / "microscopy").glob("*.tif"))
-    if not paths:
-        raise SystemExit(f"There are no TIFF files in {folder / 'microscopy'}.")
-    return {path.stem: tifffile.imread(path).astype(np.float64) for path in paths}
+    images = needed(read_some(folder, listed("microscopy")))
+    return {name: image.astype(np.float64) for name, image in images.items()}
 
 
 def other_images() -> Images:
@@ -158,4 +155,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    run_part("workbench", main)
