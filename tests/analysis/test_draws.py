@@ -199,3 +199,13 @@ def test_a_mask_gives_the_filled_share_where_the_draws_agree():
 def test_what_cannot_be_measured_is_refused_by_name(given):
     with pytest.raises(ValueError, match=next(iter(given))):
         measure(**{"draws": np.ones((3, 64, 64)), "labels": HOLE} | given)
+
+
+def test_simulations_of_a_sparse_scan_do_not_grow_wilder_from_block_to_block():
+    image, rng = field((96, 96), noise=0.3), np.random.default_rng(2)
+    image[:, :48] = 200 + 0.3 * rng.normal(size=(96, 48))
+    missing = random_mask(image.shape)
+    few = missing & (rng.random(image.shape) < 0.05)
+    together = simulate(image[None], missing, missing, rng)[few[missing]]
+    apart = simulate(image[None], missing, few, rng)
+    assert together.var(axis=1).mean() / apart.var(axis=1).mean() < 1.2

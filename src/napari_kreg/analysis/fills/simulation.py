@@ -23,6 +23,7 @@ REACH = {2: 64, 3: 16}  # how far from a hole pieces are sought, in a plane and 
 _RIM_WIDTH = {2: 12, 3: 4}
 _MOST_SIDE, _MOST_PIXELS, _MOST_RIM = 40, 1200, 300  # of a block
 _CANDIDATES, _PROBES = 4000, 96
+_FEWEST_KNOWN = 10  # on a rim, to measure a contrast
 _PAIRS = 500  # at each lag of a variogram
 _MOST_GAPS = 0.15  # the share of a piece that may be missing itself
 _LAGS = np.array([0, 1, 2, 3, 5, 9, 16, 28])
@@ -58,7 +59,7 @@ def simulate(values: np.ndarray, missing: np.ndarray, wanted: np.ndarray, rng: G
         covariance = _covariance(image[box], missing[box], rng)
         pieces = _borrowed(image, missing, rim, hole, ours, rng)
         if pieces is None:
-            pieces = _gaussian(covariance, rim, hole, ours[:, 0], rng)
+            pieces = _gaussian(covariance, rim, hole, ours[:, 0], ~missing[*rim.T], rng)
         misfit = (ours - pieces[: len(rim)]).reshape(len(rim), -1)
         # Where the pieces miss an edge, bending them all the way would ring into the hole.
         squares = np.mean(misfit**2, axis=1)
@@ -176,15 +177,18 @@ def _borrowed(
 
 
 def _gaussian(
-    covariance: np.ndarray, rim: np.ndarray, hole: np.ndarray, ours: np.ndarray, rng: Generator
+    covariance: Any, rim: np.ndarray, hole: np.ndarray, ours: np.ndarray, known: Any, rng: Generator
 ) -> np.ndarray:
     """Pieces of a Gaussian field that are flat on the rim.
 
-    Leaving out each pixel of the rim in turn shows the local contrast, and what channels share.
+    Leaving out each `known` pixel in turn shows the local contrast, and what channels share.
+    Simulated ones serve only deep in a hole, since they would raise it from block to block.
     """
     points, count = np.concatenate([rim, hole]), len(rim)
     root = linalg.cholesky(_between(points, points, covariance), lower=True)
-    inverse = linalg.cho_solve((root[:count, :count], True), np.eye(count))
+    if known.sum() >= _FEWEST_KNOWN:
+        rim, ours = rim[known], ours[known]
+    inverse = np.linalg.inv(_between(rim, rim, covariance))
     surprise = inverse @ ours / np.sqrt(np.diag(inverse))[:, None]
     mixing: Any = np.linalg.qr(surprise, "r")
     mixing /= np.sqrt(np.sum(mixing**2) / ours.shape[1]) + 1e-30
