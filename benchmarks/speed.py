@@ -19,7 +19,7 @@ from typing import Any
 import cv2
 import numpy as np
 from scipy import ndimage
-from skimage import data, io, restoration
+from skimage import restoration
 
 import napari_kreg as kreg
 from benchmarks import peers
@@ -29,6 +29,7 @@ from benchmarks.common import (
     few,
     gaussian,
     race,
+    read,
     read_folder,
     run_parts,
     sized,
@@ -130,8 +131,7 @@ def tasks(args: Namespace) -> None:
 
 def dab(args: Namespace) -> None:
     """One hole of 30 px in a colour picture of tissue, as a healing brush makes it."""
-    path = args.data / "slides" / "stroma.png"
-    tissue = io.imread(path) if path.exists() else data.immunohistochemistry()[:256, :256]
+    (tissue,) = read(args.data, "slides/stroma.png")
     hole = np.hypot(*(np.indices(tissue.shape[:2]) - 128)) < 15
     slide = np.tile(tissue, (*[sized(2048, 512) // len(tissue)] * 2, 1))
     slide[:256, :256][hole] = 15  # a speck
