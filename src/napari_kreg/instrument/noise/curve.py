@@ -40,10 +40,6 @@ class Estimates(NamedTuple):
     blocks: Values
 
     @classmethod
-    def of(cls, readings: Readings, groups: list[NDArray[np.intp]]) -> "Estimates":
-        return cls(*np.array([_estimate(readings, group) for group in groups]).reshape(-1, 5).T)
-
-    @classmethod
     def joined(cls, parts: list["Estimates"]) -> "Estimates":
         columns = np.hstack([np.array(part) for part in parts])
         return cls(*columns[:, np.argsort(columns[0], kind="stable")])
@@ -77,38 +73,48 @@ class Estimates(NamedTuple):
         return sure * (np.abs(sure).max() > _HARMLESS)
 
 
-def _estimate(readings: Readings, group: NDArray[np.intp]) -> tuple[float, ...]:
-    structure = (readings.coarse[group] + readings.middle[group]) / 2
+def _estimates(readings: Readings, groups: list[NDArray[np.intp]]) -> Estimates:
+    """All groups at once, as rows that are padded to one length."""
+    sizes = np.array([len(group) for group in groups])
+    inside = np.arange(sizes.max()) < sizes[:, None]
+    blocks = np.zeros(inside.shape, np.intp)
+    blocks[inside] = np.concatenate(groups)
+    fines = readings.fine[blocks]
+
+    def average(values: Values, chosen: NDArray[np.bool_]) -> Values:
+        return np.asarray(np.where(chosen, values, 0).sum(axis=1) / chosen.sum(axis=1), float)
+
+    def ranked(values: Values, chosen: NDArray[np.bool_], *ranks: Values) -> Values:
+        in_order = np.sort(np.where(chosen, values, np.inf))
+        return in_order[np.arange(len(sizes)), np.intp(ranks)][..., None]
+
+    structure = ((readings.coarse + readings.middle) / 2)[blocks]
     share = _FLATTEST if readings.leak > _BLURRED else 3 * _FLATTEST
-    least = min(len(group), max(round(share * len(group)), _FEWEST // 2))
-    is_flat = structure <= TIED * np.partition(structure, least - 1)[least - 1]
-    used = group[is_flat | (structure < 1.2 * _mean(readings.fine[group[is_flat]]))]
-    ranked = np.sort(readings.fine[used])
-    # This runs for every group and cell, and NumPy's own quantile would be most of its time.
-    rank, part = divmod(0.6 * (len(used) - 1), 1)
-    low, high = ranked[int(rank)], ranked[int(rank) + (part > 0)]
-    used = used[readings.fine[used] <= TIED * _OUTLIER * (low + part * (high - low))]
-    mean, fine, middle, coarse, ties = (_mean(values[used]) for values in readings[:5])
-    freedom = float(readings.freedom[used].sum())
-    spread = max(_mean(np.square(readings.fine[used] / fine - 1)) * freedom / len(used), 2)
+    least = np.minimum(sizes, np.maximum(np.round(share * sizes), _FEWEST // 2))
+    is_flat = inside & (structure <= TIED * ranked(structure, inside, least - 1)[0])
+    used = is_flat | (inside & (structure < 1.2 * average(fines, is_flat)[:, None]))
+    rank, part = np.divmod(0.6 * (used.sum(axis=1) - 1), 1)
+    low, high = ranked(fines, used, rank, rank + (part > 0))
+    used &= fines <= TIED * _OUTLIER * (low + part[:, None] * (high - low))
+    mean, fine, middle, coarse, ties, each = (
+        average(values[blocks], used) for values in (*readings[:5], readings.freedom)
+    )
+    spread = np.maximum(average(np.square(fines / fine[:, None] - 1), used) * each, 2)
     # Detail falls towards the fine band at least as steeply as it fell towards the middle one.
-    rise = max(middle - fine, 0)
-    detail = rise / fine * min(1.2 * (rise / max(coarse - middle, 1e-30)) ** 0.7, readings.leak)
-    error = np.sqrt(spread / freedom + _LEAST_ERROR**2)
-    if ties > 0.5 and max(middle / 1.2, coarse / 6) > fine * np.exp(1.5 * error):
-        detail = np.inf  # the edges of a drawing
-    return mean, fine, error, detail, len(used)
-
-
-def _mean(values: Values) -> float:
-    return float(np.add.reduce(values) / len(values))
+    rise = np.maximum(middle - fine, 0)
+    fall = 1.2 * (rise / np.maximum(coarse - middle, 1e-30)) ** 0.7
+    count = used.sum(axis=1, dtype=float)
+    error = np.sqrt(spread / (each * count) + _LEAST_ERROR**2)
+    is_drawn = (ties > 0.5) & (np.maximum(middle / 1.2, coarse / 6) > fine * np.exp(1.5 * error))
+    detail = np.where(is_drawn, np.inf, rise / fine * np.minimum(fall, readings.leak))
+    return Estimates(mean, fine, error, detail, count)
 
 
 def by_brightness(readings: Readings) -> Estimates:
     """Quantiles resolve the background, and geometric steps the few bright blocks."""
     varying = np.flatnonzero(readings.fine > 0)
     if not len(varying):
-        return Estimates.of(readings, [])
+        return Estimates(*np.empty((5, 0)))
     order = varying[np.argsort(readings.mean[varying])]
     means = readings.mean[order]
     quantiles = np.quantile(means, [0.03, 0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95])
@@ -117,7 +123,7 @@ def by_brightness(readings: Readings) -> Estimates:
     for cut in np.unique(np.searchsorted(means, limits - (TIED - 1) * np.ptp(quantiles))):
         if cuts[-1] + _FEWEST <= cut <= len(order) - _FEWEST:
             cuts.append(int(cut))
-    return Estimates.of(readings, [order[a:b] for a, b in pairwise([*cuts, len(order)])])
+    return _estimates(readings, [order[a:b] for a, b in pairwise([*cuts, len(order)])])
 
 
 def fit_curve(readings: list[Readings], stated: StatedNoise) -> tuple[NoiseModel, float]:
@@ -133,7 +139,7 @@ def fit_curve(readings: list[Readings], stated: StatedNoise) -> tuple[NoiseModel
         return NoiseModel(0.0, stated.gain or 0.0), 0.0
     found = found.trusted()
     model, gain_error = _line(found, stated.gain)
-    level = NoiseModel.white(_estimate(readings[0], np.flatnonzero(varying))[1] ** 0.5)
+    level = NoiseModel.white(_estimates(readings[0], [np.flatnonzero(varying)]).variance[0] ** 0.5)
     rises = model.gain > max(0.8 * _SURE * gain_error, np.ptp(found.mean) / _MOST_PHOTONS)
     rises &= np.log(model.line(found.mean[-1]) / model.line(found.mean[0])) > _HARMLESS
     if stated.kind == "white" and rises:  # as strong as it is where the objects are
@@ -213,7 +219,7 @@ def fit_field(readings: Readings, model: NoiseModel, cells: tuple[int, int]) -> 
     seen = np.flatnonzero(np.bincount(cell, minlength=1) >= _FEWEST)
     if len(seen) < 4:
         return None
-    found = Estimates.of(readings.over(variance), [usable[cell == one] for one in seen])
+    found = _estimates(readings.over(variance), [usable[cell == one] for one in seen])
     departure = found.departure(np.ones(len(seen)), _LEAST_ERROR)
     if np.mean(np.abs(departure) > _HARMLESS) < 0.1 and model.field is None:
         return None
