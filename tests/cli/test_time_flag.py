@@ -64,3 +64,12 @@ def test_a_recipe_that_finds_no_time_says_how_each_door_names_it(tmp_path, door,
     tifffile.imwrite(tmp_path / "z.tif", SERIES, metadata={"axes": "ZYX"})
     with advice.door(door), pytest.raises(ValueError, match=said):
         Recipe(task="denoise", time_axis="T").run(tmp_path / "z.tif")
+
+
+def test_one_axis_is_not_both_time_and_channels(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    tifffile.imwrite("in.tif", SERIES)
+    assert (
+        main(["denoise", "in.tif", "--time-axis", "0", "--channel-axis", "0", "-o", "out.tif"]) == 2
+    )
+    assert "name two axes" in capsys.readouterr().err

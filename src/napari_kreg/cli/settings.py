@@ -62,6 +62,8 @@ def _one_task(task: str, flags: dict[str, Any]) -> Recipe:
     settings: dict[str, Any] = _load(flags["recipe"], task) if "recipe" in flags else {"task": task}
     settings |= {name: flags[name] for name in flags.keys() & Recipe.model_fields.keys() - {"psf"}}
     if "time_axis" in flags and flags["time_axis"] not in ("T", "Z"):
+        if flags["time_axis"] == flags.get("channel_axis"):
+            raise ValueError("--time-axis and --channel-axis are the same axis: name two axes.")
         settings["time_axis"] = 0  # a stand-in, since each file has its own
     if flags.keys() & {"volume", "channel_axis"} and (saved := settings.pop("spatial_axes", None)):
         settings["volume"] = flags.get("volume", len(saved) > 2)
