@@ -107,3 +107,14 @@ def test_tissue_beside_a_blank_is_not_lifted_towards_the_blank():
     passed = 1 - 0.45 * ndimage.gaussian_filter(1.0 * (reach < 34), 3)
     values, _ = lifted((clean * passed)[None], reach < 41)
     assert values[0][:, reach < 30].mean() == pytest.approx(clean[:, reach < 30].mean(), rel=0.1)
+
+
+def test_a_dark_stroke_is_not_taken_for_busy_tissue():
+    clean = np.moveaxis(data.immunohistochemistry()[190:330, 220:360], -1, 0).astype(float)
+    rows, cols = np.indices((140, 140))
+    ink = np.clip((11 - abs(rows - 40 - 0.5 * cols)) / 3, 0, 1)
+    noise = np.random.default_rng(0).normal(0, 1.5, clean.shape)
+    values, _ = lifted(
+        (clean * np.exp(-np.multiply.outer((1.4, 0.5, 1), ink)) + noise)[None], ink > 0
+    )
+    assert values[0][:, ink > 0].mean() == pytest.approx(clean[:, ink > 0].mean(), rel=0.025)

@@ -170,9 +170,7 @@ class _Specimen:
         self.limits = max(quiet, busy / _WEIGHT_RANGE), busy
         self.weights = self.weights_without(0)
         self.terms = self._spectrum()
-        weights, by_texture = self.weights * window.clear, self._level_by_texture()
-        data = window.rows @ (z - local_mean(z - by_texture, weights, 16)).ravel()
-        data[window.order == 0] -= by_texture[window.usable]
+        data = self._departures(np.zeros_like(z))
         self.terms /= self._inflation(window.rows.T @ (self._row_weights(self.weights) * data))
         self.data = data[window.near]
 
@@ -191,13 +189,29 @@ class _Specimen:
         weighted = design.T @ sparse.diags_array(self._row_weights(weights)[self.window.near])
         return weighted @ design, weighted @ self.data
 
-    def _level_by_texture(self) -> np.ndarray:
+    def follow_texture(self, shadow: np.ndarray) -> None:
         """Busy tissue is often darker than the blank beside it, and is no shadow for that."""
-        clear, quiet = self.window.clear, ndimage.gaussian_filter(self.weights, 2)
-        quiet -= np.average(quiet[clear], weights=self.weights[clear])
-        moments = np.cov(quiet[clear], self.z[clear], aweights=self.weights[clear]) + 1e-12
+        clear, usable, lifted = self.window.clear, self.window.usable, self.z.copy()
+        lifted[self.window.mask] -= shadow
+        # A shadow's edge, and the noise that is stronger under it, must not pass for texture.
+        band = usable * (local_mean(lifted, usable, 1) - local_mean(lifted, usable, 2))
+        activity = ndimage.gaussian_filter(band**2, 1.5)
+        low, high = np.quantile(activity[clear], (0.3, 0.98)) + 1e-4
+        weights = low / (low + np.minimum(activity, high))
+        quiet = ndimage.gaussian_filter(weights, 2)
+        quiet -= np.average(quiet[clear], weights=weights[clear])
+        moments = np.cov(quiet[clear], self.z[clear], aweights=weights[clear]) + 1e-12
         explained = moments[0, 1] ** 2 / moments.diagonal().prod() + 1e-12
-        return np.asarray(max(1 - _CHANCE / explained, 0) * moments[0, 1] / moments[0, 0] * quiet)
+        level = max(1 - _CHANCE / explained, 0) * moments[0, 1] / moments[0, 0] * quiet
+        self.data = self._departures(level)[self.window.near]
+
+    def _departures(self, level: np.ndarray) -> np.ndarray:
+        """The rows' data, less `level` and the local mean that the clear pixels have beyond it."""
+        window = self.window
+        mean = local_mean(self.z - level, self.weights * window.clear, 16)
+        data = window.rows @ (self.z - mean).ravel()
+        data[window.order == 0] -= level[window.usable]
+        return np.asarray(data)
 
     def _activity(self, z: np.ndarray) -> np.ndarray:
         usable = self.window.usable
@@ -248,6 +262,7 @@ def _profile(specimen: _Specimen, shadows: _Shadows) -> tuple[np.ndarray, sparse
 
 def _shadow(specimen: _Specimen, shadows: _Shadows) -> np.ndarray:
     """The profile together with the spline that has the most evidence."""
+    specimen.follow_texture(_profile(specimen, shadows)[0])
     rough, prior = _profile(specimen, shadows)
     weights = np.maximum(specimen.weights, specimen.weights_without(rough))
     scale = specimen.terms @ (10, 1, 0.1) * weights[specimen.window.mask].mean()
