@@ -90,9 +90,10 @@ class SideBySide(View):
         for layer in maps.layers_in(viewer):
             if role_of(layer) == maps.MARKS:  # they say nothing in a box of their own
                 self._change(layer, "visible", False)
+        # Before the grid: napari 0.7 leaves a name that is hidden in a box that is gone.
+        self._show_names(*maps.layers_in(viewer))
         for name, value in (("stride", 1), ("shape", (-1, -1)), ("spacing", 4), ("enabled", True)):
             self._change(screen.grid(viewer), name, value)
-        self._show_names(*maps.layers_in(viewer))
         self._shrink = np.min(screen.box_size(viewer) / size)
         self._zoom_to(zoom * self._shrink)
 
