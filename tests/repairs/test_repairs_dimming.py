@@ -118,3 +118,10 @@ def test_a_dark_stroke_is_not_taken_for_busy_tissue():
         (clean * np.exp(-np.multiply.outer((1.4, 0.5, 1), ink)) + noise)[None], ink > 0
     )
     assert values[0][:, ink > 0].mean() == pytest.approx(clean[:, ink > 0].mean(), rel=0.025)
+
+
+def test_rounding_does_not_decide_the_lift_of_a_grey_shadow():
+    clean = np.moveaxis(data.immunohistochemistry()[325:405, 70:150], -1, 0).astype(float)
+    passed, mask = shadow((80, 80), 20)
+    first, *others = (lifted(gain * (clean * passed)[None], mask)[0] / gain for gain in (1, 3, 7))
+    np.testing.assert_allclose(others, [first, first], rtol=0.003)

@@ -39,7 +39,9 @@ def log_transmission(logs: np.ndarray, mask: np.ndarray, clear: np.ndarray) -> n
     def unmixed(hues: np.ndarray | list[np.ndarray]) -> tuple[np.ndarray, list[_Specimen]]:
         """Colours in which the specimen's channels are independent, and the main hue is last."""
         whitened = np.linalg.solve(root, hues)
-        colours = root @ np.linalg.eigh(whitened @ whitened.T)[1]
+        shadow, specimen = (m / m.trace() for m in (whitened @ whitened.T, root.T @ root))
+        # One hue leaves the other colours open. The specimen's axes decide, and not rounding.
+        colours = root @ np.linalg.eigh(shadow + 1e-4 * specimen)[1]
         channels = np.tensordot(np.linalg.inv(colours), logs, 1)
         return colours, [_Specimen(z, window) for z in channels]
 
