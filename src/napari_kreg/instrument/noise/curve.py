@@ -86,7 +86,7 @@ def _estimates(readings: Readings, groups: list[NDArray[np.intp]]) -> Estimates:
 
     def ranked(values: Values, chosen: NDArray[np.bool_], *ranks: Values) -> Values:
         in_order = np.sort(np.where(chosen, values, np.inf))
-        return in_order[np.arange(len(sizes)), np.intp(ranks)][..., None]
+        return in_order[np.arange(len(sizes)), np.array(ranks, np.intp)][..., None]
 
     structure = ((readings.coarse + readings.middle) / 2)[blocks]
     share = _FLATTEST if readings.leak > _BLURRED else 3 * _FLATTEST
