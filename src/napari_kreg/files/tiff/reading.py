@@ -135,7 +135,7 @@ def _pixels(
     if stack.dataoffset is not None and page.is_final and not stack.is_multifile:
         dtype = stack.dtype.newbyteorder(tif.byteorder)
         return streams.RawArray(path, stack.shape, dtype, stack.dataoffset)
-    import zarr  # slow to import
+    from napari_kreg.files.tiff.store import as_array  # Zarr is slow to import
 
     parsed = streams.Parsed(_parsed, path, *options.items(), known=tif)
 
@@ -143,9 +143,9 @@ def _pixels(
         with parsed.borrowed() as file, file:
             file.filehandle.open()
             with file.series[index].aszarr(level=level) as store:
-                return zarr.open_array(store, mode="r")[window]
+                return as_array(store)[window]
 
-    array = zarr.open_array(tif.series[index].aszarr(level=level), mode="r")
+    array = as_array(tif.series[index].aszarr(level=level))
     return streams.DecodedArray(array.shape, array.dtype, decoded, array.chunks)
 
 
