@@ -3,7 +3,6 @@
 from typing import Any
 
 import zarr
-from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import RangeByteRequest
 from zarr.storage import WrapperStore
 
@@ -11,9 +10,7 @@ from zarr.storage import WrapperStore
 class _Ranged(WrapperStore[Any]):
     """Zarr 3.5 asks for some rows of a chunk, and tifffile's store gives only whole ones."""
 
-    async def get(
-        self, key: str, prototype: BufferPrototype, byte_range: Any = None
-    ) -> Buffer | None:
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         if not isinstance(byte_range, RangeByteRequest):
             return await super().get(key, prototype, byte_range)
         whole = await super().get(key, prototype)
